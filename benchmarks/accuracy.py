@@ -1,0 +1,87 @@
+"""Accuracy and training time on the five tasks. Each fold's result is saved as it comes, and never computed twice.
+
+    python -m benchmarks.accuracy default --seeds 3
+    python -m benchmarks.accuracy mne-csp-lda pyriemann-tangent EEGNet FBCNet ATCNet
+    python -m benchmarks.accuracy            # print the table
+"""
+
+import argparse
+import json
+import time
+from pathlib import Path
+
+import numpy as np
+import torch
+from threadpoolctl import threadpool_limits
+
+import eegdl.training.loop  # noqa: F401  (so that importing Lightning is not timed)
+from benchmarks import peers
+from benchmarks.tasks import TASKS, Fold, folds
+from eegdl.decoder.catalog import load_config
+from eegdl.decoder.fitting import check_model, fit_model
+from eegdl.decoder.yaml_text import parse_yaml
+from eegdl.files import write_text
+
+_FOLDS = dict(zip(TASKS, (9, 54, 1, 4, 30), strict=True))
+
+
+def run_fold(model: str, task: str, fold: Fold, seed: int, settings: dict) -> dict:
+    if model in peers.CLASSICAL:
+        start = time.process_time()
+        fitted = peers.fit_classical(model, fold.train)
+    else:
+        config = load_config(model, settings={"seed": seed, **settings}) if model not in peers.EPOCHS else None
+        config = config or peers.network_config(model, task, len(fold.train))
+        check_model(config, fold.train)
+        start = time.process_time()
+        fitted = fit_model(config, fold.train, pool=fold.others)
+    seconds = time.process_time() - start
+    predicted = np.array(fitted.card.signal.classes)[fitted.predict_proba(fold.test).argmax(1)]
+    losses = [row["loss"] for row in fitted.findings.get("history", [])]
+    return {"correct": (predicted == fold.test.labels).tolist(), "seconds": seconds, "losses": losses}
+
+
+def table(folder: Path) -> str:
+    """Accuracy in % over all test trials and seeds, with the processor seconds of one fit."""
+    lines = ["| Model | " + " | ".join(TASKS) + " | Mean |", "|---" * (len(TASKS) + 2) + "|"]
+    for model in sorted(path for path in folder.iterdir() if path.is_dir()):
+        cells, scores = [], []
+        for task in TASKS:
+            results = [json.loads(path.read_text()) for path in model.glob(f"{task}_*.json")]
+            if not results:
+                cells.append("-")
+                continue
+            scores.append(100 * np.mean(np.concatenate([result["correct"] for result in results])))
+            partial = f", only {len(results)} folds" if len(results) % _FOLDS[task] else ""
+            cells.append(f"{scores[-1]:.1f} ({np.mean([result['seconds'] for result in results]):.1f} s{partial})")
+        mean = f"{np.mean(scores):.1f}" if len(scores) == len(TASKS) else "-"
+        lines.append(f"| {model.name} | " + " | ".join(cells) + f" | {mean} |")
+    return "\n".join(lines)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("models", nargs="*")
+    parser.add_argument("--tasks", nargs="+", default=TASKS, choices=TASKS)
+    parser.add_argument("--seeds", type=int, default=1)
+    parser.add_argument("--pool", action="store_true", help="pool the other subjects' training trials")
+    parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help="for eegdl's models")
+    parser.add_argument("--out", type=Path, default=Path(__file__).parent / "results" / "accuracy")
+    args = parser.parse_args()
+    settings = {key: parse_yaml(value, key) for key, value in (item.split("=", 1) for item in args.set)}
+    torch.set_num_threads(1)
+    threadpool_limits(1)
+    args.out.mkdir(parents=True, exist_ok=True)
+    for model in args.models:
+        name = " ".join([model, *args.set, *(["--pool"] if args.pool else [])])
+        for task in args.tasks:
+            for fold in folds(task, args.pool):
+                for seed in range(args.seeds):
+                    path = args.out / name / f"{task}_{fold.name}_{seed}.json"
+                    if not path.exists():
+                        write_text(path, json.dumps(run_fold(model, task, fold, seed, settings)))
+    print(table(args.out))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,91 @@
+"""The five benchmark tasks, read from the folder that EEGDL_TEST_DATA names."""
+
+import functools
+import os
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import mne
+import numpy as np
+from sklearn.model_selection import StratifiedKFold
+
+from eegdl.data.trials import Trials, concatenate
+
+TASKS = ("graz-2b", "graz-2a", "graz-2003", "physionet-new", "physionet-4")
+
+
+@dataclass(frozen=True)
+class Fold:
+    name: str
+    train: Trials
+    test: Trials
+    others: Trials | None = None  # other subjects' training trials, for --pool
+
+
+def data_folder() -> Path:
+    if "EEGDL_TEST_DATA" not in os.environ:
+        raise SystemExit("Set EEGDL_TEST_DATA to the folder of the benchmark recordings; see docs/accuracy.md.")
+    return Path(os.environ["EEGDL_TEST_DATA"])
+
+
+def _epochs(name: str, **origin: str) -> Trials:
+    epochs = mne.read_epochs(data_folder() / name, verbose="error")
+    names = {code: label for label, code in epochs.event_id.items()}
+    labels = [names[code] for code in epochs.events[:, 2]]
+    return Trials.from_array(
+        epochs.get_data(), labels, sfreq=epochs.info["sfreq"], channels=epochs.ch_names, tmin=epochs.tmin, **origin
+    )
+
+
+@functools.cache
+def _physionet() -> Trials:
+    """8-30 Hz, filtered before cutting, and 0.5-3.5 s: slow waves there give away the eyes."""
+    parts = []
+    for file in sorted(data_folder().glob("physionet/S*/*.edf")):
+        raw = mne.io.read_raw_edf(file, preload=True, verbose="error").filter(8, 30, verbose="error")
+        run, signal = int(file.stem[-2:]), raw.get_data()
+        names = {"T1": "left", "T2": "right"} if run % 4 == 0 else {"T1": "hands", "T2": "feet"}
+        cues = [(round(a["onset"] * 160), names[a["description"]]) for a in raw.annotations if a["description"] in names]
+        trials = Trials.from_array(
+            [signal[:, cue + 80 : cue + 560] for cue, _ in cues],
+            [label for _, label in cues],
+            sfreq=160,
+            channels=[name.strip(".") for name in raw.ch_names],
+            tmin=0.5,
+            subject=int(file.stem[1:4]),
+            run=run,
+        )
+        parts.append(replace(trials, baseline=np.float32([signal[:, cue - 320 : cue] for cue, _ in cues])))
+    return concatenate(parts)
+
+
+def folds(task: str, pool: bool = False) -> Iterator[Fold]:
+    if task == "graz-2b":
+        names = [(str(s), str(k)) for s in range(1, 10) for k in range(1, 5)]
+        trials = concatenate([_epochs(f"graz-2b/sub-0{s}_ses-{k}-epo.fif", subject=s, session=k) for s, k in names])
+        last = trials.origin.session == "4"
+        for subject in np.unique(trials.origin.subject):
+            own = trials.origin.subject == subject
+            yield Fold(subject, trials[own & ~last], trials[own & last], trials[~own & ~last] if pool else None)
+    elif task == "graz-2a":
+        for number in range(1, 10):
+            trials = _epochs(f"graz-2a/sub-0{number}-epo.fif")
+            for k, (train, test) in enumerate(StratifiedKFold(6).split(trials.labels, trials.labels)):
+                yield Fold(f"{number}-{k}", trials[train], trials[test])
+    elif task == "graz-2003":
+        yield Fold("1", _epochs("graz-2003/train-epo.fif"), _epochs("graz-2003/test-epo.fif"))
+    elif task == "physionet-new":
+        trials = _physionet()
+        trials = replace(trials[trials.origin.run % 4 == 0], classes=("left", "right"))
+        for k in range(4):
+            unseen = (trials.origin.subject - 1) % 4 == k
+            yield Fold(str(k), trials[~unseen], trials[unseen])
+    else:
+        trials = _physionet()
+        trials = trials[~np.isin(trials.origin.subject, [2, 3])]
+        for subject in np.unique(trials.origin.subject):
+            own = trials.origin.subject == subject
+            for k in range(3):
+                held = trials.origin.run // 4 == k + 1
+                yield Fold(f"{subject}-{k}", trials[own & ~held], trials[own & held], trials[~own] if pool else None)

@@ -1,0 +1,2 @@
+description: One band's covariance in the tangent space, then a linear classifier. Fast, and good on few trials.
+covariance: {}

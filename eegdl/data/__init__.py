@@ -1,0 +1,1 @@
+"""Recordings and trials: NumPy and MNE, no torch."""

@@ -1,0 +1,47 @@
+"""Arrays too large for memory: mapped from disk, and kept there under a hash of their source."""
+
+import hashlib
+import math
+import os
+import tempfile
+from collections.abc import Iterable
+from pathlib import Path
+
+import numpy as np
+
+from eegdl.files import atomic
+
+MAPPED_BYTES = 1 << 30
+
+
+def cache_folder() -> Path:
+    home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+    folder = Path(os.environ.get("EEGDL_CACHE") or home / "eegdl")
+    folder.mkdir(parents=True, exist_ok=True)
+    return folder
+
+
+def allocate(shape: tuple[int, ...]) -> np.ndarray:
+    """Return an empty float32 array; from `MAPPED_BYTES` up it lives in a file that goes when the array does."""
+    if 4 * math.prod(shape) < MAPPED_BYTES:
+        return np.empty(shape, np.float32)
+    with tempfile.TemporaryFile(dir=cache_folder()) as handle:
+        return np.memmap(handle, np.float32, "w+", shape=shape)
+
+
+def content_key(files: Iterable[Path], settings: object) -> str:
+    digest = hashlib.blake2b(repr(settings).encode(), digest_size=16)
+    for file in files:
+        with file.open("rb") as handle:
+            digest.update(hashlib.file_digest(handle, "blake2b").digest())
+    return digest.hexdigest()
+
+
+def cached(key: str, shape: tuple[int, ...], parts: Iterable[np.ndarray]) -> np.ndarray:
+    """Map the array stored under `key`. If there is none, write `parts` one after another first."""
+    path = cache_folder() / f"{key}.f32"
+    if not path.exists() or path.stat().st_size != 4 * math.prod(shape):
+        with atomic(path) as draft, draft.open("wb") as handle:
+            for part in parts:
+                handle.write(np.ascontiguousarray(part, np.float32).data)
+    return np.memmap(path, np.float32, "c", shape=shape)

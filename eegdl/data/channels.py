@@ -1,0 +1,73 @@
+"""Channel names: one spelling for each electrode, and what a name says about its place and kind."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+
+from eegdl.errors import EegdlError, listing
+
+_SITE = re.compile(r"(fp|af|fc|ft|cp|tp|po|aff|ffc|fft|fcc|ftt|ccp|ttp|cpp|tpp|ppo|poo|[fctpoian])(z|\d\d?)(h?)")
+_OLD_NAMES = {"T3": "T7", "T4": "T8", "T5": "P7", "T6": "P8"}
+_PREFIX = re.compile(r"^(eeg|raw)[\s_.:-]*")
+_SUFFIX = re.compile(r"([\s_:-]+(ref|le|re|ar|avg|car|a1|a2|m1|m2)|\s*[(\[].*[)\]])$")
+_NOT_EEG = (
+    ("eye channel", r"eog|^(eye|loc$|roc$)"),
+    ("muscle or heart channel", r"emg|ecg|ekg|^(ppg|pulse|heart)"),
+    ("trigger channel", r"^(trig|trg|stim|sti\b|sti\d|status|marker|event)"),
+    ("counter or clock", r"^(count|sample\b|sample_|samples$|index|packet|package|time|epoch|frame|seq|id$)"),
+    ("motion sensor", r"^(acc|gyr|mag|mot\b|mot\.|motion|quat|[xyz]$|[xyz]_dir)"),
+    ("auxiliary channel", r"aux|^(analog|digital|other|gsr|eda\b|resp|temp|batt|misc|photo|audio|not used|exg[1-8]$)"),
+    ("quality indicator", r"^(cq|eq|hsi)[\s_.]|quality|^(valid|interpolated|headband|raw_cq|impedance|rssi|fwbuffer)"),
+    ("band power", r"^(delta|theta|alpha|beta|gamma|pow\.|pm\.|attention|meditation)"),
+)
+_MOTOR = re.compile(r"(FC|C|CP|FCC|CCP)(z|[1-6])h?")
+_FRONTAL = re.compile(r"(Fp|AF)(z|\d+)|F(7|8|9|10)")
+
+
+def standard_name(name: str) -> str:
+    """Return the 10-05 spelling of an electrode (`EEG FP2-Ref` is `Fp2`); any other name is only trimmed."""
+    bare = _SUFFIX.sub("", _PREFIX.sub("", name.strip().lower())).strip(". ")
+    site = _SITE.fullmatch(bare)
+    if not site:
+        return name.strip()
+    spelled = site[1].upper().replace("FP", "Fp") + site[2] + site[3]
+    return _OLD_NAMES.get(spelled, spelled)
+
+
+def is_electrode(name: str) -> bool:
+    return _SITE.fullmatch(standard_name(name).lower()) is not None
+
+
+def unique_names(names: Sequence[str]) -> list[str]:
+    """Standardise names. Those that would then coincide keep their own spelling, numbered if need be."""
+    standard = [standard_name(name) or f"EEG{i + 1}" for i, name in enumerate(names)]
+    counts = Counter(name.lower() for name in standard)
+    own = [new if counts[new.lower()] == 1 else old.strip() for new, old in zip(standard, names, strict=True)]
+    counts = Counter(name.lower() for name in own)
+    return [name if counts[name.lower()] == 1 else f"{name}-{i + 1}" for i, name in enumerate(own)]
+
+
+def why_not_eeg(name: str) -> str | None:
+    """Say what a channel is, if its name shows that it is not EEG."""
+    bare = _PREFIX.sub("", name.strip().lower())
+    return next((kind for kind, pattern in _NOT_EEG if re.search(pattern, bare)), None)
+
+
+def match_channels(wanted: Sequence[str], present: Sequence[str]) -> list[int]:
+    """Return the row in `present` of each wanted channel, or name those that are missing."""
+    rows = {standard_name(name).lower(): i for i, name in enumerate(present)}
+    exact = {name: i for i, name in enumerate(present)}
+    found = [exact.get(name, rows.get(standard_name(name).lower(), -1)) for name in wanted]
+    if missing := [name for name, row in zip(wanted, found, strict=True) if row < 0]:
+        raise EegdlError(f"Missing channel {listing(missing)}. The data has {listing(present, 70)}.")
+    return found
+
+
+def motor_channels(names: Sequence[str]) -> list[int]:
+    """Return the rows of the electrodes over the sensorimotor cortex."""
+    return [i for i, name in enumerate(names) if _MOTOR.fullmatch(standard_name(name))]
+
+
+def frontal_channels(names: Sequence[str]) -> list[int]:
+    """Return the rows of the electrodes nearest the eyes."""
+    return [i for i, name in enumerate(names) if _FRONTAL.fullmatch(standard_name(name))]

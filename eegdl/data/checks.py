@@ -1,0 +1,23 @@
+"""Measures of a signal's health."""
+
+import numpy as np
+
+
+def trial_amplitudes(data: np.ndarray) -> np.ndarray:
+    """The standard deviation over the last axis, without offset and drift."""
+    centred = data - data[..., :1]
+    centred -= centred.mean(-1, keepdims=True)
+    ramp = np.linspace(-1, 1, data.shape[-1], dtype=centred.dtype)
+    centred -= (centred @ ramp / (ramp @ ramp))[..., None] * ramp
+    return np.sqrt(np.mean(np.square(centred, dtype=float), -1))
+
+
+def amplitudes(data: np.ndarray) -> np.ndarray:
+    """Each channel's amplitude in the median trial of (trials, channels, samples)."""
+    return np.median(trial_amplitudes(data), 0)
+
+
+def flat_channels(levels: np.ndarray) -> np.ndarray:
+    """Mark the channels whose amplitude is nothing beside the others'."""
+    live = levels[levels > 0]
+    return levels <= (1e-4 * np.median(live) if len(live) else 0)

@@ -1,0 +1,210 @@
+"""Trials: equal-length pieces of EEG, their labels, and where each came from."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Sequence
+from dataclasses import dataclass, field, fields, replace
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from eegdl.data.cache import allocate
+from eegdl.data.channels import match_channels
+from eegdl.errors import EegdlError
+
+
+@dataclass(frozen=True, eq=False)
+class Origin:
+    """Where each trial came from; every field is an array of shape (trials,)."""
+
+    file: np.ndarray
+    subject: np.ndarray
+    session: np.ndarray
+    run: np.ndarray
+    trial: np.ndarray  # the trial's number within its file
+    onset: np.ndarray  # the cue, in seconds from the start of the file
+    block: np.ndarray  # windows of one file that share a block never straddle a split
+
+    @classmethod
+    def of(cls, n: int, **given: Any) -> Origin:
+        """Describe `n` trials; each field is one value for all, or one value each."""
+        index = np.arange(n)
+        values = {"file": "", "subject": "", "session": "", "run": "", "trial": index, "onset": np.nan, "block": index}
+        return cls(**{name: np.broadcast_to(value, (n,)).copy() for name, value in (values | given).items()})
+
+    def __getitem__(self, index: Any) -> Origin:
+        return Origin(*(getattr(self, part.name)[index] for part in fields(self)))
+
+    def groups(self, *names: str) -> np.ndarray:
+        """Number the distinct combinations of the named fields, in order of first appearance."""
+        seen: dict[tuple[Any, ...], int] = {}
+        rows = zip(*(getattr(self, name).tolist() for name in names), strict=True)
+        return np.array([seen.setdefault(row, len(seen)) for row in rows], dtype=int)
+
+    def sessions(self) -> list[np.ndarray]:
+        """Return the indices of the trials of each subject's each session."""
+        groups = self.groups("subject", "session")
+        return [np.flatnonzero(groups == group) for group in np.unique(groups)]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Trials:
+    """Labelled or unlabelled trials. Index it like an array to take some of them.
+
+    data: (trials, channels, samples), float32, in volts.
+    labels: (trials,) class names; "" where unknown.
+    tmin: the time of the first sample, in seconds after the cue.
+    baseline: (trials, channels, samples) that end at the cue, where they were read; NaN where missing.
+    novelty: the share of each trial that the one before does not cover; under 1 for sliding windows.
+    """
+
+    data: np.ndarray
+    labels: np.ndarray
+    sfreq: float
+    channels: tuple[str, ...]
+    origin: Origin
+    classes: tuple[str, ...] = ()
+    tmin: float = 0.0
+    baseline: np.ndarray | None = None
+    novelty: float = 1.0
+    notes: tuple[str, ...] = field(default=())
+
+    def __post_init__(self) -> None:
+        if self.data.ndim != 3 or self.data.shape[1] != len(self.channels):
+            raise EegdlError(f"Expected trials x {len(self.channels)} channels x samples, found {self.data.shape}.")
+        if len(self.labels) != len(self.data):
+            raise EegdlError(f"Found {len(self.data)} trials but {len(self.labels)} labels.")
+        if not self.classes:
+            object.__setattr__(self, "classes", tuple(sorted(set(self.labels.tolist()) - {""})))
+
+    @classmethod
+    def from_array(
+        cls,
+        data: Any,
+        labels: Any = None,
+        *,
+        sfreq: float,
+        channels: Sequence[str] | None = None,
+        tmin: float = 0.0,
+        **origin: Any,
+    ) -> Trials:
+        """Wrap a (trials, channels, samples) array. `subject`, `session` and `run` may be given by keyword."""
+        array = np.asarray(data, dtype=np.float32)
+        if array.ndim != 3:
+            raise EegdlError(f"Expected an array of trials x channels x samples, found shape {array.shape}.")
+        names = [f"EEG{i + 1}" for i in range(array.shape[1])] if channels is None else channels
+        text = np.full(len(array), "") if labels is None else np.asarray(labels).astype(str)
+        return cls(array, text, float(sfreq), tuple(names), Origin.of(len(array), **origin), tmin=float(tmin))
+
+    def __len__(self) -> int:
+        return len(self.data)
+
+    def __repr__(self) -> str:
+        return f"<Trials: {self.describe()}>"
+
+    def __getitem__(self, index: Any) -> Trials:
+        index = np.atleast_1d(np.arange(len(self))[index])
+        return replace(
+            self,
+            data=_take(self.data, index),
+            labels=self.labels[index],
+            origin=self.origin[index],
+            baseline=None if self.baseline is None else _take(self.baseline, index),
+        )
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.data.shape
+
+    @property
+    def window(self) -> tuple[float, float]:
+        return round(self.tmin, 6), round(self.tmin + self.shape[2] / self.sfreq, 6)
+
+    @property
+    def targets(self) -> np.ndarray:
+        """Each trial's index into `classes`; -1 where it has no label."""
+        index = {name: i for i, name in enumerate(self.classes)}
+        return np.array([index.get(label, -1) for label in self.labels.tolist()], dtype=np.int64)
+
+    def describe(self) -> str:
+        counts = ", ".join(f"{name} {np.sum(self.labels == name)}" for name in self.classes) or "unlabelled"
+        start, stop = self.window
+        return f"{len(self)} trials ({counts}), {len(self.channels)} channels, {self.sfreq:g} Hz, {start:g} to {stop:g} s"
+
+    def pick(self, channels: Sequence[str]) -> Trials:
+        """Keep the named channels, in that order."""
+        if tuple(channels) == self.channels:
+            return self
+        rows = match_channels(channels, self.channels)
+        baseline = None if self.baseline is None else self.baseline[:, rows]
+        return replace(self, data=self.data[:, rows], baseline=baseline, channels=tuple(channels))
+
+    def crop(self, start: float, stop: float) -> Trials:
+        """Keep the samples from `start` to `stop` seconds after the cue."""
+        first, count = round((start - self.tmin) * self.sfreq), round((stop - start) * self.sfreq)
+        if first < 0 or count < 1 or first + count > self.shape[2]:
+            raise EegdlError(
+                f"The window {start:g} to {stop:g} s lies outside the trials, which span "
+                f"{self.window[0]:g} to {self.window[1]:g} s."
+            )
+        return replace(self, data=self.data[..., first : first + count], tmin=start)
+
+    def resample(self, sfreq: float) -> Trials:
+        if abs(sfreq - self.sfreq) < 1e-6 * sfreq:
+            return self
+        baseline = None if self.baseline is None else resample(self.baseline, self.sfreq, sfreq)
+        return replace(self, data=resample(self.data, self.sfreq, sfreq), baseline=baseline, sfreq=sfreq)
+
+    def digests(self) -> list[bytes]:
+        """Return a hash of each trial's samples."""
+        return [hashlib.blake2b(np.ascontiguousarray(trial).data, digest_size=12).digest() for trial in self.data]
+
+    def fingerprint(self) -> str:
+        """Return a hash of the samples, labels and grouping, whatever the files are called."""
+        grouping = self.origin.groups("subject", "session", "run").tolist()
+        text = repr((self.labels.tolist(), self.channels, self.sfreq, grouping)).encode()
+        return hashlib.blake2b(b"".join([text, *self.digests()]), digest_size=12).hexdigest()
+
+
+def resample(data: np.ndarray, old: float, new: float) -> np.ndarray:
+    """Resample the last axis, without ringing on an electrode's offset."""
+    from scipy.signal import resample_poly
+
+    ratio = Fraction(new / old).limit_denominator(1000)
+    count = round(data.shape[-1] * new / old)
+    centred = data - data.mean(-1, keepdims=True)
+    result = resample_poly(centred, ratio.numerator, ratio.denominator, axis=-1, padtype="line")[..., :count]
+    missing = [(0, 0)] * (data.ndim - 1) + [(0, count - result.shape[-1])]
+    return np.pad(result, missing, mode="edge").astype(np.float32)
+
+
+def concatenate(parts: Sequence[Trials]) -> Trials:
+    """Join trials that have the same channels, rate and window."""
+    first = parts[0]
+    if len(parts) == 1:
+        return first
+    for part in parts:
+        if (part.channels, part.shape[2]) != (first.channels, first.shape[2]) or abs(part.sfreq - first.sfreq) > 1e-3:
+            raise EegdlError(f"Cannot join {first.describe()} with {part.describe()}.")
+    baselines = [part.baseline for part in parts if part.baseline is not None]
+    return replace(
+        first,
+        data=_join([part.data for part in parts]),
+        labels=np.concatenate([part.labels for part in parts]),
+        origin=Origin(*(np.concatenate([getattr(part.origin, f.name) for part in parts]) for f in fields(Origin))),
+        classes=tuple(dict.fromkeys(name for part in parts for name in part.classes)),
+        baseline=_join(baselines) if len(baselines) == len(parts) else None,
+        notes=tuple(dict.fromkeys(note for part in parts for note in part.notes)),
+    )
+
+
+def _join(arrays: Sequence[np.ndarray]) -> np.ndarray:
+    return np.concatenate(arrays, out=allocate((sum(map(len, arrays)), *arrays[0].shape[1:])))
+
+
+def _take(array: np.ndarray, index: np.ndarray) -> np.ndarray:
+    if len(index) and np.array_equal(index, np.arange(index[0], index[0] + len(index))):
+        return array[index[0] : index[-1] + 1]
+    return np.take(array, index, axis=0, out=allocate((len(index), *array.shape[1:])), mode="clip")

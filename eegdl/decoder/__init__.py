@@ -1,0 +1,1 @@
+"""The decoder, its settings and its model file."""

@@ -1,0 +1,126 @@
+"""Fitting a model: every step that sees training trials, in order."""
+
+import copy
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import torch
+
+from eegdl.data.trials import Trials
+from eegdl.decoder.alignment import Reference
+from eegdl.decoder.config import Config, Data
+from eegdl.decoder.lessons import make_lesson, pool_lesson
+from eegdl.decoder.model import Model, build_pipeline
+from eegdl.decoder.model_file import pack
+from eegdl.decoder.pipeline import FrontEnd
+from eegdl.decoder.predictor import Card
+from eegdl.decoder.signal import Signal, require_finite
+from eegdl.decoder.voters.base import Lesson
+from eegdl.errors import EegdlError, listing, warn
+from eegdl.training.devices import memory_advice, resolve_device
+from eegdl.training.workspace import Workspace
+
+_FRONT = {"reference", "notch", "reject_uv", "focus", "filterbank", "align"}
+
+
+@dataclass
+class StageCache:
+    """Keeps the last few aligned lessons of one set of training trials, for fits that differ only further on."""
+
+    lessons: dict[str, tuple[Lesson, Reference]] = field(default_factory=dict)
+    size: int = 3
+
+
+def _usable(trials: Trials, config: Config) -> Trials:
+    """Keep the labelled trials that pass rejection, and check that there is something to learn."""
+    keep = trials.targets >= 0
+    if not keep.any():
+        raise EegdlError("These trials have no labels, and training needs them.")
+    trials = trials[keep].pick(config.needs or trials.channels)
+    require_finite(trials)
+    if config.reject_uv:
+        from scipy.signal import detrend
+
+        swing = 1e6 * np.array([np.ptp(detrend(trial), axis=-1).max() for trial in trials.data])
+        if rejected := int(np.sum(swing > config.reject_uv)):
+            message = f"{rejected} of {len(trials)} training trials swing more than reject_uv={config.reject_uv:g}"
+            if len(set(trials.labels[swing <= config.reject_uv])) < len(set(trials.labels)):
+                raise EegdlError(f"{message}, a whole class among them. The median swing is {np.median(swing):.0f} µV.")
+            warn(f"{message}, and are not trained on.")
+        trials = trials[swing <= config.reject_uv]
+    present = tuple(name for name in trials.classes if name in trials.labels)
+    if len(present) < 2:
+        raise EegdlError(
+            f"Only one class is there to train on: {present[0]}. Add files with another class, or check --events "
+            "and --classes."
+        )
+    return replace(trials, classes=present)
+
+
+def check_model(config: Config, trials: Trials) -> None:
+    """Raise now whatever would keep `config` from training on trials like these."""
+    resolve_device(config.training)
+    build_pipeline(config, Signal.of(trials.pick(config.needs or trials.channels)))
+
+
+def _lesson(front: FrontEnd, trials: Trials, config: Config, cache: StageCache) -> tuple[Lesson, Reference]:
+    key = repr((config.model_dump(include=_FRONT), trials.channels, trials.window))
+    found = cache.lessons.pop(key, None) or make_lesson(front, trials, config.align.shrinkage, config.align.mode != "none")
+    cache.lessons = dict([*cache.lessons.items(), (key, found)][-cache.size :])
+    return found
+
+
+def _start_from(init: Model, config: Config, trials: Trials) -> tuple[Config, Signal, Trials]:
+    """Fine-tuning keeps the saved model's structure, and takes only the way of training from `config`."""
+    signal = init.card.signal
+    if init.config.classical:
+        raise EegdlError(f"A '{init.config.model}' model cannot be fine-tuned: its classifier is fitted in one go.")
+    if unknown := set(trials.classes) - set(signal.classes):
+        raise EegdlError(f"The model to fine-tune knows {listing(signal.classes)}, but not {listing(sorted(unknown))}.")
+    align = init.config.align.model_copy(update={"mode": config.align.mode})
+    config = init.config.model_copy(update={"training": config.training, "seed": config.seed, "align": align})
+    return config, signal, signal.conform(replace(trials, classes=signal.classes))
+
+
+def fit_model(
+    config: Config,
+    trials: Trials,
+    *,
+    pool: Trials | None = None,
+    init: Model | None = None,
+    workspace: Workspace | None = None,
+    cache: StageCache | None = None,
+) -> Model:
+    """Fit on `trials`, drawing on other people's `pool`, or starting from the model `init`."""
+    resolve_device(config.training)
+    events, findings = config.data.events, dict[str, Any]()
+    trials = _usable(trials, config)
+    if init is not None:
+        config, signal, trials = _start_from(init, config, trials)
+    else:
+        if config.select.channels or config.select.bands:
+            from eegdl.decoder.selection import select
+
+            config, trials, findings["selected"] = select(config, trials)
+        signal = Signal.of(trials)
+    config = config.model_copy(update={"data": Data()})  # a model file names none of the user's files
+    pipeline = build_pipeline(config, signal)
+    if init is not None:
+        pipeline.load_state_dict(copy.deepcopy(init.pipeline.state_dict()))
+    with memory_advice(), torch.random.fork_rng(devices=[]):
+        lesson, reference = _lesson(pipeline.front, trials, config, cache or StageCache())
+        if pool is not None and len(pool):
+            lesson.pool, findings["quality"] = pool_lesson(pipeline.front, pool, signal, config)
+        findings["rank"] = _rank(lesson)
+        model = Model(config, Card(config.model, signal, reference, config.align.mode, events), pipeline, findings)
+        workspace = replace(workspace or Workspace(), snapshot=lambda: pack(model))
+        for voter in pipeline.members.values():
+            findings.update(voter.fit(lesson, workspace, warm=init is not None))
+    pipeline.eval()
+    return model
+
+
+def _rank(lesson: Lesson) -> int:
+    values = torch.linalg.eigvalsh(lesson.covariances.mean(0)[0].double())
+    return int((values > 1e-5 * values[-1]).sum())

@@ -1,0 +1,79 @@
+"""The signal that a model expects, and bringing other trials to it."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from eegdl.data.checks import amplitudes, flat_channels
+from eegdl.data.trials import Trials
+from eegdl.errors import EegdlError, listing, warn
+
+_SCALE_LIMIT = 100.0  # sessions and people differ by a few times; units by a thousand
+
+
+@dataclass(frozen=True)
+class Signal:
+    """amplitude: the training trials' typical standard deviation in volts. flat: channels that were flat in training."""
+
+    channels: tuple[str, ...]
+    sfreq: float
+    window: tuple[float, float]
+    n_samples: int
+    classes: tuple[str, ...]
+    amplitude: float
+    flat: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, trials: Trials) -> "Signal":
+        levels = amplitudes(_some(trials.data))
+        flat = flat_channels(levels)
+        if flat.all():
+            raise EegdlError("Every channel is flat: these trials hold no signal.")
+        names = tuple(name for name, is_flat in zip(trials.channels, flat, strict=True) if is_flat)
+        amplitude = float(np.median(levels[~flat]))
+        return cls(trials.channels, trials.sfreq, trials.window, trials.shape[2], trials.classes, amplitude, names)
+
+    def shape(self, trials: Trials) -> Trials:
+        """Match channels by name, cut to the window and convert the rate."""
+        trials = trials.pick(self.channels)
+        if abs(trials.shape[2] / trials.sfreq - self.n_samples / self.sfreq) > 1.01 / min(trials.sfreq, self.sfreq):
+            trials = trials.crop(*self.window)
+        elif abs(trials.tmin - self.window[0]) > 0.05:
+            warn(f"These trials start {trials.tmin:g} s after the cue; the model's started at {self.window[0]:g} s.")
+        data = trials.resample(self.sfreq).data[..., : self.n_samples]
+        if data.shape[2] < self.n_samples:  # rounding at another rate
+            data = np.pad(data, [(0, 0), (0, 0), (0, self.n_samples - data.shape[2])], mode="edge")
+        baseline = trials.baseline if trials.sfreq == self.sfreq else trials.resample(self.sfreq).baseline
+        return replace(trials, data=data, baseline=baseline, sfreq=self.sfreq, tmin=self.window[0])
+
+    def scale_fault(self, levels: np.ndarray) -> str | None:
+        """Describe a wrong scale, from each channel's amplitude."""
+        live = levels[~flat_channels(levels)]
+        ratio = float(np.median(live)) / self.amplitude if len(live) else 1.0
+        if 1 / _SCALE_LIMIT < ratio < _SCALE_LIMIT:
+            return None
+        return (
+            f"The signal's scale is {ratio:.3g} times that of the training data ({ratio * self.amplitude * 1e6:.3g} "
+            f"against {self.amplitude * 1e6:.3g} µV): its unit is probably wrong. Give --unit V, mV or uV, or arrays in volts."
+        )
+
+    def dead(self, levels: np.ndarray) -> np.ndarray:
+        """Mark the channels of (..., channels) amplitudes that are flat now and were not in training."""
+        return (levels < 1e-3 * self.amplitude) & ~np.isin(self.channels, self.flat)
+
+    def conform(self, trials: Trials) -> Trials:
+        """`shape` the trials, refusing NaN and a wrong scale."""
+        trials = self.shape(trials)
+        require_finite(trials)
+        if fault := self.scale_fault(amplitudes(_some(trials.data))):
+            raise EegdlError(fault)
+        return trials
+
+
+def require_finite(trials: Trials) -> None:
+    if bad := [i for i, trial in enumerate(trials.data) if not np.isfinite(trial).all()]:
+        raise EegdlError(f"Trial {listing(bad)} (from 0) holds NaN or infinite samples. Remove or repair it.")
+
+
+def _some(data: np.ndarray) -> np.ndarray:
+    return data[:: max(1, len(data) // 64)]

@@ -1,0 +1,1 @@
+"""The three kinds of voter: covariance, classical and network."""

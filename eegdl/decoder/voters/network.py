@@ -1,0 +1,92 @@
+"""The network voter: spatial filters that start from CSP, and networks trained by Lightning."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from eegdl.data.cache import allocate
+from eegdl.decoder.config import Config, Network
+from eegdl.decoder.voters.base import Layout, Lesson, Voter, in_chunks, take_bands
+from eegdl.decoder.voters.spatial import fit_filters
+from eegdl.errors import EegdlError, suggestion
+from eegdl.layers import FilterBank, SoftVote, SpatialFilter
+from eegdl.layers.spatial import csp_rows
+from eegdl.models.braindecode import braindecode_model
+from eegdl.models.formula_net import FormulaNet
+from eegdl.models.heads import LogEnergy
+from eegdl.models.recurrent import RecurrentNet
+from eegdl.models.scs_cnn import SCSCNN
+from eegdl.models.voting_network import Rows, Separate, Unfiltered
+from eegdl.training.batches import Batches
+from eegdl.training.settings import Training
+from eegdl.training.workspace import Workspace
+
+_NAMES = ("scs-cnn", "log-power", "formula-net", "lstm", "lstm-cnn", "braindecode:NAME")
+
+
+def _trunk(config: Config, net: Network, rows: int, layout: Layout) -> nn.Module:
+    """Build the networks that map (trials, voters, rows, samples) to logits (trials, voters, classes)."""
+    shape = rows, layout.n_samples, layout.n_classes
+    shared: dict[str, Any] = {"voters": net.voters, "dropout": net.dropout}
+    if net.name == "scs-cnn":
+        return SCSCNN(*shape, width=net.width, blocks=net.blocks, **shared)
+    if net.name == "log-power":
+        return LogEnergy(*shape, segments=net.segments, **shared)
+    if net.name == "formula-net":
+        return FormulaNet(*shape, segments=net.segments, seed=config.seed, **config.formula.model_dump(), **shared)
+    if net.name in ("lstm", "lstm-cnn"):
+        sizes: dict[str, Any] = {"hidden": 8 * net.width, "convolve": net.name == "lstm-cnn", "dropout": net.dropout}
+        return Separate([RecurrentNet(rows, layout.n_classes, **sizes) for _ in range(net.voters)])
+    if net.name.startswith("braindecode:"):
+        return Separate([braindecode_model(net.name[12:], *shape, layout.sfreq, net.options) for _ in range(net.voters)])
+    raise EegdlError(f"Unknown network '{net.name}'. {suggestion(net.name, _NAMES)}")
+
+
+class NetworkVoter(Voter):
+    def __init__(self, config: Config, net: Network, layout: Layout) -> None:
+        super().__init__()
+        self.config, self.net, self.n_classes = config, net, layout.n_classes
+        bands = [layout.bands[band] for band in net.bands or range(len(layout.bands))]
+        rows = len(layout.channels)
+        self.rows: nn.Module = Unfiltered()
+        if not net.name.startswith("braindecode:"):
+            rows = csp_rows(rows, layout.n_classes, config.csp.filters)
+            filters = torch.zeros(len(bands), net.voters * rows, len(layout.channels))
+            refine = FilterBank(bands, layout.sfreq, seconds=0.3, learnable=True) if net.learn_bands else None
+            self.rows = Rows(SpatialFilter(filters, learnable=net.learn_spatial), net.voters, refine)
+        self.trunk, self.vote = _trunk(config, net, len(bands) * rows, layout), SoftVote()
+
+    def forward(self, x: Tensor) -> Tensor:
+        probabilities: Tensor = self.vote(self.trunk(self.rows(take_bands(x, self.net.bands))).softmax(-1))
+        return probabilities
+
+    def _train(self, lessons: list[Lesson], settings: Training, workspace: Workspace) -> list[dict[str, float]]:
+        from eegdl.training.loop import train_network
+
+        parts = [take_bands(lesson.x, self.net.bands) for lesson in lessons]
+        network: nn.Module = nn.Sequential(self.rows, self.trunk)
+        if not any(weight.requires_grad for weight in self.rows.parameters()):  # a frozen stage is computed once
+            parts, network = [in_chunks(self.rows, part) for part in parts], self.trunk
+        x = torch.cat(parts, out=torch.from_numpy(allocate((sum(map(len, parts)), *parts[0].shape[1:]))))
+        subjects = torch.cat([lesson.subjects * len(lessons) + i for i, lesson in enumerate(lessons)])
+        batches = Batches(x, torch.cat([lesson.targets for lesson in lessons]), subjects, settings, self.config.seed)
+        return train_network(network, batches, self.n_classes, workspace)
+
+    def fit(self, lesson: Lesson, workspace: Workspace, warm: bool) -> dict[str, Any]:
+        config, settings, found = self.config, self.config.training, dict[str, Any]()
+        if isinstance(self.rows, Rows) and not warm:
+            filters, found["information"] = fit_filters(
+                lesson, config.csp, self.n_classes, config.seed, self.net.voters, self.net.bands
+            )
+            self.rows.spatial.weight.data.copy_(filters)
+        if lesson.pool is not None and settings.pretrain_steps:
+            longer = settings.model_copy(update={"steps": settings.pretrain_steps})
+            self._train([lesson.pool, lesson], longer, workspace.pretraining())
+            warm = True
+        if warm:
+            settings = settings.model_copy(update={"lr": settings.finetune_lr})
+        found["history"] = self._train([lesson], settings, workspace)
+        if isinstance(self.rows, Rows) and self.rows.bands is not None:
+            found["bands"] = {"start": self.rows.bands.initial.tolist(), "learned": self.rows.bands.edges.tolist()}
+        return found

@@ -1,0 +1,1 @@
+"""Export, the runtimes of exported files, and streaming."""

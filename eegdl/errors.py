@@ -1,0 +1,43 @@
+"""The one error and the one warning that eegdl addresses to its users."""
+
+import difflib
+import importlib
+import warnings
+from collections.abc import Iterable
+from types import ModuleType
+
+
+class EegdlError(ValueError):
+    """A mistake in a file or a setting. The message names the cause and the way out."""
+
+
+class EegdlWarning(UserWarning):
+    """Something about the data or the model that the user should know."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, EegdlWarning, stacklevel=3)
+
+
+def listing(items: Iterable[object], most: int = 12) -> str:
+    """Join items with commas, cut short after `most`."""
+    words = [str(item) for item in items]
+    more = f" and {len(words) - most} more" if len(words) > most else ""
+    return ", ".join(words[:most]) + more if words else "none"
+
+
+def suggestion(word: str, choices: Iterable[str]) -> str:
+    """Return a sentence with the choice nearest to `word`, or else with all the choices."""
+    known = list(choices)
+    nearest = difflib.get_close_matches(word.lower(), known, n=1)
+    return f"Did you mean '{nearest[0]}'?" if nearest else f"Choose from: {listing(known, 30)}."
+
+
+def require(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or give the line that installs it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise EegdlError(
+            f'This needs {module}, which did not import ({error}). In your eegdl checkout, run: pip install ".[{extra}]"'
+        ) from error

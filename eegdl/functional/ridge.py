@@ -1,0 +1,47 @@
+"""Ridge classification with its penalty chosen by exact leave-one-out error."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from eegdl.functional.covariance import TINY
+
+_PENALTIES = (0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 30.0)  # relative to a trial's squared length
+
+
+class Ridge(NamedTuple):
+    """weight: (features, classes); bias: (classes,); held_out: each trial's scores from the fit without it."""
+
+    weight: Tensor
+    bias: Tensor
+    held_out: Tensor
+    error: float
+
+
+def fit_ridge(features: Tensor, goals: Tensor) -> Ridge:
+    """Fit (trials, features) to (trials, classes). One decomposition, on the smaller side, serves all penalties."""
+    n = len(features)
+    centre, offset = features.mean(0), goals.mean(0)
+    x, y = features - centre, (goals - offset).double()
+    if n <= x.shape[1]:
+        values, basis = torch.linalg.eigh((x @ x.mT).double())
+    else:
+        values, directions = torch.linalg.eigh((x.mT @ x).double())
+        basis = x.double() @ directions / values.clamp_min(TINY).sqrt()
+    values = values * (values > 1e-6 * values[-1])
+    penalties = (values.sum() / n + TINY) * values.new_tensor(_PENALTIES)[:, None]
+    kept = values / (values + penalties)
+    residuals = y - basis @ (kept[..., None] * (basis.mT @ y))
+    missed = residuals / (1 - 1 / n - kept @ basis.square().mT).clamp_min(TINY)[..., None]
+    errors = missed.square().mean((1, 2))
+    best = int(errors.argmin())
+    weight = (x.mT.double() @ (residuals[best] / penalties[best])).to(x.dtype)
+    return Ridge(weight, offset - centre @ weight, goals - missed[best].to(x.dtype), float(errors[best]))
+
+
+def fit_temperature(scores: Tensor, targets: Tensor) -> Tensor:
+    """The factor that turns held-out scores into the best-calibrated logits."""
+    factors = torch.logspace(0, 1.2, 25)
+    logs = (factors[:, None, None] * scores).log_softmax(-1)
+    return factors[logs[:, torch.arange(len(targets)), targets].mean(1).argmax()]

@@ -1,0 +1,43 @@
+"""Tangent-space features of covariances."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from eegdl.functional.covariance import covariance, inverse_sqrt, log_shrunk, shrink
+
+
+class TangentSpace(nn.Module):
+    """Map (trials, bands, channels, samples) to the logarithms of their covariances, as (trials, features).
+
+    lags: stack this many delayed copies of each channel, so that the covariance also holds the spectrum.
+    segments: take one covariance in each of this many equal parts of the trial.
+    """
+
+    whitener: Tensor
+    upper: Tensor
+    scale: Tensor
+
+    def __init__(self, n_bands: int, n_channels: int, *, lags: int = 1, segments: int = 1, gamma: float = 0.05) -> None:
+        super().__init__()
+        self.lags, self.segments, self.gamma = lags, segments, gamma
+        size = n_channels * lags
+        rows, columns = torch.triu_indices(size, size)
+        self.register_buffer("whitener", torch.eye(size).repeat(n_bands, 1, 1, 1))
+        self.register_buffer("upper", rows * size + columns, persistent=False)
+        self.register_buffer("scale", torch.where(rows == columns, 1.0, math.sqrt(2)), persistent=False)
+
+    def _covariances(self, x: Tensor) -> Tensor:
+        length = (x.shape[-1] - self.lags + 1) // self.segments * self.segments
+        delayed = torch.cat([x[..., lag : lag + length] for lag in range(self.lags)], -2)
+        return covariance(delayed.unflatten(-1, (self.segments, -1)).transpose(-2, -3))
+
+    def fit(self, x: Tensor) -> None:
+        """Put the tangent point at the mean covariance of `x`."""
+        total = torch.stack([self._covariances(part).sum(0) for part in x.split(64)]).sum(0)
+        self.whitener.copy_(inverse_sqrt(shrink(total.mean(1, keepdim=True) / len(x), 0.02)))
+
+    def forward(self, x: Tensor) -> Tensor:
+        logs = log_shrunk(self.whitener @ self._covariances(x) @ self.whitener, self.gamma)
+        return (logs.flatten(-2).index_select(-1, self.upper) * self.scale).flatten(1)

@@ -1,0 +1,1 @@
+"""Lightning training, batches, augmentation and devices."""

@@ -1,0 +1,43 @@
+"""Choosing a device, and this process's place among several."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from eegdl.errors import EegdlError
+from eegdl.training.settings import Training
+
+
+def resolve_device(settings: Training) -> str:
+    """Return "cuda", "mps" or "cpu", or say that what was asked for is absent."""
+    import torch
+
+    counts = {"cuda": torch.cuda.device_count(), "mps": int(torch.backends.mps.is_available()), "cpu": 1 << 16}
+    device = next(name for name, count in counts.items() if count) if settings.device == "auto" else settings.device
+    if counts[device] < settings.devices:
+        raise EegdlError(
+            f"Asked for {settings.devices} {device} device(s), but torch {torch.__version__} finds {counts[device]}. "
+            "Use --device auto or --device cpu, or lower --devices."
+        )
+    return device
+
+
+def is_main_process() -> bool:
+    """False in every process of a DDP job but the one that writes."""
+    rank = os.environ.get("RANK") or os.environ.get("LOCAL_RANK")
+    if rank is None and "SLURM_STEP_ID" in os.environ and os.environ.get("SLURM_JOB_NAME") not in ("bash", "interactive"):
+        rank = os.environ.get("SLURM_PROCID")
+    return int(rank or 0) == 0
+
+
+@contextmanager
+def memory_advice() -> Iterator[None]:
+    try:
+        yield
+    except (MemoryError, RuntimeError) as error:
+        if isinstance(error, RuntimeError) and not any(s in str(error) for s in ("out of memory", "allocate memory")):
+            raise
+        raise EegdlError(
+            "Out of memory. Lower training.batch_size, network.width or network.voters with --set, "
+            "or use fewer channels or bands."
+        ) from error

@@ -1,0 +1,101 @@
+"""Training a network through Lightning."""
+
+import logging
+import signal
+import threading
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import lightning
+import torch
+from lightning.pytorch.loggers import CSVLogger, TensorBoardLogger
+from lightning.pytorch.plugins.environments import LightningEnvironment
+from torch import nn
+
+from eegdl.errors import require
+from eegdl.training.batches import Batches
+from eegdl.training.callbacks import Bar, Checkpoints, WholeFiles
+from eegdl.training.devices import is_main_process, resolve_device
+from eegdl.training.module import VoterModule
+from eegdl.training.settings import Training
+from eegdl.training.workspace import Workspace
+
+_FEWEST_EPOCHS = 5
+
+
+def count_epochs(batches: Batches) -> int:
+    settings = batches.settings
+    return settings.epochs or max(-(-settings.steps // len(batches)), min(_FEWEST_EPOCHS, settings.steps))
+
+
+@contextmanager
+def _contained(device: str) -> Iterator[None]:
+    """Silence Lightning, allow TF32, and leave the caller's process as it was, Ctrl-C included."""
+    loggers = [logging.getLogger(name) for name in ("lightning", "lightning.pytorch", "lightning.fabric")]
+    levels, matmul = [logger.level for logger in loggers], torch.get_float32_matmul_precision()
+    on_interrupt = signal.getsignal(signal.SIGINT)
+    for logger in loggers:
+        logger.setLevel(logging.ERROR)
+    if device == "cuda":
+        torch.set_float32_matmul_precision("high")
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            yield
+    except SystemExit as stop:  # Lightning turns Ctrl-C into exit(1), and SIGTERM into a clean exit
+        raise KeyboardInterrupt from stop
+    finally:
+        if on_interrupt is not None and threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGINT, on_interrupt)
+        torch.set_float32_matmul_precision(matmul)
+        for logger, level in zip(loggers, levels, strict=True):
+            logger.setLevel(level)
+
+
+def _precision(settings: Training, device: str) -> Any:
+    precision = settings.precision
+    if precision == "auto" and device == "cuda":
+        precision = "bf16" if torch.cuda.is_bf16_supported(including_emulation=False) else "16"
+    return "32-true" if precision in ("auto", "32") else f"{precision}-mixed"
+
+
+def _loggers(settings: Training, workspace: Workspace) -> list[Any]:
+    if workspace.folder is None:
+        return []
+    loggers: list[Any] = [CSVLogger(workspace.folder / "logs", name=workspace.stage)]
+    if settings.logger == "tensorboard":
+        require("tensorboard", "tensorboard")
+        loggers.append(TensorBoardLogger(workspace.folder / "logs", name=workspace.stage, version="tensorboard"))
+    return loggers
+
+
+def train_network(network: nn.Module, batches: Batches, n_classes: int, workspace: Workspace) -> list[dict[str, float]]:
+    """Train `network` in place, leave it on the CPU, and return each epoch's loss and accuracy."""
+    settings, checkpoint = batches.settings, workspace.checkpoint
+    device, several = resolve_device(settings), batches.world > 1
+    module = VoterModule(network.train(), batches, n_classes, count_epochs(batches))
+    callbacks: list[lightning.Callback] = [Checkpoints(workspace)] if checkpoint else []
+    if workspace.progress and is_main_process():
+        callbacks.append(Bar(f"Training ({workspace.stage.replace('last', 'final')})"))
+    with _contained(device):
+        trainer = lightning.Trainer(
+            accelerator=device,
+            devices=settings.devices,
+            num_nodes=settings.nodes,
+            strategy="ddp" if several else "auto",
+            precision=_precision(settings, device),
+            max_epochs=module.epochs,
+            logger=_loggers(settings, workspace),
+            callbacks=callbacks,
+            # A lone fit inside a SLURM job, such as one fold on a worker, must not look for other ranks.
+            plugins=[WholeFiles()] if several else [WholeFiles(), LightningEnvironment()],
+            enable_checkpointing=bool(checkpoint),
+            enable_progress_bar=False,
+            enable_model_summary=False,
+            use_distributed_sampler=False,
+        )
+        trainer.fit(module, batches, ckpt_path=checkpoint if checkpoint and checkpoint.exists() else None)
+    network.cpu().eval()
+    return module.history

@@ -1,0 +1,36 @@
+"""Where a fit leaves its checkpoints and logs."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from eegdl.errors import EegdlError
+
+
+@dataclass(frozen=True)
+class Workspace:
+    """Without a folder, a fit writes nothing. With one, it goes on from a checkpoint that it finds there."""
+
+    folder: Path | None = None
+    stage: str = "last"
+    progress: bool = False
+    snapshot: Callable[[], Any] | None = None  # the whole model, so that a checkpoint can predict
+
+    @property
+    def checkpoint(self) -> Path | None:
+        return None if self.folder is None else self.folder / "checkpoints" / f"{self.stage}.ckpt"
+
+    def pretraining(self) -> "Workspace":
+        return replace(self, stage=f"{self.stage}-pretraining")
+
+
+def read_checkpoint(path: Path) -> dict[str, Any]:
+    import torch
+
+    try:
+        return dict(torch.load(path, map_location="cpu", weights_only=True))
+    except Exception as error:
+        raise EegdlError(
+            f"{path} is damaged, or is not an eegdl checkpoint: only tensors and plain values are ever loaded."
+        ) from error
