@@ -16,4 +16,5 @@ class ReadOptions:
     unit: str | None = None
     labels: str | None = None
     axes: str | None = None
+    keep_rejected: bool = False
     baseline: float = 0.0

@@ -35,6 +35,7 @@ class Data(Settings):
     unit: str | None = Field(None, description="`--unit`")
     labels: str | None = Field(None, description="`--labels`")
     axes: str | None = Field(None, description="`--axes`")
+    keep_rejected: bool = Field(False, description="keep the trials that a GDF file marks as rejected")
 
     def reading(self) -> dict[str, Any]:
         """The keywords for `read`."""
@@ -124,7 +125,10 @@ class Step(Settings):
 
 
 class Classical(Settings):
-    features: Literal["csp", "signal", "formula", "pooled"] = Field("csp", description="what enters the first step")
+    features: Literal["csp", "signal", "formula"] = Field(
+        "csp", description="CSP log-variances, or samples or Lagrange coefficients after `formula.pools`"
+    )
+    spatial: bool = Field(False, description="put CSP filters ahead of `signal` or `formula`")
     steps: list[Step] = Field([], description="transformers, in order")
     classifier: Step = Field(Step(name="lda"), description="the classifier and its parameters")
     weight: Weight = 1

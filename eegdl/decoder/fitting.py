@@ -15,6 +15,7 @@ from eegdl.decoder.model import Model, build_pipeline
 from eegdl.decoder.model_file import pack
 from eegdl.decoder.pipeline import FrontEnd
 from eegdl.decoder.predictor import Card
+from eegdl.decoder.selection import check_selection, select
 from eegdl.decoder.signal import Signal, require_finite
 from eegdl.decoder.voters.base import Lesson
 from eegdl.errors import EegdlError, listing, warn
@@ -37,7 +38,10 @@ def _usable(trials: Trials, config: Config) -> Trials:
     keep = trials.targets >= 0
     if not keep.any():
         raise EegdlError("These trials have no labels, and training needs them.")
-    trials = trials[keep].pick(config.needs or trials.channels)
+    try:
+        trials = trials[keep].pick(config.needs or trials.channels)
+    except EegdlError as error:
+        raise EegdlError(f"Model '{config.model}' needs {listing(config.needs or [])} (see `needs`). {error}") from error
     require_finite(trials)
     if config.reject_uv:
         from scipy.signal import detrend
@@ -61,7 +65,9 @@ def _usable(trials: Trials, config: Config) -> Trials:
 def check_model(config: Config, trials: Trials) -> None:
     """Raise now whatever would keep `config` from training on trials like these."""
     resolve_device(config.training)
-    build_pipeline(config, Signal.of(trials.pick(config.needs or trials.channels)))
+    trials = _usable(trials, config)
+    check_selection(config, trials)
+    build_pipeline(config, Signal.of(trials))
 
 
 def _lesson(front: FrontEnd, trials: Trials, config: Config, cache: StageCache) -> tuple[Lesson, Reference]:
@@ -100,8 +106,6 @@ def fit_model(
         config, signal, trials = _start_from(init, config, trials)
     else:
         if config.select.channels or config.select.bands:
-            from eegdl.decoder.selection import select
-
             config, trials, findings["selected"] = select(config, trials)
         signal = Signal.of(trials)
     config = config.model_copy(update={"data": Data()})  # a model file names none of the user's files

@@ -1,0 +1,3 @@
+description: CSP on 8-30 Hz with shrinkage LDA, the classic baseline.
+csp: {filters: 6}
+classical: {features: csp, classifier: {name: lda}}

@@ -1,0 +1,6 @@
+description: Learned spatial filters and band edges, then log power. The smallest network.
+focus: motor
+filterbank:
+  bands: [[8, 10], [10, 13], [13, 18], [18, 24], [24, 30]]
+network: {name: log-power, learn_bands: true}
+training: {steps: 150}

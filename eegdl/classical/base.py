@@ -1,0 +1,51 @@
+"""What the estimators share."""
+
+from typing import Any, Self
+
+import numpy as np
+from scipy.special import softmax
+from sklearn.base import BaseEstimator, ClassifierMixin, TransformerMixin
+from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+
+class ScoringClassifier(ClassifierMixin, BaseEstimator):
+    """A classifier that only has to say how it learns, and how it scores each class."""
+
+    def _learn(self, x: np.ndarray, targets: np.ndarray) -> None:
+        raise NotImplementedError
+
+    def _scores(self, x: np.ndarray) -> np.ndarray:
+        raise NotImplementedError
+
+    def fit(self, X: Any, y: Any) -> Self:
+        X, y = validate_data(self, X, y, dtype=float)
+        check_classification_targets(y)
+        self.classes_, targets = np.unique(y, return_inverse=True)
+        if len(self.classes_) < 2:
+            raise ValueError("Training needs at least two classes, but y has one class.")
+        self._learn(X, targets)
+        return self
+
+    def predict_proba(self, X: Any) -> np.ndarray:
+        check_is_fitted(self)
+        return softmax(self._scores(validate_data(self, X, dtype=float, reset=False)), axis=1)
+
+    def predict(self, X: Any) -> np.ndarray:
+        best = self.predict_proba(X).argmax(1)
+        return self.classes_[best]
+
+
+class Stateless(TransformerMixin, BaseEstimator):
+    """A transformer with nothing to learn."""
+
+    def fit(self, x: np.ndarray, y: Any = None) -> Self:
+        return self
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return True
+
+
+class Flatten(Stateless):
+    def transform(self, x: np.ndarray) -> np.ndarray:
+        return x.reshape(len(x), -1)

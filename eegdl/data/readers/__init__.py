@@ -1,0 +1,48 @@
+"""One reader for each family of files. A reader takes a path and options, and returns recordings."""
+
+import importlib
+from collections.abc import Callable
+from pathlib import Path
+
+from eegdl.data.options import ReadOptions
+from eegdl.data.recording import Recording
+from eegdl.errors import EegdlError, listing
+
+# suffix to the format's name and its reader's module
+FORMATS = {
+    ".edf": ("EDF", "mne_files"),
+    ".bdf": ("BDF", "mne_files"),
+    ".gdf": ("GDF", "mne_files"),
+    ".fif": ("FIF", "mne_files"),
+    ".fif.gz": ("FIF", "mne_files"),
+    ".vhdr": ("BrainVision", "mne_files"),
+    ".set": ("EEGLAB", "mne_files"),
+    ".xdf": ("XDF", "xdf"),
+    ".mat": ("MATLAB", "arrays"),
+    ".npy": ("NumPy", "arrays"),
+    ".npz": ("NumPy", "arrays"),
+    ".csv": ("a text table", "tables"),
+    ".tsv": ("a text table", "tables"),
+    ".txt": ("a text table", "tables"),
+}
+
+
+def suffix_of(path: Path) -> str | None:
+    return next((suffix for suffix in FORMATS if path.name.lower().endswith(suffix)), None)
+
+
+def read_file(path: Path, options: ReadOptions) -> list[Recording]:
+    suffix = suffix_of(path)
+    if suffix is None:
+        raise EegdlError(f"{path} is of no kind that eegdl reads. It reads {listing(FORMATS, 20)}.")
+    kind, module = FORMATS[suffix]
+    reader: Callable[[Path, ReadOptions], list[Recording]] = importlib.import_module(f"{__name__}.{module}").read
+    try:
+        return reader(path, options)
+    except EegdlError:
+        raise
+    except Exception as error:  # other people's parsers raise anything, down to a bare AssertionError
+        cause = " ".join(str(error).split())[:300] or type(error).__name__
+        raise EegdlError(
+            f"Cannot read {path} as {kind}: {cause}. If it opens elsewhere, export it again, as EDF or CSV."
+        ) from error

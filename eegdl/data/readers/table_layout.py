@@ -1,0 +1,134 @@
+"""What each column of a recording's table holds, from its header or, without one, from its values."""
+
+import re
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from eegdl import limits
+from eegdl.data.readers.text import MISSING, Dialect, is_number
+from eegdl.data.recording import NotARecording
+from eegdl.data.units import volts_per_unit
+from eegdl.errors import EegdlError
+
+_RATE = re.compile(r"(?:sampl\w*[ _]?(?:rate|freq\w*)|\b(?:srate|sfreq|fs)\b)\D{0,12}?(\d+(?:[.,]\d+(?=\s*hz))?\.?\d*)", re.I)
+_TIME = re.compile(r".*time.*|(t|seconds?|secs?|ms|zeit|temps|tiempo)(\W.*|_.*)?")
+_LABEL = re.compile(r"(class[ _]?)?labels?|class(es)?|direction|condition|task|target|y|state|action|category|trial_type")
+_MARKER = re.compile(r"(markers?|triggers?|trig|trg|stim\w*|events?|annotations?|cues?)([ _]?(id|value|code|channel|type))?(int)?")
+_UNIT = re.compile(r"[\s_(\[]([uµμmn]?V|microvolts?)[)\]]?$", re.I)
+# BrainFlow writes no header. Its number of columns tells the board: EEG columns and rate.
+_BOARDS = {24: (range(1, 9), 250), 32: (range(1, 17), 125), 15: (range(1, 5), 200), 8: (range(1, 5), 256), 19: (range(8), 250)}
+
+
+@dataclass
+class Layout:
+    first_line: int  # index of the first data row among the lines that are not blank
+    names: list[str]
+    signals: list[int]
+    time: int | None = None
+    marker: int | None = None
+    holds_labels: bool = False
+    dates: int | None = None  # OpenViBE's exact event times
+    sfreq: float | None = None
+    board_rate: float | None = None
+    scale: float | None = None
+    left_out: dict[int, str] = field(default_factory=dict)
+
+
+def _is_data(cells: list[str], width: int) -> bool:
+    numbers, words = sum(map(is_number, cells)), sum(not is_number(c) and c.lower() not in MISSING for c in cells)
+    return abs(len(cells) - width) <= 1 and numbers > 0 and numbers >= words - 1 and not cells[0].startswith(("%", "#"))
+
+
+def _header(above: list[list[str]], width: int) -> tuple[list[str], list[str]]:
+    """Return the names and, if a row under them gives them, the units."""
+    rows = [(row + [""] * width)[:width] for row in above if sum(map(bool, row)) > width / 2 and len(row) >= width - 1]
+    units = rows.pop() if len(rows) > 1 and sum(volts_per_unit(c.strip("()[]")) is not None for c in rows[-1]) else []
+    names = [name.lstrip("#% ") for name in rows[-1]] if rows else []
+    return names, [unit.strip("()[]") for unit in units]
+
+
+def _is_preamble(rows: list[list[str]], data: list[bool], i: int) -> bool:
+    """A row with numbers may still stand above the data: pandas' header 0, 1, 2 ..., or a setting above the header."""
+    numbered = [cell for cell in rows[i] if is_number(cell)]
+    if len(numbered) > 2 and numbered in ([str(n + k) for n in range(len(numbered))] for k in (0, 1)):
+        return True
+    return any(not data[j] and not any(map(is_number, rows[j])) and len(rows[j]) > 1 for j in (i + 1, i + 2))
+
+
+def _by_header(layout: Layout, words: list[int]) -> None:
+    lowered = [name.lower().removeprefix("eeg.") for name in layout.names]
+    times = [i for i, name in enumerate(lowered) if _TIME.fullmatch(name)]
+    layout.time = min(times, key=lambda i: i in words, default=None)
+    labels = [i for i, name in enumerate(lowered) if _LABEL.fullmatch(name) and (name != "y" or "x" not in lowered)]
+    markers = [i for i, name in enumerate(lowered) if _MARKER.fullmatch(name)]
+    layout.marker, layout.holds_labels = next(iter(labels + markers), None), bool(labels)
+    if stated := re.fullmatch(r"time:(\d+(?:\.\d+)?)hz", lowered[0]):  # OpenViBE
+        layout.sfreq, layout.time = float(stated[1]), 0
+        layout.dates = lowered.index("event date") if "event date" in lowered else None
+        end = lowered.index("event id") if "event id" in lowered else len(lowered)
+        layout.signals = list(range(2, end))
+    for i, name in enumerate(lowered):
+        if re.fullmatch(r"(subject|session|run|trial|block|participant)([ _]?(id|no|number))?", name):
+            layout.left_out[i] = "bookkeeping column"
+
+
+def _by_values(layout: Layout, values: np.ndarray) -> None:
+    """values: (rows, columns), NaN where there is no number."""
+    width = values.shape[1]
+    if not any(layout.names) and width in _BOARDS and np.all(values[:, -2] > 1e9) and np.all(values[:, -2] < 1e10):
+        columns, layout.board_rate = _BOARDS[width]
+        layout.signals, layout.time, layout.marker, layout.scale = list(columns), width - 2, width - 1, 1e-6
+        return
+    if layout.dates is not None or len(values) < 50:
+        return
+    for i in layout.signals:
+        steps = np.diff(values[:, i])
+        if np.mean(steps == 1) > 0.9 and values[0, i] < 1e11:
+            layout.left_out[i] = "counter"
+        elif np.all(steps >= 0) and np.mean(steps > 0) > 0.9 and np.std(steps) < np.mean(steps) / 2:
+            layout.time = i if layout.time is None else layout.time
+            layout.left_out[i] = "clock"
+
+
+def find_layout(path: Path, sample: list[str], dialect: Dialect) -> Layout:
+    width, rows = dialect.width, [dialect.split(line) for line in sample]
+    if width > limits.CHANNELS:
+        raise EegdlError(f"{path} has {width} columns; the limit is {limits.CHANNELS}. A table needs one row for each sample.")
+    data = [_is_data(row, width) for row in rows]
+    starts = (i for i in range(len(rows)) if data[i] and sum(data[i : i + 6]) >= 4 and not _is_preamble(rows, data, i))
+    first = next(starts, None)
+    if first is None:
+        raise NotARecording(f"{path} holds no table of numbers, with one row for each sample.")
+    names, units = _header(rows[:first], width)
+    body = [row for row in rows[first:] if len(row) == width]
+    filled = [[row[i] for row in body if row[i].lower() not in MISSING] for i in range(width)]
+    words = [i for i, cells in enumerate(filled) if sum(map(is_number, cells)) <= len(cells) / 2]
+    layout = Layout(first, names or [""] * width, [i for i in range(width) if i not in words])
+    if stated := _RATE.search(" ".join(sample[:first])):
+        layout.sfreq = float(stated[1].replace(",", "."))
+    if names:
+        _by_header(layout, words)
+    _by_values(layout, np.array([[_or_nan(dialect, cell) for cell in row] for row in body]).reshape(-1, width))
+    few = [i for i in words if i != layout.time and 0 < len(set(filled[i])) <= 20 and not is_number(filled[i][0][:2])]
+    if layout.marker is None and few:
+        layout.marker, layout.holds_labels = few[-1], True
+    layout.signals = [i for i in layout.signals if i not in (layout.time, layout.marker)]
+    units = units or [found[1] if (found := _UNIT.search(name)) else "" for name in layout.names]
+    scales = {volts_per_unit(units[i]) for i in layout.signals} - {None}
+    if len(scales) > 1:
+        raise EegdlError(f"{path} mixes units of voltage between its columns. Save them all in one unit.")
+    if len(scales) == 1:
+        layout.scale = scales.pop()
+    elif any("openbci" in line.lower() for line in sample[:first]):
+        layout.scale = 1e-6
+    layout.names = [_UNIT.sub("", name).strip() for name in layout.names]
+    return layout
+
+
+def _or_nan(dialect: Dialect, cell: str) -> float:
+    try:
+        return dialect.number(cell)
+    except ValueError:
+        return float("nan")

@@ -1,0 +1,50 @@
+"""The interface that all optimisers share."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from eegdl.errors import EegdlError
+
+
+class Optimizer(ABC):
+    """Minimises over the box from `low` to `high`. Subclasses work in the unit cube."""
+
+    def __init__(self, low: ArrayLike, high: ArrayLike, *, members: int = 40, seed: int | None = None) -> None:
+        self.low, self.high = np.broadcast_arrays(np.atleast_1d(np.asarray(low, float)), np.asarray(high, float))
+        if members < 2 or not np.all(self.low < self.high):
+            raise EegdlError("An optimiser needs at least 2 members, and each low bound under its high bound.")
+        self.rng = np.random.default_rng(seed)
+        self._points = self.rng.random((members, len(self.low)))
+        self._own_best, self._own_values = self._points.copy(), np.full(members, np.inf)
+
+    def ask(self) -> np.ndarray:
+        """Return this generation's points, (members, dimensions)."""
+        return self.low + self._points * (self.high - self.low)
+
+    def tell(self, values: ArrayLike) -> None:
+        """Take the value of each point from `ask`; NaN counts as worst."""
+        told = np.nan_to_num(np.asarray(values, float), nan=np.inf, posinf=np.inf)
+        if told.shape != self._own_values.shape:
+            raise EegdlError(f"Expected {len(self._own_values)} values, one for each member, found {told.shape}.")
+        better = told <= self._own_values
+        self._own_best[better], self._own_values[better] = self._points[better], told[better]
+        self._points = np.clip(self._advance(told), 0, 1)
+
+    @property
+    def best(self) -> tuple[np.ndarray, float]:
+        """The best point so far, and its value."""
+        member = self._own_values.argmin()
+        return self.low + self._own_best[member] * (self.high - self.low), float(self._own_values[member])
+
+    def minimize(self, function: Callable[[np.ndarray], ArrayLike], generations: int) -> tuple[np.ndarray, float]:
+        """`function` maps (members, dimensions) to (members,)."""
+        for _ in range(generations):
+            self.tell(function(self.ask()))
+        return self.best
+
+    @abstractmethod
+    def _advance(self, values: np.ndarray) -> np.ndarray:
+        """Return the next generation."""

@@ -1,0 +1,61 @@
+"""The Bond Graph Algorithm (Naebi et al. 2021), in a form that does not depend on where the origin lies."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from eegdl.errors import EegdlError
+from eegdl.optimize.base import Optimizer
+
+# Each model's formulas (eq. 10-21), as the guides that each uses:
+# the global best, this generation's best, the member nearest the average, and the worst.
+_FORMULAS = {
+    1: [(1, 1, 1, 1)],
+    2: [(1, 1, 1, 0), (1, 1, 0, 1), (1, 0, 1, 1), (0, 1, 1, 1)],
+    3: [(1, 1, 0, 0), (1, 0, 1, 0), (1, 0, 0, 1)],
+    4: [(1, 0, 0, 0), (0, 1, 0, 0), (0, 0, 1, 0), (0, 0, 0, 1)],
+}
+MOVED_SHARE = 0.2
+REACH = 1.3
+
+
+def bond_graph_step(
+    own_best: np.ndarray,
+    own_values: np.ndarray,
+    points: np.ndarray,
+    values: np.ndarray,
+    model: int,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Move each member from its own best point, by its differences from the guides of one of the model's formulas.
+
+    The pull to the global best keeps its sign; the other terms take a random one. Only some coordinates move.
+    All arrays are (members, dimensions) or (members,), within the unit cube.
+    """
+    members, dimensions = points.shape
+    central = np.square(points - points.mean(0)).sum(1).argmin()
+    guides = np.stack([own_best[own_values.argmin()], points[values.argmin()], points[central], points[values.argmax()]])
+    used = rng.choice(np.array(_FORMULAS[model]), members).T[..., None]
+    draws = rng.random((4, members, dimensions))
+    draws[1:] = 2 * draws[1:] - 1
+    step = REACH * (used / np.sqrt(used.sum(0)) * draws * (guides[:, None] - own_best)).sum(0)
+    moved = rng.random((members, dimensions)) < MOVED_SHARE
+    moved[np.arange(members), rng.integers(dimensions, size=members)] = True
+    target = own_best + moved * step
+    return np.where(target < 0, own_best / 2, np.where(target > 1, (own_best + 1) / 2, target))
+
+
+def check_model(model: int) -> int:
+    if model not in _FORMULAS:
+        raise EegdlError(f"The Bond Graph Algorithm has models 1 to 4, not {model}.")
+    return model
+
+
+class BGA(Optimizer):
+    """Models 1 to 4 move a member by four, three, two or one of the guides."""
+
+    def __init__(self, low: ArrayLike, high: ArrayLike, *, model: int = 3, members: int = 40, seed: int | None = None) -> None:
+        super().__init__(low, high, members=members, seed=seed)
+        self.model = check_model(model)
+
+    def _advance(self, values: np.ndarray) -> np.ndarray:
+        return bond_graph_step(self._own_best, self._own_values, self._points, values, self.model, self.rng)
