@@ -1,8 +1,8 @@
 """Accuracy and training time on the five tasks. Each fold's result is saved as it comes, and never computed twice.
 
-    python -m benchmarks.accuracy default --seeds 3
-    python -m benchmarks.accuracy mne-csp-lda pyriemann-tangent EEGNet FBCNet ATCNet
-    python -m benchmarks.accuracy            # print the table
+python -m benchmarks.accuracy default --seeds 3
+python -m benchmarks.accuracy mne-csp-lda pyriemann-tangent EEGNet FBCNet ATCNet
+python -m benchmarks.accuracy            # print the table
 """
 
 import argparse

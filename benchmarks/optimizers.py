@@ -30,7 +30,10 @@ FUNCTIONS = {
     "Schwefel 2.22": (10, lambda x: abs(x).sum(-1) + abs(x).prod(-1)),
     "Rastrigin": (10, lambda x: (x**2 + 10 - 10 * np.cos(2 * np.pi * x)).sum(-1)),
     "Schwefel": (500, schwefel),
-    "Ackley": (32.768, lambda x: 20 + np.e - 20 * np.exp(-0.2 * np.sqrt((x**2).mean(-1))) - np.exp(np.cos(2 * np.pi * x).mean(-1))),
+    "Ackley": (
+        32.768,
+        lambda x: 20 + np.e - 20 * np.exp(-0.2 * np.sqrt((x**2).mean(-1))) - np.exp(np.cos(2 * np.pi * x).mean(-1)),
+    ),
     "Griewank": (600, lambda x: 1 + (x**2).sum(-1) / 4000 - np.cos(x / np.sqrt(INDEX)).prod(-1)),
 }
 USUAL_OPTIMUM = {"Rosenbrock": 1.0, "Schwefel": 420.968746}
@@ -69,7 +72,10 @@ def main() -> None:
                 if key not in results:
                     results[key] = [run(optimizer, name, place == "Shifted", seed) for seed in range(args.seeds)]
                     write_text(args.out, json.dumps(results))
-            print(f"| {name} | " + " | ".join(f"{np.median(results[key]):.3g}" for key in keys.values()) + " |", flush=True)
+            print(
+                f"| {name} | " + " | ".join(f"{np.median(results[key]):.3g}" for key in keys.values()) + " |",
+                flush=True,
+            )
 
 
 if __name__ == "__main__":

@@ -46,7 +46,9 @@ def _physionet() -> Trials:
         raw = mne.io.read_raw_edf(file, preload=True, verbose="error").filter(8, 30, verbose="error")
         run, signal = int(file.stem[-2:]), raw.get_data()
         names = {"T1": "left", "T2": "right"} if run % 4 == 0 else {"T1": "hands", "T2": "feet"}
-        cues = [(round(a["onset"] * 160), names[a["description"]]) for a in raw.annotations if a["description"] in names]
+        cues = [
+            (round(a["onset"] * 160), names[a["description"]]) for a in raw.annotations if a["description"] in names
+        ]
         trials = Trials.from_array(
             [signal[:, cue + 80 : cue + 560] for cue, _ in cues],
             [label for _, label in cues],

@@ -3,8 +3,10 @@
 import difflib
 import importlib
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from types import ModuleType
+from typing import Any
 
 
 class EegdlError(ValueError):
@@ -17,6 +19,24 @@ class EegdlWarning(UserWarning):
 
 def warn(message: str) -> None:
     warnings.warn(message, EegdlWarning, stacklevel=3)
+
+
+@contextmanager
+def recorded_warnings() -> Iterator[list[str]]:
+    """Collect our own warnings, each once, while they are shown as usual."""
+    messages: list[str] = []
+    show = warnings.showwarning
+
+    def record(message: Warning | str, category: type[Warning], *rest: Any) -> None:
+        if category is EegdlWarning and str(message) not in messages:
+            messages.append(str(message))
+        show(message, category, *rest)
+
+    warnings.showwarning = record  # type: ignore[assignment]
+    try:
+        yield messages
+    finally:
+        warnings.showwarning = show
 
 
 def listing(items: Iterable[object], most: int = 12) -> str:

@@ -71,5 +71,8 @@ class BondGraphClassifier(ScoringClassifier):
         margins = np.full((len(x), n_classes), np.inf)
         for plane, (first, second) in zip(self.planes_, combinations(range(n_classes), 2), strict=True):
             side = x @ plane[:-1] + plane[-1]
-            margins[:, first], margins[:, second] = np.minimum(margins[:, first], -side), np.minimum(margins[:, second], side)
+            margins[:, first], margins[:, second] = (
+                np.minimum(margins[:, first], -side),
+                np.minimum(margins[:, second], side),
+            )
         return margins / self.scale_

@@ -49,7 +49,9 @@ def higher_order(x: np.ndarray) -> np.ndarray:
     centred = x - x.mean(-1, keepdims=True)
     square = centred * centred
     variance = square.mean(-1) + _TINY
-    return np.stack([np.log(variance), (square * centred).mean(-1) / variance**1.5, (square**2).mean(-1) / variance**2 - 3], -1)
+    return np.stack(
+        [np.log(variance), (square * centred).mean(-1) / variance**1.5, (square**2).mean(-1) / variance**2 - 3], -1
+    )
 
 
 def entropies(x: np.ndarray) -> np.ndarray:

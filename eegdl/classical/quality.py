@@ -54,7 +54,9 @@ def _band_quality(rest: np.ndarray, task: np.ndarray, band: tuple[int, int], sfr
         hertz, power = welch(x, sfreq, nperseg=min(int(sfreq), rest.shape[-1], task.shape[-1]))
         spectra.append(power[..., (hertz >= band[0]) & (hertz <= band[1])])
         cycles = np.minimum(5, frequencies * min(rest.shape[-1], task.shape[-1]) / sfreq / 2)
-        maps.append(tfr_array_morlet(x, sfreq, frequencies, cycles, output="power", verbose="error").reshape(*x.shape[:2], -1))
+        maps.append(
+            tfr_array_morlet(x, sfreq, frequencies, cycles, output="power", verbose="error").reshape(*x.shape[:2], -1)
+        )
     # A trial is good where it changes in the direction in which its class changes.
     agreement = fuzzy_change(_distance(*maps), _distance(*spectra)) * -np.sign(change[active])
     return (agreement * _DECAY ** np.arange(len(active))).mean(-1)
@@ -65,10 +67,15 @@ def trial_quality(trials: Trials, average: bool = False) -> np.ndarray:
     quality = np.full(len(trials), np.nan)
     if trials.baseline is None:
         return quality
-    bank, groups = FilterBank(_BANDS, trials.sfreq), trials.origin.groups("subject") * len(trials.classes) + trials.targets
+    bank, groups = (
+        FilterBank(_BANDS, trials.sfreq),
+        trials.origin.groups("subject") * len(trials.classes) + trials.targets,
+    )
     usable = np.array([np.isfinite(rest).all() for rest in trials.baseline])
     for index in (np.flatnonzero(usable & (groups == group)) for group in np.unique(groups[usable])):
         parts = [x - x.mean(-1, keepdims=True) for x in (trials.baseline[index], trials.data[index])]
         rest, task = (bank(torch.tensor(1e6 * (x - average * x.mean(1, keepdims=True)))).numpy() for x in parts)
-        quality[index] = np.max([_band_quality(rest[:, b], task[:, b], band, trials.sfreq) for b, band in enumerate(_BANDS)], 0)
+        quality[index] = np.max(
+            [_band_quality(rest[:, b], task[:, b], band, trials.sfreq) for b, band in enumerate(_BANDS)], 0
+        )
     return quality

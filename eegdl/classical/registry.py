@@ -64,7 +64,9 @@ def _build(table: Mapping[str, Any], step: Mapping[str, Any], given: Mapping[str
     return estimator.set_params(**{k: v for k, v in given.items() if k in known} | _DEFAULTS.get(name, {}) | parameters)
 
 
-def build_estimator(steps: Sequence[Mapping[str, Any]], classifier: Mapping[str, Any], sfreq: float, seed: int) -> Pipeline:
+def build_estimator(
+    steps: Sequence[Mapping[str, Any]], classifier: Mapping[str, Any], sfreq: float, seed: int
+) -> Pipeline:
     """Rows are flattened before each stage that takes plain feature vectors."""
     given, stages = {"sfreq": sfreq, "random_state": seed}, []
     for step in steps:

@@ -69,7 +69,9 @@ class Search(TransformerMixin, BaseEstimator):
         fold = np.argsort(np.argsort(y, kind="stable")) % _INNER_FOLDS
 
         def columns(choice: Choice) -> np.ndarray:
-            return np.concatenate([starts[i % len(groups)] + np.array(part) for i, part in enumerate(choice)]).reshape(1, rows, -1)
+            return np.concatenate([starts[i % len(groups)] + np.array(part) for i, part in enumerate(choice)]).reshape(
+                1, rows, -1
+            )
 
         def cost(choice: Choice) -> float:
             return self._error(np.take_along_axis(x, columns(choice), -1), y, fold)

@@ -26,16 +26,25 @@ def _check_trees(classifier: Any) -> None:
         inner = np.flatnonzero(tree.children_left != -1)
         children = np.stack([tree.children_left[inner], tree.children_right[inner]])
         features = tree.feature[inner]
-        if np.any((children <= inner) | (children >= tree.node_count) | (features < 0) | (features >= classifier.n_features_in_)):
+        if np.any(
+            (children <= inner)
+            | (children >= tree.node_count)
+            | (features < 0)
+            | (features >= classifier.n_features_in_)
+        ):
             raise EegdlError("The model file's decision tree is damaged.")
 
 
 def loads(data: bytes) -> Any:
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         if sum(item.file_size for item in archive.infolist()) > limits.MODEL_BYTES:
-            raise EegdlError(f"The model file unpacks to more than the {limits.MODEL_BYTES >> 30} GiB that a model may have.")
+            raise EegdlError(
+                f"The model file unpacks to more than the {limits.MODEL_BYTES >> 30} GiB that a model may have."
+            )
     if foreign := set(skops.io.get_untrusted_types(data=data)) - _TRUSTED:
-        raise EegdlError(f"The model file holds types that eegdl never stores, and will not load: {listing(sorted(foreign))}.")
+        raise EegdlError(
+            f"The model file holds types that eegdl never stores, and will not load: {listing(sorted(foreign))}."
+        )
     estimator = skops.io.loads(data, trusted=sorted(_TRUSTED))
     _check_trees(estimator[-1])
     return estimator

@@ -1,8 +1,9 @@
 """Which markers are classes, and what those classes are called."""
 
 import re
+import shlex
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from eegdl.data.options import ReadOptions
 from eegdl.data.recording import UNKNOWN, Marker, Recording, marker_name
@@ -64,7 +65,12 @@ def find_cues(recordings: Sequence[Recording], options: ReadOptions, strict: boo
         table = events if any(_lookup(name, events) for name in recording.counts()) else own
         table = {UNKNOWN: UNKNOWN} | table if recording.labelled or recording.events else table
         named = [m._replace(name=name) for m in recording.markers if (name := _lookup(m.name, table))]
-        if table is not events and events and strict and not any(_key(m.name) in map(_key, events.values()) for m in named):
+        if (
+            table is not events
+            and events
+            and strict
+            and not any(_key(m.name) in map(_key, events.values()) for m in named)
+        ):
             named = [m for m in named if m.name == UNKNOWN]
         named = named or _folder_marker(recording, recordings, events or classes)
         named = [m._replace(name=classes.get(_key(m.name), m.name)) for m in named]
@@ -72,6 +78,14 @@ def find_cues(recordings: Sequence[Recording], options: ReadOptions, strict: boo
     if strict:
         _check(recordings, cues, options)
     return cues
+
+
+def guess_events(counts: Mapping[str, int]) -> str:
+    """An `--events` value for the most markers that are about equally frequent, as cues are. Each names its own class."""
+    plain = {name: count for name, count in counts.items() if not set(name) & set(",=")} or {"MARKER": 1}
+    alike = [[name for name, count in plain.items() if size <= count <= 1.25 * size + 1] for size in plain.values()]
+    cues = max(alike, key=lambda names: (plain[names[0]] > 2, len(names), -plain[names[0]]))
+    return ",".join(f"{name}={name.rpartition('/')[2] or name}" for name in cues[:8])
 
 
 def _check(recordings: Sequence[Recording], cues: list[list[Marker]], options: ReadOptions) -> None:
@@ -85,9 +99,8 @@ def _check(recordings: Sequence[Recording], cues: list[list[Marker]], options: R
             "or put each class's files in a folder named after it."
         )
     asked = [*(options.events or []), *(options.classes or [])]
-    example = ",".join(f"{marker}={name}" for marker, name in zip(counts, ("left", "right"), strict=False))
     raise EegdlError(
         f"{where}: {'no marker matches ' + listing(asked) if asked else 'eegdl cannot tell which markers are classes'}.\n"
         f"Markers found: {listing((f'{name} x{count}' for name, count in counts.items()), 40)}.\n"
-        f'Name the cues and their classes, in the form --events "{example}".'
+        f"Say which are cues, and name their classes, as in --events {shlex.quote(guess_events(counts))}"
     )

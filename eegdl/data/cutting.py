@@ -68,7 +68,9 @@ def _stack(recording: Recording, starts: list[int], length: int, rows: list[int]
     """Read each stretch on its own, so that the whole recording is never in memory. What lies before it is NaN."""
     shape = len(starts), len(rows), length
     if 4 * np.prod(shape, dtype=float) > limits.TRIAL_BYTES:
-        raise EegdlError(f"{recording.name}: trials of {shape} exceed {limits.TRIAL_BYTES >> 30} GiB. Shorten --window.")
+        raise EegdlError(
+            f"{recording.name}: trials of {shape} exceed {limits.TRIAL_BYTES >> 30} GiB. Shorten --window."
+        )
     pieces = (recording.fetch(s, s + length, rows) if s >= 0 else np.full(shape[1:], np.nan) for s in starts)
     if cache and recording.path.is_file():
         files = dict.fromkeys([recording.path.resolve(), *(file.resolve() for file in recording.sources)])
@@ -80,7 +82,9 @@ def _stack(recording: Recording, starts: list[int], length: int, rows: list[int]
     return data
 
 
-def _baseline(recording: Recording, places: list[_Place], seconds: float, rows: list[int], cache: bool) -> np.ndarray | None:
+def _baseline(
+    recording: Recording, places: list[_Place], seconds: float, rows: list[int], cache: bool
+) -> np.ndarray | None:
     seconds = min(seconds, -recording.epoch[0]) if recording.epoch else seconds
     length = int(seconds * recording.sfreq)
     if seconds < 0.5 or any(marker.span for marker in recording.markers) or not recording.markers:

@@ -58,9 +58,13 @@ def _settle_unit(recording: Recording, amplitude: float, unit: str | None) -> fl
     factor = given or (likely_scale(amplitude) if amplitude else 1.0)
     recording.scale = (stated or 1.0) * factor
     if given is None and stated is None:
-        recording.warnings.append(f"it states no unit; by their size, its values are taken as {NAMES[factor]} (see --unit)")
+        recording.warnings.append(
+            f"it states no unit; by their size, its values are taken as {NAMES[factor]} (see --unit)"
+        )
     elif given is None and factor != 1:
-        recording.warnings.append(f"its stated unit gives a scale that no EEG has, so it is corrected by {factor:g} (see --unit)")
+        recording.warnings.append(
+            f"its stated unit gives a scale that no EEG has, so it is corrected by {factor:g} (see --unit)"
+        )
     return factor
 
 
@@ -78,5 +82,5 @@ def examine(recording: Recording, unit: str | None) -> None:
     for kind, marked in (("flat", flat & ~railed), ("railed or stuck", railed)):
         if marked.any():
             recording.warnings.append(f"{marked.sum()} {kind} channel(s): {listing(names[marked])}")
-    if not flat.all() and (mains := _mains(filtered[len(filtered) // 2][~flat], recording.sfreq)):
-        recording.warnings.append(f"strong mains noise at {mains:g} Hz; --set notch={mains:g} removes it")
+    if not flat.all():
+        recording.mains = _mains(filtered[len(filtered) // 2][~flat], recording.sfreq)

@@ -117,7 +117,9 @@ def assemble(
     cache &= sum(4 * recording.n_samples * len(channels) for recording in recordings) > _CACHED_BYTES
     rates = sorted({recording.sfreq for recording in recordings})
     if rates[-1] > rates[0] * (1 + 1e-6):
-        warn(f"The files have different rates ({listing(f'{rate:g}' for rate in rates)} Hz); all are resampled to the lowest.")
+        warn(
+            f"The files have different rates ({listing(f'{rate:g}' for rate in rates)} Hz); all are resampled to the lowest."
+        )
     parts, dropped = [], Counter[str]()
     for recording, marks in used:
         trials, lost = cut(recording, marks, window, channels, options, cache)
@@ -125,7 +127,9 @@ def assemble(
         parts += [trials.resample(rates[0])] if trials else []
     causes = listing(f"{count} {cause}" for cause, count in dropped.items())
     if not parts:
-        raise EegdlError(f"No trial is left with the window {window[0]:g} to {window[1]:g} s: {causes}. Check --window.")
+        raise EegdlError(
+            f"No trial is left with the window {window[0]:g} to {window[1]:g} s: {causes}. Check --window."
+        )
     if dropped:
         warn(f"Dropped {dropped.total()} trial(s): {causes}.")
     samples = min(part.shape[2] for part in parts)
@@ -136,7 +140,9 @@ def assemble(
     joined = concatenate(parts)
     found = sorted(set(joined.labels.tolist()) - {""})
     asked = [marker_name(name) for name in options.classes or dict.fromkeys((options.events or {}).values())]
-    return replace(joined, classes=tuple(dict.fromkeys([*(n for n in asked if n in found), *found])), notes=tuple(notes))
+    return replace(
+        joined, classes=tuple(dict.fromkeys([*(n for n in asked if n in found), *found])), notes=tuple(notes)
+    )
 
 
 def require_classes(trials: Trials, events: Mapping[str, str] | None, classes: Sequence[str] | None) -> None:

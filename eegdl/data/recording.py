@@ -52,6 +52,7 @@ class Recording:
     window: tuple[float, float] | None = None  # that set's window
     sources: list[Path] = field(default_factory=list)  # further files that hold its samples
     amplitude: float = 0.0  # volts
+    mains: float | None = None  # the frequency of strong mains noise
     warnings: list[str] = field(default_factory=list)
 
     @property

@@ -17,7 +17,9 @@ def _subjects(text: str, source: str) -> list[int]:
 
 
 def _failed(source: str, error: Exception) -> EegdlError:
-    return EegdlError(f"Cannot fetch {source}: {str(error)[:300]}. Check the network, or put a copy in the MNE_DATA folder.")
+    return EegdlError(
+        f"Cannot fetch {source}: {str(error)[:300]}. Check the network, or put a copy in the MNE_DATA folder."
+    )
 
 
 def physionet_files(source: str) -> list[Path]:
@@ -59,7 +61,11 @@ def moabb_recordings(source: str) -> list[Recording]:
                 recording.markers = [marker for marker in recording.markers if marker.name in dataset.event_id]
                 length = float(dataset.interval[1] - dataset.interval[0])
                 recording.window = (0.5 if length > 2 else 0.0, length)
-                recording.labelled, recording.known, recording.part = True, f"MOABB {name}", f"{subject}/{session}/{run}"
+                recording.labelled, recording.known, recording.part = (
+                    True,
+                    f"MOABB {name}",
+                    f"{subject}/{session}/{run}",
+                )
                 recording.subject, recording.session, recording.run = str(subject), str(session), str(run)
                 recordings.append(recording)
     return recordings

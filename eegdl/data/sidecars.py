@@ -26,7 +26,9 @@ def _fill_in(recording: Recording, labels: list[str], file: Path, options: ReadO
         raise EegdlError(f"{file} has {len(labels)} labels, but {recording.name} has {len(cues)} cues.")
     for i, label in zip(places, labels, strict=True):
         if recording.known and i not in unknown and label not in (markers[i].name, UNKNOWN):
-            raise EegdlError(f"{file} contradicts the cue at {markers[i].onset:.1f} s in {recording.name}. Is it another file's?")
+            raise EegdlError(
+                f"{file} contradicts the cue at {markers[i].onset:.1f} s in {recording.name}. Is it another file's?"
+            )
         markers[i] = markers[i]._replace(name=label) if label != UNKNOWN else markers[i]
     if not recording.known:
         recording.markers, recording.labelled = [markers[i] for i in cues], True
@@ -35,7 +37,9 @@ def _fill_in(recording: Recording, labels: list[str], file: Path, options: ReadO
 def _replace_markers(recording: Recording, markers: list[Marker], labelled: bool, file: Path) -> None:
     if recording.epoch:
         if len(markers) != len(recording.markers):
-            raise EegdlError(f"{file} has {len(markers)} events, but {recording.name} has {len(recording.markers)} trials.")
+            raise EegdlError(
+                f"{file} has {len(markers)} events, but {recording.name} has {len(recording.markers)} trials."
+            )
         markers = [old._replace(name=new.name) for old, new in zip(recording.markers, markers, strict=True)]
     seconds = recording.n_samples / recording.sfreq
     if not recording.epoch and sum(not 0 <= marker.onset <= seconds for marker in markers) > len(markers) / 2:

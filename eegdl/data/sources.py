@@ -40,7 +40,9 @@ def _is_recording(path: Path) -> bool:
 
 def _walk(folder: Path) -> Iterator[Path]:
     for root, folders, names in os.walk(folder):
-        is_run = "config.yaml" in names and bool({"logs", "folds", "checkpoints"} & set(folders) or "report.html" in names)
+        is_run = "config.yaml" in names and bool(
+            {"logs", "folds", "checkpoints"} & set(folders) or "report.html" in names
+        )
         folders[:] = [] if is_run else [name for name in folders if name[0] != "." and name not in _OTHER_FOLDERS]
         yield from (Path(root, name) for name in names if not is_run)
 
@@ -51,7 +53,9 @@ def _files(source: str) -> tuple[list[Path], bool]:
         return remote.physionet_files(source), True
     path = Path(source).expanduser()
     if path.is_file():
-        header = path.with_suffix({".eeg": ".vhdr", ".vmrk": ".vhdr", ".fdt": ".set"}.get(path.suffix.lower(), path.suffix))
+        header = path.with_suffix(
+            {".eeg": ".vhdr", ".vmrk": ".vhdr", ".fdt": ".set"}.get(path.suffix.lower(), path.suffix)
+        )
         return [header if header.exists() else path], True
     matches = [path] if path.is_dir() else [Path(match) for match in glob.glob(str(path), recursive=True)]  # noqa: PTH207
     if not matches:
@@ -92,7 +96,9 @@ def prepare(recording: Recording, options: ReadOptions, on_disk: bool = True) ->
     for row, name in zip([*recording.rows, *recording.left_out], named, strict=True):
         recording.names[row] = name
     if options.sfreq and abs(options.sfreq / recording.sfreq - 1) > 1e-3:
-        recording.warnings.append(f"it gives its own rate, {recording.sfreq:g} Hz, so --sfreq {options.sfreq:g} is not used")
+        recording.warnings.append(
+            f"it gives its own rate, {recording.sfreq:g} Hz, so --sfreq {options.sfreq:g} is not used"
+        )
     examine(recording, options.unit)
     return recording
 
@@ -108,7 +114,9 @@ def open_recordings(data: Source | Iterable[Source], options: ReadOptions) -> li
         files, by_name = _files(source)
         for file in files:
             # A shell's glob also brings the tables that lie beside the recordings.
-            beside = len(sources) > 1 and not _is_recording(file) and file.suffix.lower() in (".csv", ".tsv", ".mat", ".txt")
+            beside = (
+                len(sources) > 1 and not _is_recording(file) and file.suffix.lower() in (".csv", ".tsv", ".mat", ".txt")
+            )
             if file.resolve() in seen or beside:
                 continue
             seen.add(file.resolve())

@@ -131,7 +131,9 @@ class Trials:
     def describe(self) -> str:
         counts = ", ".join(f"{name} {np.sum(self.labels == name)}" for name in self.classes) or "unlabelled"
         start, stop = self.window
-        return f"{len(self)} trials ({counts}), {len(self.channels)} channels, {self.sfreq:g} Hz, {start:g} to {stop:g} s"
+        return (
+            f"{len(self)} trials ({counts}), {len(self.channels)} channels, {self.sfreq:g} Hz, {start:g} to {stop:g} s"
+        )
 
     def pick(self, channels: Sequence[str]) -> Trials:
         """Keep the named channels, in that order."""
@@ -139,11 +141,12 @@ class Trials:
             return self
         rows = match_channels(channels, self.channels)
         baseline = None if self.baseline is None else self.baseline[:, rows]
-        return replace(self, data=self.data[:, rows], baseline=baseline, channels=tuple(channels))
+        return replace(self, data=self.data[:, rows], baseline=baseline, channels=tuple(self.channels[i] for i in rows))
 
     def crop(self, start: float, stop: float) -> Trials:
         """Keep the samples from `start` to `stop` seconds after the cue."""
         first, count = round((start - self.tmin) * self.sfreq), round((stop - start) * self.sfreq)
+        first -= first > 0 and first + count == self.shape[2] + 1  # both were rounded up
         if first < 0 or count < 1 or first + count > self.shape[2]:
             raise EegdlError(
                 f"The window {start:g} to {stop:g} s lies outside the trials, which span "

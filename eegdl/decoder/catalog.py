@@ -95,12 +95,16 @@ def with_settings(config: Config, settings: Mapping[str, Any]) -> Config:
     return validate(tree)
 
 
-def load_config(model: str | None = None, file: Path | None = None, settings: Mapping[str, Any] | None = None) -> Config:
+def load_config(
+    model: str | None = None, file: Path | None = None, settings: Mapping[str, Any] | None = None
+) -> Config:
     """Start from the shipped `model` (or the one that `file` names), then apply `file`, then `settings`."""
     own = _merge({}, read_yaml(file)) if file else {}
     name = str(model or own.get("model") or "default")
     if model and own.get("model") and str(own["model"]).lower() != model.lower():
-        raise EegdlError(f"{file} is a config of model '{own['model']}', but --model asks for '{model}'. Give only one.")
+        raise EegdlError(
+            f"{file} is a config of model '{own['model']}', but --model asks for '{model}'. Give only one."
+        )
     base = _shipped(name)
     config = validate(_merge(base, own) | {"model": base["model"]}, f" in {file}" if file else "")
     return with_settings(config, settings) if settings else config

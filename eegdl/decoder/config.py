@@ -18,7 +18,9 @@ Span = Annotated[tuple[float, float], AfterValidator(_rising)]
 Share = Annotated[float, Field(ge=0, le=1)]
 AlignMode = Literal["none", "online", "session"]
 Pooling = Literal["max", "min", "mean", "farthest", "mean-without-max", "random"]
-Bands = Annotated[list[NonNegativeInt] | None, Field(min_length=1, description="filter-bank outputs, from 0; all if unset")]
+Bands = Annotated[
+    list[NonNegativeInt] | None, Field(min_length=1, description="filter-bank outputs, from 0; all if unset")
+]
 Weight = Annotated[float, Field(gt=0, description="this voter's weight in the soft vote")]
 
 
@@ -75,7 +77,9 @@ class Filters(Settings):
 
 class Align(Settings):
     mode: AlignMode = Field("online", description="`--align`")
-    shrinkage: float = Field(0.01, ge=1e-5, le=1, description="of the reference; 1 only rescales, leaving channels unmixed")
+    shrinkage: float = Field(
+        0.01, ge=1e-5, le=1, description="of the reference; 1 only rescales, leaving channels unmixed"
+    )
 
 
 class Csp(Settings):
@@ -109,6 +113,12 @@ class Network(Settings):
     learn_bands: bool = Field(False, description="let gradients move band edges, within the filter bank's bands")
     options: dict[str, Any] = Field({}, description="arguments of a braindecode model")
     weight: Weight = 1
+
+
+class Power(Network):
+    """A second network, trained beside the first on the same batches."""
+
+    name: str = Field("log-power", description="as `network.name`")
 
 
 class Formula(Settings):
@@ -146,6 +156,7 @@ class Evaluation(Settings):
     protocol: Literal["kfold", "runs", "sessions", "subjects"] = Field("kfold", description="`--protocol`")
     folds: int | None = Field(None, ge=2, description="`--folds`")
     repeats: int = Field(1, ge=1, description="`--repeats`")
+    rivals: list[dict[str, Any]] = Field([], description="the whole configs of the further models that were compared")
 
 
 class Config(Settings):
@@ -157,7 +168,9 @@ class Config(Settings):
     reference: Literal["none", "average"] = Field("none", description="re-reference to the common average")
     notch: float | None = Field(None, gt=0, description="mains frequency to remove, in Hz")
     reject_uv: float | None = Field(None, gt=0, description="do not train on trials that swing more, peak to peak")
-    focus: Literal["all", "motor"] = Field("all", description="on caps of over 24 channels, keep only sensorimotor rows")
+    focus: Literal["all", "motor"] = Field(
+        "all", description="on caps of over 24 channels, keep only sensorimotor rows"
+    )
     filterbank: Filters = Filters()
     align: Align = Align()
     select: Select = Select()
@@ -166,19 +179,24 @@ class Config(Settings):
     covariance: Covariance | None = None
     classical: Classical | None = None
     network: Network | None = None
+    power: Power | None = None
     training: Training = Training()
     evaluation: Evaluation = Evaluation()
 
+    @property
+    def networks(self) -> list[Network]:
+        return [network for network in (self.network, self.power) if network]
+
     @model_validator(mode="after")
     def _voters_fit(self) -> Self:
-        if not (self.covariance or self.classical or self.network):
-            raise ValueError("a model needs at least one of covariance, classical and network")
-        users: list[View | Network] = [*(self.covariance.views if self.covariance else [])]
-        named = [band for user in [*users, *filter(None, [self.network])] for band in user.bands or []]
+        if not (self.covariance or self.classical or self.networks):
+            raise ValueError("a model needs at least one of covariance, classical, network and power")
+        users: list[View | Network] = [*(self.covariance.views if self.covariance else []), *self.networks]
+        named = [band for user in users for band in user.bands or []]
         outputs = min(self.select.bands or 1 << 16, len(self.filterbank.groups))
         if named and max(named) >= outputs:
             raise ValueError(
                 f"the voters use band {max(named)} (from 0), but only {outputs} are there: "
-                "set network.bands and covariance.views to match filterbank.bands"
+                "set network.bands, power.bands and covariance.views to match filterbank.bands"
             )
         return self

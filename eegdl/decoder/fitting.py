@@ -33,6 +33,12 @@ class StageCache:
     size: int = 3
 
 
+def view(trials: Trials, config: Config) -> Trials:
+    """The window and channels of `trials` that `config` asks for."""
+    trials = trials.pick(config.data.channels or trials.channels)
+    return trials.crop(*config.data.window) if config.data.window else trials
+
+
 def _usable(trials: Trials, config: Config) -> Trials:
     """Keep the labelled trials that pass rejection, and check that there is something to learn."""
     keep = trials.targets >= 0
@@ -41,7 +47,9 @@ def _usable(trials: Trials, config: Config) -> Trials:
     try:
         trials = trials[keep].pick(config.needs or trials.channels)
     except EegdlError as error:
-        raise EegdlError(f"Model '{config.model}' needs {listing(config.needs or [])} (see `needs`). {error}") from error
+        raise EegdlError(
+            f"Model '{config.model}' needs {listing(config.needs or [])} (see `needs`). {error}"
+        ) from error
     require_finite(trials)
     if config.reject_uv:
         from scipy.signal import detrend
@@ -72,7 +80,9 @@ def check_model(config: Config, trials: Trials) -> None:
 
 def _lesson(front: FrontEnd, trials: Trials, config: Config, cache: StageCache) -> tuple[Lesson, Reference]:
     key = repr((config.model_dump(include=_FRONT), trials.channels, trials.window))
-    found = cache.lessons.pop(key, None) or make_lesson(front, trials, config.align.shrinkage, config.align.mode != "none")
+    found = cache.lessons.pop(key, None) or make_lesson(
+        front, trials, config.align.shrinkage, config.align.mode != "none"
+    )
     cache.lessons = dict([*cache.lessons.items(), (key, found)][-cache.size :])
     return found
 

@@ -63,7 +63,9 @@ def make_lesson(front: FrontEnd, trials: Trials, shrinkage: float, by_session: b
     return Lesson(x, torch.from_numpy(trials.targets), torch.from_numpy(trials.origin.groups("subject"))), reference
 
 
-def pool_lesson(front: FrontEnd, pool: Trials, signal: Signal, config: Config) -> tuple[Lesson, list[float] | None]:
+def pool_lesson(
+    front: FrontEnd, pool: Trials, signal: Signal, config: Config
+) -> tuple[Lesson, dict[str, object] | None]:
     """Align other people's trials, and rate them if the config asks for that."""
     known = np.isin(pool.labels, signal.classes)
     if missing := set(signal.classes) - set(pool.labels.tolist()):
@@ -84,4 +86,4 @@ def pool_lesson(front: FrontEnd, pool: Trials, signal: Signal, config: Config) -
     lesson.good = torch.from_numpy(quality > config.csp.quality)
     if not lesson.good.any():
         warn(f"No pool trial has a quality above {config.csp.quality:g}, so CSP uses none of them.")
-    return lesson, quality[np.isfinite(quality)].round(3).tolist()
+    return lesson, {"values": quality[np.isfinite(quality)].round(3).tolist(), "threshold": config.csp.quality}

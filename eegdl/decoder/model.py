@@ -39,5 +39,4 @@ class Model(Predictor):
 
     @torch.no_grad()
     def probabilities(self, eeg: np.ndarray, whiteners: np.ndarray) -> np.ndarray:
-        front = self.pipeline.front
-        return self.pipeline.decide(front.align(front(as_tensor(eeg)), as_tensor(whiteners))).numpy()
+        return np.asarray(self.pipeline(as_tensor(eeg), as_tensor(whiteners)).numpy())

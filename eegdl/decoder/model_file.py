@@ -12,7 +12,7 @@ import torch
 from eegdl import limits
 from eegdl.decoder.catalog import validate
 from eegdl.decoder.model import Model, build_pipeline
-from eegdl.decoder.predictor import Card
+from eegdl.decoder.predictor import Card, model_path
 from eegdl.errors import EegdlError
 from eegdl.files import atomic
 from eegdl.training.workspace import read_checkpoint
@@ -51,17 +51,6 @@ def save_model(model: Model, path: Path) -> None:
     packed = pack(model)
     with atomic(path) as draft:
         draft.write_bytes(safetensors.torch.save(packed["tensors"], packed["metadata"]))
-
-
-def model_path(path: Path) -> Path:
-    """Find the model file that `path` means: itself, or the one in that run folder."""
-    file = path / "model.eegdl" if path.is_dir() else path
-    if not file.is_file():
-        unfinished = " The run did not finish: repeat its command with --resume." if (path / "checkpoints").is_dir() else ""
-        raise EegdlError(f"There is no model at {file}.{unfinished}")
-    if file.stat().st_size > limits.MODEL_BYTES:
-        raise EegdlError(f"{file} is larger than the {limits.MODEL_BYTES >> 30} GiB that a model may have.")
-    return file
 
 
 def load_model(path: Path) -> Model:

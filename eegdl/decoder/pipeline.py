@@ -8,7 +8,6 @@ from eegdl.decoder.config import Config
 from eegdl.decoder.signal import Signal
 from eegdl.decoder.voters.base import Layout, Voter
 from eegdl.errors import EegdlError
-from eegdl.functional.covariance import covariance
 from eegdl.functional.filters import nuisance_basis
 from eegdl.layers import FilterBank, SoftVote
 
@@ -25,7 +24,9 @@ class FrontEnd(nn.Module):
         super().__init__()
         filters, channels = config.filterbank, signal.channels
         if config.notch and config.notch >= signal.sfreq / 2:
-            raise EegdlError(f"The notch at {config.notch:g} Hz is above the Nyquist frequency, {signal.sfreq / 2:g} Hz.")
+            raise EegdlError(
+                f"The notch at {config.notch:g} Hz is above the Nyquist frequency, {signal.sfreq / 2:g} Hz."
+            )
         if config.reference == "average" and len(channels) < 2:
             raise EegdlError("A common average over one channel leaves nothing. Use --set reference=none.")
         self.gain, self.average = 1 / signal.amplitude, config.reference == "average"
@@ -67,10 +68,10 @@ def _voters(config: Config, layout: Layout) -> dict[str, Voter]:
         from eegdl.decoder.voters.classical import ClassicalVoter
 
         voters["classical"] = ClassicalVoter(config, config.classical, layout)
-    if config.network:
+    if config.networks:
         from eegdl.decoder.voters.network import NetworkVoter
 
-        voters["network"] = NetworkVoter(config, config.network, layout)
+        voters["network"] = NetworkVoter(config, layout)
     return voters
 
 
@@ -82,16 +83,10 @@ class Pipeline(nn.Module):
         self.front = FrontEnd(config, signal)
         self.members = _voters(config, self.front.layout)
         self.voters = nn.ModuleDict(self.members)
-        self.vote = SoftVote([getattr(config, name).weight for name in self.members])
+        self.vote = SoftVote([voter.share for voter in self.members.values()])
 
-    def decide(self, aligned: Tensor) -> Tensor:
+    def forward(self, eeg: Tensor, alignment: Tensor) -> Tensor:
+        """Trials in volts and whiteners ([trials,] bands, channels, channels) to probabilities (trials, classes)."""
+        aligned = self.front.align(self.front(eeg), alignment)
         probabilities: Tensor = self.vote(torch.stack([voter(aligned) for voter in self.voters.values()], 1))
         return probabilities
-
-    def forward(self, eeg: Tensor, alignment: Tensor) -> tuple[Tensor, Tensor]:
-        """Return probabilities (trials, classes) and the unaligned covariances, from which alignment is updated.
-
-        eeg: (trials, channels, samples) in volts. alignment: whiteners ([trials,] bands, channels, channels).
-        """
-        banded = self.front(eeg)
-        return self.decide(self.front.align(banded, alignment)), covariance(banded)

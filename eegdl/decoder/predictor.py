@@ -2,10 +2,12 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import asdict, dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from eegdl import limits
 from eegdl.data.checks import trial_amplitudes
 from eegdl.data.trials import Trials
 from eegdl.decoder.alignment import OnlineAlignment, Reference, mean_covariance, whitener
@@ -14,6 +16,19 @@ from eegdl.errors import EegdlError, listing, warn
 
 FORMAT_VERSION = 1
 _CHUNK = 32
+
+
+def model_path(path: Path) -> Path:
+    """Find the model file that `path` means: itself, or the one in that run folder."""
+    file = path / "model.eegdl" if path.is_dir() else path
+    if not file.is_file():
+        unfinished = (
+            " The run did not finish: repeat its command with --resume." if (path / "checkpoints").is_dir() else ""
+        )
+        raise EegdlError(f"There is no model at {file}.{unfinished}")
+    if file.stat().st_size > limits.MODEL_BYTES:
+        raise EegdlError(f"{file} is larger than the {limits.MODEL_BYTES >> 30} GiB that a model may have.")
+    return file
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +53,9 @@ class Card:
                 "reads. Upgrade eegdl."
             )
         signal: dict[str, Any] = {k: tuple(v) if isinstance(v, list) else v for k, v in content["signal"].items()}
-        reference: dict[str, Any] = {k: np.array(v) if isinstance(v, list) else v for k, v in content["reference"].items()}
+        reference: dict[str, Any] = {
+            k: np.array(v) if isinstance(v, list) else v for k, v in content["reference"].items()
+        }
         return cls(content["model"], Signal(**signal), Reference(**reference), content["align"], content["events"])
 
 

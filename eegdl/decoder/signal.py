@@ -44,7 +44,9 @@ class Signal:
         if data.shape[2] < self.n_samples:  # rounding at another rate
             data = np.pad(data, [(0, 0), (0, 0), (0, self.n_samples - data.shape[2])], mode="edge")
         baseline = trials.baseline if trials.sfreq == self.sfreq else trials.resample(self.sfreq).baseline
-        return replace(trials, data=data, baseline=baseline, sfreq=self.sfreq, tmin=self.window[0])
+        return replace(
+            trials, data=data, baseline=baseline, sfreq=self.sfreq, tmin=self.window[0], channels=self.channels
+        )
 
     def scale_fault(self, levels: np.ndarray) -> str | None:
         """Describe a wrong scale, from each channel's amplitude."""

@@ -20,6 +20,7 @@ class FilterBank(nn.Module):
 
     initial: Tensor
     mixing: Tensor
+    frozen: Tensor | None
 
     def __init__(
         self,
@@ -44,6 +45,11 @@ class FilterBank(nn.Module):
         groups = sums or [[band] for band in range(len(bands))]
         mixing = [[float(band in group) for band in range(len(bands))] for group in groups]
         self.register_buffer("mixing", torch.tensor(mixing), persistent=False)
+        self.register_buffer("frozen", None, persistent=False)
+
+    def freeze(self) -> None:
+        """Fix the kernels as they are, so that an exported graph holds them and not their design."""
+        self.frozen = self.kernels().detach()
 
     @property
     def edges(self) -> Tensor:
@@ -54,6 +60,8 @@ class FilterBank(nn.Module):
 
     def kernels(self) -> Tensor:
         """(outputs, length)."""
+        if self.frozen is not None:
+            return self.frozen
         return (self.mixing[..., None] * sinc_kernels(self.edges, self.sfreq, self.length)).sum(1)
 
     def forward(self, x: Tensor) -> Tensor:

@@ -39,7 +39,9 @@ class DeepPooling(nn.Module):
             raise EegdlError(f"Pooling windows must hold at least 2 values, found {list(sizes)}.")
         draw = random.Random(seed)
         self.sizes = tuple(sizes)
-        self.functions = [names[int(draw.random() * len(POOLINGS))] if function == "random" else function for _ in sizes]
+        self.functions = [
+            names[int(draw.random() * len(POOLINGS))] if function == "random" else function for _ in sizes
+        ]
 
     def forward(self, x: Tensor) -> Tensor:
         length = x.shape[-1]

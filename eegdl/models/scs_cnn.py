@@ -12,7 +12,9 @@ _BLOCKS = ((8, 3), (5, 2), (3, 2), (2, 2))
 
 
 def _conv(inputs: int, outputs: int, kernel: int, voters: int) -> nn.Conv2d:
-    return nn.Conv2d(voters * inputs, voters * outputs, (1, kernel), padding=(0, kernel // 2), groups=voters, bias=False)
+    return nn.Conv2d(
+        voters * inputs, voters * outputs, (1, kernel), padding=(0, kernel // 2), groups=voters, bias=False
+    )
 
 
 def _pool(x: Tensor, size: int, length: int) -> Tensor:

@@ -14,8 +14,7 @@ _FORMULAS = {
     3: [(1, 1, 0, 0), (1, 0, 1, 0), (1, 0, 0, 1)],
     4: [(1, 0, 0, 0), (0, 1, 0, 0), (0, 0, 1, 0), (0, 0, 0, 1)],
 }
-MOVED_SHARE = 0.2
-REACH = 1.3
+_REACH = 1.3  # above about 1.5 the steps outgrow the population, and it stops closing in
 
 
 def bond_graph_step(
@@ -25,20 +24,23 @@ def bond_graph_step(
     values: np.ndarray,
     model: int,
     rng: np.random.Generator,
+    share: float = 0.2,
 ) -> np.ndarray:
     """Move each member from its own best point, by its differences from the guides of one of the model's formulas.
 
-    The pull to the global best keeps its sign; the other terms take a random one. Only some coordinates move.
+    The pull to the global best keeps its sign; the other terms take a random one. A `share` of the coordinates move.
     All arrays are (members, dimensions) or (members,), within the unit cube.
     """
     members, dimensions = points.shape
     central = np.square(points - points.mean(0)).sum(1).argmin()
-    guides = np.stack([own_best[own_values.argmin()], points[values.argmin()], points[central], points[values.argmax()]])
+    guides = np.stack(
+        [own_best[own_values.argmin()], points[values.argmin()], points[central], points[values.argmax()]]
+    )
     used = rng.choice(np.array(_FORMULAS[model]), members).T[..., None]
     draws = rng.random((4, members, dimensions))
     draws[1:] = 2 * draws[1:] - 1
-    step = REACH * (used / np.sqrt(used.sum(0)) * draws * (guides[:, None] - own_best)).sum(0)
-    moved = rng.random((members, dimensions)) < MOVED_SHARE
+    step = _REACH * (used / np.sqrt(used.sum(0)) * draws * (guides[:, None] - own_best)).sum(0)
+    moved = rng.random((members, dimensions)) < share
     moved[np.arange(members), rng.integers(dimensions, size=members)] = True
     target = own_best + moved * step
     return np.where(target < 0, own_best / 2, np.where(target > 1, (own_best + 1) / 2, target))
@@ -53,7 +55,9 @@ def check_model(model: int) -> int:
 class BGA(Optimizer):
     """Models 1 to 4 move a member by four, three, two or one of the guides."""
 
-    def __init__(self, low: ArrayLike, high: ArrayLike, *, model: int = 3, members: int = 40, seed: int | None = None) -> None:
+    def __init__(
+        self, low: ArrayLike, high: ArrayLike, *, model: int = 3, members: int = 40, seed: int | None = None
+    ) -> None:
         super().__init__(low, high, members=members, seed=seed)
         self.model = check_model(model)
 

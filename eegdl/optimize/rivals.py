@@ -31,7 +31,9 @@ class PSO(Optimizer):
 
     def _advance(self, values: np.ndarray) -> np.ndarray:
         own, social = 1.8 * self.rng.random((2, *self._points.shape))
-        pull = own * (self._own_best - self._points) + social * (self._own_best[self._own_values.argmin()] - self._points)
+        pull = own * (self._own_best - self._points) + social * (
+            self._own_best[self._own_values.argmin()] - self._points
+        )
         self._velocity = np.clip(0.6 * self._velocity + pull, -0.2, 0.2)
         target = self._points + self._velocity
         self._velocity[(target < 0) | (target > 1)] *= -0.5  # or the swarm sticks to a wall

@@ -1,1 +1,1 @@
-"""Run folders, plots and the report page."""
+"""Plots and the report page."""

@@ -25,7 +25,11 @@ def resolve_device(settings: Training) -> str:
 def is_main_process() -> bool:
     """False in every process of a DDP job but the one that writes."""
     rank = os.environ.get("RANK") or os.environ.get("LOCAL_RANK")
-    if rank is None and "SLURM_STEP_ID" in os.environ and os.environ.get("SLURM_JOB_NAME") not in ("bash", "interactive"):
+    if (
+        rank is None
+        and "SLURM_STEP_ID" in os.environ
+        and os.environ.get("SLURM_JOB_NAME") not in ("bash", "interactive")
+    ):
         rank = os.environ.get("SLURM_PROCID")
     return int(rank or 0) == 0
 

@@ -96,6 +96,7 @@ def train_network(network: nn.Module, batches: Batches, n_classes: int, workspac
             enable_model_summary=False,
             use_distributed_sampler=False,
         )
-        trainer.fit(module, batches, ckpt_path=checkpoint if checkpoint and checkpoint.exists() else None)
+        resumed = workspace.resume and checkpoint and checkpoint.exists()
+        trainer.fit(module, batches, ckpt_path=checkpoint if resumed else None)
     network.cpu().eval()
     return module.history

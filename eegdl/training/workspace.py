@@ -10,11 +10,12 @@ from eegdl.errors import EegdlError
 
 @dataclass(frozen=True)
 class Workspace:
-    """Without a folder, a fit writes nothing. With one, it goes on from a checkpoint that it finds there."""
+    """Without a folder, a fit writes nothing. With `resume`, it goes on from a checkpoint that it finds there."""
 
     folder: Path | None = None
     stage: str = "last"
     progress: bool = False
+    resume: bool = False
     snapshot: Callable[[], Any] | None = None  # the whole model, so that a checkpoint can predict
 
     @property

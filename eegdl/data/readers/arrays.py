@@ -52,11 +52,15 @@ def _graz_2003(path: Path, variables: Variables) -> list[Recording]:
     return recordings
 
 
-def _order(path: Path, shape: tuple[int, ...], axes: str | None, n_labels: int | None, n_names: int | None) -> list[int]:
+def _order(
+    path: Path, shape: tuple[int, ...], axes: str | None, n_labels: int | None, n_names: int | None
+) -> list[int]:
     """Return the positions of the trial, channel and sample axes; without trials for a 2-D array."""
     roles = _AXES[3 - len(shape) :]
     if axes:
-        given = [word.strip().lower().replace("times", "samples").replace("epochs", "trials") for word in axes.split(",")]
+        given = [
+            word.strip().lower().replace("times", "samples").replace("epochs", "trials") for word in axes.split(",")
+        ]
         if sorted(given) != sorted(roles):
             raise EegdlError(f"{path} holds an array of {shape}, so --axes must put {','.join(roles)} in order.")
         return [given.index(role) for role in roles]
@@ -91,7 +95,9 @@ def _generic(path: Path, variables: Variables, options: ReadOptions) -> Recordin
     if len(rivals) > 1 or data.ndim not in (2, 3):
         shapes = listing(f"{other} {signals[other].shape}" for other in rivals)
         raise EegdlError(f"{path} holds {shapes}. Save one signal of two or three axes to a file, with its labels.")
-    stated = find(variables, "sfreq", "fs", "srate", "sampling_rate", "samplerate", "sample_rate", "sampfreq", "fsample")
+    stated = find(
+        variables, "sfreq", "fs", "srate", "sampling_rate", "samplerate", "sample_rate", "sampfreq", "fsample"
+    )
     sfreq = float(stated.flat[0]) if stated is not None and stated.size and stated.dtype.kind != "U" else options.sfreq
     if not sfreq:
         raise no_rate(path)
@@ -99,7 +105,9 @@ def _generic(path: Path, variables: Variables, options: ReadOptions) -> Recordin
     names = [str(n) for n in named.flat] if named is not None and named.dtype.kind == "U" else []
     labels, sidecar = label_vector(variables), find_sidecar(path, options)
     n_labels = len(labels) if labels is not None else len(read_labels(sidecar, sfreq)[0]) if sidecar else None
-    data = data.transpose(_order(path, data.shape, options.axes, n_labels, len(names or options.channels or []) or None))
+    data = data.transpose(
+        _order(path, data.shape, options.axes, n_labels, len(names or options.channels or []) or None)
+    )
     if names and len(names) != data.shape[-2]:
         raise EegdlError(f"{path} names {len(names)} channels, but its signal has {data.shape[-2]}. Check --axes.")
     names = names or [""] * data.shape[-2]

@@ -13,7 +13,18 @@ from eegdl.errors import EegdlError
 
 _SUFFIXES = (".tsv", ".csv", ".txt", ".mat", ".npy")
 _ONSET = re.compile(r"(onset|time|start|sample)s?(?:[ _]?[(\[]?(s|secs?|seconds|ms|samples?)[)\]]?)?")
-_LABELS = ("label", "labels", "class", "trial_type", "trial type", "condition", "event", "marker", "description", "value")
+_LABELS = (
+    "label",
+    "labels",
+    "class",
+    "trial_type",
+    "trial type",
+    "condition",
+    "event",
+    "marker",
+    "description",
+    "value",
+)
 _CLASS_COLUMNS = _LABELS[:3]
 
 
@@ -55,7 +66,11 @@ def _events_table(path: Path, rows: list[tuple[int, str]], sfreq: float) -> tupl
             if onsets and named:
                 _, at, match = onsets[0]
                 per_second = 1000 if match[2] == "ms" else sfreq if "sample" in match[0] else 1
-                body = [(n, cells) for n, text in rows[position + 1 :] if text[0] != "#" and (cells := split(text, delimiter))]
+                body = [
+                    (n, cells)
+                    for n, text in rows[position + 1 :]
+                    if text[0] != "#" and (cells := split(text, delimiter))
+                ]
                 body = [(n, cells) for n, cells in body if [cell.lower() for cell in cells] != header]
                 return _events(path, body, header, at, named, per_second), named[0] in _CLASS_COLUMNS
     return None

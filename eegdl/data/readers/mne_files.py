@@ -63,7 +63,9 @@ def _triggers(raw: Any) -> list[Marker]:
     markers = []
     for row in combined or rows:
         step = 1 << 18
-        pieces = [raw.get_data([row], start, min(start + step, raw.n_times))[0] for start in range(0, raw.n_times, step)]
+        pieces = [
+            raw.get_data([row], start, min(start + step, raw.n_times))[0] for start in range(0, raw.n_times, step)
+        ]
         values = np.nan_to_num(np.concatenate(pieces)).round().astype(np.int64)
         if raw.ch_names[row].lower() == "status":
             values &= 0xFFFF  # BioSemi keeps the amplifier's state in the upper bits

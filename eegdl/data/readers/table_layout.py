@@ -12,13 +12,25 @@ from eegdl.data.recording import NotARecording
 from eegdl.data.units import volts_per_unit
 from eegdl.errors import EegdlError
 
-_RATE = re.compile(r"(?:sampl\w*[ _]?(?:rate|freq\w*)|\b(?:srate|sfreq|fs)\b)\D{0,12}?(\d+(?:[.,]\d+(?=\s*hz))?\.?\d*)", re.I)
+_RATE = re.compile(
+    r"(?:sampl\w*[ _]?(?:rate|freq\w*)|\b(?:srate|sfreq|fs)\b)\D{0,12}?(\d+(?:[.,]\d+(?=\s*hz))?\.?\d*)", re.I
+)
 _TIME = re.compile(r".*time.*|(t|seconds?|secs?|ms|zeit|temps|tiempo)(\W.*|_.*)?")
-_LABEL = re.compile(r"(class[ _]?)?labels?|class(es)?|direction|condition|task|target|y|state|action|category|trial_type")
-_MARKER = re.compile(r"(markers?|triggers?|trig|trg|stim\w*|events?|annotations?|cues?)([ _]?(id|value|code|channel|type))?(int)?")
+_LABEL = re.compile(
+    r"(class[ _]?)?labels?|class(es)?|direction|condition|task|target|y|state|action|category|trial_type"
+)
+_MARKER = re.compile(
+    r"(markers?|triggers?|trig|trg|stim\w*|events?|annotations?|cues?)([ _]?(id|value|code|channel|type))?(int)?"
+)
 _UNIT = re.compile(r"[\s_(\[]([uµμmn]?V|microvolts?)[)\]]?$", re.I)
 # BrainFlow writes no header. Its number of columns tells the board: EEG columns and rate.
-_BOARDS = {24: (range(1, 9), 250), 32: (range(1, 17), 125), 15: (range(1, 5), 200), 8: (range(1, 5), 256), 19: (range(8), 250)}
+_BOARDS = {
+    24: (range(1, 9), 250),
+    32: (range(1, 17), 125),
+    15: (range(1, 5), 200),
+    8: (range(1, 5), 256),
+    19: (range(8), 250),
+}
 
 
 @dataclass
@@ -95,7 +107,9 @@ def _by_values(layout: Layout, values: np.ndarray) -> None:
 def find_layout(path: Path, sample: list[str], dialect: Dialect) -> Layout:
     width, rows = dialect.width, [dialect.split(line) for line in sample]
     if width > limits.CHANNELS:
-        raise EegdlError(f"{path} has {width} columns; the limit is {limits.CHANNELS}. A table needs one row for each sample.")
+        raise EegdlError(
+            f"{path} has {width} columns; the limit is {limits.CHANNELS}. A table needs one row for each sample."
+        )
     data = [_is_data(row, width) for row in rows]
     starts = (i for i in range(len(rows)) if data[i] and sum(data[i : i + 6]) >= 4 and not _is_preamble(rows, data, i))
     first = next(starts, None)

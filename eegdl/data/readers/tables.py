@@ -75,7 +75,9 @@ class _Body:
             try:
                 row[:] = [self.dialect.number(cells[i]) for i in columns]
             except ValueError as error:
-                self.faults.append((number, f"has '{str(error)[:30]}', which is not a number as the others are written"))
+                self.faults.append(
+                    (number, f"has '{str(error)[:30]}', which is not a number as the others are written")
+                )
         return values
 
     def _store(self, chunk: list[tuple[int, list[str]]]) -> None:
@@ -103,7 +105,9 @@ def _rate(path: Path, layout: Layout, body: _Body, given: float | None) -> tuple
         raise no_rate(path)
     notes = []
     if sfreq == measured and not certain and not given:
-        notes.append(f"it states no rate; its uneven time stamps give {sfreq:g} Hz on average. If that is wrong, give --sfreq")
+        notes.append(
+            f"it states no rate; its uneven time stamps give {sfreq:g} Hz on average. If that is wrong, give --sfreq"
+        )
     elif measured and abs(measured / sfreq - 1) > 0.02:
         notes.append(f"it is read at {sfreq:g} Hz, but its time stamps give {measured:g} Hz: samples may be missing")
     return sfreq, seconds, notes
@@ -115,7 +119,9 @@ def _openvibe_markers(body: _Body, sfreq: float) -> list[Marker]:
     for row, text in body.dates.items():
         names, dates = body.marks[row].split(":"), [_seconds(date, body.dialect) for date in text.split(":")]
         onsets = np.array(dates) - body.stamps[0] if len(dates) == len(names) else np.full(len(names), np.nan)
-        markers += [Marker(o if np.isfinite(o) else row / sfreq, marker_name(n)) for o, n in zip(onsets, names, strict=True)]
+        markers += [
+            Marker(o if np.isfinite(o) else row / sfreq, marker_name(n)) for o, n in zip(onsets, names, strict=True)
+        ]
     return markers
 
 
@@ -125,7 +131,12 @@ def _coded_columns(signal: np.ndarray) -> list[int]:
     for column in range(signal.shape[1]):
         values = signal[:, column][np.isfinite(signal[:, column])]
         stepwise = len(values) > 100 and 0 < np.mean(values[1:] != values[:-1]) < 0.02
-        if stepwise and np.all(values == values.round()) and np.abs(values).max() < 40_000 and len(np.unique(values)) <= 64:
+        if (
+            stepwise
+            and np.all(values == values.round())
+            and np.abs(values).max() < 40_000
+            and len(np.unique(values)) <= 64
+        ):
             found.append(column)
     return found
 

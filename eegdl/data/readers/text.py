@@ -22,7 +22,9 @@ def lines(path: Path) -> Iterator[tuple[int, str]]:
         with path.open(encoding=detect_encoding(path), errors="replace") as handle:
             for number, line in enumerate(iter(lambda: handle.readline(_LONGEST_LINE), ""), 1):
                 if len(line) == _LONGEST_LINE:
-                    raise EegdlError(f"{path}, line {number}, is over 1 MB long. A table needs one row for each sample.")
+                    raise EegdlError(
+                        f"{path}, line {number}, is over 1 MB long. A table needs one row for each sample."
+                    )
                 if line.strip(' \t\r\n,;|"\x1a\x00\xa0\ufeff'):
                     yield number, line.rstrip("\r\n\x1a").replace("\x00", "").lstrip("\ufeff")
     except OSError as error:

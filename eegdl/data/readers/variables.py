@@ -38,7 +38,9 @@ def _matlab_bytes(path: Path) -> int:
 
 def _npy_bytes(handle: Any, available: int, path: Path) -> int:
     fmt = np.lib.format
-    shape, _, dtype = (fmt.read_array_header_1_0 if fmt.read_magic(handle) == (1, 0) else fmt.read_array_header_2_0)(handle)
+    shape, _, dtype = (fmt.read_array_header_1_0 if fmt.read_magic(handle) == (1, 0) else fmt.read_array_header_2_0)(
+        handle
+    )
     if dtype.hasobject:
         raise EegdlError(f"{path} holds pickled objects, which eegdl never loads. Save plain arrays with numpy.savez.")
     size = math.prod(shape) * dtype.itemsize
@@ -75,7 +77,9 @@ def _flatten(value: Any, name: str, depth: int = 0) -> Iterator[tuple[str, np.nd
 def load_variables(path: Path) -> dict[str, np.ndarray]:
     """Return arrays of numbers or text; the fields of a structure are named like `mrk.pos`."""
     if (size := _unpacked_bytes(path)) > limits.ARRAY_BYTES:
-        raise EegdlError(f"{path} unpacks to {size / 2**30:.1f} GiB; the limit is {limits.ARRAY_BYTES >> 30}. Split it.")
+        raise EegdlError(
+            f"{path} unpacks to {size / 2**30:.1f} GiB; the limit is {limits.ARRAY_BYTES >> 30}. Split it."
+        )
     if path.suffix.lower() == ".npy":
         return dict(_flatten(np.load(path, mmap_mode="r", allow_pickle=False), "data"))
     if path.suffix.lower() == ".npz":
@@ -108,4 +112,16 @@ def as_vector(labels: np.ndarray) -> np.ndarray | None:
     return labels if labels.ndim == 1 else None
 
 
-LABEL_NAMES = ("labels", "label", "classlabel", "true_y", "y", "y_train", "y_test", "targets", "target", "class", "marker")
+LABEL_NAMES = (
+    "labels",
+    "label",
+    "classlabel",
+    "true_y",
+    "y",
+    "y_train",
+    "y_test",
+    "targets",
+    "target",
+    "class",
+    "marker",
+)

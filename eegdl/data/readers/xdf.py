@@ -43,7 +43,9 @@ def read(path: Path, options: ReadOptions) -> list[Recording]:
         streams = [stream for stream in pyxdf.load_xdf(path)[0] if len(stream["time_stamps"])]
     finally:
         logger.removeHandler(faults)
-    numeric = [s for s in streams if _field(s, "channel_format") != "string" and "marker" not in _field(s, "type").lower()]
+    numeric = [
+        s for s in streams if _field(s, "channel_format") != "string" and "marker" not in _field(s, "type").lower()
+    ]
     signals = [stream for stream in numeric if _field(stream, "type").lower() in ("eeg", "exg")] or numeric
     if not signals:
         raise EegdlError(f"{path} holds no EEG stream, only {listing(_field(s, 'name') for s in streams)}.")
@@ -63,7 +65,9 @@ def read(path: Path, options: ReadOptions) -> list[Recording]:
             found = [Marker(s / sfreq, marker_name(v[0])) for s, v in zip(samples, stream["time_series"], strict=True)]
             recording.markers += [marker for marker in found if np.isfinite(marker.onset) and marker.name]
     if len(signals) > 1:
-        recording.warnings.append(f"it holds {len(signals)} signal streams; the largest, {_field(eeg, 'name')}, is used")
+        recording.warnings.append(
+            f"it holds {len(signals)} signal streams; the largest, {_field(eeg, 'name')}, is used"
+        )
     measured = float(np.median(1 / np.maximum(np.diff(stamps), 1e-9)))
     if abs(measured / sfreq - 1) > 0.02:
         recording.warnings.append(f"it states {sfreq:g} Hz, but its time stamps give {measured:.1f} Hz")

@@ -40,7 +40,11 @@ class Lesson:
 
 
 class Voter(nn.Module):
-    """Maps aligned trials to probabilities (trials, classes)."""
+    """Maps aligned trials to probabilities (trials, classes). `share` is its weight in the vote."""
+
+    def __init__(self, share: float) -> None:
+        super().__init__()
+        self.share = share
 
     def fit(self, lesson: Lesson, workspace: Workspace, warm: bool) -> dict[str, Any]:
         """Learn, from the present weights if `warm`. Returns what the report may show."""

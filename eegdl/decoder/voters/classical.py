@@ -31,14 +31,16 @@ class ClassicalVoter(Voter):
     def __init__(self, config: Config, settings: Classical, layout: Layout) -> None:
         from eegdl.classical.registry import build_estimator, is_linear
 
-        super().__init__()
-        self.config, self.settings, self.n_classes = config, settings, layout.n_classes
+        super().__init__(settings.weight)
+        self.config, self.settings, self.layout = config, settings, layout
         steps, classifier = [step.model_dump() for step in settings.steps], settings.classifier.model_dump()
         self.estimator = build_estimator(steps, classifier, layout.sfreq, config.seed)
         self.linear, self.archive = is_linear(steps, classifier), b""
         bands, channels, formula = len(layout.bands), len(layout.channels), config.formula
         filters = torch.zeros(bands, csp_rows(channels, layout.n_classes, config.csp.filters), channels)
-        self.spatial = SpatialFilter(filters, learnable=False) if settings.spatial or settings.features == "csp" else None
+        self.spatial = (
+            SpatialFilter(filters, learnable=False) if settings.spatial or settings.features == "csp" else None
+        )
         self.formula = FormulaPooling(formula.window) if settings.features == "formula" else torch.nn.Identity()
         self.pooling = DeepPooling(formula.pools, formula.pooling, config.seed)
         size = self.features(torch.zeros(1, bands, channels, layout.n_samples)).numel()
@@ -65,7 +67,7 @@ class ClassicalVoter(Voter):
     def fit(self, lesson: Lesson, workspace: Workspace, warm: bool) -> dict[str, Any]:
         found = {}
         if self.spatial is not None:
-            filters, found["information"] = fit_filters(lesson, self.config.csp, self.n_classes, self.config.seed)
+            filters, found["information"] = fit_filters(lesson, self.config.csp, self.layout, self.config.seed)
             self.spatial.weight.data.copy_(filters)
         features = in_chunks(self.features, lesson.x).double().numpy()
         try:
@@ -73,7 +75,9 @@ class ClassicalVoter(Voter):
                 warnings.simplefilter("ignore")
                 self.estimator.fit(features, lesson.targets.numpy()).predict(features[:1])
         except (ValueError, TypeError, IndexError) as error:
-            raise EegdlError(f"The classical stages cannot be fitted to these {len(features)} trials: {error}") from error
+            raise EegdlError(
+                f"The classical stages cannot be fitted to these {len(features)} trials: {error}"
+            ) from error
         if self.linear:
             size = len(self.weight)
             bias = _logits(self.estimator, np.zeros((1, size)))

@@ -66,7 +66,7 @@ class CovarianceVoter(Voter):
     temperature: Tensor
 
     def __init__(self, settings: Covariance, layout: Layout) -> None:
-        super().__init__()
+        super().__init__(settings.weight)
         self.members = [_View(view, settings.gamma, layout) for view in settings.views]
         self.views = nn.ModuleList(self.members)
         self.register_buffer("temperature", torch.ones(()))

@@ -39,14 +39,18 @@ def _trunk(config: Config, net: Network, rows: int, layout: Layout) -> nn.Module
         sizes: dict[str, Any] = {"hidden": 8 * net.width, "convolve": net.name == "lstm-cnn", "dropout": net.dropout}
         return Separate([RecurrentNet(rows, layout.n_classes, **sizes) for _ in range(net.voters)])
     if net.name.startswith("braindecode:"):
-        return Separate([braindecode_model(net.name[12:], *shape, layout.sfreq, net.options) for _ in range(net.voters)])
+        return Separate(
+            [braindecode_model(net.name[12:], *shape, layout.sfreq, net.options) for _ in range(net.voters)]
+        )
     raise EegdlError(f"Unknown network '{net.name}'. {suggestion(net.name, _NAMES)}")
 
 
-class NetworkVoter(Voter):
+class Branch(nn.Module):
+    """One kind of network on its bands: aligned trials to logits (trials, voters, classes)."""
+
     def __init__(self, config: Config, net: Network, layout: Layout) -> None:
         super().__init__()
-        self.config, self.net, self.n_classes = config, net, layout.n_classes
+        self.net = net
         bands = [layout.bands[band] for band in net.bands or range(len(layout.bands))]
         rows = len(layout.channels)
         self.rows: nn.Module = Unfiltered()
@@ -55,31 +59,56 @@ class NetworkVoter(Voter):
             filters = torch.zeros(len(bands), net.voters * rows, len(layout.channels))
             refine = FilterBank(bands, layout.sfreq, seconds=0.3, learnable=True) if net.learn_bands else None
             self.rows = Rows(SpatialFilter(filters, learnable=net.learn_spatial), net.voters, refine)
-        self.trunk, self.vote = _trunk(config, net, len(bands) * rows, layout), SoftVote()
+        self.trunk = _trunk(config, net, len(bands) * rows, layout)
+
+    def front(self, x: Tensor) -> Tensor:
+        rows: Tensor = self.rows(take_bands(x, self.net.bands))
+        return rows
 
     def forward(self, x: Tensor) -> Tensor:
-        probabilities: Tensor = self.vote(self.trunk(self.rows(take_bands(x, self.net.bands))).softmax(-1))
+        logits: Tensor = self.trunk(self.front(x))
+        return logits
+
+
+class Branches(nn.ModuleList):
+    def forward(self, x: Tensor) -> Tensor:
+        return torch.cat([branch(x).float() for branch in self], 1)
+
+
+class NetworkVoter(Voter):
+    def __init__(self, config: Config, layout: Layout) -> None:
+        super().__init__(sum(net.weight for net in config.networks))
+        self.config, self.layout = config, layout
+        self.members = [Branch(config, net, layout) for net in config.networks]
+        self.branches = Branches(self.members)
+        self.vote = SoftVote([net.weight / net.voters for net in config.networks for _ in range(net.voters)])
+
+    def forward(self, x: Tensor) -> Tensor:
+        probabilities: Tensor = self.vote(self.branches(x).softmax(-1))
         return probabilities
 
     def _train(self, lessons: list[Lesson], settings: Training, workspace: Workspace) -> list[dict[str, float]]:
         from eegdl.training.loop import train_network
 
-        parts = [take_bands(lesson.x, self.net.bands) for lesson in lessons]
-        network: nn.Module = nn.Sequential(self.rows, self.trunk)
-        if not any(weight.requires_grad for weight in self.rows.parameters()):  # a frozen stage is computed once
-            parts, network = [in_chunks(self.rows, part) for part in parts], self.trunk
-        x = torch.cat(parts, out=torch.from_numpy(allocate((sum(map(len, parts)), *parts[0].shape[1:]))))
+        parts, first = [lesson.x for lesson in lessons], self.members[0]
+        network: nn.Module = self.branches
+        if len(self.members) == 1 and not any(weight.requires_grad for weight in first.rows.parameters()):
+            parts, network = [in_chunks(first.front, part) for part in parts], first.trunk  # frozen, so computed once
+        x = parts[0]
+        if len(parts) > 1:
+            x = torch.cat(parts, out=torch.from_numpy(allocate((sum(map(len, parts)), *x.shape[1:]))))
         subjects = torch.cat([lesson.subjects * len(lessons) + i for i, lesson in enumerate(lessons)])
         batches = Batches(x, torch.cat([lesson.targets for lesson in lessons]), subjects, settings, self.config.seed)
-        return train_network(network, batches, self.n_classes, workspace)
+        return train_network(network, batches, self.layout.n_classes, workspace)
 
     def fit(self, lesson: Lesson, workspace: Workspace, warm: bool) -> dict[str, Any]:
         config, settings, found = self.config, self.config.training, dict[str, Any]()
-        if isinstance(self.rows, Rows) and not warm:
+        filtered = [(branch.net, branch.rows) for branch in self.members if isinstance(branch.rows, Rows)]
+        for net, rows in [] if warm else filtered:
             filters, found["information"] = fit_filters(
-                lesson, config.csp, self.n_classes, config.seed, self.net.voters, self.net.bands
+                lesson, config.csp, self.layout, config.seed, net.voters, net.bands
             )
-            self.rows.spatial.weight.data.copy_(filters)
+            rows.spatial.weight.data.copy_(filters)
         if lesson.pool is not None and settings.pretrain_steps:
             longer = settings.model_copy(update={"steps": settings.pretrain_steps})
             self._train([lesson.pool, lesson], longer, workspace.pretraining())
@@ -87,6 +116,6 @@ class NetworkVoter(Voter):
         if warm:
             settings = settings.model_copy(update={"lr": settings.finetune_lr})
         found["history"] = self._train([lesson], settings, workspace)
-        if isinstance(self.rows, Rows) and self.rows.bands is not None:
-            found["bands"] = {"start": self.rows.bands.initial.tolist(), "learned": self.rows.bands.edges.tolist()}
+        for bank in (rows.bands for _, rows in filtered if rows.bands is not None):
+            found["bands"] = {"start": bank.initial.tolist(), "learned": bank.edges.tolist()}
         return found

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from eegdl.decoder.config import Csp
-from eegdl.decoder.voters.base import Lesson, take_bands
+from eegdl.decoder.voters.base import Layout, Lesson, take_bands
 from eegdl.functional.csp import class_sums
 from eegdl.layers import RegularisedCSP
 
@@ -16,14 +16,14 @@ def _bootstrap(targets: Tensor, generator: torch.Generator) -> Tensor:
 
 @torch.no_grad()
 def fit_filters(
-    lesson: Lesson, settings: Csp, n_classes: int, seed: int, voters: int = 1, bands: list[int] | None = None
+    lesson: Lesson, settings: Csp, layout: Layout, seed: int, voters: int = 1, bands: list[int] | None = None
 ) -> tuple[Tensor, dict[str, object]]:
     """Return filters (bands, voters * rows, channels) of unit variance, and the first voter's information map.
 
     Voters differ by their draw from the pool, as many trials as the subject has; without a pool, all but the
     first take a bootstrap of the subject's trials.
     """
-    generator = torch.Generator().manual_seed(seed)
+    generator, n_classes = torch.Generator().manual_seed(seed), layout.n_classes
     solver = RegularisedCSP(n_classes, settings.filters, settings.betas, settings.gammas)
     own, pool = take_bands(lesson.covariances, bands), lesson.pool
     usable = torch.zeros(0, dtype=torch.long)
@@ -41,5 +41,11 @@ def fit_filters(
     filters = torch.cat([filters for filters, _ in solved], 1)
     variance = ((filters @ own.mean(0)) * filters).sum(-1, keepdim=True)
     filters = filters * torch.maximum(variance, 1e-3 * variance.mean()).rsqrt()
+    spans = [layout.bands[band] for band in bands or range(len(layout.bands))]
     betas = settings.betas if len(usable) else [0.0]
-    return filters, {"betas": betas, "gammas": settings.gammas, "values": solved[0][1].mean(-1).tolist()}
+    return filters, {
+        "betas": betas,
+        "gammas": settings.gammas,
+        "bands": spans,
+        "values": solved[0][1].mean(-1).tolist(),
+    }

@@ -1,0 +1,161 @@
+"""The commands that fit: train, evaluate and tune."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Option
+
+from eegdl.cli import options as o
+from eegdl.cli.printing import FoldCounter, command, ending, say
+from eegdl.errors import EegdlError
+
+if TYPE_CHECKING:
+    from eegdl.decoder.config import Config
+
+
+def _one_device(config: "Config", instead: str) -> None:
+    if not config.data.files:
+        raise EegdlError("Give the recordings as DATA: files, folders or globs.")
+    if config.training.devices * config.training.nodes > 1:
+        raise EegdlError(f"Many small fits gain nothing from DDP, so --devices is 1 here. {instead}")
+
+
+def train(
+    data: o.Data = None,
+    test: o.Test = None,
+    pool: o.Pool = None,
+    init: Annotated[str | None, Option(metavar="MODEL", help="A saved model to fine-tune.")] = None,
+    resume: o.Resume = False,
+    model: o.Model = None,
+    config: o.ConfigFile = None,
+    settings: o.Set = None,
+    seed: o.Seed = None,
+    out: o.Out = None,
+    overwrite: o.Overwrite = False,
+    events: o.Events = None,
+    classes: o.Classes = None,
+    window: o.Window = None,
+    channels: o.Channels = None,
+    sfreq: o.Sfreq = None,
+    unit: o.Unit = None,
+    labels: o.Labels = None,
+    axes: o.Axes = None,
+    align: o.Align = None,
+    device: o.Device = None,
+    devices: o.Devices = None,
+) -> None:
+    """Score a model on unseen trials, and save it. Without DATA, uses a simulated recording."""
+    given = dict(locals())
+    from eegdl.runs.folder import RunFolder
+    from eegdl.training.devices import is_main_process
+
+    folder = RunFolder.choose(out, "train", resume, overwrite)
+    resolved = o.build_config(given, model, folder.path / "config.yaml" if resume else None)
+    from eegdl.runs import train as job
+
+    if metrics := job.train(resolved, folder, say if is_main_process() else lambda text: None):
+        example = (resolved.data.test or resolved.data.files)[-1:]
+        ending(
+            metrics,
+            folder.path,
+            command("predict", folder.path, *example) if example else "eegdl inspect YOUR_RECORDINGS",
+        )
+
+
+def evaluate(
+    data: o.Data = None,
+    protocol: Annotated[
+        str | None, Option(metavar="kfold|runs|sessions|subjects", help="What is held out (kfold).")
+    ] = None,
+    folds: Annotated[
+        int | None, Option(metavar="N", help="Folds; by default 5, or one for each run, session or subject.")
+    ] = None,
+    repeats: Annotated[int | None, Option(metavar="N", help="Reshuffles of the k folds.")] = None,
+    jobs: Annotated[int, Option(metavar="N", min=1, help="Folds to run at once, one core each.")] = 1,
+    cluster: Annotated[str | None, Option(metavar="ADDRESS", help="A Dask scheduler to run folds on.")] = None,
+    pool: o.Pool = None,
+    resume: o.Resume = False,
+    model: Annotated[list[str] | None, Option(metavar="NAME", help="One of `eegdl models`; repeat to compare.")] = None,
+    config: o.ConfigFile = None,
+    settings: o.Set = None,
+    seed: o.Seed = None,
+    out: o.Out = None,
+    overwrite: o.Overwrite = False,
+    events: o.Events = None,
+    classes: o.Classes = None,
+    window: o.Window = None,
+    channels: o.Channels = None,
+    sfreq: o.Sfreq = None,
+    unit: o.Unit = None,
+    labels: o.Labels = None,
+    axes: o.Axes = None,
+    align: o.Align = None,
+    device: o.Device = None,
+    devices: o.Devices = None,
+) -> None:
+    """Cross-validate one or several models on the same splits."""
+    given = dict(locals())
+    from eegdl.decoder.catalog import with_settings
+    from eegdl.runs.folder import RunFolder
+
+    folder = RunFolder.choose(out, "evaluate", resume, overwrite)
+    stored = folder.path / "config.yaml" if resume and not model else None
+    chosen: list[str | None] = [name for text in model or [] for name in o.names(text) or []]
+    first, *rivals = [o.build_config(given, name, stored) for name in chosen or [None]]
+    if rivals:
+        first = with_settings(first, {"evaluation.rivals": [rival.model_dump(mode="json") for rival in rivals]})
+    _one_device(first, "Use --jobs, or --cluster with a worker for each GPU.")
+    from eegdl.runs import evaluate as job
+
+    metrics = job.evaluate(first, folder, say, jobs, cluster, FoldCounter())
+    best = max(metrics.get("models", {first.model: metrics}).items(), key=lambda item: item[1]["accuracy"])[0]
+    file = folder.path / "models" / job.folder_name(best) if "models" in metrics else folder.path
+    ending(metrics, folder.path, command("train", "--config", file / "config.yaml"))
+
+
+def tune(
+    data: o.Data = None,
+    trials: Annotated[int, Option(metavar="N", min=1, help="Finished trials that the study should have in all.")] = 50,
+    sampler: Annotated[str, Option(metavar="bga|tpe|cmaes|random", help="How trials are proposed.")] = "tpe",
+    space: Annotated[Path | None, Option(metavar="FILE", help="A search space in YAML.")] = None,
+    storage: Annotated[str | None, Option(metavar="URL", help="An Optuna database; by default a journal file.")] = None,
+    study: Annotated[str, Option(metavar="NAME", help="The study's name in the storage.")] = "eegdl",
+    timeout: Annotated[float | None, Option(metavar="SECONDS", min=0, help="Start no trial after this time.")] = None,
+    inner_folds: Annotated[int, Option("--folds", metavar="N", min=2, help="Inner folds.")] = 3,
+    test: o.Test = None,
+    pool: o.Pool = None,
+    resume: o.Resume = False,
+    model: o.Model = None,
+    config: o.ConfigFile = None,
+    settings: o.Set = None,
+    seed: o.Seed = None,
+    out: o.Out = None,
+    overwrite: o.Overwrite = False,
+    events: o.Events = None,
+    classes: o.Classes = None,
+    window: o.Window = None,
+    channels: o.Channels = None,
+    sfreq: o.Sfreq = None,
+    unit: o.Unit = None,
+    labels: o.Labels = None,
+    axes: o.Axes = None,
+    align: o.Align = None,
+    device: o.Device = None,
+    devices: o.Devices = None,
+) -> None:
+    """Search for better settings, and score them on trials that the search never saw."""
+    given = dict(locals())
+    from dataclasses import replace
+
+    from eegdl.runs.folder import RunFolder
+
+    folder = RunFolder.choose(out, "tune", resume, overwrite)
+    resolved = o.build_config(given, model, folder.path / "config.yaml" if resume else None)
+    _one_device(resolved, "Start one tune process for each GPU, with the same --out.")
+    from eegdl.runs import tune as job
+
+    plan = job.Plan(trials, sampler, space, storage, study, timeout, inner_folds)
+    metrics = job.tune(
+        resolved, plan, replace(folder, resume=False), say
+    )  # the study resumes; the final fit starts anew
+    ending(metrics, folder.path, command("predict", folder.path, (resolved.data.test or resolved.data.files)[-1]))

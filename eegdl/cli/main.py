@@ -1,0 +1,75 @@
+"""The `eegdl` command."""
+
+import os
+import sys
+import warnings
+from typing import Any
+
+import typer
+
+from eegdl.cli import fitting, looking, using
+from eegdl.cli.printing import aside
+from eegdl.errors import EegdlError, EegdlWarning
+
+app = typer.Typer(
+    help="From motor-imagery EEG recordings to an honest score and one model file.",
+    add_completion=False,
+    no_args_is_help=True,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
+)
+for _command in (
+    looking.inspect, fitting.train, fitting.evaluate, fitting.tune, using.predict, using.export, using.stream,
+    looking.report, looking.models,
+):  # fmt: skip
+    app.command()(_command)
+
+_MANY = ("--test", "--pool", "--calibrate")
+_VALUES = {"--resume": 0, "--overwrite": 0, "--json": 0, "--window": 2}
+
+
+def spread(words: list[str]) -> list[str]:
+    """Once DATA has been given, all files after `--test` are test files.
+
+    A shell turns `--test *R12.edf` into several words, and all but the first would otherwise be trained on.
+    """
+    result, owed, flag, has_data = words[:1], 0, "", False
+    for word in words[1:]:
+        if owed:
+            owed -= 1
+        elif word.startswith("--"):
+            flag, owed = word.partition("=")[0], 0 if "=" in word else _VALUES.get(word, 1)
+        elif has_data and (
+            flag in _MANY or (flag == "--model" and words[0] == "evaluate" and not os.path.exists(word))
+        ):  # noqa: PTH110
+            result.append(flag)
+        else:
+            has_data, flag = True, ""
+        result.append(word)
+    return result
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Exit 0 on success, 2 for a user's mistake, and 130 when interrupted."""
+    words, shown = sys.argv[1:] if arguments is None else arguments, set()
+
+    def show(message: Warning | str, category: type[Warning], *rest: Any) -> None:
+        if category is EegdlWarning and str(message) not in shown and int(os.environ.get("LOCAL_RANK", 0)) == 0:
+            shown.add(str(message))
+            aside(f"Warning: {message}")
+
+    for stream in (sys.stdout, sys.stderr):  # a legacy console cannot show every name
+        getattr(stream, "reconfigure", dict)(errors="replace")
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", EegdlWarning)
+        warnings.showwarning = show  # type: ignore[assignment]
+        try:
+            app(spread(words), prog_name="eegdl")
+        except EegdlError as error:
+            aside(f"Error: {error}")
+            sys.exit(2)
+        except SystemExit as stop:
+            if stop.code == 130 and words[0] in ("train", "evaluate", "tune"):
+                aside("Interrupted. To go on, repeat the command with --resume.")
+            raise

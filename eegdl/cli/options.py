@@ -1,0 +1,99 @@
+"""The options that commands share, and turning them into settings."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Option
+
+from eegdl.errors import EegdlError
+
+if TYPE_CHECKING:
+    from eegdl.data.options import ReadOptions
+    from eegdl.decoder.config import Config
+
+Data = Annotated[list[str] | None, Argument(metavar="DATA...", help="Files, folders or globs.", show_default=False)]
+ModelPath = Annotated[Path, Argument(metavar="MODEL", help="A run folder, model file, checkpoint or export.")]
+Test = Annotated[list[str] | None, Option(metavar="DATA", help="Recordings to score on.")]
+Pool = Annotated[list[str] | None, Option(metavar="DATA", help="Other people's recordings, to learn from as well.")]
+Model = Annotated[str | None, Option(metavar="NAME", help="One of `eegdl models`.")]
+ConfigFile = Annotated[Path | None, Option("--config", metavar="FILE", help="Settings in YAML.")]
+Set = Annotated[list[str] | None, Option("--set", metavar="KEY=VALUE", help="One setting, such as training.epochs=20.")]
+Seed = Annotated[int | None, Option(metavar="N", help="The same seed gives the same model.")]
+Out = Annotated[Path | None, Option(metavar="DIR", help="The run folder; by default a new one under runs/.")]
+Resume = Annotated[bool, Option("--resume", help="Go on with the interrupted run in --out.")]
+Overwrite = Annotated[bool, Option("--overwrite", help="Replace the run in --out.")]
+Events = Annotated[str | None, Option(metavar="T1=left,T2=right", help="The markers that are cues, and their classes.")]
+Classes = Annotated[str | None, Option(metavar="left,right", help="The classes to keep.")]
+Window = Annotated[tuple[float, float] | None, Option(metavar="START STOP", help="Seconds after the cue.")]
+Channels = Annotated[str | None, Option(metavar="C3,Cz,C4", help="The channels to use.")]
+Sfreq = Annotated[float | None, Option(metavar="HZ", help="The rate of a file that states none.")]
+Unit = Annotated[str | None, Option(metavar="V|mV|uV", help="The unit of a file that states none, or a wrong one.")]
+Labels = Annotated[str | None, Option(metavar="FILE", help="An events table or label file, or a folder of them.")]
+Axes = Annotated[str | None, Option(metavar="trials,channels,samples", help="The order of an array's axes.")]
+Align = Annotated[str | None, Option(metavar="none|online|session", help="How test trials are aligned.")]
+Device = Annotated[str | None, Option(metavar="auto|cpu|cuda|mps", help="Where to train.")]
+Devices = Annotated[int | None, Option(metavar="N", help="How many devices to train on.")]
+Step = Annotated[float | None, Option(metavar="SECONDS", help="Slide a window in these steps (0.5).")]
+
+_SETTINGS = {
+    "seed": "seed",
+    "align": "align.mode",
+    "device": "training.device",
+    "devices": "training.devices",
+    "protocol": "evaluation.protocol",
+    "folds": "evaluation.folds",
+    "repeats": "evaluation.repeats",
+}
+
+
+def names(text: str | None) -> list[str] | None:
+    return None if text is None else [name.strip() for name in text.split(",") if name.strip()]
+
+
+def _events(text: str) -> dict[str, str]:
+    pairs = [pair.rpartition("=") for pair in names(text) or [""]]
+    if not all(marker.strip() and name.strip() for marker, _, name in pairs):
+        raise EegdlError(
+            f"--events '{text}' must be MARKER=CLASS pairs, such as T1=left,T2=right. A file goes after --labels."
+        )
+    events = {marker.strip(): name.strip() for marker, _, name in pairs}
+    if len(events) < len(pairs):
+        raise EegdlError(f"--events '{text}' names a marker twice.")
+    return events
+
+
+def _reading(given: dict[str, Any]) -> dict[str, Any]:
+    """The reading options among a command's arguments."""
+    values = {key: given.get(key) for key in ("window", "sfreq", "unit", "labels", "axes")}
+    values |= {key: names(given.get(key)) for key in ("classes", "channels")}
+    if (events := given.get("events")) is not None:
+        values |= {"labels": events} if Path(events[:250]).is_file() else {"events": _events(events)}
+    return {key: value for key, value in values.items() if value is not None}
+
+
+def read_options(given: dict[str, Any]) -> "ReadOptions":
+    from eegdl.data.options import ReadOptions
+
+    return ReadOptions(**_reading(given))
+
+
+def build_config(given: dict[str, Any], model: str | None, stored: Path | None = None) -> "Config":
+    """Flags win over `--set`, which wins over the file. `stored` is the config of a run that is being resumed."""
+    from eegdl.decoder.catalog import load_config, with_settings
+    from eegdl.decoder.yaml_text import parse_yaml
+
+    file = given["config"] or (stored if stored and stored.exists() and not given["data"] else None)
+    config, settings = load_config(model, file), dict[str, Any]()
+    if given["data"]:
+        # New DATA for a stored run's settings leaves that run's other files behind.
+        settings |= {"data.test": [], "data.pool": [], "data.init": None} if config.data.files else {}
+        settings["data.files"] = given["data"]
+    for item in given["settings"] or []:
+        key, equals, value = item.partition("=")
+        if not equals:
+            raise EegdlError(f"--set '{item}' must have the form KEY=VALUE, such as training.epochs=20.")
+        settings[key] = parse_yaml(value, f"--set {key}")
+    settings |= {f"data.{key}": given[key] for key in ("test", "pool", "init") if given.get(key)}
+    settings |= {f"data.{key}": value for key, value in _reading(given).items()}
+    settings |= {key: given[flag] for flag, key in _SETTINGS.items() if given.get(flag) is not None}
+    return with_settings(config, settings)

@@ -1,0 +1,177 @@
+"""The commands that use a model: predict, export and stream."""
+
+import sys
+import time
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Option
+
+from eegdl.cli import options as o
+from eegdl.cli.printing import aside, command, say
+from eegdl.errors import EegdlError, warn
+
+if TYPE_CHECKING:
+    from eegdl.deploy.live import Decision
+
+
+def predict(
+    model: o.ModelPath,
+    data: o.Data = None,
+    out: Annotated[Path | None, Option(metavar="FILE.csv", help="Where to write; by default, standard output.")] = None,
+    align: o.Align = None,
+    step: o.Step = None,
+    events: o.Events = None,
+    classes: o.Classes = None,
+    window: o.Window = None,
+    channels: o.Channels = None,
+    sfreq: o.Sfreq = None,
+    unit: o.Unit = None,
+    labels: o.Labels = None,
+    axes: o.Axes = None,
+) -> None:
+    """Predict each trial of DATA. Without cues, or with --step, slides a window."""
+    options = o.read_options(locals())
+    import numpy as np
+
+    from eegdl.deploy.inputs import read_for
+    from eegdl.deploy.predictions import check_target, predictions_csv
+    from eegdl.deploy.runtime import open_predictor
+    from eegdl.files import write_text
+
+    if not data:
+        raise EegdlError("Give the recordings to predict after MODEL.")
+    if out:
+        check_target(out)
+    predictor = open_predictor(model)
+    known, tables = predictor.card.signal.classes, []
+    for trials in read_for(predictor.card, data, options, step):
+        for note in trials.notes:
+            aside(note)
+        tables.append((trials.origin, trials.labels, predictor.predict_proba(trials, align)))
+    text = predictions_csv(known, tables)
+    write_text(out, text) if out else sys.stdout.write(text)
+    truth, predicted = (
+        np.concatenate([t[1] for t in tables]),
+        np.array(known)[np.concatenate([t[2] for t in tables]).argmax(1)],
+    )
+    scored = np.isin(truth, known)
+    agreement = f"; {np.sum(truth == predicted)} of {scored.sum()} match their labels" if scored.any() else ""
+    aside(
+        f"Predicted {len(truth)} trials with alignment {align or predictor.card.align}{agreement}.{f' Wrote {out}.' if out else ''}"
+    )
+
+
+def export(
+    model: o.ModelPath,
+    out: Annotated[Path, Option(metavar="FILE.onnx|FILE.pt2", help="The file to write.")],
+    calibrate: Annotated[
+        list[str] | None, Option(metavar="DATA", help="A new session to align to; needs no labels.")
+    ] = None,
+    events: o.Events = None,
+    window: o.Window = None,
+    sfreq: o.Sfreq = None,
+    unit: o.Unit = None,
+    labels: o.Labels = None,
+    axes: o.Axes = None,
+) -> None:
+    """Write a model as ONNX or torch.export, from raw trials to probabilities."""
+    options = o.read_options(locals())
+    from eegdl.data.trials import concatenate
+    from eegdl.decoder.model_file import load_model
+    from eegdl.deploy import export as job
+    from eegdl.deploy.inputs import read_for
+
+    source = load_model(model)
+    signal = source.card.signal
+    calibration = (
+        concatenate([signal.shape(part) for part in read_for(source.card, calibrate, options)]) if calibrate else None
+    )
+    aside(f"Exporting {source.card.model} and checking the result.")
+    difference = job.export(source, out, calibration)
+    say(f"Wrote {out}; it differs from the model by at most {difference:.1g}.")
+    say(
+        f"Input     eeg: batch x {len(signal.channels)} channels x {signal.n_samples} samples, in volts, at {signal.sfreq:g} Hz"
+    )
+    say(f"Output    probabilities of {', '.join(signal.classes)}")
+    say(f"Next      {command('predict', out)} DATA")
+
+
+def _paced(decisions: Iterable["Decision"], speed: float, seconds: float | None) -> Iterator["Decision"]:
+    start = time.monotonic()
+    for decision in decisions:
+        if seconds is not None and time.monotonic() - start > seconds:
+            return
+        if speed:
+            time.sleep(max(0.0, start + decision.onset / speed - time.monotonic()))
+        yield decision
+
+
+def stream(
+    model: o.ModelPath,
+    source: Annotated[str | None, Option(metavar="LSL_NAME", help="The Lab Streaming Layer stream to decode.")] = None,
+    replay: Annotated[str | None, Option(metavar="FILE", help="A recording to play instead.")] = None,
+    speed: Annotated[float, Option(metavar="X", min=0, help="Of a replay; 0 is as fast as possible.")] = 1.0,
+    step: o.Step = None,
+    smooth: Annotated[float, Option(metavar="0..1", help="The weight of earlier probabilities.")] = 0.0,
+    threshold: Annotated[float, Option(metavar="0..1", help='Under this probability, answer "none".')] = 0.0,
+    publish: Annotated[str, Option(metavar="LSL_NAME", help="The name of the outgoing stream; '' for none.")] = "eegdl",
+    wait: Annotated[float, Option(metavar="SECONDS", min=0.1, help="How long to look for the source at first.")] = 10.0,
+    duration: Annotated[float | None, Option(metavar="SECONDS", help="Stop after this time.")] = None,
+    align: o.Align = None,
+    channels: Annotated[
+        str | None, Option(metavar="C3,Cz,C4", help="Names for all the source's channels, in order.")
+    ] = None,
+    sfreq: o.Sfreq = None,
+    unit: o.Unit = None,
+    labels: o.Labels = None,
+    axes: o.Axes = None,
+) -> None:
+    """Decode a live stream or a replay, print decisions, and publish probabilities."""
+    reading = o.read_options(locals())
+    from eegdl.data.sources import open_recordings
+    from eegdl.deploy import live, lsl
+    from eegdl.deploy.inputs import DEFAULT_STEP
+    from eegdl.deploy.runtime import open_predictor
+
+    if (source is None) == (replay is None):
+        raise EegdlError("Give either --source LSL_NAME or --replay FILE.")
+    predictor = open_predictor(model)
+    classes, options = (
+        predictor.card.signal.classes,
+        live.LiveOptions(DEFAULT_STEP if step is None else step, align, smooth, threshold),
+    )
+    if source is not None:
+        decisions = lsl.listen(
+            predictor,
+            source,
+            options,
+            channels=reading.channels,
+            unit=unit,
+            sfreq=sfreq,
+            wait=wait,
+            seconds=duration,
+            tell=aside,
+        )
+    else:
+        played = (live.replay(predictor, recording, options) for recording in open_recordings(str(replay), reading))
+        decisions = (decision for part in played for decision in _paced(part, speed, duration))
+    try:
+        publisher = lsl.Publisher(publish, classes) if publish else None
+    except EegdlError as error:
+        if source is not None:
+            raise
+        publisher = None
+        warn(f"Probabilities are not published. {error}")
+    try:
+        for decision in decisions:
+            if publisher:
+                publisher.publish(decision)
+            shares = " ".join(f"{name} {p:.4f}" for name, p in zip(classes, decision.probabilities, strict=True))
+            remark = decision.fault or (f"skipped {decision.skipped} to catch up" if decision.skipped else "")
+            say(
+                f"{decision.onset:8.2f} s  {decision.label:{max(4, *map(len, classes))}}  {shares}{f'  ({remark})' if remark else ''}"
+            )
+    except KeyboardInterrupt:
+        aside("Stopped.")

@@ -1,0 +1,179 @@
+"""Writing a model as ONNX or `torch.export`, with everything from raw trials to probabilities inside."""
+
+import contextlib
+import copy
+import io
+import json
+import logging
+import warnings
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.nn.utils import parametrize
+
+from eegdl.data.trials import Trials
+from eegdl.decoder.alignment import whitener
+from eegdl.decoder.model import Model, as_tensor, build_pipeline
+from eegdl.deploy.runtime import open_export
+from eegdl.errors import EegdlError, require
+from eegdl.files import atomic
+from eegdl.layers import FilterBank
+
+TOLERANCE = 1e-4
+
+
+class _Frozen(nn.Module):
+    """A fixed linear filter bank as one matrix for each band: braindecode's own runs on an FFT, which does not export."""
+
+    matrices: Tensor
+
+    def __init__(self, bank: Any, n_samples: int) -> None:
+        super().__init__()
+        impulses = torch.eye(n_samples)[:, None].expand(-1, bank.n_chans, -1)
+        self.register_buffer("matrices", bank(impulses)[:, :, 0].transpose(0, 1).contiguous())
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x[:, None] @ self.matrices
+
+
+class _Graph(nn.Module):
+    alignment: Tensor
+
+    @torch.no_grad()
+    def __init__(self, model: Model) -> None:
+        super().__init__()
+        self.pipeline = build_pipeline(model.config, model.card.signal)
+        self.pipeline.load_state_dict(copy.deepcopy(model.pipeline.state_dict()))
+        self.register_buffer("alignment", as_tensor(whitener(model.card.reference.mean)))
+        for module in list(self.pipeline.modules()):
+            for name in list(getattr(module, "parametrizations", ())):
+                parametrize.remove_parametrizations(module, name)
+            for name, child in module.named_children():
+                if type(child).__name__ == "FilterBankLayer":
+                    setattr(module, name, _Frozen(child, self.pipeline.front.layout.n_samples))
+            if isinstance(module, FilterBank):
+                module.freeze()
+        self.requires_grad_(False).eval()
+
+    def forward(self, eeg: Tensor, alignment: Tensor | None = None) -> Tensor:
+        probabilities: Tensor = self.pipeline(eeg, self.alignment if alignment is None else alignment)
+        return probabilities
+
+
+@contextlib.contextmanager
+def _quiet() -> Iterator[None]:
+    logging.disable(logging.ERROR)
+    try:
+        with (
+            warnings.catch_warnings(),
+            contextlib.redirect_stdout(io.StringIO()),
+            contextlib.redirect_stderr(io.StringIO()),
+        ):
+            warnings.simplefilter("ignore")
+            yield
+    finally:
+        logging.disable(logging.NOTSET)
+
+
+def _metadata(model: Model) -> dict[str, str]:
+    front, signal = model.pipeline.front, model.card.signal
+    filters = {
+        "gain": front.gain,
+        "average": front.average,
+        "nuisance": front.nuisance.tolist(),
+        "kernels": front.bank.kernels().tolist(),
+        "stride": front.bank.stride,
+    }
+    content = {key: getattr(signal, key) for key in ("channels", "sfreq", "window", "classes")}
+    return {
+        key: json.dumps(value)
+        for key, value in (content | {"eegdl": model.card.to_json() | {"filters": filters}}).items()
+    }
+
+
+def _write_onnx(graph: _Graph, example: Tensor, metadata: dict[str, str], path: Path) -> None:
+    import onnx
+
+    program = torch.onnx.export(
+        graph,
+        (example, graph.alignment.clone()),
+        input_names=["eeg", "alignment"],
+        output_names=["probabilities"],
+        dynamic_shapes=({0: "batch"}, None),
+        dynamo=True,
+    )
+    assert program is not None
+    proto = program.model_proto
+    # An input with an initializer is optional: a runtime takes the stored value unless it is given another.
+    proto.graph.initializer.append(onnx.numpy_helper.from_array(graph.alignment.numpy(), "alignment"))
+    for part in (proto.graph, *proto.graph.node, *proto.graph.input, *proto.graph.output, *proto.graph.value_info):
+        del part.metadata_props[:]  # stack traces, with this machine's paths
+    onnx.helper.set_model_props(proto, metadata)
+    path.write_bytes(proto.SerializeToString())
+
+
+def _write_pt2(graph: _Graph, example: Tensor, metadata: dict[str, str], path: Path) -> None:
+    program = torch.export.export(graph, (example,), dynamic_shapes=({0: torch.export.Dim.DYNAMIC},))
+    program.example_inputs = None  # they would be stored as a pickle
+    for node in program.graph.nodes:
+        node.meta.pop("stack_trace", None)
+    torch.export.save(program, path, extra_files=metadata)
+
+
+def _probe(model: Model, n: int) -> np.ndarray:
+    """Noise with the training data's covariance, on which the model is undecided, so that a fault shows."""
+    signal, mean = model.card.signal, model.card.reference.mean
+    noise = np.random.default_rng(0).standard_normal((n, len(signal.channels), signal.n_samples)) * signal.amplitude
+    eeg = (np.linalg.inv(whitener(mean[0])) @ noise).astype(np.float32)
+    return eeg * np.float32(np.sqrt(mean.trace(0, 1, 2).mean() / model.covariances(eeg).mean(0).trace(0, 1, 2).mean()))
+
+
+def _difference(model: Model, path: Path, probe: np.ndarray) -> float:
+    """The largest gap between source and export: for one trial and for several, and under another alignment."""
+    exported, stored = open_export(path), whitener(model.card.reference.mean).astype(np.float32)
+    gaps = []
+    for eeg, white in ((probe[:1], stored), (probe, stored), (probe, 1.2 * stored)):
+        whiteners = np.broadcast_to(white, (len(eeg), *white.shape))
+        gaps.append(
+            np.abs(exported.run(eeg, None if white is stored else white) - model.probabilities(eeg, whiteners)).max()
+        )
+    expected = model.covariances(probe)
+    return float(np.max([*gaps, np.abs(exported.covariances(probe) - expected).max() / np.abs(expected).max()]))
+
+
+def export(model: Model, path: Path, calibration: Trials | None = None) -> float:
+    """Write `path` only if it answers as `model` does, and return the largest difference."""
+    if path.suffix not in (".onnx", ".pt2"):
+        raise EegdlError(f"Cannot export to {path}: the name must end in .onnx or .pt2.")
+    if path.suffix == ".onnx":
+        for module in ("onnx", "onnxscript", "onnxruntime"):
+            require(module, "onnx")
+    for voter in model.pipeline.members.values():
+        if reason := voter.why_not_exportable():
+            raise EegdlError(f"'{model.config.model}' cannot be exported: {reason}. Its model.eegdl still predicts.")
+    probe = _probe(model, 5)
+    if calibration is not None:
+        eeg = model.card.signal.conform(calibration).data
+        reference = replace(model.card.reference, mean=model.session_mean(eeg))
+        model, probe = replace(model, card=replace(model.card, reference=reference)), np.concatenate([probe, eeg[:5]])
+    with atomic(path) as draft:
+        try:
+            with _quiet():
+                write = _write_onnx if path.suffix == ".onnx" else _write_pt2
+                write(_Graph(model), as_tensor(probe[:3]), _metadata(model), draft)
+                difference = _difference(model, draft, probe)
+        except OSError:
+            raise
+        except Exception as error:
+            cause = str(error.__cause__ or error).strip().splitlines()[0][:300]
+            raise EegdlError(f"'{model.config.model}' cannot be exported to {path.suffix}: {cause}") from error
+        if not difference <= TOLERANCE:
+            raise EegdlError(
+                f"The export differs from the model by {difference:.2g}, over {TOLERANCE:g}. Nothing was written."
+            )
+    return difference

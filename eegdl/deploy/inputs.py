@@ -1,0 +1,76 @@
+"""Reading recordings for a trained model, with or without labels."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from eegdl.data.classes import find_cues
+from eegdl.data.options import ReadOptions
+from eegdl.data.reading import assemble
+from eegdl.data.recording import UNKNOWN, Marker, Recording
+from eegdl.data.sources import open_recordings
+from eegdl.data.trials import Trials
+from eegdl.decoder.predictor import Card
+from eegdl.decoder.signal import Signal
+from eegdl.errors import EegdlError, listing
+
+DEFAULT_STEP = 0.5
+
+
+def window_and_step(signal: Signal, sfreq: float, step: float) -> tuple[int, int]:
+    """Both in samples at `sfreq`."""
+    if round(step * sfreq) < 1:
+        raise EegdlError(f"--step {step:g} is less than one sample. Give seconds, such as 0.5.")
+    return round((signal.window[1] - signal.window[0]) * sfreq), round(step * sfreq)
+
+
+def for_model(card: Card, options: ReadOptions) -> ReadOptions:
+    """The model's own way of reading, wherever the user gives none."""
+    signal = card.signal
+    if (
+        options.window
+        and abs(options.window[1] - options.window[0] - signal.n_samples / signal.sfreq) > 1 / signal.sfreq
+    ):
+        raise EegdlError(
+            f"The model takes {signal.n_samples / signal.sfreq:g} s; --window may move that window, not resize it."
+        )
+    return replace(options, events=options.events or card.events, classes=signal.classes, channels=signal.channels)
+
+
+def _slide(recording: Recording, signal: Signal, options: ReadOptions, step: float) -> Trials:
+    length, hop = window_and_step(signal, recording.sfreq, step)
+    if recording.n_samples < length:
+        seconds = recording.n_samples / recording.sfreq
+        raise EegdlError(
+            f"{recording.name} lasts {seconds:g} s, less than the model's window of {length / recording.sfreq:g} s."
+        )
+    cues = [Marker(start / recording.sfreq, UNKNOWN) for start in range(0, recording.n_samples - length + 1, hop)]
+    trials = assemble([recording], [cues], replace(options, window=(0.0, length / recording.sfreq), keep_rejected=True))
+    unused = f" (its markers are {listing(recording.counts(), 6)}; see --events)" if recording.markers else ""
+    note = f"{recording.name}: a window slides over it in steps of {hop / recording.sfreq:g} s{unused}."
+    return replace(trials, tmin=signal.window[0], novelty=min(1.0, hop / length), notes=(*trials.notes, note))
+
+
+def read_for(card: Card, data: Sequence[str], options: ReadOptions, step: float | None = None) -> list[Trials]:
+    """Cut at the cues. Slide a window instead where a recording has none, or where `step` is given."""
+    signal, given = card.signal, options
+    options = for_model(card, options)
+    recordings = open_recordings(data, options)
+    cued, parts = dict[tuple[bool, float], list[tuple[Recording, list[Marker]]]](), []
+    for recording, cues in zip(recordings, find_cues(recordings, options, strict=False), strict=True):
+        if recording.epoch or (cues and step is None):
+            cues = cues or [marker._replace(name=UNKNOWN) for marker in recording.markers]
+            whole = (
+                recording.epoch is not None
+                and abs(recording.epoch[1] / recording.sfreq * signal.sfreq - signal.n_samples) < 1.5
+            )
+            cued.setdefault((whole, recording.sfreq), []).append((recording, cues))
+        else:
+            parts.append(_slide(recording, signal, options, DEFAULT_STEP if step is None else step))
+    for (whole, _), group in cued.items():
+        window = given.window or (None if whole else signal.window)
+        trials = assemble(
+            [recording for recording, _ in group], [cues for _, cues in group], replace(options, window=window)
+        )
+        parts.append(replace(trials, tmin=signal.window[0]) if given.window else trials)
+    order = [recording.name for recording in recordings]
+    return sorted(parts, key=lambda trials: order.index(trials.origin.file[0]))

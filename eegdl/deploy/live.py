@@ -1,0 +1,127 @@
+"""Decoding a signal as it arrives, wherever it comes from."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from eegdl.data.channels import match_channels
+from eegdl.data.checks import trial_amplitudes
+from eegdl.data.recording import Recording
+from eegdl.data.trials import Trials
+from eegdl.data.units import NAMES, likely_scale
+from eegdl.decoder.alignment import OnlineAlignment
+from eegdl.decoder.predictor import Predictor
+from eegdl.deploy.inputs import DEFAULT_STEP, window_and_step
+from eegdl.errors import EegdlError, listing, warn
+
+
+@dataclass(frozen=True)
+class LiveOptions:
+    """smooth: the weight of earlier probabilities in each new one. threshold: under it, the answer is "none"."""
+
+    step: float = DEFAULT_STEP
+    align: str | None = None
+    smooth: float = 0.0
+    threshold: float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Decision:
+    """onset: the window's start, in seconds of signal. skipped: windows passed over to catch up."""
+
+    onset: float
+    label: str
+    probabilities: np.ndarray
+    fault: str = ""
+    skipped: int = 0
+
+
+class LiveDecoder:
+    """Takes chunks of any size, and decides on the same windows as `predict --step`. It keeps one window of signal."""
+
+    def __init__(
+        self, predictor: Predictor, channels: Sequence[str], sfreq: float, scale: float | None, options: LiveOptions
+    ) -> None:
+        self.predictor, self.signal, self.options = predictor, predictor.card.signal, options
+        if options.align not in (None, "none", "online"):
+            raise EegdlError(
+                "A live stream is aligned online or not at all: its session has no end yet. Use --align online."
+            )
+        if not (0 <= options.smooth < 1 and 0 <= options.threshold <= 1):
+            raise EegdlError("--smooth must be from 0 to under 1, and --threshold from 0 to 1.")
+        self.rows, self.sfreq, self.scale = match_channels(self.signal.channels, channels), sfreq, scale
+        self.length, self.hop = window_and_step(self.signal, sfreq, options.step)
+        self.online, self.adapts = (
+            OnlineAlignment(predictor.card.reference),
+            (options.align or predictor.card.align) != "none",
+        )
+        self.received = 0
+        self.restart()
+
+    def restart(self) -> None:
+        """After a gap: no window may span it. The alignment stays."""
+        self.buffer, self.due = np.zeros((len(self.rows), 0)), self.received + self.length
+        self.smoothed: np.ndarray | None = None
+
+    def push(self, chunk: np.ndarray, newest_only: bool = False) -> list[Decision]:
+        """chunk: (the source's channels, samples), in its own unit."""
+        self.buffer = np.concatenate([self.buffer, chunk[self.rows]], 1)
+        self.received += chunk.shape[1]
+        ends = range(self.due, self.received + 1, self.hop)
+        self.due += len(ends) * self.hop
+        skipped = max(0, len(ends) - 1) if newest_only else 0
+        decisions = [self._decide(end, skipped) for end in ends[skipped:]]
+        self.buffer = self.buffer[:, -self.length :]
+        return decisions
+
+    def _in_volts(self, window: np.ndarray) -> np.ndarray:
+        if self.scale is None and (amplitude := float(np.median(trial_amplitudes(window)))) > 0:
+            self.scale = likely_scale(amplitude)
+            warn(f"The stream states no unit; by their size, its values are taken as {NAMES[self.scale]} (see --unit).")
+        trials = Trials.from_array(
+            [window * (self.scale or 1.0)], sfreq=self.sfreq, channels=self.signal.channels, tmin=self.signal.window[0]
+        )
+        return self.signal.shape(trials).data
+
+    def _fault(self, eeg: np.ndarray) -> str:
+        levels = trial_amplitudes(eeg[0])
+        if self.signal.scale_fault(levels):
+            return "the scale is far from the training data's: check --unit and the electrodes"
+        dead = self.signal.dead(levels)
+        return f"channel {listing(np.array(self.signal.channels)[dead])} is flat" if dead.any() else ""
+
+    def _decide(self, end: int, skipped: int) -> Decision:
+        stop = self.buffer.shape[1] - (self.received - end)
+        window, onset, classes = (
+            self.buffer[:, stop - self.length : stop],
+            (end - self.length) / self.sfreq,
+            self.signal.classes,
+        )
+        eeg = self._in_volts(window) if np.isfinite(window).all() else None
+        if eeg is None or (fault := self._fault(eeg)):
+            self.smoothed = None
+            fault = "the window holds NaN samples" if eeg is None else fault
+            return Decision(onset, "none", np.full(len(classes), 1 / len(classes)), fault, skipped)
+        white = self.online.start
+        if self.adapts:
+            white = self.online.update(
+                self.predictor.covariances(eeg)[0], min(1.0, (skipped + 1) * self.hop / self.length)
+            )
+        latest = self.predictor.probabilities(eeg, white[None].astype(np.float32))[0]
+        keep = self.options.smooth
+        self.smoothed = smoothed = latest if self.smoothed is None else keep * self.smoothed + (1 - keep) * latest
+        label = classes[smoothed.argmax()] if smoothed.max() >= self.options.threshold else "none"
+        return Decision(onset, label, smoothed, "", skipped)
+
+
+def replay(predictor: Predictor, recording: Recording, options: LiveOptions) -> Iterator[Decision]:
+    """Decide on every window of a recording, as fast as the caller takes them."""
+    if recording.epoch:
+        raise EegdlError(
+            f"{recording.name} is cut into trials, and a replay needs a continuous recording. Use predict."
+        )
+    decoder = LiveDecoder(predictor, recording.names, recording.sfreq, 1.0, options)
+    rows, size = list(range(len(recording.names))), max(1, int(recording.sfreq))
+    for start in range(0, recording.n_samples, size):
+        yield from decoder.push(recording.fetch(start, min(start + size, recording.n_samples), rows))

@@ -1,0 +1,124 @@
+"""Lab Streaming Layer: EEG in, probabilities out."""
+
+import time
+import uuid
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from eegdl.data.channels import unique_names
+from eegdl.data.units import volts_per_unit
+from eegdl.decoder.predictor import Predictor
+from eegdl.deploy.live import Decision, LiveDecoder, LiveOptions
+from eegdl.errors import EegdlError, listing, require
+
+_STALL_SECONDS, _GAP_SECONDS, _MOST_SAMPLES = 2.0, 0.5, 1 << 14
+
+
+def _lsl() -> Any:
+    return require("mne_lsl.lsl", "lsl")
+
+
+class Publisher:
+    """An outlet with one channel for each class."""
+
+    def __init__(self, name: str, classes: Sequence[str]) -> None:
+        info = _lsl().StreamInfo(name, "Probabilities", len(classes), 0.0, "float32", f"eegdl-{uuid.uuid4().hex}")
+        info.set_channel_names(list(classes))
+        self._outlet = _lsl().StreamOutlet(info)
+
+    def publish(self, decision: Decision) -> None:
+        self._outlet.push_sample(decision.probabilities.astype(np.float32))
+
+
+def _connect(name: str, seconds: float) -> Any:
+    """Return an open inlet, or None."""
+    for found in _lsl().resolve_streams(timeout=seconds, name=name):
+        try:
+            inlet = _lsl().StreamInlet(found, max_buffered=30, recover=False)
+            inlet.open_stream(timeout=5)
+            return inlet
+        except (RuntimeError, TimeoutError):
+            continue  # it went away between answering and being opened
+    return None
+
+
+def _describe(
+    inlet: Any, given: Sequence[str] | None, unit: str | None, sfreq: float | None
+) -> tuple[list[str], float, float | None]:
+    """The stream's channel names, rate and volts per unit."""
+    info = inlet.get_sinfo(timeout=5)
+    names = given or info.get_channel_names() or [""] * info.n_channels
+    if len(names) != info.n_channels:
+        raise EegdlError(
+            f"The stream has {info.n_channels} channels, but {len(names)} names. Name them all, in order, by --channels."
+        )
+    if not (rate := info.sfreq or sfreq):
+        raise EegdlError(f"The stream '{info.name}' states no rate. Give it with --sfreq, or choose the EEG stream.")
+    stated = unit or (info.get_channel_units() or [""])[0] or ""
+    scale = (
+        10.0 ** int(stated) if stated in ("0", "-3", "-6", "-9") else volts_per_unit(stated)
+    )  # mne-lsl writes powers of ten
+    if unit and scale is None:
+        raise EegdlError(f"Unknown unit '{unit}'. Choose from: V, mV, uV, nV.")
+    return unique_names([name or "" for name in names]), float(rate), scale
+
+
+def _pull(inlet: Any, n_channels: int) -> tuple[np.ndarray, np.ndarray]:
+    """All that has arrived, as (channels, samples) and time stamps."""
+    chunks, stamps = [np.zeros((0, n_channels))], [np.zeros(0)]
+    while len((pulled := inlet.pull_chunk(timeout=0.0, max_samples=_MOST_SAMPLES))[1]):
+        chunks.append(np.array(pulled[0], float))
+        stamps.append(np.array(pulled[1]))
+    return np.concatenate(chunks).T, np.concatenate(stamps)
+
+
+def listen(
+    predictor: Predictor,
+    name: str,
+    options: LiveOptions,
+    *,
+    channels: Sequence[str] | None = None,
+    unit: str | None = None,
+    sfreq: float | None = None,
+    wait: float = 10.0,
+    seconds: float | None = None,
+    tell: Callable[[str], None] = print,
+) -> Iterator[Decision]:
+    """Decode the stream `name` for `seconds`, or for ever. A stream that stalls or drops is looked for again."""
+    if (inlet := _connect(name, wait)) is None:
+        others = [stream.name for stream in _lsl().resolve_streams(timeout=1.0)]
+        raise EegdlError(f"No LSL stream named '{name}' answered within {wait:g} s. Streams found: {listing(others)}.")
+    layout = _describe(inlet, channels, unit, sfreq)
+    decoder = LiveDecoder(predictor, *layout, options)
+    tell(f"Listening to '{name}': {len(layout[0])} channels at {layout[1]:g} Hz.")
+    heard, last_stamp, stalled = time.monotonic(), np.nan, False
+    end = heard + (np.inf if seconds is None else seconds)
+    while time.monotonic() < end:
+        if inlet is None:
+            inlet = _connect(name, 1.0)
+            if inlet is not None and (found := _describe(inlet, channels, unit, sfreq)) != layout:
+                layout, decoder = found, LiveDecoder(predictor, *found, options)
+            continue
+        try:
+            chunk, stamps = _pull(inlet, len(layout[0]))
+        except RuntimeError:
+            tell(f"The stream '{name}' was lost. Looking for it again.")
+            inlet, stalled = None, True
+            continue
+        if not len(stamps):
+            if time.monotonic() - heard > _STALL_SECONDS and not stalled:
+                tell(f"The stream '{name}' has stalled. Waiting for it.")
+                stalled = True
+            time.sleep(0.005)
+            continue
+        if stalled:
+            tell(f"The stream '{name}' is back.")
+        gaps = np.flatnonzero(np.diff(stamps, prepend=last_stamp) > _GAP_SECONDS)
+        if stalled or len(gaps):
+            decoder.restart()
+            if not stalled:
+                tell(f"The stream '{name}' has a gap. Waiting for a whole window.")
+        heard, last_stamp, stalled = time.monotonic(), stamps[-1], False
+        yield from decoder.push(chunk[:, gaps[-1] if len(gaps) else 0 :], newest_only=True)

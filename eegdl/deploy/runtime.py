@@ -1,0 +1,122 @@
+"""Predicting from an exported file. The ONNX runtime imports neither torch nor Lightning."""
+
+import json
+import logging
+import re
+import warnings
+import zipfile
+from abc import abstractmethod
+from pathlib import Path
+
+import numpy as np
+
+from eegdl import limits
+from eegdl.decoder.predictor import Card, Predictor, model_path
+from eegdl.errors import EegdlError, require
+
+# All that an archive of ours holds. torch would unpickle anything else.
+_PT2_ENTRY = re.compile(
+    r"archive_format|archive_version|byteorder|\.data/\w+|extra/\w+|models/model\.json|data/sample_inputs/model\.pt"
+    r"|data/weights/(weight_\d+|model_weights_config\.json)|data/constants/(tensor_\d+|model_constants_config\.json)"
+)
+
+
+class Export(Predictor):
+    """The graph gives probabilities. The covariances that update alignment come from its stored filters, in NumPy."""
+
+    def __init__(self, description: str, path: Path) -> None:
+        content = json.loads(description)
+        self.card, filters = Card.from_json(content, path), content["filters"]
+        self._gain, self._average, self._stride = filters["gain"], filters["average"], filters["stride"]
+        self._nuisance, self._kernels = np.array(filters["nuisance"]), np.array(filters["kernels"], np.float32)
+
+    @abstractmethod
+    def run(self, eeg: np.ndarray, alignment: np.ndarray | None = None) -> np.ndarray:
+        """Run the graph on a batch, under one alignment: the stored one, unless another is given."""
+
+    def probabilities(self, eeg: np.ndarray, whiteners: np.ndarray) -> np.ndarray:
+        if np.all(whiteners == whiteners[:1]):
+            return self.run(eeg, whiteners[0])
+        return np.concatenate([self.run(eeg[i : i + 1], white) for i, white in enumerate(whiteners)])
+
+    def covariances(self, eeg: np.ndarray) -> np.ndarray:
+        x = (eeg - eeg[..., :1]) * self._gain
+        x = x - x @ self._nuisance @ self._nuisance.T
+        x = (x - x.mean(1, keepdims=True) if self._average else x).astype(np.float32)
+        length = self._kernels.shape[1]
+        reflected = min(length // 2, x.shape[-1] - 1)
+        x = np.pad(x, [(0, 0), (0, 0), (reflected, reflected)], "reflect")
+        x = np.pad(x, [(0, 0), (0, 0), (length // 2 - reflected,) * 2])
+        windows = np.lib.stride_tricks.sliding_window_view(x, length, -1)[:, :, :: self._stride]
+        banded = np.stack([np.tensordot(self._kernels, trial, (1, 2)) for trial in windows])
+        return banded @ banded.swapaxes(-1, -2) / banded.shape[-1]
+
+
+class OnnxExport(Export):
+    def __init__(self, path: Path, threads: int = 1) -> None:
+        runtime = require("onnxruntime", "onnx")
+        options = runtime.SessionOptions()
+        options.log_severity_level, options.intra_op_num_threads = 4, threads
+        self._session = runtime.InferenceSession(path.read_bytes(), options, providers=["CPUExecutionProvider"])
+        super().__init__(self._session.get_modelmeta().custom_metadata_map["eegdl"], path)
+
+    def run(self, eeg: np.ndarray, alignment: np.ndarray | None = None) -> np.ndarray:
+        feed = {"eeg": eeg} if alignment is None else {"eeg": eeg, "alignment": alignment}
+        return self._session.run(None, {name: np.ascontiguousarray(x, np.float32) for name, x in feed.items()})[0]
+
+
+def _check_archive(path: Path) -> None:
+    with zipfile.ZipFile(path) as archive:
+        if sum(item.file_size for item in archive.infolist()) > limits.MODEL_BYTES:
+            raise EegdlError(f"{path} unpacks to more than the {limits.MODEL_BYTES >> 30} GiB that a model may have.")
+        for item in archive.infolist():
+            name = item.filename.partition("/")[2]
+            pickled = not _PT2_ENTRY.fullmatch(name) or (name.endswith(".pt") and item.file_size > 0)
+            if name.endswith("_config.json"):
+                entries = json.loads(archive.read(item))["config"].values()
+                pickled |= any(
+                    e["use_pickle"] or not re.fullmatch(r"(weight|tensor)_\d+", e["path_name"]) for e in entries
+                )
+            if pickled:
+                raise EegdlError(
+                    f"{path} holds {name}, which may be a pickle. eegdl opens only .pt2 files that it wrote."
+                )
+
+
+class TorchExport(Export):
+    def __init__(self, path: Path) -> None:
+        import torch
+
+        _check_archive(path)
+        extra = {"eegdl": ""}
+        logging.getLogger("torch.export").setLevel(logging.ERROR)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            self._module = torch.export.load(path, extra_files=extra).module()
+        self._stored = self._module.get_buffer("alignment").clone()
+        super().__init__(extra["eegdl"], path)
+
+    def run(self, eeg: np.ndarray, alignment: np.ndarray | None = None) -> np.ndarray:
+        import torch
+
+        with torch.no_grad():
+            self._module.get_buffer("alignment").copy_(self._stored if alignment is None else torch.tensor(alignment))
+            return np.asarray(self._module(torch.tensor(eeg, dtype=torch.float32)).numpy())
+
+
+def open_export(path: Path) -> Export:
+    try:
+        return OnnxExport(path) if path.suffix == ".onnx" else TorchExport(path)
+    except EegdlError:
+        raise
+    except Exception as error:
+        raise EegdlError(f"{path} is damaged, or was not exported by eegdl ({str(error)[:200]}).") from error
+
+
+def open_predictor(path: Path) -> Predictor:
+    """Open any MODEL: a run folder, a model file, a checkpoint or an export."""
+    if model_path(path).suffix in (".onnx", ".pt2"):
+        return open_export(path)
+    from eegdl.decoder.model_file import load_model
+
+    return load_model(path)

@@ -1,0 +1,74 @@
+"""A model's predictions on a set of splits, and the metrics of them."""
+
+from dataclasses import dataclass
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+
+from eegdl.data.trials import Trials
+from eegdl.evaluation.metrics import paired_test, score
+from eegdl.evaluation.splits import Split
+
+_SUBJECTS_FOR_TEST = 6  # with fewer, no sign-flip test over subjects can reach 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """`probabilities` holds the splits' test trials one after another, with a column for each of `trials.classes`."""
+
+    model: str
+    align: str
+    trials: Trials
+    splits: list[Split]
+    probabilities: np.ndarray
+
+    @property
+    def index(self) -> np.ndarray:
+        return np.concatenate([split.test for split in self.splits])
+
+    @property
+    def hits(self) -> np.ndarray:
+        return np.asarray(self.probabilities.argmax(1) == self.trials.targets[self.index])
+
+    def metrics(self, protocol: str, tested_on: str) -> dict[str, Any]:
+        origin, targets, hits = self.trials.origin[self.index], self.trials.targets[self.index], self.hits
+        blocks = origin.groups("file", "block")
+
+        def part(mask: np.ndarray) -> dict[str, Any]:
+            full = score(targets[mask], self.probabilities[mask], self.trials.classes, len(np.unique(blocks[mask])))
+            kept = ("accuracy", "balanced_accuracy", "kappa", "interval", "chance_threshold")
+            return {"n_trials": len(np.unique(self.index[mask])), **{key: full[key] for key in kept}}
+
+        fold = np.repeat(np.arange(len(self.splits)), [len(split.test) for split in self.splits])
+        return {
+            **score(targets, self.probabilities, self.trials.classes, len(np.unique(blocks))),
+            "n_trials": len(np.unique(self.index)),
+            "n_correct": int(hits.sum()),
+            "protocol": protocol,
+            "tested_on": tested_on,
+            "model": self.model,
+            "align": self.align,
+            "per_fold": [{"fold": split.name, **part(fold == k)} for k, split in enumerate(self.splits)],
+            "per_subject": {str(name): part(origin.subject == name) for name in dict.fromkeys(origin.subject.tolist())},
+        }
+
+
+def widen(probabilities: np.ndarray, known: tuple[str, ...], classes: tuple[str, ...]) -> np.ndarray:
+    """Put a model's columns in the order of `classes`; a class that it never saw gets 0."""
+    return probabilities @ (np.array(known)[:, None] == np.array(classes))
+
+
+def compare(outcomes: list[Outcome]) -> list[dict[str, Any]]:
+    """Test each pair of models, over subjects where there are enough, with Holm's correction for the pairs."""
+    origin = outcomes[0].trials.origin[outcomes[0].index]
+    subjects = origin.groups("subject")
+    by_subject = subjects.max() + 1 >= _SUBJECTS_FOR_TEST
+    units, unit = (subjects, "subjects") if by_subject else (origin.groups("file", "block"), "trials")
+    tests = [
+        {"models": [a.model, b.model], **paired_test(a.hits, b.hits, units, unit)} for a, b in combinations(outcomes, 2)
+    ]
+    highest = 0.0
+    for rank, test in enumerate(sorted(tests, key=lambda test: test["p"])):
+        highest = test["p_holm"] = min(1.0, max(highest, test["p"] * (len(tests) - rank)))
+    return tests

@@ -1,0 +1,204 @@
+"""Which trials are tested, and which are trained on."""
+
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from eegdl.data.sources import natural_key
+from eegdl.data.trials import Trials
+from eegdl.errors import EegdlError, listing, warn
+
+_FOLDS, _HELD_OUT_SHARE = 5, 0.25
+
+
+@dataclass(frozen=True, eq=False)
+class Split:
+    name: str
+    train: np.ndarray
+    test: np.ndarray
+    repeat: int = 0
+
+
+def _where(trials: Trials, index: int) -> str:
+    return f"trial {trials.origin.trial[index]} of {trials.origin.file[index] or 'the array'}"
+
+
+def refuse_shared(train: Trials, test: Trials) -> None:
+    """Refuse a trial that is on both sides, by its samples, whatever the files are called."""
+    seen = {digest: i for i, digest in enumerate(train.digests())}
+    if shared := [(seen[digest], i) for i, digest in enumerate(test.digests()) if digest in seen]:
+        raise EegdlError(
+            f"{len(shared)} test trial(s) are also training trials, so the score would be inflated: "
+            f"{_where(test, shared[0][1])} equals {_where(train, shared[0][0])}. Give each recording once."
+        )
+
+
+def refuse_twins(trials: Trials) -> None:
+    first: dict[bytes, int] = {}
+    for i, digest in enumerate(trials.digests()):
+        if first.setdefault(digest, i) != i:
+            raise EegdlError(
+                f"The same trial is there twice, and could land on both sides of a split: {_where(trials, i)} equals "
+                f"{_where(trials, first[digest])}. Give each recording once."
+            )
+
+
+def clean_pool(pool: Trials | None, *used: Trials) -> Trials | None:
+    """Take out of the pool every trial in `used`, and every trial of the subjects tested, which `used` ends with."""
+    if pool is None:
+        return None
+    digests = {digest for trials in used for digest in trials.digests()}
+    files = {Path(file).resolve() for trials in used for file in set(trials.origin.file.tolist()) if file}
+    own_files = [file for file in set(pool.origin.file.tolist()) if file and Path(file).resolve() in files]
+    subjects = [subject for subject in np.unique(used[-1].origin.subject) if subject != ""]
+    keep = np.array([digest not in digests for digest in pool.digests()])
+    keep &= ~np.isin(pool.origin.subject, subjects) & ~np.isin(pool.origin.file, own_files)
+    if not keep.any():
+        raise EegdlError(
+            "The pool holds nothing but the subjects being tested. --pool is for other people's recordings."
+        )
+    return pool[keep]
+
+
+def _deal(trials: Trials, index: np.ndarray, folds: int, rng: np.random.Generator) -> np.ndarray:
+    """Deal whole blocks to folds, class by class, and return each trial's fold."""
+    blocks, targets = trials.origin[index].groups("file", "block"), trials.targets[index]
+    shuffled = rng.permutation(blocks.max() + 1)
+    block_class = targets[np.unique(blocks, return_index=True)[1]]
+    dealt = np.empty_like(shuffled)
+    dealt[shuffled[np.argsort(block_class[shuffled], kind="stable")]] = np.arange(len(shuffled)) % folds
+    return dealt[blocks]
+
+
+def _fewest_blocks(trials: Trials, index: np.ndarray) -> tuple[str, int]:
+    blocks = trials.origin[index].groups("file", "block")
+    return Counter(trials.labels[index][np.unique(blocks, return_index=True)[1]].tolist()).most_common()[-1]
+
+
+def _by_value(values: np.ndarray, index: np.ndarray) -> dict[str, np.ndarray]:
+    return {str(value): index[values[index] == value] for value in sorted(set(values[index].tolist()), key=natural_key)}
+
+
+def _runs(trials: Trials, index: np.ndarray) -> dict[str, np.ndarray]:
+    """A subject's runs. Runs that hold different classes are joined in turn, so that each group holds them all."""
+    origin, kinds = trials.origin, dict[frozenset[str], list[tuple[str, np.ndarray]]]()
+    for session, members in _by_value(origin.session, index).items():
+        for run, part in _by_value(origin.run, members).items():
+            name = Path(run).name if "/" in run or "\\" in run else f"{session}/{run}".strip("/")
+            kinds.setdefault(frozenset(trials.labels[part].tolist()), []).append((name, part))
+    disjoint = sum(map(len, kinds)) == len(set().union(*kinds))
+    count = min(map(len, kinds.values()))
+    runs = [run for same in kinds.values() for run in same]
+    groups = (
+        [[run for same in kinds.values() for run in same[i::count]] for i in range(count)]
+        if disjoint
+        else [[r] for r in runs]
+    )
+    named = [
+        ("+".join(dict.fromkeys(name for name, _ in g)), np.sort(np.concatenate([part for _, part in g])))
+        for g in groups
+    ]
+    return {
+        name if len(dict(named)) == len(named) else f"{i + 1} ({name})": part for i, (name, part) in enumerate(named)
+    }
+
+
+def _leave_out(groups: dict[str, np.ndarray], folds: int | None, prefix: str) -> Iterator[Split]:
+    names, count = list(groups), min(folds or len(groups), len(groups))
+    for k in range(count):
+        held = names[k::count]
+        train, test = ([groups[name] for name in names if (name in held) == side] for side in (False, True))
+        yield Split(prefix + listing(held, 4), np.sort(np.concatenate(train)), np.sort(np.concatenate(test)))
+
+
+def _within_subject(
+    trials: Trials, index: np.ndarray, who: str, protocol: str, folds: int | None, repeats: int, seed: int
+) -> Iterator[Split]:
+    if protocol == "kfold":
+        name, fewest = _fewest_blocks(trials, index)
+        if fewest < (folds or 2):
+            raise EegdlError(
+                f"{who}class '{name}' has only {fewest} separate trial(s) or block(s), too few for {folds or 2} folds."
+            )
+        count = folds or min(_FOLDS, fewest)
+        for repeat in range(repeats):
+            fold = _deal(trials, index, count, np.random.default_rng([seed, repeat]))
+            for k in range(count):
+                yield Split(f"{who}fold {repeat * count + k + 1}", index[fold != k], index[fold == k], repeat)
+        return
+    groups = _runs(trials, index) if protocol == "runs" else _by_value(trials.origin.session, index)
+    if len(groups) < 2:
+        raise EegdlError(
+            f"{who}--protocol {protocol} needs at least two {protocol} of each class, but there is one. Each file is a run; "
+            "sessions come from names like sub-01_ses-2. Otherwise use --protocol kfold."
+        )
+    if protocol == "runs":
+        yield from _leave_out(groups, folds, f"{who}run ")
+        return
+    names = list(groups)
+    for k in range(max(1, len(names) - (folds or len(names))), len(names)):
+        yield Split(f"{who}session {names[k]}", np.concatenate([groups[name] for name in names[:k]]), groups[names[k]])
+
+
+def make_splits(
+    trials: Trials, protocol: str, folds: int | None = None, repeats: int = 1, seed: int = 0
+) -> list[Split]:
+    """kfold, runs and sessions work within each subject; a session is tested after training on those before it."""
+    refuse_twins(trials)
+    if repeats > 1 and protocol != "kfold":
+        raise EegdlError(f"--repeats reshuffles k folds, but the splits of --protocol {protocol} are fixed.")
+    subjects = _by_value(trials.origin.subject, np.arange(len(trials)))
+    if protocol == "subjects":
+        if len(subjects) < 2:
+            raise EegdlError(
+                "--protocol subjects needs at least two subjects. Name the files like sub-01_... and sub-02_..."
+            )
+        splits = list(_leave_out(subjects, folds, "subject "))
+    else:
+        named = [(index, f"subject {name}, " if len(subjects) > 1 else "") for name, index in subjects.items()]
+        splits = [
+            s for index, who in named for s in _within_subject(trials, index, who, protocol, folds, repeats, seed)
+        ]
+    for split in splits:
+        if missing := set(trials.labels[split.test].tolist()) - set(trials.labels[split.train].tolist()):
+            raise EegdlError(
+                f"Holding out {split.name} leaves no trial of class {listing(sorted(missing))} to train on. "
+                "Use --protocol kfold, or --classes."
+            )
+    return splits
+
+
+def inner_splits(trials: Trials, folds: int, seed: int) -> list[Split]:
+    """Folds for one model over all these trials: by subject, else by session or run, else stratified."""
+    everything, subjects = np.arange(len(trials)), np.unique(trials.origin.subject)
+    groups = _by_value(trials.origin.subject, everything) if len(subjects) > 1 else _runs(trials, everything)
+    if len(groups) >= folds:
+        splits = list(_leave_out(groups, folds, "subject " if len(subjects) > 1 else "run "))
+        if all(set(trials.labels[split.train]) == set(trials.labels) for split in splits):
+            return splits[::-1]
+    return list(_within_subject(trials, everything, "", "kfold", folds, 1, seed))
+
+
+def holdout(trials: Trials, seed: int) -> tuple[Split, str] | None:
+    """Hold out the last quarter of the subjects, sessions or runs, or else of the trials. None if there are too few."""
+    refuse_twins(trials)
+    everything, classes = np.arange(len(trials)), set(trials.labels.tolist())
+    for kind, groups in (
+        ("subject", _by_value(trials.origin.subject, everything)),
+        ("session", _by_value(trials.origin.session, everything)),
+        ("run", _runs(trials, everything)),
+    ):
+        held = list(groups)[-max(1, round(_HELD_OUT_SHARE * len(groups))) :]
+        test = np.sort(np.concatenate([groups[name] for name in held]))
+        train = np.setdiff1d(everything, test)
+        if set(trials.labels[train].tolist()) == classes == set(trials.labels[test].tolist()):
+            return Split(f"held-out {kind} {listing(held, 4)}", train, test), f"holdout-{kind}s"
+    name, fewest = _fewest_blocks(trials, everything)
+    if fewest < 2:
+        warn(f"There is no honest score: class '{name}' is one trial or block, so none can be held out. Record more.")
+        return None
+    fold = _deal(trials, everything, min(round(1 / _HELD_OUT_SHARE), fewest), np.random.default_rng(seed))
+    return Split("held-out trials, drawn by class", everything[fold > 0], everything[fold == 0]), "holdout-trials"

@@ -1,0 +1,104 @@
+"""What the report shows of the signal itself, as plain values."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import torch
+
+from eegdl.data.trials import Trials
+from eegdl.decoder.alignment import mean_covariance, whitener
+from eegdl.decoder.model import Model
+from eegdl.functional.csp import select_csp
+
+_MOST_TRIALS = 300
+_FREQUENCIES = np.arange(6, 33, 2.0)
+
+
+def _some(trials: Trials) -> Trials:
+    """A few hundred trials of the first subject: averaging over heads would blur the maps."""
+    trials = trials[(trials.origin.subject == trials.origin.subject[0]) & (trials.targets >= 0)]
+    return trials[np.unique(np.linspace(0, len(trials) - 1, _MOST_TRIALS).astype(int))]
+
+
+def spatial_patterns(model: Model, trials: Trials) -> dict[str, Any]:
+    """For each class, the scalp pattern of the CSP source that it weakens most, in the model's first band above 7 Hz.
+
+    A filter's weights also serve to cancel noise; its pattern, the covariance times the filter, shows the source.
+    """
+    trials, spans = model.card.signal.shape(_some(trials)), model.config.filterbank.spans
+    band = next((i for i, (low, _) in enumerate(spans) if low >= 7), 0)
+    covariances = np.concatenate(
+        [model.covariances(trials.data[i : i + 16])[:, band] for i in range(0, len(trials), 16)]
+    )
+    mean = mean_covariance(covariances, 0.01)
+    white = whitener(mean)[model.pipeline.front.rows.numpy()]
+    aligned, patterns = torch.tensor(white @ covariances @ white.T)[:, None], {}
+    for name in dict.fromkeys(label for label in trials.classes if label in trials.labels):
+        filters, _ = select_csp(aligned, torch.tensor(trials.labels == name).long(), 2, gammas=(0.1,), n_filters=1)
+        pattern = mean @ white.T @ filters[0, 0].numpy()
+        patterns[name] = (pattern / pattern[np.abs(pattern).argmax()]).round(3).tolist()
+    return {"channels": list(trials.channels), "band": spans[band], "classes": patterns}
+
+
+def cronbach_alpha(items: np.ndarray) -> float | None:
+    """How well items (rows), here trials, agree over the cases (columns), here times."""
+    total = items.sum(0).var()
+    if len(items) < 2 or not total > 0:
+        return None
+    return float(len(items) / (len(items) - 1) * (1 - items.var(1).sum() / total))
+
+
+def _power(x: np.ndarray, sfreq: float) -> np.ndarray:
+    """Morlet power (trials, channels, frequencies, times), ten times a second, on the mirrored signal."""
+    size, pad = x.shape[-1], min(x.shape[-1] - 1, int(sfreq / 2))
+    spectrum = np.fft.fft(np.pad(x - x.mean(-1, keepdims=True), [(0, 0), (0, 0), (pad, pad)], "reflect"))
+    hertz = np.fft.fftfreq(spectrum.shape[-1], 1 / sfreq)
+    times = slice(pad, pad + size, max(1, round(sfreq / 10)))
+    return np.stack(
+        [
+            np.abs(np.fft.ifft(spectrum * np.exp(-(((hertz - f) / (f / 6)) ** 2) / 2))[..., times]) ** 2
+            for f in _FREQUENCIES
+        ],
+        2,
+    )
+
+
+def spectral_changes(trials: Trials) -> dict[str, Any]:
+    """ERSP in dB and 8-30 Hz ERD/ERS in %, by class, against the rest before the cue or else against all trials' mean."""
+    trials = _some(trials)
+    rows = [i for name in ("C3", "Cz", "C4") for i, channel in enumerate(trials.channels) if channel == name]
+    rows = rows or np.argsort(-np.ptp(trials.data, axis=2).min(0).astype(bool).astype(int), kind="stable")[:3].tolist()
+    power = _power(trials.data[:, rows].astype(float) * 1e6, trials.sfreq) + 1e-12
+    rest = (
+        None if trials.baseline is None else trials.baseline[:, rows][np.isfinite(trials.baseline[:, rows]).all((1, 2))]
+    )
+    has_rest = rest is not None and len(rest) > 0
+    level = (_power(rest.astype(float) * 1e6, trials.sfreq) + 1e-12 if rest is not None and has_rest else power).mean(
+        (0, 3)
+    )[..., None]
+    inside, classes = (_FREQUENCIES >= 8) & (_FREQUENCIES <= 30), {}
+    for name in (label for label in trials.classes if label in trials.labels):
+        own = power[trials.labels == name]
+        change = 100 * (own[:, :, inside].sum(2) / level[:, inside].sum(1) - 1)
+        classes[name] = {
+            "ersp": (10 * np.log10(own.mean(0) / level)).round(2).tolist(),
+            "erd": change.mean(0).round(1).tolist(),
+            "alpha": [cronbach_alpha(change[:, k]) for k in range(len(rows))],
+        }
+    return {
+        "channels": [trials.channels[row] for row in rows],
+        "frequencies": _FREQUENCIES.tolist(),
+        "window": trials.window,
+        "against": "the rest before the cue"
+        if has_rest
+        else "the mean of all trials, as there is no rest before the cue",
+        "classes": classes,
+    }
+
+
+def describe(model: Model | None, trials: Trials) -> dict[str, Any]:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        found = {"changes": spectral_changes(trials)}
+        return found | {"patterns": spatial_patterns(model, trials)} if model else found

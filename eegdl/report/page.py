@@ -1,0 +1,142 @@
+"""The report page: one file, which needs no network."""
+
+import base64
+import io
+import json
+import warnings
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import jinja2
+from matplotlib.figure import Figure
+
+from eegdl import limits
+from eegdl.errors import EegdlError, warn
+from eegdl.files import read_text
+from eegdl.report import score_plots, signal_plots
+
+_Plot = tuple[str, str, Callable[[Any], Figure], Any]  # title, caption, how to draw, and what
+
+
+def verdict(metrics: dict[str, Any]) -> str:
+    if metrics["accuracy"] is None:
+        return "No score: there were too few separate trials to hold any out."
+    if metrics["accuracy"] > metrics["chance_threshold"]:
+        return "Better than chance."
+    return "Not distinguishable from chance."
+
+
+def _plots(metrics: dict[str, Any], findings: dict[str, Any]) -> Iterator[_Plot]:
+    def scores(entries: Any) -> Figure:
+        return score_plots.plot_scores(entries, metrics["chance"])
+
+    tuning, changes = metrics.get("tuning") or {}, findings.get("changes")
+    folds = {fold["fold"]: fold for fold in metrics.get("per_fold", [])}
+    subjects, band = (
+        metrics.get("per_subject", {}),
+        "{:g}-{:g} Hz".format(*findings.get("patterns", {}).get("band", (0, 0))),
+    )
+    against = changes["against"] if changes else ""
+    yield (
+        "Confusion matrix",
+        "Test trials, by true and predicted class.",
+        score_plots.plot_confusion,
+        metrics.get("confusion") and metrics,
+    )
+    yield "Models", "All met the same splits. The dashed line is chance.", scores, metrics.get("models")
+    yield "Scores by subject", "The dashed line is chance.", scores, len(subjects) > 1 and subjects
+    yield "Scores by fold", "The dashed line is chance.", scores, len(subjects) == 1 and len(folds) > 1 and folds
+    yield (
+        "Spatial patterns",
+        f"The source that each class weakens most, at {band}. A hand's belongs over the opposite side, near C3 or C4.",
+        signal_plots.plot_patterns,
+        findings.get("patterns"),
+    )
+    yield (
+        "Learning curves",
+        "On augmented training batches; no score of the model.",
+        score_plots.plot_learning,
+        findings.get("history"),
+    )
+    yield "Learned bands", "Band edges before and after training.", score_plots.plot_bands, findings.get("bands")
+    yield (
+        "CSP regularisation",
+        "Mutual information with the label; the darkest is used.",
+        score_plots.plot_information,
+        findings.get("information"),
+    )
+    yield "Trial quality", "Pool trials right of the line enter CSP.", score_plots.plot_quality, findings.get("quality")
+    yield "Tuning history", "Trial 0 is the untuned config. No test trial was used.", score_plots.plot_tuning, tuning
+    yield (
+        "What mattered",
+        "The importance of each tuned setting.",
+        score_plots.plot_importances,
+        tuning.get("importances"),
+    )
+    yield (
+        "ERD/ERS",
+        f"Against {against}. Cronbach's alpha says how alike a class's trials run.",
+        signal_plots.plot_erd,
+        changes,
+    )
+    yield "ERSP", f"Power by time and frequency, against {against}. Blue is a drop.", signal_plots.plot_ersp, changes
+
+
+def _draw(plots: Iterator[_Plot]) -> list[dict[str, Any]]:
+    figures = []
+    for title, caption, draw, content in (plot for plot in plots if plot[3]):
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")  # such as a glyph that the font lacks
+                figure, buffer = draw(content), io.BytesIO()
+                figure.savefig(buffer, format="png", pil_kwargs={"compress_level": 3})
+        except Exception as error:
+            warn(f"The figure '{title}' could not be drawn: {error!r}.")
+            continue
+        png = base64.b64encode(buffer.getvalue()).decode()
+        figures.append({"title": title, "caption": caption, "png": png, "wide": figure.get_figwidth() > 6})
+    return figures
+
+
+def _render(**content: Any) -> str:
+    pages = jinja2.Environment(loader=jinja2.FileSystemLoader(Path(__file__).parent), autoescape=True, trim_blocks=True)
+    pages.filters["percent"] = lambda value: "-" if value is None else f"{value:.1%}"
+    pages.filters["fixed"] = lambda value: "-" if value is None else f"{value:.2f}"
+    return pages.get_template("page.html").render(verdict=verdict, **content)
+
+
+def run_page(metrics: dict[str, Any], findings: dict[str, Any]) -> str:
+    return _render(m=metrics, findings=findings, figures=_draw(_plots(metrics, findings)), runs=None)
+
+
+def _stored(folder: Path, name: str) -> dict[str, Any]:
+    try:
+        return dict(json.loads(read_text(folder / name, limits.LABEL_BYTES)))
+    except (ValueError, TypeError) as error:
+        raise EegdlError(f"{folder} is not a finished run: it has no readable {name}.") from error
+
+
+def stored_page(folders: list[Path]) -> str:
+    """One run's page again, or a comparison of several."""
+    runs = {str(folder): _stored(folder, "metrics.json") for folder in folders}
+    if foreign := [name for name, metrics in runs.items() if not {"accuracy", "protocol", "data"} <= set(metrics)]:
+        raise EegdlError(f"{foreign[0]} is not an eegdl run: its metrics.json has other content.")
+    if len(folders) == 1:
+        findings = _stored(folders[0], "findings.json") if (folders[0] / "findings.json").exists() else {}
+        return run_page(runs[str(folders[0])], findings)
+    scored = {name[-24:]: metrics for name, metrics in runs.items() if metrics["accuracy"] is not None}
+    figures = _draw(
+        iter(
+            [
+                (
+                    "Accuracy",
+                    "Overlapping intervals need a paired test: give several --model to evaluate.",
+                    score_plots.plot_scores,
+                    scored,
+                )
+            ]
+        )
+    )
+    alike = len({(m["protocol"], m["tested_on"], m["data"], m["n_trials"]) for m in runs.values()}) == 1
+    return _render(m=None, runs=runs, alike=alike, figures=figures)

@@ -1,0 +1,108 @@
+"""Figures of the signal: scalp patterns and changes in power. Each takes a part of `findings.json`."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.patches import Circle
+
+from eegdl.data.channels import standard_name
+from eegdl.report.style import CLASS_COLOURS, INK, MUTED, new_figure, plain
+
+_FEWEST_FOR_MAP = 8
+
+
+def scalp_positions(channels: list[str]) -> dict[int, np.ndarray]:
+    """Each known electrode's place on a flat head of radius 1, nose up."""
+    import mne
+
+    places = mne.channels.make_standard_montage("spherical_1005").get_positions()["ch_pos"]
+    known = {row: places[name] for row, channel in enumerate(channels) if (name := standard_name(channel)) in places}
+    return {
+        row: p[:2] / (np.hypot(*p[:2]) + 1e-12) * np.arctan2(np.hypot(*p[:2]), p[2]) / (np.pi / 2)
+        for row, p in known.items()
+    }
+
+
+def _scalp_map(axes: Any, places: np.ndarray, values: np.ndarray) -> None:
+    from scipy.interpolate import RBFInterpolator
+
+    grid = np.stack(np.meshgrid(*[np.linspace(-1, 1, 60)] * 2), -1).reshape(-1, 2)
+    field = RBFInterpolator(places, values, kernel="linear", smoothing=1e-3)(grid)
+    head = axes.add_patch(Circle((0, 0), 1, fill=False, color=INK))
+    image = axes.imshow(
+        field.reshape(60, 60),
+        origin="lower",
+        extent=(-1, 1, -1, 1),
+        cmap="RdBu_r",
+        vmin=-1,
+        vmax=1,
+        interpolation="bilinear",
+    )
+    image.set_clip_path(head)
+    axes.plot([-0.12, 0, 0.12], [0.99, 1.12, 0.99], color=INK, linewidth=1)
+    axes.plot(*places.T, ".", color=INK, markersize=2)
+    axes.set(xlim=(-1.15, 1.15), ylim=(-1.1, 1.15))
+    axes.set_axis_off()
+
+
+def plot_patterns(patterns: dict[str, Any]) -> Figure:
+    """Scalp maps; bars where there are few channels, or their places are not known."""
+    channels, classes = patterns["channels"], dict(list(patterns["classes"].items())[:8])
+    places, rows = scalp_positions(channels), -(-len(classes) // 2)
+    figure, grid = new_figure(4.8, max(3.2, 2.2 * rows), rows, 2)
+    for axes in grid.flat[len(classes) :]:
+        axes.set_axis_off()
+    for axes, (name, values) in zip(grid.flat, classes.items(), strict=False):
+        if len(places) >= max(_FEWEST_FOR_MAP, len(channels) / 2):
+            _scalp_map(axes, np.array(list(places.values())), np.array(values)[list(places)])
+        else:
+            strongest = np.sort(np.argsort(-np.abs(values))[:12])
+            axes.barh(
+                [plain(channels[i], 14) for i in strongest][::-1],
+                np.array(values)[strongest][::-1],
+                color=CLASS_COLOURS[0],
+            )
+        axes.set_title(f"{plain(name, 14)}: peak at {plain(channels[np.abs(values).argmax()], 10)}", fontsize=10)
+    return figure
+
+
+def plot_erd(changes: dict[str, Any]) -> Figure:
+    figure, (row,) = new_figure(9.6, 2.9, 1, len(changes["channels"]), sharey=True)
+    for k, (axes, channel) in enumerate(zip(row, changes["channels"], strict=True)):
+        for i, (name, entry) in enumerate(changes["classes"].items()):
+            alpha = "" if entry["alpha"][k] is None else f" (alpha {entry['alpha'][k]:.2f})"
+            times = np.linspace(*changes["window"], len(entry["erd"][k]))
+            axes.plot(
+                times, entry["erd"][k], color=CLASS_COLOURS[i % len(CLASS_COLOURS)], label=f" {plain(name, 12)}{alpha}"
+            )
+        axes.axhline(0, color=MUTED, linewidth=0.8)
+        axes.set(title=plain(channel), xlabel="Seconds after the cue")
+        axes.legend(frameon=False, fontsize=8)
+    row[0].set_ylabel("8-30 Hz power change (%)")
+    return figure
+
+
+def plot_ersp(changes: dict[str, Any]) -> Figure:
+    classes, channels = dict(list(changes["classes"].items())[:6]), changes["channels"]
+    figure, grid = new_figure(9.6, 0.8 + 1.4 * len(classes), len(classes), len(channels), sharex=True, sharey=True)
+    limit = max(1.0, float(np.quantile(np.abs([entry["ersp"] for entry in classes.values()]), 0.98)))
+    extent = (*changes["window"], changes["frequencies"][0], changes["frequencies"][-1])
+    for row, (name, entry) in zip(grid, classes.items(), strict=True):
+        for axes, values in zip(row, entry["ersp"], strict=True):
+            image = axes.imshow(
+                values,
+                origin="lower",
+                aspect="auto",
+                extent=extent,
+                cmap="RdBu_r",
+                vmin=-limit,
+                vmax=limit,
+                interpolation="bilinear",
+            )
+        row[0].set_ylabel(f"{plain(name, 14)}\nHz")
+    for top, bottom, channel in zip(grid[0], grid[-1], channels, strict=True):
+        top.set_title(plain(channel))
+        bottom.set_xlabel("Seconds after the cue")
+    figure.colorbar(image, ax=grid, label="dB", aspect=30)
+    return figure

@@ -1,0 +1,84 @@
+"""Where a study lives, and the check that a resumed study is still the same search."""
+
+import re
+import urllib.parse
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import optuna
+from optuna.storages import JournalStorage
+from optuna.storages.journal import JournalFileBackend, JournalFileOpenLock
+
+from eegdl.errors import EegdlError, listing
+
+STUDY_FORMAT = 1
+
+
+def redact(text: str, url: str | None) -> str:
+    """Take the password of `url` out of `text`."""
+    found = re.findall(r"://[^:/]*:(.+)@", url or "") + re.findall(r"(?i)(?:password|pwd)=([^&;]+)", url or "")
+    for secret in sorted(
+        {form for word in found for form in (word, urllib.parse.unquote(word))}, key=len, reverse=True
+    ):
+        text = text.replace(secret, "***")
+    return text
+
+
+@contextmanager
+def storage_errors(url: str | None) -> Iterator[None]:
+    """Database errors may quote the URL, so they leave only as redacted messages, without their cause."""
+    from sqlalchemy.exc import SQLAlchemyError
+
+    try:
+        yield
+    except (SQLAlchemyError, optuna.exceptions.StorageInternalError) as error:
+        raise _unusable(url, error) from None
+
+
+def _unusable(url: str | None, error: Exception) -> EegdlError:
+    advice = ' In your eegdl checkout, run: pip install ".[postgres]"' if isinstance(error, ImportError) else ""
+    return EegdlError(redact(f"Cannot use the storage {url}: {str(error).splitlines()[0]}{advice}", url))
+
+
+def _open(url: str | None, folder: Path) -> Any:
+    if url is None or "://" not in url:
+        path = Path(url) if url else folder / "study.journal"
+        path.parent.mkdir(parents=True, exist_ok=True)
+        return JournalStorage(JournalFileBackend(str(path), JournalFileOpenLock(str(path), grace_period=10)))
+    address = re.sub(r"^postgres(ql)?://", "postgresql+psycopg://", url)
+    try:
+        return optuna.storages.RDBStorage(address)
+    except Exception:  # workers that start together race to create the tables; the loser finds them made
+        return optuna.storages.RDBStorage(address)
+
+
+def open_study(url: str | None, folder: Path, name: str, identity: dict[str, Any], **choices: Any) -> optuna.Study:
+    """Create or join the study. `identity` describes the data, the space and the fixed settings."""
+    try:
+        study = optuna.create_study(
+            storage=_open(url, folder), study_name=name, direction="maximize", load_if_exists=True, **choices
+        )
+    except Exception as error:
+        raise _unusable(url, error) from None
+    stored = study.user_attrs.get("eegdl")
+    if stored is None and not study.trials:
+        study.set_user_attr("eegdl", {"format": STUDY_FORMAT, **identity})
+        return study
+    stored = stored or study.user_attrs.get("eegdl")
+    if stored is None or stored["format"] > STUDY_FORMAT:
+        raise EegdlError(
+            f"The study '{name}' was not made by this version of eegdl. Upgrade, or name another with --study."
+        )
+    changes = [] if stored["data"] == identity["data"] else ["the trials are different"]
+    for part, words in (("space", "the search space differs in"), ("settings", "these settings differ:")):
+        old, new = stored[part], identity[part]
+        if keys := [key for key in old | new if old.get(key) != new.get(key)]:
+            changes.append(f"{words} {listing(keys)}")
+    if changes:
+        raise EegdlError(
+            f"The study '{name}' cannot go on, as its scores would not be comparable: {'; '.join(changes)}. "
+            "Undo that, or start a new study with another --out or --study."
+        )
+    return study
