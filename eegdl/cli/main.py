@@ -1,5 +1,6 @@
 """The `eegdl` command."""
 
+import gc
 import os
 import sys
 import warnings
@@ -59,6 +60,8 @@ def main(arguments: list[str] | None = None) -> None:
             shown.add(str(message))
             aside(f"Warning: {message}")
 
+    if arguments is None:  # importing torch makes millions of objects, which the collector would scan again and again
+        gc.set_threshold(200_000, 30, 100)
     for stream in (sys.stdout, sys.stderr):  # a legacy console cannot show every name
         getattr(stream, "reconfigure", dict)(errors="replace")
     with warnings.catch_warnings():

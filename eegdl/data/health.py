@@ -7,7 +7,7 @@ from eegdl.data.recording import Recording
 from eegdl.data.units import NAMES, is_plausible, likely_scale, volts_per_unit
 from eegdl.errors import EegdlError, listing
 
-_WHOLE_VALUES, _PIECES, _PIECE_SECONDS = 1_000_000, 6, 10
+_WHOLE_VALUES, _PIECES, _PIECE_SECONDS = 1_000_000, 6, 5
 
 
 def _pieces(recording: Recording) -> list[np.ndarray]:

@@ -93,6 +93,7 @@ class View(Settings):
     bands: Bands = None
     lags: int = Field(1, ge=1, le=16, description="delayed copies of each channel")
     segments: int = Field(1, ge=1, le=64, description="parts of the trial, each with its own covariance")
+    diagonal: float = Field(1, gt=0, description="weight of each channel's own power, beside the relations between channels")
 
 
 class Covariance(Settings):

@@ -13,20 +13,21 @@ class TangentSpace(nn.Module):
 
     lags: stack this many delayed copies of each channel, so that the covariance also holds the spectrum.
     segments: take one covariance in each of this many equal parts of the trial.
+    diagonal: the weight of each channel's own power beside the relations between channels.
     """
 
     whitener: Tensor
     upper: Tensor
     scale: Tensor
 
-    def __init__(self, n_bands: int, n_channels: int, *, lags: int = 1, segments: int = 1, gamma: float = 0.05) -> None:
+    def __init__(self, n_bands: int, n_channels: int, *, lags: int = 1, segments: int = 1, gamma: float = 0.05, diagonal: float = 1.0) -> None:
         super().__init__()
         self.lags, self.segments, self.gamma = lags, segments, gamma
         size = n_channels * lags
         rows, columns = torch.triu_indices(size, size)
         self.register_buffer("whitener", torch.eye(size).repeat(n_bands, 1, 1, 1))
         self.register_buffer("upper", rows * size + columns, persistent=False)
-        self.register_buffer("scale", torch.where(rows == columns, 1.0, math.sqrt(2)), persistent=False)
+        self.register_buffer("scale", torch.where(rows == columns, diagonal, math.sqrt(2)), persistent=False)
 
     def _covariances(self, x: Tensor) -> Tensor:
         length = (x.shape[-1] - self.lags + 1) // self.segments * self.segments

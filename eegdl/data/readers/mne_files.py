@@ -1,7 +1,9 @@
 """EDF, BDF, GDF, FIF, BrainVision and EEGLAB, through MNE."""
 
+import io
 import re
 import warnings
+from contextlib import redirect_stdout
 from pathlib import Path
 from typing import Any
 
@@ -103,7 +105,7 @@ def from_mne_epochs(path: Path, epochs: Any) -> Recording:
 
 
 def read(path: Path, options: ReadOptions) -> list[Recording]:
-    with warnings.catch_warnings(record=True) as caught, mne.use_log_level("warning"):
+    with warnings.catch_warnings(record=True) as caught, mne.use_log_level("warning"), redirect_stdout(io.StringIO()):
         warnings.simplefilter("always")
         opened = _open(path)
         recording = (from_raw if isinstance(opened, mne.io.BaseRaw) else from_mne_epochs)(path, opened)

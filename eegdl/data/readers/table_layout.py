@@ -20,7 +20,7 @@ _LABEL = re.compile(
     r"(class[ _]?)?labels?|class(es)?|direction|condition|task|target|y|state|action|category|trial_type"
 )
 _MARKER = re.compile(
-    r"(markers?|triggers?|trig|trg|stim\w*|events?|annotations?|cues?)([ _]?(id|value|code|channel|type))?(int)?"
+    r"(markers?|triggers?|trig|trg|stim\w*|events?|annotations?|cues?)([ _]?(id|value|code|channel|type))?(int|0)?"
 )
 _UNIT = re.compile(r"[\s_(\[]([uµμmn]?V|microvolts?)[)\]]?$", re.I)
 # BrainFlow writes no header. Its number of columns tells the board: EEG columns and rate.
@@ -55,7 +55,9 @@ def _is_data(cells: list[str], width: int) -> bool:
 
 def _header(above: list[list[str]], width: int) -> tuple[list[str], list[str]]:
     """Return the names and, if a row under them gives them, the units."""
-    rows = [(row + [""] * width)[:width] for row in above if sum(map(bool, row)) > width / 2 and len(row) >= width - 1]
+    rows = [row for row in above if sum(map(bool, row)) > width / 2 and len(row) >= width - 1]
+    width = max([width, *(i + 1 for row in rows[-1:] for i, cell in enumerate(row) if cell)])
+    rows = [(row + [""] * width)[:width] for row in rows]
     units = rows.pop() if len(rows) > 1 and sum(volts_per_unit(c.strip("()[]")) is not None for c in rows[-1]) else []
     names = [name.lstrip("#% ") for name in rows[-1]] if rows else []
     return names, [unit.strip("()[]") for unit in units]
@@ -116,7 +118,8 @@ def find_layout(path: Path, sample: list[str], dialect: Dialect) -> Layout:
     if first is None:
         raise NotARecording(f"{path} holds no table of numbers, with one row for each sample.")
     names, units = _header(rows[:first], width)
-    body = [row for row in rows[first:] if len(row) == width]
+    body = [(row + [""] * len(names))[: len(names) or width] for row in rows[first:] if width <= len(row) <= (len(names) or width)]
+    width = len(names) or width  # a marker column that is mostly empty may be left off the rows
     filled = [[row[i] for row in body if row[i].lower() not in MISSING] for i in range(width)]
     words = [i for i, cells in enumerate(filled) if sum(map(is_number, cells)) <= len(cells) / 2]
     layout = Layout(first, names or [""] * width, [i for i in range(width) if i not in words])

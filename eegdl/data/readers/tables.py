@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 from datetime import UTC, datetime
 from itertools import islice
 from pathlib import Path
@@ -147,6 +148,7 @@ def read(path: Path, options: ReadOptions) -> list[Recording]:
         raise NotARecording(f"{path} is empty.")
     dialect = Dialect.detect(sample[len(sample) // 4 :])
     layout = find_layout(path, sample, dialect)
+    dialect = replace(dialect, width=len(layout.names))
     if not layout.signals:
         raise NotARecording(f"{path} has no column of samples. Its header: {', '.join(layout.names)[:200]}")
     body = _Body(path, dialect, layout)

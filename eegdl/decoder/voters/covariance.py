@@ -28,7 +28,7 @@ class _View(nn.Module):
         if layout.n_samples - lags < view.segments:
             raise EegdlError(f"{layout.n_samples} samples cannot be cut into {view.segments} covariance segments.")
         self.bands, self.key = view.bands, repr((view, gamma))
-        self.tangent = TangentSpace(bands, channels, lags=lags, segments=view.segments, gamma=gamma)
+        self.tangent = TangentSpace(bands, channels, lags=lags, segments=view.segments, gamma=gamma, diagonal=view.diagonal)
         self.register_buffer("weight", torch.zeros(bands * view.segments * len(self.tangent.upper), layout.n_classes))
         self.register_buffer("bias", torch.zeros(layout.n_classes))
 

@@ -1,0 +1,112 @@
+"""Files for tests, written from simulated trials."""
+
+import csv
+import json
+import socket
+import struct
+import sys
+import time
+from dataclasses import replace
+from pathlib import Path
+
+import mne
+import numpy as np
+
+ROOT = Path(__file__).parent.parent
+EEGDL = [sys.executable, "-m", "eegdl"]
+QUICK = {"training.steps": 12}
+FAST = ("--model", "tangent-space")
+
+
+def continuous(trials):
+    """Return (channels, samples) and cue times: each trial follows its rest, and starts 0.5 s after its cue."""
+    signal = np.concatenate(list(np.concatenate([trials.baseline, trials.data], 2)), 1).astype(float)
+    period = (trials.baseline.shape[2] + trials.shape[2]) / trials.sfreq
+    return signal, (trials.baseline.shape[2] - 62) / trials.sfreq + period * np.arange(len(trials))
+
+
+def as_raw(trials):
+    signal, cues = continuous(trials)
+    raw = mne.io.RawArray(signal, mne.create_info(list(trials.channels), trials.sfreq, "eeg"), verbose="error")
+    return raw.set_annotations(mne.Annotations(cues, 0, trials.labels))
+
+
+def write_raw(path, raw):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    raw.save(path, verbose="error") if path.suffix == ".fif" else raw.export(path, verbose="error")
+    return path
+
+
+def write_recording(path, trials):
+    return write_raw(path, as_raw(trials))
+
+
+def table_rows(trials, scale=1e6):
+    """A header and rows of text: time, the channels, and a marker column."""
+    signal, cues = continuous(trials)
+    marks = dict(zip(np.round(cues * trials.sfreq).astype(int).tolist(), trials.labels.tolist(), strict=True))
+    rows = [[f"{i / trials.sfreq:.3f}", *(f"{v * scale:.7g}" for v in row), marks.get(i, "")] for i, row in enumerate(signal.T)]
+    return [["time", *trials.channels, "marker"], *rows]
+
+
+def write_table(path, rows, delimiter=",", encoding="utf-8", newline="\n"):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_bytes("".join(delimiter.join(row) + newline for row in rows).encode(encoding))
+    return path
+
+
+def write_gdf(path, microvolts, names, sfreq, events):
+    """GDF 1.25 with float samples. events: (seconds, code)."""
+    n, samples = microvolts.shape
+
+    def each(text, size):
+        return b"".join(item.encode().ljust(size) for item in text)
+
+    header = b"GDF 1.25" + b" " * 160 + b"2008010112000000" + struct.pack("<q", 256 * (n + 1)) + bytes(44)
+    header += struct.pack("<qIII", samples // sfreq, 1, 1, n) + each(names, 16) + b" " * 80 * n + each(["uV"] * n, 8)
+    header += struct.pack(f"<{2 * n}d{2 * n}q", *([-1000] * n + [1000] * n) * 2) + b" " * 80 * n
+    header += struct.pack(f"<{2 * n}I", *[sfreq] * n, *[16] * n) + bytes(32 * n)
+    body = microvolts[:, : samples // sfreq * sfreq].reshape(n, -1, sfreq).transpose(1, 0, 2).astype("<f4").tobytes()
+    table = b"\x01" + sfreq.to_bytes(3, "little") + struct.pack("<I", len(events))
+    table += struct.pack(f"<{len(events)}I{len(events)}H", *(round(t * sfreq) + 1 for t, _ in events), *(c for _, c in events))
+    path.write_bytes(header + body + table)
+    return path
+
+
+def with_origin(trials, **fields):
+    filled = {name: np.broadcast_to(value, len(trials)).copy() for name, value in fields.items()}
+    return replace(trials, origin=replace(trials.origin, **filled))
+
+
+def shuffled(trials, seed=0):
+    return replace(trials, labels=np.random.default_rng(seed).permutation(trials.labels))
+
+
+def accuracy(model, trials, align=None):
+    return np.mean(np.array(model.card.signal.classes)[model.predict_proba(trials, align).argmax(1)] == trials.labels)
+
+
+def read_csv(path):
+    with Path(path).open(encoding="utf-8", newline="") as handle:
+        return list(csv.DictReader(handle))
+
+
+def probabilities(path):
+    return np.array([[float(value) for key, value in row.items() if key.startswith("p_")] for row in read_csv(path)])
+
+
+def metrics(folder):
+    return json.loads((Path(folder) / "metrics.json").read_text())
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+def wait_for(condition, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "gave up waiting"
+        time.sleep(0.02)

@@ -1,0 +1,91 @@
+"""The competitions' layouts, on files built here: the originals cannot be shipped."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy.io import savemat
+
+import eegdl
+from eegdl import EegdlError, EegdlWarning
+from tests.builders import write_gdf
+
+RNG = np.random.default_rng(0)
+
+
+def gdf(name, names, cues, extra=()):
+    signal = 10 * RNG.standard_normal((len(names), 250 * (6 * len(cues) + 2)))
+    events = sorted([*((6 * i + t, code) for i, cue in enumerate(cues) for t, code in ((0, 768), (2, cue))), *extra])
+    return write_gdf(Path(name), signal, names, 250, events), signal
+
+
+def test_2a_gets_its_names_and_loses_rejected_trials():
+    path, signal = gdf("A03T.gdf", ["EEG-Fz", *["EEG"] * 21, "EOG-left", "EOG-central", "EOG-right"], [769, 770, 771, 772, 769], [(6, 1023)])
+    with pytest.warns(EegdlWarning, match="1 marked as rejected"):
+        trials = eegdl.read(path)
+    assert trials.labels.tolist() == ["left", "feet", "tongue", "left"] and (trials.origin.subject[0], trials.origin.session[0]) == ("A03", "1")
+    assert len(trials.channels) == 22 and trials.channels[7] == "C3" and trials.window == (0.5, 4)
+    np.testing.assert_allclose(trials.data[0] * 1e6, signal[:22, 625:1500], atol=1e-3)
+    assert len(eegdl.read(path, keep_rejected=True)) == 5
+
+
+def test_2a_evaluation_file_takes_the_official_labels(real):
+    signal = 10 * RNG.standard_normal((25, 250 * 292))
+    path = write_gdf(Path("A01E.gdf"), signal, ["EEG"] * 25, 250, [(i, 783) for i in range(288)])
+    assert set(eegdl.read(path, window=(0, 1)).labels) == {""}
+    trials = eegdl.read(path, labels=real / "formats" / "A01E.mat", window=(0, 1))
+    assert trials.describe().startswith("288 trials (feet 72, left 72, right 72, tongue 72)")
+    assert trials.labels[:4].tolist() == ["left", "right", "right", "left"]
+
+
+def test_2b_folder_with_its_label_files():
+    names = ["EEG:C3", "EEG:Cz", "EEG:C4", "EOG:ch01", "EOG:ch02", "EOG:ch03"]
+    gdf("B0101T.gdf", names, [769, 770])
+    gdf("B0104E.gdf", names, [783] * 3)
+    savemat("B0104E.mat", {"classlabel": [[2], [2], [1]]})
+    trials = eegdl.read(".")
+    assert trials.labels.tolist() == ["left", "right", "right", "right", "left"] and trials.channels == ("C3", "Cz", "C4")
+    assert trials.origin.session.tolist() == list("11444")
+    savemat("B0104E.mat", {"classlabel": [[2], [2]]})
+    with pytest.raises(EegdlError, match="2 labels, but .* 3 cues"):
+        eegdl.read(".")
+
+
+def test_iiia_mixes_known_and_unknown_cues():
+    path, _ = gdf("k3b.gdf", [f"# {i + 1}" for i in range(60)], [769, 783, 772, 783])
+    Path("true_label_k3b.txt").write_text("1\n3\n4\n2\n")
+    assert eegdl.read(path).labels.tolist() == ["left", "feet", "tongue", "right"]
+    Path("true_label_k3b.txt").write_text("2\n3\n4\n2\n")
+    with pytest.raises(EegdlError, match="contradicts"):
+        eegdl.read(path)
+
+
+def test_iva():
+    counts = RNG.integers(-200, 200, (2000, 3)).astype(np.int16)
+    mrk = {"pos": [101, 601, 1101], "y": [1, 2, np.nan], "className": np.array(["right", "foot"], object)}
+    savemat("data_set_IVa_aa.mat", {"cnt": counts, "mrk": mrk, "nfo": {"fs": 100, "clab": np.array(["C3", "Cz", "C4"], object)}})
+    trials = eegdl.read("data_set_IVa_aa.mat")
+    assert trials.labels.tolist() == ["right", "foot", ""]
+    np.testing.assert_allclose(trials.data[0], counts[150:450].T * 1e-7, rtol=1e-6)
+    savemat("true_labels_aa.mat", {"true_y": [1, 2, 2], "test_idx": [3]})
+    assert eegdl.read(".").labels.tolist() == ["right", "foot", "foot"]
+
+
+def test_ii_iii():
+    train, test = 0.1 * RNG.standard_normal((2, 1152, 3, 4))
+    savemat("dataset_BCIcomp1.mat", {"x_train": train, "x_test": test, "y_train": [[1], [2], [2], [1]]})
+    savemat("labels_data_set_iii.mat", {"y_test": [[2], [2], [1], [1]]})
+    trials = eegdl.read("dataset_BCIcomp1.mat")
+    assert "".join(label[0] for label in trials.labels) == "lrrlrrll" and trials.origin.session[-1] == "test"
+    np.testing.assert_allclose(trials.data[5], test[448:1024, :, 1].T * 1e-4, rtol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_moabb_by_name(monkeypatch, tmp_path):
+    pytest.importorskip("moabb")
+    monkeypatch.setenv("MNE_DATA", str(tmp_path))
+    monkeypatch.setenv("_MNE_FAKE_HOME_DIR", str(tmp_path))
+    trials = eegdl.read("moabb:FakeDataset:1-2")
+    assert set(trials.origin.subject) == {"1", "2"} and len(trials.classes) == 3 and trials.channels == ("C3", "Cz", "C4")
+    with pytest.raises(EegdlError, match="bnci2014_001"):
+        eegdl.read("moabb:BNCI2014_01")

@@ -1,0 +1,124 @@
+import threading
+import time
+import uuid
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from eegdl import EegdlError, EegdlWarning
+from eegdl.decoder.catalog import load_config
+from eegdl.decoder.fitting import fit_model
+from eegdl.decoder.model_file import save_model
+from eegdl.deploy.live import LiveDecoder, LiveOptions
+from eegdl.deploy.lsl import Publisher, listen
+from tests.builders import as_raw, continuous, probabilities, wait_for, write_raw
+
+
+@pytest.fixture(scope="module")
+def quick(easy):
+    return fit_model(load_config("tangent-space"), easy[:60])
+
+
+@pytest.fixture(scope="module")
+def signal(easy):
+    return continuous(easy[60:63])[0]
+
+
+def decide(model, signal, scale=1.0, newest_only=False, **options):
+    return LiveDecoder(model, model.card.signal.channels, 125, scale, LiveOptions(**options)).push(signal, newest_only)
+
+
+@pytest.mark.parametrize(("align", "sfreq"), [("online", 125), ("none", 125), ("online", 200)])
+def test_a_replay_agrees_with_predict(cli, model, easy, align, sfreq):
+    save_model(model, Path("model.eegdl"))
+    raw = as_raw(easy[60:64]).set_annotations(None).apply_function(lambda x: 2 * x).resample(sfreq, verbose="error")
+    write_raw(Path("a_raw.fif"), raw)
+    cli("predict", "model.eegdl", "a_raw.fif", "--align", align, "--out", "p.csv")
+    lines = cli("stream", "model.eegdl", "--replay", "a_raw.fif", "--speed", 0, "--align", align, "--publish", "").out.splitlines()
+    assert len(lines) == 35
+    np.testing.assert_allclose([float(line.split()[-1]) for line in lines], probabilities("p.csv")[:, 1], atol=1e-4)
+
+
+@given(st.integers(1, 900))
+def test_chunk_size_changes_nothing_and_memory_stays_one_window(quick, signal, size):
+    decoder = LiveDecoder(quick, quick.card.signal.channels, 125, 1.0, LiveOptions(step=2))
+    found = [d for start in range(0, signal.shape[1], size) for d in decoder.push(signal[:, start : start + size])]
+    np.testing.assert_allclose([d.probabilities for d in found], [d.probabilities for d in decide(quick, signal, step=2)])
+    assert decoder.buffer.shape == (11, 375)
+
+
+def test_a_slow_consumer_skips_to_the_newest_window(quick, signal):
+    every, (newest,) = decide(quick, signal), decide(quick, signal, newest_only=True)
+    assert (newest.onset, newest.skipped) == (every[-1].onset, len(every) - 1)
+
+
+def test_smoothing_and_threshold(quick, signal):
+    plain, smooth = decide(quick, signal), decide(quick, signal, smooth=0.75, threshold=0.8)
+    np.testing.assert_allclose(smooth[1].probabilities, 0.75 * plain[0].probabilities + 0.25 * plain[1].probabilities, atol=1e-6)
+    unsure = [d.probabilities.max() < 0.8 for d in smooth]
+    assert [d.label == "none" for d in smooth] == unsure and any(unsure) and not all(unsure)
+
+
+@pytest.mark.parametrize(("factor", "fault"), [(np.nan, "NaN"), (np.arange(11)[:, None] != 4, "C3 is flat"), (1e6, "scale")])
+def test_a_faulty_signal_gets_no_guess(quick, signal, factor, fault):
+    assert {(d.label, fault in d.fault, d.probabilities[0]) for d in decide(quick, signal * factor)} == {("none", True, 0.5)}
+
+
+def test_an_unstated_unit_is_told_by_size(quick, signal):
+    with pytest.warns(EegdlWarning, match="µV"):
+        found = decide(quick, signal * 1e6, scale=None)
+    np.testing.assert_allclose(found[-1].probabilities, decide(quick, signal)[-1].probabilities, atol=1e-5)
+
+
+def test_a_missing_channel_is_named(quick):
+    with pytest.raises(EegdlError, match="Missing channel Pz"):
+        LiveDecoder(quick, quick.card.signal.channels[:-1], 125, 1.0, LiveOptions())
+
+
+def test_a_real_outlet_is_decoded_through_a_stall_and_a_drop(quick, signal):
+    lsl = pytest.importorskip("mne_lsl.lsl")
+    name, told, decisions, expected = uuid.uuid4().hex, [], [], decide(quick, signal, step=3)
+    publisher = Publisher(f"{name}-out", quick.card.signal.classes)
+    listener = lsl.StreamInlet(lsl.resolve_streams(10, name=f"{name}-out")[0])
+    listener.open_stream(10)
+
+    def headset():
+        info = lsl.StreamInfo(name, "EEG", 11, 125, "float32", uuid.uuid4().hex)
+        info.set_channel_names([channel.upper() for channel in quick.card.signal.channels[::-1]])
+        info.set_channel_units("microvolts")
+        return lsl.StreamOutlet(info)
+
+    def consume():
+        for decision in listen(quick, name, LiveOptions(step=3), tell=told.append, seconds=90):
+            decisions.append(decision)
+            publisher.publish(decision)
+            if len(decisions) == 3:
+                return
+
+    def send(outlet, k):
+        assert outlet.wait_for_consumers(30)
+        time.sleep(0.3)
+        outlet.push_chunk(np.ascontiguousarray(signal[::-1, 375 * k : 375 * (k + 1)].T * 1e6, np.float32))
+        wait_for(lambda: len(decisions) > k, 30)
+
+    outlet, thread = headset(), threading.Thread(target=consume, daemon=True)
+    thread.start()
+    send(outlet, 0)
+    wait_for(lambda: "stalled" in told[-1], 30)
+    send(outlet, 1)
+    del outlet
+    wait_for(lambda: "lost" in told[-1], 30)
+    send(headset(), 2)
+    thread.join(10)
+    assert "back" in told[-1]
+    np.testing.assert_allclose([d.probabilities for d in decisions], [d.probabilities for d in expected[:3]], atol=1e-4)
+    np.testing.assert_allclose(listener.pull_sample(10)[0], expected[0].probabilities, atol=1e-4)
+
+
+def test_an_absent_stream_is_named(quick):
+    pytest.importorskip("mne_lsl.lsl")
+    with pytest.raises(EegdlError, match="No LSL stream named 'nobody'"):
+        next(listen(quick, "nobody", LiveOptions(), wait=0.2))

@@ -1,0 +1,42 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+from sklearn import metrics as reference
+
+from eegdl.evaluation.metrics import chance_threshold, kappa, paired_test, score
+
+
+@given(st.integers(2, 4), st.integers(20, 200))
+def test_scores_are_scikit_learns(n_classes, n):
+    rng, targets = np.random.default_rng(n), np.arange(n) % n_classes
+    probabilities = rng.dirichlet(np.ones(n_classes), n) + 0.3 * np.eye(n_classes)[targets]
+    ours, predicted = score(targets, probabilities, tuple("abcd"[:n_classes]), n), probabilities.argmax(1)
+    assert ours["confusion"] == reference.confusion_matrix(targets, predicted).tolist()
+    assert ours["balanced_accuracy"] == pytest.approx(reference.balanced_accuracy_score(targets, predicted))
+    assert ours["kappa"] == pytest.approx(reference.cohen_kappa_score(targets, predicted))
+    assert ours["roc_auc"] == pytest.approx(reference.roc_auc_score(np.eye(n_classes)[targets], probabilities))
+    assert ours["per_class"]["a"]["specificity"] == pytest.approx(reference.recall_score(targets != 0, predicted != 0))
+    interval = stats.binomtest(int(np.sum(targets == predicted)), n).proportion_ci(method="wilson")
+    assert ours["interval"] == pytest.approx(list(interval), abs=1e-6)
+
+
+def test_kappas_standard_error_is_its_spread_over_samples():
+    cells = np.array([[50, 5, 10], [20, 60, 5], [2, 8, 40]])
+    draws = np.random.default_rng(0).multinomial(200, cells.flatten() / 200, 4000).reshape(-1, 3, 3)
+    assert kappa(cells, 200)[1] == pytest.approx(np.std([kappa(draw, 200)[0] for draw in draws]), rel=0.04)
+
+
+def test_chance_thresholds():
+    assert (chance_threshold(0.5, 20), chance_threshold(0.5, 100), chance_threshold(0.25, 40)) == (0.7, 0.58, 0.375)
+
+
+def test_paired_tests():
+    first, second = np.repeat([True, False, True], [9, 1, 30]), np.repeat([False, True, True], [9, 1, 30])
+    assert paired_test(first, second, np.arange(40), "trials")["p"] == pytest.approx(22 / 1024)  # McNemar
+    assert paired_test(first, first, np.arange(40), "trials")["p"] == 1
+    subject, gain = np.repeat(np.arange(6), 10), np.tile(np.arange(10), 6)
+    result = paired_test(gain <= subject, gain < 0, subject, "subjects")
+    assert result["p"] == pytest.approx(2 / 64)
+    assert result["p_t_test"] == pytest.approx(stats.ttest_rel(np.arange(1, 7) / 10, np.zeros(6)).pvalue)
