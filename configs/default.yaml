@@ -3,9 +3,11 @@ focus: motor
 filterbank:
   bands: [[8, 30], [8, 10], [10, 13], [13, 18], [18, 24], [24, 30]]
 covariance:
+  gamma: 0.1
   views:
-    - {bands: [0], lags: 3}
-    - {bands: [1, 2, 3, 4, 5]}
-network: {name: scs-cnn, bands: [0], width: 8, blocks: 1}
-power: {name: log-power, bands: [1, 2, 3, 4, 5]}
+    - {bands: first}
+    - {bands: first, lags: 3}
+    - {bands: rest, diagonal: 2.5}
+network: {name: scs-cnn, bands: first, width: 8, blocks: 1, weight: 1.5, half_trials: 200}
+power: {name: log-power, bands: rest, segments: 8, learn_bands: true, weight: 1.5, half_trials: 200}
 training: {steps: 150}

@@ -45,7 +45,10 @@ def table_rows(trials, scale=1e6):
     """A header and rows of text: time, the channels, and a marker column."""
     signal, cues = continuous(trials)
     marks = dict(zip(np.round(cues * trials.sfreq).astype(int).tolist(), trials.labels.tolist(), strict=True))
-    rows = [[f"{i / trials.sfreq:.3f}", *(f"{v * scale:.7g}" for v in row), marks.get(i, "")] for i, row in enumerate(signal.T)]
+    rows = [
+        [f"{i / trials.sfreq:.3f}", *(f"{v * scale:.7g}" for v in row), marks.get(i, "")]
+        for i, row in enumerate(signal.T)
+    ]
     return [["time", *trials.channels, "marker"], *rows]
 
 
@@ -68,7 +71,9 @@ def write_gdf(path, microvolts, names, sfreq, events):
     header += struct.pack(f"<{2 * n}I", *[sfreq] * n, *[16] * n) + bytes(32 * n)
     body = microvolts[:, : samples // sfreq * sfreq].reshape(n, -1, sfreq).transpose(1, 0, 2).astype("<f4").tobytes()
     table = b"\x01" + sfreq.to_bytes(3, "little") + struct.pack("<I", len(events))
-    table += struct.pack(f"<{len(events)}I{len(events)}H", *(round(t * sfreq) + 1 for t, _ in events), *(c for _, c in events))
+    table += struct.pack(
+        f"<{len(events)}I{len(events)}H", *(round(t * sfreq) + 1 for t, _ in events), *(c for _, c in events)
+    )
     path.write_bytes(header + body + table)
     return path
 

@@ -19,7 +19,8 @@ Share = Annotated[float, Field(ge=0, le=1)]
 AlignMode = Literal["none", "online", "session"]
 Pooling = Literal["max", "min", "mean", "farthest", "mean-without-max", "random"]
 Bands = Annotated[
-    list[NonNegativeInt] | None, Field(min_length=1, description="filter-bank outputs, from 0; all if unset")
+    Literal["all", "first", "rest"] | Annotated[list[NonNegativeInt], Field(min_length=1)],
+    Field(description="outputs of the filter bank: all, first, rest (all but the first), or a list from 0"),
 ]
 Weight = Annotated[float, Field(gt=0, description="this voter's weight in the soft vote")]
 
@@ -90,10 +91,12 @@ class Csp(Settings):
 
 
 class View(Settings):
-    bands: Bands = None
+    bands: Bands = "all"
     lags: int = Field(1, ge=1, le=16, description="delayed copies of each channel")
     segments: int = Field(1, ge=1, le=64, description="parts of the trial, each with its own covariance")
-    diagonal: float = Field(1, gt=0, description="weight of each channel's own power, beside the relations between channels")
+    diagonal: float = Field(
+        1, gt=0, description="weight of each channel's own power, beside the relations between channels"
+    )
 
 
 class Covariance(Settings):
@@ -104,7 +107,7 @@ class Covariance(Settings):
 
 class Network(Settings):
     name: str = Field("scs-cnn", description="scs-cnn, log-power, formula-net, lstm, lstm-cnn or braindecode:NAME")
-    bands: Bands = None
+    bands: Bands = "all"
     voters: int = Field(1, ge=1, le=64, description="networks in the vote, each on its own spatial filters")
     width: int = Field(4, ge=1, le=256, description="SCS-CNN's stem filters; an LSTM has 8 times as many units")
     blocks: int = Field(2, ge=0, le=4, description="SCS-CNN's residual blocks")
@@ -113,6 +116,7 @@ class Network(Settings):
     learn_spatial: bool = Field(True, description="let gradients refine the CSP filters")
     learn_bands: bool = Field(False, description="let gradients move band edges, within the filter bank's bands")
     options: dict[str, Any] = Field({}, description="arguments of a braindecode model")
+    half_trials: int = Field(0, ge=0, description="training trials, pool included, that earn it half its weight")
     weight: Weight = 1
 
 
@@ -193,7 +197,7 @@ class Config(Settings):
         if not (self.covariance or self.classical or self.networks):
             raise ValueError("a model needs at least one of covariance, classical, network and power")
         users: list[View | Network] = [*(self.covariance.views if self.covariance else []), *self.networks]
-        named = [band for user in users for band in user.bands or []]
+        named = [band for user in users if isinstance(user.bands, list) for band in user.bands]
         outputs = min(self.select.bands or 1 << 16, len(self.filterbank.groups))
         if named and max(named) >= outputs:
             raise ValueError(

@@ -127,6 +127,9 @@ def fit_model(
         if pool is not None and len(pool):
             lesson.pool, findings["quality"] = pool_lesson(pipeline.front, pool, signal, config)
         findings["rank"] = _rank(lesson)
+        earlier = init.findings.get("n_trials", 0) if init else 0
+        findings["n_trials"] = earlier + len(trials) + (len(lesson.pool.x) if lesson.pool else 0)
+        pipeline.weigh(findings["n_trials"])
         model = Model(config, Card(config.model, signal, reference, config.align.mode, events), pipeline, findings)
         workspace = replace(workspace or Workspace(), snapshot=lambda: pack(model))
         for voter in pipeline.members.values():

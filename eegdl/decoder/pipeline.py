@@ -83,7 +83,10 @@ class Pipeline(nn.Module):
         self.front = FrontEnd(config, signal)
         self.members = _voters(config, self.front.layout)
         self.voters = nn.ModuleDict(self.members)
-        self.vote = SoftVote([voter.share for voter in self.members.values()])
+        self.vote = SoftVote([1.0] * len(self.members))
+
+    def weigh(self, n_trials: int) -> None:
+        self.vote = SoftVote([voter.weigh(n_trials) for voter in self.members.values()])
 
     def forward(self, eeg: Tensor, alignment: Tensor) -> Tensor:
         """Trials in volts and whiteners ([trials,] bands, channels, channels) to probabilities (trials, classes)."""

@@ -20,7 +20,16 @@ class TangentSpace(nn.Module):
     upper: Tensor
     scale: Tensor
 
-    def __init__(self, n_bands: int, n_channels: int, *, lags: int = 1, segments: int = 1, gamma: float = 0.05, diagonal: float = 1.0) -> None:
+    def __init__(
+        self,
+        n_bands: int,
+        n_channels: int,
+        *,
+        lags: int = 1,
+        segments: int = 1,
+        gamma: float = 0.05,
+        diagonal: float = 1.0,
+    ) -> None:
         super().__init__()
         self.lags, self.segments, self.gamma = lags, segments, gamma
         size = n_channels * lags

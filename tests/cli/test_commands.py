@@ -12,7 +12,18 @@ import pytest
 import torch
 
 from eegdl.cli.main import spread
-from tests.builders import EEGDL, FAST, ROOT, as_raw, metrics, probabilities, read_csv, wait_for, write_raw, write_recording
+from tests.builders import (
+    EEGDL,
+    FAST,
+    ROOT,
+    as_raw,
+    metrics,
+    probabilities,
+    read_csv,
+    wait_for,
+    write_raw,
+    write_recording,
+)
 
 
 def test_s007_trains_and_a_new_process_predicts_the_same(cli, real):
@@ -37,14 +48,44 @@ def test_without_data_it_simulates_and_says_so(cli):
 def test_the_run_folder_and_repeating_a_run(cli, runs):
     out = cli("train", *runs, "--set", "training.steps=4", "--seed", 3, "--out", "run").out
     assert "held-out run run4_raw.fif" in out and "all 80 trials" in out and "Chance" in out
-    assert {"model.eegdl", "config.yaml", "metrics.json", "predictions.csv", "report.html"} <= {p.name for p in Path("run").iterdir()}
-    assert {"accuracy", "balanced_accuracy", "kappa", "n_trials", "protocol", "per_class", "per_fold", "per_subject"} <= set(metrics("run"))
-    assert list(read_csv("run/predictions.csv")[0]) == ["file", "trial", "onset", "label", "predicted", "p_left", "p_right"]
+    assert {"model.eegdl", "config.yaml", "metrics.json", "predictions.csv", "report.html"} <= {
+        p.name for p in Path("run").iterdir()
+    }
+    assert {
+        "accuracy",
+        "balanced_accuracy",
+        "kappa",
+        "n_trials",
+        "protocol",
+        "per_class",
+        "per_fold",
+        "per_subject",
+    } <= set(metrics("run"))
+    assert list(read_csv("run/predictions.csv")[0]) == [
+        "file",
+        "trial",
+        "onset",
+        "label",
+        "predicted",
+        "p_left",
+        "p_right",
+    ]
     assert b"run1_raw" not in Path("run/model.eegdl").read_bytes()
     cli(*shlex.split(out.splitlines()[-1])[2:])
     cli("train", "--config", "run/config.yaml", "--out", "again")
     np.testing.assert_array_equal(probabilities("again/predictions.csv"), probabilities("run/predictions.csv"))
-    cli("train", runs[0], "--init", "run/checkpoints/last.ckpt", "--test", runs[1], "--set", "training.steps=2", "--out", "tuned")
+    cli(
+        "train",
+        runs[0],
+        "--init",
+        "run/checkpoints/last.ckpt",
+        "--test",
+        runs[1],
+        "--set",
+        "training.steps=2",
+        "--out",
+        "tuned",
+    )
     assert metrics("tuned")["accuracy"] >= 0.85
 
 
@@ -147,7 +188,11 @@ def test_evaluate_compares_models_and_its_config_repeats_that(cli, runs):
 
 def test_repeats_do_not_narrow_the_interval(cli, runs):
     cli("evaluate", runs[0], *FAST, "--folds", 2, "--repeats", 3, "--out", "run")
-    assert (metrics("run")["n_trials"], metrics("run")["n_independent"], len(read_csv("run/predictions.csv"))) == (20, 20, 60)
+    assert (metrics("run")["n_trials"], metrics("run")["n_independent"], len(read_csv("run/predictions.csv"))) == (
+        20,
+        20,
+        60,
+    )
 
 
 def test_inspect_offers_a_command_that_trains_and_predict_remembers_its_events(cli, easy):
@@ -165,5 +210,9 @@ def test_models_lists_the_recommended_first(cli):
 
 
 def test_help_loads_no_heavy_library():
-    done = subprocess.run([sys.executable, "-X", "importtime", "-m", "eegdl", "--help"], capture_output=True, text=True, check=True)
-    assert "train" in done.stdout and not {"torch", "mne", "scipy"} & {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
+    done = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "eegdl", "--help"], capture_output=True, text=True, check=True
+    )
+    assert "train" in done.stdout and not {"torch", "mne", "scipy"} & {
+        line.split("|")[-1].strip() for line in done.stderr.splitlines()
+    }

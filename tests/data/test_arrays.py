@@ -14,7 +14,11 @@ pytestmark = pytest.mark.usefixtures("quietly")
 @pytest.mark.parametrize("order", permutations(range(3)))
 @pytest.mark.parametrize("name", ["a.npz", "a.mat"])
 def test_any_axis_order(easy, order, name):
-    content = {"EEG": easy.data[:20].transpose(order), "Labels": easy.labels[:20].astype(object if name == "a.mat" else str), "fs": 125}
+    content = {
+        "EEG": easy.data[:20].transpose(order),
+        "Labels": easy.labels[:20].astype(object if name == "a.mat" else str),
+        "fs": 125,
+    }
     savemat(name, content, do_compression=True) if name == "a.mat" else np.savez(name, **content)
     trials = eegdl.read(name)
     np.testing.assert_array_equal(trials.data, easy.data[:20])

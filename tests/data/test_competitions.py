@@ -20,10 +20,18 @@ def gdf(name, names, cues, extra=()):
 
 
 def test_2a_gets_its_names_and_loses_rejected_trials():
-    path, signal = gdf("A03T.gdf", ["EEG-Fz", *["EEG"] * 21, "EOG-left", "EOG-central", "EOG-right"], [769, 770, 771, 772, 769], [(6, 1023)])
+    path, signal = gdf(
+        "A03T.gdf",
+        ["EEG-Fz", *["EEG"] * 21, "EOG-left", "EOG-central", "EOG-right"],
+        [769, 770, 771, 772, 769],
+        [(6, 1023)],
+    )
     with pytest.warns(EegdlWarning, match="1 marked as rejected"):
         trials = eegdl.read(path)
-    assert trials.labels.tolist() == ["left", "feet", "tongue", "left"] and (trials.origin.subject[0], trials.origin.session[0]) == ("A03", "1")
+    assert trials.labels.tolist() == ["left", "feet", "tongue", "left"] and (
+        trials.origin.subject[0],
+        trials.origin.session[0],
+    ) == ("A03", "1")
     assert len(trials.channels) == 22 and trials.channels[7] == "C3" and trials.window == (0.5, 4)
     np.testing.assert_allclose(trials.data[0] * 1e6, signal[:22, 625:1500], atol=1e-3)
     assert len(eegdl.read(path, keep_rejected=True)) == 5
@@ -44,7 +52,11 @@ def test_2b_folder_with_its_label_files():
     gdf("B0104E.gdf", names, [783] * 3)
     savemat("B0104E.mat", {"classlabel": [[2], [2], [1]]})
     trials = eegdl.read(".")
-    assert trials.labels.tolist() == ["left", "right", "right", "right", "left"] and trials.channels == ("C3", "Cz", "C4")
+    assert trials.labels.tolist() == ["left", "right", "right", "right", "left"] and trials.channels == (
+        "C3",
+        "Cz",
+        "C4",
+    )
     assert trials.origin.session.tolist() == list("11444")
     savemat("B0104E.mat", {"classlabel": [[2], [2]]})
     with pytest.raises(EegdlError, match="2 labels, but .* 3 cues"):
@@ -63,7 +75,10 @@ def test_iiia_mixes_known_and_unknown_cues():
 def test_iva():
     counts = RNG.integers(-200, 200, (2000, 3)).astype(np.int16)
     mrk = {"pos": [101, 601, 1101], "y": [1, 2, np.nan], "className": np.array(["right", "foot"], object)}
-    savemat("data_set_IVa_aa.mat", {"cnt": counts, "mrk": mrk, "nfo": {"fs": 100, "clab": np.array(["C3", "Cz", "C4"], object)}})
+    savemat(
+        "data_set_IVa_aa.mat",
+        {"cnt": counts, "mrk": mrk, "nfo": {"fs": 100, "clab": np.array(["C3", "Cz", "C4"], object)}},
+    )
     trials = eegdl.read("data_set_IVa_aa.mat")
     assert trials.labels.tolist() == ["right", "foot", ""]
     np.testing.assert_allclose(trials.data[0], counts[150:450].T * 1e-7, rtol=1e-6)
@@ -86,6 +101,8 @@ def test_moabb_by_name(monkeypatch, tmp_path):
     monkeypatch.setenv("MNE_DATA", str(tmp_path))
     monkeypatch.setenv("_MNE_FAKE_HOME_DIR", str(tmp_path))
     trials = eegdl.read("moabb:FakeDataset:1-2")
-    assert set(trials.origin.subject) == {"1", "2"} and len(trials.classes) == 3 and trials.channels == ("C3", "Cz", "C4")
+    assert (
+        set(trials.origin.subject) == {"1", "2"} and len(trials.classes) == 3 and trials.channels == ("C3", "Cz", "C4")
+    )
     with pytest.raises(EegdlError, match="bnci2014_001"):
         eegdl.read("moabb:BNCI2014_01")

@@ -22,7 +22,9 @@ def test_one_recording_in_any_format_unit_and_order_gives_the_same_predictions(m
     if name == "a.csv":
         write_table(Path(name), table_rows(mixed, scale))
     else:
-        write_raw(Path(name), as_raw(mixed).apply_function(lambda x: x * (1e3 if "df" in name and scale > 1 else scale)))
+        write_raw(
+            Path(name), as_raw(mixed).apply_function(lambda x: x * (1e3 if "df" in name and scale > 1 else scale))
+        )
     trials = eegdl.read(name)
     assert trials.labels.tolist() == test.labels.tolist()
     np.testing.assert_allclose(model.predict_proba(trials), model.predict_proba(test), atol=2e-3)
@@ -32,7 +34,9 @@ def test_eeglab_v73_and_epochs(easy):
     from eeglabio.raw import export_set
 
     signal, cues = continuous(easy[:3])
-    export_set("a.set", signal, 125, list(easy.channels), annotations=[easy.labels[:3].tolist(), cues, np.zeros(3)], fmt="v7.3")
+    export_set(
+        "a.set", signal, 125, list(easy.channels), annotations=[easy.labels[:3].tolist(), cues, np.zeros(3)], fmt="v7.3"
+    )
     assert b"7.3" in Path("a.set").read_bytes()[:20]
     np.testing.assert_allclose(eegdl.read("a.set").data, easy.data[:3], atol=1e-10)
     epochs = mne.Epochs(as_raw(easy[:4]), tmin=-1, tmax=3, baseline=None, preload=True, verbose="error")
@@ -42,7 +46,15 @@ def test_eeglab_v73_and_epochs(easy):
 
 @pytest.mark.parametrize(
     ("given", "expected"),
-    [("FP2", "Fp2"), ("EEG Fp2-Ref", "Fp2"), ("C3..", "C3"), ("T3", "T7"), ("EEG:cz", "Cz"), ("Fcz.", "FCz"), ("C3-C4", "C3-C4")],
+    [
+        ("FP2", "Fp2"),
+        ("EEG Fp2-Ref", "Fp2"),
+        ("C3..", "C3"),
+        ("T3", "T7"),
+        ("EEG:cz", "Cz"),
+        ("Fcz.", "FCz"),
+        ("C3-C4", "C3-C4"),
+    ],
 )
 def test_channel_spellings(given, expected):
     assert standard_name(given) == expected
@@ -64,7 +76,11 @@ def test_one_class_map_for_files_that_lack_a_class_and_differ_in_rate(easy):
     write_raw(Path("b_raw.fif"), as_raw(easy[:9]).crop(0, 41).resample(250, verbose="error"))
     with pytest.warns(EegdlWarning, match="125, 250 Hz"):
         trials = eegdl.read("*.fif")
-    assert trials.classes == ("left", "right") and trials.targets[:3].tolist() == [1, 1, 1] and trials.shape == (11, 11, 375)
+    assert (
+        trials.classes == ("left", "right")
+        and trials.targets[:3].tolist() == [1, 1, 1]
+        and trials.shape == (11, 11, 375)
+    )
 
 
 def test_a_channel_that_one_file_lacks_is_named(easy):
@@ -113,7 +129,9 @@ def test_limits_are_stated(easy, monkeypatch):
 def test_a_long_recording_is_never_in_memory_whole():
     signal = 1e-5 * np.random.default_rng(0).standard_normal((32, 600_000), np.float32)
     raw = mne.io.RawArray(signal, mne.create_info(32, 1000, "eeg"), verbose="error")
-    write_raw(Path("long_raw.fif"), raw.set_annotations(mne.Annotations(np.arange(0, 590, 30), 0, ["left", "right"] * 10)))
+    write_raw(
+        Path("long_raw.fif"), raw.set_annotations(mne.Annotations(np.arange(0, 590, 30), 0, ["left", "right"] * 10))
+    )
     tracemalloc.start()
     trials = eegdl.read("long_raw.fif")
     peak = tracemalloc.get_traced_memory()[1]

@@ -72,7 +72,10 @@ def test_windows_of_one_stretch_share_a_block(real):
 
 def test_physionet_classes_follow_the_run(real):
     trials = eegdl.read(real / "physionet" / "S007")
-    assert {run: set(trials.labels[trials.origin.run == run]) for run in ("04", "06")} == {"04": {"left", "right"}, "06": {"hands", "feet"}}
+    assert {run: set(trials.labels[trials.origin.run == run]) for run in ("04", "06")} == {
+        "04": {"left", "right"},
+        "06": {"hands", "feet"},
+    }
     assert trials.shape == (90, 64, 480) and "C3" in trials.channels and "PhysioNet" in trials.notes[0]
 
 

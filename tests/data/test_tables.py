@@ -29,7 +29,10 @@ VARIANTS = {
     "bom": (list, {"encoding": "utf-8-sig", "newline": "\r\n"}),
     "utf-16": (list, {"encoding": "utf-16", "delimiter": "\t"}),
     "old mac": (list, {"newline": "\r"}),
-    "code page and units": (lambda r: [["time", "C3 (µV)", "Cz (µV)", "C4 (µV)", "marker"], *r[1:]], {"encoding": "cp1252"}),
+    "code page and units": (
+        lambda r: [["time", "C3 (µV)", "Cz (µV)", "C4 (µV)", "marker"], *r[1:]],
+        {"encoding": "cp1252"},
+    ),
     "row of units": (lambda r: [r[0], ["s", "uV", "uV", "uV", ""], *r[1:]], {}),
     "decimal commas": (commas, {"delimiter": ";"}),
     "quoted decimal commas": (lambda r: [[f'"{cell}"' for cell in row] for row in commas(r)], {}),
@@ -54,7 +57,9 @@ def test_tables_as_people_save_them(few, variant):
     np.testing.assert_allclose(trials.data, few.data, atol=1e-10)
 
 
-@pytest.mark.parametrize("torn", [["7.2", "3"], ["7.2", "1", "2", "3", "7.208", "1", "2", "3", ""], ["7.2", "1", "#VALUE!", "3", ""]])
+@pytest.mark.parametrize(
+    "torn", [["7.2", "3"], ["7.2", "1", "2", "3", "7.208", "1", "2", "3", ""], ["7.2", "1", "#VALUE!", "3", ""]]
+)
 def test_a_torn_row_costs_its_trial_and_shifts_nothing(few, torn):
     rows = table_rows(few)
     rows[901] = torn
@@ -88,7 +93,11 @@ def test_a_label_column_without_a_header_is_not_taken_for_eeg(few):
     ("top", "header", "extra"),
     [
         ([], "timestamps,TP9,AF7,AF8,Right AUX,Marker0", "0.5"),
-        (["title:x, start timestamp:1.6e9, headset type:EPOC, sampling rate:eeg_125;mot_32"], "Timestamp,EEG.T7,EEG.F3,EEG.F4,CQ.T7,MarkerValueInt", "4"),
+        (
+            ["title:x, start timestamp:1.6e9, headset type:EPOC, sampling rate:eeg_125;mot_32"],
+            "Timestamp,EEG.T7,EEG.F3,EEG.F4,CQ.T7,MarkerValueInt",
+            "4",
+        ),
     ],
     ids=["Muse", "Emotiv"],
 )
@@ -103,7 +112,10 @@ def test_consumer_headsets(few, top, header, extra):
 @pytest.fixture
 def events(few):
     write_raw(Path("a_raw.fif"), as_raw(few).set_annotations(None))
-    return [["onset", "label"], *([f"{t:.3f}", name] for t, name in zip(continuous(few)[1], ["Côté", "b c"] * 2, strict=True))]
+    return [
+        ["onset", "label"],
+        *([f"{t:.3f}", name] for t, name in zip(continuous(few)[1], ["Côté", "b c"] * 2, strict=True)),
+    ]
 
 
 @pytest.mark.parametrize(
@@ -111,7 +123,10 @@ def events(few):
     [
         (list, {}),
         (commas, {"delimiter": ";", "encoding": "cp1252"}),
-        (lambda r: [["My events"], [], ["Label", "ONSET"], *(row[::-1] for row in r[:0:-1])], {"encoding": "utf-16", "delimiter": "\t"}),
+        (
+            lambda r: [["My events"], [], ["Label", "ONSET"], *(row[::-1] for row in r[:0:-1])],
+            {"encoding": "utf-16", "delimiter": "\t"},
+        ),
         (timed("onset_ms", lambda t: f"{1000 * t:.0f}"), {}),
         (lambda r: [*r[:3], [r[3][0], "CÔTÉ"], r[4]], {}),
     ],
@@ -139,7 +154,11 @@ def test_faulty_events_tables_name_the_fault(events, change, message):
 
 
 EDITS = st.lists(
-    st.tuples(st.floats(0, 1), st.integers(0, 300), st.binary(max_size=6) | st.text(',;\t"\n.:-e019 #%', max_size=12).map(str.encode)),
+    st.tuples(
+        st.floats(0, 1),
+        st.integers(0, 300),
+        st.binary(max_size=6) | st.text(',;\t"\n.:-e019 #%', max_size=12).map(str.encode),
+    ),
     max_size=5,
 )
 
@@ -156,7 +175,9 @@ def test_any_damage_gives_trials_or_a_clean_error(few, name, edits, kept):
         data = data[:at] + inserted + data[at + removed % (1 + len(data) // 4) :]
     Path(name).write_bytes(data[: int(kept * len(data))])
     try:
-        trials = eegdl.read("a.npz" if name == "a.npz" else "a.csv", labels="e.csv" if name == "e.csv" else None, window=(0, 1))
+        trials = eegdl.read(
+            "a.npz" if name == "a.npz" else "a.csv", labels="e.csv" if name == "e.csv" else None, window=(0, 1)
+        )
     except EegdlError as error:
         assert name == "a.npz" or "Cannot read" not in str(error), "one of our own parsers crashed"
     else:

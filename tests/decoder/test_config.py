@@ -12,7 +12,11 @@ def test_configs_as_people_save_them(tmp_path, encoding):
     text = "# réglages\r\n\r\nModel: CSP-LDA\r\nTraining:\r\n  LR: 1e-3\r\ndata:\r\n  events: {010: no, T2: Côté droit}\r\n"
     (tmp_path / "c.yaml").write_bytes(text.encode(encoding))
     config = load_config(file=tmp_path / "c.yaml")
-    assert (config.model, config.training.lr, config.data.events) == ("csp-lda", 0.001, {"010": "no", "T2": "Côté droit"})
+    assert (config.model, config.training.lr, config.data.events) == (
+        "csp-lda",
+        0.001,
+        {"010": "no", "T2": "Côté droit"},
+    )
 
 
 @pytest.mark.parametrize("name", model_names())
@@ -22,7 +26,9 @@ def test_a_written_config_reads_back_equal(name, tmp_path):
     assert load_config(file=tmp_path / "c.yaml") == config
 
 
-BOMB = "a: &a [x,x,x,x,x,x,x,x]\n" + "".join(f"{b}: &{b} [{','.join([f'*{a}'] * 8)}]\n" for a, b in zip("abcdefgh", "bcdefghi", strict=True))
+BOMB = "a: &a [x,x,x,x,x,x,x,x]\n" + "".join(
+    f"{b}: &{b} [{','.join([f'*{a}'] * 8)}]\n" for a, b in zip("abcdefgh", "bcdefghi", strict=True)
+)
 
 
 @pytest.mark.parametrize(

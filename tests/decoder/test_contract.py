@@ -36,7 +36,18 @@ def test_every_model_fits_saves_loads_and_predicts(name, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "name", ["tangent-space", "csp-lda", "fbcsp", "scs-cnn", "log-power", "formula-net", "an-svm", "bond-graph", "combination-csp"]
+    "name",
+    [
+        "tangent-space",
+        "csp-lda",
+        "fbcsp",
+        "scs-cnn",
+        "log-power",
+        "formula-net",
+        "an-svm",
+        "bond-graph",
+        "combination-csp",
+    ],
 )
 def test_models_that_should_learn_do(name, easy):
     assert accuracy(fit_model(load_config(name, settings={"training.steps": 30}), easy[:60]), easy[60:]) >= 0.8
@@ -44,7 +55,10 @@ def test_models_that_should_learn_do(name, easy):
 
 @pytest.mark.parametrize("classifier", CLASSIFIERS)
 def test_lip_sync_with_each_classifier(classifier, easy, tmp_path):
-    save_model(fit_model(load_config("lip-sync", settings={"classical.classifier.name": classifier}), easy[:60]), tmp_path / "m")
+    save_model(
+        fit_model(load_config("lip-sync", settings={"classical.classifier.name": classifier}), easy[:60]),
+        tmp_path / "m",
+    )
     assert accuracy(load_model(tmp_path / "m"), easy[60:]) >= 0.8
     with zipfile.ZipFile(io.BytesIO(load_model(tmp_path / "m").pipeline.members["classical"].archive)) as archive:
         assert all(name.endswith((".json", ".npy")) for name in archive.namelist())

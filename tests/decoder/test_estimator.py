@@ -17,8 +17,12 @@ def as_epochs(trials):
 def test_trials_epochs_and_arrays_give_the_same_decoder(easy):
     decoder = Decoder("tangent-space", sfreq=easy.sfreq)
     expected = clone(decoder).fit(easy[:60]).predict_proba(easy[60:])
-    np.testing.assert_allclose(clone(decoder).fit(as_epochs(easy[:60])).predict_proba(as_epochs(easy[60:])), expected, atol=1e-5)
-    np.testing.assert_allclose(decoder.fit(easy.data[:60], easy.labels[:60]).predict_proba(easy.data[60:]), expected, atol=1e-5)
+    np.testing.assert_allclose(
+        clone(decoder).fit(as_epochs(easy[:60])).predict_proba(as_epochs(easy[60:])), expected, atol=1e-5
+    )
+    np.testing.assert_allclose(
+        decoder.fit(easy.data[:60], easy.labels[:60]).predict_proba(easy.data[60:]), expected, atol=1e-5
+    )
 
 
 def test_integer_labels_keep_their_type_and_order_through_saving(easy):
@@ -26,12 +30,17 @@ def test_integer_labels_keep_their_type_and_order_through_saving(easy):
     Decoder("csp-lda", sfreq=easy.sfreq).fit(easy.data[:60], y[:60]).save("m.eegdl")
     loaded = eegdl.load("m.eegdl")
     assert loaded.classes_.tolist() == [2, 10] and loaded.score(easy.data[60:], y[60:]) >= 0.85
-    np.testing.assert_allclose(clone(loaded).fit(easy[:60], y[:60]).predict_proba(easy[60:]), loaded.predict_proba(easy.data[60:]), atol=1e-5)
+    np.testing.assert_allclose(
+        clone(loaded).fit(easy[:60], y[:60]).predict_proba(easy[60:]), loaded.predict_proba(easy.data[60:]), atol=1e-5
+    )
 
 
 @pytest.mark.parametrize("convert", [lambda trials: trials, as_epochs, lambda trials: trials.data])
 def test_inside_cross_validation(easy, convert):
-    assert cross_val_score(Decoder("tangent-space", sfreq=125), convert(easy), easy.labels, cv=2, scoring="roc_auc").min() > 0.9
+    assert (
+        cross_val_score(Decoder("tangent-space", sfreq=125), convert(easy), easy.labels, cv=2, scoring="roc_auc").min()
+        > 0.9
+    )
 
 
 def test_inside_a_grid_search(easy):

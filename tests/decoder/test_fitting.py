@@ -34,7 +34,9 @@ def test_shuffled_labels_score_at_chance():
 
 @pytest.mark.parametrize("align", ["none", "online", "session"])
 def test_test_labels_change_no_prediction(model, easy, align):
-    np.testing.assert_array_equal(model.predict_proba(shuffled(easy[60:]), align), model.predict_proba(easy[60:], align))
+    np.testing.assert_array_equal(
+        model.predict_proba(shuffled(easy[60:]), align), model.predict_proba(easy[60:], align)
+    )
 
 
 def test_online_alignment_never_looks_ahead(model, easy):
@@ -45,7 +47,12 @@ def test_online_alignment_never_looks_ahead(model, easy):
 def test_alignment_recovers_a_shifted_cap(easy):
     gains = np.where(np.isin(easy.channels, ["C3", "C5", "CP3", "FC3"]), 3, 1)[:, None]
     model, moved = fit_model(TANGENT, easy[:40]), changed(easy[40:], lambda x: gains * x)
-    assert accuracy(model, moved, "none") < 0.7 < 0.85 < min(accuracy(model, moved, mode) for mode in ("online", "session"))
+    assert (
+        accuracy(model, moved, "none")
+        < 0.7
+        < 0.85
+        < min(accuracy(model, moved, mode) for mode in ("online", "session"))
+    )
 
 
 def test_a_run_of_one_class_leaves_the_reference_near_the_training_one(easy):
@@ -89,20 +96,26 @@ def test_awkward_channels_train_and_their_rank_is_reported(easy, name, damage, r
 def test_ten_trials_with_fewer_samples_than_channels_and_a_batch_of_64():
     data = np.random.default_rng(0).standard_normal((10, 40, 30)) * 1e-5
     trials = Trials.from_array(data, np.arange(10) % 2, sfreq=100)
-    assert np.isfinite(fit_model(load_config(settings={**QUICK, "training.batch_size": 64}), trials).predict_proba(trials)).all()
+    assert np.isfinite(
+        fit_model(load_config(settings={**QUICK, "training.batch_size": 64}), trials).predict_proba(trials)
+    ).all()
 
 
 def test_volts_and_microvolts_agree_and_mixing_them_is_refused(easy):
     micro = changed(easy, lambda x: x * 1e6)
     in_volts = fit_model(TANGENT, easy[:60])
-    np.testing.assert_allclose(fit_model(TANGENT, micro[:60]).predict_proba(micro[60:]), in_volts.predict_proba(easy[60:]), atol=1e-4)
+    np.testing.assert_allclose(
+        fit_model(TANGENT, micro[:60]).predict_proba(micro[60:]), in_volts.predict_proba(easy[60:]), atol=1e-4
+    )
     with pytest.raises(EegdlError, match="scale"):
         in_volts.predict_proba(micro)
 
 
 def test_channels_are_matched_by_name_and_the_rate_converted(model, easy):
     test, expected = easy[60:], model.predict_proba(easy[60:])
-    other = replace(test, data=test.data[:, ::-1], channels=tuple(f"EEG {name.upper()}-Ref" for name in test.channels[::-1]))
+    other = replace(
+        test, data=test.data[:, ::-1], channels=tuple(f"EEG {name.upper()}-Ref" for name in test.channels[::-1])
+    )
     np.testing.assert_allclose(model.predict_proba(other), expected, atol=1e-6)
     np.testing.assert_allclose(model.predict_proba(test.resample(500)), expected, atol=0.02)
     with pytest.raises(EegdlError, match="Missing channel Pz"):
@@ -117,14 +130,18 @@ def test_a_dead_electrode_or_nan_never_gives_a_confident_guess(model, easy):
 
 
 def test_notch_and_rejection(easy):
-    hum = changed(easy, lambda x: x + 3e-3 * np.sin(2 * np.pi * 50 * np.arange(375) / 125 + np.arange(80)[:, None, None]))
+    hum = changed(
+        easy, lambda x: x + 3e-3 * np.sin(2 * np.pi * 50 * np.arange(375) / 125 + np.arange(80)[:, None, None])
+    )
     notched = load_config("tangent-space", settings={"notch": 50})
     clean = fit_model(notched, easy[:60]).predict_proba(easy[60:])
     np.testing.assert_allclose(fit_model(notched, hum[:60]).predict_proba(hum[60:]), clean, atol=1e-3)
     spiked = changed(easy[:61], lambda x: x * np.r_[np.ones(60), 100][:, None, None])
     with pytest.warns(EegdlWarning, match="1 of 61"):
         model = fit_model(load_config("tangent-space", settings={"reject_uv": 500}), spiked)
-    np.testing.assert_allclose(model.predict_proba(easy[60:]), fit_model(TANGENT, easy[:60]).predict_proba(easy[60:]), atol=1e-6)
+    np.testing.assert_allclose(
+        model.predict_proba(easy[60:]), fit_model(TANGENT, easy[:60]).predict_proba(easy[60:]), atol=1e-6
+    )
 
 
 def others():
@@ -132,7 +149,10 @@ def others():
 
 
 def test_a_pool_or_a_saved_model_rescues_four_trials():
-    own, config = simulate(104, runs=26, depth=0.5, seed=2), load_config(settings={**QUICK, "training.pretrain_steps": 24})
+    own, config = (
+        simulate(104, runs=26, depth=0.5, seed=2),
+        load_config(settings={**QUICK, "training.pretrain_steps": 24}),
+    )
     alone = accuracy(fit_model(config, own[:4]), own[4:])
     assert accuracy(fit_model(config, own[:4], pool=others()), own[4:]) > alone + 0.05
     start = fit_model(config, others())
@@ -162,7 +182,11 @@ def test_the_best_electrodes_are_found_and_are_all_that_the_model_needs(easy):
 
 def test_selection_on_shuffled_labels_scores_at_chance():
     trials = shuffled(simulate(300, depth=0.7))
-    assert 0.4 < accuracy(fit_model(load_config("tangent-space", settings={"select.channels": 3}), trials[:60]), trials[60:]) < 0.6
+    assert (
+        0.4
+        < accuracy(fit_model(load_config("tangent-space", settings={"select.channels": 3}), trials[:60]), trials[60:])
+        < 0.6
+    )
 
 
 @pytest.mark.parametrize(

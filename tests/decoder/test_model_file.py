@@ -18,12 +18,19 @@ FIXTURES = ROOT / "tests" / "fixtures" / "format-1"
 @pytest.mark.parametrize("name", ["default", "lip-sync"])
 def test_models_of_format_1_open_and_answer_as_they_did(name):
     with np.load(FIXTURES / "expected.npz") as stored:
-        np.testing.assert_allclose(eegdl.load(FIXTURES / f"{name}.eegdl").predict_proba(stored["eeg"]), stored[name], atol=1e-4)
+        np.testing.assert_allclose(
+            eegdl.load(FIXTURES / f"{name}.eegdl").predict_proba(stored["eeg"]), stored[name], atol=1e-4
+        )
 
 
 @pytest.mark.parametrize(
     "damage",
-    [lambda b: b[: len(b) // 2], lambda b: b[:-9] + bytes([b[-9] ^ 1]) + b[-8:], lambda b: b.replace(b"left", b"lift"), lambda b: b""],
+    [
+        lambda b: b[: len(b) // 2],
+        lambda b: b[:-9] + bytes([b[-9] ^ 1]) + b[-8:],
+        lambda b: b.replace(b"left", b"lift"),
+        lambda b: b"",
+    ],
     ids=["cut short", "a flipped bit", "edited", "empty"],
 )
 def test_a_damaged_file_is_refused(model, damage):

@@ -41,16 +41,25 @@ def test_run_onnx_and_pt2_agree_on_real_recordings_in_every_mode(real):
         export(model, path)
         predictor = open_predictor(path)
         for align in ("none", "online", "session"):
-            np.testing.assert_allclose(predictor.predict_proba(test, align), model.predict_proba(test, align), atol=1e-4)
+            np.testing.assert_allclose(
+                predictor.predict_proba(test, align), model.predict_proba(test, align), atol=1e-4
+            )
 
 
 def test_plain_runtimes_need_only_eeg(exported, model, easy):
     session, expected = onnxruntime.InferenceSession(exported / "model.onnx"), model.predict_proba(easy[:7], "none")
     described = {key: json.loads(value) for key, value in session.get_modelmeta().custom_metadata_map.items()}
-    assert [described[key] for key in ("channels", "sfreq", "window", "classes")] == [list(easy.channels), 125, [0, 3], ["left", "right"]]
+    assert [described[key] for key in ("channels", "sfreq", "window", "classes")] == [
+        list(easy.channels),
+        125,
+        [0, 3],
+        ["left", "right"],
+    ]
     assert [i.name for i in session.get_inputs()] == ["eeg"]
     np.testing.assert_allclose(session.run(None, {"eeg": easy.data[:7]})[0], expected, atol=1e-4)
-    np.testing.assert_allclose(torch.export.load(exported / "model.pt2").module()(torch.tensor(easy.data[:7])), expected, atol=1e-4)
+    np.testing.assert_allclose(
+        torch.export.load(exported / "model.pt2").module()(torch.tensor(easy.data[:7])), expected, atol=1e-4
+    )
     assert str(ROOT).encode() not in (exported / "model.onnx").read_bytes() + (exported / "model.pt2").read_bytes()
 
 
@@ -61,12 +70,16 @@ def test_predicting_from_onnx_imports_neither_torch_nor_lightning(exported, runs
     assert "onnxruntime" in imported and not imported & {"torch", "lightning"} and len(done.stdout.splitlines()) == 21
 
 
-@pytest.mark.parametrize("name", ["formula-net", "fbcsp", "an-lstm-cnn", "braindecode:EEGNet", "braindecode:FBCNet", "braindecode:ATCNet"])
+@pytest.mark.parametrize(
+    "name", ["formula-net", "fbcsp", "an-lstm-cnn", "braindecode:EEGNet", "braindecode:FBCNet", "braindecode:ATCNet"]
+)
 def test_other_models_export(easy, name):
     settings = {"training.epochs": 1} | ({"network.options": {"n_windows": 2}} if "ATC" in name else {})
     model = fit_model(load_config(name, settings=settings), easy[:20])
     export(model, Path("m.onnx"))
-    np.testing.assert_allclose(open_predictor(Path("m.onnx")).predict_proba(easy[70:]), model.predict_proba(easy[70:]), atol=1e-4)
+    np.testing.assert_allclose(
+        open_predictor(Path("m.onnx")).predict_proba(easy[70:]), model.predict_proba(easy[70:]), atol=1e-4
+    )
 
 
 def test_calibration_bakes_in_a_new_sessions_reference(cli, linear, runs):
@@ -82,7 +95,9 @@ def test_calibration_bakes_in_a_new_sessions_reference(cli, linear, runs):
 def test_an_export_that_differs_is_not_written(linear, monkeypatch):
     graph = exporting._Graph
     other = replace(linear.card.reference, mean=linear.card.reference.mean + 0.3 * np.eye(11))
-    monkeypatch.setattr(exporting, "_Graph", lambda model: graph(replace(model, card=replace(model.card, reference=other))))
+    monkeypatch.setattr(
+        exporting, "_Graph", lambda model: graph(replace(model, card=replace(model.card, reference=other)))
+    )
     with pytest.raises(EegdlError, match="differs from the model"):
         export(linear, Path("out/m.pt2"))
     assert not list(Path("out").iterdir())

@@ -37,7 +37,9 @@ def test_a_replay_agrees_with_predict(cli, model, easy, align, sfreq):
     raw = as_raw(easy[60:64]).set_annotations(None).apply_function(lambda x: 2 * x).resample(sfreq, verbose="error")
     write_raw(Path("a_raw.fif"), raw)
     cli("predict", "model.eegdl", "a_raw.fif", "--align", align, "--out", "p.csv")
-    lines = cli("stream", "model.eegdl", "--replay", "a_raw.fif", "--speed", 0, "--align", align, "--publish", "").out.splitlines()
+    lines = cli(
+        "stream", "model.eegdl", "--replay", "a_raw.fif", "--speed", 0, "--align", align, "--publish", ""
+    ).out.splitlines()
     assert len(lines) == 35
     np.testing.assert_allclose([float(line.split()[-1]) for line in lines], probabilities("p.csv")[:, 1], atol=1e-4)
 
@@ -46,7 +48,9 @@ def test_a_replay_agrees_with_predict(cli, model, easy, align, sfreq):
 def test_chunk_size_changes_nothing_and_memory_stays_one_window(quick, signal, size):
     decoder = LiveDecoder(quick, quick.card.signal.channels, 125, 1.0, LiveOptions(step=2))
     found = [d for start in range(0, signal.shape[1], size) for d in decoder.push(signal[:, start : start + size])]
-    np.testing.assert_allclose([d.probabilities for d in found], [d.probabilities for d in decide(quick, signal, step=2)])
+    np.testing.assert_allclose(
+        [d.probabilities for d in found], [d.probabilities for d in decide(quick, signal, step=2)]
+    )
     assert decoder.buffer.shape == (11, 375)
 
 
@@ -57,14 +61,20 @@ def test_a_slow_consumer_skips_to_the_newest_window(quick, signal):
 
 def test_smoothing_and_threshold(quick, signal):
     plain, smooth = decide(quick, signal), decide(quick, signal, smooth=0.75, threshold=0.8)
-    np.testing.assert_allclose(smooth[1].probabilities, 0.75 * plain[0].probabilities + 0.25 * plain[1].probabilities, atol=1e-6)
+    np.testing.assert_allclose(
+        smooth[1].probabilities, 0.75 * plain[0].probabilities + 0.25 * plain[1].probabilities, atol=1e-6
+    )
     unsure = [d.probabilities.max() < 0.8 for d in smooth]
     assert [d.label == "none" for d in smooth] == unsure and any(unsure) and not all(unsure)
 
 
-@pytest.mark.parametrize(("factor", "fault"), [(np.nan, "NaN"), (np.arange(11)[:, None] != 4, "C3 is flat"), (1e6, "scale")])
+@pytest.mark.parametrize(
+    ("factor", "fault"), [(np.nan, "NaN"), (np.arange(11)[:, None] != 4, "C3 is flat"), (1e6, "scale")]
+)
 def test_a_faulty_signal_gets_no_guess(quick, signal, factor, fault):
-    assert {(d.label, fault in d.fault, d.probabilities[0]) for d in decide(quick, signal * factor)} == {("none", True, 0.5)}
+    assert {(d.label, fault in d.fault, d.probabilities[0]) for d in decide(quick, signal * factor)} == {
+        ("none", True, 0.5)
+    }
 
 
 def test_an_unstated_unit_is_told_by_size(quick, signal):

@@ -20,9 +20,13 @@ TANGENT = load_config("tangent-space")
 
 @pytest.mark.parametrize("protocol", ["kfold", "runs", "sessions", "subjects"])
 def test_shuffled_labels_score_at_chance_under_every_protocol(protocol, tmp_path):
-    parts = [with_origin(simulate(120, depth=0.7, seed=s), subject=str(s), session=np.arange(120) // 60) for s in (0, 1)]
+    parts = [
+        with_origin(simulate(120, depth=0.7, seed=s), subject=str(s), session=np.arange(120) // 60) for s in (0, 1)
+    ]
     trials = shuffled(concatenate(parts))
-    (outcome,) = run_folds([load_config(settings={"training.steps": 4})], trials, make_splits(trials, protocol, 2), tmp_path)
+    (outcome,) = run_folds(
+        [load_config(settings={"training.steps": 4})], trials, make_splits(trials, protocol, 2), tmp_path
+    )
     assert 0.38 < outcome.hits.mean() < 0.62
 
 
@@ -39,7 +43,9 @@ def test_a_killed_evaluation_goes_on_at_the_fold_it_reached(easy, tmp_path, monk
     monkeypatch.setattr(folds, "fit_model", fit_or_die)
     with pytest.raises(KeyboardInterrupt):
         run_folds([TANGENT], easy, splits, tmp_path / "cut")
-    np.testing.assert_array_equal(run_folds([TANGENT], easy, splits, tmp_path / "cut")[0].probabilities, whole.probabilities)
+    np.testing.assert_array_equal(
+        run_folds([TANGENT], easy, splits, tmp_path / "cut")[0].probabilities, whole.probabilities
+    )
     assert len(calls) == 5
 
 
@@ -60,7 +66,14 @@ def test_a_cluster_gives_the_local_results_though_a_worker_is_killed(easy, tmp_p
     try:
         with distributed.Client(address, timeout=60) as client:
             client.wait_for_workers(2, timeout=60)
-        remote = run_folds(configs, easy, splits, tmp_path / "a", cluster=address, on_fold=lambda done, _: done == 1 and processes[1].kill())
+        remote = run_folds(
+            configs,
+            easy,
+            splits,
+            tmp_path / "a",
+            cluster=address,
+            on_fold=lambda done, _: done == 1 and processes[1].kill(),
+        )
         assert processes[1].wait(10) != 0
     finally:
         for process in processes:
@@ -75,8 +88,13 @@ def test_the_eye_check_warns_only_of_a_model_that_could_be_reading_eyes(easy):
     data = easy.data.copy()
     data[:, 0], data[:, 2] = data[:, 0] + glance, data[:, 2] - glance
     trials = replace(easy, data=data, channels=("F7", "FCz", "F8", *easy.channels[3:]))
-    outcome = Outcome("wide", "none", trials, make_splits(trials, "runs"), np.eye(2)[trials.targets ^ (np.arange(80) < 4)])
+    outcome = Outcome(
+        "wide", "none", trials, make_splits(trials, "runs"), np.eye(2)[trials.targets ^ (np.arange(80) < 4)]
+    )
     assert eye_check(outcome, TANGENT)["suspect"] is False
     with pytest.warns(EegdlWarning, match="eye movements"):
-        assert eye_check(outcome, load_config("tangent-space", settings={"filterbank.bands": [[0.5, 40]]}))["accuracy"] > 0.95
+        assert (
+            eye_check(outcome, load_config("tangent-space", settings={"filterbank.bands": [[0.5, 40]]}))["accuracy"]
+            > 0.95
+        )
     assert eye_check(replace(outcome, trials=easy), TANGENT) is None

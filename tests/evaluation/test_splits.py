@@ -13,10 +13,25 @@ def grid(subjects=2, sessions=2, runs=2, blocks=6, windows=1):
     s, k, r, b, _ = np.indices((subjects, sessions, runs, blocks, windows)).reshape(5, -1)
     data = np.random.default_rng(0).standard_normal((len(s), 1, 4))
     file = [f"{a}-{c}-{d}" for a, c, d in zip(s, k, r, strict=True)]
-    return Trials.from_array(data, b % 2, sfreq=100, subject=s.astype(str), session=(k + 9).astype(str), run=r.astype(str), file=file, block=b)
+    return Trials.from_array(
+        data,
+        b % 2,
+        sfreq=100,
+        subject=s.astype(str),
+        session=(k + 9).astype(str),
+        run=r.astype(str),
+        file=file,
+        block=b,
+    )
 
 
-@given(st.sampled_from(["kfold", "runs", "subjects"]), st.integers(2, 4), st.integers(1, 3), st.integers(4, 9), st.integers(1, 3))
+@given(
+    st.sampled_from(["kfold", "runs", "subjects"]),
+    st.integers(2, 4),
+    st.integers(1, 3),
+    st.integers(4, 9),
+    st.integers(1, 3),
+)
 def test_each_trial_is_tested_once_and_no_block_straddles(protocol, subjects, sessions, blocks, windows):
     trials = grid(subjects, sessions, 2, blocks, windows)
     splits, block, subject = make_splits(trials, protocol), trials.origin.groups("file", "block"), trials.origin.subject
@@ -35,7 +50,10 @@ def test_folds_are_stratified_and_repeats_differ():
 
 def test_sessions_are_tested_only_after_earlier_ones_in_natural_order():
     trials = grid(1, 3)
-    sides = [(set(trials.origin.session[s.train]), set(trials.origin.session[s.test])) for s in make_splits(trials, "sessions")]
+    sides = [
+        (set(trials.origin.session[s.train]), set(trials.origin.session[s.test]))
+        for s in make_splits(trials, "sessions")
+    ]
     assert sides == [({"9"}, {"10"}), ({"9", "10"}, {"11"})]
 
 
@@ -47,7 +65,8 @@ def test_runs_of_different_classes_are_held_out_together():
 
 
 @pytest.mark.parametrize(
-    ("shape", "protocol"), [((2, 2, 2), "subjects"), ((1, 2, 2), "sessions"), ((1, 1, 2), "runs"), ((1, 1, 1), "trials")]
+    ("shape", "protocol"),
+    [((2, 2, 2), "subjects"), ((1, 2, 2), "sessions"), ((1, 1, 2), "runs"), ((1, 1, 1), "trials")],
 )
 def test_holdout_takes_the_largest_unit(shape, protocol):
     assert holdout(grid(*shape), 0)[1] == f"holdout-{protocol}"

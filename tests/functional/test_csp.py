@@ -52,12 +52,16 @@ def test_the_most_informative_pair_is_kept():
 def test_variance_from_covariances_is_that_of_the_filtered_signal():
     x, _ = trials()
     filters = torch.randn(1, 3, 6, dtype=x.dtype)
-    torch.testing.assert_close(filtered_variance(filters, covariance(x)), (filters @ x).square().mean(-1).permute(1, 2, 0))
+    torch.testing.assert_close(
+        filtered_variance(filters, covariance(x)), (filters @ x).square().mean(-1).permute(1, 2, 0)
+    )
 
 
 def test_gradcheck_through_the_solve():
     x, targets = trials(n=6, channels=3, samples=8)
-    assert torch.autograd.gradcheck(lambda x: select_csp(covariance(x), targets, 2, gammas=(0.1,))[0], x.requires_grad_())
+    assert torch.autograd.gradcheck(
+        lambda x: select_csp(covariance(x), targets, 2, gammas=(0.1,))[0], x.requires_grad_()
+    )
 
 
 @pytest.mark.parametrize("matrix", [torch.eye(4), torch.ones(4, 4), torch.diag(torch.tensor([1.0, 1, 0, 0]))])

@@ -10,7 +10,9 @@ from eegdl.functional.filters import filter_bank, nuisance_basis, sinc_kernels
 @given(st.floats(0.5, 40), st.floats(0.5, 20), st.sampled_from([125, 160, 250, 1000]), st.integers(10, 200))
 def test_kernels_are_scipys(low, width, sfreq, half):
     ours = sinc_kernels(torch.tensor([[low, low + width]], dtype=torch.float64), sfreq, 2 * half + 1)[0]
-    np.testing.assert_allclose(ours, signal.firwin(2 * half + 1, [low, low + width], pass_zero=False, fs=sfreq), atol=1e-10)
+    np.testing.assert_allclose(
+        ours, signal.firwin(2 * half + 1, [low, low + width], pass_zero=False, fs=sfreq), atol=1e-10
+    )
 
 
 @given(st.integers(1, 9), st.integers(1, 4), st.integers(70, 400), st.integers(1, 7), st.booleans())

@@ -23,7 +23,9 @@ def test_band_edges_learn_their_way_to_a_rhythm():
 
 def test_a_combination_signal_is_the_sum_of_its_bands():
     x, bands = torch.randn(2, 3, 200), [(4, 8), (8, 12), (20, 24)]
-    torch.testing.assert_close(FilterBank(bands, 100, sums=[[0, 2]])(x)[:, 0], FilterBank(bands, 100)(x)[:, [0, 2]].sum(1))
+    torch.testing.assert_close(
+        FilterBank(bands, 100, sums=[[0, 2]])(x)[:, 0], FilterBank(bands, 100)(x)[:, [0, 2]].sum(1)
+    )
 
 
 def test_a_band_above_nyquist_is_refused():

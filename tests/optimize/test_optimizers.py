@@ -37,4 +37,6 @@ def test_nan_counts_as_worst_and_a_wrong_count_is_refused():
 
 @pytest.mark.parametrize("size", [6, 30])
 def test_best_subset_is_found(size):
-    assert best_subsets(lambda choice: -sum(choice[0]), [(size, 3)], generations=60) == ((size - 3, size - 2, size - 1),)
+    assert best_subsets(lambda choice: -sum(choice[0]), [(size, 3)], generations=60) == (
+        (size - 3, size - 2, size - 1),
+    )

@@ -54,14 +54,20 @@ def test_pooled_runs_show_quality_information_and_bands(cli, runs):
 
 @pytest.fixture
 def awkward_run(cli, easy):
-    path = write_recording(Path("@a_raw.fif"), replace(easy[:40], labels=np.array([AWKWARD[name] for name in easy.labels[:40]])))
+    path = write_recording(
+        Path("@a_raw.fif"), replace(easy[:40], labels=np.array([AWKWARD[name] for name in easy.labels[:40]]))
+    )
     assert cli("train", path, "--classes", ",".join(AWKWARD.values()), *FAST, "--out", "run").err == ""
     return Path("run")
 
 
 def test_names_stay_text_in_the_page_and_the_csv(awkward_run):
     page, rows = (awkward_run / "report.html").read_text(), read_csv(awkward_run / "predictions.csv")
-    assert "<script" not in page and "&lt;script&gt;" in page and "http" not in re.sub(r'base64,[^"]+|http-equiv', "", page)
+    assert (
+        "<script" not in page
+        and "&lt;script&gt;" in page
+        and "http" not in re.sub(r'base64,[^"]+|http-equiv', "", page)
+    )
     assert {row["label"] for row in rows} == {AWKWARD["left"], "'=1+$x_$"} and rows[0]["file"] == "'@a_raw.fif"
 
 
@@ -74,9 +80,20 @@ def test_in_a_browser_every_figure_loads_and_nothing_overflows(awkward_run, tmp_
           [d.documentElement.scrollWidth - d.documentElement.clientWidth, [...d.images].map(i => i.naturalWidth > 0),
            d.querySelector("h1").innerText]))</script>"""
     )
-    flags = ["--headless", "--no-sandbox", "--disable-gpu", "--allow-file-access-from-files", f"--user-data-dir={tmp_path / 'profile'}"]
+    flags = [
+        "--headless",
+        "--no-sandbox",
+        "--disable-gpu",
+        "--allow-file-access-from-files",
+        f"--user-data-dir={tmp_path / 'profile'}",
+    ]
     flags += ["--disable-background-networking", "--disable-component-update", "--host-resolver-rules=MAP * ~NOTFOUND"]
-    done = subprocess.run(["chromium", *flags, "--dump-dom", (tmp_path / "frame.html").as_uri()], capture_output=True, text=True, timeout=90)
+    done = subprocess.run(
+        ["chromium", *flags, "--dump-dom", (tmp_path / "frame.html").as_uri()],
+        capture_output=True,
+        text=True,
+        timeout=90,
+    )
     for overflow, loaded, headline in json.loads(re.search("<title>(.*)</title>", done.stdout)[1]):
         assert overflow == 0 and loaded == [True] * 4 and re.match(r"\d+\.\d% ", headline)
 

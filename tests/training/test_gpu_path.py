@@ -72,7 +72,9 @@ def test_gpu_gives_the_cpus_probabilities_and_filters(model, easy, device):
         moved = copy.deepcopy(model.pipeline).to(device)(eeg.to(device), white.to(device))
         np.testing.assert_allclose(moved.cpu(), model.pipeline(eeg, white), atol=5e-3)
         banded, targets, solve = model.pipeline.front(eeg), torch.tensor(easy.targets[:20]), RegularisedCSP(2, 2)
-        np.testing.assert_allclose(solve(banded.to(device), targets.to(device)).cpu(), solve(banded, targets), atol=0.05)
+        np.testing.assert_allclose(
+            solve(banded.to(device), targets.to(device)).cpu(), solve(banded, targets), atol=0.05
+        )
 
 
 @pytest.mark.parametrize("device", GPUS)

@@ -24,7 +24,9 @@ from tests.builders import QUICK, ROOT, free_port, metrics, read_csv
 def test_an_epoch_covers_every_trial_in_equal_batches_of_two_or_more(n, size, world):
     x, seen = torch.arange(n).float()[:, None].expand(-1, 12), []
     for rank in range(world):
-        batches = Batches(x, torch.arange(n) % 2, torch.zeros(n).long(), Training(batch_size=size, augment=0, devices=world), 0)
+        batches = Batches(
+            x, torch.arange(n) % 2, torch.zeros(n).long(), Training(batch_size=size, augment=0, devices=world), 0
+        )
         batches.place(torch.device("cpu"), rank)
         seen += [batch[:, 0] for batch, _ in batches]
     assert len({len(batch) for batch in seen}) == 1 and len(seen[0]) >= 2
@@ -102,7 +104,12 @@ main(sys.argv[1:])
 def test_two_processes_end_with_equal_weights_and_one_writes(runs, monkeypatch, launcher):
     Path("script.py").write_text(RANK_SCRIPT)
     port = str(free_port())
-    for name, value in {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": port, "GLOO_SOCKET_IFNAME": "lo", "PYTHONPATH": ROOT}.items():
+    for name, value in {
+        "MASTER_ADDR": "127.0.0.1",
+        "MASTER_PORT": port,
+        "GLOO_SOCKET_IFNAME": "lo",
+        "PYTHONPATH": ROOT,
+    }.items():
         monkeypatch.setenv(name, str(value))
     torchrun = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={port}"]
     words = ["train", *runs, "--devices", "2", "--device", "cpu", "--set", "training.epochs=3"]

@@ -23,7 +23,9 @@ def cost(trial):
 @given(st.sampled_from(KINDS), st.floats(0, 1))
 def test_any_point_of_the_cube_is_a_legal_value(kind, unit):
     value = from_unit(kind, unit)
-    assert kind._contains(kind.to_internal_repr(value)) and from_unit(kind, to_unit(kind, value)) == pytest.approx(value)
+    assert kind._contains(kind.to_internal_repr(value)) and from_unit(kind, to_unit(kind, value)) == pytest.approx(
+        value
+    )
 
 
 @pytest.mark.parametrize(("direction", "sign"), [("minimize", 1), ("maximize", -1)])
@@ -33,7 +35,10 @@ def test_it_beats_random_search_in_both_directions(direction, sign):
         study.optimize(lambda trial: sign * cost(trial), 120)
         return sign * study.best_value
 
-    assert sum(best(BGASampler(seed=s)) for s in range(3)) < sum(best(optuna.samplers.RandomSampler(s)) for s in range(3)) / 2
+    assert (
+        sum(best(BGASampler(seed=s)) for s in range(3))
+        < sum(best(optuna.samplers.RandomSampler(s)) for s in range(3)) / 2
+    )
 
 
 def test_a_resumed_study_goes_on_as_if_never_stopped():

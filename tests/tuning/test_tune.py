@@ -78,7 +78,22 @@ def test_a_bad_space_is_refused_before_any_trial(cli, tune, space, message):
 
 def test_a_diverging_trial_fails_alone(cli, runs):
     Path("space.yaml").write_text("training.lr: [0.01, 1e30]")
-    cli("tune", *runs, "--model", "scs-cnn", "--set", "training.steps=4", "--space", "space.yaml", "--trials", 2, "--sampler", "bga", "--out", "run")
+    cli(
+        "tune",
+        *runs,
+        "--model",
+        "scs-cnn",
+        "--set",
+        "training.steps=4",
+        "--space",
+        "space.yaml",
+        "--trials",
+        2,
+        "--sampler",
+        "bga",
+        "--out",
+        "run",
+    )
     assert [t.state.name for t in finished(journal())] == ["COMPLETE", "FAIL"] and Path("run/model.eegdl").exists()
 
 
@@ -109,7 +124,13 @@ def postgres():
         shutil.chown(folder, user)
 
     def run(program, *words):
-        subprocess.run([binaries / program, "-D", folder / "data", *words], user=user, cwd=folder, check=True, stdout=subprocess.DEVNULL)
+        subprocess.run(
+            [binaries / program, "-D", folder / "data", *words],
+            user=user,
+            cwd=folder,
+            check=True,
+            stdout=subprocess.DEVNULL,
+        )
 
     run("initdb", "-U", "tuner", "-A", "scram-sha-256", "--pwfile", folder / "password", "--no-sync")
     run("pg_ctl", "-w", "-l", folder / "log", "-o", f"-h 127.0.0.1 -p {port} -k {folder} -F", "start")
@@ -121,11 +142,25 @@ def postgres():
 @pytest.mark.parametrize("kind", ["journal", "postgres"])
 def test_workers_share_a_study_and_a_kill_loses_only_the_running_trial(tune, kind, request):
     url = request.getfixturevalue("postgres") if kind == "postgres" else None
-    command = [*EEGDL, *tune, "--trials", "60", "--sampler", "bga", "--out", "run", *(["--storage", url] if url else [])]
+    command = [
+        *EEGDL,
+        *tune,
+        "--trials",
+        "60",
+        "--sampler",
+        "bga",
+        "--out",
+        "run",
+        *(["--storage", url] if url else []),
+    ]
     with Path("a.log").open("w") as first, Path("b.log").open("w") as second:
         workers = [subprocess.Popen(command, stdout=log, stderr=log) for log in (first, second)]
     try:
-        wait_for(lambda: all("Trial" in Path(name).read_text() for name in ("a.log", "b.log")) or workers[1].poll() is not None)
+        wait_for(
+            lambda: (
+                all("Trial" in Path(name).read_text() for name in ("a.log", "b.log")) or workers[1].poll() is not None
+            )
+        )
         workers[0].kill()
         assert workers[1].wait(200) == 0, Path("b.log").read_text()
     finally:
@@ -138,7 +173,14 @@ def test_workers_share_a_study_and_a_kill_loses_only_the_running_trial(tune, kin
     assert not any(PASSWORD.encode() in file.read_bytes() for file in Path().rglob("*") if file.is_file())
 
 
-@pytest.mark.parametrize("url", ["postgresql://me:{}@127.0.0.1:{}/db", "nonsense://me:{}@127.0.0.1:{}/db", "postgresql://me@127.0.0.1:{1}/db?password={0}"])
+@pytest.mark.parametrize(
+    "url",
+    [
+        "postgresql://me:{}@127.0.0.1:{}/db",
+        "nonsense://me:{}@127.0.0.1:{}/db",
+        "postgresql://me@127.0.0.1:{1}/db?password={0}",
+    ],
+)
 def test_a_storage_password_is_never_shown(cli, tune, url):
     done = cli(*tune, "--storage", url.format(PASSWORD, free_port()), code=2)
     assert "***" in done.err and PASSWORD not in done.err + done.out

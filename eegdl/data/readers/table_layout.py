@@ -118,7 +118,11 @@ def find_layout(path: Path, sample: list[str], dialect: Dialect) -> Layout:
     if first is None:
         raise NotARecording(f"{path} holds no table of numbers, with one row for each sample.")
     names, units = _header(rows[:first], width)
-    body = [(row + [""] * len(names))[: len(names) or width] for row in rows[first:] if width <= len(row) <= (len(names) or width)]
+    body = [
+        (row + [""] * len(names))[: len(names) or width]
+        for row in rows[first:]
+        if width <= len(row) <= (len(names) or width)
+    ]
     width = len(names) or width  # a marker column that is mostly empty may be left off the rows
     filled = [[row[i] for row in body if row[i].lower() not in MISSING] for i in range(width)]
     words = [i for i, cells in enumerate(filled) if sum(map(is_number, cells)) <= len(cells) / 2]

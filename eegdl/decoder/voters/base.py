@@ -22,6 +22,11 @@ class Layout:
     sfreq: float
     n_classes: int
 
+    def choose(self, bands: str | list[int]) -> list[int]:
+        """Resolve a voter's `bands`. With one band, that band is also the rest."""
+        every = list(range(len(self.bands)))
+        return bands if isinstance(bands, list) else {"all": every, "first": [0], "rest": every[1:] or [0]}[bands]
+
 
 @dataclass(eq=False)
 class Lesson:
@@ -40,11 +45,15 @@ class Lesson:
 
 
 class Voter(nn.Module):
-    """Maps aligned trials to probabilities (trials, classes). `share` is its weight in the vote."""
+    """Maps aligned trials to probabilities (trials, classes)."""
 
-    def __init__(self, share: float) -> None:
+    def __init__(self, share: float = 1.0) -> None:
         super().__init__()
         self.share = share
+
+    def weigh(self, n_trials: int) -> float:
+        """Return this voter's weight in the vote, after learning from so many trials."""
+        return self.share
 
     def fit(self, lesson: Lesson, workspace: Workspace, warm: bool) -> dict[str, Any]:
         """Learn, from the present weights if `warm`. Returns what the report may show."""
@@ -59,10 +68,8 @@ def in_chunks(function: Callable[[Tensor], Tensor], x: Tensor, size: int = 16) -
     return torch.cat([function(part) for part in x.split(size)])
 
 
-def take_bands(x: Tensor, bands: list[int] | None) -> Tensor:
+def take_bands(x: Tensor, bands: list[int]) -> Tensor:
     """Take some bands (axis 1), without a copy where they are neighbours."""
-    if bands is None:
-        return x
     if bands == list(range(bands[0], bands[-1] + 1)):
         return x[:, bands[0] : bands[-1] + 1]
     return torch.stack([x[:, band] for band in bands], 1)

@@ -23,12 +23,14 @@ class _View(nn.Module):
 
     def __init__(self, view: View, gamma: float, layout: Layout) -> None:
         super().__init__()
-        channels, bands = len(layout.channels), len(view.bands or layout.bands)
+        self.bands, self.key = layout.choose(view.bands), repr((view, gamma))
+        channels, bands = len(layout.channels), len(self.bands)
         lags = max(1, min(view.lags, _LARGEST_MATRIX // channels))
         if layout.n_samples - lags < view.segments:
             raise EegdlError(f"{layout.n_samples} samples cannot be cut into {view.segments} covariance segments.")
-        self.bands, self.key = view.bands, repr((view, gamma))
-        self.tangent = TangentSpace(bands, channels, lags=lags, segments=view.segments, gamma=gamma, diagonal=view.diagonal)
+        self.tangent = TangentSpace(
+            bands, channels, lags=lags, segments=view.segments, gamma=gamma, diagonal=view.diagonal
+        )
         self.register_buffer("weight", torch.zeros(bands * view.segments * len(self.tangent.upper), layout.n_classes))
         self.register_buffer("bias", torch.zeros(layout.n_classes))
 

@@ -50,8 +50,8 @@ class Branch(nn.Module):
 
     def __init__(self, config: Config, net: Network, layout: Layout) -> None:
         super().__init__()
-        self.net = net
-        bands = [layout.bands[band] for band in net.bands or range(len(layout.bands))]
+        self.net, self.bands = net, layout.choose(net.bands)
+        bands = [layout.bands[band] for band in self.bands]
         rows = len(layout.channels)
         self.rows: nn.Module = Unfiltered()
         if not net.name.startswith("braindecode:"):
@@ -62,7 +62,7 @@ class Branch(nn.Module):
         self.trunk = _trunk(config, net, len(bands) * rows, layout)
 
     def front(self, x: Tensor) -> Tensor:
-        rows: Tensor = self.rows(take_bands(x, self.net.bands))
+        rows: Tensor = self.rows(take_bands(x, self.bands))
         return rows
 
     def forward(self, x: Tensor) -> Tensor:
@@ -77,11 +77,20 @@ class Branches(nn.ModuleList):
 
 class NetworkVoter(Voter):
     def __init__(self, config: Config, layout: Layout) -> None:
-        super().__init__(sum(net.weight for net in config.networks))
+        super().__init__()
         self.config, self.layout = config, layout
         self.members = [Branch(config, net, layout) for net in config.networks]
         self.branches = Branches(self.members)
-        self.vote = SoftVote([net.weight / net.voters for net in config.networks for _ in range(net.voters)])
+        self.vote = SoftVote([1.0] * sum(net.voters for net in config.networks))
+
+    def weigh(self, n_trials: int) -> float:
+        """A network needs more trials than a linear classifier does, so its say grows with them."""
+        nets = self.config.networks
+        shares = [
+            net.weight * n_trials / (n_trials + net.half_trials) / net.voters for net in nets for _ in range(net.voters)
+        ]
+        self.vote = SoftVote(shares)
+        return sum(shares)
 
     def forward(self, x: Tensor) -> Tensor:
         probabilities: Tensor = self.vote(self.branches(x).softmax(-1))

@@ -16,7 +16,7 @@ def _bootstrap(targets: Tensor, generator: torch.Generator) -> Tensor:
 
 @torch.no_grad()
 def fit_filters(
-    lesson: Lesson, settings: Csp, layout: Layout, seed: int, voters: int = 1, bands: list[int] | None = None
+    lesson: Lesson, settings: Csp, layout: Layout, seed: int, voters: int = 1, chosen: str | list[int] = "all"
 ) -> tuple[Tensor, dict[str, object]]:
     """Return filters (bands, voters * rows, channels) of unit variance, and the first voter's information map.
 
@@ -25,6 +25,7 @@ def fit_filters(
     """
     generator, n_classes = torch.Generator().manual_seed(seed), layout.n_classes
     solver = RegularisedCSP(n_classes, settings.filters, settings.betas, settings.gammas)
+    bands = layout.choose(chosen)
     own, pool = take_bands(lesson.covariances, bands), lesson.pool
     usable = torch.zeros(0, dtype=torch.long)
     if pool is not None:
@@ -41,7 +42,7 @@ def fit_filters(
     filters = torch.cat([filters for filters, _ in solved], 1)
     variance = ((filters @ own.mean(0)) * filters).sum(-1, keepdim=True)
     filters = filters * torch.maximum(variance, 1e-3 * variance.mean()).rsqrt()
-    spans = [layout.bands[band] for band in bands or range(len(layout.bands))]
+    spans = [layout.bands[band] for band in bands]
     betas = settings.betas if len(usable) else [0.0]
     return filters, {
         "betas": betas,
