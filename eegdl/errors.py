@@ -59,5 +59,6 @@ def require(module: str, extra: str) -> ModuleType:
         return importlib.import_module(module)
     except ImportError as error:
         raise EegdlError(
-            f'This needs {module}, which did not import ({error}). In your eegdl checkout, run: pip install ".[{extra}]"'
+            f"This needs {module}, which did not import ({error}). In your eegdl checkout, run: pip "
+            f'install ".[{extra}]"'
         ) from error

@@ -94,7 +94,7 @@ def _advice(given: dict[str, Any], facts: list[dict[str, Any]]) -> str:
     if markers := sum((Counter(entry["markers"]) for entry in facts), Counter[str]()):
         line = command("train", *given["data"], *flags[2 * bool(given["events"]) :], "--events", guess_events(markers))
         return f"These markers look like cues. Check that, and write each one's class after its =:\n  {line}"
-    return "No labels were found. To train, give a table of onset and label after --labels, or sort the files into a folder for each class."
+    return "No labels were found. Give a table of onset and label after --labels, or a folder for each class."
 
 
 def inspect(

@@ -4,6 +4,7 @@ import gc
 import os
 import sys
 import warnings
+from pathlib import Path
 from typing import Any
 
 import typer
@@ -42,8 +43,8 @@ def spread(words: list[str]) -> list[str]:
         elif word.startswith("--"):
             flag, owed = word.partition("=")[0], 0 if "=" in word else _VALUES.get(word, 1)
         elif has_data and (
-            flag in _MANY or (flag == "--model" and words[0] == "evaluate" and not os.path.exists(word))
-        ):  # noqa: PTH110
+            flag in _MANY or (words[0], flag, Path(word[:250]).exists()) == ("evaluate", "--model", False)
+        ):
             result.append(flag)
         else:
             has_data, flag = True, ""

@@ -47,7 +47,8 @@ def score_lines(metrics: dict[str, Any]) -> list[str]:
 def comparison_lines(metrics: dict[str, Any]) -> list[str]:
     width = max(map(len, metrics["models"]))
     lines = [
-        f"{name:{width}}  {m['accuracy']:6.1%} ({m['interval'][0]:.1%} to {m['interval'][1]:.1%}), kappa {m['kappa']:.2f}"
+        f"{name:{width}}  {m['accuracy']:6.1%} ({m['interval'][0]:.1%} to {m['interval'][1]:.1%}), "
+        f"kappa {m['kappa']:.2f}"
         for name, m in metrics["models"].items()
     ]
     for test in metrics["comparisons"]:

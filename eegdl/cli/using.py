@@ -59,7 +59,8 @@ def predict(
     scored = np.isin(truth, known)
     agreement = f"; {np.sum(truth == predicted)} of {scored.sum()} match their labels" if scored.any() else ""
     aside(
-        f"Predicted {len(truth)} trials with alignment {align or predictor.card.align}{agreement}.{f' Wrote {out}.' if out else ''}"
+        f"Predicted {len(truth)} trials with alignment "
+        f"{align or predictor.card.align}{agreement}.{f' Wrote {out}.' if out else ''}"
     )
 
 
@@ -92,7 +93,8 @@ def export(
     difference = job.export(source, out, calibration)
     say(f"Wrote {out}; it differs from the model by at most {difference:.1g}.")
     say(
-        f"Input     eeg: batch x {len(signal.channels)} channels x {signal.n_samples} samples, in volts, at {signal.sfreq:g} Hz"
+        f"Input     eeg: batch x {len(signal.channels)} channels x {signal.n_samples} samples, in "
+        f"volts, at {signal.sfreq:g} Hz"
     )
     say(f"Output    probabilities of {', '.join(signal.classes)}")
     say(f"Next      {command('predict', out)} DATA")
@@ -171,7 +173,8 @@ def stream(
             shares = " ".join(f"{name} {p:.4f}" for name, p in zip(classes, decision.probabilities, strict=True))
             remark = decision.fault or (f"skipped {decision.skipped} to catch up" if decision.skipped else "")
             say(
-                f"{decision.onset:8.2f} s  {decision.label:{max(4, *map(len, classes))}}  {shares}{f'  ({remark})' if remark else ''}"
+                f"{decision.onset:8.2f} s  {decision.label:{max(4, *map(len, classes))}}  "
+                f"{shares}{f'  ({remark})' if remark else ''}"
             )
     except KeyboardInterrupt:
         aside("Stopped.")

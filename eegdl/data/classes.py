@@ -81,7 +81,7 @@ def find_cues(recordings: Sequence[Recording], options: ReadOptions, strict: boo
 
 
 def guess_events(counts: Mapping[str, int]) -> str:
-    """An `--events` value for the most markers that are about equally frequent, as cues are. Each names its own class."""
+    """An `--events` value for markers that are about equally frequent, as cues are. Each names its own class."""
     plain = {name: count for name, count in counts.items() if not set(name) & set(",=")} or {"MARKER": 1}
     alike = [[name for name, count in plain.items() if size <= count <= 1.25 * size + 1] for size in plain.values()]
     cues = max(alike, key=lambda names: (plain[names[0]] > 2, len(names), -plain[names[0]]))
@@ -100,7 +100,8 @@ def _check(recordings: Sequence[Recording], cues: list[list[Marker]], options: R
         )
     asked = [*(options.events or []), *(options.classes or [])]
     raise EegdlError(
-        f"{where}: {'no marker matches ' + listing(asked) if asked else 'eegdl cannot tell which markers are classes'}.\n"
+        f"{where}: "
+        f"{'no marker matches ' + listing(asked) if asked else 'eegdl cannot tell which markers are classes'}.\n"
         f"Markers found: {listing((f'{name} x{count}' for name, count in counts.items()), 40)}.\n"
         f"Say which are cues, and name their classes, as in --events {shlex.quote(guess_events(counts))}"
     )

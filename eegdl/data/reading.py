@@ -118,7 +118,8 @@ def assemble(
     rates = sorted({recording.sfreq for recording in recordings})
     if rates[-1] > rates[0] * (1 + 1e-6):
         warn(
-            f"The files have different rates ({listing(f'{rate:g}' for rate in rates)} Hz); all are resampled to the lowest."
+            f"The files have different rates ({listing(f'{rate:g}' for rate in rates)} Hz); all are "
+            "resampled to the lowest."
         )
     parts, dropped = [], Counter[str]()
     for recording, marks in used:

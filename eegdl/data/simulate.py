@@ -19,7 +19,7 @@ def _noise(rng: np.random.Generator, shape: tuple[int, ...], spectrum: np.ndarra
 
 
 def simulate(n_trials: int = 160, n_classes: int = 2, *, runs: int = 4, depth: float = 0.3, seed: int = 0) -> Trials:
-    """Imagining a movement weakens mu and beta, by about `depth`, in one source; all mix at the scalp over 1/f noise."""
+    """Imagining a movement weakens mu and beta, by about `depth` in one source; sources mix over 1/f noise."""
     rng = np.random.default_rng(seed)
     hertz, sites = np.fft.rfftfreq(_REST + _TASK, 1 / _SFREQ), np.array(list(_SITES.values()), float)
     targets = np.concatenate([rng.permutation(part % n_classes) for part in np.array_split(np.arange(n_trials), runs)])

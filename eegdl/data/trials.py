@@ -31,7 +31,15 @@ class Origin:
     def of(cls, n: int, **given: Any) -> Origin:
         """Describe `n` trials; each field is one value for all, or one value each."""
         index = np.arange(n)
-        values = {"file": "", "subject": "", "session": "", "run": "", "trial": index, "onset": np.nan, "block": index}
+        values: dict[str, Any] = {
+            "file": "",
+            "subject": "",
+            "session": "",
+            "run": "",
+            "trial": index,
+            "onset": np.nan,
+            "block": index,
+        }
         return cls(**{name: np.broadcast_to(value, (n,)).copy() for name, value in (values | given).items()})
 
     def __getitem__(self, index: Any) -> Origin:

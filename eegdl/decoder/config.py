@@ -26,19 +26,19 @@ Weight = Annotated[float, Field(gt=0, description="this voter's weight in the so
 
 
 class Data(Settings):
-    files: list[str] = Field([], description="DATA")
-    test: list[str] = Field([], description="`--test`")
-    pool: list[str] = Field([], description="`--pool`")
-    init: str | None = Field(None, description="`--init`")
-    events: dict[str, str] | None = Field(None, description="`--events`")
-    classes: list[str] | None = Field(None, description="`--classes`")
-    window: Span | None = Field(None, description="`--window`")
-    channels: list[str] | None = Field(None, min_length=1, description="`--channels`")
-    sfreq: float | None = Field(None, gt=0, description="`--sfreq`")
-    unit: str | None = Field(None, description="`--unit`")
-    labels: str | None = Field(None, description="`--labels`")
-    axes: str | None = Field(None, description="`--axes`")
-    keep_rejected: bool = Field(False, description="keep the trials that a GDF file marks as rejected")
+    files: list[str] = Field(default=[], description="DATA")
+    test: list[str] = Field(default=[], description="`--test`")
+    pool: list[str] = Field(default=[], description="`--pool`")
+    init: str | None = Field(default=None, description="`--init`")
+    events: dict[str, str] | None = Field(default=None, description="`--events`")
+    classes: list[str] | None = Field(default=None, description="`--classes`")
+    window: Span | None = Field(default=None, description="`--window`")
+    channels: list[str] | None = Field(default=None, min_length=1, description="`--channels`")
+    sfreq: float | None = Field(default=None, gt=0, description="`--sfreq`")
+    unit: str | None = Field(default=None, description="`--unit`")
+    labels: str | None = Field(default=None, description="`--labels`")
+    axes: str | None = Field(default=None, description="`--axes`")
+    keep_rejected: bool = Field(default=False, description="keep the trials that a GDF file marks as rejected")
 
     def reading(self) -> dict[str, Any]:
         """The keywords for `read`."""
@@ -46,11 +46,13 @@ class Data(Settings):
 
 
 class Filters(Settings):
-    bands: list[Span] = Field([(8, 30)], min_length=1, max_length=64, description="band edges in Hz")
-    seconds: float = Field(0.5, gt=0, le=10, description="length of the FIR kernels")
-    rate: float | None = Field(62, gt=0, description="decimate to no less than this rate; unset keeps every sample")
+    bands: list[Span] = Field(default=[(8, 30)], min_length=1, max_length=64, description="band edges in Hz")
+    seconds: float = Field(default=0.5, gt=0, le=10, description="length of the FIR kernels")
+    rate: float | None = Field(
+        default=62, gt=0, description="decimate to no less than this rate; unset keeps every sample"
+    )
     sums: Literal["pairs"] | list[list[NonNegativeInt]] | None = Field(
-        None, description="groups of bands (from 0) to add up, or `pairs` for every pair"
+        default=None, description="groups of bands (from 0) to add up, or `pairs` for every pair"
     )
 
     @property
@@ -77,59 +79,69 @@ class Filters(Settings):
 
 
 class Align(Settings):
-    mode: AlignMode = Field("online", description="`--align`")
+    mode: AlignMode = Field(default="online", description="`--align`")
     shrinkage: float = Field(
-        0.01, ge=1e-5, le=1, description="of the reference; 1 only rescales, leaving channels unmixed"
+        default=0.01, ge=1e-5, le=1, description="of the reference; 1 only rescales, leaving channels unmixed"
     )
 
 
 class Csp(Settings):
-    filters: int = Field(4, ge=1, le=256, description="filters for each band and class")
-    betas: list[Share] = Field([0, 0.1, 0.2, 0.3, 0.4], min_length=1, description="weights of the pool to choose from")
-    gammas: list[Share] = Field([0, 0.1, 0.2, 0.3], min_length=1, description="shrinkages to choose from")
-    quality: float | None = Field(None, description="use only pool trials whose fuzzy quality is above this")
+    filters: int = Field(default=4, ge=1, le=256, description="filters for each band and class")
+    betas: list[Share] = Field(
+        default=[0, 0.1, 0.2, 0.3, 0.4], min_length=1, description="weights of the pool to choose from"
+    )
+    gammas: list[Share] = Field(default=[0, 0.1, 0.2, 0.3], min_length=1, description="shrinkages to choose from")
+    quality: float | None = Field(default=None, description="use only pool trials whose fuzzy quality is above this")
 
 
 class View(Settings):
     bands: Bands = "all"
-    lags: int = Field(1, ge=1, le=16, description="delayed copies of each channel")
-    segments: int = Field(1, ge=1, le=64, description="parts of the trial, each with its own covariance")
+    lags: int = Field(default=1, ge=1, le=16, description="delayed copies of each channel")
+    segments: int = Field(default=1, ge=1, le=64, description="parts of the trial, each with its own covariance")
     diagonal: float = Field(
-        1, gt=0, description="weight of each channel's own power, beside the relations between channels"
+        default=1, gt=0, description="weight of each channel's own power, beside the relations between channels"
     )
 
 
 class Covariance(Settings):
-    views: list[View] = Field([View()], min_length=1, description="one ridge classifier on each, then their mean")
-    gamma: float = Field(0.05, ge=1e-3, le=1, description="shrinkage of each trial's covariance")
+    views: list[View] = Field(
+        default=[View()], min_length=1, description="one ridge classifier on each, then their mean"
+    )
+    gamma: float = Field(default=0.05, ge=1e-3, le=1, description="shrinkage of each trial's covariance")
     weight: Weight = 1
 
 
 class Network(Settings):
-    name: str = Field("scs-cnn", description="scs-cnn, log-power, formula-net, lstm, lstm-cnn or braindecode:NAME")
+    name: str = Field(
+        default="scs-cnn", description="scs-cnn, log-power, formula-net, lstm, lstm-cnn or braindecode:NAME"
+    )
     bands: Bands = "all"
-    voters: int = Field(1, ge=1, le=64, description="networks in the vote, each on its own spatial filters")
-    width: int = Field(4, ge=1, le=256, description="SCS-CNN's stem filters; an LSTM has 8 times as many units")
-    blocks: int = Field(2, ge=0, le=4, description="SCS-CNN's residual blocks")
-    segments: int = Field(4, ge=1, description="parts of the trial over which energy is taken")
-    dropout: float = Field(0.5, ge=0, lt=1, description="dropout before the classifier")
-    learn_spatial: bool = Field(True, description="let gradients refine the CSP filters")
-    learn_bands: bool = Field(False, description="let gradients move band edges, within the filter bank's bands")
-    options: dict[str, Any] = Field({}, description="arguments of a braindecode model")
-    half_trials: int = Field(0, ge=0, description="training trials, pool included, that earn it half its weight")
+    voters: int = Field(default=1, ge=1, le=64, description="networks in the vote, each on its own spatial filters")
+    width: int = Field(default=4, ge=1, le=256, description="SCS-CNN's stem filters; an LSTM has 8 times as many units")
+    blocks: int = Field(default=2, ge=0, le=4, description="SCS-CNN's residual blocks")
+    segments: int = Field(default=4, ge=1, description="parts of the trial over which energy is taken")
+    dropout: float = Field(default=0.5, ge=0, lt=1, description="dropout before the classifier")
+    learn_spatial: bool = Field(default=True, description="let gradients refine the CSP filters")
+    learn_bands: bool = Field(
+        default=False, description="let gradients move band edges, within the filter bank's bands"
+    )
+    options: dict[str, Any] = Field(default={}, description="arguments of a braindecode model")
+    half_trials: int = Field(
+        default=0, ge=0, description="training trials, pool included, that earn it half its weight"
+    )
     weight: Weight = 1
 
 
 class Power(Network):
     """A second network, trained beside the first on the same batches."""
 
-    name: str = Field("log-power", description="as `network.name`")
+    name: str = Field(default="log-power", description="as `network.name`")
 
 
 class Formula(Settings):
-    window: int = Field(7, ge=2, description="samples in each interpolated window")
-    pools: list[int] = Field([], description="window sizes of the stacked pooling layers")
-    pooling: Pooling = Field("mean", description="the pooling function; `random` draws one for each layer")
+    window: int = Field(default=7, ge=2, description="samples in each interpolated window")
+    pools: list[int] = Field(default=[], description="window sizes of the stacked pooling layers")
+    pooling: Pooling = Field(default="mean", description="the pooling function; `random` draws one for each layer")
 
 
 class Step(Settings):
@@ -141,40 +153,46 @@ class Step(Settings):
 
 class Classical(Settings):
     features: Literal["csp", "signal", "formula"] = Field(
-        "csp", description="CSP log-variances, or samples or Lagrange coefficients after `formula.pools`"
+        default="csp", description="CSP log-variances, or samples or Lagrange coefficients after `formula.pools`"
     )
-    spatial: bool = Field(False, description="put CSP filters ahead of `signal` or `formula`")
-    steps: list[Step] = Field([], description="transformers, in order")
-    classifier: Step = Field(Step(name="lda"), description="the classifier and its parameters")
+    spatial: bool = Field(default=False, description="put CSP filters ahead of `signal` or `formula`")
+    steps: list[Step] = Field(default=[], description="transformers, in order")
+    classifier: Step = Field(default=Step(name="lda"), description="the classifier and its parameters")
     weight: Weight = 1
 
 
 class Select(Settings):
-    channels: int | None = Field(None, ge=1, description="keep the best N electrodes")
-    bands: int | None = Field(None, ge=1, description="keep the best N outputs of the filter bank")
-    optimizer: str = Field("bga", description="bga, bga1 to bga4, ga, pso or qga")
-    members: int = Field(20, ge=4, description="the optimiser's population")
-    generations: int = Field(20, ge=1, description="its generations; a search smaller than its budget is exhaustive")
+    channels: int | None = Field(default=None, ge=1, description="keep the best N electrodes")
+    bands: int | None = Field(default=None, ge=1, description="keep the best N outputs of the filter bank")
+    optimizer: str = Field(default="bga", description="bga, bga1 to bga4, ga, pso or qga")
+    members: int = Field(default=20, ge=4, description="the optimiser's population")
+    generations: int = Field(
+        default=20, ge=1, description="its generations; a search smaller than its budget is exhaustive"
+    )
 
 
 class Evaluation(Settings):
-    protocol: Literal["kfold", "runs", "sessions", "subjects"] = Field("kfold", description="`--protocol`")
-    folds: int | None = Field(None, ge=2, description="`--folds`")
-    repeats: int = Field(1, ge=1, description="`--repeats`")
-    rivals: list[dict[str, Any]] = Field([], description="the whole configs of the further models that were compared")
+    protocol: Literal["kfold", "runs", "sessions", "subjects"] = Field(default="kfold", description="`--protocol`")
+    folds: int | None = Field(default=None, ge=2, description="`--folds`")
+    repeats: int = Field(default=1, ge=1, description="`--repeats`")
+    rivals: list[dict[str, Any]] = Field(
+        default=[], description="the whole configs of the further models that were compared"
+    )
 
 
 class Config(Settings):
-    model: str = Field("default", description="the shipped model that a config file starts from")
-    description: str = Field("", description="the line that `eegdl models` shows")
-    seed: int = Field(0, ge=0, lt=2**31, description="`--seed`")
+    model: str = Field(default="default", description="the shipped model that a config file starts from")
+    description: str = Field(default="", description="the line that `eegdl models` shows")
+    seed: int = Field(default=0, ge=0, lt=2**31, description="`--seed`")
     data: Data = Data()
-    needs: list[str] | None = Field(None, min_length=1, description="the only channels that the method uses")
-    reference: Literal["none", "average"] = Field("none", description="re-reference to the common average")
-    notch: float | None = Field(None, gt=0, description="mains frequency to remove, in Hz")
-    reject_uv: float | None = Field(None, gt=0, description="do not train on trials that swing more, peak to peak")
+    needs: list[str] | None = Field(default=None, min_length=1, description="the only channels that the method uses")
+    reference: Literal["none", "average"] = Field(default="none", description="re-reference to the common average")
+    notch: float | None = Field(default=None, gt=0, description="mains frequency to remove, in Hz")
+    reject_uv: float | None = Field(
+        default=None, gt=0, description="do not train on trials that swing more, peak to peak"
+    )
     focus: Literal["all", "motor"] = Field(
-        "all", description="on caps of over 24 channels, keep only sensorimotor rows"
+        default="all", description="on caps of over 24 channels, keep only sensorimotor rows"
     )
     filterbank: Filters = Filters()
     align: Align = Align()

@@ -60,7 +60,7 @@ class Decoder(ClassifierMixin, BaseEstimator):
         return self
 
     def fit(self, X: Any, y: Any = None, *, pool: Any = None, init: "Decoder | None" = None) -> Self:
-        """`y` may be left out where `X` has labels. pool: other people's trials. init: a fitted decoder to fine-tune."""
+        """`y` may be left out where `X` has labels. pool: other people's trials. init: a decoder to fine-tune."""
         is_file = Path(self.model).suffix.lower() in (".yaml", ".yml")
         config = load_config(None if is_file else str(self.model), Path(self.model) if is_file else None, self.settings)
         trials = self._trials(X)

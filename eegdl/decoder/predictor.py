@@ -82,10 +82,11 @@ class Predictor(ABC):
         trials = signal.conform(trials)
         result = np.full((len(trials), len(signal.classes)), 1 / len(signal.classes))
         dead = np.array([signal.dead(trial_amplitudes(trial)) for trial in trials.data])
-        sound = ~dead.any(1)
+        sound = dead.sum(1) == 0
         if not sound.all():
             warn(
-                f"Channel {listing(np.array(signal.channels)[dead.any(0)])} is flat in {np.sum(~sound)} of {len(trials)} "
+                f"Channel {listing(np.array(signal.channels)[dead.any(0)])} is flat in "
+                f"{np.sum(~sound)} of {len(trials)} "
                 "trials, but carried signal in training. Those trials get equal probabilities. Check the electrode, "
                 "or train without it by --channels."
             )

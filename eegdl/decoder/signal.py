@@ -13,7 +13,7 @@ _SCALE_LIMIT = 100.0  # sessions and people differ by a few times; units by a th
 
 @dataclass(frozen=True)
 class Signal:
-    """amplitude: the training trials' typical standard deviation in volts. flat: channels that were flat in training."""
+    """amplitude: the training trials' typical standard deviation in volts. flat: their flat channels."""
 
     channels: tuple[str, ...]
     sfreq: float
@@ -56,7 +56,8 @@ class Signal:
             return None
         return (
             f"The signal's scale is {ratio:.3g} times that of the training data ({ratio * self.amplitude * 1e6:.3g} "
-            f"against {self.amplitude * 1e6:.3g} µV): its unit is probably wrong. Give --unit V, mV or uV, or arrays in volts."
+            f"against {self.amplitude * 1e6:.3g} µV): its unit is probably wrong. Give --unit V, mV "
+            "or uV, or arrays in volts."
         )
 
     def dead(self, levels: np.ndarray) -> np.ndarray:

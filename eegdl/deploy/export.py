@@ -28,7 +28,7 @@ TOLERANCE = 1e-4
 
 
 class _Frozen(nn.Module):
-    """A fixed linear filter bank as one matrix for each band: braindecode's own runs on an FFT, which does not export."""
+    """A fixed linear filter bank as one matrix for each band: braindecode's own needs an FFT."""
 
     matrices: Tensor
 

@@ -52,7 +52,8 @@ def _describe(
     names = given or info.get_channel_names() or [""] * info.n_channels
     if len(names) != info.n_channels:
         raise EegdlError(
-            f"The stream has {info.n_channels} channels, but {len(names)} names. Name them all, in order, by --channels."
+            f"The stream has {info.n_channels} channels, but {len(names)} names. Name them all, in "
+            "order, by --channels."
         )
     if not (rate := info.sfreq or sfreq):
         raise EegdlError(f"The stream '{info.name}' states no rate. Give it with --sfreq, or choose the EEG stream.")

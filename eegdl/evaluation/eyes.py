@@ -38,7 +38,8 @@ def eye_check(outcome: Outcome, config: Config) -> dict[str, Any] | None:
     if uses_slow and as_good:
         warn(
             f"Slow waves near the eyes alone score {accuracy:.1%}, against {outcome.hits.mean():.1%} for "
-            f"{outcome.model}, which uses those frequencies. It may be reading eye movements: keep filterbank.bands above 8 Hz."
+            f"{outcome.model}, which uses those frequencies. It may be reading eye movements: keep "
+            "filterbank.bands above 8 Hz."
         )
     channels = [trials.channels[row] for row in rows]
     return {

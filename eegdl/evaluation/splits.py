@@ -132,7 +132,8 @@ def _within_subject(
     groups = _runs(trials, index) if protocol == "runs" else _by_value(trials.origin.session, index)
     if len(groups) < 2:
         raise EegdlError(
-            f"{who}--protocol {protocol} needs at least two {protocol} of each class, but there is one. Each file is a run; "
+            f"{who}--protocol {protocol} needs at least two {protocol} of each class, but there is "
+            "one. Each file is a run; "
             "sessions come from names like sub-01_ses-2. Otherwise use --protocol kfold."
         )
     if protocol == "runs":

@@ -1,12 +1,15 @@
 """FIR design and filtering."""
 
 import math
+from collections.abc import Callable
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 _CHUNK_VALUES = 1 << 18  # outputs per CPU call: about 1 MB, which stays in cache
+_FFT_FROM_TAPS = 64  # per input sample; from there an FFT beats a strided convolution on a CPU
 
 
 def odd_length(seconds: float, sfreq: float) -> int:
@@ -33,27 +36,48 @@ def mirror(x: Tensor, count: int) -> Tensor:
     return x if reflected == count else F.pad(x, (count - reflected, count - reflected))
 
 
+def _by_convolution(kernels: Tensor, stride: int, channels: int, samples: int) -> Callable[[Tensor], Tensor]:
+    """Samples that decimation drops are never computed."""
+    bands, length = kernels.shape
+
+    def apply(x: Tensor) -> Tensor:
+        rows = F.conv1d(mirror(x.reshape(-1, 1, samples), length // 2), kernels[:, None], stride=stride)
+        return rows.reshape(-1, channels, bands, (samples + stride - 1) // stride).transpose(1, 2)
+
+    return apply
+
+
+def _by_fft(kernels: Tensor, stride: int, samples: int) -> Callable[[Tensor], Tensor]:
+    length = kernels.shape[1]
+    size = min(n for odd in (1, 3, 5, 9) for k in range(4, 32) if (n := odd << k) >= samples + length - 1)
+    spectra = torch.fft.rfft(kernels.flip(-1), size)[:, None] / size
+
+    def apply(x: Tensor) -> Tensor:
+        products = torch.fft.rfft(mirror(x, length // 2), size)[:, None] * spectra
+        filtered: Tensor = torch.fft.irfft(products, size, norm="forward")
+        return filtered[..., length - 1 : length - 1 + samples : stride]
+
+    return apply
+
+
 def filter_bank(x: Tensor, kernels: Tensor, stride: int = 1) -> Tensor:
-    """Filter without delay and decimate in one pass: samples that decimation drops are never computed.
+    """Filter without delay and decimate, in one pass.
 
     x: (trials, channels, samples); kernels: (bands, odd length).
     Returns (trials, bands, channels, ceil(samples / stride)).
     """
     channels, samples = x.shape[1:]
-    bands, length = kernels.shape
-    kept = (samples + stride - 1) // stride
-
-    def convolve(part: Tensor) -> Tensor:
-        rows = F.conv1d(mirror(part.reshape(-1, 1, samples), length // 2), kernels[:, None], stride=stride)
-        return rows.reshape(-1, channels, bands, kept).transpose(1, 2)
-
+    apply = _by_convolution(kernels, stride, channels, samples)
     needs_grad = torch.is_grad_enabled() and (x.requires_grad or kernels.requires_grad)
-    if x.device.type != "cpu" or needs_grad or torch.compiler.is_compiling():
-        return convolve(x)
-    step = max(1, _CHUNK_VALUES // (channels * bands * kept))
-    out = x.new_empty(len(x), bands, channels, kept)
+    if x.device.type != "cpu" or x.dtype != torch.float32 or needs_grad or torch.compiler.is_compiling():
+        return apply(x)
+    if kernels.shape[1] > _FFT_FROM_TAPS * stride:
+        apply = _by_fft(kernels, stride, samples)
+    shape = len(x), len(kernels), channels, -(-samples // stride)
+    out = torch.from_numpy(np.empty(shape, np.float32))  # NumPy asks for huge pages, which fill three times faster
+    step = max(1, _CHUNK_VALUES // math.prod(shape[1:]))
     for start in range(0, len(x), step):
-        out[start : start + step] = convolve(x[start : start + step])
+        out[start : start + step] = apply(x[start : start + step])
     return out
 
 

@@ -45,5 +45,5 @@ def braindecode_model(
     if shape != (2, n_classes):
         raise EegdlError(f"braindecode's {name} is no trial classifier: it returns shape {tuple(shape)}.")
     if name.lower() == "eegnet":  # a third faster on a CPU; ATCNet, for one, gets slower
-        model = model.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+        model = model.to(memory_format=torch.channels_last)
     return model.train()

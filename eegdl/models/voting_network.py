@@ -24,7 +24,7 @@ class Rows(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         x = self.spatial(x)
         if self.bands is not None:
-            n_bands, rows, samples = x.shape[1:]
+            n_bands, rows = x.shape[1:3]
             kernels = self.bands.kernels().repeat_interleave(rows, 0)[:, None]
             padded = mirror(x.flatten(1, 2), kernels.shape[-1] // 2)
             x = F.conv1d(padded, kernels, groups=n_bands * rows).unflatten(1, (n_bands, rows))

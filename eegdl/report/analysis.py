@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from eegdl.data.checks import amplitudes, flat_channels
 from eegdl.data.trials import Trials
 from eegdl.decoder.alignment import mean_covariance, whitener
 from eegdl.decoder.model import Model
@@ -65,10 +66,10 @@ def _power(x: np.ndarray, sfreq: float) -> np.ndarray:
 
 
 def spectral_changes(trials: Trials) -> dict[str, Any]:
-    """ERSP in dB and 8-30 Hz ERD/ERS in %, by class, against the rest before the cue or else against all trials' mean."""
+    """ERSP in dB and 8-30 Hz ERD/ERS in %, by class, against the rest before the cue or else all trials' mean."""
     trials = _some(trials)
     rows = [i for name in ("C3", "Cz", "C4") for i, channel in enumerate(trials.channels) if channel == name]
-    rows = rows or np.argsort(-np.ptp(trials.data, axis=2).min(0).astype(bool).astype(int), kind="stable")[:3].tolist()
+    rows = rows or np.flatnonzero(~flat_channels(amplitudes(trials.data)))[:3].tolist()
     power = _power(trials.data[:, rows].astype(float) * 1e6, trials.sfreq) + 1e-12
     rest = (
         None if trials.baseline is None else trials.baseline[:, rows][np.isfinite(trials.baseline[:, rows]).all((1, 2))]

@@ -72,7 +72,7 @@ def plot_erd(changes: dict[str, Any]) -> Figure:
     for k, (axes, channel) in enumerate(zip(row, changes["channels"], strict=True)):
         for i, (name, entry) in enumerate(changes["classes"].items()):
             alpha = "" if entry["alpha"][k] is None else f" (alpha {entry['alpha'][k]:.2f})"
-            times = np.linspace(*changes["window"], len(entry["erd"][k]))
+            times = np.linspace(changes["window"][0], changes["window"][1], len(entry["erd"][k]))
             axes.plot(
                 times, entry["erd"][k], color=CLASS_COLOURS[i % len(CLASS_COLOURS)], label=f" {plain(name, 12)}{alpha}"
             )

@@ -10,19 +10,23 @@ class Settings(BaseModel):
 
 
 class Training(Settings):
-    epochs: int | None = Field(None, ge=1, description="passes over the trials; if unset, enough for `steps`")
-    steps: int = Field(300, ge=1, description="optimiser steps when `epochs` is unset")
-    batch_size: int = Field(32, ge=2, description="trials in a step, on each device")
-    lr: float = Field(0.01, gt=0, description="peak learning rate of AdamW, on a warm-up and cosine schedule")
-    weight_decay: float = Field(0.05, ge=0, description="AdamW's weight decay")
-    label_smoothing: float = Field(0.1, ge=0, lt=1, description="label smoothing of the cross-entropy")
-    augment: float = Field(0.5, ge=0, le=1, description="share of each batch made by segment-and-recombine")
-    segments: int = Field(6, ge=2, description="pieces in a recombined trial")
-    pretrain_steps: int = Field(1000, ge=0, description="steps on the pool before fine-tuning; 0 for none")
-    finetune_lr: float = Field(0.003, gt=0, description="peak learning rate after pretraining or `--init`")
-    device: Literal["auto", "cpu", "cuda", "mps"] = Field("auto", description="auto takes CUDA, then MPS, then the CPU")
-    devices: int = Field(1, ge=1, description="devices on each node; more than one trains by DDP")
-    nodes: int = Field(1, ge=1, description="machines, under torchrun or SLURM")
-    precision: Literal["auto", "32", "bf16", "16"] = Field("auto", description="auto is mixed on CUDA, else 32")
-    compile: bool = Field(False, description="run the network through `torch.compile`")
-    logger: Literal["csv", "tensorboard"] = Field("csv", description="tensorboard writes its logs beside the CSV")
+    epochs: int | None = Field(default=None, ge=1, description="passes over the trials; if unset, enough for `steps`")
+    steps: int = Field(default=300, ge=1, description="optimiser steps when `epochs` is unset")
+    batch_size: int = Field(default=32, ge=2, description="trials in a step, on each device")
+    lr: float = Field(default=0.01, gt=0, description="peak learning rate of AdamW, on a warm-up and cosine schedule")
+    weight_decay: float = Field(default=0.05, ge=0, description="AdamW's weight decay")
+    label_smoothing: float = Field(default=0.1, ge=0, lt=1, description="label smoothing of the cross-entropy")
+    augment: float = Field(default=0.5, ge=0, le=1, description="share of each batch made by segment-and-recombine")
+    segments: int = Field(default=6, ge=2, description="pieces in a recombined trial")
+    pretrain_steps: int = Field(default=1000, ge=0, description="steps on the pool before fine-tuning; 0 for none")
+    finetune_lr: float = Field(default=0.003, gt=0, description="peak learning rate after pretraining or `--init`")
+    device: Literal["auto", "cpu", "cuda", "mps"] = Field(
+        default="auto", description="auto takes CUDA, then MPS, then the CPU"
+    )
+    devices: int = Field(default=1, ge=1, description="devices on each node; more than one trains by DDP")
+    nodes: int = Field(default=1, ge=1, description="machines, under torchrun or SLURM")
+    precision: Literal["auto", "32", "bf16", "16"] = Field(default="auto", description="auto is mixed on CUDA, else 32")
+    compile: bool = Field(default=False, description="run the network through `torch.compile`")
+    logger: Literal["csv", "tensorboard"] = Field(
+        default="csv", description="tensorboard writes its logs beside the CSV"
+    )

@@ -44,7 +44,7 @@ def _flat(tree: dict[str, Any], prefix: str = "") -> dict[str, Any]:
 class _Numbered(optuna.samplers.BaseSampler):
     """Gives trial 0 the untuned values, and seeds the named sampler afresh by each trial's number.
 
-    A seeded sampler starts the same sequence in every process, so a resumed study or a second worker would repeat trials.
+    A seeded sampler starts the same sequence in every process, so a resumed or shared study would repeat trials.
     """
 
     def __init__(self, name: str, space: Space) -> None:

@@ -34,12 +34,18 @@ def default_space(config: Config, trials: Trials) -> dict[str, Any]:
         space["filterbank.bands.0"] = [[low, high], [low + 2, high], [low, high - 6], [low, low + 8]]
     if config.covariance:
         space["covariance.gamma"] = {"low": 0.01, "high": 0.5, "log": True}
+        space |= {
+            "covariance.views.0.lags": {"low": 1, "high": 4},
+            "covariance.views.0.segments": {"low": 1, "high": 4},
+        }
     if config.networks or (config.classical and config.classical.features == "csp"):
         space["csp.filters"] = sorted({2, 4, 6, config.csp.filters})
         space["csp.gammas"] = [config.csp.gammas, [0.01], [0.1], [0.3]]
         if config.data.pool:
             space["csp.betas"] = [config.csp.betas, [0], [0.2], [0.4]]
     if config.networks:
+        if config.training.epochs is None:
+            space["training.steps"] = sorted({max(1, config.training.steps * k // 3) for k in (1, 2, 3)})
         space["training.lr"] = {"low": config.training.lr / 4, "high": config.training.lr * 3, "log": True}
         space |= {
             f"{name}.dropout": {"low": 0.1, "high": 0.7} for name in ("network", "power") if getattr(config, name)
@@ -106,7 +112,7 @@ class Space:
 
     def untuned(self) -> dict[str, Any]:
         """The parameters that trial 0 is listed under. It runs the config as it is, even outside the space."""
-        params = {}
+        params: dict[str, Any] = {}
         for key, d in self.distributions.items():
             value = list(self.trials.window) if key == "data.window" else setting(self.config, key)
             if isinstance(d, CategoricalDistribution):

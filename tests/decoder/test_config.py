@@ -9,7 +9,8 @@ from eegdl.decoder.yaml_text import dump_yaml, parse_yaml
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
 def test_configs_as_people_save_them(tmp_path, encoding):
-    text = "# réglages\r\n\r\nModel: CSP-LDA\r\nTraining:\r\n  LR: 1e-3\r\ndata:\r\n  events: {010: no, T2: Côté droit}\r\n"
+    text = "# réglages\r\n\r\nModel: CSP-LDA\r\nTraining:\r\n  LR: 1e-3\r\n"
+    text += "data:\r\n  events: {010: no, T2: Côté droit}\r\n"
     (tmp_path / "c.yaml").write_bytes(text.encode(encoding))
     config = load_config(file=tmp_path / "c.yaml")
     assert (config.model, config.training.lr, config.data.events) == (

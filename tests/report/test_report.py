@@ -76,7 +76,8 @@ def test_in_a_browser_every_figure_loads_and_nothing_overflows(awkward_run, tmp_
     shutil.copy(awkward_run / "report.html", "report.html")
     Path("frame.html").write_text(
         """<iframe src="report.html" width="360"></iframe><iframe src="report.html" width="1200"></iframe><script>
-        onload = () => document.title = JSON.stringify([...document.querySelectorAll("iframe")].map(({contentDocument: d}) =>
+        const pages = [...document.querySelectorAll("iframe")]
+        onload = () => document.title = JSON.stringify(pages.map(({contentDocument: d}) =>
           [d.documentElement.scrollWidth - d.documentElement.clientWidth, [...d.images].map(i => i.naturalWidth > 0),
            d.querySelector("h1").innerText]))</script>"""
     )

@@ -53,7 +53,7 @@ class _View(nn.Module):
     def fit(self, lesson: Lesson, warm: bool) -> Tensor:
         if not warm:
             self.tangent.fit(take_bands(lesson.x, self.bands))
-        trusts = (1.0,) if warm else (0.0,)
+        trusts: tuple[float, ...] = (1.0,) if warm else (0.0,)
         if lesson.pool is not None and not warm:
             some = torch.linspace(0, len(lesson.pool.x) - 1, min(len(lesson.pool.x), _POOL_TRIALS)).long()
             pooled = lesson.pool.x

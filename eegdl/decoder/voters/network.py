@@ -34,7 +34,7 @@ def _trunk(config: Config, net: Network, rows: int, layout: Layout) -> nn.Module
     if net.name == "log-power":
         return LogEnergy(*shape, segments=net.segments, **shared)
     if net.name == "formula-net":
-        return FormulaNet(*shape, segments=net.segments, seed=config.seed, **config.formula.model_dump(), **shared)
+        return FormulaNet(*shape, segments=net.segments, seed=config.seed, **(config.formula.model_dump() | shared))
     if net.name in ("lstm", "lstm-cnn"):
         sizes: dict[str, Any] = {"hidden": 8 * net.width, "convolve": net.name == "lstm-cnn", "dropout": net.dropout}
         return Separate([RecurrentNet(rows, layout.n_classes, **sizes) for _ in range(net.voters)])

@@ -1,0 +1,35 @@
+VENV ?= .venv
+PYTHON ?= python3
+BIN := $(VENV)/bin
+AN_MODELS := d-acsp-v,an-d-acsp,an-acsp,an-rcsp,an-fbcsp,an-csp,an-svm,an-forest,an-lstm,an-lstm-cnn
+
+.PHONY: demo test lint an-2023
+
+demo: $(VENV)/.installed
+	$(BIN)/eegdl train
+
+test: $(VENV)/.installed-dev
+	$(BIN)/pytest -q -n 2 --dist loadfile
+
+lint: $(VENV)/.installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+# The tables of An et al. (2023), from the folder DATA that holds BCI Competition IV 2a's A01T.gdf to A09T.gdf.
+an-2023: $(VENV)/.installed
+	$(BIN)/eegdl evaluate "$(DATA)/A0?T.gdf" --pool "$(DATA)/A0?T.gdf" --model $(AN_MODELS) \
+		--folds 10 --window 0 4 --set data.keep_rejected=true --out runs/an-2023 $(FLAGS)
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --upgrade pip
+
+$(VENV)/.installed: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install -e .
+	touch $@
+
+$(VENV)/.installed-dev: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install $(PIP_FLAGS) -e ".[dev]"
+	touch $@ $(VENV)/.installed

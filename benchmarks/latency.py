@@ -1,0 +1,68 @@
+"""One decision on a 22-channel, 4 s trial in ONNX Runtime on one thread, and memory over an hour of streaming."""
+
+import argparse
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks import peers
+from benchmarks.timing import memory
+from eegdl import Trials
+from eegdl.decoder.catalog import load_config, with_settings
+from eegdl.decoder.fitting import fit_model
+from eegdl.deploy.export import export
+from eegdl.deploy.live import LiveDecoder, LiveOptions
+from eegdl.deploy.runtime import open_predictor
+
+RNG = np.random.default_rng(0)
+
+
+def milliseconds(work, count):
+    times = []
+    for _ in range(count + 20):
+        start = time.perf_counter()
+        work()
+        times.append(1000 * (time.perf_counter() - start))
+    return "{:.2f} | {:.2f}".format(*np.percentile(times[20:], [50, 99]))
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("models", nargs="*", default=["default", "csp-lda", "tangent-space", *peers.EPOCHS])
+    parser.add_argument("--minutes", type=int, default=60, help="of signal, streamed through the first model")
+    parser.add_argument("--keep", type=Path, help="a folder in which exports are kept for the next run")
+    args = parser.parse_args()
+    trials = Trials.from_array(1e-5 * RNG.standard_normal((32, 22, 1000)), np.arange(32) % 4, sfreq=250)
+    with tempfile.TemporaryDirectory() as scratch:
+        files = {name: (args.keep or Path(scratch)) / f"{name}.onnx" for name in args.models}
+        for name, file in files.items():
+            if not file.exists():
+                config = peers.network_config(name, "graz-2a", 32) if name in peers.EPOCHS else load_config(name)
+                export(fit_model(with_settings(config, {"training.epochs": 1}), trials), file)
+        predictors = {name: open_predictor(file) for name, file in files.items()}
+    print("| Model | Median (ms) | 99th percentile (ms) |\n|---|---|---|")
+    for name, predictor in predictors.items():
+        print(
+            f"| {name} | {milliseconds(lambda predictor=predictor: predictor.run(trials.data[:1]), 1000)} |", flush=True
+        )
+    decoder, sizes = LiveDecoder(predictors[args.models[0]], trials.channels, 250, 1.0, LiveOptions()), []
+
+    def half_second():
+        decoder.push(1e-5 * RNG.standard_normal((22, 125)))
+
+    print(f"| {args.models[0]}, a streamed step with checks and online alignment | {milliseconds(half_second, 300)} |")
+    for _ in range(args.minutes):
+        for _ in range(120):
+            half_second()
+        sizes.append(memory())
+    if sizes:
+        print(
+            f"Resident memory: {sizes[0]:.1f} MB after one minute of signal, {sizes[-1]:.1f} after "
+            f"{len(sizes)}, at most {max(sizes):.1f}"
+        )
+
+
+if __name__ == "__main__":
+    main()

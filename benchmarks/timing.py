@@ -1,0 +1,57 @@
+"""Timing two things in turn, and printing rows as they come."""
+
+import gc
+import statistics
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+import torch
+
+
+@dataclass(frozen=True)
+class Timing:
+    seconds: float
+    megabytes: float  # the peak above what was held before; NaN where it cannot be read
+
+
+def memory(field: str = "VmRSS") -> float:
+    """A line of this process's status in MB, on Linux."""
+    status = Path("/proc/self/status")
+    lines = status.read_text().splitlines() if status.exists() else []
+    return next((int(line.split()[1]) / 1024 for line in lines if line.startswith(field)), float("nan"))
+
+
+def _once(work: Callable[[], object], device: str) -> Timing:
+    gc.collect()
+    if device == "cuda":
+        torch.cuda.synchronize()
+        torch.cuda.reset_peak_memory_stats()
+    elif (reset := Path("/proc/self/clear_refs")).exists():
+        reset.write_text("5")
+    before, start = torch.cuda.memory_allocated() / 2**20 if device == "cuda" else memory(), time.perf_counter()
+    work()
+    if device == "cuda":
+        torch.cuda.synchronize()
+    seconds = time.perf_counter() - start
+    return Timing(
+        seconds, (torch.cuda.max_memory_allocated() / 2**20 if device == "cuda" else memory("VmHWM")) - before
+    )
+
+
+def in_turn(*works: Callable[[], object], repeats: int = 5, device: str = "cpu") -> list[Timing]:
+    """Each work's median time and highest peak. The caller has run each once already, to check its output."""
+    rounds = [[_once(work, device) for work in works] for _ in range(repeats)]
+    return [
+        Timing(statistics.median(t.seconds for t in own), max(t.megabytes for t in own))
+        for own in zip(*rounds, strict=True)
+    ]
+
+
+def row(work: str, peer: str, ours: Timing, theirs: Timing) -> None:
+    print(
+        f"| {work} | {peer} | {ours.seconds:.3g} s | {theirs.seconds:.3g} s | {theirs.seconds / ours.seconds:.2f}x "
+        f"| {ours.megabytes:.0f} / {theirs.megabytes:.0f} |",
+        flush=True,
+    )
