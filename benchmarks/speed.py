@@ -114,13 +114,11 @@ def rcsp(device):
 
 def plain_scs_cnn(net, x):
     """The same layers and weights in the usual order (convolve, normalise, rectify, pool) and memory layout."""
-    x = F.max_pool2d(F.relu(net.stem_norm(net.stem(x)[..., :-1])), (1, 4))
+    x = F.max_pool2d(F.relu(net.stem_norm(net.stem(x))), (1, 4))
     for block in net.blocks:
-        main = F.max_pool2d(F.relu(block.conv_norm(block.conv(x)[..., : x.shape[-1]])), (1, block.pool))
-        skipped = F.conv2d(x, block.shortcut.weight, stride=(1, block.pool))[..., : main.shape[-1]]
-        x = F.relu(block.norm(block.widen(main) + skipped))
-    x = F.avg_pool2d(F.relu(net.top_norm(net.top(x)[..., : net.steps])), (1, net.average))
-    return net.classifier(x.flatten(1)[:, None])
+        main = block.pool(F.relu(block.conv_norm(block.conv(x))))
+        x = F.relu(block.norm(block.widen(main) + block.shortcut(x)))
+    return net.classify(F.relu(net.top_norm(net.top(x))), 1)
 
 
 def stepper(network, forward, x, bfloat16=False):

@@ -10,4 +10,5 @@ covariance:
     - {bands: rest, diagonal: 2.5}
 network: {name: scs-cnn, bands: first, width: 8, blocks: 1, weight: 1.5, half_trials: 200}
 power: {name: log-power, bands: rest, segments: 8, learn_bands: true, weight: 1.5, half_trials: 200}
-training: {steps: 150}
+csp: {most_rows: 8}
+training: {steps: 150, most_epochs: 30}

@@ -6,8 +6,9 @@ import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import TextIO
 
-from eegdl.errors import EegdlError
+from eegdl.errors import EegdlError, warn
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -40,24 +41,34 @@ def write_text(path: Path, text: str) -> None:
         draft.write_bytes(text.encode("utf-8", errors="replace"))
 
 
-def detect_encoding(path: Path) -> str:
-    """Go by the byte-order mark, else UTF-16 by its zero bytes, else UTF-8, else Windows-1252."""
+def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+
+
+codecs.register_error("eegdl-windows-1252", _as_windows_1252)
+
+
+def open_text(path: Path) -> TextIO:
+    """Go by the byte-order mark, else UTF-16 by its zero bytes, else UTF-8, whose stray bytes are Windows-1252."""
     with path.open("rb") as handle:
         block = handle.read(1 << 20)
-        for mark, encoding in _MARKS:
-            if block.startswith(mark):
-                return encoding
-        for offset, encoding in ((1, "utf-16-le"), (0, "utf-16-be")):
-            if block[offset:400:2].count(0) > len(block[:400]) / 4:
-                return encoding
-        decoder = codecs.getincrementaldecoder("utf-8")()
-        try:
-            while block:
-                decoder.decode(block)
-                block = handle.read(1 << 20)
-        except UnicodeDecodeError:
-            return "cp1252"
-    return "utf-8"
+    marked = [encoding for mark, encoding in _MARKS if block.startswith(mark)]
+    marked += [
+        name for at, name in ((1, "utf-16-le"), (0, "utf-16-be")) if block[at:400:2].count(0) > len(block[:400]) / 4
+    ]
+    if marked:
+        return path.open(encoding=marked[0], errors="replace")
+    try:
+        codecs.getincrementaldecoder("utf-8")().decode(block)
+    except UnicodeDecodeError as error:
+        line, word = block.count(b"\n", 0, error.start) + 1, block[error.start : error.start + 8].splitlines()[0]
+        warn(
+            f"{path} is not UTF-8, so it is read as Windows-1252: line {line} has "
+            f"'{word.decode('cp1252', 'replace')}'. "
+            "If that looks wrong, save the file as UTF-8."
+        )
+    return path.open(encoding="utf-8", errors="eegdl-windows-1252")
 
 
 def read_text(path: Path, limit: int) -> str:
@@ -65,8 +76,7 @@ def read_text(path: Path, limit: int) -> str:
     try:
         if path.stat().st_size > limit:
             raise EegdlError(f"{path} has {path.stat().st_size:,} bytes; the limit for such a file is {limit:,}.")
-        return path.read_text(detect_encoding(path))
+        with open_text(path) as handle:
+            return handle.read()
     except OSError as error:
         raise EegdlError(f"Cannot read {path}: {error.strerror or error}.") from error
-    except UnicodeError as error:
-        raise EegdlError(f"{path} is not text in a known encoding. Save it as UTF-8.") from error

@@ -2,12 +2,13 @@
 
 import re
 import shlex
+import unicodedata
 from collections import Counter
 from collections.abc import Mapping, Sequence
 
 from eegdl.data.options import ReadOptions
 from eegdl.data.recording import UNKNOWN, Marker, Recording, marker_name
-from eegdl.errors import EegdlError, listing
+from eegdl.errors import EegdlError, listing, warn
 
 _MOVEMENT = re.compile(
     r"((imagine[d]?|imagery|mi)[ _-])?((left|right|both)([ _-]?(hands?|fists?|arms?|foot|feet|legs?))?"
@@ -17,7 +18,7 @@ _REST = ("rest", "idle", "relax")
 
 
 def _key(name: str) -> str:
-    return "".join(marker_name(name).casefold().split())
+    return "".join(unicodedata.normalize("NFKC", marker_name(name)).casefold().split())
 
 
 def _spellings(name: str) -> list[str]:
@@ -55,7 +56,8 @@ def find_cues(recordings: Sequence[Recording], options: ReadOptions, strict: boo
     """
     events = {_key(marker): marker_name(name) for marker, name in (options.events or {}).items()}
     classes = {_key(name): marker_name(name) for name in options.classes or []}
-    found = list(dict.fromkeys(marker.name for recording in recordings for marker in recording.markers))
+    counts = Counter(marker.name for recording in recordings for marker in recording.markers)
+    found = sorted(counts, key=lambda name: (-counts[name], name.isupper()))  # of several spellings, the usual one wins
     evident = {_key(name): name.rpartition("/")[2] for name in reversed(evident_classes(found))}
     cues = []
     for recording in recordings:
@@ -77,7 +79,14 @@ def find_cues(recordings: Sequence[Recording], options: ReadOptions, strict: boo
         cues.append([m for m in named if not (strict and classes) or m.name in (UNKNOWN, *classes.values())])
     if strict:
         _check(recordings, cues, options)
+        _warn_of_twins({cue.name for marks in cues for cue in marks})
     return cues
+
+
+def _warn_of_twins(names: set[str]) -> None:
+    bare = {name: name.casefold().strip(".,;:!*_'\" ") for name in sorted(names)}
+    if twins := [name for name, word in bare.items() if list(bare.values()).count(word) > 1]:
+        warn(f"The classes {listing(map(repr, twins))} look alike. If they are one class, join them with --events.")
 
 
 def guess_events(counts: Mapping[str, int]) -> str:

@@ -87,6 +87,9 @@ class Align(Settings):
 
 class Csp(Settings):
     filters: int = Field(default=4, ge=1, le=256, description="filters for each band and class")
+    most_rows: int | None = Field(
+        default=None, ge=1, description="fewer filters for each class, to stay within this in a band"
+    )
     betas: list[Share] = Field(
         default=[0, 0.1, 0.2, 0.3, 0.4], min_length=1, description="weights of the pool to choose from"
     )

@@ -74,9 +74,10 @@ def parse_yaml(text: str, source: str) -> Any:
 
 def read_yaml(path: Path) -> dict[str, Any]:
     content = parse_yaml(read_text(path, limits.CONFIG_BYTES), str(path))
-    if not isinstance(content, dict | None):
-        raise EegdlError(f"{path} must hold `key: value` lines, but holds a {type(content).__name__}.")
-    return {str(key): value for key, value in (content or {}).items()}
+    if not isinstance(content, dict):
+        found = "is empty" if content is None else f"holds a {type(content).__name__}"
+        raise EegdlError(f"{path} must hold `key: value` lines, but {found}.")
+    return {str(key): value for key, value in content.items()}
 
 
 def dump_yaml(content: Any) -> str:

@@ -81,6 +81,21 @@ def filter_bank(x: Tensor, kernels: Tensor, stride: int = 1) -> Tensor:
     return out
 
 
+def filter_each_band(x: Tensor, kernels: Tensor) -> Tensor:
+    """Filter (trials, bands, rows, samples), padded with zeros, by each band's own kernel (bands, odd length).
+
+    Time is cut into blocks, and each block of output is two matrix products. On a CPU, the gradient of a depthwise
+    convolution costs several times as much.
+    """
+    (bands, length), (_, _, rows, samples) = kernels.shape, x.shape
+    size = length - 1
+    count = -(-samples // size) + 1
+    toeplitz = F.pad(kernels, (size - 1, size - 1)).unfold(-1, size, 1).flip(-1)
+    blocks = F.pad(x.transpose(0, 1), (size // 2, count * size - samples - size // 2)).reshape(bands, -1, size)
+    filtered = torch.baddbmm(blocks @ toeplitz[:, :size], blocks.roll(-1, 1), toeplitz[:, size:])
+    return filtered.view(bands, -1, rows, count * size)[..., :samples].transpose(0, 1)
+
+
 def nuisance_basis(samples: int, sfreq: float, notch: float | None = None) -> Tensor:
     """Return orthonormal columns (samples, k) that span an offset, a drift and, with `notch`, mains hum.
 

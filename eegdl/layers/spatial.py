@@ -6,12 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from eegdl.functional.covariance import covariance
-from eegdl.functional.csp import ClassSums, n_problems, select_csp
-
-
-def csp_rows(n_channels: int, n_classes: int, n_filters: int) -> int:
-    """The number of filters that CSP gives in each band."""
-    return n_problems(n_classes) * min(n_filters, n_channels)
+from eegdl.functional.csp import ClassSums, select_csp
 
 
 class RegularisedCSP(nn.Module):

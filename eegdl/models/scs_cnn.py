@@ -11,32 +11,25 @@ _STEM = (10, 4)  # kernel, pool
 _BLOCKS = ((8, 3), (5, 2), (3, 2), (2, 2))
 
 
-def _conv(inputs: int, outputs: int, kernel: int, voters: int) -> nn.Conv2d:
-    return nn.Conv2d(
-        voters * inputs, voters * outputs, (1, kernel), padding=(0, kernel // 2), groups=voters, bias=False
-    )
-
-
-def _pool(x: Tensor, size: int, length: int) -> Tensor:
-    """Max-pool to `length` steps; this also drops the extra step that an even kernel leaves."""
-    return F.max_pool2d(x, (1, size))[..., :length]
+def _conv(inputs: int, outputs: int, kernel: int, voters: int, stride: int = 1, padded: bool = True) -> nn.Conv2d:
+    padding = 0, kernel // 2 * padded
+    return nn.Conv2d(voters * inputs, voters * outputs, (1, kernel), (1, stride), padding, groups=voters, bias=False)
 
 
 class _Block(nn.Module):
-    """X1 convolution, pool and X2 1x1 convolution, beside the strided 1x1 shortcut X3."""
+    """X1 convolution, pool and X2 1x1 convolution, beside the strided 1x1 shortcut X3. Leaves ceil(steps / pool)."""
 
-    def __init__(self, width: int, kernel: int, pool: int, voters: int) -> None:
+    def __init__(self, width: int, kernel: int, pool: int, voters: int, steps: int) -> None:
         super().__init__()
-        self.pool = pool
         self.conv, self.conv_norm = _conv(width, width, kernel, voters), nn.BatchNorm2d(voters * width)
-        self.widen, self.shortcut = _conv(width, 2 * width, 1, voters), _conv(width, 2 * width, 1, voters)
+        # An even kernel adds a step, which must not open a window of its own.
+        self.pool = nn.MaxPool2d((1, pool), ceil_mode=steps % pool != 0)
+        self.widen, self.shortcut = _conv(width, 2 * width, 1, voters), _conv(width, 2 * width, 1, voters, pool)
         self.norm = nn.BatchNorm2d(voters * 2 * width)
 
     def forward(self, x: Tensor) -> Tensor:
-        length = x.shape[-1] // self.pool
-        main = F.relu(self.conv_norm(_pool(self.conv(x), self.pool, length)), inplace=True)
-        skipped = self.shortcut(x[..., : length * self.pool : self.pool])
-        return F.relu(self.norm(self.widen(main) + skipped), inplace=True)
+        main = F.relu(self.conv_norm(self.pool(self.conv(x))), inplace=True)
+        return F.relu(self.norm(self.widen(main).add_(self.shortcut(x))), inplace=True)
 
 
 class SCSCNN(nn.Module):
@@ -67,19 +60,26 @@ class SCSCNN(nn.Module):
                 "Lower network.blocks or use a longer window."
             )
         self.stem, self.stem_norm = _conv(1, width, _STEM[0], voters), nn.BatchNorm2d(voters * width)
-        self.blocks = nn.Sequential(*(_Block(width << i, *shape, voters) for i, shape in enumerate(_BLOCKS[:blocks])))
+        self.blocks, steps = nn.Sequential(), (n_samples + 1) // _STEM[1]
+        for i, (kernel, pool) in enumerate(_BLOCKS[:blocks]):
+            self.blocks.append(_Block(width << i, kernel, pool, voters, steps))
+            steps = -(-steps // pool)
         top = width << (blocks + 1)
-        self.top, self.top_norm = _conv(top // 2, top, 2, voters), nn.BatchNorm2d(voters * top)
-        self.steps = n_samples // stride
-        self.average = max(min(3, self.steps), self.steps // 3)
-        self.classifier = VoterLinear(voters, top * n_rows * (self.steps // self.average), n_classes, dropout)
+        self.top, self.top_norm = _conv(top // 2, top, 2, voters, padded=steps == 1), nn.BatchNorm2d(voters * top)
+        steps = steps - 1 or 2
+        self.average = max(min(3, steps), steps // 3)
+        self.classifier = VoterLinear(voters, top * n_rows * (steps // self.average), n_classes, dropout)
+
+    def classify(self, x: Tensor, voters: int) -> Tensor:
+        """Average over time and classify, in an order that keeps the gradient channels-last too."""
+        features = F.avg_pool2d(x, (1, self.average)).permute(0, 2, 3, 1).unflatten(-1, (voters, -1))
+        logits: Tensor = self.classifier(features.permute(0, 3, 1, 2, 4).flatten(2))
+        return logits
 
     def forward(self, x: Tensor) -> Tensor:
-        voters, samples = x.shape[1], x.shape[-1]
+        # Pooling before normalising, and never slicing, keep the tensors small and channels-last throughout.
+        voters = x.shape[1]
         if not torch.compiler.is_exporting():
             x = x.to(memory_format=torch.channels_last)
-        x = F.relu(self.stem_norm(_pool(self.stem(x), _STEM[1], samples // _STEM[1])), inplace=True)
-        x = F.relu(self.top_norm(self.top(self.blocks(x))[..., : self.steps]), inplace=True)
-        x = F.avg_pool2d(x, (1, self.average))
-        logits: Tensor = self.classifier(x.unflatten(1, (voters, -1)).flatten(2))
-        return logits
+        x = F.relu(self.stem_norm(F.max_pool2d(self.stem(x), (1, _STEM[1]))), inplace=True)
+        return self.classify(F.relu(self.top_norm(self.top(self.blocks(x))), inplace=True), voters)

@@ -3,10 +3,9 @@
 from collections.abc import Sequence
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 
-from eegdl.functional.filters import mirror
+from eegdl.functional.filters import filter_each_band
 from eegdl.layers import FilterBank, SpatialFilter
 
 
@@ -24,10 +23,7 @@ class Rows(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         x = self.spatial(x)
         if self.bands is not None:
-            n_bands, rows = x.shape[1:3]
-            kernels = self.bands.kernels().repeat_interleave(rows, 0)[:, None]
-            padded = mirror(x.flatten(1, 2), kernels.shape[-1] // 2)
-            x = F.conv1d(padded, kernels, groups=n_bands * rows).unflatten(1, (n_bands, rows))
+            x = filter_each_band(x, self.bands.kernels())
         return x.unflatten(2, (self.voters, -1)).transpose(1, 2).flatten(2, 3)
 
 

@@ -27,7 +27,8 @@ _FEWEST_EPOCHS = 5
 
 def count_epochs(batches: Batches) -> int:
     settings = batches.settings
-    return settings.epochs or max(-(-settings.steps // len(batches)), min(_FEWEST_EPOCHS, settings.steps))
+    enough = max(-(-settings.steps // len(batches)), min(_FEWEST_EPOCHS, settings.steps))
+    return settings.epochs or min(enough, settings.most_epochs or enough)
 
 
 @contextmanager

@@ -34,6 +34,8 @@ VARIANTS = {
         {"encoding": "cp1252"},
     ),
     "row of units": (lambda r: [r[0], ["s", "uV", "uV", "uV", ""], *r[1:]], {}),
+    "row of dashes": (lambda r: [r[0], ["-"] * 5, *r[1:]], {}),
+    "a spreadsheet error for the first time": (lambda r: [r[0], ["#VALUE!", *r[1][1:]], *r[2:]], {}),
     "decimal commas": (commas, {"delimiter": ";"}),
     "quoted decimal commas": (lambda r: [[f'"{cell}"' for cell in row] for row in commas(r)], {}),
     "title and footer": (lambda r: [["Session 3, 2024"], ["", "", "", "", ""], *r, ["End of file"]], {}),
@@ -67,6 +69,21 @@ def test_a_torn_row_costs_its_trial_and_shifts_nothing(few, torn):
         trials = eegdl.read(write_table(Path("a.csv"), rows))
     assert any("line 902" in str(warning.message) for warning in caught)
     np.testing.assert_allclose(trials.data, few.data[[0, 2, 3]], atol=1e-10)
+
+
+def test_numbers_in_a_notation_that_we_do_not_read_never_drop_their_channel(few):
+    rows = [[f"({cell[1:]})" if cell.startswith("-") else cell for cell in row] for row in table_rows(few)]
+    with pytest.raises(EegdlError, match=r"Line \d+ has '\(.*not a number"):
+        eegdl.read(write_table(Path("a.csv"), rows))
+
+
+def test_a_doubtful_code_page_and_twin_classes_are_pointed_out(events):
+    with pytest.warns(EegdlWarning, match="not UTF-8.*line 2"):
+        eegdl.read(
+            "a_raw.fif", labels=write_table(Path("e.csv"), [events[0], [events[1][0], "лево"]], encoding="cp1251")
+        )
+    with pytest.warns(EegdlWarning, match="'b c', 'b c.' look alike"):
+        eegdl.read("a_raw.fif", labels=write_table(Path("e.csv"), [*events, ["3", "b c."]]))
 
 
 def test_no_trial_spans_a_pause(few):
@@ -145,6 +162,7 @@ def test_events_tables(few, events, change, style):
         (timed("onset", lambda t: f"{1000 * t:.0f}"), "onset_ms"),
         (lambda r: [*r, ["soon", "b c"]], "line 6: the onset 'soon'"),
         (lambda r: [*r, ["3"]], "line 6"),
+        (lambda r: [*r, ["#REF!", "b c"]], "line 6: the onset '#REF!'"),
         (lambda r: r[1:], "needs a header"),
     ],
 )

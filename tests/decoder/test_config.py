@@ -7,6 +7,7 @@ from eegdl.decoder.catalog import load_config, model_names
 from eegdl.decoder.yaml_text import dump_yaml, parse_yaml
 
 
+@pytest.mark.usefixtures("quietly")
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
 def test_configs_as_people_save_them(tmp_path, encoding):
     text = "# réglages\r\n\r\nModel: CSP-LDA\r\nTraining:\r\n  LR: 1e-3\r\n"
@@ -43,6 +44,7 @@ BOMB = "a: &a [x,x,x,x,x,x,x,x]\n" + "".join(
         ("filterbank: {bands: [[30, 8]]}", "smaller than the second"),
         ("covariance: {views: [{bands: [9]}]}", "use band 9"),
         ("- a", "key: value"),
+        ("", "is empty"),
         ("a: !!python/object/apply:print [1]", "not valid YAML"),
         ("a: " + "[" * 50 + "]" * 50, "nests deeper"),
         ("a: &a [*a]", "aliases"),

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import signal
 
-from eegdl.functional.filters import filter_bank, nuisance_basis, sinc_kernels
+from eegdl.functional.filters import filter_bank, filter_each_band, nuisance_basis, sinc_kernels
 
 
 @given(st.floats(0.5, 40), st.floats(0.5, 20), st.sampled_from([125, 160, 250, 1000]), st.integers(10, 200))
@@ -23,6 +23,14 @@ def test_filtering_and_decimating_is_scipys_convolution(trials, channels, sample
     expected = np.stack([signal.fftconvolve(padded, k[None, None], "valid", axes=-1) for k in kernels.numpy()], 1)
     ours = filter_bank(x.requires_grad_(with_grad), kernels, stride)
     np.testing.assert_allclose(ours.detach(), expected[..., ::stride], atol=1e-5)
+
+
+@given(st.integers(8, 90), st.integers(1, 20))
+def test_each_band_gets_its_own_kernel(samples, half):
+    generator = torch.Generator().manual_seed(samples)
+    x, kernels = torch.randn(2, 3, 2, samples, generator=generator), torch.randn(3, 2 * half + 1, generator=generator)
+    expected = signal.fftconvolve(x, kernels.flip(-1)[None, :, None], axes=-1)[..., half:-half]
+    np.testing.assert_allclose(filter_each_band(x, kernels), expected, atol=1e-4)
 
 
 def test_gradients_reach_signal_and_edges():

@@ -2,6 +2,8 @@ import sys
 
 import pytest
 import torch
+from hypothesis import given
+from hypothesis import strategies as st
 
 from eegdl import EegdlError
 from eegdl.models.braindecode import braindecode_model
@@ -14,6 +16,11 @@ def test_paper_size_has_the_layers_of_table_2():
     blocks = [shape for w, k in ((32, 8), (64, 5), (128, 3), (256, 2)) for shape in ((w, k), (2 * w, 1), (2 * w, 1))]
     assert shapes == [(32, 10), *blocks, (1024, 2)]
     assert network(torch.randn(2, 1, 2, 1000)).shape == (2, 1, 4)
+
+
+@given(st.integers(96, 300), st.integers(0, 4))
+def test_any_length_passes_any_depth(samples, blocks):
+    assert SCSCNN(1, samples, 3, width=1, blocks=blocks)(torch.randn(2, 1, 1, samples)).shape == (2, 1, 3)
 
 
 def test_grouped_voters_do_not_hear_each_other():

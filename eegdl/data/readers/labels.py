@@ -6,7 +6,7 @@ from pathlib import Path
 
 from eegdl import limits
 from eegdl.data.options import ReadOptions
-from eegdl.data.readers.text import MISSING, Dialect, is_number, lines, split
+from eegdl.data.readers.text import MISSING, Dialect, is_comment, is_number, lines, split
 from eegdl.data.readers.variables import LABEL_NAMES, as_vector, label_vector, load_variables
 from eegdl.data.recording import UNKNOWN, Marker, marker_name
 from eegdl.errors import EegdlError
@@ -69,7 +69,7 @@ def _events_table(path: Path, rows: list[tuple[int, str]], sfreq: float) -> tupl
                 body = [
                     (n, cells)
                     for n, text in rows[position + 1 :]
-                    if text[0] != "#" and (cells := split(text, delimiter))
+                    if not is_comment(text) and (cells := split(text, delimiter))
                 ]
                 body = [(n, cells) for n, cells in body if [cell.lower() for cell in cells] != header]
                 return _events(path, body, header, at, named, per_second), named[0] in _CLASS_COLUMNS
@@ -110,7 +110,7 @@ def read_labels(path: Path, sfreq: float) -> tuple[list[Marker], bool]:
         rows = list(lines(path))
         if table := _events_table(path, rows, sfreq):
             return table
-        values = [line.strip(' \t",;') for _, line in rows if line[0] != "#"]
+        values = [line.strip(' \t",;') for _, line in rows if not is_comment(line)]
         if len(values) == 1:
             values = re.split(r"[\s,;]+", values[0])
         if not values or any(re.search(r"[\t,;]", value) for value in values):

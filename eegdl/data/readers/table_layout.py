@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from eegdl import limits
-from eegdl.data.readers.text import MISSING, Dialect, is_number
+from eegdl.data.readers.text import MISSING, Dialect, is_comment, is_number
 from eegdl.data.recording import NotARecording
 from eegdl.data.units import volts_per_unit
 from eegdl.errors import EegdlError
@@ -48,9 +48,19 @@ class Layout:
     left_out: dict[int, str] = field(default_factory=dict)
 
 
+def _is_numeric(cell: str) -> bool:
+    """Also numbers that we refuse, like `(1.5)` and `1.5-`: their column is a signal with a fault, not text."""
+    return is_number(cell.strip("()-−$%")) or is_number(cell)
+
+
 def _is_data(cells: list[str], width: int) -> bool:
-    numbers, words = sum(map(is_number, cells)), sum(not is_number(c) and c.lower() not in MISSING for c in cells)
-    return abs(len(cells) - width) <= 1 and numbers > 0 and numbers >= words - 1 and not cells[0].startswith(("%", "#"))
+    numbers, words = sum(map(_is_numeric, cells)), sum(not _is_numeric(c) and c.lower() not in MISSING for c in cells)
+    return abs(len(cells) - width) <= 1 and numbers > 0 and numbers >= words - 1 and not is_comment(",".join(cells))
+
+
+def _is_unit(cell: str) -> bool:
+    unit = cell.strip("()[]").lower()
+    return volts_per_unit(unit) is not None or unit in (*MISSING, "s", "ms", "g")
 
 
 def _header(above: list[list[str]], width: int) -> tuple[list[str], list[str]]:
@@ -58,7 +68,7 @@ def _header(above: list[list[str]], width: int) -> tuple[list[str], list[str]]:
     rows = [row for row in above if sum(map(bool, row)) > width / 2 and len(row) >= width - 1]
     width = max([width, *(i + 1 for row in rows[-1:] for i, cell in enumerate(row) if cell)])
     rows = [(row + [""] * width)[:width] for row in rows]
-    units = rows.pop() if len(rows) > 1 and sum(volts_per_unit(c.strip("()[]")) is not None for c in rows[-1]) else []
+    units = rows.pop() if len(rows) > 1 and sum(map(_is_unit, rows[-1])) > width / 2 else []
     names = [name.lstrip("#% ") for name in rows[-1]] if rows else []
     return names, [unit.strip("()[]") for unit in units]
 
@@ -125,7 +135,7 @@ def find_layout(path: Path, sample: list[str], dialect: Dialect) -> Layout:
     ]
     width = len(names) or width  # a marker column that is mostly empty may be left off the rows
     filled = [[row[i] for row in body if row[i].lower() not in MISSING] for i in range(width)]
-    words = [i for i, cells in enumerate(filled) if sum(map(is_number, cells)) <= len(cells) / 2]
+    words = [i for i, cells in enumerate(filled) if sum(map(_is_numeric, cells)) <= len(cells) / 2]
     layout = Layout(first, names or [""] * width, [i for i in range(width) if i not in words])
     if stated := _RATE.search(" ".join(sample[:first])):
         layout.sfreq = float(stated[1].replace(",", "."))

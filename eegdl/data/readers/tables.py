@@ -13,7 +13,7 @@ from eegdl.data.cache import allocate
 from eegdl.data.options import ReadOptions
 from eegdl.data.readers.clock import no_rate, pauses, read_clock
 from eegdl.data.readers.table_layout import Layout, find_layout
-from eegdl.data.readers.text import Dialect, is_number, lines
+from eegdl.data.readers.text import Dialect, is_comment, is_number, lines
 from eegdl.data.recording import Marker, NotARecording, Recording, column_markers, from_continuous, marker_name
 from eegdl.errors import EegdlError
 
@@ -51,7 +51,7 @@ class _Body:
         width, needed = self.dialect.width, max(self.layout.signals) + 1
         for number, line in rows:
             cells = self.dialect.split(line)
-            if line.startswith(("#", "%")) or not any(is_number(cell) for cell in cells):
+            if is_comment(line) or not any(is_number(cell) for cell in cells):
                 continue  # a comment, a footer, or the header once more
             # Only empty cells may be missing or extra, and a row that stops at its last sample may be cut within it.
             if len(cells) < min(width, needed + (self.layout.marker != needed)) or any(cells[width:]):

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from eegdl.errors import EegdlError
-from eegdl.files import detect_encoding
+from eegdl.files import open_text
 
 _LONGEST_LINE = 1 << 20
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
@@ -19,7 +19,7 @@ MISSING = frozenset(("", "nan", "na", "n/a", "#n/a", "null", "none", "-", "inf",
 def lines(path: Path) -> Iterator[tuple[int, str]]:
     """Yield the number and text of each line that holds more than delimiters."""
     try:
-        with path.open(encoding=detect_encoding(path), errors="replace") as handle:
+        with open_text(path) as handle:
             for number, line in enumerate(iter(lambda: handle.readline(_LONGEST_LINE), ""), 1):
                 if len(line) == _LONGEST_LINE:
                     raise EegdlError(
@@ -37,6 +37,11 @@ def split(line: str, delimiter: str | None) -> list[str]:
         return [cell.strip() for cell in line.split(delimiter)]
     cells = next(csv.reader([line if delimiter else line.strip()], delimiter=delimiter or " ", skipinitialspace=True))
     return [cell.strip() for cell in cells]
+
+
+def is_comment(line: str) -> bool:
+    """A spreadsheet's `#VALUE!` at the start of a row is a faulty cell, not a comment."""
+    return line.startswith(("#", "%")) and not re.match(r"#[A-Z/0]+[!?]|#N/A|#+[,;\t]+[-\d\w]", line)
 
 
 def is_number(cell: str) -> bool:

@@ -10,10 +10,9 @@ from torch import Tensor
 
 from eegdl.decoder.config import Classical, Config
 from eegdl.decoder.voters.base import Layout, Lesson, Voter, in_chunks
-from eegdl.decoder.voters.spatial import fit_filters
+from eegdl.decoder.voters.spatial import count_rows, fit_filters
 from eegdl.errors import EegdlError
 from eegdl.layers import DeepPooling, FormulaPooling, SpatialFilter
-from eegdl.layers.spatial import csp_rows
 from eegdl.training.workspace import Workspace
 
 
@@ -37,7 +36,7 @@ class ClassicalVoter(Voter):
         self.estimator = build_estimator(steps, classifier, layout.sfreq, config.seed)
         self.linear, self.archive = is_linear(steps, classifier), b""
         bands, channels, formula = len(layout.bands), len(layout.channels), config.formula
-        filters = torch.zeros(bands, csp_rows(channels, layout.n_classes, config.csp.filters), channels)
+        filters = torch.zeros(bands, count_rows(config.csp, layout), channels)
         self.spatial = (
             SpatialFilter(filters, learnable=False) if settings.spatial or settings.features == "csp" else None
         )

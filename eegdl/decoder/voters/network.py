@@ -8,10 +8,9 @@ from torch import Tensor, nn
 from eegdl.data.cache import allocate
 from eegdl.decoder.config import Config, Network
 from eegdl.decoder.voters.base import Layout, Lesson, Voter, in_chunks, take_bands
-from eegdl.decoder.voters.spatial import fit_filters
+from eegdl.decoder.voters.spatial import count_rows, fit_filters
 from eegdl.errors import EegdlError, suggestion
 from eegdl.layers import FilterBank, SoftVote, SpatialFilter
-from eegdl.layers.spatial import csp_rows
 from eegdl.models.braindecode import braindecode_model
 from eegdl.models.formula_net import FormulaNet
 from eegdl.models.heads import LogEnergy
@@ -55,7 +54,7 @@ class Branch(nn.Module):
         rows = len(layout.channels)
         self.rows: nn.Module = Unfiltered()
         if not net.name.startswith("braindecode:"):
-            rows = csp_rows(rows, layout.n_classes, config.csp.filters)
+            rows = count_rows(config.csp, layout)
             filters = torch.zeros(len(bands), net.voters * rows, len(layout.channels))
             refine = FilterBank(bands, layout.sfreq, seconds=0.3, learnable=True) if net.learn_bands else None
             self.rows = Rows(SpatialFilter(filters, learnable=net.learn_spatial), net.voters, refine)

@@ -5,8 +5,15 @@ from torch import Tensor
 
 from eegdl.decoder.config import Csp
 from eegdl.decoder.voters.base import Layout, Lesson, take_bands
-from eegdl.functional.csp import class_sums
+from eegdl.functional.csp import class_sums, n_problems
 from eegdl.layers import RegularisedCSP
+
+
+def count_rows(settings: Csp, layout: Layout) -> int:
+    """The number of filters that one voter has in each band."""
+    problems = n_problems(layout.n_classes)
+    allowed = max(1, settings.most_rows // problems) if settings.most_rows else settings.filters
+    return problems * min(settings.filters, allowed, len(layout.channels))
 
 
 def _bootstrap(targets: Tensor, generator: torch.Generator) -> Tensor:
@@ -24,7 +31,9 @@ def fit_filters(
     first take a bootstrap of the subject's trials.
     """
     generator, n_classes = torch.Generator().manual_seed(seed), layout.n_classes
-    solver = RegularisedCSP(n_classes, settings.filters, settings.betas, settings.gammas)
+    solver = RegularisedCSP(
+        n_classes, count_rows(settings, layout) // n_problems(n_classes), settings.betas, settings.gammas
+    )
     bands = layout.choose(chosen)
     own, pool = take_bands(lesson.covariances, bands), lesson.pool
     usable = torch.zeros(0, dtype=torch.long)
