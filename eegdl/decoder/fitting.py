@@ -1,6 +1,7 @@
 """Fitting a model: every step that sees training trials, in order."""
 
 import copy
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -23,14 +24,22 @@ from eegdl.training.devices import memory_advice, resolve_device
 from eegdl.training.workspace import Workspace
 
 _FRONT = {"reference", "notch", "reject_uv", "focus", "filterbank", "align"}
+_KEPT_LESSONS = 3
 
 
 @dataclass
 class StageCache:
-    """Keeps the last few aligned lessons of one set of training trials, for fits that differ only further on."""
+    """Keeps the last few aligned lessons of one training set and one pool, for fits that differ only further on."""
 
-    lessons: dict[str, tuple[Lesson, Reference]] = field(default_factory=dict)
-    size: int = 3
+    own: dict[str, Any] = field(default_factory=dict)
+    pool: dict[str, Any] = field(default_factory=dict)
+
+
+def _remembered(store: dict[str, Any], key: object, make: Callable[[], Any]) -> Any:
+    store[repr(key)] = found = store.pop(repr(key), None) or make()
+    for old in list(store)[:-_KEPT_LESSONS]:
+        del store[old]
+    return found
 
 
 def view(trials: Trials, config: Config) -> Trials:
@@ -78,13 +87,20 @@ def check_model(config: Config, trials: Trials) -> None:
     build_pipeline(config, Signal.of(trials))
 
 
-def _lesson(front: FrontEnd, trials: Trials, config: Config, cache: StageCache) -> tuple[Lesson, Reference]:
-    key = repr((config.model_dump(include=_FRONT), trials.channels, trials.window))
-    found = cache.lessons.pop(key, None) or make_lesson(
-        front, trials, config.align.shrinkage, config.align.mode != "none"
+def _lesson(
+    front: FrontEnd, trials: Trials, pool: Trials | None, signal: Signal, config: Config, cache: StageCache
+) -> tuple[Lesson, Reference, dict[str, object] | None]:
+    """Return the aligned trials with their pool, their reference, and the pool's quality."""
+    key, by_session = (config.model_dump(include=_FRONT), trials.channels, trials.window), config.align.mode != "none"
+    lesson, reference = _remembered(
+        cache.own, key, lambda: make_lesson(front, trials, config.align.shrinkage, by_session)
     )
-    cache.lessons = dict([*cache.lessons.items(), (key, found)][-cache.size :])
-    return found
+    if pool is None:
+        return replace(lesson, pool=None), reference, None
+    lesson.pool, quality = _remembered(
+        cache.pool, (key, config.csp.quality), lambda: pool_lesson(front, pool, signal, config)
+    )
+    return lesson, reference, quality
 
 
 def _start_from(init: Model, config: Config, trials: Trials) -> tuple[Config, Signal, Trials]:
@@ -123,9 +139,9 @@ def fit_model(
     if init is not None:
         pipeline.load_state_dict(copy.deepcopy(init.pipeline.state_dict()))
     with memory_advice(), torch.random.fork_rng(devices=[]):
-        lesson, reference = _lesson(pipeline.front, trials, config, cache or StageCache())
-        if pool is not None and len(pool):
-            lesson.pool, findings["quality"] = pool_lesson(pipeline.front, pool, signal, config)
+        lesson, reference, findings["quality"] = _lesson(
+            pipeline.front, trials, pool, signal, config, cache or StageCache()
+        )
         findings["rank"] = _rank(lesson)
         earlier = init.findings.get("n_trials", 0) if init else 0
         findings["n_trials"] = earlier + len(trials) + (len(lesson.pool.x) if lesson.pool else 0)

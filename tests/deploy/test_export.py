@@ -67,7 +67,9 @@ def test_predicting_from_onnx_imports_neither_torch_nor_lightning(exported, runs
     command = [sys.executable, "-X", "importtime", "-m", "eegdl", "predict", exported / "model.onnx", runs[3]]
     done = subprocess.run(command, capture_output=True, text=True, check=True)
     imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
-    assert "onnxruntime" in imported and not imported & {"torch", "lightning"} and len(done.stdout.splitlines()) == 21
+    assert (
+        "onnxruntime.capi" in imported and not imported & {"torch", "lightning"} and len(done.stdout.splitlines()) == 21
+    )
 
 
 @pytest.mark.parametrize(

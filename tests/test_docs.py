@@ -1,0 +1,54 @@
+"""The docs' examples run, and their tables name what exists."""
+
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+
+from eegdl import simulate
+from eegdl.decoder.catalog import load_config, model_names, setting_keys
+from tests.builders import ROOT, write_recording
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page):
+    return re.findall(r"```(sh|python|yaml)\n(.*?)```", page.read_text(), re.DOTALL)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
+def test_examples_run(page, cli, easy, monkeypatch, tmp_path):
+    monkeypatch.setattr("eegdl.training.loop.count_epochs", lambda _: 1)
+    monkeypatch.setattr("eegdl.report.page._draw", lambda _: [])
+    monkeypatch.setenv("_MNE_FAKE_HOME_DIR", str(tmp_path))
+    for day in range(3):
+        write_recording(Path(f"data/day{day + 1}_raw.fif"), easy[20 * day : 20 * day + 20])
+    write_recording(Path("others/sub-2_raw.fif"), simulate(20, seed=3))
+    if "--out run\n" not in page.read_text():
+        cli("train", "data", "--model", "csp-lda", "--out", "run")
+    names = {}
+    for kind, text in blocks(page):
+        if kind == "python":
+            exec(text, names)
+        elif kind == "yaml":
+            Path(file := "example.yaml" if text.startswith("model:") else "space.yaml").write_text(text)
+            assert file == "space.yaml" or load_config(file=Path(file)).description
+        for line in text.replace("\\\n", "").splitlines() if kind == "sh" else []:
+            program, *words = shlex.split(line, comments=True)
+            assert program == "eegdl", "commands that cannot run here belong in a `text` block"
+            cli(*words)
+
+
+def test_every_setting_and_model_is_documented():
+    documented = set(re.findall(r"^\| `([\w.]+)` \|", (ROOT / "docs" / "settings.md").read_text(), re.MULTILINE))
+    assert documented == {key for key, _ in setting_keys() if not key.startswith("power.")}
+    assert set(model_names()) <= set(re.findall(r"`([\w-]+)[`:]", (ROOT / "docs" / "methods.md").read_text()))
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        file = page.parent / target if target else page
+        assert file.exists() and (not anchor or f"# {anchor}\n" in re.sub(r"(?<=\w) ", "-", file.read_text().lower()))
