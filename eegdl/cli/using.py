@@ -71,7 +71,9 @@ def export(
         list[str] | None, Option(metavar="DATA", help="A new session to align to; needs no labels.")
     ] = None,
     events: o.Events = None,
+    classes: o.Classes = None,
     window: o.Window = None,
+    channels: o.Channels = None,
     sfreq: o.Sfreq = None,
     unit: o.Unit = None,
     labels: o.Labels = None,

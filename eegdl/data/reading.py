@@ -150,7 +150,7 @@ def require_classes(trials: Trials, events: Mapping[str, str] | None, classes: S
     """A class that was asked for and never found is most often a typing mistake."""
     asked = {marker_name(name).casefold() for name in classes or (events or {}).values()} - {"?"}
     if missing := asked - {name.casefold() for name in trials.classes}:
-        raise EegdlError(
-            f"No trial of class {listing(sorted(missing))} was found, only of {listing(trials.classes)}. "
-            "`eegdl inspect DATA` lists the markers."
-        )
+        message = f"No trial of class {listing(sorted(missing))} was found, only of {listing(trials.classes)}."
+        if len(trials.classes) < 2:
+            raise EegdlError(f"{message} One class is not enough. `eegdl inspect DATA` lists the markers.")
+        warn(message)

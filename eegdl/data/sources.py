@@ -80,6 +80,19 @@ def _check_limits(recording: Recording) -> None:
         raise EegdlError(f"{recording.name} has over {limits.MARKERS:,} markers. Is a signal taken for its trigger?")
 
 
+def _name_unnamed(recording: Recording, options: ReadOptions) -> None:
+    """`--channels` names the channels of a file that has no names, if it lists as many."""
+    given = options.channels or []
+    if (
+        not any(recording.names)
+        and len(given) == len(recording.rows)
+        and not any(re.fullmatch(r"EEG\d+", n.upper()) for n in given)
+    ):
+        for row, name in zip(recording.rows, given, strict=True):
+            recording.names[row] = name
+        recording.warnings.append(f"it names no channels, so they are taken to be {listing(given)}, in that order")
+
+
 def prepare(recording: Recording, options: ReadOptions, on_disk: bool = True) -> Recording:
     """Name a freshly read recording's subject, labels, channels and unit."""
     _check_limits(recording)
@@ -87,6 +100,7 @@ def prepare(recording: Recording, options: ReadOptions, on_disk: bool = True) ->
     if on_disk:
         identify(recording)
         apply_sidecars(recording, options)
+    _name_unnamed(recording, options)
     by_name = {row: kind for row in recording.rows if (kind := why_not_eeg(recording.names[row]))}
     if len(by_name) < len(recording.rows):
         recording.left_out |= by_name

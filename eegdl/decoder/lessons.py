@@ -74,6 +74,9 @@ def pool_lesson(
         pool = signal.conform(replace(pool[known], classes=signal.classes))
     except EegdlError as error:
         raise EegdlError(f"The pool does not fit the training data. {error}") from error
+    # Files that name no subject may each be another person's.
+    named = pool.origin.subject.astype(str)
+    pool = replace(pool, origin=replace(pool.origin, subject=np.where(named == "", pool.origin.file, named)))
     lesson, _ = make_lesson(front, pool, config.align.shrinkage, by_session=True)
     if config.csp.quality is None:
         return lesson, None

@@ -4,10 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from eegdl.data.checks import amplitudes, flat_channels
+from eegdl.data.checks import amplitudes, flat_channels, trial_amplitudes
 from eegdl.data.trials import Trials
 from eegdl.errors import EegdlError, listing, warn
 
+_DEAD = 1e-3  # of the typical amplitude
 _SCALE_LIMIT = 100.0  # sessions and people differ by a few times; units by a thousand
 
 
@@ -25,12 +26,14 @@ class Signal:
 
     @classmethod
     def of(cls, trials: Trials) -> "Signal":
-        levels = amplitudes(_some(trials.data))
+        each = trial_amplitudes(_some(trials.data))
+        levels = np.median(each, 0)
         flat = flat_channels(levels)
         if flat.all():
             raise EegdlError("Every channel is flat: these trials hold no signal.")
-        names = tuple(name for name, is_flat in zip(trials.channels, flat, strict=True) if is_flat)
         amplitude = float(np.median(levels[~flat]))
+        unreliable = np.quantile(each, 0.1, 0) < 3 * _DEAD * amplitude  # also those that are railed now and then
+        names = tuple(name for name, is_flat in zip(trials.channels, unreliable, strict=True) if is_flat)
         return cls(trials.channels, trials.sfreq, trials.window, trials.shape[2], trials.classes, amplitude, names)
 
     def shape(self, trials: Trials) -> Trials:
@@ -62,7 +65,7 @@ class Signal:
 
     def dead(self, levels: np.ndarray) -> np.ndarray:
         """Mark the channels of (..., channels) amplitudes that are flat now and were not in training."""
-        return (levels < 1e-3 * self.amplitude) & ~np.isin(self.channels, self.flat)
+        return (levels < _DEAD * self.amplitude) & ~np.isin(self.channels, self.flat)
 
     def conform(self, trials: Trials) -> Trials:
         """`shape` the trials, refusing NaN and a wrong scale."""

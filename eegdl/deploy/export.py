@@ -106,8 +106,11 @@ def _write_onnx(graph: _Graph, example: Tensor, metadata: dict[str, str], path: 
         output_names=["probabilities"],
         dynamic_shapes=({0: "batch"}, None),
         dynamo=True,
+        optimize=False,
     )
     assert program is not None
+    with contextlib.suppress(Exception):  # it trips over ATCNet's attention; the graph is as right without it
+        program.optimize()
     proto = program.model_proto
     # An input with an initializer is optional: a runtime takes the stored value unless it is given another.
     proto.graph.initializer.append(onnx.numpy_helper.from_array(graph.alignment.numpy(), "alignment"))

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
+from eegdl.data.channels import match_channels
 from eegdl.data.classes import find_cues
 from eegdl.data.options import ReadOptions
 from eegdl.data.reading import assemble
@@ -23,7 +24,7 @@ def window_and_step(signal: Signal, sfreq: float, step: float) -> tuple[int, int
     return round((signal.window[1] - signal.window[0]) * sfreq), round(step * sfreq)
 
 
-def for_model(card: Card, options: ReadOptions) -> ReadOptions:
+def _for_model(card: Card, options: ReadOptions) -> ReadOptions:
     """The model's own way of reading, wherever the user gives none."""
     signal = card.signal
     if (
@@ -33,7 +34,9 @@ def for_model(card: Card, options: ReadOptions) -> ReadOptions:
         raise EegdlError(
             f"The model takes {signal.n_samples / signal.sfreq:g} s; --window may move that window, not resize it."
         )
-    return replace(options, events=options.events or card.events, classes=signal.classes, channels=signal.channels)
+    match_channels(signal.channels, options.channels or signal.channels)
+    channels = options.channels or signal.channels
+    return replace(options, events=options.events or card.events, classes=signal.classes, channels=channels)
 
 
 def _slide(recording: Recording, signal: Signal, options: ReadOptions, step: float) -> Trials:
@@ -53,12 +56,13 @@ def _slide(recording: Recording, signal: Signal, options: ReadOptions, step: flo
 def read_for(card: Card, data: Sequence[str], options: ReadOptions, step: float | None = None) -> list[Trials]:
     """Cut at the cues. Slide a window instead where a recording has none, or where `step` is given."""
     signal, given = card.signal, options
-    options = for_model(card, options)
+    options = _for_model(card, options)
     recordings = open_recordings(data, options)
     cued, parts = dict[tuple[bool, float], list[tuple[Recording, list[Marker]]]](), []
     for recording, cues in zip(recordings, find_cues(recordings, options, strict=False), strict=True):
         if recording.epoch or (cues and step is None):
             cues = cues or [marker._replace(name=UNKNOWN) for marker in recording.markers]
+            cues = [cue for cue in cues if not given.classes or cue.name.casefold() in map(str.casefold, given.classes)]
             whole = (
                 recording.epoch is not None
                 and abs(recording.epoch[1] / recording.sfreq * signal.sfreq - signal.n_samples) < 1.5
@@ -66,7 +70,9 @@ def read_for(card: Card, data: Sequence[str], options: ReadOptions, step: float 
             cued.setdefault((whole, recording.sfreq), []).append((recording, cues))
         else:
             parts.append(_slide(recording, signal, options, DEFAULT_STEP if step is None else step))
-    for (whole, _), group in cued.items():
+    if not parts and not any(cues for group in cued.values() for _, cues in group):
+        raise EegdlError(f"No trial is of class {listing(given.classes or [])}. Leave out --classes.")
+    for (whole, _), group in (item for item in cued.items() if any(cues for _, cues in item[1])):
         window = given.window or (None if whole else signal.window)
         trials = assemble(
             [recording for recording, _ in group], [cues for _, cues in group], replace(options, window=window)

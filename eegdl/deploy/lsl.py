@@ -1,5 +1,6 @@
 """Lab Streaming Layer: EEG in, probabilities out."""
 
+import contextlib
 import time
 import uuid
 from collections.abc import Callable, Iterator, Sequence
@@ -38,6 +39,7 @@ def _connect(name: str, seconds: float) -> Any:
         try:
             inlet = _lsl().StreamInlet(found, max_buffered=30, recover=False)
             inlet.open_stream(timeout=5)
+            inlet.uid = found.uid  # a restarted source has another
             return inlet
         except (RuntimeError, TimeoutError):
             continue  # it went away between answering and being opened
@@ -69,9 +71,10 @@ def _describe(
 def _pull(inlet: Any, n_channels: int) -> tuple[np.ndarray, np.ndarray]:
     """All that has arrived, as (channels, samples) and time stamps."""
     chunks, stamps = [np.zeros((0, n_channels))], [np.zeros(0)]
-    while len((pulled := inlet.pull_chunk(timeout=0.0, max_samples=_MOST_SAMPLES))[1]):
-        chunks.append(np.array(pulled[0], float))
-        stamps.append(np.array(pulled[1]))
+    with contextlib.suppress(RuntimeError):  # a lost stream shows as a stall, and is then looked for
+        while len((pulled := inlet.pull_chunk(timeout=0.0, max_samples=_MOST_SAMPLES))[1]):
+            chunks.append(np.array(pulled[0], float))
+            stamps.append(np.array(pulled[1]))
     return np.concatenate(chunks).T, np.concatenate(stamps)
 
 
@@ -102,17 +105,15 @@ def listen(
             if inlet is not None and (found := _describe(inlet, channels, unit, sfreq)) != layout:
                 layout, decoder = found, LiveDecoder(predictor, *found, options)
             continue
-        try:
-            chunk, stamps = _pull(inlet, len(layout[0]))
-        except RuntimeError:
-            tell(f"The stream '{name}' was lost. Looking for it again.")
-            inlet, stalled = None, True
-            continue
+        chunk, stamps = _pull(inlet, len(layout[0]))
         if not len(stamps):
-            if time.monotonic() - heard > _STALL_SECONDS and not stalled:
+            if stalled and inlet.uid not in [stream.uid for stream in _lsl().resolve_streams(timeout=1.0, name=name)]:
+                tell(f"The stream '{name}' was lost. Looking for it again.")
+                inlet = None
+            elif not stalled and time.monotonic() - heard > _STALL_SECONDS:
                 tell(f"The stream '{name}' has stalled. Waiting for it.")
                 stalled = True
-            time.sleep(0.005)
+            time.sleep(0.02 if stalled else 0.005)
             continue
         if stalled:
             tell(f"The stream '{name}' is back.")

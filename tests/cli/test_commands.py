@@ -12,6 +12,7 @@ import pytest
 import torch
 
 from eegdl.cli.main import spread
+from eegdl.decoder.yaml_text import read_yaml
 from tests.builders import (
     EEGDL,
     FAST,
@@ -201,6 +202,8 @@ def test_inspect_offers_a_command_that_trains_and_predict_remembers_its_events(c
     assert offered == ["eegdl", "train", "my data", "--events", "7=7,8=8"]
     cli(*offered[1:-1], "7=left,8=right", *FAST, "--out", "run")
     assert "20 of 20 match" in cli("predict", "run", "my data").err
+    assert "10 of 10 match" in cli("predict", "run", "my data", "--classes", "left").err
+    assert Path(read_yaml(Path("run/config.yaml"))["data"]["files"][0]).is_absolute()
     assert json.loads(cli("inspect", "run", "--json").out)[0]["classes"] == ["left", "right"]
 
 

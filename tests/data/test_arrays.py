@@ -38,6 +38,12 @@ def test_a_bare_array_with_a_label_file(easy):
     assert eegdl.read("a.npy", sfreq=125, labels="y.txt").labels.tolist() == easy.labels[:20].tolist()
 
 
+def test_channels_names_an_array_without_names_or_picks_from_it(easy):
+    np.savez("a.npz", x=easy.data[:20, :2], y=easy.targets[:20], fs=125)
+    assert eegdl.read("a.npz", channels=["C3", "C4"]).channels == ("C3", "C4")
+    np.testing.assert_array_equal(eegdl.read("a.npz", channels=["EEG2", "EEG1"]).data, easy.data[:20, [1, 0]])
+
+
 def test_a_continuous_array_with_a_label_for_each_sample(easy):
     np.savez("a.npz", data=np.concatenate(list(easy.data[:4]), 1).T, labels=np.repeat([0, 1], 750), fs=125)
     trials = eegdl.read("a.npz", window=(0, 3))

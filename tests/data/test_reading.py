@@ -66,6 +66,16 @@ def test_repeated_names_become_unique_and_other_sensors_are_known():
     assert not any(map(why_not_eeg, ["EXG Channel 0", "Channel 1", "TP9", "T7", "E12", "AF7", "Iz"]))
 
 
+def test_a_trigger_typed_as_eeg_gives_the_cues(easy):
+    signal, cues = continuous(easy[:4])
+    trigger = np.zeros((1, signal.shape[1]))
+    trigger[0, np.round(cues * 125).astype(int)] = 1e-6 * (1 + easy.targets[:4])
+    info = mne.create_info([*easy.channels, "Marker"], 125, "eeg")
+    path = write_raw(Path("a_raw.fif"), mne.io.RawArray(np.r_[signal, trigger], info, verbose="error"))
+    trials = eegdl.read(path, events={"1": "left", "2": "right"})
+    assert trials.labels.tolist() == easy.labels[:4].tolist() and trials.channels == easy.channels
+
+
 def test_a_cropped_fif_keeps_its_cues_in_place(easy):
     write_raw(Path("a_raw.fif"), as_raw(easy[:3]).crop(5))
     np.testing.assert_allclose(eegdl.read("a_raw.fif").data, easy.data[1:3], atol=1e-10)

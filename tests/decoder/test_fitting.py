@@ -129,6 +129,11 @@ def test_a_dead_electrode_or_nan_never_gives_a_confident_guess(model, easy):
         model.predict_proba(changed(easy[60:], lambda x: x * np.nan))
 
 
+def test_an_electrode_that_came_and_went_in_training_does_not_silence_the_model(easy):
+    trials = changed(easy, lambda x: x * ((np.arange(80)[:, None] % 4 > 0) | (np.arange(11) != 1))[..., None])
+    assert accuracy(fit_model(TANGENT, trials[:60]), trials[60:]) >= 0.9
+
+
 def test_notch_and_rejection(easy):
     hum = changed(
         easy, lambda x: x + 3e-3 * np.sin(2 * np.pi * 50 * np.arange(375) / 125 + np.arange(80)[:, None, None])

@@ -11,6 +11,7 @@ import mne
 import numpy as np
 
 from eegdl import limits
+from eegdl.data.channels import why_not_eeg
 from eegdl.data.options import ReadOptions
 from eegdl.data.recording import Marker, Recording, column_markers, from_epochs, marker_name
 from eegdl.errors import EegdlError
@@ -61,6 +62,7 @@ def _left_out(info: Any) -> dict[int, str]:
 
 def _triggers(raw: Any) -> list[Marker]:
     rows = [row for row, kind in enumerate(raw.get_channel_types()) if kind == "stim"]
+    rows = rows or [row for row, name in enumerate(raw.ch_names) if why_not_eeg(name) == "trigger channel"]
     combined = [row for row in rows if raw.ch_names[row] in ("STI 014", "STI101")]
     markers = []
     for row in combined or rows:
@@ -68,7 +70,10 @@ def _triggers(raw: Any) -> list[Marker]:
         pieces = [
             raw.get_data([row], start, min(start + step, raw.n_times))[0] for start in range(0, raw.n_times, step)
         ]
-        values = np.nan_to_num(np.concatenate(pieces)).round().astype(np.int64)
+        codes = np.nan_to_num(np.concatenate(pieces))
+        if np.abs(codes).max() < 0.1:  # a trigger that was typed as EEG had its codes taken for microvolts
+            codes *= 1e6
+        values = codes.round().astype(np.int64)
         if raw.ch_names[row].lower() == "status":
             values &= 0xFFFF  # BioSemi keeps the amplifier's state in the upper bits
         markers += column_markers(values, raw.info["sfreq"], holds_labels=False)[0]

@@ -60,7 +60,8 @@ class ClassicalVoter(Voter):
             return (features.flatten(1) @ self.weight + self.bias).softmax(-1)
         array = features.double().numpy()
         if hasattr(self.estimator, "predict_proba"):
-            return torch.tensor(self.estimator.predict_proba(array), dtype=x.dtype)
+            votes = self.estimator.predict_proba(array)  # a tie is broken, as equal probabilities mean "no answer"
+            return torch.tensor((1 - 1e-6) * votes + 1e-6 * np.eye(votes.shape[1])[votes.argmax(1)], dtype=x.dtype)
         return torch.tensor(softmax(2 * _logits(self.estimator, array), axis=1), dtype=x.dtype)
 
     def fit(self, lesson: Lesson, workspace: Workspace, warm: bool) -> dict[str, Any]:
