@@ -1,18 +1,14 @@
 """Covariance matrices and functions of them."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 TINY = 1e-12
 _GAP = 1e-12  # eigenvalues nearer than its root, relative to the largest, count as equal
-
-# log(1 + e) on [0, 1] as e times a polynomial of degree 7: error under 1e-7
-_LOG1P = np.polynomial.Chebyshev.interpolate(lambda e: np.log1p(e) / e, 7, domain=[0, 1])
-_LOG1P_TERMS = [0.0, *_LOG1P.convert(kind=np.polynomial.Polynomial).coef.tolist()]
 
 
 def covariance(x: Tensor) -> Tensor:
@@ -81,21 +77,34 @@ def inverse_sqrt(matrices: Tensor) -> Tensor:
     return on_eigenvalues(matrices, root)
 
 
+def _log_series(least: float) -> list[list[float]]:
+    """Coefficients c[j][i] of the logarithm on [least, 1] as the sum of c[j][i] T_i(x) T_j(T_m(x)), to about 3e-5."""
+    root = math.sqrt(least)
+    ratio, m = (1 - root) / (1 + root), max(3, math.ceil(math.sqrt(4.5 / root)))
+    plain = [2 * math.log((1 + root) / 2), *(-2 * (-ratio) ** k / k for k in range(1, m * m))]
+    for j in range(m - 1, 0, -1):  # as 2 T_i T_jm = T_(jm + i) + T_(jm - i)
+        for i in range(1, m):
+            plain[j * m - i] -= plain[j * m + i]
+            plain[j * m + i] *= 2
+    return [plain[j * m : (j + 1) * m] for j in range(m)]
+
+
 def log_shrunk(matrices: Tensor, gamma: float) -> Tensor:
     """The matrix logarithm of `shrink(matrices, gamma)`, by matrix products alone, so that it can be exported.
 
-    With the trace scaled to 1 and E = I - A, log A = -sum_k log(I + E^(2^k)). Shrinkage bounds the smallest
-    eigenvalue, and so the number of squarings; each I + E^(2^k) lies in [1, 2], where a short polynomial is exact.
+    With the trace scaled to 1, shrinkage bounds the smallest eigenvalue, so a Chebyshev series of a fixed degree is
+    exact enough. The Paterson-Stockmeyer scheme sums its m^2 terms in 2m products.
     """
-    size = matrices.shape[-1]
-    eye = identity_like(matrices)
-    trace = size * mean_variance(matrices) + TINY
-    powers = [eye - ((1 - gamma) * matrices / trace + gamma / size * eye)]
-    for _ in range(int(np.ceil(np.log2(14 * size / gamma))) + 2):
-        powers.append(powers[-1] @ powers[-1])
-    stack = torch.stack(powers)
-    e1, e2, e4 = stack[:-3], stack[1:-2], stack[2:-1]
-    c = _LOG1P_TERMS
-    e3 = e1 @ e2
-    high = e4 @ (c[5] * e1 + c[6] * e2 + c[7] * e3 + c[8] * e4)
-    return trace.log() * eye - (c[1] * e1 + c[2] * e2 + c[3] * e3 + c[4] * e4 + high).sum(0)
+    size, eye = matrices.shape[-1], identity_like(matrices)
+    least, trace = min(gamma / size, 0.5), size * mean_variance(matrices) + TINY
+    series = torch.tensor(_log_series(least), dtype=matrices.dtype, device=matrices.device)
+    scaled = (matrices * ((1 - gamma) / trace) + gamma / size * eye).reshape(-1, size, size)
+    x = (2 * scaled - (1 + least) * eye) / (1 - least)
+    terms, twice = [eye.expand_as(x), x], 2 * x
+    while len(terms) <= len(series):
+        terms.append(twice @ terms[-1] - terms[-2])
+    parts = (series @ torch.cat(terms[:-1]).reshape(len(series), -1)).reshape(len(series), -1, size, size).unbind()
+    twice, near, far = 2 * terms[-1], parts[-1], torch.zeros_like(eye)
+    for part in parts[-2:0:-1]:  # Clenshaw's recurrence in T_m
+        near, far = twice @ near + (part - far), near
+    return (terms[-1] @ near + (parts[0] - far)).reshape_as(matrices) + trace.log() * eye

@@ -47,6 +47,27 @@ def _by_convolution(kernels: Tensor, stride: int, channels: int, samples: int) -
     return apply
 
 
+def _toeplitz(kernels: Tensor, stride: int) -> tuple[int, Tensor]:
+    """Return a block's size, and the matrices (bands, 2 * size, size / stride) from two blocks to the first's output."""
+    size = -(-(kernels.shape[1] - 1) // stride) * stride
+    padded = F.pad(kernels, (size - 1, 2 * size - kernels.shape[1]))
+    return size, padded.unfold(-1, size, 1).flip(-1)[..., ::stride]
+
+
+def _by_products(kernels: Tensor, stride: int, samples: int) -> Callable[[Tensor], Tensor]:
+    """For exported graphs: ONNX Runtime is slow at a strided convolution of one channel."""
+    (bands, length), (size, toeplitz) = kernels.shape, _toeplitz(kernels, stride)
+    count, matrix = -(-samples // size), toeplitz.transpose(0, 1).flatten(1)
+
+    def apply(x: Tensor) -> Tensor:
+        padded = F.pad(mirror(x, length // 2), (0, (count + 1) * size - samples - length + 1))
+        blocks = padded.unflatten(-1, (count + 1, size))
+        filtered = torch.cat([blocks[:, :, :-1], blocks[:, :, 1:]], -1) @ matrix
+        return filtered.unflatten(-1, (bands, -1)).permute(0, 3, 1, 2, 4).flatten(-2)[..., : -(-samples // stride)]
+
+    return apply
+
+
 def _by_fft(kernels: Tensor, stride: int, samples: int) -> Callable[[Tensor], Tensor]:
     length = kernels.shape[1]
     size = min(n for odd in (1, 3, 5, 9) for k in range(4, 32) if (n := odd << k) >= samples + length - 1)
@@ -67,6 +88,8 @@ def filter_bank(x: Tensor, kernels: Tensor, stride: int = 1) -> Tensor:
     Returns (trials, bands, channels, ceil(samples / stride)).
     """
     channels, samples = x.shape[1:]
+    if stride > 1 and torch.compiler.is_exporting():
+        return _by_products(kernels, stride, samples)(x)
     apply = _by_convolution(kernels, stride, channels, samples)
     needs_grad = torch.is_grad_enabled() and (x.requires_grad or kernels.requires_grad)
     if x.device.type != "cpu" or x.dtype != torch.float32 or needs_grad or torch.compiler.is_compiling():
@@ -88,10 +111,9 @@ def filter_each_band(x: Tensor, kernels: Tensor) -> Tensor:
     convolution costs several times as much.
     """
     (bands, length), (_, _, rows, samples) = kernels.shape, x.shape
-    size = length - 1
+    size, toeplitz = _toeplitz(kernels, 1)
     count = -(-samples // size) + 1
-    toeplitz = F.pad(kernels, (size - 1, size - 1)).unfold(-1, size, 1).flip(-1)
-    blocks = F.pad(x.transpose(0, 1), (size // 2, count * size - samples - size // 2)).reshape(bands, -1, size)
+    blocks = F.pad(x.transpose(0, 1), (length // 2, count * size - samples - length // 2)).reshape(bands, -1, size)
     filtered = torch.baddbmm(blocks @ toeplitz[:, :size], blocks.roll(-1, 1), toeplitz[:, size:])
     return filtered.view(bands, -1, rows, count * size)[..., :samples].transpose(0, 1)
 

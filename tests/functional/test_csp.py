@@ -77,7 +77,7 @@ def test_gradients_are_finite_at_equal_eigenvalues_and_deficient_rank(matrix, fu
 def test_logarithm_by_products_is_scipys(channels, samples, gamma, scale):
     matrix = covariance(trials(1, channels, samples)[0])[0, 0] * 10**scale
     values, vectors = scipy.linalg.eigh(shrink(matrix, gamma))
-    np.testing.assert_allclose(log_shrunk(matrix, gamma), vectors * np.log(values) @ vectors.T, atol=1e-5)
+    np.testing.assert_allclose(log_shrunk(matrix, gamma), vectors * np.log(values) @ vectors.T, atol=5e-5)
 
 
 def test_information_runs_from_nothing_to_one_bit():

@@ -1,3 +1,5 @@
+from unittest import mock
+
 import numpy as np
 import torch
 from hypothesis import given
@@ -23,6 +25,8 @@ def test_filtering_and_decimating_is_scipys_convolution(trials, channels, sample
     expected = np.stack([signal.fftconvolve(padded, k[None, None], "valid", axes=-1) for k in kernels.numpy()], 1)
     ours = filter_bank(x.requires_grad_(with_grad), kernels, stride)
     np.testing.assert_allclose(ours.detach(), expected[..., ::stride], atol=1e-5)
+    with mock.patch("torch.compiler.is_exporting", lambda: True):
+        np.testing.assert_allclose(filter_bank(x.detach(), kernels, stride), expected[..., ::stride], atol=1e-5)
 
 
 @given(st.integers(8, 90), st.integers(1, 20))
