@@ -49,7 +49,8 @@ def run(optimizer: str, name: str, shifted: bool, seed: int) -> float:
         return search.minimize(lambda x: function(x - optimum), GENERATIONS)[1]
     cma, best = CMA(rng.uniform(-half, half, DIMENSIONS), 0.6 * half, population_size=MEMBERS, seed=seed), np.inf
     for _ in range(GENERATIONS):
-        points = np.array([cma.ask() for _ in range(MEMBERS)])
+        axes, lengths = cma._eigen_decomposition()  # what `ask` does, for the whole generation at once
+        points = cma.mean + cma._sigma * (rng.standard_normal((MEMBERS, DIMENSIONS)) * lengths) @ axes.T
         inside = np.clip(points, -half, half)
         values = function(inside - optimum)
         best = min(best, values.min())

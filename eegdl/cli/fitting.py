@@ -1,7 +1,7 @@
 """The commands that fit: train, evaluate and tune."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
@@ -20,6 +20,7 @@ def _one_device(config: "Config", instead: str) -> None:
         raise EegdlError(f"Many small fits gain nothing from DDP, so --devices is 1 here. {instead}")
 
 
+@o.taking(o.FITTING | o.READING)
 def train(
     data: o.Data = None,
     test: o.Test = None,
@@ -27,25 +28,12 @@ def train(
     init: Annotated[str | None, Option(metavar="MODEL", help="A saved model to fine-tune.")] = None,
     resume: o.Resume = False,
     model: o.Model = None,
-    config: o.ConfigFile = None,
-    settings: o.Set = None,
-    seed: o.Seed = None,
     out: o.Out = None,
     overwrite: o.Overwrite = False,
-    events: o.Events = None,
-    classes: o.Classes = None,
-    window: o.Window = None,
-    channels: o.Channels = None,
-    sfreq: o.Sfreq = None,
-    unit: o.Unit = None,
-    labels: o.Labels = None,
-    axes: o.Axes = None,
-    align: o.Align = None,
-    device: o.Device = None,
-    devices: o.Devices = None,
+    **shared: Any,
 ) -> None:
     """Score a model on unseen trials, and save it. Without DATA, uses a simulated recording."""
-    given = dict(locals())
+    given = locals() | shared
     from eegdl.runs.folder import RunFolder
     from eegdl.training.devices import is_main_process
 
@@ -62,6 +50,7 @@ def train(
         )
 
 
+@o.taking(o.FITTING | o.READING)
 def evaluate(
     data: o.Data = None,
     protocol: Annotated[
@@ -76,25 +65,12 @@ def evaluate(
     pool: o.Pool = None,
     resume: o.Resume = False,
     model: Annotated[list[str] | None, Option(metavar="NAME", help="One of `eegdl models`; repeat to compare.")] = None,
-    config: o.ConfigFile = None,
-    settings: o.Set = None,
-    seed: o.Seed = None,
     out: o.Out = None,
     overwrite: o.Overwrite = False,
-    events: o.Events = None,
-    classes: o.Classes = None,
-    window: o.Window = None,
-    channels: o.Channels = None,
-    sfreq: o.Sfreq = None,
-    unit: o.Unit = None,
-    labels: o.Labels = None,
-    axes: o.Axes = None,
-    align: o.Align = None,
-    device: o.Device = None,
-    devices: o.Devices = None,
+    **shared: Any,
 ) -> None:
     """Cross-validate one or several models on the same splits."""
-    given = dict(locals())
+    given = locals() | shared
     from eegdl.decoder.catalog import with_settings
     from eegdl.runs.folder import RunFolder
 
@@ -113,6 +89,7 @@ def evaluate(
     ending(metrics, folder.path, command("train", "--config", file / "config.yaml"))
 
 
+@o.taking(o.FITTING | o.READING)
 def tune(
     data: o.Data = None,
     trials: Annotated[int, Option(metavar="N", min=1, help="Finished trials that the study should have in all.")] = 50,
@@ -126,25 +103,12 @@ def tune(
     pool: o.Pool = None,
     resume: o.Resume = False,
     model: o.Model = None,
-    config: o.ConfigFile = None,
-    settings: o.Set = None,
-    seed: o.Seed = None,
     out: o.Out = None,
     overwrite: o.Overwrite = False,
-    events: o.Events = None,
-    classes: o.Classes = None,
-    window: o.Window = None,
-    channels: o.Channels = None,
-    sfreq: o.Sfreq = None,
-    unit: o.Unit = None,
-    labels: o.Labels = None,
-    axes: o.Axes = None,
-    align: o.Align = None,
-    device: o.Device = None,
-    devices: o.Devices = None,
+    **shared: Any,
 ) -> None:
     """Search for better settings, and score them on trials that the search never saw."""
-    given = dict(locals())
+    given = locals() | shared
     from dataclasses import replace
 
     from eegdl.runs.folder import RunFolder

@@ -97,20 +97,14 @@ def _advice(given: dict[str, Any], facts: list[dict[str, Any]]) -> str:
     return "No labels were found. Give a table of onset and label after --labels, or a folder for each class."
 
 
+@o.taking(o.READING)
 def inspect(
     data: Annotated[list[str], Argument(metavar="DATA...|MODEL", help="Recordings, or a model.")],
     as_json: Annotated[bool, Option("--json", help="Print a list with one object for each file.")] = False,
-    events: o.Events = None,
-    classes: o.Classes = None,
-    window: o.Window = None,
-    channels: o.Channels = None,
-    sfreq: o.Sfreq = None,
-    unit: o.Unit = None,
-    labels: o.Labels = None,
-    axes: o.Axes = None,
+    **shared: Any,
 ) -> None:
     """Show what eegdl finds in recordings or in a model."""
-    given = dict(locals())
+    given = locals() | shared
     from eegdl.data.classes import find_cues
     from eegdl.data.sources import open_recordings
 
@@ -121,7 +115,9 @@ def inspect(
         options = o.read_options(given)
         recordings = open_recordings(data, options)
         cues = find_cues(recordings, options, strict=False)
-        facts = [_recording_facts(r, marks, o.names(channels)) for r, marks in zip(recordings, cues, strict=True)]
+        facts = [
+            _recording_facts(r, marks, o.names(shared["channels"])) for r, marks in zip(recordings, cues, strict=True)
+        ]
     if as_json:
         print(json.dumps(facts, indent=1))
         return

@@ -1,5 +1,7 @@
 """The options that commands share, and turning them into settings."""
 
+from collections.abc import Callable
+from inspect import Parameter, Signature, signature
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -16,24 +18,36 @@ ModelPath = Annotated[Path, Argument(metavar="MODEL", help="A run folder, model 
 Test = Annotated[list[str] | None, Option(metavar="DATA", help="Recordings to score on.")]
 Pool = Annotated[list[str] | None, Option(metavar="DATA", help="Other people's recordings, to learn from as well.")]
 Model = Annotated[str | None, Option(metavar="NAME", help="One of `eegdl models`.")]
-ConfigFile = Annotated[Path | None, Option("--config", metavar="FILE", help="Settings in YAML.")]
-Set = Annotated[list[str] | None, Option("--set", metavar="KEY=VALUE", help="One setting, such as training.epochs=20.")]
-Seed = Annotated[int | None, Option(metavar="N", help="The same seed gives the same model.")]
 Out = Annotated[Path | None, Option(metavar="DIR", help="The run folder; by default a new one under runs/.")]
 Resume = Annotated[bool, Option("--resume", help="Go on with the interrupted run in --out.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace the run in --out.")]
-Events = Annotated[str | None, Option(metavar="T1=left,T2=right", help="The markers that are cues, and their classes.")]
-Classes = Annotated[str | None, Option(metavar="left,right", help="The classes to keep.")]
-Window = Annotated[tuple[float, float] | None, Option(metavar="START STOP", help="Seconds after the cue.")]
-Channels = Annotated[str | None, Option(metavar="C3,Cz,C4", help="The channels to use.")]
-Sfreq = Annotated[float | None, Option(metavar="HZ", help="The rate of a file that states none.")]
-Unit = Annotated[str | None, Option(metavar="V|mV|uV", help="The unit of a file that states none, or a wrong one.")]
-Labels = Annotated[str | None, Option(metavar="FILE", help="An events table or label file, or a folder of them.")]
-Axes = Annotated[str | None, Option(metavar="trials,channels,samples", help="The order of an array's axes.")]
 Align = Annotated[str | None, Option(metavar="none|online|session", help="How test trials are aligned.")]
-Device = Annotated[str | None, Option(metavar="auto|cpu|cuda|mps", help="Where to train.")]
-Devices = Annotated[int | None, Option(metavar="N", help="How many devices to train on.")]
 Step = Annotated[float | None, Option(metavar="SECONDS", help="Slide a window in these steps (0.5).")]
+
+READING: dict[str, Any] = {
+    "events": Annotated[
+        str | None, Option(metavar="T1=left,T2=right", help="The markers that are cues, and their classes.")
+    ],
+    "classes": Annotated[str | None, Option(metavar="left,right", help="The classes to keep.")],
+    "window": Annotated[tuple[float, float] | None, Option(metavar="START STOP", help="Seconds after the cue.")],
+    "channels": Annotated[str | None, Option(metavar="C3,Cz,C4", help="The channels to use.")],
+    "sfreq": Annotated[float | None, Option(metavar="HZ", help="The rate of a file that states none.")],
+    "unit": Annotated[
+        str | None, Option(metavar="V|mV|uV", help="The unit of a file that states none, or a wrong one.")
+    ],
+    "labels": Annotated[str | None, Option(metavar="FILE", help="An events table or label file, or a folder of them.")],
+    "axes": Annotated[str | None, Option(metavar="trials,channels,samples", help="The order of an array's axes.")],
+}
+FITTING: dict[str, Any] = {
+    "config": Annotated[Path | None, Option("--config", metavar="FILE", help="Settings in YAML.")],
+    "settings": Annotated[
+        list[str] | None, Option("--set", metavar="KEY=VALUE", help="One setting, such as training.epochs=20.")
+    ],
+    "seed": Annotated[int | None, Option(metavar="N", help="The same seed gives the same model.")],
+    "align": Align,
+    "device": Annotated[str | None, Option(metavar="auto|cpu|cuda|mps", help="Where to train.")],
+    "devices": Annotated[int | None, Option(metavar="N", help="How many devices to train on.")],
+}
 
 _SETTINGS = {
     "seed": "seed",
@@ -44,6 +58,21 @@ _SETTINGS = {
     "folds": "evaluation.folds",
     "repeats": "evaluation.repeats",
 }
+
+
+def taking(shared: dict[str, Any]) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """Give a command the `shared` options, which reach it as its `**shared`."""
+
+    def extend(command: Any) -> Callable[..., None]:
+        own = list(signature(command).parameters.values())[:-1]
+        added = [
+            Parameter(name, Parameter.KEYWORD_ONLY, default=None, annotation=kind) for name, kind in shared.items()
+        ]
+        command.__signature__ = Signature(own + added)
+        command.__annotations__ |= shared
+        return command
+
+    return extend
 
 
 def names(text: str | None) -> list[str] | None:

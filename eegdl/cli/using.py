@@ -4,7 +4,7 @@ import sys
 import time
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
@@ -16,23 +16,17 @@ if TYPE_CHECKING:
     from eegdl.deploy.live import Decision
 
 
+@o.taking(o.READING)
 def predict(
     model: o.ModelPath,
     data: o.Data = None,
     out: Annotated[Path | None, Option(metavar="FILE.csv", help="Where to write; by default, standard output.")] = None,
     align: o.Align = None,
     step: o.Step = None,
-    events: o.Events = None,
-    classes: o.Classes = None,
-    window: o.Window = None,
-    channels: o.Channels = None,
-    sfreq: o.Sfreq = None,
-    unit: o.Unit = None,
-    labels: o.Labels = None,
-    axes: o.Axes = None,
+    **shared: Any,
 ) -> None:
     """Predict each trial of DATA. Without cues, or with --step, slides a window."""
-    options = o.read_options(locals())
+    options = o.read_options(shared)
     import numpy as np
 
     from eegdl.deploy.inputs import read_for
@@ -64,23 +58,17 @@ def predict(
     )
 
 
+@o.taking(o.READING)
 def export(
     model: o.ModelPath,
     out: Annotated[Path, Option(metavar="FILE.onnx|FILE.pt2", help="The file to write.")],
     calibrate: Annotated[
         list[str] | None, Option(metavar="DATA", help="A new session to align to; needs no labels.")
     ] = None,
-    events: o.Events = None,
-    classes: o.Classes = None,
-    window: o.Window = None,
-    channels: o.Channels = None,
-    sfreq: o.Sfreq = None,
-    unit: o.Unit = None,
-    labels: o.Labels = None,
-    axes: o.Axes = None,
+    **shared: Any,
 ) -> None:
     """Write a model as ONNX or torch.export, from raw trials to probabilities."""
-    options = o.read_options(locals())
+    options = o.read_options(shared)
     from eegdl.data.trials import concatenate
     from eegdl.decoder.model_file import load_model
     from eegdl.deploy import export as job
@@ -112,6 +100,7 @@ def _paced(decisions: Iterable["Decision"], speed: float, seconds: float | None)
         yield decision
 
 
+@o.taking({name: o.READING[name] for name in ("channels", "sfreq", "unit", "axes")})
 def stream(
     model: o.ModelPath,
     source: Annotated[str | None, Option(metavar="LSL_NAME", help="The Lab Streaming Layer stream to decode.")] = None,
@@ -124,16 +113,13 @@ def stream(
     wait: Annotated[float, Option(metavar="SECONDS", min=0.1, help="How long to look for the source at first.")] = 10.0,
     duration: Annotated[float | None, Option(metavar="SECONDS", help="Stop after this time.")] = None,
     align: o.Align = None,
-    channels: Annotated[
-        str | None, Option(metavar="C3,Cz,C4", help="Names for all the source's channels, in order.")
-    ] = None,
-    sfreq: o.Sfreq = None,
-    unit: o.Unit = None,
-    labels: o.Labels = None,
-    axes: o.Axes = None,
+    **shared: Any,
 ) -> None:
-    """Decode a live stream or a replay, print decisions, and publish probabilities."""
-    reading = o.read_options(locals())
+    """Decode a live stream or a replay, print decisions, and publish probabilities.
+
+    For a source without channel names, --channels names them all, in order.
+    """
+    reading = o.read_options(shared)
     from eegdl.data.sources import open_recordings
     from eegdl.deploy import live, lsl
     from eegdl.deploy.inputs import DEFAULT_STEP
@@ -152,8 +138,8 @@ def stream(
             source,
             options,
             channels=reading.channels,
-            unit=unit,
-            sfreq=sfreq,
+            unit=reading.unit,
+            sfreq=reading.sfreq,
             wait=wait,
             seconds=duration,
             tell=aside,

@@ -202,4 +202,4 @@ def holdout(trials: Trials, seed: int) -> tuple[Split, str] | None:
         warn(f"There is no honest score: class '{name}' is one trial or block, so none can be held out. Record more.")
         return None
     fold = _deal(trials, everything, min(round(1 / _HELD_OUT_SHARE), fewest), np.random.default_rng(seed))
-    return Split("held-out trials, drawn by class", everything[fold > 0], everything[fold == 0]), "holdout-trials"
+    return Split("a held-out random share of each class", everything[fold > 0], everything[fold == 0]), "holdout-trials"

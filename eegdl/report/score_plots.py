@@ -51,7 +51,7 @@ def plot_bands(bands: dict[str, Any]) -> Figure:
         low, high = np.array(bands[key]).T
         axes.hlines(np.arange(len(low)) + shift, low, high, color=colour, linewidth=6, label=key)
     axes.set(xlabel="Hz", yticks=[])
-    axes.legend(frameon=False)
+    axes.legend(frameon=False, loc="lower right")
     return figure
 
 

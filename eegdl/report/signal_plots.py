@@ -29,6 +29,8 @@ def _scalp_map(axes: Any, places: np.ndarray, values: np.ndarray) -> None:
 
     grid = np.stack(np.meshgrid(*[np.linspace(-1, 1, 60)] * 2), -1).reshape(-1, 2)
     field = RBFInterpolator(places, values, kernel="linear", smoothing=1e-3)(grid)
+    nearest = np.linalg.norm(grid[:, None] - places, axis=-1).min(1)
+    field *= np.clip(2 - nearest / 0.2, 0, 1)  # nothing is known far from the electrodes
     head = axes.add_patch(Circle((0, 0), 1, fill=False, color=INK))
     image = axes.imshow(
         field.reshape(60, 60),
@@ -68,7 +70,7 @@ def plot_patterns(patterns: dict[str, Any]) -> Figure:
 
 
 def plot_erd(changes: dict[str, Any]) -> Figure:
-    figure, (row,) = new_figure(9.6, 2.9, 1, len(changes["channels"]), sharey=True)
+    figure, (row,) = new_figure(9.6, 3.3, 1, len(changes["channels"]), sharey=True)
     for k, (axes, channel) in enumerate(zip(row, changes["channels"], strict=True)):
         for i, (name, entry) in enumerate(changes["classes"].items()):
             alpha = "" if entry["alpha"][k] is None else f" (alpha {entry['alpha'][k]:.2f})"
@@ -78,7 +80,7 @@ def plot_erd(changes: dict[str, Any]) -> Figure:
             )
         axes.axhline(0, color=MUTED, linewidth=0.8)
         axes.set(title=plain(channel), xlabel="Seconds after the cue")
-        axes.legend(frameon=False, fontsize=8)
+        axes.legend(frameon=False, fontsize=8, loc="upper center", bbox_to_anchor=(0.5, -0.25), ncols=2)
     row[0].set_ylabel("8-30 Hz power change (%)")
     return figure
 
