@@ -17,7 +17,7 @@ _NOT_EEG = (
     ("counter or clock", r"^(count|sample\b|sample_|samples$|index|packet|package|time|epoch|frame|seq|id$)"),
     ("motion sensor", r"^(acc|gyr|mag|mot\b|mot\.|motion|quat|[xyz]$|[xyz]_dir)"),
     ("auxiliary channel", r"aux|^(analog|digital|other|gsr|eda\b|resp|temp|batt|misc|photo|audio|not used|exg[1-8]$)"),
-    ("quality indicator", r"^(cq|eq|hsi)[\s_.]|quality|^(valid|interpolated|headband|raw_cq|impedance|rssi|fwbuffer)"),
+    ("quality indicator", r"^(cq|eq|hsi)[\s_.]|quality|^(valid|interpolated|headband|raw_?cq|impedance|rssi|fwbuffer)"),
     ("band power", r"^(delta|theta|alpha|beta|gamma|pow\.|pm\.|attention|meditation)"),
 )
 _MOTOR = re.compile(r"(FC|C|CP|FCC|CCP)(z|[1-6])h?")

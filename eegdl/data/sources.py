@@ -20,7 +20,7 @@ from eegdl.errors import EegdlError, listing, suggestion, warn
 Source = str | os.PathLike[str]
 _BESIDE = re.compile(
     r"(.*[_.-])?(events|labels|channels|electrodes|participants|scans|sessions|predictions|eve|ica|cov|trans|annot)"
-    r"|readme.*|changes|licen[cs]e.*|records|sha256sums|true_labels?_.*|labels_.*|.*_split-(?!0*1_)\d+_.*",
+    r"|readme.*|changes|licen[cs]e.*|records|sha256sums|true_labels?_.*|y|y_train|y_test|labels_.*|.*_split-(?!0*1_)\d+_.*",
     re.IGNORECASE,
 )
 _OTHER_FOLDERS = {"derivatives", "sourcedata", "code", "stimuli", "true_labels", "__MACOSX"}

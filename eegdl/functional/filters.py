@@ -48,7 +48,7 @@ def _by_convolution(kernels: Tensor, stride: int, channels: int, samples: int) -
 
 
 def _toeplitz(kernels: Tensor, stride: int) -> tuple[int, Tensor]:
-    """Return a block's size, and the matrices (bands, 2 * size, size / stride) from two blocks to the first's output."""
+    """Return a block size, and matrices (bands, 2 * size, size / stride) from two blocks to the first's output."""
     size = -(-(kernels.shape[1] - 1) // stride) * stride
     padded = F.pad(kernels, (size - 1, 2 * size - kernels.shape[1]))
     return size, padded.unfold(-1, size, 1).flip(-1)[..., ::stride]

@@ -36,6 +36,8 @@ def test_a_bare_array_with_a_label_file(easy):
     np.save("a.npy", easy.data[:20])
     Path("y.txt").write_text("label\n" + "\n".join(easy.labels[:20]))
     assert eegdl.read("a.npy", sfreq=125, labels="y.txt").labels.tolist() == easy.labels[:20].tolist()
+    Path("a.npy").rename("X.npy")
+    assert eegdl.read(".", sfreq=125).labels.tolist() == easy.labels[:20].tolist()
 
 
 def test_channels_names_an_array_without_names_or_picks_from_it(easy):

@@ -126,6 +126,23 @@ def test_consumer_headsets(few, top, header, extra):
     np.testing.assert_allclose(trials.data, few.data, atol=1e-10)
 
 
+def test_markers_on_rows_of_their_own_are_no_samples(few):
+    rows = [["TimeStamp", "Delta_TP9", "RAW_TP9", "RAW_AF7", "RAW_AF8", "Elements"]]  # as Mind Monitor writes them
+    for time, *samples, mark in table_rows(few)[1:]:
+        stamp = f"2024-01-02 10:00:{float(time):06.3f}"
+        rows += [[stamp, "", "", "", "", f"/Marker/{mark}"]] * bool(mark) + [[stamp, "0.5", *samples]]
+    trials = eegdl.read(write_table(Path("a.csv"), rows))
+    assert (trials.channels, trials.labels.tolist()) == (("TP9", "AF7", "AF8"), few.labels.tolist())
+    np.testing.assert_allclose(trials.data, few.data, atol=1e-10)
+
+
+def test_old_openbci_files_have_no_header_and_end_in_an_accelerometer(few):
+    top = [["%OpenBCI Raw EEG Data"], ["%Number of channels = 3"], ["%Sample Rate = 125.0 Hz"]]
+    rows = [[str(i % 256), *row[1:4], f"{np.sin(i):.3f}", "12:00:01.5"] for i, row in enumerate(table_rows(few)[1:])]
+    trials = eegdl.read(write_table(Path("left/a.txt"), top + rows, ", "), window=(2, 5))
+    np.testing.assert_allclose(trials.data[0], few.data[0], atol=1e-10)
+
+
 @pytest.fixture
 def events(few):
     write_raw(Path("a_raw.fif"), as_raw(few).set_annotations(None))

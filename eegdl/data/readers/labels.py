@@ -39,6 +39,8 @@ def find_sidecar(path: Path, options: ReadOptions) -> Path | None:
     names = [f"{base}{joint}{kind}" for base in (path.stem, stem) for joint in "_-." for kind in ("events", "labels")]
     names += [f"true_labels_{stem.split('_')[-1]}", f"true_label_{stem}"]
     names += ["labels_data_set_iii"] if stem == "dataset_BCIcomp1" else []
+    if array := re.fullmatch(r"(?:x|data|eeg)(_\w+)?\.npy", path.name, re.IGNORECASE):
+        names += [name + (array[1] or "") for name in ("y", "Y", "labels")]
     wanted = [name + suffix for name in names for suffix in _SUFFIXES]
     if given or path.suffix.lower() == ".gdf":
         wanted += [path.stem + suffix for suffix in (_SUFFIXES if given else (".mat",))]

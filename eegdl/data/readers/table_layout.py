@@ -40,7 +40,8 @@ class Layout:
     signals: list[int]
     time: int | None = None
     marker: int | None = None
-    holds_labels: bool = False
+    holds_labels: bool = False  # a value that is held labels a stretch
+    all_classes: bool = False  # the header says that every value is a class
     dates: int | None = None  # OpenViBE's exact event times
     sfreq: float | None = None
     board_rate: float | None = None
@@ -87,12 +88,16 @@ def _by_header(layout: Layout, words: list[int]) -> None:
     layout.time = min(times, key=lambda i: i in words, default=None)
     labels = [i for i, name in enumerate(lowered) if _LABEL.fullmatch(name) and (name != "y" or "x" not in lowered)]
     markers = [i for i, name in enumerate(lowered) if _MARKER.fullmatch(name)]
+    markers.sort(key=lambda i: "value" not in lowered[i])
     layout.marker, layout.holds_labels = next(iter(labels + markers), None), bool(labels)
+    layout.all_classes = bool(labels)
     if stated := re.fullmatch(r"time:(\d+(?:\.\d+)?)hz", lowered[0]):  # OpenViBE
         layout.sfreq, layout.time = float(stated[1]), 0
         layout.dates = lowered.index("event date") if "event date" in lowered else None
         end = lowered.index("event id") if "event id" in lowered else len(lowered)
         layout.signals = list(range(2, end))
+    else:
+        layout.left_out |= dict.fromkeys(times, "clock")
     for i, name in enumerate(lowered):
         if re.fullmatch(r"(subject|session|run|trial|block|participant)([ _]?(id|no|number))?", name):
             layout.left_out[i] = "bookkeeping column"
@@ -139,8 +144,12 @@ def find_layout(path: Path, sample: list[str], dialect: Dialect) -> Layout:
     layout = Layout(first, names or [""] * width, [i for i in range(width) if i not in words])
     if stated := _RATE.search(" ".join(sample[:first])):
         layout.sfreq = float(stated[1].replace(",", "."))
-    if names:
+    if all(name.isdecimal() for name in names if name):  # pandas numbers the columns that have no names
+        layout.names = [""] * width
+    else:
         _by_header(layout, words)
+    if not any(layout.names) and (stated := re.search(r"%Number of channels = (\d+)", " ".join(sample[:first]))):
+        layout.signals = [i for i in layout.signals if 1 <= i <= int(stated[1])]  # OpenBCI before it wrote a header
     _by_values(layout, np.array([[_or_nan(dialect, cell) for cell in row] for row in body]).reshape(-1, width))
     few = [i for i in words if i != layout.time and 0 < len(set(filled[i])) <= 20 and not is_number(filled[i][0][:2])]
     if layout.marker is None and few:

@@ -40,6 +40,7 @@ class _Body:
         self.signal = allocate((sum(1 for _ in lines(path)) - layout.first_line, len(layout.signals)))
         self.stamps = np.full(len(self.signal), np.nan)
         self.marks: list[str] = []
+        self.events: list[tuple[int, str]] = []  # markers on rows of their own, between samples
         self.dates: dict[int, str] = {}
         self.faults: list[tuple[int, str]] = []
         rows = islice(lines(path), layout.first_line, None)
@@ -51,7 +52,8 @@ class _Body:
         width, needed = self.dialect.width, max(self.layout.signals) + 1
         for number, line in rows:
             cells = self.dialect.split(line)
-            if is_comment(line) or not any(is_number(cell) for cell in cells):
+            is_event = len(cells) == width and _TIME_OF_DAY.search(cells[0])
+            if is_comment(line) or not (is_event or any(map(is_number, cells))):
                 continue  # a comment, a footer, or the header once more
             # Only empty cells may be missing or extra, and a row that stops at its last sample may be cut within it.
             if len(cells) < min(width, needed + (self.layout.marker != needed)) or any(cells[width:]):
@@ -82,9 +84,16 @@ class _Body:
         return values
 
     def _store(self, chunk: list[tuple[int, list[str]]]) -> None:
-        layout, start = self.layout, len(self.marks)
+        layout, start, rows = self.layout, len(self.marks), chunk
+        if layout.marker is not None and not layout.all_classes:
+            chunk = []
+            for number, cells in rows:
+                if cells[layout.marker].strip("\0") and not any(cells[i] for i in layout.signals):
+                    self.events.append((start + len(chunk), cells[layout.marker]))
+                else:
+                    chunk.append((number, cells))
         with np.errstate(over="ignore"):
-            self.signal[start : start + len(chunk)] = self._numbers(chunk)
+            self.signal[start : start + len(chunk)] = self._numbers(chunk).reshape(-1, len(layout.signals))
         for row, (_, cells) in enumerate(chunk, start):
             mark = "" if layout.marker is None else cells[layout.marker]
             previous = self.marks[-1] if self.marks else ""
@@ -167,8 +176,9 @@ def read(path: Path, options: ReadOptions) -> list[Recording]:
         recording.markers = _openvibe_markers(body, sfreq)
     elif layout.marker is not None:
         marks = np.array(body.marks, dtype=object)
-        recording.markers, _ = column_markers(marks, sfreq, holds_labels=layout.holds_labels)
-        recording.labelled = layout.holds_labels
+        recording.markers, held = column_markers(marks, sfreq, holds_labels=layout.holds_labels)
+        recording.markers += [Marker(row / sfreq, marker_name(name)) for row, name in body.events]
+        recording.labelled = held or layout.all_classes
     elif coded:
         recording.markers, _ = column_markers(np.nan_to_num(body.signal[:, coded[-1]]), sfreq, holds_labels=False)
     if body.faults:
