@@ -122,7 +122,10 @@ def plain_scs_cnn(net, x):
 
 
 def stepper(network, forward, x, bfloat16=False):
-    optimiser, targets = torch.optim.AdamW(network.parameters(), fused=True), torch.arange(len(x), device=x.device) % 4
+    optimiser, targets = (
+        torch.optim.AdamW(network.parameters(), 1e-7, fused=True),
+        torch.arange(len(x), device=x.device) % 4,
+    )
 
     def step():
         with torch.autocast(x.device.type, torch.bfloat16, enabled=bfloat16):
@@ -136,7 +139,7 @@ def stepper(network, forward, x, bfloat16=False):
 
 
 def paper_size(device):
-    ours, x = SCSCNN(160, 1000, 4, width=32, blocks=4).to(device).eval(), torch.randn(4, 1, 160, 1000, device=device)
+    ours, x = SCSCNN(160, 1000, 4, width=32, blocks=4).to(device).eval(), torch.randn(2, 1, 160, 1000, device=device)
     plain = copy.deepcopy(ours).to(memory_format=torch.contiguous_format)
     with torch.no_grad():
         torch.testing.assert_close(ours(x[:1]), plain_scs_cnn(plain, x[:1]), atol=1e-3, rtol=1e-3)
@@ -149,7 +152,7 @@ def paper_size(device):
     )
     mine, theirs, product = in_turn(mine, theirs, lambda: square @ square, repeats=3, device=device)
     row(
-        f"Paper-size SCS-CNN, a step of 4 trials ({'bfloat16' if bfloat16 else 'float32'})",
+        f"Paper-size SCS-CNN, a step of 2 trials ({'bfloat16' if bfloat16 else 'float32'})",
         "plain `Conv2d`",
         mine,
         theirs,
@@ -180,7 +183,7 @@ def training(device):
     fold = next(folds("graz-2b"))
     config = load_config(settings={"training.device": device})
     atcnet = peers.network_config("ATCNet", "graz-2b", len(fold.train))
-    epochs, short = atcnet.training.epochs, atcnet.training.model_copy(update={"epochs": 6, "device": device})
+    epochs, short = atcnet.training.epochs, atcnet.training.model_copy(update={"epochs": 4, "device": device})
     model = fit_model(config, fold.train)
     ours, theirs = in_turn(
         lambda: fit_model(config, fold.train),
@@ -190,9 +193,9 @@ def training(device):
     )
     row(
         "Default model, one `graz-2b` subject",
-        f"ATCNet, 6 epochs scaled to {epochs}",
+        f"ATCNet, 4 epochs scaled to {epochs}",
         ours,
-        Timing(theirs.seconds * epochs / 6, theirs.megabytes),
+        Timing(theirs.seconds * epochs / 4, theirs.megabytes),
     )
     lesson, _ = make_lesson(model.pipeline.front, fold.train, 0.01, True)
     batches, start = (

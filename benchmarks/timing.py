@@ -1,5 +1,6 @@
 """Timing two things in turn, and printing rows as they come."""
 
+import ctypes
 import gc
 import statistics
 import time
@@ -23,12 +24,14 @@ def memory(field: str = "VmRSS") -> float:
     return next((int(line.split()[1]) / 1024 for line in lines if line.startswith(field)), float("nan"))
 
 
-def _once(work: Callable[[], object], device: str) -> Timing:
+def _once(work: Callable[[], object], device: str, fresh: bool) -> Timing:
     gc.collect()
     if device == "cuda":
         torch.cuda.synchronize()
         torch.cuda.reset_peak_memory_stats()
     elif (reset := Path("/proc/self/clear_refs")).exists():
+        if fresh:  # memory that was freed but kept would hide the peak
+            ctypes.CDLL("libc.so.6").malloc_trim(0)
         reset.write_text("5")
     before, start = torch.cuda.memory_allocated() / 2**20 if device == "cuda" else memory(), time.perf_counter()
     work()
@@ -42,7 +45,7 @@ def _once(work: Callable[[], object], device: str) -> Timing:
 
 def in_turn(*works: Callable[[], object], repeats: int = 5, device: str = "cpu") -> list[Timing]:
     """Each work's median time and highest peak. The caller has run each once already, to check its output."""
-    rounds = [[_once(work, device) for work in works] for _ in range(repeats)]
+    rounds = [[_once(work, device, fresh=k == 0) for work in works] for k in range(repeats)]
     return [
         Timing(statistics.median(t.seconds for t in own), max(t.megabytes for t in own))
         for own in zip(*rounds, strict=True)

@@ -9,7 +9,8 @@ import torch.nn.functional as F
 from torch import Tensor
 
 _CHUNK_VALUES = 1 << 18  # outputs per CPU call: about 1 MB, which stays in cache
-_FFT_FROM_TAPS = 64  # per input sample; from there an FFT beats a strided convolution on a CPU
+_FFT_FROM_TAPS = 100  # per input sample; from there an FFT beats matrix products on a CPU
+_BLOCK = 16  # outputs in one block: a vector register of floats
 
 
 def odd_length(seconds: float, sfreq: float) -> int:
@@ -29,41 +30,36 @@ def sinc_kernels(edges: Tensor, sfreq: float, length: int) -> Tensor:
     return kernels / gain
 
 
-def mirror(x: Tensor, count: int) -> Tensor:
-    """Extend both ends of (rows, 1, samples) by reflection, then by zeros if the signal is too short."""
-    reflected = min(count, x.shape[-1] - 1)
-    x = F.pad(x, (reflected, reflected), mode="reflect")
-    return x if reflected == count else F.pad(x, (count - reflected, count - reflected))
+def mirror(x: Tensor, count: int, spare: int = 0) -> Tensor:
+    """Extend both ends by reflection, then by zeros if the signal is too short; add `spare` zeros at the end."""
+    n = min(count, x.shape[-1] - 1)
+    before, after = x.new_zeros(*x.shape[:-1], count - n), x.new_zeros(*x.shape[:-1], count - n + spare)
+    parts = [before, x[..., 1 : n + 1].flip(-1), x, x[..., -n - 1 : -1].flip(-1), after]
+    return torch.cat([part for part in parts if part.shape[-1]], -1)
 
 
-def _by_convolution(kernels: Tensor, stride: int, channels: int, samples: int) -> Callable[[Tensor], Tensor]:
-    """Samples that decimation drops are never computed."""
-    bands, length = kernels.shape
-
-    def apply(x: Tensor) -> Tensor:
-        rows = F.conv1d(mirror(x.reshape(-1, 1, samples), length // 2), kernels[:, None], stride=stride)
-        return rows.reshape(-1, channels, bands, (samples + stride - 1) // stride).transpose(1, 2)
-
-    return apply
+def _by_convolution(x: Tensor, kernels: Tensor, stride: int) -> Tensor:
+    rows = F.conv1d(mirror(x.flatten(0, 1)[:, None], kernels.shape[1] // 2), kernels[:, None], stride=stride)
+    return rows.unflatten(0, (-1, x.shape[1])).transpose(1, 2)
 
 
-def _toeplitz(kernels: Tensor, stride: int) -> tuple[int, Tensor]:
-    """Return a block size, and matrices (bands, 2 * size, size / stride) from two blocks to the first's output."""
-    size = -(-(kernels.shape[1] - 1) // stride) * stride
-    padded = F.pad(kernels, (size - 1, 2 * size - kernels.shape[1]))
-    return size, padded.unfold(-1, size, 1).flip(-1)[..., ::stride]
+def _toeplitz(kernels: Tensor, stride: int, outputs: int) -> Tensor:
+    """The matrices (bands, inputs, outputs) that give a block of outputs from the inputs that it depends on."""
+    reach = (outputs - 1) * stride
+    return F.pad(kernels, (reach, reach)).unfold(-1, reach + 1, 1).flip(-1)[..., ::stride]
 
 
 def _by_products(kernels: Tensor, stride: int, samples: int) -> Callable[[Tensor], Tensor]:
-    """For exported graphs: ONNX Runtime is slow at a strided convolution of one channel."""
-    (bands, length), (size, toeplitz) = kernels.shape, _toeplitz(kernels, stride)
-    count, matrix = -(-samples // size), toeplitz.transpose(0, 1).flatten(1)
+    """On a CPU and in ONNX Runtime, a matrix product over overlapping blocks beats a convolution of one channel."""
+    (bands, length), kept = kernels.shape, -(-samples // stride)
+    matrix, count = _toeplitz(kernels, stride, _BLOCK).transpose(0, 1).flatten(1), -(-kept // _BLOCK)
+    spare = max(0, (count * _BLOCK - 1) * stride + 1 - samples)
 
     def apply(x: Tensor) -> Tensor:
-        padded = F.pad(mirror(x, length // 2), (0, (count + 1) * size - samples - length + 1))
-        blocks = padded.unflatten(-1, (count + 1, size))
-        filtered = torch.cat([blocks[:, :, :-1], blocks[:, :, 1:]], -1) @ matrix
-        return filtered.unflatten(-1, (bands, -1)).permute(0, 3, 1, 2, 4).flatten(-2)[..., : -(-samples // stride)]
+        blocks = mirror(x.flatten(0, 1), length // 2, spare).unfold(-1, len(matrix), _BLOCK * stride).transpose(0, 1)
+        # bmm reads the overlapping blocks where they lie, where matmul would copy them out first.
+        filtered = blocks @ matrix if torch.compiler.is_exporting() else blocks.bmm(matrix.expand(count, -1, -1))
+        return filtered.reshape(count, -1, x.shape[1], bands, _BLOCK).permute(1, 3, 2, 0, 4).flatten(-2)[..., :kept]
 
     return apply
 
@@ -82,20 +78,18 @@ def _by_fft(kernels: Tensor, stride: int, samples: int) -> Callable[[Tensor], Te
 
 
 def filter_bank(x: Tensor, kernels: Tensor, stride: int = 1) -> Tensor:
-    """Filter without delay and decimate, in one pass.
+    """Filter without delay and decimate, in one pass. Except by FFT, dropped samples are never computed.
 
     x: (trials, channels, samples); kernels: (bands, odd length).
     Returns (trials, bands, channels, ceil(samples / stride)).
     """
     channels, samples = x.shape[1:]
-    if stride > 1 and torch.compiler.is_exporting():
+    if torch.compiler.is_exporting():
         return _by_products(kernels, stride, samples)(x)
-    apply = _by_convolution(kernels, stride, channels, samples)
     needs_grad = torch.is_grad_enabled() and (x.requires_grad or kernels.requires_grad)
     if x.device.type != "cpu" or x.dtype != torch.float32 or needs_grad or torch.compiler.is_compiling():
-        return apply(x)
-    if kernels.shape[1] > _FFT_FROM_TAPS * stride:
-        apply = _by_fft(kernels, stride, samples)
+        return _by_convolution(x, kernels, stride)
+    apply = (_by_fft if kernels.shape[1] > _FFT_FROM_TAPS * stride else _by_products)(kernels, stride, samples)
     shape = len(x), len(kernels), channels, -(-samples // stride)
     out = torch.from_numpy(np.empty(shape, np.float32))  # NumPy asks for huge pages, which fill three times faster
     step = max(1, _CHUNK_VALUES // math.prod(shape[1:]))
@@ -111,7 +105,7 @@ def filter_each_band(x: Tensor, kernels: Tensor) -> Tensor:
     convolution costs several times as much.
     """
     (bands, length), (_, _, rows, samples) = kernels.shape, x.shape
-    size, toeplitz = _toeplitz(kernels, 1)
+    size, toeplitz = length - 1, _toeplitz(kernels, 1, length - 1)
     count = -(-samples // size) + 1
     blocks = F.pad(x.transpose(0, 1), (length // 2, count * size - samples - length // 2)).reshape(bands, -1, size)
     filtered = torch.baddbmm(blocks @ toeplitz[:, :size], blocks.roll(-1, 1), toeplitz[:, size:])

@@ -41,6 +41,7 @@ def _contained(device: str) -> Iterator[None]:
         logger.setLevel(logging.ERROR)
     if device == "cuda":
         torch.set_float32_matmul_precision("high")
+    torch.set_flush_denormal(True)  # once a network fits its trials, tiny gradients would slow a CPU many times over
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -51,6 +52,7 @@ def _contained(device: str) -> Iterator[None]:
         if on_interrupt is not None and threading.current_thread() is threading.main_thread():
             signal.signal(signal.SIGINT, on_interrupt)
         torch.set_float32_matmul_precision(matmul)
+        torch.set_flush_denormal(False)
         for logger, level in zip(loggers, levels, strict=True):
             logger.setLevel(level)
 

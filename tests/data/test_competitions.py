@@ -1,5 +1,8 @@
 """The competitions' layouts, on files built here: the originals cannot be shipped."""
 
+import shlex
+import shutil
+import subprocess
 from pathlib import Path
 
 import numpy as np
@@ -8,7 +11,7 @@ from scipy.io import savemat
 
 import eegdl
 from eegdl import EegdlError, EegdlWarning
-from tests.builders import write_gdf
+from tests.builders import ROOT, metrics, write_gdf
 
 RNG = np.random.default_rng(0)
 
@@ -106,3 +109,18 @@ def test_moabb_by_name(monkeypatch, tmp_path):
     )
     with pytest.raises(EegdlError, match="bnci2014_001"):
         eegdl.read("moabb:BNCI2014_01")
+
+
+@pytest.mark.skipif(not shutil.which("make"), reason="make is not installed")
+def test_the_command_for_the_tables_of_an_et_al_runs_on_the_2a_layout(cli):
+    for subject in (1, 2):
+        gdf(f"A0{subject}T.gdf", ["EEG"] * 25, [769, 770, 771, 772] * 2)
+    small = (
+        "--folds 2 --set filterbank.bands=[[8,30]] --set filterbank.rate=62 --set csp.filters=1 --set training.epochs=1"
+    )
+    recipe = subprocess.check_output(["make", "-n", "-C", ROOT, "an-2023", "DATA=.", f"FLAGS={small}"], text=True)
+    words = shlex.split(recipe[recipe.index("eegdl evaluate") :].replace("\\\n", "").splitlines()[0])[1:]
+    assert words[words.index("--model") + 1].count(",") == 9
+    words[words.index("--model") + 1] = "an-d-acsp,an-svm"
+    cli(*words)
+    assert {m["n_trials"] for m in metrics("runs/an-2023")["models"].values()} == {16}
