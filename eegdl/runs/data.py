@@ -1,0 +1,127 @@
+"""Reading what a config names: training trials, test trials, the pool, and a model to start from."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from eegdl.data.reading import read, require_classes
+from eegdl.data.simulate import simulate
+from eegdl.data.trials import Trials, concatenate
+from eegdl.decoder.config import Config
+from eegdl.decoder.model import Model
+from eegdl.decoder.model_file import load_model
+from eegdl.decoder.signal import Signal
+from eegdl.errors import EegdlError, listing, warn
+from eegdl.evaluation.splits import Split, clean_pool, holdout, refuse_shared
+
+Tell = Callable[[str], None]
+_REST_SECONDS = 2.0
+
+
+@dataclass(frozen=True)
+class RunData:
+    trials: Trials
+    test: Trials | None = None
+    pool: Trials | None = None
+    init: Model | None = None
+
+    def fingerprint(self) -> list[str | None]:
+        return [None if part is None else part.fingerprint() for part in (self.trials, self.test, self.pool)]
+
+
+@dataclass(frozen=True)
+class Exam:
+    """A test of one model: `everything` holds both sides of `split`."""
+
+    everything: Trials
+    split: Split
+    protocol: str
+
+    @property
+    def train(self) -> Trials:
+        return self.everything[self.split.train]
+
+    @property
+    def test(self) -> Trials:
+        return self.everything[self.split.test]
+
+
+def _labelled(trials: Trials, what: str) -> Trials:
+    if not (known := trials.labels != "").any():
+        raise EegdlError(f"The {what} trials have no labels. Give their file after --labels, or use predict for them.")
+    if not known.all():
+        warn(f"{np.sum(~known)} {what} trials have no label, and are left out.")
+    return trials[known]
+
+
+def _like(trials: Trials, data: list[str], reading: dict[str, Any], what: str) -> Trials:
+    """Read more files as `trials` were read, and keep the same classes."""
+    reading = {**reading, "window": trials.window, "channels": trials.channels}
+    other = _labelled(read(data, **reading), what)
+    spelling = {name.casefold(): name for name in trials.classes}
+    labels = np.array([spelling.get(label.casefold(), "") for label in other.labels.tolist()])
+    if foreign := sorted(set(other.labels[labels == ""].tolist())):
+        message = (
+            f"The {what} data has class {listing(foreign)}, which the training data ({listing(trials.classes)}) lacks"
+        )
+        if np.all(labels == ""):
+            raise EegdlError(f"{message}. Check --events.")
+        warn(f"{message}; those trials are left out.")
+    if other.sfreq != trials.sfreq:
+        warn(f"The {what} data is resampled from {other.sfreq:g} to {trials.sfreq:g} Hz.")
+    return replace(other, labels=labels, classes=trials.classes)[labels != ""]
+
+
+def _simulated(config: Config) -> Trials:
+    data, trials = config.data, simulate()
+    if data.test or data.pool:
+        raise EegdlError("--test and --pool need DATA to train on. Give the training files first.")
+    trials = trials.pick(data.channels or trials.channels).crop(*data.window or trials.window)
+    trials = trials[np.isin(trials.labels, data.classes or trials.classes)]
+    return replace(trials, notes=("No DATA was given, so this is a simulated recording.",))
+
+
+def load_data(config: Config, tell: Tell) -> RunData:
+    data = config.data
+    reading: dict[str, Any] = {**data.reading(), "baseline": _REST_SECONDS}
+    init = load_model(Path(data.init)) if data.init else None
+    if init is not None:
+        signal = init.card.signal
+        inherited = {"events": init.card.events, "window": signal.window, "channels": signal.channels}
+        reading |= {key: value for key, value in inherited.items() if reading[key] is None}
+    trials = _labelled(read(data.files, **reading), "training") if data.files else _simulated(config)
+    require_classes(trials, data.events, data.classes)
+    for note in trials.notes:
+        tell(note)
+    tell(f"Data: {trials.describe()}")
+    if reading["labels"] and not Path(reading["labels"]).is_dir():
+        reading["labels"] = None  # one label file belongs to one recording
+    test = pool = None
+    if data.test:
+        test = _like(trials, data.test, reading | {"baseline": 0}, "test")
+        refuse_shared(trials, test)
+        tell(f"Test: {test.describe()}")
+    if data.pool:
+        rest = _REST_SECONDS if config.csp.quality is not None else 0
+        pool = _like(trials, data.pool, reading | {"baseline": rest, "cache": True}, "pool")
+        tell(f"Pool: {pool.describe()}")
+    return RunData(trials, test, pool, init)
+
+
+def choose_test(data: RunData, seed: int) -> Exam | None:
+    """The test files if there are any; otherwise a part of the data, if it has enough."""
+    if data.test is None:
+        held = holdout(data.trials, seed)
+        return Exam(data.trials, *held) if held else None
+    everything = concatenate([data.trials, Signal.of(data.trials).conform(data.test)])
+    index = np.arange(len(everything))
+    name = listing(dict.fromkeys(Path(file).name for file in data.test.origin.file.tolist()), 3)
+    return Exam(everything, Split(name, index[: len(data.trials)], index[len(data.trials) :]), "test")
+
+
+def pool_for(data: RunData, test: Trials | None) -> Trials | None:
+    """The pool without the training trials, and without the test trials' subjects."""
+    return clean_pool(data.pool, data.trials) if test is None else clean_pool(data.pool, data.trials, test)
