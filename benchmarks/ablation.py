@@ -16,7 +16,7 @@ from eegdl.files import write_text
 STEPS = ("an-csp", "an-fbcsp", "an-rcsp", "an-acsp", "an-d-acsp", "d-acsp-v")
 BASELINES = ("an-svm", "an-forest", "an-lstm", "an-lstm-cnn")
 BANDS = [[8, 12], [12, 16], [16, 20], [20, 24], [24, 30]]  # the task holds nothing outside 8-30 Hz
-NARROW = {"network.width": 4, "network.blocks": 2, "training.epochs": 15, "training.lr": 0.005}
+NARROW = {"network.width": 4, "network.blocks": 2, "training.epochs": 10, "training.lr": 0.005}
 
 
 def config(name):

@@ -117,7 +117,7 @@ def plain_scs_cnn(net, x):
     x = F.max_pool2d(F.relu(net.stem_norm(net.stem(x))), (1, 4))
     for block in net.blocks:
         main = block.pool(F.relu(block.conv_norm(block.conv(x))))
-        x = F.relu(block.norm(block.widen(main) + block.shortcut(x)))
+        x = F.relu(block.norm(block.widen(main) + F.conv2d(x, block.shortcut.weight, stride=block.stride.stride)))
     return net.classify(F.relu(net.top_norm(net.top(x))), 1)
 
 

@@ -11,9 +11,9 @@ _STEM = (10, 4)  # kernel, pool
 _BLOCKS = ((8, 3), (5, 2), (3, 2), (2, 2))
 
 
-def _conv(inputs: int, outputs: int, kernel: int, voters: int, stride: int = 1, padded: bool = True) -> nn.Conv2d:
+def _conv(inputs: int, outputs: int, kernel: int, voters: int, padded: bool = True) -> nn.Conv2d:
     padding = 0, kernel // 2 * padded
-    return nn.Conv2d(voters * inputs, voters * outputs, (1, kernel), (1, stride), padding, groups=voters, bias=False)
+    return nn.Conv2d(voters * inputs, voters * outputs, (1, kernel), 1, padding, groups=voters, bias=False)
 
 
 class _Block(nn.Module):
@@ -24,12 +24,15 @@ class _Block(nn.Module):
         self.conv, self.conv_norm = _conv(width, width, kernel, voters), nn.BatchNorm2d(voters * width)
         # An even kernel adds a step, which must not open a window of its own.
         self.pool = nn.MaxPool2d((1, pool), ceil_mode=steps % pool != 0)
-        self.widen, self.shortcut = _conv(width, 2 * width, 1, voters), _conv(width, 2 * width, 1, voters, pool)
+        self.widen, self.shortcut = _conv(width, 2 * width, 1, voters), _conv(width, 2 * width, 1, voters)
+        # The shortcut strides apart from its convolution: with few channels laid out last, oneDNN's gradient of a
+        # strided 1x1 convolution writes out of bounds.
+        self.stride = nn.MaxPool2d(1, (1, pool))
         self.norm = nn.BatchNorm2d(voters * 2 * width)
 
     def forward(self, x: Tensor) -> Tensor:
         main = F.relu(self.conv_norm(self.pool(self.conv(x))), inplace=True)
-        return F.relu(self.norm(self.widen(main).add_(self.shortcut(x))), inplace=True)
+        return F.relu(self.norm(self.widen(main).add_(self.shortcut(self.stride(x)))), inplace=True)
 
 
 class SCSCNN(nn.Module):

@@ -1,3 +1,4 @@
+import copy
 import sys
 
 import pytest
@@ -21,6 +22,17 @@ def test_paper_size_has_the_layers_of_table_2():
 @given(st.integers(96, 300), st.integers(0, 4))
 def test_any_length_passes_any_depth(samples, blocks):
     assert SCSCNN(1, samples, 3, width=1, blocks=blocks)(torch.randn(2, 1, 1, samples)).shape == (2, 1, 3)
+
+
+@pytest.mark.parametrize(("width", "samples"), [(4, 240), (4, 128), (8, 250)])
+def test_gradients_of_narrow_networks_are_those_in_double_precision(width, samples):
+    torch.manual_seed(0)
+    network, x = SCSCNN(20, samples, 4, width=width).eval(), torch.randn(30, 1, 20, samples)
+    exact = copy.deepcopy(network).double()
+    for model, batch in ((network, x), (exact, x.double())):
+        model(batch).square().mean().backward()
+    for ours, expected in zip(network.parameters(), exact.parameters(), strict=True):
+        assert (ours.grad - expected.grad).norm() < 0.01 * expected.grad.norm()
 
 
 def test_grouped_voters_do_not_hear_each_other():
