@@ -47,14 +47,13 @@ def run(optimizer: str, name: str, shifted: bool, seed: int) -> float:
     if optimizer != "cma-es":
         search = OPTIMIZERS[optimizer](np.full(DIMENSIONS, -half), half, members=MEMBERS, seed=seed)
         return search.minimize(lambda x: function(x - optimum), GENERATIONS)[1]
-    cma, best = CMA(rng.uniform(-half, half, DIMENSIONS), 0.6 * half, population_size=MEMBERS, seed=seed), np.inf
+    cma, best = CMA(rng.uniform(-half, half, DIMENSIONS), 0.4 * half, population_size=MEMBERS, seed=seed), np.inf
     for _ in range(GENERATIONS):
         axes, lengths = cma._eigen_decomposition()  # what `ask` does, for the whole generation at once
         points = cma.mean + cma._sigma * (rng.standard_normal((MEMBERS, DIMENSIONS)) * lengths) @ axes.T
-        inside = np.clip(points, -half, half)
-        values = function(inside - optimum)
+        values = function(np.abs((points - half) % (4 * half) - 2 * half) - half - optimum)  # mirrored into the box
         best = min(best, values.min())
-        cma.tell(list(zip(points, values + ((points - inside) ** 2).sum(-1), strict=True)))
+        cma.tell(list(zip(points, values, strict=True)))
     return float(best)
 
 

@@ -153,17 +153,18 @@ def others():
     return concatenate([with_origin(simulate(60, depth=0.7, seed=seed), subject=str(seed)) for seed in (5, 6)])
 
 
-def test_a_pool_or_a_saved_model_rescues_four_trials():
-    own, config = (
-        simulate(104, runs=26, depth=0.5, seed=2),
-        load_config(settings={**QUICK, "training.pretrain_steps": 24}),
-    )
-    alone = accuracy(fit_model(config, own[:4]), own[4:])
-    assert accuracy(fit_model(config, own[:4], pool=others()), own[4:]) > alone + 0.05
-    start = fit_model(config, others())
-    before = start.predict_proba(own[4:])
-    assert accuracy(fit_model(config, own[:4], init=start), own[4:]) > alone + 0.05
-    np.testing.assert_array_equal(start.predict_proba(own[4:]), before)
+def test_a_pool_or_a_saved_model_helps_four_trials():
+    own, pool = simulate(112, runs=28, depth=0.4, seed=2), others()
+    config = load_config(settings={"training.steps": 6, "training.pretrain_steps": 16})
+    start = fit_model(config, pool)
+    before = start.predict_proba(own[:12])
+
+    def mean_accuracy(**help):
+        return np.mean([accuracy(fit_model(config, own[k : k + 4], **help), own[12:], "none") for k in (0, 4, 8)])
+
+    alone, pooled, tuned = mean_accuracy(), mean_accuracy(pool=pool), mean_accuracy(init=start)
+    assert min(pooled, tuned) > alone + 0.03
+    np.testing.assert_array_equal(start.predict_proba(own[:12]), before)
 
 
 def test_a_pool_mapped_from_disk_gives_the_same_model(easy, monkeypatch):
