@@ -1,6 +1,8 @@
 """Where a study lives, and the check that a resumed study is still the same search."""
 
+import random
 import re
+import time
 import urllib.parse
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -14,6 +16,7 @@ from optuna.storages.journal import JournalFileBackend, JournalFileOpenLock
 from eegdl.errors import EegdlError, listing
 
 STUDY_FORMAT = 1
+_ATTEMPTS = 10
 
 
 def redact(text: str, url: str | None) -> str:
@@ -48,10 +51,16 @@ def _open(url: str | None, folder: Path) -> Any:
         path.parent.mkdir(parents=True, exist_ok=True)
         return JournalStorage(JournalFileBackend(str(path), JournalFileOpenLock(str(path), grace_period=10)))
     address = re.sub(r"^postgres(ql)?://", "postgresql+psycopg://", url)
-    try:
-        return optuna.storages.RDBStorage(address)
-    except Exception:  # workers that start together race to create the tables; the loser finds them made
-        return optuna.storages.RDBStorage(address)
+    from sqlalchemy.exc import ArgumentError
+
+    for _ in range(_ATTEMPTS - 1):
+        try:
+            return optuna.storages.RDBStorage(address)
+        except (ArgumentError, ImportError):
+            raise
+        except Exception:  # workers that start together race to create the tables, and the losers must wait
+            time.sleep(random.SystemRandom().uniform(0.1, 0.8))
+    return optuna.storages.RDBStorage(address)
 
 
 def open_study(url: str | None, folder: Path, name: str, identity: dict[str, Any], **choices: Any) -> optuna.Study:
