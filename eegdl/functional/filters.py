@@ -53,13 +53,25 @@ def _by_products(kernels: Tensor, stride: int, samples: int) -> Callable[[Tensor
     """On a CPU and in ONNX Runtime, a matrix product over overlapping blocks beats a convolution of one channel."""
     (bands, length), kept = kernels.shape, -(-samples // stride)
     matrix, count = _toeplitz(kernels, stride, _BLOCK).transpose(0, 1).flatten(1), -(-kept // _BLOCK)
-    spare = max(0, (count * _BLOCK - 1) * stride + 1 - samples)
+    hop = _BLOCK * stride
+    spanned = -(-len(matrix) // hop)
+    spare = (count + spanned) * hop - samples - length + 1
 
     def apply(x: Tensor) -> Tensor:
-        blocks = mirror(x.flatten(0, 1), length // 2, spare).unfold(-1, len(matrix), _BLOCK * stride).transpose(0, 1)
-        # bmm reads the overlapping blocks where they lie, where matmul would copy them out first.
-        filtered = blocks @ matrix if torch.compiler.is_exporting() else blocks.bmm(matrix.expand(count, -1, -1))
-        return filtered.reshape(count, -1, x.shape[1], bands, _BLOCK).permute(1, 3, 2, 0, 4).flatten(-2)[..., :kept]
+        padded = mirror(x.flatten(0, 1), length // 2, spare)
+        if torch.compiler.is_exporting():  # `unfold` would become a gather of single values
+            hops = padded.unflatten(-1, (-1, hop))
+            blocks = torch.cat([hops[:, k : k + count] for k in range(spanned)], -1)
+            filtered = blocks @ F.pad(matrix, (0, 0, 0, spanned * hop - len(matrix)))
+        else:  # bmm reads the overlapping blocks where they lie, where matmul would copy them out first
+            blocks = padded.unfold(-1, len(matrix), hop)[:, :count].transpose(0, 1)
+            filtered = blocks.bmm(matrix.expand(count, -1, -1)).transpose(0, 1)
+        return (
+            filtered.unflatten(0, (-1, x.shape[1]))
+            .unflatten(-1, (bands, _BLOCK))
+            .permute(0, 3, 1, 2, 4)
+            .flatten(-2)[..., :kept]
+        )
 
     return apply
 
