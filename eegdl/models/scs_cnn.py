@@ -5,10 +5,12 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from eegdl.errors import EegdlError
+from eegdl.functional.convolution import two_taps
 from eegdl.models.heads import VoterLinear
 
 _STEM = (10, 4)  # kernel, pool
 _BLOCKS = ((8, 3), (5, 2), (3, 2), (2, 2))
+_WIDE = 256  # a voter's channels, from which a CPU's matrix products beat its convolution
 
 
 def _conv(inputs: int, outputs: int, kernel: int, voters: int, padded: bool = True) -> nn.Conv2d:
@@ -81,8 +83,10 @@ class SCSCNN(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         # Pooling before normalising, and never slicing, keep the tensors small and channels-last throughout.
-        voters = x.shape[1]
+        voters, eager_cpu = x.shape[1], x.device.type == "cpu" and not torch.compiler.is_compiling()
         if not torch.compiler.is_exporting():
             x = x.to(memory_format=torch.channels_last)
-        x = F.relu(self.stem_norm(F.max_pool2d(self.stem(x), (1, _STEM[1]))), inplace=True)
-        return self.classify(F.relu(self.top_norm(self.top(self.blocks(x))), inplace=True), voters)
+        x = self.blocks(F.relu(self.stem_norm(F.max_pool2d(self.stem(x), (1, _STEM[1]))), inplace=True))
+        wide = eager_cpu and self.top.weight.shape[1] >= _WIDE and x.shape[-1] > 1
+        x = two_taps(x, self.top.weight) if wide else self.top(x)
+        return self.classify(F.relu(self.top_norm(x), inplace=True), voters)

@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from eegdl import EegdlError
+from eegdl.functional.convolution import two_taps
 from eegdl.models.braindecode import braindecode_model
 from eegdl.models.scs_cnn import SCSCNN
 
@@ -33,6 +34,17 @@ def test_gradients_of_narrow_networks_are_those_in_double_precision(width, sampl
         model(batch).square().mean().backward()
     for ours, expected in zip(network.parameters(), exact.parameters(), strict=True):
         assert (ours.grad - expected.grad).norm() < 0.01 * expected.grad.norm()
+
+
+@given(st.integers(1, 3), st.integers(2, 9), st.integers(1, 4))
+def test_two_taps_in_three_products_is_the_convolution(groups, steps, rows):
+    torch.manual_seed(0)
+    x, weight = (
+        torch.randn(shape, requires_grad=True) for shape in ((2, 3 * groups, rows, steps), (4 * groups, 3, 1, 2))
+    )
+    results = two_taps(x, weight), torch.conv2d(x, weight, groups=groups)
+    ours, expected = ((y, *torch.autograd.grad(y.square().sum(), (x, weight))) for y in results)
+    torch.testing.assert_close(ours, expected, atol=1e-3, rtol=1e-4)
 
 
 def test_grouped_voters_do_not_hear_each_other():

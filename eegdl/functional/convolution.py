@@ -1,0 +1,22 @@
+"""A convolution in fewer products."""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+
+def two_taps(x: Tensor, weight: Tensor) -> Tensor:
+    """`conv2d` with a (1, 2) kernel and no padding, by Winograd's three products for each pair of outputs.
+
+    x: (trials, groups * inputs, rows, steps); weight: (groups * outputs, inputs, 1, 2). The result is channels-last.
+    """
+    steps, groups = x.shape[-1] - 1, x.shape[1] // weight.shape[1]
+    first, second = weight[:, :, 0].unflatten(0, (groups, -1)).permute(3, 0, 1, 2).contiguous()
+    x = x.unflatten(1, (groups, -1)).permute(1, 0, 3, 4, 2)
+    x = F.pad(x, (0, 0, 0, 1)) if steps % 2 else x
+    even, odd = x[..., ::2, :], x[..., 1::2, :]
+    shared = odd.flatten(1, 3) @ (first + second).mT
+    early = shared.baddbmm((even[..., :-1, :] - odd).flatten(1, 3), first.mT)
+    late = shared.baddbmm((even[..., 1:, :] - odd).flatten(1, 3), second.mT)
+    y = torch.stack([early.transpose(0, 1), late.transpose(0, 1)], 1).view(*x.shape[1:3], -1, len(weight))
+    return (y[:, :, :steps] if steps % 2 else y).permute(0, 3, 1, 2)
