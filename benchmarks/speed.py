@@ -22,7 +22,7 @@ from benchmarks import peers
 from benchmarks.tasks import data_folder, folds
 from benchmarks.timing import Timing, in_turn, row
 from eegdl import read
-from eegdl.decoder.catalog import load_config
+from eegdl.decoder.catalog import load_config, with_settings
 from eegdl.decoder.fitting import fit_model
 from eegdl.decoder.lessons import make_lesson
 from eegdl.deploy.export import export
@@ -32,6 +32,7 @@ from eegdl.layers import FilterBank
 from eegdl.models.scs_cnn import SCSCNN
 from eegdl.training.batches import Batches
 from eegdl.training.loop import count_epochs, train_network
+from eegdl.training.memory import reusing_memory
 from eegdl.training.module import make_optimiser, settle_statistics, voter_loss
 from eegdl.training.workspace import Workspace
 
@@ -138,19 +139,17 @@ def stepper(network, forward, x, bfloat16=False):
     return step
 
 
+@reusing_memory()
 def paper_size(device):
     ours, x = SCSCNN(160, 1000, 4, width=32, blocks=4).to(device).eval(), torch.randn(2, 1, 160, 1000, device=device)
     plain = copy.deepcopy(ours).to(memory_format=torch.contiguous_format)
     with torch.no_grad():
         torch.testing.assert_close(ours(x[:1]), plain_scs_cnn(plain, x[:1]), atol=1e-3, rtol=1e-3)
     bfloat16 = torch.cuda.is_bf16_supported() if device == "cuda" else torch.cpu._is_avx512_bf16_supported()
-    with FlopCounterMode(display=False) as counter:
-        mine = stepper(ours.train(), ours, x, bfloat16)
-    theirs, square = (
-        stepper(plain.train(), lambda x: plain_scs_cnn(plain, x), x),
-        torch.randn(2048, 2048, device=device),
-    )
-    mine, theirs, product = in_turn(mine, theirs, lambda: square @ square, repeats=3, device=device)
+    mine, square = stepper(ours.train(), ours, x, bfloat16), torch.randn(2048, 2048, device=device)
+    with FlopCounterMode(display=False) as counter:  # the network's own count: ours saves some of these products
+        theirs = stepper(plain.train(), lambda x: plain_scs_cnn(plain, x), x)
+    mine, theirs, product = in_turn(mine, theirs, lambda: square @ square, repeats=7, device=device)
     row(
         f"Paper-size SCS-CNN, a step of 2 trials ({'bfloat16' if bfloat16 else 'float32'})",
         "plain `Conv2d`",
@@ -163,6 +162,7 @@ def paper_size(device):
     )
 
 
+@reusing_memory()
 def voters(device):
     for rows in (3, 16):
         grouped, x = SCSCNN(rows, 334, 4, voters=5).to(device).eval(), torch.randn(32, 5, rows, 334, device=device)
@@ -183,20 +183,11 @@ def training(device):
     fold = next(folds("graz-2b"))
     config = load_config(settings={"training.device": device})
     atcnet = peers.network_config("ATCNet", "graz-2b", len(fold.train))
-    epochs, short = atcnet.training.epochs, atcnet.training.model_copy(update={"epochs": 4, "device": device})
-    model = fit_model(config, fold.train)
-    ours, theirs = in_turn(
-        lambda: fit_model(config, fold.train),
-        lambda: fit_model(atcnet.model_copy(update={"training": short}), fold.train),
-        repeats=3,
-        device=device,
-    )
-    row(
-        "Default model, one `graz-2b` subject",
-        f"ATCNet, 4 epochs scaled to {epochs}",
-        ours,
-        Timing(theirs.seconds * epochs / 4, theirs.megabytes),
-    )
+    atcnet, model = with_settings(atcnet, {"training.device": device}), fit_model(config, fold.train)
+    fit_model(with_settings(atcnet, {"training.epochs": 1}), fold.train)
+    (ours,) = in_turn(lambda: fit_model(config, fold.train), repeats=3, device=device)
+    (theirs,) = in_turn(lambda: fit_model(atcnet, fold.train), repeats=1, device=device)
+    row("Default model, one `graz-2b` subject", f"ATCNet, {atcnet.training.epochs} epochs, once", ours, theirs)
     lesson, _ = make_lesson(model.pipeline.front, fold.train, 0.01, True)
     batches, start = (
         Batches(lesson.x, lesson.targets, lesson.subjects, config.training, 0),
@@ -207,6 +198,7 @@ def training(device):
         train_network(network := copy.deepcopy(start), batches, 2, Workspace())
         return network
 
+    @reusing_memory()
     def bare():
         network = copy.deepcopy(start).to(device).train()
         optimiser, schedule = make_optimiser(network, config.training, count_epochs(batches) * len(batches))

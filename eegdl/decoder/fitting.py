@@ -20,7 +20,8 @@ from eegdl.decoder.selection import check_selection, select
 from eegdl.decoder.signal import Signal, require_finite
 from eegdl.decoder.voters.base import Lesson
 from eegdl.errors import EegdlError, listing, warn
-from eegdl.training.devices import memory_advice, resolve_device
+from eegdl.training.devices import resolve_device
+from eegdl.training.memory import memory_advice
 from eegdl.training.workspace import Workspace
 
 _FRONT = {"reference", "notch", "reject_uv", "focus", "filterbank", "align"}

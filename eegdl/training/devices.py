@@ -1,8 +1,6 @@
 """Choosing a device, and this process's place among several."""
 
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
 
 from eegdl.errors import EegdlError
 from eegdl.training.settings import Training
@@ -32,16 +30,3 @@ def is_main_process() -> bool:
     ):
         rank = os.environ.get("SLURM_PROCID")
     return int(rank or 0) == 0
-
-
-@contextmanager
-def memory_advice() -> Iterator[None]:
-    try:
-        yield
-    except (MemoryError, RuntimeError) as error:
-        if isinstance(error, RuntimeError) and not any(s in str(error) for s in ("out of memory", "allocate memory")):
-            raise
-        raise EegdlError(
-            "Out of memory. Lower training.batch_size, network.width or network.voters with --set, "
-            "or use fewer channels or bands."
-        ) from error

@@ -18,6 +18,7 @@ from eegdl.errors import require
 from eegdl.training.batches import Batches
 from eegdl.training.callbacks import Bar, Checkpoints, WholeFiles
 from eegdl.training.devices import is_main_process, resolve_device
+from eegdl.training.memory import reusing_memory
 from eegdl.training.module import VoterModule
 from eegdl.training.settings import Training
 from eegdl.training.workspace import Workspace
@@ -82,7 +83,7 @@ def train_network(network: nn.Module, batches: Batches, n_classes: int, workspac
     callbacks: list[lightning.Callback] = [Checkpoints(workspace)] if checkpoint else []
     if workspace.progress and is_main_process():
         callbacks.append(Bar(f"Training ({workspace.stage.replace('last', 'final')})"))
-    with _contained(device):
+    with _contained(device), reusing_memory():
         trainer = lightning.Trainer(
             accelerator=device,
             devices=settings.devices,

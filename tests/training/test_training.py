@@ -13,7 +13,8 @@ from eegdl.decoder.catalog import load_config
 from eegdl.decoder.fitting import fit_model
 from eegdl.decoder.model_file import load_model
 from eegdl.training.batches import Batches
-from eegdl.training.devices import memory_advice, resolve_device
+from eegdl.training.devices import resolve_device
+from eegdl.training.memory import memory_advice
 from eegdl.training.module import VoterModule
 from eegdl.training.settings import Training
 from eegdl.training.workspace import Workspace
