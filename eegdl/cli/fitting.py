@@ -1,5 +1,6 @@
 """The commands that fit: train, evaluate and tune."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -11,6 +12,15 @@ from eegdl.errors import EegdlError
 
 if TYPE_CHECKING:
     from eegdl.decoder.config import Config
+    from eegdl.runs.folder import RunFolder
+
+
+def _folder(given: dict[str, Any], name: str) -> tuple["RunFolder", Path | None]:
+    """The run folder, and its stored config if the run is being resumed."""
+    from eegdl.runs.folder import RunFolder
+
+    folder = RunFolder.choose(given["out"], name, given["resume"], given["overwrite"])
+    return folder, folder.path / "config.yaml" if folder.resume else None
 
 
 def _one_device(config: "Config", instead: str) -> None:
@@ -24,21 +34,19 @@ def _one_device(config: "Config", instead: str) -> None:
 def train(
     data: o.Data = None,
     test: o.Test = None,
-    pool: o.Pool = None,
     init: Annotated[str | None, Option(metavar="MODEL", help="A saved model to fine-tune.")] = None,
-    resume: o.Resume = False,
     model: o.Model = None,
-    out: o.Out = None,
-    overwrite: o.Overwrite = False,
     **shared: Any,
 ) -> None:
-    """Score a model on unseen trials, and save it. Without DATA, uses a simulated recording."""
+    """Score a model on unseen trials, and save it.
+
+    DATA is files, folders or globs. Without it, a simulated recording is used.
+    """
     given = locals() | shared
-    from eegdl.runs.folder import RunFolder
     from eegdl.training.devices import is_main_process
 
-    folder = RunFolder.choose(out, "train", resume, overwrite)
-    resolved = o.build_config(given, model, folder.path / "config.yaml" if resume else None)
+    folder, stored = _folder(given, "train")
+    resolved = o.build_config(given, model, stored)
     from eegdl.runs import train as job
 
     if metrics := job.train(resolved, folder, say if is_main_process() else lambda text: None):
@@ -62,22 +70,19 @@ def evaluate(
     repeats: Annotated[int | None, Option(metavar="N", help="Reshuffles of the k folds.")] = None,
     jobs: Annotated[int, Option(metavar="N", min=1, help="Folds to run at once, one core each.")] = 1,
     cluster: Annotated[str | None, Option(metavar="ADDRESS", help="A Dask scheduler to run folds on.")] = None,
-    pool: o.Pool = None,
-    resume: o.Resume = False,
     model: Annotated[list[str] | None, Option(metavar="NAME", help="One of `eegdl models`; repeat to compare.")] = None,
-    out: o.Out = None,
-    overwrite: o.Overwrite = False,
     **shared: Any,
 ) -> None:
-    """Cross-validate one or several models on the same splits."""
+    """Cross-validate one or several models on the same splits.
+
+    DATA is files, folders or globs.
+    """
     given = locals() | shared
     from eegdl.decoder.catalog import with_settings
-    from eegdl.runs.folder import RunFolder
 
-    folder = RunFolder.choose(out, "evaluate", resume, overwrite)
-    stored = folder.path / "config.yaml" if resume and not model else None
+    folder, stored = _folder(given, "evaluate")
     chosen: list[str | None] = [name for text in model or [] for name in o.names(text) or []]
-    first, *rivals = [o.build_config(given, name, stored) for name in chosen or [None]]
+    first, *rivals = [o.build_config(given, name, None if model else stored) for name in chosen or [None]]
     if rivals:
         first = with_settings(first, {"evaluation.rivals": [rival.model_dump(mode="json") for rival in rivals]})
     _one_device(first, "Use --jobs, or --cluster with a worker for each GPU.")
@@ -100,26 +105,21 @@ def tune(
     timeout: Annotated[float | None, Option(metavar="SECONDS", min=0, help="Start no trial after this time.")] = None,
     inner_folds: Annotated[int, Option("--folds", metavar="N", min=2, help="Inner folds.")] = 3,
     test: o.Test = None,
-    pool: o.Pool = None,
-    resume: o.Resume = False,
     model: o.Model = None,
-    out: o.Out = None,
-    overwrite: o.Overwrite = False,
     **shared: Any,
 ) -> None:
-    """Search for better settings, and score them on trials that the search never saw."""
+    """Search for better settings, and score them on unseen trials.
+
+    DATA is files, folders or globs.
+    """
     given = locals() | shared
-    from dataclasses import replace
 
-    from eegdl.runs.folder import RunFolder
-
-    folder = RunFolder.choose(out, "tune", resume, overwrite)
-    resolved = o.build_config(given, model, folder.path / "config.yaml" if resume else None)
+    folder, stored = _folder(given, "tune")
+    resolved = o.build_config(given, model, stored)
     _one_device(resolved, "Start one tune process for each GPU, with the same --out.")
     from eegdl.runs import tune as job
 
     plan = job.Plan(trials, sampler, space, storage, study, timeout, inner_folds)
-    metrics = job.tune(
-        resolved, plan, replace(folder, resume=False), say
-    )  # the study resumes; the final fit starts anew
+    # The study resumes; the final fit starts anew.
+    metrics = job.tune(resolved, plan, replace(folder, resume=False), say)
     ending(metrics, folder.path, command("predict", folder.path, (resolved.data.test or resolved.data.files)[-1]))

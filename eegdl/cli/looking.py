@@ -99,11 +99,14 @@ def _advice(given: dict[str, Any], facts: list[dict[str, Any]]) -> str:
 
 @o.taking(o.READING)
 def inspect(
-    data: Annotated[list[str], Argument(metavar="DATA...|MODEL", help="Recordings, or a model.")],
+    data: Annotated[list[str], Argument(metavar="DATA|MODEL", hidden=True)],
     as_json: Annotated[bool, Option("--json", help="Print a list with one object for each file.")] = False,
     **shared: Any,
 ) -> None:
-    """Show what eegdl finds in recordings or in a model."""
+    """Show what eegdl finds in recordings or in a model.
+
+    DATA is files, folders or globs. MODEL is a run folder, model file, checkpoint or export.
+    """
     given = locals() | shared
     from eegdl.data.classes import find_cues
     from eegdl.data.sources import open_recordings
@@ -128,12 +131,15 @@ def inspect(
 
 
 def report(
-    runs: Annotated[list[Path], Argument(metavar="RUN...", help="Run folders.")],
+    runs: Annotated[list[Path], Argument(metavar="RUN", hidden=True)],
     out: Annotated[
         Path | None, Option(metavar="FILE.html", help="By default, the run's report.html, or comparison.html.")
     ] = None,
 ) -> None:
-    """Draw a run's report again, or compare several runs on one page."""
+    """Draw a run's report again, or compare several runs on one page.
+
+    RUN is a run folder.
+    """
     from eegdl.files import write_text
     from eegdl.report.page import stored_page
 

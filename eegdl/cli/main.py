@@ -1,5 +1,6 @@
 """The `eegdl` command."""
 
+import atexit
 import gc
 import os
 import sys
@@ -63,6 +64,7 @@ def main(arguments: list[str] | None = None) -> None:
 
     if arguments is None:  # importing torch makes millions of objects, which the collector would scan again and again
         gc.set_threshold(200_000, 30, 100)
+        atexit.register(gc.freeze)  # and several times more at exit
     for stream in (sys.stdout, sys.stderr):  # a legacy console cannot show every name
         getattr(stream, "reconfigure", dict)(errors="replace")
     with warnings.catch_warnings():

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from inspect import Parameter, Signature, signature
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, get_args
 
 from typer import Argument, Option
 
@@ -13,14 +13,11 @@ if TYPE_CHECKING:
     from eegdl.data.options import ReadOptions
     from eegdl.decoder.config import Config
 
-Data = Annotated[list[str] | None, Argument(metavar="DATA...", help="Files, folders or globs.", show_default=False)]
-ModelPath = Annotated[Path, Argument(metavar="MODEL", help="A run folder, model file, checkpoint or export.")]
+# Typer would list arguments with their Python types, so each command's own text explains them.
+Data = Annotated[list[str] | None, Argument(metavar="DATA", hidden=True)]
+ModelPath = Annotated[Path, Argument(metavar="MODEL", hidden=True)]
 Test = Annotated[list[str] | None, Option(metavar="DATA", help="Recordings to score on.")]
-Pool = Annotated[list[str] | None, Option(metavar="DATA", help="Other people's recordings, to learn from as well.")]
 Model = Annotated[str | None, Option(metavar="NAME", help="One of `eegdl models`.")]
-Out = Annotated[Path | None, Option(metavar="DIR", help="The run folder; by default a new one under runs/.")]
-Resume = Annotated[bool, Option("--resume", help="Go on with the interrupted run in --out.")]
-Overwrite = Annotated[bool, Option("--overwrite", help="Replace the run in --out.")]
 Align = Annotated[str | None, Option(metavar="none|online|session", help="How test trials are aligned.")]
 Step = Annotated[float | None, Option(metavar="SECONDS", help="Slide a window in these steps (0.5).")]
 
@@ -39,6 +36,12 @@ READING: dict[str, Any] = {
     "axes": Annotated[str | None, Option(metavar="trials,channels,samples", help="The order of an array's axes.")],
 }
 FITTING: dict[str, Any] = {
+    "pool": Annotated[
+        list[str] | None, Option(metavar="DATA", help="Other people's recordings, to learn from as well.")
+    ],
+    "out": Annotated[Path | None, Option(metavar="DIR", help="The run folder; by default a new one under runs/.")],
+    "resume": Annotated[bool, Option("--resume", help="Go on with the interrupted run in --out.")],
+    "overwrite": Annotated[bool, Option("--overwrite", help="Replace the run in --out.")],
     "config": Annotated[Path | None, Option("--config", metavar="FILE", help="Settings in YAML.")],
     "settings": Annotated[
         list[str] | None, Option("--set", metavar="KEY=VALUE", help="One setting, such as training.epochs=20.")
@@ -66,7 +69,10 @@ def taking(shared: dict[str, Any]) -> Callable[[Callable[..., None]], Callable[.
     def extend(command: Any) -> Callable[..., None]:
         own = list(signature(command).parameters.values())[:-1]
         added = [
-            Parameter(name, Parameter.KEYWORD_ONLY, default=None, annotation=kind) for name, kind in shared.items()
+            Parameter(
+                name, Parameter.KEYWORD_ONLY, default=False if get_args(kind)[0] is bool else None, annotation=kind
+            )
+            for name, kind in shared.items()
         ]
         command.__signature__ = Signature(own + added)
         command.__annotations__ |= shared

@@ -25,7 +25,11 @@ def predict(
     step: o.Step = None,
     **shared: Any,
 ) -> None:
-    """Predict each trial of DATA. Without cues, or with --step, slides a window."""
+    """Predict each trial of a recording, or each step of a sliding window.
+
+    MODEL is a run folder, model file, checkpoint or export. DATA is files, folders or globs. A window slides where
+    there are no cues, or with --step.
+    """
     options = o.read_options(shared)
     import numpy as np
 
@@ -67,7 +71,10 @@ def export(
     ] = None,
     **shared: Any,
 ) -> None:
-    """Write a model as ONNX or torch.export, from raw trials to probabilities."""
+    """Write a model, preprocessing included, as ONNX or torch.export.
+
+    MODEL is a run folder, model file or checkpoint.
+    """
     options = o.read_options(shared)
     from eegdl.data.trials import concatenate
     from eegdl.decoder.model_file import load_model
@@ -115,9 +122,10 @@ def stream(
     align: o.Align = None,
     **shared: Any,
 ) -> None:
-    """Decode a live stream or a replay, print decisions, and publish probabilities.
+    """Decode a live stream or a replay, and publish the probabilities.
 
-    For a source without channel names, --channels names them all, in order.
+    MODEL is a run folder, model file, checkpoint or export. For a source without channel names, --channels names
+    them all, in order.
     """
     reading = o.read_options(shared)
     from eegdl.data.sources import open_recordings

@@ -16,6 +16,9 @@ from eegdl.data.options import ReadOptions
 from eegdl.data.recording import Marker, Recording, column_markers, from_epochs, marker_name
 from eegdl.errors import EegdlError
 
+_READERS = {
+    ".edf": "edf", ".bdf": "bdf", ".gdf": "gdf", ".fif": "fif", ".gz": "fif", ".vhdr": "brainvision", ".set": "eeglab",
+}  # fmt: skip
 _BRAIN = ("eeg", "csd", "ecog", "seeg", "dbs")
 _BREAK = re.compile(r"bad([ _].*)?|edge([ _].*)?|boundary|new segment/?", re.IGNORECASE)
 _SHORT = re.compile(r"does not match the file size|truncated|Invalid tag|outside (the )?data range", re.IGNORECASE)
@@ -40,11 +43,12 @@ def _open(path: Path) -> Any:
     suffix = path.suffix.lower()
     if suffix in (".edf", ".bdf", ".gdf"):
         _check_header(path)
+    read_raw = getattr(mne.io, f"read_raw_{_READERS[suffix]}")  # `read_raw` itself would import every reader
     try:
-        return mne.io.read_raw(path)
+        return read_raw(path)
     except Exception as error:
         if suffix in (".edf", ".bdf") and "latin1" in str(error):
-            return mne.io.read_raw(path, encoding="latin1")
+            return read_raw(path, encoding="latin1")
         if suffix == ".set" and "trials" in str(error):
             return mne.read_epochs_eeglab(path)
         if suffix in (".fif", ".gz") and "No raw data" in str(error):
