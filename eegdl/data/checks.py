@@ -3,6 +3,11 @@
 import numpy as np
 
 
+def finite_trials(data: np.ndarray) -> np.ndarray:
+    """Mark the trials without NaN or infinity, one at a time, as the data may be mapped from disk."""
+    return np.array([np.isfinite(trial).all() for trial in data], bool)
+
+
 def trial_amplitudes(data: np.ndarray) -> np.ndarray:
     """The standard deviation over the last axis, without offset and drift."""
     centred = data - data[..., :1]

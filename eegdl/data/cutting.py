@@ -9,6 +9,7 @@ import numpy as np
 from eegdl import limits
 from eegdl.data.cache import allocate, cached, content_key
 from eegdl.data.channels import match_channels
+from eegdl.data.checks import finite_trials
 from eegdl.data.known import GRAZ_REJECTED, GRAZ_UNKNOWN
 from eegdl.data.options import ReadOptions
 from eegdl.data.recording import UNKNOWN, Marker, Recording
@@ -142,6 +143,6 @@ def cut(
     labels = np.array(["" if place.cue.name == UNKNOWN else place.cue.name for place in places])
     baseline = _baseline(recording, places, options.baseline, rows, cache)
     trials = Trials(data, labels, sfreq, tuple(channels), origin, tmin=window[0], baseline=baseline)
-    finite = np.array([np.isfinite(trial).all() for trial in data])
+    finite = finite_trials(data)
     dropped += Counter({"holding NaN": int(np.sum(~finite))})
     return (trials[finite] if finite.any() else None), dropped

@@ -108,3 +108,15 @@ def load_config(
     base = _shipped(name)
     config = validate(_merge(base, own) | {"model": base["model"]}, f" in {file}" if file else "")
     return with_settings(config, settings) if settings else config
+
+
+def flatten(tree: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    """Nested settings by their dotted keys."""
+    parts = [flatten(v, f"{prefix}{k}.") if isinstance(v, dict) else {f"{prefix}{k}": v} for k, v in tree.items()]
+    return {key: value for part in parts for key, value in part.items()}
+
+
+def differences(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
+    """The dotted keys whose values differ."""
+    old, new = flatten(old), flatten(new)
+    return [key for key in old | new if old.get(key) != new.get(key)]

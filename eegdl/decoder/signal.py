@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from eegdl.data.checks import amplitudes, flat_channels, trial_amplitudes
+from eegdl.data.checks import amplitudes, finite_trials, flat_channels, trial_amplitudes
 from eegdl.data.trials import Trials
 from eegdl.errors import EegdlError, listing, warn
 
@@ -77,7 +77,7 @@ class Signal:
 
 
 def require_finite(trials: Trials) -> None:
-    if bad := [i for i, trial in enumerate(trials.data) if not np.isfinite(trial).all()]:
+    if bad := np.flatnonzero(~finite_trials(trials.data)).tolist():
         raise EegdlError(f"Trial {listing(bad)} (from 0) holds NaN or infinite samples. Remove or repair it.")
 
 

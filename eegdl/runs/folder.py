@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from eegdl import limits
+from eegdl.decoder.catalog import differences
 from eegdl.decoder.config import Config
 from eegdl.decoder.yaml_text import dump_yaml, read_yaml
 from eegdl.errors import EegdlError, listing
@@ -22,16 +23,6 @@ _OURS = (
 )  # fmt: skip
 _PATHS = ("files", "test", "pool", "init", "labels")
 _SHARED_PATH = "EEGDL_RUN_FOLDER"  # tells the ranks that DDP starts which folder the first one chose
-
-
-def _differences(old: Any, new: Any, key: str = "") -> list[str]:
-    if isinstance(old, dict) and isinstance(new, dict):
-        return [
-            found
-            for name in old | new
-            for found in _differences(old.get(name), new.get(name), f"{key}.{name}".strip("."))
-        ]
-    return [] if old == new else [key]
 
 
 def write_json(path: Path, content: Any) -> None:
@@ -116,7 +107,7 @@ class RunFolder:
             for item in (self.path / name for name in _OURS):
                 shutil.rmtree(item) if item.is_dir() else item.unlink(missing_ok=True)
         elif stamp and self.command != "tune" and (self.path / "config.yaml").exists():
-            changed = _differences(read_yaml(self.path / "config.yaml"), _portable(config))
+            changed = differences(read_yaml(self.path / "config.yaml"), _portable(config))
             changed = [key for key in changed if key not in ("training.device", "data.files", "data.test", "data.pool")]
             if changed or stamp["data"] != fingerprint:
                 what = f"other settings ({listing(changed)})" if changed else "other trials"

@@ -13,6 +13,7 @@ import optuna
 from optuna.trial import FrozenTrial, TrialState
 
 from eegdl.data.trials import Trials
+from eegdl.decoder.catalog import flatten
 from eegdl.decoder.config import Config
 from eegdl.decoder.fitting import StageCache, fit_model, view
 from eegdl.errors import EegdlError, suggestion
@@ -34,11 +35,6 @@ _DONE = (TrialState.COMPLETE, TrialState.PRUNED, TrialState.FAIL)
 def check_sampler(name: str) -> None:
     if name not in SAMPLERS:
         raise EegdlError(f"Unknown sampler '{name}'. {suggestion(name, SAMPLERS)}")
-
-
-def _flat(tree: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-    pairs = [_flat(v, f"{prefix}{k}.") if isinstance(v, dict) else {prefix + k: v} for k, v in tree.items()]
-    return {key: value for pair in pairs for key, value in pair.items()}
 
 
 class _Numbered(optuna.samplers.BaseSampler):
@@ -83,7 +79,7 @@ class Search:
         self.identity = {
             "data": [trials.fingerprint(), pool and pool.fingerprint()],
             "space": {key: optuna.distributions.distribution_to_json(d) for key, d in space.distributions.items()},
-            "settings": _flat(self.config.model_dump(mode="json", exclude=ignored)) | {"folds": folds},  # type: ignore[arg-type]
+            "settings": flatten(self.config.model_dump(mode="json", exclude=ignored)) | {"folds": folds},  # type: ignore[arg-type]
         }
 
     def open(self, folder: Path, storage: str | None, name: str, sampler: str) -> optuna.Study:

@@ -13,6 +13,7 @@ import optuna
 from optuna.storages import JournalStorage
 from optuna.storages.journal import JournalFileBackend, JournalFileOpenLock
 
+from eegdl.decoder.catalog import differences
 from eegdl.errors import EegdlError, listing
 
 STUDY_FORMAT = 1
@@ -82,8 +83,7 @@ def open_study(url: str | None, folder: Path, name: str, identity: dict[str, Any
         )
     changes = [] if stored["data"] == identity["data"] else ["the trials are different"]
     for part, words in (("space", "the search space differs in"), ("settings", "these settings differ:")):
-        old, new = stored[part], identity[part]
-        if keys := [key for key in old | new if old.get(key) != new.get(key)]:
+        if keys := differences(stored[part], identity[part]):
             changes.append(f"{words} {listing(keys)}")
     if changes:
         raise EegdlError(
