@@ -43,7 +43,7 @@ def test_examples_run(page, cli, easy, monkeypatch, tmp_path):
 
 def test_every_setting_and_model_is_documented():
     documented = set(re.findall(r"^\| `([\w.]+)` \|", (ROOT / "docs" / "settings.md").read_text(), re.MULTILINE))
-    assert documented == {key for key, _ in setting_keys() if not key.startswith("power.")}
+    assert documented == {key for key, _ in setting_keys() if not key.startswith(("power.", "pooled."))}
     assert set(model_names()) <= set(re.findall(r"`([\w-]+)[`:]", (ROOT / "docs" / "methods.md").read_text()))
 
 

@@ -206,16 +206,17 @@ class Config(Settings):
     classical: Classical | None = None
     network: Network | None = None
     power: Power | None = None
+    pooled: Network | None = None  # a network too large for one person's trials, left out unless it is pretrained
     training: Training = Training()
     evaluation: Evaluation = Evaluation()
 
     @property
     def networks(self) -> list[Network]:
-        return [network for network in (self.network, self.power) if network]
+        return [network for network in (self.network, self.power, self.pooled) if network]
 
     @model_validator(mode="after")
     def _voters_fit(self) -> Self:
-        if not (self.covariance or self.classical or self.networks):
+        if not (self.covariance or self.classical or self.network or self.power):
             raise ValueError("a model needs at least one of covariance, classical, network and power")
         users: list[View | Network] = [*(self.covariance.views if self.covariance else []), *self.networks]
         named = [band for user in users if isinstance(user.bands, list) for band in user.bands]

@@ -80,12 +80,16 @@ def _usable(trials: Trials, config: Config) -> Trials:
     return replace(trials, classes=present)
 
 
+def _unpooled(config: Config) -> Config:
+    return config.model_copy(update={"pooled": None})
+
+
 def check_model(config: Config, trials: Trials) -> None:
     """Raise now whatever would keep `config` from training on trials like these."""
     resolve_device(config.training)
     trials = _usable(trials, config)
     check_selection(config, trials)
-    build_pipeline(config, Signal.of(trials))
+    build_pipeline(config if config.data.pool else _unpooled(config), Signal.of(trials))
 
 
 def _lesson(
@@ -132,6 +136,7 @@ def fit_model(
     if init is not None:
         config, signal, trials = _start_from(init, config, trials)
     else:
+        config = config if pool is not None and config.training.pretrain_steps else _unpooled(config)
         if config.select.channels or config.select.bands:
             config, trials, findings["selected"] = select(config, trials)
         signal = Signal.of(trials)

@@ -10,6 +10,7 @@ from eegdl.data.trials import Trials, concatenate
 from eegdl.decoder.alignment import OnlineAlignment
 from eegdl.decoder.catalog import load_config
 from eegdl.decoder.fitting import fit_model
+from eegdl.decoder.model_file import load_model, save_model
 from tests.builders import QUICK, accuracy, shuffled, with_origin
 
 TANGENT = load_config("tangent-space")
@@ -165,6 +166,16 @@ def test_a_pool_or_a_saved_model_helps_four_trials():
     alone, pooled, tuned = mean_accuracy(), mean_accuracy(pool=pool), mean_accuracy(init=start)
     assert min(pooled, tuned) > alone + 0.03
     np.testing.assert_array_equal(start.predict_proba(own[:12]), before)
+
+
+def test_the_pooled_network_joins_only_when_pretrained_and_is_saved_with_the_model(easy, model, tmp_path):
+    config = load_config(settings={"training.steps": 2, "training.pretrain_steps": 2})
+    pooled = fit_model(config, easy[:20], pool=others())
+    save_model(pooled, tmp_path / "model.eegdl")
+    loaded = load_model(tmp_path / "model.eegdl")
+    assert [len(m.pipeline.members["network"].branches) for m in (model, pooled, loaded)] == [2, 3, 3]
+    np.testing.assert_array_equal(loaded.predict_proba(easy[60:]), pooled.predict_proba(easy[60:]))
+    assert fit_model(config, easy[20:40], init=loaded).config.pooled == config.pooled
 
 
 def test_a_pool_mapped_from_disk_gives_the_same_model(easy, monkeypatch):
