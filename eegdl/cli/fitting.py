@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Option
 
 from eegdl.cli import options as o
-from eegdl.cli.printing import FoldCounter, command, ending, say
+from eegdl.cli.printing import FoldCounter, command, ending, meanwhile, say
 from eegdl.errors import EegdlError
 
 if TYPE_CHECKING:
@@ -47,7 +47,8 @@ def train(
 
     folder, stored = _folder(given, "train")
     resolved = o.build_config(given, model, stored)
-    from eegdl.runs import train as job
+    with meanwhile("Loading PyTorch..."):
+        from eegdl.runs import train as job
 
     if metrics := job.train(resolved, folder, say if is_main_process() else lambda text: None):
         example = (resolved.data.test or resolved.data.files)[-1:]
@@ -86,7 +87,8 @@ def evaluate(
     if rivals:
         first = with_settings(first, {"evaluation.rivals": [rival.model_dump(mode="json") for rival in rivals]})
     _one_device(first, "Use --jobs, or --cluster with a worker for each GPU.")
-    from eegdl.runs import evaluate as job
+    with meanwhile("Loading PyTorch..."):
+        from eegdl.runs import evaluate as job
 
     metrics = job.evaluate(first, folder, say, jobs, cluster, FoldCounter())
     best = max(metrics.get("models", {first.model: metrics}).items(), key=lambda item: item[1]["accuracy"])[0]
@@ -117,7 +119,8 @@ def tune(
     folder, stored = _folder(given, "tune")
     resolved = o.build_config(given, model, stored)
     _one_device(resolved, "Start one tune process for each GPU, with the same --out.")
-    from eegdl.runs import tune as job
+    with meanwhile("Loading PyTorch..."):
+        from eegdl.runs import tune as job
 
     plan = job.Plan(trials, sampler, space, storage, study, timeout, inner_folds)
     # The study resumes; the final fit starts anew.

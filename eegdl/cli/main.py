@@ -53,6 +53,16 @@ def spread(words: list[str]) -> list[str]:
     return result
 
 
+def _tune_process() -> None:
+    """For a process that is ours alone, before NumPy and torch are loaded."""
+    # Importing torch makes millions of objects, which the collector would scan again and again, and once more at exit.
+    gc.set_threshold(200_000, 30, 100)
+    atexit.register(gc.freeze)
+    # Our operations are small. On a busy machine, threads that spin for each other make them many times slower.
+    for name, value in {"OPENBLAS_NUM_THREADS": "1", "GOMP_SPINCOUNT": "2000", "KMP_BLOCKTIME": "0"}.items():
+        os.environ.setdefault(name, value)
+
+
 def main(arguments: list[str] | None = None) -> None:
     """Exit 0 on success, 2 for a user's mistake, and 130 when interrupted."""
     words, shown = sys.argv[1:] if arguments is None else arguments, set()
@@ -62,9 +72,8 @@ def main(arguments: list[str] | None = None) -> None:
             shown.add(str(message))
             aside(f"Warning: {message}")
 
-    if arguments is None:  # importing torch makes millions of objects, which the collector would scan again and again
-        gc.set_threshold(200_000, 30, 100)
-        atexit.register(gc.freeze)  # and several times more at exit
+    if arguments is None:
+        _tune_process()
     for stream in (sys.stdout, sys.stderr):  # a legacy console cannot show every name
         getattr(stream, "reconfigure", dict)(errors="replace")
     with warnings.catch_warnings():

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Option
 
 from eegdl.cli import options as o
-from eegdl.cli.printing import aside, command, say
+from eegdl.cli.printing import aside, command, meanwhile, say
 from eegdl.errors import EegdlError, warn
 
 if TYPE_CHECKING:
@@ -25,7 +25,7 @@ def predict(
     step: o.Step = None,
     **shared: Any,
 ) -> None:
-    """Predict each trial of a recording, or each step of a sliding window.
+    """Predict each trial, or each step of a sliding window.
 
     MODEL is a run folder, model file, checkpoint or export. DATA is files, folders or globs. A window slides where
     there are no cues, or with --step.
@@ -42,7 +42,8 @@ def predict(
         raise EegdlError("Give the recordings to predict after MODEL.")
     if out:
         check_target(out)
-    predictor = open_predictor(model)
+    with meanwhile("Loading the model..."):
+        predictor = open_predictor(model)
     known, tables = predictor.card.signal.classes, []
     for trials in read_for(predictor.card, data, options, step):
         for note in trials.notes:
@@ -76,12 +77,13 @@ def export(
     MODEL is a run folder, model file or checkpoint.
     """
     options = o.read_options(shared)
-    from eegdl.data.trials import concatenate
-    from eegdl.decoder.model_file import load_model
-    from eegdl.deploy import export as job
-    from eegdl.deploy.inputs import read_for
+    with meanwhile("Loading the model..."):
+        from eegdl.data.trials import concatenate
+        from eegdl.decoder.model_file import load_model
+        from eegdl.deploy import export as job
+        from eegdl.deploy.inputs import read_for
 
-    source = load_model(model)
+        source = load_model(model)
     signal = source.card.signal
     calibration = (
         concatenate([signal.shape(part) for part in read_for(source.card, calibrate, options)]) if calibrate else None
@@ -135,7 +137,8 @@ def stream(
 
     if (source is None) == (replay is None):
         raise EegdlError("Give either --source LSL_NAME or --replay FILE.")
-    predictor = open_predictor(model)
+    with meanwhile("Loading the model..."):
+        predictor = open_predictor(model)
     classes, options = (
         predictor.card.signal.classes,
         live.LiveOptions(DEFAULT_STEP if step is None else step, align, smooth, threshold),

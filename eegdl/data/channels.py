@@ -34,10 +34,6 @@ def standard_name(name: str) -> str:
     return _OLD_NAMES.get(spelled, spelled)
 
 
-def is_electrode(name: str) -> bool:
-    return _SITE.fullmatch(standard_name(name).lower()) is not None
-
-
 def unique_names(names: Sequence[str]) -> list[str]:
     """Standardise names. Those that would then coincide keep their own spelling, numbered if need be."""
     standard = [standard_name(name) or f"EEG{i + 1}" for i, name in enumerate(names)]

@@ -1,9 +1,12 @@
 """Lab Streaming Layer: EEG in, probabilities out."""
 
 import contextlib
+import functools
+import os
 import time
 import uuid
 from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,8 +20,15 @@ from eegdl.errors import EegdlError, listing, require
 _STALL_SECONDS, _GAP_SECONDS, _MOST_SAMPLES = 2.0, 0.5, 1 << 14
 
 
+@functools.cache
 def _lsl() -> Any:
-    return require("mne_lsl.lsl", "lsl")
+    """liblsl, with its start-up chatter turned off unless the user has a config file for it."""
+    lsl = require("mne_lsl.lsl", "lsl")
+    files = [folder / "lsl_api.cfg" for folder in (Path(), Path("~/lsl_api").expanduser(), Path("/etc/lsl_api"))]
+    if "LSLAPICFG" not in os.environ and not any(file.exists() for file in files):
+        with contextlib.suppress(AttributeError, NotImplementedError):  # before liblsl 1.17.7
+            lsl.set_config_content("[log]\nlevel = -1\n")
+    return lsl
 
 
 class Publisher:

@@ -2,6 +2,7 @@ import threading
 import time
 import uuid
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -12,6 +13,7 @@ from eegdl import EegdlError, EegdlWarning
 from eegdl.decoder.catalog import load_config
 from eegdl.decoder.fitting import fit_model
 from eegdl.decoder.model_file import save_model
+from eegdl.deploy import lsl
 from eegdl.deploy.live import LiveDecoder, LiveOptions
 from eegdl.deploy.lsl import Publisher, listen
 from tests.builders import as_raw, continuous, probabilities, wait_for, write_raw
@@ -132,3 +134,16 @@ def test_an_absent_stream_is_named(quick):
     pytest.importorskip("mne_lsl.lsl")
     with pytest.raises(EegdlError, match="No LSL stream named 'nobody'"):
         next(listen(quick, "nobody", LiveOptions(), wait=0.2))
+
+
+@pytest.mark.parametrize("own", [None, "file", "variable"])
+def test_liblsl_is_quietened_unless_the_user_has_configured_it(own, tmp_path, monkeypatch):
+    given = []
+    monkeypatch.setattr(lsl, "require", lambda *names: SimpleNamespace(set_config_content=given.append))
+    monkeypatch.setenv("HOME", str(tmp_path))
+    if own != "variable":
+        monkeypatch.delenv("LSLAPICFG")
+    if own == "file":
+        (tmp_path / "lsl_api.cfg").touch()
+    lsl._lsl.__wrapped__()
+    assert len(given) == (own is None)
