@@ -1,10 +1,7 @@
 """Time and peak memory as the pool grows tenfold, and when a one-hour recording is cut. Linux only."""
 
 import os
-import subprocess
-import sys
 import tempfile
-import time
 from pathlib import Path
 
 import edfio
@@ -12,19 +9,14 @@ import mne
 import numpy as np
 
 from benchmarks.tasks import data_folder
+from benchmarks.timing import command, whole_process
 
 RNG = np.random.default_rng(0)
-PEAK = "import atexit; atexit.register(lambda: print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0]))\n"
 
 
-def measure(title, code, cache):
-    start, environment = time.perf_counter(), os.environ | {"EEGDL_CACHE": str(cache)}
-    done = subprocess.run(
-        [sys.executable, "-c", PEAK + code], check=True, capture_output=True, text=True, env=environment
-    )
-    print(
-        f"| {title} | {time.perf_counter() - start:.0f} s | {int(done.stdout.split()[-1]) / 2**20:.2f} GB |", flush=True
-    )
+def measure(title, code):
+    timing = whole_process(code)
+    print(f"| {title} | {timing.seconds:.0f} s | {timing.megabytes / 1024:.2f} GB |", flush=True)
 
 
 def pools(folder):
@@ -40,23 +32,8 @@ def pools(folder):
             noisy.save(folder / str(copy) / f"sub-{copy}{file.stem[:4]}_run-{file.stem[-2:]}_raw.fif", verbose="error")
     own = [str(file) for file in files if "S007" in file.name]
     for title, pool in (("540", folder / "0"), ("5,400", folder / "?")):
-        words = [
-            "train",
-            *own[:2],
-            "--test",
-            own[2],
-            "--pool",
-            str(pool),
-            "--events",
-            "T1=left,T2=right",
-            "--out",
-            str(folder / f"run{title}"),
-        ]
-        measure(
-            f"`train` with a pool of {title} trials x 64 channels",
-            f"from eegdl.cli.main import main; main({words})",
-            folder / "cache",
-        )
+        flags = "--test", own[2], "--pool", pool, "--events", "T1=left,T2=right", "--out", folder / f"run{title}"
+        measure(f"`train` with a pool of {title} trials x 64 channels", command("train", *own[:2], *flags))
 
 
 def long_recording(folder):
@@ -72,7 +49,6 @@ def long_recording(folder):
     measure(
         "`read` of one hour x 64 channels x 1000 Hz (EDF, 450 trials)",
         f"import eegdl; assert len(eegdl.read('{file}')) == 450",
-        folder,
     )
 
 
@@ -80,4 +56,5 @@ if __name__ == "__main__":
     print("| Work | Time | Peak memory |\n|---|---|---|")
     for part in (long_recording, pools):
         with tempfile.TemporaryDirectory() as scratch:
+            os.environ["EEGDL_CACHE"] = str(Path(scratch, "cache"))
             part(Path(scratch))

@@ -3,8 +3,6 @@
 import argparse
 import copy
 import itertools
-import subprocess
-import sys
 import tempfile
 import warnings
 from pathlib import Path
@@ -20,12 +18,11 @@ from torch.utils.flop_counter import FlopCounterMode
 
 from benchmarks import peers
 from benchmarks.tasks import data_folder, folds
-from benchmarks.timing import Timing, in_turn, row
+from benchmarks.timing import Timing, command, in_turn, row, whole_process
 from eegdl import read
 from eegdl.decoder.catalog import load_config, with_settings
 from eegdl.decoder.fitting import fit_model
 from eegdl.decoder.lessons import make_lesson
-from eegdl.deploy.export import export
 from eegdl.functional.covariance import covariance
 from eegdl.functional.csp import class_sums, regularised_csp, select_csp
 from eegdl.layers import FilterBank
@@ -70,6 +67,8 @@ def filter_bank(device):
     for name, timing in zip(rivals, theirs, strict=True):
         row("Filter bank, decimated", name, decimated, timing)
         row("Filter bank, full rate", name, full, timing)
+    floors = in_turn(*(lambda n=n: np.empty((288, 9, 22, n), np.float32).fill(1) for n in (334, 1000)))
+    print("  Filling new arrays of the outputs' sizes: " + ", ".join(f"{t.seconds:.2g} s" for t in floors))
 
 
 def rcsp(device):
@@ -225,24 +224,27 @@ def training(device):
 
 
 def start_up(device):
-    files = sorted((data_folder() / "physionet" / "S007").glob("*R[01][482].edf"))
-    files = [str(file) for file in files if file.stem[-2:] in ("04", "08", "12")]
-    with tempfile.TemporaryDirectory() as folder:
-        export(fit_model(load_config(settings={"training.steps": 2}), read(files[0])), Path(folder, "m.onnx"))
+    *train, test = (data_folder() / "physionet" / "S007" / f"S007R{run:02}.edf" for run in (4, 8, 12))
+    with tempfile.TemporaryDirectory() as scratch:
+        run, onnx, array = (Path(scratch, name) for name in ("run", "model.onnx", "trials.npz"))
+        trials = read(test)
+        np.savez(array, data=trials.data, labels=trials.labels, sfreq=160, channels=trials.channels, tmin=0.5)
         commands = {
-            "--help": (["--help"], 5),
-            "predict on ONNX, 15 trials x 64 channels": (["predict", f"{folder}/m.onnx", files[2]], 5),
-            "train on S007, two runs and a test run": (
-                ["train", *files[:2], "--test", files[2], "--out", f"{folder}/run"],
+            "`eegdl --help`": (command("--help"), 9),
+            "`train` on S007's runs 4 and 8, `--test` 12": (
+                command("train", *train, "--test", test, "--out", run),
                 1,
             ),
+            "`report` on that run": (command("report", run), 3),
+            "`export` to ONNX": (command("export", run, "--out", onnx), 1),
+            "`predict` with it: 15 trials x 64 channels, from EDF": (command("predict", onnx, test), 7),
+            "The same from `.npz`": (command("predict", onnx, array), 7),
+            "Importing MNE's EDF reader alone": ("from mne.io import read_raw_edf", 5),
         }
-        for name, (words, repeats) in commands.items():
-            command = [sys.executable, "-m", "eegdl", *words]
-            (timing,) = in_turn(
-                lambda command=command: subprocess.run(command, check=True, capture_output=True), repeats=repeats
-            )
-            print(f"  eegdl {name}: {timing.seconds:.2f} s, whole process", flush=True)
+        print("\n| Whole process | Time | Peak MB |\n|---|---|---|")
+        for name, (code, repeats) in commands.items():
+            timing = whole_process(code, repeats)
+            print(f"| {name} | {timing.seconds:.2f} s | {timing.megabytes:.0f} |", flush=True)
 
 
 def main():

@@ -3,12 +3,16 @@
 import ctypes
 import gc
 import statistics
+import subprocess
+import sys
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
 import torch
+
+_PEAK = "import atexit; atexit.register(lambda: print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0]))"
 
 
 @dataclass(frozen=True)
@@ -50,6 +54,22 @@ def in_turn(*works: Callable[[], object], repeats: int = 5, device: str = "cpu")
         Timing(statistics.median(t.seconds for t in own), max(t.megabytes for t in own))
         for own in zip(*rounds, strict=True)
     ]
+
+
+def whole_process(code: str, repeats: int = 1) -> Timing:
+    """Run Python code in new processes, and return their median time and highest peak. Linux only."""
+    seconds, peaks = [], []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        done = subprocess.run([sys.executable, "-c", f"{_PEAK}\n{code}"], check=True, capture_output=True, text=True)
+        seconds.append(time.perf_counter() - start)
+        peaks.append(int(done.stdout.split()[-1]) / 1024)
+    return Timing(statistics.median(seconds), max(peaks))
+
+
+def command(*words: object) -> str:
+    """The code that the `eegdl` script runs for these arguments."""
+    return f"import sys; sys.argv[1:] = {[str(word) for word in words]}; from eegdl.cli.main import main; main()"
 
 
 def row(work: str, peer: str, ours: Timing, theirs: Timing) -> None:
