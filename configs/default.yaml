@@ -8,8 +8,8 @@ covariance:
     - {bands: first}
     - {bands: first, lags: 3}
     - {bands: rest, diagonal: 2.5}
-network: {name: scs-cnn, bands: first, width: 8, blocks: 1, weight: 1.5, half_trials: 200}
-power: {name: log-power, bands: rest, segments: 8, learn_bands: true, weight: 1.5, half_trials: 200}
-pooled: {name: scs-cnn, bands: all, width: 4, blocks: 2, weight: 1.5, half_trials: 200}
+network: {name: scs-cnn, bands: first, width: 8, blocks: 1, weight: 1.5, half_trials: 100}
+power: {name: log-power, bands: rest, segments: 8, learn_bands: true, weight: 1.5, half_trials: 100}
+pooled: {name: scs-cnn, bands: all, width: 4, blocks: 2, weight: 1.5, half_trials: 100}
 csp: {most_rows: 8}
 training: {steps: 150, most_epochs: 30}

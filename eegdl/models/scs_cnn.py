@@ -87,6 +87,6 @@ class SCSCNN(nn.Module):
         if not torch.compiler.is_exporting():
             x = x.to(memory_format=torch.channels_last)
         x = self.blocks(F.relu(self.stem_norm(F.max_pool2d(self.stem(x), (1, _STEM[1]))), inplace=True))
-        wide = eager_cpu and self.top.weight.shape[1] >= _WIDE and x.shape[-1] > 1
+        wide = eager_cpu and x.dtype == torch.float32 and self.top.weight.shape[1] >= _WIDE and x.shape[-1] > 1
         x = two_taps(x, self.top.weight) if wide else self.top(x)
         return self.classify(F.relu(self.top_norm(x), inplace=True), voters)
