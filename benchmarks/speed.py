@@ -182,11 +182,17 @@ def training(device):
     fold = next(folds("graz-2b"))
     config = load_config(settings={"training.device": device})
     atcnet = peers.network_config("ATCNet", "graz-2b", len(fold.train))
-    atcnet, model = with_settings(atcnet, {"training.device": device}), fit_model(config, fold.train)
+    atcnet = with_settings(atcnet, {"training.device": device})
+    fit_model(config, fold.train)
     fit_model(with_settings(atcnet, {"training.epochs": 1}), fold.train)
     (ours,) = in_turn(lambda: fit_model(config, fold.train), repeats=3, device=device)
     (theirs,) = in_turn(lambda: fit_model(atcnet, fold.train), repeats=1, device=device)
     row("Default model, one `graz-2b` subject", f"ATCNet, {atcnet.training.epochs} epochs, once", ours, theirs)
+
+
+def lightning(device):
+    fold, config = next(folds("graz-2b")), load_config(settings={"training.device": device})
+    model = fit_model(config, fold.train)
     lesson, _ = make_lesson(model.pipeline.front, fold.train, 0.01, True)
     batches, start = (
         Batches(lesson.x, lesson.targets, lesson.subjects, config.training, 0),
@@ -219,7 +225,7 @@ def training(device):
     row(
         "Default networks, through Lightning",
         "the same steps in a bare loop",
-        *in_turn(with_lightning, bare, repeats=3, device=device),
+        *in_turn(with_lightning, bare, repeats=9, device=device),
     )
 
 
@@ -248,7 +254,7 @@ def start_up(device):
 
 
 def main():
-    parts = {part.__name__: part for part in (filter_bank, rcsp, paper_size, voters, training, start_up)}
+    parts = {part.__name__: part for part in (filter_bank, rcsp, paper_size, voters, training, lightning, start_up)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts), help=", ".join(parts))
     parser.add_argument("--device", default="cpu", choices=["cpu", "cuda"])

@@ -82,7 +82,7 @@ def _by_fft(kernels: Tensor, stride: int, samples: int) -> Callable[[Tensor], Te
     spectra = torch.fft.rfft(kernels.flip(-1), size)[:, None] / size
 
     def apply(x: Tensor) -> Tensor:
-        products = torch.fft.rfft(mirror(x, length // 2), size)[:, None] * spectra
+        products = torch.fft.rfft(mirror(x, length // 2, size - samples - length + 1))[:, None] * spectra
         filtered: Tensor = torch.fft.irfft(products, size, norm="forward")
         return filtered[..., length - 1 : length - 1 + samples : stride]
 
