@@ -19,7 +19,6 @@ from torch.utils.flop_counter import FlopCounterMode
 from benchmarks import peers
 from benchmarks.tasks import data_folder, folds
 from benchmarks.timing import Timing, command, in_turn, row, whole_process
-from eegdl import read
 from eegdl.decoder.catalog import load_config, with_settings
 from eegdl.decoder.fitting import fit_model
 from eegdl.decoder.lessons import make_lesson
@@ -232,9 +231,7 @@ def lightning(device):
 def start_up(device):
     *train, test = (data_folder() / "physionet" / "S007" / f"S007R{run:02}.edf" for run in (4, 8, 12))
     with tempfile.TemporaryDirectory() as scratch:
-        run, onnx, array = (Path(scratch, name) for name in ("run", "model.onnx", "trials.npz"))
-        trials = read(test)
-        np.savez(array, data=trials.data, labels=trials.labels, sfreq=160, channels=trials.channels, tmin=0.5)
+        run, onnx = Path(scratch, "run"), Path(scratch, "model.onnx")
         commands = {
             "`eegdl --help`": (command("--help"), 9),
             "`train` on S007's runs 4 and 8, `--test` 12": (
@@ -244,8 +241,6 @@ def start_up(device):
             "`report` on that run": (command("report", run), 3),
             "`export` to ONNX": (command("export", run, "--out", onnx), 1),
             "`predict` with it: 15 trials x 64 channels, from EDF": (command("predict", onnx, test), 7),
-            "The same from `.npz`": (command("predict", onnx, array), 7),
-            "Importing MNE's EDF reader alone": ("from mne.io import read_raw_edf", 5),
         }
         print("\n| Whole process | Time | Peak MB |\n|---|---|---|")
         for name, (code, repeats) in commands.items():
