@@ -11,7 +11,7 @@ from eegdl import EegdlError, limits
 pytestmark = pytest.mark.usefixtures("quietly")
 
 
-@pytest.mark.parametrize("order", permutations(range(3)))
+@pytest.mark.parametrize("order", list(permutations(range(3))))
 @pytest.mark.parametrize("name", ["a.npz", "a.mat"])
 def test_any_axis_order(easy, order, name):
     content = {
