@@ -82,7 +82,7 @@ def train_network(network: nn.Module, batches: Batches, n_classes: int, workspac
     module = VoterModule(network.train(), batches, n_classes, count_epochs(batches))
     callbacks: list[lightning.Callback] = [Checkpoints(workspace)] if checkpoint else []
     if workspace.progress and is_main_process():
-        callbacks.append(Bar(f"Training ({workspace.stage.replace('last', 'final')})"))
+        callbacks.append(Bar(f"Training ({workspace.stage.replace('last', 'final').replace('-', ', ')})"))
     with _contained(device), reusing_memory():
         trainer = lightning.Trainer(
             accelerator=device,
