@@ -58,7 +58,7 @@ def _tune_process() -> None:
     # Importing torch makes millions of objects, which the collector would scan again and again, and once more at exit.
     gc.set_threshold(200_000, 30, 100)
     atexit.register(gc.freeze)
-    # Our operations are small. On a busy machine, threads that spin for each other make them many times slower.
+    # Our operations are small. On a busy machine, threads that spin for each other make them much slower.
     for name, value in {"OPENBLAS_NUM_THREADS": "1", "GOMP_SPINCOUNT": "2000", "KMP_BLOCKTIME": "0"}.items():
         os.environ.setdefault(name, value)
 
