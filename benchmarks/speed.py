@@ -66,8 +66,6 @@ def filter_bank(device):
     for name, timing in zip(rivals, theirs, strict=True):
         row("Filter bank, decimated", name, decimated, timing)
         row("Filter bank, full rate", name, full, timing)
-    floors = in_turn(*(lambda n=n: np.empty((288, 9, 22, n), np.float32).fill(1) for n in (334, 1000)))
-    print("  Filling new arrays of the outputs' sizes: " + ", ".join(f"{t.seconds:.2g} s" for t in floors))
 
 
 def rcsp(device):
