@@ -3,13 +3,20 @@ PYTHON ?= python3
 BIN := $(VENV)/bin
 AN_MODELS := d-acsp-v,an-d-acsp,an-acsp,an-rcsp,an-fbcsp,an-csp,an-svm,an-forest,an-lstm,an-lstm-cnn
 
-.PHONY: demo test lint an-2023
+.PHONY: demo test test-oldest lint an-2023
 
 demo: $(VENV)/.installed
 	$(BIN)/eegdl train
 
 test: $(VENV)/.installed-dev
 	$(BIN)/pytest -q -n 2 --dist loadfile
+
+# The tests under the oldest allowed version of each direct dependency, in an environment of their own.
+OLDEST ?= .venv-oldest
+test-oldest: | $(BIN)/python
+	mkdir -p $(OLDEST)
+	$(BIN)/python .ci/oldest.py >$(OLDEST)/constraints.txt
+	$(MAKE) test VENV=$(OLDEST) PIP_FLAGS="--no-compile --constraint $(OLDEST)/constraints.txt"
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

@@ -31,6 +31,15 @@ def as_raw(trials):
     return raw.set_annotations(mne.Annotations(cues, 0, trials.labels))
 
 
+def noise(seed, classes=("left", "right"), trials=40):
+    """Sixteen channels with nothing to find, and a cue every six seconds."""
+    rng, names = np.random.default_rng(seed), "Fz FC3 FC1 FCz FC2 FC4 C5 C3 C1 Cz C2 C4 C6 CP3 CP1 CPz"
+    info = mne.create_info(names.split(), 125, "eeg")
+    raw = mne.io.RawArray(rng.normal(0, 1e-5, (16, 125 * (6 * trials + 6))), info, verbose="error")
+    labels = rng.permutation(np.resize(classes, trials))
+    return raw.set_annotations(mne.Annotations(2 + 6 * np.arange(trials), 0, labels))
+
+
 def write_raw(path, raw):
     path.parent.mkdir(parents=True, exist_ok=True)
     raw.save(path, verbose="error") if path.suffix == ".fif" else raw.export(path, verbose="error")

@@ -22,6 +22,12 @@ def _own_folders(tmp_path, monkeypatch):
     monkeypatch.setenv("EEGDL_CACHE", str(tmp_path / ".cache"))
 
 
+@pytest.fixture(autouse=True)
+def _figures(request, monkeypatch):
+    if not request.node.get_closest_marker("figures"):
+        monkeypatch.setattr("eegdl.report.page._draw", lambda _: [])
+
+
 @pytest.fixture(scope="session")
 def real():
     if "EEGDL_TEST_DATA" not in os.environ:

@@ -21,10 +21,10 @@ def blocks(page):
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
 def test_examples_run(page, cli, easy, monkeypatch, tmp_path):
     monkeypatch.setattr("eegdl.training.loop.count_epochs", lambda _: 1)
-    monkeypatch.setattr("eegdl.report.page._draw", lambda _: [])
     monkeypatch.setenv("_MNE_FAKE_HOME_DIR", str(tmp_path))
     for day in range(3):
         write_recording(Path(f"data/day{day + 1}_raw.fif"), easy[20 * day : 20 * day + 20])
+    write_recording(Path("day4_raw.fif"), easy[60:])
     write_recording(Path("others/sub-2_raw.fif"), simulate(20, seed=3))
     if "--out run\n" not in page.read_text():
         cli("train", "data", "--model", "csp-lda", "--out", "run")

@@ -61,12 +61,16 @@ class Search(TransformerMixin, BaseEstimator):
             error += np.sum(elm._scores(features[held]).argmax(1) != y[held])
         return error / len(y)
 
-    def fit(self, x: np.ndarray, y: np.ndarray) -> Self:
+    def fit(self, x: np.ndarray, y: np.ndarray, blocks: np.ndarray | None = None) -> Self:
+        """blocks: trials with one number stay in one inner fold."""
         groups = [(size, count) for size, count in self.groups or [(x.shape[-1], self.count)]]
         if sum(size for size, _ in groups) != x.shape[-1] or any(not 0 < count <= size for size, count in groups):
             raise EegdlError(f"Cannot select (size, count) = {groups} from the {x.shape[-1]} values that each row has.")
         starts, rows = np.cumsum([0, *(size for size, _ in groups)]), 1 if self.csp else x.shape[1]
-        fold = np.argsort(np.argsort(y, kind="stable")) % _INNER_FOLDS
+        _, firsts, block = np.unique(
+            np.arange(len(y)) if blocks is None else blocks, return_index=True, return_inverse=True
+        )
+        fold = np.argsort(np.argsort(y[firsts], kind="stable"))[block] % _INNER_FOLDS
 
         def columns(choice: Choice) -> np.ndarray:
             return np.concatenate([starts[i % len(groups)] + np.array(part) for i, part in enumerate(choice)]).reshape(

@@ -1,6 +1,6 @@
 """The commands that fit: train, evaluate and tune."""
 
-from dataclasses import replace
+import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -30,6 +30,13 @@ def _one_device(config: "Config", instead: str) -> None:
         raise EegdlError(f"Many small fits gain nothing from DDP, so --devices is 1 here. {instead}")
 
 
+def _next_step(config: "Config", folder: Path) -> str:
+    """Never a file that the model was trained on: its predictions would flatter."""
+    if not config.data.files:
+        return "eegdl inspect YOUR_RECORDINGS"
+    return command("predict", folder, config.data.test[-1] if config.data.test else "NEW_RECORDING")
+
+
 @o.taking(o.FITTING | o.READING)
 def train(
     data: o.Data = None,
@@ -47,16 +54,14 @@ def train(
 
     folder, stored = _folder(given, "train")
     resolved = o.build_config(given, model, stored)
+    folder.check(resolved)
     with meanwhile("Loading PyTorch..."):
         from eegdl.runs import train as job
 
-    if metrics := job.train(resolved, folder, say if is_main_process() else lambda text: None):
-        example = (resolved.data.test or resolved.data.files)[-1:]
-        ending(
-            metrics,
-            folder.path,
-            command("predict", folder.path, *example) if example else "eegdl inspect YOUR_RECORDINGS",
-        )
+    if not (main := is_main_process(resolved.training)):
+        warnings.simplefilter("ignore")
+    if metrics := job.train(resolved, folder, say if main else lambda text: None):
+        ending(metrics, folder.path, _next_step(resolved, folder.path))
 
 
 @o.taking(o.FITTING | o.READING)
@@ -86,6 +91,7 @@ def evaluate(
     first, *rivals = [o.build_config(given, name, None if model else stored) for name in chosen or [None]]
     if rivals:
         first = with_settings(first, {"evaluation.rivals": [rival.model_dump(mode="json") for rival in rivals]})
+    folder.check(first)
     _one_device(first, "Use --jobs, or --cluster with a worker for each GPU.")
     with meanwhile("Loading PyTorch..."):
         from eegdl.runs import evaluate as job
@@ -118,11 +124,12 @@ def tune(
 
     folder, stored = _folder(given, "tune")
     resolved = o.build_config(given, model, stored)
+    folder.check(resolved)
     _one_device(resolved, "Start one tune process for each GPU, with the same --out.")
     with meanwhile("Loading PyTorch..."):
         from eegdl.runs import tune as job
 
     plan = job.Plan(trials, sampler, space, storage, study, timeout, inner_folds)
     # The study resumes; the final fit starts anew.
-    metrics = job.tune(resolved, plan, replace(folder, resume=False), say)
-    ending(metrics, folder.path, command("predict", folder.path, (resolved.data.test or resolved.data.files)[-1]))
+    folder.resume = False
+    ending(job.tune(resolved, plan, folder, say), folder.path, _next_step(resolved, folder.path))

@@ -61,6 +61,7 @@ def _tune_process() -> None:
     # Our operations are small. On a busy machine, threads that spin for each other make them much slower.
     for name, value in {"OPENBLAS_NUM_THREADS": "1", "GOMP_SPINCOUNT": "2000", "KMP_BLOCKTIME": "0"}.items():
         os.environ.setdefault(name, value)
+    os.environ.setdefault("EEGDL_REUSE_MEMORY", "1")
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -68,7 +69,7 @@ def main(arguments: list[str] | None = None) -> None:
     words, shown = sys.argv[1:] if arguments is None else arguments, set()
 
     def show(message: Warning | str, category: type[Warning], *rest: Any) -> None:
-        if category is EegdlWarning and str(message) not in shown and int(os.environ.get("LOCAL_RANK", 0)) == 0:
+        if category is EegdlWarning and str(message) not in shown:
             shown.add(str(message))
             aside(f"Warning: {message}")
 

@@ -10,6 +10,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from eegdl.evaluation.verdict import beats_chance
+
 
 def printable(text: object) -> str:
     """Names from files must not steer the terminal."""
@@ -42,15 +44,27 @@ def command(*words: object) -> str:
     return (subprocess.list2cmdline if os.name == "nt" else shlex.join)(["eegdl", *map(str, words)])
 
 
+def _luck(metrics: dict[str, Any]) -> str:
+    if not metrics["lopsided"]:
+        return f"{metrics['chance']:.1%}, and luck reaches {metrics['chance_threshold']:.1%}"
+    return (
+        f"{metrics['chance']:.1%}, as the classes are lopsided; balanced, {metrics['balanced_chance']:.1%}, and luck "
+        f"reaches {metrics['balanced_chance_threshold']:.1%}"
+    )
+
+
 def score_lines(metrics: dict[str, Any]) -> list[str]:
     if metrics["accuracy"] is None:
         return ["Accuracy  not known: no trial could be held out"]
-    (low, high), beats = metrics["interval"], metrics["accuracy"] > metrics["chance_threshold"]
+    (low, high), beats = metrics["interval"], beats_chance(metrics)
+    balanced = f", balanced {metrics['balanced_accuracy']:.1%}" if metrics["lopsided"] else ""
+    doubt = "" if beats else ", no better than chance"
+    doubt += "" if metrics.get("vouched", True) else ", cannot be vouched for"
     lines = [
-        f"Accuracy  {metrics['accuracy']:.1%} (95% interval {low:.1%} to {high:.1%}), kappa {metrics['kappa']:.2f}",
+        f"Accuracy  {metrics['accuracy']:.1%}{balanced}{doubt} (95% interval {low:.1%} to {high:.1%}), "
+        f"kappa {metrics['kappa']:.2f}",
         f"Tested on {metrics['tested_on']}: {metrics['n_trials']} trials, alignment {metrics['align']}",
-        f"Chance    {metrics['chance']:.1%}, and luck reaches {metrics['chance_threshold']:.1%}: "
-        + ("the score is better" if beats else "the score may be luck"),
+        f"Chance    {_luck(metrics)}: " + ("the score is better" if beats else "the score may be luck"),
     ]
     if "untuned" in metrics:
         lines.insert(1, f"Untuned   {metrics['untuned']['accuracy']:.1%} on the same trials")
@@ -64,6 +78,8 @@ def comparison_lines(metrics: dict[str, Any]) -> list[str]:
     lines = [
         f"{name:{width}}  {m['accuracy']:6.1%} ({m['interval'][0]:.1%} to {m['interval'][1]:.1%}), "
         f"kappa {m['kappa']:.2f}"
+        + (f", balanced {m['balanced_accuracy']:.1%}" if m["lopsided"] else "")
+        + ("" if beats_chance(m) else ", no better than chance")
         for name, m in metrics["models"].items()
     ]
     for test in metrics["comparisons"]:

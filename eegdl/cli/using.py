@@ -33,6 +33,7 @@ def predict(
     options = o.read_options(shared)
     import numpy as np
 
+    from eegdl.data.seen import UNVOUCHED
     from eegdl.deploy.inputs import read_for
     from eegdl.deploy.predictions import check_target, predictions_csv
     from eegdl.deploy.runtime import open_predictor
@@ -44,10 +45,11 @@ def predict(
         check_target(out)
     with meanwhile("Loading the model..."):
         predictor = open_predictor(model)
-    known, tables = predictor.card.signal.classes, []
+    known, tables, seen = predictor.card.signal.classes, [], []
     for trials in read_for(predictor.card, data, options, step):
         for note in trials.notes:
             aside(note)
+        seen.append(predictor.card.seen.knows(trials, whole_blocks=False))
         tables.append((trials.origin, trials.labels, predictor.predict_proba(trials, align)))
     text = predictions_csv(known, tables)
     write_text(out, text) if out else sys.stdout.write(text)
@@ -55,12 +57,18 @@ def predict(
         np.concatenate([t[1] for t in tables]),
         np.array(known)[np.concatenate([t[2] for t in tables]).argmax(1)],
     )
-    scored = np.isin(truth, known)
+    scored, old = np.isin(truth, known), np.concatenate(seen)
     agreement = f"; {np.sum(truth == predicted)} of {scored.sum()} match their labels" if scored.any() else ""
     aside(
         f"Predicted {len(truth)} trials with alignment "
         f"{align or predictor.card.align}{agreement}.{f' Wrote {out}.' if out else ''}"
     )
+    if old.any():
+        new = scored & ~old
+        rest = f" Of the others, {np.sum(truth[new] == predicted[new])} of {new.sum()} match." if new.any() else ""
+        aside(f"{old.sum()} of the {len(old)} trials are known to the model from training, so this is no score.{rest}")
+    elif not predictor.card.seen.complete and scored.any():
+        warn(f"This model {UNVOUCHED}.")
 
 
 @o.taking(o.READING)

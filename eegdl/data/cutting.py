@@ -10,10 +10,11 @@ from eegdl import limits
 from eegdl.data.cache import allocate, cached, content_key
 from eegdl.data.channels import match_channels
 from eegdl.data.checks import finite_trials
+from eegdl.data.digests import PIECE, digests, linked, overlaps
 from eegdl.data.known import GRAZ_REJECTED, GRAZ_UNKNOWN
 from eegdl.data.options import ReadOptions
 from eegdl.data.recording import UNKNOWN, Marker, Recording
-from eegdl.data.trials import Origin, Trials
+from eegdl.data.trials import Origin, Trials, resample
 from eegdl.errors import EegdlError
 
 _DEFAULT_WINDOW = (0.5, 3.5)
@@ -40,16 +41,16 @@ def default_window(recordings: Sequence[Recording], cues: Sequence[Sequence[Mark
 
 
 def _places(recording: Recording, cues: Sequence[Marker], tmin: float, length: int) -> Iterator[_Place]:
-    """A stretch gives as many windows as fit. Those, and overlapping trials of one class, form one block."""
-    sfreq, block, end, previous = recording.sfreq, -1, 0, ""
+    """A stretch gives as many windows as fit. Those, and trials that overlap, form one block."""
+    sfreq, block, end = recording.sfreq, -1, -np.inf
     for cue in cues:
         first = round(cue.onset * sfreq + 1e-6) + round(tmin * sfreq)
-        block += not (first < end and cue.name == previous)
+        block += first >= end
         count = (round((cue.onset + cue.span) * sfreq) - first) // length if cue.span else 1
         for k in range(max(count, 1)):
             name = cue.name if count > 0 else ""
             yield _Place(Marker(cue.onset + k * length / sfreq, name), first + k * length, block)
-        end, previous = first + max(count, 1) * length, cue.name
+        end = first + count * length if count > 0 else end
 
 
 def _fault(recording: Recording, place: _Place, length: int, rejected: Sequence[float]) -> str | None:
@@ -94,6 +95,28 @@ def _baseline(
     return _stack(recording, [s if s + length <= recording.n_samples else -1 for s in starts], length, rows, cache)
 
 
+def _cue_digest(recording: Recording, place: _Place) -> np.uint64:
+    """Of the first live channel at the cue, or at an epoch's start: neither moves with the window or the channels."""
+    start = round(place.cue.onset * recording.sfreq + 1e-6)
+    start, length = (place.block * recording.epoch[1], recording.epoch[1]) if recording.epoch else (start, PIECE)
+    inside = start >= 0 and start + PIECE <= recording.n_samples and length >= PIECE
+    found = digests(recording.fetch(start, start + PIECE, recording.rows)) if inside else np.zeros(0, np.uint64)
+    return np.uint64(next(iter(found[found > 0]), 0))
+
+
+def around(
+    recording: Recording, onset: float, window: tuple[float, float], channels: Sequence[str], sfreq: float
+) -> np.ndarray | None:
+    """The signal around one cue at the rate `sfreq`; None if any of it is missing."""
+    (place,) = _places(recording, [Marker(onset, UNKNOWN)], window[0], 1)
+    length = int(np.ceil((window[1] - window[0]) * recording.sfreq)) + 2
+    if _fault(recording, place, length, []):
+        return None
+    piece = recording.fetch(place.start, place.start + length, match_channels(channels, recording.names))
+    piece = piece if recording.sfreq == sfreq else resample(piece, recording.sfreq, sfreq)
+    return piece[:, : int((window[1] - window[0]) * sfreq) + 1] if np.isfinite(piece).all() else None
+
+
 def cut(
     recording: Recording,
     cues: Sequence[Marker],
@@ -129,6 +152,11 @@ def cut(
     places = [places[i] for i in numbers]
     if not places:
         return None, dropped
+    data = _stack(recording, [place.start for place in places], length, rows, cache)
+    blocks = np.array([place.block for place in places])
+    if recording.epoch:
+        pairs = ((blocks[a], blocks[b]) for a, b in overlaps(data))
+        blocks = linked(recording.n_samples // recording.epoch[1], pairs, iter(recording.overlaps))[blocks]
     origin = Origin.of(
         len(places),
         file=recording.name,
@@ -137,9 +165,9 @@ def cut(
         run=recording.run,
         trial=numbers,
         onset=[place.cue.onset for place in places],
-        block=[place.block for place in places],
+        block=blocks,
+        cue=np.array([_cue_digest(recording, place) for place in places], np.uint64),
     )
-    data = _stack(recording, [place.start for place in places], length, rows, cache)
     labels = np.array(["" if place.cue.name == UNKNOWN else place.cue.name for place in places])
     baseline = _baseline(recording, places, options.baseline, rows, cache)
     trials = Trials(data, labels, sfreq, tuple(channels), origin, tmin=window[0], baseline=baseline)

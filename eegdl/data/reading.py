@@ -44,16 +44,23 @@ def read(
     """
     labels = None if labels is None else str(labels)
     options = ReadOptions(events, classes, window, channels, sfreq, unit, labels, axes, keep_rejected, baseline)
+    return read_recordings(data, options, cache)[0]
+
+
+def read_recordings(
+    data: Source | Iterable[Source], options: ReadOptions, cache: bool = False
+) -> tuple[Trials, list[Recording]]:
+    """The trials, and the recordings that they were cut from."""
     recordings = open_recordings(data, options)
-    return assemble(recordings, find_cues(recordings, options), options, cache)
+    return assemble(recordings, find_cues(recordings, options), options, cache), recordings
 
 
-def from_epochs(epochs: Any) -> Trials:
+def from_epochs(epochs: Any, *more: Any) -> Trials:
     """Convert MNE's `Epochs`, whole, leaving out channels that are not EEG."""
     from eegdl.data.readers.mne_files import from_mne_epochs
 
     options = ReadOptions(window=(epochs.tmin, epochs.tmin + len(epochs.times) / epochs.info["sfreq"]))
-    recording = prepare(from_mne_epochs(Path("epochs"), epochs), options, on_disk=False)
+    recording = prepare(from_mne_epochs(Path("epochs"), epochs, *more), options, on_disk=False)
     trials = assemble([recording], [recording.markers], options)
     if len(trials) < len(recording.markers):
         raise EegdlError("Some epochs hold NaN samples. Drop or repair them first.")

@@ -39,6 +39,7 @@ class Recording:
     markers: list[Marker] = field(default_factory=list)
     labelled: bool = False  # every marker is a class
     epoch: tuple[float, int] | None = None  # an epoch's start after its cue in seconds, and its samples
+    overlaps: list[tuple[int, int]] = field(default_factory=list)  # epochs that share samples, if the file says
     breaks: list[tuple[float, float]] = field(default_factory=list)  # stretches that no trial may touch
     left_out: dict[int, str] = field(default_factory=dict)  # row to reason
     scale: float | None = None  # volts per unit, as far as the file says

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from eegdl.data import digests
 from eegdl.data.cache import allocate
 from eegdl.data.channels import match_channels
 from eegdl.errors import EegdlError
@@ -26,6 +27,7 @@ class Origin:
     trial: np.ndarray  # the trial's number within its file
     onset: np.ndarray  # the cue, in seconds from the start of the file
     block: np.ndarray  # windows of one file that share a block never straddle a split
+    cue: np.ndarray  # a digest of the recording at the cue, the same under any window; 0 where there is none
 
     @classmethod
     def of(cls, n: int, **given: Any) -> Origin:
@@ -39,6 +41,7 @@ class Origin:
             "trial": index,
             "onset": np.nan,
             "block": index,
+            "cue": digests.NONE,
         }
         return cls(**{name: np.broadcast_to(value, (n,)).copy() for name, value in (values | given).items()})
 
@@ -50,6 +53,10 @@ class Origin:
         seen: dict[tuple[Any, ...], int] = {}
         rows = zip(*(getattr(self, name).tolist() for name in names), strict=True)
         return np.array([seen.setdefault(row, len(seen)) for row in rows], dtype=int)
+
+    def blocks(self) -> np.ndarray:
+        """Number the blocks, across files."""
+        return self.groups("file", "subject", "block")
 
     def sessions(self) -> list[np.ndarray]:
         """Return the indices of the trials of each subject's each session."""
@@ -98,12 +105,17 @@ class Trials:
         tmin: float = 0.0,
         **origin: Any,
     ) -> Trials:
-        """Wrap a (trials, channels, samples) array. `subject`, `session` and `run` may be given by keyword."""
+        """Wrap a (trials, channels, samples) array. `subject`, `session` and `run` may be given by keyword.
+
+        Trials that share samples become one block, unless `block` is given.
+        """
         array = np.asarray(data, dtype=np.float32)
         if array.ndim != 3:
             raise EegdlError(f"Expected an array of trials x channels x samples, found shape {array.shape}.")
         names = [f"EEG{i + 1}" for i in range(array.shape[1])] if channels is None else channels
         text = np.full(len(array), "") if labels is None else np.asarray(labels).astype(str)
+        if "block" not in origin:
+            origin["block"] = digests.linked(len(array), digests.overlaps(array))
         return cls(array, text, float(sfreq), tuple(names), Origin.of(len(array), **origin), tmin=float(tmin))
 
     def __len__(self) -> int:
@@ -199,16 +211,27 @@ def concatenate(parts: Sequence[Trials]) -> Trials:
     for part in parts:
         if (part.channels, part.shape[2]) != (first.channels, first.shape[2]) or abs(part.sfreq - first.sfreq) > 1e-3:
             raise EegdlError(f"Cannot join {first.describe()} with {part.describe()}.")
+    origins = _apart([part.origin for part in parts])
     baselines = [part.baseline for part in parts if part.baseline is not None]
     return replace(
         first,
         data=_join([part.data for part in parts]),
         labels=np.concatenate([part.labels for part in parts]),
-        origin=Origin(*(np.concatenate([getattr(part.origin, f.name) for part in parts]) for f in fields(Origin))),
+        origin=Origin(*(np.concatenate([getattr(origin, f.name) for origin in origins]) for f in fields(Origin))),
         classes=tuple(dict.fromkeys(name for part in parts for name in part.classes)),
         baseline=_join(baselines) if len(baselines) == len(parts) else None,
         notes=tuple(dict.fromkeys(note for part in parts for note in part.notes)),
     )
+
+
+def _apart(origins: Sequence[Origin]) -> list[Origin]:
+    """Arrays name no file, so the blocks of each must be numbered on from those before."""
+    result, taken = [], 0
+    for origin in origins:
+        nameless = origin.file == ""
+        result.append(replace(origin, block=np.where(nameless, origin.groups("block") + taken, origin.block)))
+        taken += len(origin.block)
+    return result
 
 
 def _join(arrays: Sequence[np.ndarray]) -> np.ndarray:

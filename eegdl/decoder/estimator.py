@@ -11,12 +11,13 @@ from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.utils.validation import check_is_fitted
 
 from eegdl.data.reading import from_epochs
+from eegdl.data.seen import UNVOUCHED
 from eegdl.data.trials import Trials, concatenate
 from eegdl.decoder.catalog import load_config
 from eegdl.decoder.fitting import fit_model, view
 from eegdl.decoder.model import Model
 from eegdl.decoder.model_file import load_model, save_model
-from eegdl.errors import EegdlError
+from eegdl.errors import EegdlError, warn
 
 
 class Decoder(ClassifierMixin, BaseEstimator):
@@ -43,7 +44,7 @@ class Decoder(ClassifierMixin, BaseEstimator):
         if hasattr(data, "event_id"):
             return from_epochs(data)
         if isinstance(data, list) and data and (isinstance(data[0], Trials) or hasattr(data[0], "event_id")):
-            return concatenate([self._trials(part) for part in data])  # as scikit-learn splits Epochs
+            return concatenate(data) if isinstance(data[0], Trials) else from_epochs(*data)  # as scikit-learn splits
         if like is not None:
             signal = like.card.signal
             sfreq, channels = self.sfreq or signal.sfreq, self.channels or signal.channels
@@ -88,7 +89,13 @@ class Decoder(ClassifierMixin, BaseEstimator):
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """The accuracy; `y` may be left out where `X` has labels."""
-        return float(super().score(X, self._trials(X, self.model_).labels if y is None else y, sample_weight))
+        check_is_fitted(self, "model_")
+        trials, seen = self._trials(X, self.model_), self.model_.card.seen
+        if known := int(seen.knows(trials, whole_blocks=False).sum()):
+            warn(f"The model was trained on samples of {known} of these {len(trials)} trials: the score is inflated.")
+        elif not seen.complete:
+            warn(f"This model {UNVOUCHED}.")
+        return float(super().score(trials, trials.labels if y is None else y, sample_weight))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         check_is_fitted(self, "model_")

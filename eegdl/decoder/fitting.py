@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from eegdl.data.seen import Seen
 from eegdl.data.trials import Trials
 from eegdl.decoder.alignment import Reference
 from eegdl.decoder.config import Config, Data
@@ -34,6 +35,7 @@ class StageCache:
 
     own: dict[str, Any] = field(default_factory=dict)
     pool: dict[str, Any] = field(default_factory=dict)
+    seen: dict[str, Any] = field(default_factory=dict)
 
 
 def _remembered(store: dict[str, Any], key: object, make: Callable[[], Any]) -> Any:
@@ -131,8 +133,9 @@ def fit_model(
 ) -> Model:
     """Fit on `trials`, drawing on other people's `pool`, or starting from the model `init`."""
     resolve_device(config.training)
-    events, findings = config.data.events, dict[str, Any]()
+    events, findings, cache = config.data.events, dict[str, Any](), cache or StageCache()
     trials = _usable(trials, config)
+    given = trials  # as they came: digests do not survive resampling
     if init is not None:
         config, signal, trials = _start_from(init, config, trials)
     else:
@@ -145,14 +148,16 @@ def fit_model(
     if init is not None:
         pipeline.load_state_dict(copy.deepcopy(init.pipeline.state_dict()))
     with memory_advice(), torch.random.fork_rng(devices=[]):
-        lesson, reference, findings["quality"] = _lesson(
-            pipeline.front, trials, pool, signal, config, cache or StageCache()
-        )
+        lesson, reference, findings["quality"] = _lesson(pipeline.front, trials, pool, signal, config, cache)
         findings["rank"] = _rank(lesson)
         earlier = init.findings.get("n_trials", 0) if init else 0
         findings["n_trials"] = earlier + len(trials) + (len(lesson.pool.x) if lesson.pool else 0)
         pipeline.weigh(findings["n_trials"])
-        model = Model(config, Card(config.model, signal, reference, config.align.mode, events), pipeline, findings)
+        seen = Seen.of(given, signal.channels) | (init.card.seen if init else Seen())
+        if pool is not None:
+            seen |= _remembered(cache.seen, (signal.channels, pool.window), lambda: Seen.of(pool, signal.channels))
+        card = Card(config.model, signal, reference, config.align.mode, events, seen)
+        model = Model(config, card, pipeline, findings)
         workspace = replace(workspace or Workspace(), snapshot=lambda: pack(model))
         for voter in pipeline.members.values():
             findings.update(voter.fit(lesson, workspace, warm=init is not None))

@@ -49,6 +49,13 @@ def _align_group(front: FrontEnd, trials: Trials, index: np.ndarray, shrinkage: 
     return reference
 
 
+def _blocks(trials: Trials) -> np.ndarray:
+    """Where a class is one block, leaving that out would leave nothing to learn it from: trials then stand alone."""
+    blocks, targets = trials.origin.blocks(), trials.targets
+    spread = all(len(np.unique(blocks[targets == k])) > 1 for k in np.unique(targets))
+    return blocks if spread else np.arange(len(trials))
+
+
 def make_lesson(front: FrontEnd, trials: Trials, shrinkage: float, by_session: bool) -> tuple[Lesson, Reference]:
     layout = front.layout
     x = torch.from_numpy(allocate((len(trials), len(layout.bands), len(layout.channels), layout.n_samples)))
@@ -60,7 +67,9 @@ def make_lesson(front: FrontEnd, trials: Trials, shrinkage: float, by_session: b
         np.mean([part.trial_distance for part in parts], 0),
         shrinkage,
     )
-    return Lesson(x, torch.from_numpy(trials.targets), torch.from_numpy(trials.origin.groups("subject"))), reference
+    return Lesson(
+        x, *map(torch.from_numpy, (trials.targets, trials.origin.groups("subject"), _blocks(trials)))
+    ), reference
 
 
 def pool_lesson(

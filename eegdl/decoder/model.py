@@ -1,6 +1,7 @@
 """A fitted model."""
 
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -40,3 +41,9 @@ class Model(Predictor):
     @torch.no_grad()
     def probabilities(self, eeg: np.ndarray, whiteners: np.ndarray) -> np.ndarray:
         return np.asarray(self.pipeline(as_tensor(eeg), as_tensor(whiteners)).numpy())
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Pickled as its file's content, as torch refuses to pickle the constrained layers of EEGNet and others."""
+        from eegdl.decoder.model_file import pack, unpack
+
+        return unpack, (pack(self), Path("a pickled model"))

@@ -1,7 +1,7 @@
 """Prediction, the same for a model file and for its exports. Needs no torch."""
 
 from abc import ABC, abstractmethod
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -9,12 +9,13 @@ import numpy as np
 
 from eegdl import limits
 from eegdl.data.checks import trial_amplitudes
+from eegdl.data.seen import Seen
 from eegdl.data.trials import Trials
 from eegdl.decoder.alignment import OnlineAlignment, Reference, mean_covariance, whitener
 from eegdl.decoder.signal import Signal
 from eegdl.errors import EegdlError, listing, warn
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _CHUNK = 32
 
 
@@ -40,10 +41,11 @@ class Card:
     reference: Reference
     align: str
     events: dict[str, str] | None
+    seen: Seen = field(default_factory=Seen)
 
     def to_json(self) -> dict[str, Any]:
         reference = {key: np.asarray(value).tolist() for key, value in asdict(self.reference).items()}
-        return {"format": FORMAT_VERSION, **asdict(self), "reference": reference}
+        return {"format": FORMAT_VERSION, **asdict(self), "reference": reference, "seen": self.seen.to_json()}
 
     @classmethod
     def from_json(cls, content: dict[str, Any], source: object) -> "Card":
@@ -56,7 +58,10 @@ class Card:
         reference: dict[str, Any] = {
             k: np.array(v) if isinstance(v, list) else v for k, v in content["reference"].items()
         }
-        return cls(content["model"], Signal(**signal), Reference(**reference), content["align"], content["events"])
+        seen = Seen.from_json(content.get("seen"))
+        return cls(
+            content["model"], Signal(**signal), Reference(**reference), content["align"], content["events"], seen
+        )
 
 
 class Predictor(ABC):

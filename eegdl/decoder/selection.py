@@ -10,6 +10,7 @@ from eegdl.decoder.config import Config
 from eegdl.decoder.lessons import make_lesson
 from eegdl.decoder.pipeline import FrontEnd
 from eegdl.decoder.signal import Signal
+from eegdl.decoder.voters.base import together
 from eegdl.errors import EegdlError
 from eegdl.functional.covariance import inverse_sqrt, on_eigenvalues, shrink
 from eegdl.functional.ridge import fit_ridge
@@ -34,7 +35,7 @@ def select(config: Config, trials: Trials) -> tuple[Config, Trials, dict[str, An
     # Unmixed and unreferenced, so that an electrode is judged by what it would record without the others.
     plain = config.model_copy(update={"focus": "all", "reference": "none"})
     lesson, _ = make_lesson(FrontEnd(plain, Signal.of(trials)), trials, 1.0, config.align.mode != "none")
-    goals = F.one_hot(lesson.targets).float()
+    goals, blocks = F.one_hot(lesson.targets).float(), together(lesson.blocks)
 
     def cost(choice: Choice) -> float:
         channels, bands = map(list, choice)
@@ -45,7 +46,7 @@ def select(config: Config, trials: Trials) -> tuple[Config, Trials, dict[str, An
             values, vectors = torch.linalg.eigh(mean)
             white = (vectors * values.rsqrt()[:, None])[..., -_MOST_CHANNELS:].mT
         logs = on_eigenvalues(shrink(white @ covariances @ white.mT, 0.05), lambda v: v.clamp_min(1e-9).log())
-        return fit_ridge(logs.flatten(1), goals).error
+        return fit_ridge(logs.flatten(1), goals, blocks).error
 
     budget = settings.model_dump(exclude={"channels", "bands"})
     channels, bands = best_subsets(cost, groups, seed=config.seed, **budget)

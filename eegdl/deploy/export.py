@@ -67,6 +67,7 @@ class _Graph(nn.Module):
 
 @contextlib.contextmanager
 def _quiet() -> Iterator[None]:
+    before = logging.root.manager.disable
     logging.disable(logging.ERROR)
     try:
         with (
@@ -77,7 +78,7 @@ def _quiet() -> Iterator[None]:
             warnings.simplefilter("ignore")
             yield
     finally:
-        logging.disable(logging.NOTSET)
+        logging.disable(before)
 
 
 def _metadata(model: Model) -> dict[str, str]:

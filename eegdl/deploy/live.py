@@ -15,6 +15,9 @@ from eegdl.decoder.predictor import Predictor
 from eegdl.deploy.inputs import DEFAULT_STEP, window_and_step
 from eegdl.errors import EegdlError, listing, warn
 
+Scale = float | Sequence[float | None] | None  # volts per unit, for all channels or for each; None if not stated
+_SPAN_SHARE, _SPAN_SECONDS = 0.05, 0.1  # by which a window's time stamps may be off: clocks drift, and packets bunch
+
 
 @dataclass(frozen=True)
 class LiveOptions:
@@ -37,11 +40,19 @@ class Decision:
     skipped: int = 0
 
 
+def _used_scale(scale: Scale, rows: list[int]) -> float | np.ndarray | None:
+    """Only the units of the model's own channels count. One that states none takes that of the first that does."""
+    if not isinstance(scale, Sequence):
+        return scale
+    stated = next((scale[row] for row in rows if scale[row]), None)
+    return None if stated is None else np.array([[scale[row] or stated] for row in rows])
+
+
 class LiveDecoder:
     """Takes chunks of any size, and decides on the same windows as `predict --step`. It keeps one window of signal."""
 
     def __init__(
-        self, predictor: Predictor, channels: Sequence[str], sfreq: float, scale: float | None, options: LiveOptions
+        self, predictor: Predictor, channels: Sequence[str], sfreq: float, scale: Scale, options: LiveOptions
     ) -> None:
         self.predictor, self.signal, self.options = predictor, predictor.card.signal, options
         if options.align not in (None, "none", "online"):
@@ -50,7 +61,8 @@ class LiveDecoder:
             )
         if not (0 <= options.smooth < 1 and 0 <= options.threshold <= 1):
             raise EegdlError("--smooth must be from 0 to under 1, and --threshold from 0 to 1.")
-        self.rows, self.sfreq, self.scale = match_channels(self.signal.channels, channels), sfreq, scale
+        self.rows, self.sfreq = match_channels(self.signal.channels, channels), sfreq
+        self.scale = _used_scale(scale, self.rows)
         self.length, self.hop = window_and_step(self.signal, sfreq, options.step)
         self.online, self.adapts = (
             OnlineAlignment(predictor.card.reference),
@@ -62,17 +74,19 @@ class LiveDecoder:
     def restart(self) -> None:
         """After a gap: no window may span it. The alignment stays."""
         self.buffer, self.due = np.zeros((len(self.rows), 0)), self.received + self.length
+        self.stamps = np.zeros(0)
         self.smoothed: np.ndarray | None = None
 
-    def push(self, chunk: np.ndarray, newest_only: bool = False) -> list[Decision]:
-        """chunk: (the source's channels, samples), in its own unit."""
+    def push(self, chunk: np.ndarray, newest_only: bool = False, stamps: np.ndarray | None = None) -> list[Decision]:
+        """chunk: (the source's channels, samples), in its own unit. stamps: each sample's time in seconds."""
+        self.stamps = np.concatenate([self.stamps, np.full(chunk.shape[1], np.nan) if stamps is None else stamps])
         self.buffer = np.concatenate([self.buffer, chunk[self.rows]], 1)
         self.received += chunk.shape[1]
         ends = range(self.due, self.received + 1, self.hop)
         self.due += len(ends) * self.hop
         skipped = max(0, len(ends) - 1) if newest_only else 0
         decisions = [self._decide(end, skipped) for end in ends[skipped:]]
-        self.buffer = self.buffer[:, -self.length :]
+        self.buffer, self.stamps = self.buffer[:, -self.length :], self.stamps[-self.length :]
         return decisions
 
     def _in_volts(self, window: np.ndarray) -> np.ndarray:
@@ -80,9 +94,22 @@ class LiveDecoder:
             self.scale = likely_scale(amplitude)
             warn(f"The stream states no unit; by their size, its values are taken as {NAMES[self.scale]} (see --unit).")
         trials = Trials.from_array(
-            [window * (self.scale or 1.0)], sfreq=self.sfreq, channels=self.signal.channels, tmin=self.signal.window[0]
+            [window * (1.0 if self.scale is None else self.scale)],
+            sfreq=self.sfreq,
+            channels=self.signal.channels,
+            tmin=self.signal.window[0],
         )
         return self.signal.shape(trials).data
+
+    def _clock_fault(self, stamps: np.ndarray) -> str:
+        span, expected = stamps[-1] - stamps[0], (len(stamps) - 1) / self.sfreq
+        if not abs(span - expected) > _SPAN_SHARE * expected + _SPAN_SECONDS:
+            return ""
+        cause = "samples are being lost, or the" if span > expected else "the"
+        return (
+            f"the window's {len(stamps)} samples span {span:.1f} s, not {expected:.1f} s: {cause} stream's rate is "
+            f"not the stated {self.sfreq:g} Hz"
+        )
 
     def _fault(self, eeg: np.ndarray) -> str:
         levels = trial_amplitudes(eeg[0])
@@ -99,7 +126,7 @@ class LiveDecoder:
             self.signal.classes,
         )
         eeg = self._in_volts(window) if np.isfinite(window).all() else None
-        if eeg is None or (fault := self._fault(eeg)):
+        if eeg is None or (fault := self._clock_fault(self.stamps[stop - self.length : stop]) or self._fault(eeg)):
             self.smoothed = None
             fault = "the window holds NaN samples" if eeg is None else fault
             return Decision(onset, "none", np.full(len(classes), 1 / len(classes)), fault, skipped)

@@ -3,21 +3,24 @@
 import contextlib
 import functools
 import os
+import re
 import time
 import uuid
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from eegdl.data.channels import unique_names
+from eegdl.data.channels import match_channels, unique_names
 from eegdl.data.units import volts_per_unit
 from eegdl.decoder.predictor import Predictor
 from eegdl.deploy.live import Decision, LiveDecoder, LiveOptions
 from eegdl.errors import EegdlError, listing, require
 
 _STALL_SECONDS, _GAP_SECONDS, _MOST_SAMPLES = 2.0, 0.5, 1 << 14
+_ANSWER_SECONDS, _MOST_STREAMS = 0.5, 64
+_OTHER_TYPE = re.compile(r"acc|gyr|ppg|marker|prob|gaze|audio|telemetry", re.IGNORECASE)
 
 
 @functools.cache
@@ -43,24 +46,18 @@ class Publisher:
         self._outlet.push_sample(decision.probabilities.astype(np.float32))
 
 
-def _connect(name: str, seconds: float) -> Any:
-    """Return an open inlet, or None."""
-    for found in _lsl().resolve_streams(timeout=seconds, name=name):
-        try:
-            inlet = _lsl().StreamInlet(found, max_buffered=30, recover=False)
-            inlet.open_stream(timeout=5)
-            inlet.uid = found.uid  # a restarted source has another
-            return inlet
-        except (RuntimeError, TimeoutError):
-            continue  # it went away between answering and being opened
-    return None
+class _Layout(NamedTuple):
+    channels: list[str]
+    sfreq: float
+    scales: list[float | None]  # each channel's volts per unit
 
 
-def _describe(
-    inlet: Any, given: Sequence[str] | None, unit: str | None, sfreq: float | None
-) -> tuple[list[str], float, float | None]:
-    """The stream's channel names, rate and volts per unit."""
-    info = inlet.get_sinfo(timeout=5)
+def _scale(unit: str | None) -> float | None:
+    text = str(unit or "")
+    return 10.0 ** int(text) if text in ("0", "-3", "-6", "-9") else volts_per_unit(text)  # mne-lsl's powers of ten
+
+
+def _describe(info: Any, given: Sequence[str] | None, unit: str | None, sfreq: float | None) -> _Layout:
     names = given or info.get_channel_names() or [""] * info.n_channels
     if len(names) != info.n_channels:
         raise EegdlError(
@@ -69,13 +66,32 @@ def _describe(
         )
     if not (rate := info.sfreq or sfreq):
         raise EegdlError(f"The stream '{info.name}' states no rate. Give it with --sfreq, or choose the EEG stream.")
-    stated = unit or (info.get_channel_units() or [""])[0] or ""
-    scale = (
-        10.0 ** int(stated) if stated in ("0", "-3", "-6", "-9") else volts_per_unit(stated)
-    )  # mne-lsl writes powers of ten
-    if unit and scale is None:
+    if unit and _scale(unit) is None:
         raise EegdlError(f"Unknown unit '{unit}'. Choose from: V, mV, uV, nV.")
-    return unique_names([name or "" for name in names]), float(rate), scale
+    units = [unit] * len(names) if unit else info.get_channel_units() or []
+    scales = [_scale(text) for text in units] if len(units) == len(names) else [None] * len(names)
+    return _Layout(unique_names([name or "" for name in names]), float(rate), scales)
+
+
+def _connect(name: str, seconds: float, describe: Callable[[Any], _Layout]) -> tuple[Any, _Layout] | None:
+    """Open the stream of that name which `describe` accepts, those of type EEG first: a Muse names all its alike."""
+    found, refusals = _lsl().resolve_streams(timeout=seconds, name=name), []
+    if found:  # that returned on the first answer
+        found += _lsl().resolve_streams(timeout=_ANSWER_SECONDS, name=name, minimum=_MOST_STREAMS)
+    streams = sorted({stream.uid: stream for stream in found}.values(), key=lambda s: s.stype.lower() != "eeg")
+    for stream in [stream for stream in streams if not _OTHER_TYPE.match(stream.stype)] or streams:
+        try:
+            inlet = _lsl().StreamInlet(stream, max_buffered=30, recover=False)
+            inlet.open_stream(timeout=5)
+            inlet.uid = stream.uid  # a restarted source has another
+            return inlet, describe(inlet.get_sinfo(timeout=5))
+        except (RuntimeError, TimeoutError):
+            continue  # it went away between answering and being opened
+        except EegdlError as error:
+            refusals.append(f"The stream '{name}' of type '{stream.stype}' does not fit. {error}")
+    if refusals:
+        raise EegdlError("\n".join(refusals))
+    return None
 
 
 def _pull(inlet: Any, n_channels: int) -> tuple[np.ndarray, np.ndarray]:
@@ -101,21 +117,28 @@ def listen(
     tell: Callable[[str], None] = print,
 ) -> Iterator[Decision]:
     """Decode the stream `name` for `seconds`, or for ever. A stream that stalls or drops is looked for again."""
-    if (inlet := _connect(name, wait)) is None:
+
+    def describe(info: Any) -> _Layout:
+        layout = _describe(info, channels, unit, sfreq)
+        match_channels(predictor.card.signal.channels, layout.channels)
+        return layout
+
+    if (opened := _connect(name, wait, describe)) is None:
         others = [stream.name for stream in _lsl().resolve_streams(timeout=1.0)]
         raise EegdlError(f"No LSL stream named '{name}' answered within {wait:g} s. Streams found: {listing(others)}.")
-    layout = _describe(inlet, channels, unit, sfreq)
+    inlet, layout = opened
     decoder = LiveDecoder(predictor, *layout, options)
-    tell(f"Listening to '{name}': {len(layout[0])} channels at {layout[1]:g} Hz.")
+    tell(f"Listening to '{name}': {len(layout.channels)} channels at {layout.sfreq:g} Hz.")
     heard, last_stamp, stalled = time.monotonic(), np.nan, False
     end = heard + (np.inf if seconds is None else seconds)
     while time.monotonic() < end:
         if inlet is None:
-            inlet = _connect(name, 1.0)
-            if inlet is not None and (found := _describe(inlet, channels, unit, sfreq)) != layout:
-                layout, decoder = found, LiveDecoder(predictor, *found, options)
+            with contextlib.suppress(EegdlError):  # a headset's other streams may come back first
+                inlet, found = _connect(name, 1.0, describe) or (None, layout)
+                if found != layout:
+                    layout, decoder = found, LiveDecoder(predictor, *found, options)
             continue
-        chunk, stamps = _pull(inlet, len(layout[0]))
+        chunk, stamps = _pull(inlet, len(layout.channels))
         if not len(stamps):
             if stalled and inlet.uid not in [stream.uid for stream in _lsl().resolve_streams(timeout=1.0, name=name)]:
                 tell(f"The stream '{name}' was lost. Looking for it again.")
@@ -133,4 +156,5 @@ def listen(
             if not stalled:
                 tell(f"The stream '{name}' has a gap. Waiting for a whole window.")
         heard, last_stamp, stalled = time.monotonic(), stamps[-1], False
-        yield from decoder.push(chunk[:, gaps[-1] if len(gaps) else 0 :], newest_only=True)
+        first = gaps[-1] if len(gaps) else 0
+        yield from decoder.push(chunk[:, first:], newest_only=True, stamps=stamps[first:])

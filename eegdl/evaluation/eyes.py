@@ -9,7 +9,7 @@ import torch.nn.functional as F
 from eegdl.data.channels import frontal_channels
 from eegdl.decoder.config import Config
 from eegdl.errors import warn
-from eegdl.evaluation.metrics import chance_threshold, wilson_interval
+from eegdl.evaluation.metrics import wilson_interval
 from eegdl.evaluation.outcome import Outcome
 from eegdl.functional.ridge import fit_ridge
 from eegdl.layers import FilterBank
@@ -32,9 +32,9 @@ def eye_check(outcome: Outcome, config: Config) -> dict[str, Any] | None:
         ridge = fit_ridge(features[split.train], F.one_hot(targets[split.train], len(trials.classes)).float())
         hits.append(((features[split.test] @ ridge.weight + ridge.bias).argmax(1) == targets[split.test]).numpy())
     accuracy, count = float(np.concatenate(hits).mean()), len(np.unique(outcome.index))
-    chance = np.bincount(trials.targets[outcome.index]).max() / len(outcome.index)
+    luck = outcome.scores()["chance_threshold"]
     uses_slow = min(low for low, _ in config.filterbank.bands) < _SLOW[1]
-    as_good = accuracy > chance_threshold(chance, count) and wilson_interval(accuracy, count)[1] >= outcome.hits.mean()
+    as_good = accuracy > luck and wilson_interval(accuracy, count)[1] >= outcome.hits.mean()
     if uses_slow and as_good:
         warn(
             f"Slow waves near the eyes alone score {accuracy:.1%}, against {outcome.hits.mean():.1%} for "

@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
+from eegdl.evaluation.chance import balanced_chance_level, chance_level, is_lopsided
+
 _Z = 1.959964
 
 
@@ -13,22 +15,22 @@ def wilson_interval(accuracy: float, n: float) -> list[float]:
     return [float(np.clip((centre + sign * spread) / (1 + _Z**2 / n), 0, 1)) for sign in (-1, 1)]
 
 
-def chance_threshold(chance: float, n: int) -> float:
-    """The accuracy that guessing exceeds at most one time in twenty."""
-    return float(stats.binom.ppf(0.95, n, chance) / n)
-
-
 def kappa(confusion: np.ndarray, n: float) -> tuple[float, float]:
-    """Cohen's kappa, and its large-sample standard error (Fleiss, Cohen and Everitt) for `n` trials."""
-    p = confusion / confusion.sum()
-    rows, columns = p.sum(1), p.sum(0)
-    expected = rows @ columns
-    if expected >= 1:
+    """Cohen's kappa, and its large-sample standard error (Fleiss, Cohen and Everitt) for `n` trials.
+
+    confusion: ([strata,] classes, classes). The agreement expected by chance is taken within each stratum.
+    """
+    tables = confusion.reshape(-1, *confusion.shape[-2:])
+    weights = tables.sum((1, 2)) / tables.sum()
+    p = tables / tables.sum((1, 2), keepdims=True)
+    rows, columns = p.sum(2), p.sum(1)
+    expected = weights @ (rows * columns).sum(1)
+    if expected >= 1 - 1e-12:
         return 0.0, 0.0
-    value = (np.trace(p) - expected) / (1 - expected)
-    terms = np.eye(len(p)) - (columns[:, None] + rows) * (1 - value)
-    variance = ((p * terms**2).sum() - (value - expected * (1 - value)) ** 2) / (n * (1 - expected) ** 2)
-    return float(value), float(np.sqrt(max(variance, 0)))
+    value = (weights @ p.trace(axis1=1, axis2=2) - expected) / (1 - expected)
+    terms = np.eye(p.shape[1]) - (columns[:, :, None] + rows[:, None]) * (1 - value)
+    spread = weights @ ((p * terms**2).sum((1, 2)) - (p * terms).sum((1, 2)) ** 2)
+    return float(value), float(np.sqrt(max(spread, 0) / n) / (1 - expected))
 
 
 def _auc(inside: np.ndarray, scores: np.ndarray) -> float | None:
@@ -38,26 +40,42 @@ def _auc(inside: np.ndarray, scores: np.ndarray) -> float | None:
     return float((stats.rankdata(scores)[inside].sum() - positives * (positives + 1) / 2) / (positives * negatives))
 
 
-def score(targets: np.ndarray, probabilities: np.ndarray, classes: tuple[str, ...], independent: int) -> dict[str, Any]:
-    """`independent` counts the separate trials or blocks: repeats and windows of one block narrow no interval."""
-    confusion = np.zeros((len(classes), len(classes)), int)
-    np.add.at(confusion, (targets, probabilities.argmax(1)), 1)
-    counts, total, per_class = confusion.sum(1), len(targets), {}
+def score(
+    targets: np.ndarray,
+    probabilities: np.ndarray,
+    classes: tuple[str, ...],
+    independent: int,
+    offered: np.ndarray | None = None,
+    people: np.ndarray | None = None,
+) -> dict[str, Any]:
+    """`independent` counts the separate trials or blocks: repeats and windows of one block narrow no interval.
+
+    offered: (trials, classes), those that each trial's model could choose. people: a number for each person whom
+    that model knew. Together they make the strata within which chance is taken.
+    """
+    offered = np.ones(probabilities.shape, bool) if offered is None else offered
+    keys = np.c_[offered, np.zeros(len(targets), int) if people is None else people]
+    _, firsts, strata = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+    tables, predicted = np.zeros((len(firsts), len(classes), len(classes)), int), probabilities.argmax(1)
+    np.add.at(tables, (strata.ravel(), targets, predicted), 1)
+    confusion, per_class = tables.sum(0), {}
     for k, name in enumerate(classes):
-        others, false_alarms = total - counts[k], confusion[:, k].sum() - confusion[k, k]
+        own, others = targets == k, (targets != k) & offered[:, k]
         per_class[name] = {
-            "n_predictions": int(counts[k]),
-            "sensitivity": float(confusion[k, k] / counts[k]) if counts[k] else None,
-            "specificity": float(1 - false_alarms / others) if others else None,
-            "roc_auc": _auc(targets == k, probabilities[:, k]),
+            "n_predictions": int(own.sum()),
+            "sensitivity": float(np.mean(predicted[own] == k)) if own.any() else None,
+            "specificity": float(np.mean(predicted[others] != k)) if others.any() else None,
+            "roc_auc": _auc(own[own | others], probabilities[own | others, k]),
         }
 
     def mean(key: str) -> float | None:
         values = [entry[key] for entry in per_class.values() if entry[key] is not None]
         return float(np.mean(np.array(values, float))) if values else None
 
-    accuracy, chance = float(np.trace(confusion) / total), float(counts.max() / total)
-    value, error = kappa(confusion, independent)
+    accuracy, counts = float(np.mean(predicted == targets)), tables.sum(2)
+    chance, threshold = chance_level(counts, independent)
+    balanced_chance, balanced_threshold = balanced_chance_level(counts, independent)
+    value, error = kappa(tables, independent)
     return {
         "accuracy": accuracy,
         "balanced_accuracy": mean("sensitivity"),
@@ -69,7 +87,10 @@ def score(targets: np.ndarray, probabilities: np.ndarray, classes: tuple[str, ..
         "n_independent": independent,
         "interval": wilson_interval(accuracy, independent),
         "chance": chance,
-        "chance_threshold": chance_threshold(chance, independent),
+        "chance_threshold": threshold,
+        "lopsided": is_lopsided(counts, offered[firsts]),
+        "balanced_chance": balanced_chance,
+        "balanced_chance_threshold": balanced_threshold,
         "classes": list(classes),
         "confusion": confusion.tolist(),
         "per_class": per_class,

@@ -1,6 +1,7 @@
 """A model's predictions on a set of splits, and the metrics of them."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import combinations
 from typing import Any
 
@@ -22,6 +23,7 @@ class Outcome:
     trials: Trials
     splits: list[Split]
     probabilities: np.ndarray
+    inherited: tuple[str, ...] = ()
 
     @property
     def index(self) -> np.ndarray:
@@ -31,18 +33,35 @@ class Outcome:
     def hits(self) -> np.ndarray:
         return np.asarray(self.probabilities.argmax(1) == self.trials.targets[self.index])
 
+    @cached_property
+    def _choices(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each prediction: the classes that its model had, and its subject if the model knew them, or else -1."""
+        targets, subjects = self.trials.targets, self.trials.origin.groups("subject")
+        offered, people = [], []
+        for split in self.splits:
+            taught = np.isin(np.arange(len(self.trials.classes)), targets[split.train])
+            # A model that is fine-tuned also keeps the classes of the one that it started from.
+            offered.append(np.tile(taught | np.isin(self.trials.classes, self.inherited), (len(split.test), 1)))
+            people.append(np.where(np.isin(subjects[split.test], subjects[split.train]), subjects[split.test], -1))
+        return np.concatenate(offered), np.concatenate(people)
+
+    def scores(self, mask: np.ndarray | slice = np.s_[:]) -> dict[str, Any]:
+        index, (offered, people) = self.index[mask], self._choices
+        blocks = len(np.unique(self.trials.origin[index].blocks()))
+        targets = self.trials.targets[index]
+        return score(targets, self.probabilities[mask], self.trials.classes, blocks, offered[mask], people[mask])
+
     def metrics(self, protocol: str, tested_on: str) -> dict[str, Any]:
-        origin, targets, hits = self.trials.origin[self.index], self.trials.targets[self.index], self.hits
-        blocks = origin.groups("file", "block")
+        origin, hits = self.trials.origin[self.index], self.hits
 
         def part(mask: np.ndarray) -> dict[str, Any]:
-            full = score(targets[mask], self.probabilities[mask], self.trials.classes, len(np.unique(blocks[mask])))
-            kept = ("accuracy", "balanced_accuracy", "kappa", "interval", "chance_threshold")
+            full = self.scores(mask)
+            kept = ("accuracy", "balanced_accuracy", "kappa", "interval", "chance", "chance_threshold")
             return {"n_trials": len(np.unique(self.index[mask])), **{key: full[key] for key in kept}}
 
         fold = np.repeat(np.arange(len(self.splits)), [len(split.test) for split in self.splits])
         return {
-            **score(targets, self.probabilities, self.trials.classes, len(np.unique(blocks))),
+            **self.scores(),
             "n_trials": len(np.unique(self.index)),
             "n_correct": int(hits.sum()),
             "protocol": protocol,
@@ -64,7 +83,7 @@ def compare(outcomes: list[Outcome]) -> list[dict[str, Any]]:
     origin = outcomes[0].trials.origin[outcomes[0].index]
     subjects = origin.groups("subject")
     by_subject = subjects.max() + 1 >= _SUBJECTS_FOR_TEST
-    units, unit = (subjects, "subjects") if by_subject else (origin.groups("file", "block"), "trials")
+    units, unit = (subjects, "subjects") if by_subject else (origin.blocks(), "trials")
     tests = [
         {"models": [a.model, b.model], **paired_test(a.hits, b.hits, units, unit)} for a, b in combinations(outcomes, 2)
     ]

@@ -3,15 +3,21 @@
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import reduce
+from itertools import chain
+from operator import or_
 from pathlib import Path
 
 import numpy as np
 
+from eegdl.data.digests import overlaps
+from eegdl.data.seen import Seen
 from eegdl.data.sources import natural_key
 from eegdl.data.trials import Trials
 from eegdl.errors import EegdlError, listing, warn
 
 _FOLDS, _HELD_OUT_SHARE = 5, 0.25
+_MORE = "Record more, or shorten --window if trials overlap."
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,23 +33,31 @@ def _where(trials: Trials, index: int) -> str:
 
 
 def refuse_shared(train: Trials, test: Trials) -> None:
-    """Refuse a trial that is on both sides, by its samples, whatever the files are called."""
-    seen = {digest: i for i, digest in enumerate(train.digests())}
-    if shared := [(seen[digest], i) for i, digest in enumerate(test.digests()) if digest in seen]:
+    """Refuse a trial that is on both sides, wholly or in part, by its samples, whatever the files are called."""
+    shared = Seen.of(train).knows(test, whole_blocks=False) | np.isin(test.digests(), train.digests())
+    if shared.any():
         raise EegdlError(
-            f"{len(shared)} test trial(s) are also training trials, so the score would be inflated: "
-            f"{_where(test, shared[0][1])} equals {_where(train, shared[0][0])}. Give each recording once."
+            f"{shared.sum()} test trial(s) are also training trials, or share samples with them, so the score would "
+            f"be inflated. The first is {_where(test, int(shared.argmax()))}. Give each recording once."
         )
 
 
 def refuse_twins(trials: Trials) -> None:
+    """Refuse a trial that is there twice, and trials that share samples without being one block."""
     first: dict[bytes, int] = {}
-    for i, digest in enumerate(trials.digests()):
-        if first.setdefault(digest, i) != i:
-            raise EegdlError(
-                f"The same trial is there twice, and could land on both sides of a split: {_where(trials, i)} equals "
-                f"{_where(trials, first[digest])}. Give each recording once."
-            )
+    blocks = trials.origin.blocks()
+    twins = ((i, j) for i, digest in enumerate(trials.digests()) if (j := first.setdefault(digest, i)) != i)
+    for i, j in chain(twins, ((i, j) for i, j in overlaps(trials.data) if blocks[i] != blocks[j])):
+        raise EegdlError(
+            f"The same trial is there twice, wholly or in part, and could land on both sides of a split: "
+            f"{_where(trials, i)} shares its samples with {_where(trials, j)}. Give each recording once."
+        )
+
+
+def _split(trials: Trials, name: str, train: np.ndarray, test: np.ndarray, repeat: int = 0) -> Split:
+    """A block that reaches across runs or sessions is tested, and not trained on."""
+    blocks = trials.origin.blocks()
+    return Split(name, train[~np.isin(blocks[train], blocks[test])], test, repeat)
 
 
 def clean_pool(pool: Trials | None, *used: Trials) -> Trials | None:
@@ -55,6 +69,7 @@ def clean_pool(pool: Trials | None, *used: Trials) -> Trials | None:
     own_files = [file for file in set(pool.origin.file.tolist()) if file and Path(file).resolve() in files]
     subjects = [subject for subject in np.unique(used[-1].origin.subject) if subject != ""]
     keep = np.array([digest not in digests for digest in pool.digests()])
+    keep &= ~reduce(or_, map(Seen.of, used)).knows(pool)
     keep &= ~np.isin(pool.origin.subject, subjects) & ~np.isin(pool.origin.file, own_files)
     if not keep.any():
         raise EegdlError(
@@ -65,7 +80,7 @@ def clean_pool(pool: Trials | None, *used: Trials) -> Trials | None:
 
 def _deal(trials: Trials, index: np.ndarray, folds: int, rng: np.random.Generator) -> np.ndarray:
     """Deal whole blocks to folds, class by class, and return each trial's fold."""
-    blocks, targets = trials.origin[index].groups("file", "block"), trials.targets[index]
+    blocks, targets = trials.origin[index].blocks(), trials.targets[index]
     shuffled = rng.permutation(blocks.max() + 1)
     block_class = targets[np.unique(blocks, return_index=True)[1]]
     dealt = np.empty_like(shuffled)
@@ -74,8 +89,9 @@ def _deal(trials: Trials, index: np.ndarray, folds: int, rng: np.random.Generato
 
 
 def _fewest_blocks(trials: Trials, index: np.ndarray) -> tuple[str, int]:
-    blocks = trials.origin[index].groups("file", "block")
-    return Counter(trials.labels[index][np.unique(blocks, return_index=True)[1]].tolist()).most_common()[-1]
+    blocks = trials.origin[index].blocks()
+    pairs = dict.fromkeys(zip(trials.labels[index].tolist(), blocks.tolist(), strict=True))
+    return Counter(label for label, _ in pairs).most_common()[-1]
 
 
 def _by_value(values: np.ndarray, index: np.ndarray) -> dict[str, np.ndarray]:
@@ -106,12 +122,12 @@ def _runs(trials: Trials, index: np.ndarray) -> dict[str, np.ndarray]:
     }
 
 
-def _leave_out(groups: dict[str, np.ndarray], folds: int | None, prefix: str) -> Iterator[Split]:
+def _leave_out(trials: Trials, groups: dict[str, np.ndarray], folds: int | None, prefix: str) -> Iterator[Split]:
     names, count = list(groups), min(folds or len(groups), len(groups))
     for k in range(count):
         held = names[k::count]
         train, test = ([groups[name] for name in names if (name in held) == side] for side in (False, True))
-        yield Split(prefix + listing(held, 4), np.sort(np.concatenate(train)), np.sort(np.concatenate(test)))
+        yield _split(trials, prefix + listing(held, 4), np.sort(np.concatenate(train)), np.sort(np.concatenate(test)))
 
 
 def _within_subject(
@@ -121,7 +137,8 @@ def _within_subject(
         name, fewest = _fewest_blocks(trials, index)
         if fewest < (folds or 2):
             raise EegdlError(
-                f"{who}class '{name}' has only {fewest} separate trial(s) or block(s), too few for {folds or 2} folds."
+                f"{who}class '{name}' has only {fewest} separate trial(s) or block(s), too few for {folds or 2} folds. "
+                + _MORE
             )
         count = folds or min(_FOLDS, fewest)
         for repeat in range(repeats):
@@ -137,11 +154,13 @@ def _within_subject(
             "sessions come from names like sub-01_ses-2. Otherwise use --protocol kfold."
         )
     if protocol == "runs":
-        yield from _leave_out(groups, folds, f"{who}run ")
+        yield from _leave_out(trials, groups, folds, f"{who}run ")
         return
     names = list(groups)
     for k in range(max(1, len(names) - (folds or len(names))), len(names)):
-        yield Split(f"{who}session {names[k]}", np.concatenate([groups[name] for name in names[:k]]), groups[names[k]])
+        yield _split(
+            trials, f"{who}session {names[k]}", np.concatenate([groups[name] for name in names[:k]]), groups[names[k]]
+        )
 
 
 def make_splits(
@@ -157,7 +176,7 @@ def make_splits(
             raise EegdlError(
                 "--protocol subjects needs at least two subjects. Name the files like sub-01_... and sub-02_..."
             )
-        splits = list(_leave_out(subjects, folds, "subject "))
+        splits = list(_leave_out(trials, subjects, folds, "subject "))
     else:
         named = [(index, f"subject {name}, " if len(subjects) > 1 else "") for name, index in subjects.items()]
         splits = [
@@ -177,7 +196,7 @@ def inner_splits(trials: Trials, folds: int, seed: int) -> list[Split]:
     everything, subjects = np.arange(len(trials)), np.unique(trials.origin.subject)
     groups = _by_value(trials.origin.subject, everything) if len(subjects) > 1 else _runs(trials, everything)
     if len(groups) >= folds:
-        splits = list(_leave_out(groups, folds, "subject " if len(subjects) > 1 else "run "))
+        splits = list(_leave_out(trials, groups, folds, "subject " if len(subjects) > 1 else "run "))
         if all(set(trials.labels[split.train]) == set(trials.labels) for split in splits):
             return splits[::-1]
     return list(_within_subject(trials, everything, "", "kfold", folds, 1, seed))
@@ -194,12 +213,12 @@ def holdout(trials: Trials, seed: int) -> tuple[Split, str] | None:
     ):
         held = list(groups)[-max(1, round(_HELD_OUT_SHARE * len(groups))) :]
         test = np.sort(np.concatenate([groups[name] for name in held]))
-        train = np.setdiff1d(everything, test)
-        if set(trials.labels[train].tolist()) == classes == set(trials.labels[test].tolist()):
-            return Split(f"held-out {kind} {listing(held, 4)}", train, test), f"holdout-{kind}s"
+        split = _split(trials, f"held-out {kind} {listing(held, 4)}", np.setdiff1d(everything, test), test)
+        if set(trials.labels[split.train].tolist()) == classes == set(trials.labels[test].tolist()):
+            return split, f"holdout-{kind}s"
     name, fewest = _fewest_blocks(trials, everything)
     if fewest < 2:
-        warn(f"There is no honest score: class '{name}' is one trial or block, so none can be held out. Record more.")
+        warn(f"There is no honest score: class '{name}' is one trial or block, so none can be held out. {_MORE}")
         return None
     fold = _deal(trials, everything, min(round(1 / _HELD_OUT_SHARE), fewest), np.random.default_rng(seed))
     return Split("a held-out random share of each class", everything[fold > 0], everything[fold == 0]), "holdout-trials"

@@ -1,8 +1,13 @@
-"""A convolution in fewer products."""
+"""Faster ways to convolve."""
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
+
+
+def likes_channels_last(device: torch.device) -> bool:
+    """On Apple's GPUs that layout gave wrong gradients and crashes (pytorch 175189, 175190); others are untried."""
+    return device.type in ("cpu", "cuda")
 
 
 def two_taps(x: Tensor, weight: Tensor) -> Tensor:

@@ -1,11 +1,12 @@
 """Ridge classification with its penalty chosen by exact leave-one-out error."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from eegdl.functional.covariance import TINY
+from eegdl.functional.covariance import TINY, identity_like
 
 _PENALTIES = (0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 30.0)  # relative to a trial's squared length
 
@@ -19,8 +20,11 @@ class Ridge(NamedTuple):
     error: float
 
 
-def fit_ridge(features: Tensor, goals: Tensor) -> Ridge:
-    """Fit (trials, features) to (trials, classes). One decomposition, on the smaller side, serves all penalties."""
+def fit_ridge(features: Tensor, goals: Tensor, together: Sequence[Tensor] = ()) -> Ridge:
+    """Fit (trials, features) to (trials, classes). One decomposition, on the smaller side, serves all penalties.
+
+    together: the indices of each block of trials that is left out as a whole.
+    """
     n = len(features)
     centre, offset = features.mean(0), goals.mean(0)
     x, y = features - centre, (goals - offset).double()
@@ -34,6 +38,9 @@ def fit_ridge(features: Tensor, goals: Tensor) -> Ridge:
     kept = values / (values + penalties)
     residuals = y - basis @ (kept[..., None] * (basis.mT @ y))
     missed = residuals / (1 - 1 / n - kept @ basis.square().mT).clamp_min(TINY)[..., None]
+    for block in together:
+        hat = 1 / n + (basis[block] * kept[:, None]) @ basis[block].mT
+        missed[:, block] = torch.linalg.solve((1 + TINY) * identity_like(hat) - hat, residuals[:, block])
     errors = missed.square().mean((1, 2))
     best = int(errors.argmin())
     weight = (x.mT.double() @ (residuals[best] / penalties[best])).to(x.dtype)

@@ -1,12 +1,13 @@
 """Any braindecode classifier, by name."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import nn
 
+from eegdl.data.positions import channel_info
 from eegdl.errors import EegdlError, suggestion
 
 
@@ -23,18 +24,19 @@ def _classifiers() -> Mapping[str, Any]:
 
 
 def braindecode_model(
-    name: str, n_channels: int, n_samples: int, n_classes: int, sfreq: float, options: Mapping[str, Any]
+    name: str, channels: Sequence[str], n_samples: int, n_classes: int, sfreq: float, options: Mapping[str, Any]
 ) -> nn.Module:
     """Build a network that maps (trials, channels, samples) to logits (trials, classes)."""
+    n_channels = len(channels)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         classes = {known.lower(): model for known, model in _classifiers().items()}
         if name.lower() not in classes:
             raise EegdlError(f"braindecode has no model '{name}'. {suggestion(name, classes)}")
+        shapes = {"n_chans": n_channels, "n_times": n_samples, "n_outputs": n_classes, "sfreq": sfreq}
+        shapes |= {"chs_info": channel_info(channels)}
         try:
-            model: nn.Module = classes[name.lower()](
-                n_chans=n_channels, n_times=n_samples, n_outputs=n_classes, sfreq=sfreq, **options
-            )
+            model: nn.Module = classes[name.lower()](**(shapes | dict(options)))
             with torch.no_grad():
                 shape = model.eval()(torch.ones(2, n_channels, n_samples)).shape
         except Exception as error:

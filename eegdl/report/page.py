@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 
 from eegdl import limits
 from eegdl.errors import EegdlError, warn
+from eegdl.evaluation.verdict import beats_chance
 from eegdl.files import read_text
 from eegdl.report import score_plots, signal_plots
 
@@ -22,9 +23,10 @@ _Plot = tuple[str, str, Callable[[Any], Figure], Any]  # title, caption, how to 
 def verdict(metrics: dict[str, Any]) -> str:
     if metrics["accuracy"] is None:
         return "No score: there were too few separate trials to hold any out."
-    if metrics["accuracy"] > metrics["chance_threshold"]:
-        return "Better than chance."
-    return "Not distinguishable from chance."
+    balanced = f"Balanced: {metrics['balanced_accuracy']:.1%}. " if metrics.get("lopsided") else ""
+    if not beats_chance(metrics):
+        return f"{balanced}Not distinguishable from chance."
+    return f"{balanced}Better than chance{'' if metrics.get('vouched', True) else ', but it cannot be vouched for'}."
 
 
 def _plots(metrics: dict[str, Any], findings: dict[str, Any]) -> Iterator[_Plot]:
@@ -52,6 +54,13 @@ def _plots(metrics: dict[str, Any], findings: dict[str, Any]) -> Iterator[_Plot]
         f"The source that each class weakens most, at {band}. A hand's belongs over the opposite side, near C3 or C4.",
         signal_plots.plot_patterns,
         findings.get("patterns"),
+    )
+    yield (
+        "Timing",
+        "A small classifier on one-second windows of the training trials. The shaded span is the model's window; "
+        "before the cue, the curve should lie near chance (dashed).",
+        score_plots.plot_timing,
+        metrics.get("timing_check"),
     )
     yield (
         "Learning curves",
@@ -103,7 +112,7 @@ def _render(**content: Any) -> str:
     pages = jinja2.Environment(loader=jinja2.FileSystemLoader(Path(__file__).parent), autoescape=True, trim_blocks=True)
     pages.filters["percent"] = lambda value: "-" if value is None else f"{value:.1%}"
     pages.filters["fixed"] = lambda value: "-" if value is None else f"{value:.2f}"
-    return pages.get_template("page.html").render(verdict=verdict, **content)
+    return pages.get_template("page.html").render(verdict=verdict, beats_chance=beats_chance, **content)
 
 
 def run_page(metrics: dict[str, Any], findings: dict[str, Any]) -> str:

@@ -35,6 +35,16 @@ def plot_scores(scores: dict[str, dict[str, Any]], chance: float | None = None) 
     return figure
 
 
+def plot_timing(timing: dict[str, Any]) -> Figure:
+    figure, ((axes,),) = new_figure(4.8, 3.2)
+    axes.axvspan(*timing["window"], color=ACCENT, alpha=0.12, linewidth=0)
+    axes.axvline(0, color=INK, linewidth=0.8)
+    axes.axhline(100 * timing["chance"], color=MUTED, linestyle="--")
+    axes.plot(timing["times"], 100 * np.array(timing["accuracy"]), ".-", color=ACCENT, clip_on=False)
+    axes.set(xlabel="Seconds after the cue", ylabel="Balanced accuracy (%)", ylim=(0, 100))
+    return figure
+
+
 def plot_learning(history: list[dict[str, float]]) -> Figure:
     figure, ((left, right),) = new_figure(4.8, 3.2, 1, 2)
     epochs = [row["epoch"] for row in history]

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.patches import Circle
 
-from eegdl.data.channels import standard_name
+from eegdl.data.positions import positions
 from eegdl.report.style import CLASS_COLOURS, INK, MUTED, new_figure, plain
 
 _FEWEST_FOR_MAP = 8
@@ -14,10 +14,7 @@ _FEWEST_FOR_MAP = 8
 
 def scalp_positions(channels: list[str]) -> dict[int, np.ndarray]:
     """Each known electrode's place on a flat head of radius 1, nose up."""
-    import mne
-
-    places = mne.channels.make_standard_montage("spherical_1005").get_positions()["ch_pos"]
-    known = {row: places[name] for row, channel in enumerate(channels) if (name := standard_name(channel)) in places}
+    known = positions(channels, "spherical_1005")
     return {
         row: p[:2] / (np.hypot(*p[:2]) + 1e-12) * np.arctan2(np.hypot(*p[:2]), p[2]) / (np.pi / 2)
         for row, p in known.items()

@@ -1,13 +1,16 @@
 """Reading what a config names: training trials, test trials, the pool, and a model to start from."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from eegdl.data.reading import read, require_classes
+from eegdl.data.options import ReadOptions
+from eegdl.data.reading import read, read_recordings, require_classes
+from eegdl.data.recording import Recording
+from eegdl.data.seen import UNVOUCHED
 from eegdl.data.simulate import simulate
 from eegdl.data.trials import Trials, concatenate
 from eegdl.decoder.config import Config
@@ -27,6 +30,7 @@ class RunData:
     test: Trials | None = None
     pool: Trials | None = None
     init: Model | None = None
+    recordings: Sequence[Recording] = ()  # those of `trials`
 
     def fingerprint(self) -> list[str | None]:
         return [None if part is None else part.fingerprint() for part in (self.trials, self.test, self.pool)]
@@ -84,6 +88,16 @@ def _simulated(config: Config) -> Trials:
     return replace(trials, notes=("No DATA was given, so this is a simulated recording.",))
 
 
+def _unknown_test(test: Trials, init: Model) -> Trials:
+    known = init.card.seen.knows(test)
+    found = f"The --init model was trained on {known.sum()} of the {len(test)} test trials"
+    if known.all():
+        raise EegdlError(f"{found}, so the score would be inflated. Test on a recording that it has not seen.")
+    if known.any():
+        warn(f"{found}. They would inflate the score, and are left out.")
+    return test[~known]
+
+
 def load_data(config: Config, tell: Tell) -> RunData:
     data = config.data
     reading: dict[str, Any] = {**data.reading(), "baseline": _REST_SECONDS}
@@ -92,7 +106,8 @@ def load_data(config: Config, tell: Tell) -> RunData:
         signal = init.card.signal
         inherited = {"events": init.card.events, "window": signal.window, "channels": signal.channels}
         reading |= {key: value for key, value in inherited.items() if reading[key] is None}
-    trials = _labelled(read(data.files, **reading), "training") if data.files else _simulated(config)
+    trials, recordings = read_recordings(data.files, ReadOptions(**reading)) if data.files else (_simulated(config), [])
+    trials = _labelled(trials, "training")
     require_classes(trials, data.events, data.classes)
     for note in trials.notes:
         tell(note)
@@ -103,19 +118,41 @@ def load_data(config: Config, tell: Tell) -> RunData:
     if data.test:
         test = _like(trials, data.test, reading | {"baseline": 0}, "test")
         refuse_shared(trials, test)
+        test = test if init is None else _unknown_test(test, init)
         tell(f"Test: {test.describe()}")
     if data.pool:
         rest = _REST_SECONDS if config.csp.quality is not None else 0
         pool = _like(trials, data.pool, reading | {"baseline": rest, "cache": True}, "pool")
         tell(f"Pool: {pool.describe()}")
-    return RunData(trials, test, pool, init)
+    return RunData(trials, test, pool, init, recordings)
+
+
+def _hold_out(data: RunData, seed: int) -> Exam | None:
+    """Trials that the model to start from has seen are never tested; they stay on the training side."""
+    trials = data.trials
+    known = data.init.card.seen.knows(trials) if data.init else np.zeros(len(trials), bool)
+    fresh, found = (
+        np.flatnonzero(~known),
+        f"The --init model was trained on {known.sum()} of these {len(trials)} trials",
+    )
+    if known.any() and len(set(trials.labels[fresh].tolist())) < 2:
+        warn(f"There is no honest score. {found}; for a score, give --test a recording that it has not seen.")
+        return None
+    if known.any():
+        warn(f"{found}. They would inflate the score, so only the others are tested on.")
+    if (held := holdout(trials[fresh], seed)) is None:
+        return None
+    split, protocol = held
+    train = np.union1d(fresh[split.train], np.flatnonzero(known))
+    return Exam(trials, Split(split.name, train, fresh[split.test]), protocol)
 
 
 def choose_test(data: RunData, seed: int) -> Exam | None:
     """The test files if there are any; otherwise a part of the data, if it has enough."""
+    if data.init and not data.init.card.seen.complete:
+        warn(f"The --init model {UNVOUCHED}.")
     if data.test is None:
-        held = holdout(data.trials, seed)
-        return Exam(data.trials, *held) if held else None
+        return _hold_out(data, seed)
     everything = concatenate([data.trials, Signal.of(data.trials).conform(data.test)])
     index = np.arange(len(everything))
     name = listing(dict.fromkeys(Path(file).name for file in data.test.origin.file.tolist()), 3)

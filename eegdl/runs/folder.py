@@ -48,27 +48,25 @@ def write_config(path: Path, config: Config) -> None:
     write_text(path, dump_yaml(_portable(config)))
 
 
-@dataclass(frozen=True)
+def _next_free(command: str) -> int:
+    return next(n for n in itertools.count(1) if not Path("runs", f"{command}-{n}").exists())
+
+
+@dataclass
 class RunFolder:
     path: Path
     command: str
     resume: bool = False
     overwrite: bool = False
+    numbered: bool = False  # no folder was named, so `begin` takes the next number that is free by then
 
     @classmethod
     def choose(cls, out: Path | None, command: str, resume: bool = False, overwrite: bool = False) -> "RunFolder":
         """Without `out`, take the next free `runs/COMMAND-N`, or the last one to resume. Nothing is written yet."""
-        if not is_main_process():
-            return cls(out or Path(os.environ.get(_SHARED_PATH, "runs")), command, resume)
         if resume and overwrite:
             raise EegdlError("--resume keeps a run and --overwrite replaces it. Give only one.")
-        if out is None:
-            free = next(n for n in itertools.count(1) if not Path("runs", f"{command}-{n}").exists())
-            out = Path("runs", f"{command}-{max(1, free - resume)}")
-        os.environ[_SHARED_PATH] = str(out)
-        folder = cls(out, command, resume, overwrite)
-        folder._check()
-        return folder
+        path = out or Path("runs", f"{command}-{max(1, _next_free(command) - resume)}")
+        return cls(path, command, resume, overwrite, numbered=out is None and not resume)
 
     def _stamp(self) -> dict[str, Any]:
         file = self.path / "run.json"
@@ -80,7 +78,10 @@ class RunFolder:
             raise EegdlError(f"{self.path} was written by a newer eegdl. Upgrade, or give another --out.")
         return stamp
 
-    def _check(self) -> None:
+    def check(self, config: Config) -> None:
+        """Refuse a folder that this run would harm."""
+        if self.numbered or not is_main_process(config.training):
+            return
         if self.path.exists() and not self.path.is_dir():
             raise EegdlError(f"--out {self.path} is a file. Give a folder.")
         content = [item.name for item in self.path.iterdir() if item.name[0] != "."] if self.path.is_dir() else []
@@ -98,10 +99,24 @@ class RunFolder:
         if kind and not (self.resume or self.overwrite or (kind == self.command and (kind == "tune" or unfinished))):
             raise EegdlError(f"{self.path} already holds a run. Give another --out, or add --resume or --overwrite.")
 
+    def _take_number(self) -> None:
+        """Jobs that start together must not share a folder: only one of them can make it."""
+        while self.numbered:
+            self.path = Path("runs", f"{self.command}-{_next_free(self.command)}")
+            try:
+                self.path.mkdir(parents=True)
+                os.environ[_SHARED_PATH], self.numbered = str(self.path), False
+            except OSError as error:
+                if not self.path.exists():
+                    raise EegdlError(f"Cannot write {self.path}: {error.strerror}.") from error
+
     def begin(self, config: Config, fingerprint: list[str | None]) -> None:
         """Start writing, once the input is known to be good. A run goes on only with the same data and settings."""
-        if not is_main_process():
+        if not is_main_process(config.training):
+            self.path = Path(os.environ.get(_SHARED_PATH, self.path)) if self.numbered else self.path
             return
+        if self.numbered:
+            self._take_number()
         stamp = self._stamp()
         if stamp and self.overwrite:
             for item in (self.path / name for name in _OURS):

@@ -11,6 +11,7 @@ from eegdl.errors import recorded_warnings
 from eegdl.evaluation.eyes import eye_check
 from eegdl.evaluation.folds import held_out_probabilities
 from eegdl.evaluation.outcome import Outcome
+from eegdl.evaluation.timing import timing_check
 from eegdl.runs.data import Exam, RunData, Tell, choose_test, load_data, pool_for
 from eegdl.runs.folder import RunFolder
 from eegdl.runs.results import finish, write_predictions
@@ -22,10 +23,8 @@ def sit_exam(config: Config, data: RunData, exam: Exam, workspace: Workspace) ->
     """Fit on the exam's training side alone, and predict its test side."""
     train, test = view(exam.train, config), view(exam.test, config)
     model = fit_model(config, train, pool=pool_for(data, test), init=data.init, workspace=workspace)
-    outcome = Outcome(
-        model.card.model, model.card.align, exam.everything, [exam.split], held_out_probabilities(model, test)
-    )
-    return model, outcome
+    probabilities, inherited = held_out_probabilities(model, test), data.init.card.signal.classes if data.init else ()
+    return model, Outcome(model.card.model, model.card.align, exam.everything, [exam.split], probabilities, inherited)
 
 
 def score_and_fit(
@@ -41,7 +40,7 @@ def score_and_fit(
         model = fit_model(
             config, view(data.trials, config), pool=pool_for(data, None), init=data.init, workspace=workspace
         )
-    if not is_main_process():
+    if not is_main_process(config.training):
         return model, {}
     save_model(model, folder.path / "model.eegdl")
     if model.findings["rank"] < len(model.pipeline.front.layout.channels):
@@ -74,5 +73,8 @@ def train(config: Config, folder: RunFolder, tell: Tell) -> dict[str, Any]:
         exam = choose_test(data, config.seed)
         pool_for(data, exam.test if exam else None)
         folder.begin(config, data.fingerprint())
+        timing = timing_check(data.recordings, exam.train if exam else data.trials)
         model, metrics = score_and_fit(config, data, exam, folder, tell)
-        return finish(folder.path, metrics, data.trials, model, warnings) if metrics else {}
+        vouched = data.init is None or data.init.card.seen.complete
+        checks = {"timing_check": timing, "vouched": vouched}
+        return finish(folder.path, metrics | checks, data.trials, model, warnings) if metrics else {}

@@ -20,13 +20,15 @@ def resolve_device(settings: Training) -> str:
     return device
 
 
-def is_main_process() -> bool:
-    """False in every process of a DDP job but the one that writes."""
+def launched_rank() -> int:
+    """This process's number under torchrun, Lightning or srun."""
     rank = os.environ.get("RANK") or os.environ.get("LOCAL_RANK")
-    if (
-        rank is None
-        and "SLURM_STEP_ID" in os.environ
-        and os.environ.get("SLURM_JOB_NAME") not in ("bash", "interactive")
-    ):
+    interactive = os.environ.get("SLURM_JOB_NAME") in ("bash", "interactive")
+    if rank is None and "SLURM_STEP_ID" in os.environ and not interactive:
         rank = os.environ.get("SLURM_PROCID")
-    return int(rank or 0) == 0
+    return int(rank or 0)
+
+
+def is_main_process(settings: Training) -> bool:
+    """False in every process of a DDP job but the one that writes. On one device, each task is a job of its own."""
+    return settings.devices * settings.nodes == 1 or launched_rank() == 0

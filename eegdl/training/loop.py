@@ -12,9 +12,11 @@ import lightning
 import torch
 from lightning.pytorch.loggers import CSVLogger, TensorBoardLogger
 from lightning.pytorch.plugins.environments import LightningEnvironment
+from lightning.pytorch.utilities import rank_zero_only
 from torch import nn
 
 from eegdl.errors import require
+from eegdl.training.arithmetic import fast_arithmetic
 from eegdl.training.batches import Batches
 from eegdl.training.callbacks import Bar, Checkpoints, WholeFiles
 from eegdl.training.devices import is_main_process, resolve_device
@@ -33,16 +35,15 @@ def count_epochs(batches: Batches) -> int:
 
 
 @contextmanager
-def _contained(device: str) -> Iterator[None]:
-    """Silence Lightning, allow TF32, and leave the caller's process as it was, Ctrl-C included."""
+def _contained(alone: bool) -> Iterator[None]:
+    """Silence Lightning, and leave the caller's process as it was, Ctrl-C included."""
     loggers = [logging.getLogger(name) for name in ("lightning", "lightning.pytorch", "lightning.fabric")]
-    levels, matmul = [logger.level for logger in loggers], torch.get_float32_matmul_precision()
+    levels, rank = [logger.level for logger in loggers], rank_zero_only.rank
     on_interrupt = signal.getsignal(signal.SIGINT)
     for logger in loggers:
         logger.setLevel(logging.ERROR)
-    if device == "cuda":
-        torch.set_float32_matmul_precision("high")
-    torch.set_flush_denormal(True)  # once a network fits its trials, tiny gradients would slow a CPU many times over
+    if alone:  # Lightning takes srun's task number for a rank, and would write no logs
+        rank_zero_only.rank = 0
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -52,8 +53,7 @@ def _contained(device: str) -> Iterator[None]:
     finally:
         if on_interrupt is not None and threading.current_thread() is threading.main_thread():
             signal.signal(signal.SIGINT, on_interrupt)
-        torch.set_float32_matmul_precision(matmul)
-        torch.set_flush_denormal(False)
+        rank_zero_only.rank = rank
         for logger, level in zip(loggers, levels, strict=True):
             logger.setLevel(level)
 
@@ -81,14 +81,14 @@ def train_network(network: nn.Module, batches: Batches, n_classes: int, workspac
     device, several = resolve_device(settings), batches.world > 1
     module = VoterModule(network.train(), batches, n_classes, count_epochs(batches))
     callbacks: list[lightning.Callback] = [Checkpoints(workspace)] if checkpoint else []
-    if workspace.progress and is_main_process():
+    if workspace.progress and is_main_process(settings):
         callbacks.append(Bar(f"Training ({workspace.stage.replace('last', 'final').replace('-', ', ')})"))
-    with _contained(device), reusing_memory():
+    with _contained(alone=not several), fast_arithmetic(device), reusing_memory():
         trainer = lightning.Trainer(
             accelerator=device,
             devices=settings.devices,
             num_nodes=settings.nodes,
-            strategy="ddp" if several else "auto",
+            strategy="ddp_find_unused_parameters_true" if several else "auto",
             precision=_precision(settings, device),
             max_epochs=module.epochs,
             logger=_loggers(settings, workspace),

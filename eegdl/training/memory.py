@@ -1,6 +1,7 @@
 """Memory during training: reusing it between steps, and advice when it runs out."""
 
 import ctypes
+import os
 import platform
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -15,8 +16,11 @@ _KEEPING = {_TRIM_THRESHOLD: 2**31 - 1, _MMAP_MAX: 0}
 
 @contextmanager
 def reusing_memory() -> Iterator[None]:
-    """Keep what a step frees for the next one. glibc would hand it back, and each page would be faulted in again."""
-    if platform.libc_ver()[0] != "glibc":
+    """Keep what a step frees for the next one. glibc would hand it back, and each page would be faulted in again.
+
+    malloc's settings cannot be read back, so they are touched only on request, which the command line makes.
+    """
+    if os.environ.get("EEGDL_REUSE_MEMORY") != "1" or platform.libc_ver()[0] != "glibc":
         yield
         return
     libc = ctypes.CDLL("libc.so.6")

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torchmetrics.classification import MulticlassAccuracy
 
 from eegdl.errors import EegdlError
+from eegdl.functional.convolution import likes_channels_last
 from eegdl.training.batches import Batches
 from eegdl.training.settings import Training
 
@@ -62,6 +63,8 @@ class VoterModule(lightning.LightningModule):
         self.seen: list[tuple[Tensor, Tensor, Tensor]] = []
 
     def on_fit_start(self) -> None:
+        if not likes_channels_last(self.device):
+            self.network.to(memory_format=torch.contiguous_format)
         self.batches.place(self.device, self.global_rank)
         self.batches.epoch = len(self.history)
 

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 import torch
 
+from eegdl import simulate
 from eegdl.cli.main import spread
 from eegdl.decoder.yaml_text import read_yaml
 from tests.builders import (
@@ -27,6 +28,7 @@ from tests.builders import (
 )
 
 
+@pytest.mark.figures
 def test_s007_trains_and_a_new_process_predicts_the_same(cli, real):
     first, second, test = (real / "physionet" / "S007" / f"S007R{run}.edf" for run in ("04", "08", "12"))
     done = cli("train", first, second, "--test", test, "--out", "run")
@@ -72,7 +74,7 @@ def test_the_run_folder_and_repeating_a_run(cli, runs):
         "p_right",
     ]
     assert b"run1_raw" not in Path("run/model.eegdl").read_bytes()
-    cli(*shlex.split(out.splitlines()[-1])[2:])
+    assert out.splitlines()[-1].endswith("eegdl predict run NEW_RECORDING")
     cli("train", "--config", "run/config.yaml", "--out", "again")
     np.testing.assert_array_equal(probabilities("again/predictions.csv"), probabilities("run/predictions.csv"))
     cli(
@@ -81,7 +83,7 @@ def test_the_run_folder_and_repeating_a_run(cli, runs):
         "--init",
         "run/checkpoints/last.ckpt",
         "--test",
-        runs[1],
+        write_recording(Path("new_raw.fif"), simulate(20, depth=0.7, seed=9)),
         "--set",
         "training.steps=2",
         "--out",

@@ -130,6 +130,39 @@ def test_a_real_outlet_is_decoded_through_a_stall_and_a_drop(quick, signal):
     np.testing.assert_allclose(listener.pull_sample(10)[0], expected[0].probabilities, atol=1e-4)
 
 
+@pytest.mark.parametrize(
+    ("stamps", "fault"),
+    [
+        (lambda t: 2 * t, "span 6.0 s, not 3.0 s"),
+        (lambda t: t + 0.4 * (t // 0.6), "samples are being lost"),
+        (lambda t: t / 2, "not the stated 125 Hz"),
+        (lambda t: 1.002 * np.ceil(t * 8) / 8, ""),
+    ],
+    ids=["half the rate", "0.4 s of each second lost", "twice the rate", "bursts"],
+)
+def test_a_window_must_span_the_time_that_its_samples_claim(quick, signal, stamps, fault):
+    decoder = LiveDecoder(quick, quick.card.signal.channels, 125, 1.0, LiveOptions())
+    found = decoder.push(signal, stamps=stamps(np.arange(signal.shape[1]) / 125))
+    assert {(fault in d.fault, d.label == "none") for d in found} == {(True, bool(fault))}
+
+
+def test_among_streams_of_one_name_the_eeg_is_taken_with_its_own_unit(quick, signal):
+    lsl = pytest.importorskip("mne_lsl.lsl")
+    name, outlets, decisions, channels = uuid.uuid4().hex, [], [], list(quick.card.signal.channels)
+    for kind, names in (("ACC", "XYZ"), ("EEG", ["O1", "O2"]), ("EEG", ["AUX", *channels]), ("PPG", "AB")):
+        info = lsl.StreamInfo(name, kind, len(names), 125, "float32", uuid.uuid4().hex)
+        info.set_channel_names(list(names))
+        info.set_channel_units(["volts"] + ["microvolts"] * (len(names) - 1))
+        outlets.append(lsl.StreamOutlet(info))
+    thread = threading.Thread(target=lambda: decisions.append(next(listen(quick, name, LiveOptions(), seconds=30))))
+    thread.start()
+    assert outlets[2].wait_for_consumers(10)
+    time.sleep(0.3)
+    outlets[2].push_chunk(np.ascontiguousarray(np.r_[signal[:1], signal][:, :375].T * 1e6, np.float32))
+    thread.join()
+    np.testing.assert_allclose(decisions[0].probabilities, decide(quick, signal)[0].probabilities, atol=1e-4)
+
+
 def test_an_absent_stream_is_named(quick):
     pytest.importorskip("mne_lsl.lsl")
     with pytest.raises(EegdlError, match="No LSL stream named 'nobody'"):

@@ -18,6 +18,8 @@ from tests.builders import FAST, read_csv, write_recording
 
 AWKWARD = {"left": "<script>alert(1)</script>", "right": "=1+$x_$"}
 
+pytestmark = pytest.mark.figures
+
 
 def test_s007s_patterns_lie_over_the_opposite_motor_cortex(real):
     trials = eegdl.read(real / "physionet" / "S007", classes=["left", "right"])

@@ -101,8 +101,9 @@ main(sys.argv[1:])
 """
 
 
-@pytest.mark.parametrize("launcher", ["lightning", "torchrun"])
-def test_two_processes_end_with_equal_weights_and_one_writes(runs, monkeypatch, launcher):
+@pytest.mark.parametrize(("launcher", "model"), [("lightning", "default"), ("torchrun", "braindecode:MSVTNet")])
+def test_two_processes_end_with_equal_weights_and_one_writes(runs, monkeypatch, launcher, model):
+    """MSVTNet has parameters that its output does not depend on."""
     Path("script.py").write_text(RANK_SCRIPT)
     port = str(free_port())
     for name, value in {
@@ -113,7 +114,7 @@ def test_two_processes_end_with_equal_weights_and_one_writes(runs, monkeypatch, 
     }.items():
         monkeypatch.setenv(name, str(value))
     torchrun = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={port}"]
-    words = ["train", *runs, "--devices", "2", "--device", "cpu", "--set", "training.epochs=3"]
+    words = ["train", *runs, "--devices", "2", "--device", "cpu", "--set", "training.epochs=3", "--model", model]
     command = [sys.executable, *(torchrun if launcher == "torchrun" else []), "script.py", *words]
     done = subprocess.run(command, capture_output=True, text=True, timeout=280)
     assert done.returncode == 0, done.stderr

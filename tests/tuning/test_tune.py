@@ -38,6 +38,7 @@ def test_a_study_starts_untuned_and_resumes_without_repeats(cli, tune, sampler):
     assert len(trials) == len({tuple(t.params.values()) for t in trials}) == 7
 
 
+@pytest.mark.figures
 def test_tuning_repairs_a_bad_band_and_best_yaml_trains(cli, tune):
     out = cli(*tune, "--set", "filterbank.bands=[[40, 55]]", "--trials", 6, "--out", "run").out
     result = metrics("run")

@@ -103,12 +103,34 @@ def from_raw(path: Path, raw: Any) -> Recording:
     return recording
 
 
-def from_mne_epochs(path: Path, epochs: Any) -> Recording:
-    data = epochs.get_data(verbose="error")
-    names = {code: name for name, code in epochs.event_id.items()}
-    labels = [names[code] for code in epochs.events[:, 2]]
+def _overlaps(epochs: Any, events: np.ndarray, data: np.ndarray) -> list[tuple[int, int]]:
+    """Pairs of epochs whose events lie closer than their length, if the signal bears that out: events may be made up.
+
+    This finds them also after filtering or resampling, when their samples are no longer equal.
+    """
+    order = np.argsort(events, kind="stable")
+    rate = np.ravel(getattr(epochs, "_raw_sfreq", None) or epochs.info["sfreq"])[0]  # that of the events
+    lags = np.rint(np.diff(events[order]) * epochs.info["sfreq"] / rate).astype(int)
+    close = [(int(order[i]), int(order[i + 1]), lag) for i, lag in enumerate(lags) if lag < data.shape[2] - 8]
+
+    def likeness(first: int, second: int, lag: int) -> float:
+        a, b = (x - x.mean(-1, keepdims=True) for x in (data[first, :, lag:], data[second, :, : data.shape[2] - lag]))
+        return float(np.median((a * b).sum(-1) / (np.sqrt((a * a).sum(-1) * (b * b).sum(-1)) + 1e-300)))
+
+    real = bool(close) and np.median([likeness(*pair) for pair in close[:200]]) > 0.7
+    return [(first, second) for first, second, _ in close] if real else []
+
+
+def from_mne_epochs(path: Path, epochs: Any, *more: Any) -> Recording:
+    parts = [epochs, *more]
+    if any(part.ch_names != epochs.ch_names or not np.array_equal(part.times, epochs.times) for part in more):
+        raise EegdlError("These Epochs differ in their channels or times, and cannot be joined.")
+    data = np.concatenate([part.get_data(verbose="error") for part in parts])
+    names = [{code: name for name, code in part.event_id.items()} for part in parts]
+    labels = [own[code] for own, part in zip(names, parts, strict=True) for code in part.events[:, 2]]
     recording = from_epochs(path, data, float(epochs.info["sfreq"]), list(epochs.ch_names), labels, float(epochs.tmin))
     recording.left_out, recording.scale = _left_out(epochs.info), 1.0
+    recording.overlaps = _overlaps(epochs, np.concatenate([part.events[:, 0] for part in parts]), data)
     recording.is_voltage = "csd" not in epochs.get_channel_types()
     return recording
 

@@ -35,6 +35,7 @@ class Lesson:
     x: Tensor
     targets: Tensor
     subjects: Tensor
+    blocks: Tensor  # trials that share samples are left out together in any inner fold
     pool: "Lesson | None" = None
     good: Tensor | None = None
     features: dict[str, Tensor] = field(default_factory=dict)  # kept while tuning reuses this lesson
@@ -42,6 +43,12 @@ class Lesson:
     @cached_property
     def covariances(self) -> Tensor:
         return in_chunks(covariance, self.x)
+
+
+def together(blocks: Tensor) -> list[Tensor]:
+    """The indices of each block of several trials."""
+    parts = blocks.argsort(stable=True).split(blocks.unique(return_counts=True)[1].tolist())
+    return [part for part in parts if len(part) > 1]
 
 
 class Voter(nn.Module):

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 from scipy.special import softmax
+from sklearn.utils.validation import has_fit_parameter
 from torch import Tensor
 
 from eegdl.decoder.config import Classical, Config
@@ -70,10 +71,12 @@ class ClassicalVoter(Voter):
             filters, found["information"] = fit_filters(lesson, self.config.csp, self.layout, self.config.seed)
             self.spatial.weight.data.copy_(filters)
         features = in_chunks(self.features, lesson.x).double().numpy()
+        searches = [name for name, stage in self.estimator.steps if has_fit_parameter(stage, "blocks")]
+        blocks = {f"{name}__blocks": lesson.blocks.numpy() for name in searches}
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
-                self.estimator.fit(features, lesson.targets.numpy()).predict(features[:1])
+                self.estimator.fit(features, lesson.targets.numpy(), **blocks).predict(features[:1])
         except (ValueError, TypeError, IndexError) as error:
             raise EegdlError(
                 f"The classical stages cannot be fitted to these {len(features)} trials: {error}"

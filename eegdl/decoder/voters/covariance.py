@@ -7,7 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from eegdl.decoder.config import Covariance, View
-from eegdl.decoder.voters.base import Layout, Lesson, Voter, in_chunks, take_bands
+from eegdl.decoder.voters.base import Layout, Lesson, Voter, in_chunks, take_bands, together
 from eegdl.errors import EegdlError
 from eegdl.functional.ridge import fit_ridge, fit_temperature
 from eegdl.layers import TangentSpace
@@ -41,10 +41,10 @@ class _View(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         return self.features(x) @ self.weight + self.bias
 
-    def _learn(self, features: Tensor, targets: Tensor, trusts: tuple[float, ...]) -> Tensor:
+    def _learn(self, features: Tensor, targets: Tensor, blocks: Tensor, trusts: tuple[float, ...]) -> Tensor:
         """Fit what the present weights, trusted by one of `trusts`, leave unexplained. Returns held-out scores."""
         goals, prior = F.one_hot(targets, len(self.bias)).float(), features @ self.weight + self.bias
-        fits = [(trust, fit_ridge(features, goals - trust * prior)) for trust in trusts]
+        fits = [(trust, fit_ridge(features, goals - trust * prior, together(blocks))) for trust in trusts]
         trust, ridge = min(fits, key=lambda fit: fit[1].error)
         self.weight.mul_(trust).add_(ridge.weight)
         self.bias.mul_(trust).add_(ridge.bias)
@@ -56,12 +56,13 @@ class _View(nn.Module):
         trusts: tuple[float, ...] = (1.0,) if warm else (0.0,)
         if lesson.pool is not None and not warm:
             some = torch.linspace(0, len(lesson.pool.x) - 1, min(len(lesson.pool.x), _POOL_TRIALS)).long()
-            pooled = lesson.pool.x
-            self._learn(in_chunks(lambda index: self.features(pooled[index]), some), lesson.pool.targets[some], trusts)
+            pool = lesson.pool
+            features = in_chunks(lambda index: self.features(pool.x[index]), some)
+            self._learn(features, pool.targets[some], pool.blocks[some], trusts)
             trusts = (0.0, 0.5, 1.0)
         if self.key not in lesson.features:
             lesson.features[self.key] = in_chunks(self.features, lesson.x)
-        return self._learn(lesson.features[self.key], lesson.targets, trusts)
+        return self._learn(lesson.features[self.key], lesson.targets, lesson.blocks, trusts)
 
 
 class CovarianceVoter(Voter):

@@ -38,9 +38,8 @@ def _trunk(config: Config, net: Network, rows: int, layout: Layout) -> nn.Module
         sizes: dict[str, Any] = {"hidden": 8 * net.width, "convolve": net.name == "lstm-cnn", "dropout": net.dropout}
         return Separate([RecurrentNet(rows, layout.n_classes, **sizes) for _ in range(net.voters)])
     if net.name.startswith("braindecode:"):
-        return Separate(
-            [braindecode_model(net.name[12:], *shape, layout.sfreq, net.options) for _ in range(net.voters)]
-        )
+        arguments = layout.channels * (rows // len(layout.channels)), *shape[1:], layout.sfreq, net.options
+        return Separate([braindecode_model(net.name[12:], *arguments) for _ in range(net.voters)])
     raise EegdlError(f"Unknown network '{net.name}'. {suggestion(net.name, _NAMES)}")
 
 

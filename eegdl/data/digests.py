@@ -1,0 +1,79 @@
+"""Telling that two trials share samples, from short hashes that give none of them away.
+
+A digest stands for 32 consecutive steps of one channel, scaled by the largest of them. So it ignores offset and unit,
+and its 64 bits are far too few to recover the some 400 that went in. Filtering or resampling changes it.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+_STEPS = 32
+_LEVELS = 1000 * np.pi  # irrational, so that the whole numbers of an EDF file do not fall on a rounding edge
+_MULTIPLIERS = np.array([pow(0x9E3779B97F4A7C15, k + 1, 1 << 64) for k in range(_STEPS)], np.uint64)
+_MOST_PIECES = 16
+PIECE = _STEPS + 1  # samples
+NONE = np.uint64(0)
+
+
+def digests(rows: np.ndarray, starts: np.ndarray | slice = np.s_[:]) -> np.ndarray:
+    """The digest of the piece at each start of (..., samples); `NONE` where a piece is too plain to tell apart."""
+    if rows.shape[-1] < PIECE:
+        return np.zeros((*rows.shape[:-1], 0), np.uint64)
+    with np.errstate(all="ignore"):
+        steps = np.diff(np.asarray(rows, np.float32).astype(float))
+        pieces = np.lib.stride_tricks.sliding_window_view(steps, _STEPS, -1)[..., starts, :]
+        levels = np.nan_to_num(pieces * (_LEVELS / np.abs(pieces).max(-1, keepdims=True)), posinf=0, neginf=0)
+    whole = np.rint(levels).astype(np.int64)
+    varied = np.count_nonzero(np.diff(whole), axis=-1) >= _STEPS * 2 // 3
+    return np.where(varied, whole.view(np.uint64) @ _MULTIPLIERS, NONE)
+
+
+def spaced_digests(rows: np.ndarray, sfreq: float) -> np.ndarray:
+    """The first piece, the last, and one every half second: any window that overlaps the trial holds one of them."""
+    last = max(0, rows.shape[-1] - PIECE)
+    return digests(rows, np.linspace(0, last, min(_MOST_PIECES, 2 + int(2 * last / sfreq))).astype(int))
+
+
+def contained(found: np.ndarray, among: np.ndarray) -> np.ndarray:
+    """Mark the digests that are in the sorted array `among`."""
+    if not len(among):
+        return np.zeros(found.shape, bool)
+    return np.asarray((among[np.searchsorted(among, found) % len(among)] == found) & (found != NONE))
+
+
+def telling_rows(data: np.ndarray, count: int) -> list[int]:
+    """The first channels of (trials, channels, samples) that carry a signal in most trials."""
+    some = digests(data[:: max(1, len(data) // 8), :, :PIECE])
+    return np.argsort(2 * np.count_nonzero(some, axis=(0, 2)) <= len(some), kind="stable")[:count].tolist()
+
+
+def overlaps(data: np.ndarray) -> Iterator[tuple[int, int]]:
+    """Yield pairs of trials of (trials, channels, samples) that share samples; enough to link all that do."""
+    if len(data) < 2 or data.shape[2] < PIECE or not data.shape[1]:
+        return
+    (row,) = telling_rows(data, 1)
+    heads = digests(data[:, row, :PIECE])[:, 0]
+    order = np.argsort(heads, kind="stable")
+    ordered = heads[order]
+    for i, trial in enumerate(data):
+        own = digests(trial[row])
+        for j in order[np.searchsorted(ordered, own[contained(own, ordered)])].tolist():
+            if j != i:
+                yield i, j
+
+
+def linked(count: int, *pairs: Iterator[tuple[int, int]]) -> np.ndarray:
+    """Number the groups that `pairs` join, in order of their first members."""
+    first = list(range(count))
+
+    def root(i: int) -> int:
+        while first[i] != i:
+            first[i] = first[first[i]]
+            i = first[i]
+        return i
+
+    for a, b in (pair for source in pairs for pair in source):
+        low, high = sorted((root(a), root(b)))
+        first[high] = low
+    return np.unique([root(i) for i in range(count)], return_inverse=True)[1]
