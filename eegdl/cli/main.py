@@ -10,7 +10,7 @@ from typing import Any
 
 import typer
 
-from eegdl.cli import fitting, looking, using
+from eegdl.cli import fitting, inspecting, looking, using
 from eegdl.cli.printing import aside
 from eegdl.errors import EegdlError, EegdlWarning
 
@@ -23,13 +23,13 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
 for _command in (
-    looking.inspect, fitting.train, fitting.evaluate, fitting.tune, using.predict, using.export, using.stream,
+    inspecting.inspect, fitting.train, fitting.evaluate, fitting.tune, using.predict, using.export, using.stream,
     looking.report, looking.models,
 ):  # fmt: skip
     app.command()(_command)
 
 _MANY = ("--test", "--pool", "--calibrate")
-_VALUES = {"--resume": 0, "--overwrite": 0, "--json": 0, "--window": 2}
+_VALUES = {"--resume": 0, "--overwrite": 0, "--json": 0, "--details": 0, "--window": 2}
 
 
 def spread(words: list[str]) -> list[str]:

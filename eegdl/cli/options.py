@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Annotated, Any, get_args
 
 from typer import Argument, Option
 
+from eegdl.data.options import ReadOptions, parse_events
 from eegdl.errors import EegdlError
 
 if TYPE_CHECKING:
-    from eegdl.data.options import ReadOptions
     from eegdl.decoder.config import Config
 
 # Typer would list arguments with their Python types, so each command's own text explains them.
@@ -85,30 +85,16 @@ def names(text: str | None) -> list[str] | None:
     return None if text is None else [name.strip() for name in text.split(",") if name.strip()]
 
 
-def _events(text: str) -> dict[str, str]:
-    pairs = [pair.rpartition("=") for pair in names(text) or [""]]
-    if not all(marker.strip() and name.strip() for marker, _, name in pairs):
-        raise EegdlError(
-            f"--events '{text}' must be MARKER=CLASS pairs, such as T1=left,T2=right. A file goes after --labels."
-        )
-    events = {marker.strip(): name.strip() for marker, _, name in pairs}
-    if len(events) < len(pairs):
-        raise EegdlError(f"--events '{text}' names a marker twice.")
-    return events
-
-
 def _reading(given: dict[str, Any]) -> dict[str, Any]:
     """The reading options among a command's arguments."""
     values = {key: given.get(key) for key in ("window", "sfreq", "unit", "labels", "axes")}
     values |= {key: names(given.get(key)) for key in ("classes", "channels")}
     if (events := given.get("events")) is not None:
-        values |= {"labels": events} if Path(events[:250]).is_file() else {"events": _events(events)}
+        values |= {"labels": events} if Path(events[:250]).is_file() else {"events": parse_events(events)}
     return {key: value for key, value in values.items() if value is not None}
 
 
-def read_options(given: dict[str, Any]) -> "ReadOptions":
-    from eegdl.data.options import ReadOptions
-
+def read_options(given: dict[str, Any]) -> ReadOptions:
     return ReadOptions(**_reading(given))
 
 

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from eegdl.errors import EegdlError, listing
 
@@ -32,6 +32,12 @@ def standard_name(name: str) -> str:
         return name.strip()
     spelled = site[1].upper().replace("FP", "Fp") + site[2] + site[3]
     return _OLD_NAMES.get(spelled, spelled)
+
+
+def are_electrodes(names: Iterable[str]) -> bool:
+    """Whether these are distinct, and mostly names of the 10-05 system."""
+    spelled = [standard_name(name).lower() for name in names]
+    return len(set(spelled)) == len(spelled) > 1 and 2 * sum(bool(_SITE.fullmatch(n)) for n in spelled) > len(spelled)
 
 
 def unique_names(names: Sequence[str]) -> list[str]:

@@ -1,116 +1,134 @@
 """Which markers are classes, and what those classes are called."""
 
 import re
-import shlex
-import unicodedata
-from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable, Sequence
 
+from eegdl.data.clock import Clock
+from eegdl.data.file_classes import file_classes
+from eegdl.data.movements import REST, Lookup, key, movement_of
 from eegdl.data.options import ReadOptions
 from eegdl.data.recording import UNKNOWN, Marker, Recording, marker_name
-from eegdl.errors import EegdlError, listing, warn
+from eegdl.errors import listing
 
-_MOVEMENT = re.compile(
-    r"((imagine[d]?|imagery|mi)[ _-])?((left|right|both)([ _-]?(hands?|fists?|arms?|foot|feet|legs?))?"
-    r"|hands?|fists|foot|feet|tongue)"
-)
-_REST = ("rest", "idle", "relax")
+Cues = list[list[Marker]]
 
 
-def _key(name: str) -> str:
-    return "".join(unicodedata.normalize("NFKC", marker_name(name)).casefold().split())
+def _usual(names: Iterable[tuple[str, str]]) -> dict[str, str]:
+    """Marker to class, from pairs in falling frequency. Of several spellings of a class, the usual one wins."""
+    spelling: dict[str, str] = {}
+    return {marker: spelling.setdefault(key(name), name) for marker, name in names}
 
 
-def _spellings(name: str) -> list[str]:
-    """BrainVision's `Stimulus/S  1` also answers to `S1` and `1`."""
-    last = _key(name).rpartition("/")[2]
-    return [_key(name), last, re.sub(r"^s0*(?=\d+$)", "", last) if "/" in name else last]
+def _evident(found: Sequence[str]) -> dict[str, str]:
+    """The markers that name a movement; rest too, if there is only one movement."""
+    table = _usual((name, movement) for name in found if (movement := movement_of(name)))
+    rests = ((name, tag) for name in found for tag in name.split("/") if tag.casefold() in REST)
+    return _usual(rests) | table if len(set(table.values())) == 1 else table
 
 
-def _lookup(name: str, table: dict[str, str]) -> str | None:
-    return next((table[spelling] for spelling in _spellings(name) if spelling in table), None)
+def _numbered_alike(names: Iterable[str]) -> bool:
+    """As `left/block1` and `left/block2` are."""
+    return len({frozenset(re.sub(r"\d+", "", key(name)).split("/")) for name in names}) == 1
 
 
-def evident_classes(names: Sequence[str]) -> list[str]:
-    """The markers that name a movement; rest too, if only one does."""
-    movements = [name for name in names if _MOVEMENT.fullmatch(name.casefold().rpartition("/")[2])]
-    several = len({_key(name) for name in movements}) > 1
-    return movements if several or not movements else movements + [name for name in names if name.casefold() in _REST]
+def _labels(found: Sequence[str]) -> dict[str, str]:
+    """Each label is a class, except that a movement's numbered blocks are one."""
+    groups = defaultdict(list)
+    for name in found:
+        groups[key(movement_of(name) or name)].append(name)
+    blocks = {n for own in groups.values() if len(set(map(key, own))) > 1 and _numbered_alike(own) for n in own}
+    return _usual((name, (movement_of(name) or name) if name in blocks else name) for name in found)
 
 
-def _folder_marker(recording: Recording, recordings: Sequence[Recording], wanted: dict[str, str]) -> list[Marker]:
-    """A file without class markers takes its folder's name, where that is asked for or tells the files apart."""
-    folder = marker_name(recording.path.absolute().parent.name)
-    siblings = {other.path.absolute().parent for other in recordings}
-    apart = len({path.name for path in siblings}) > 1 and not any(other.markers for other in recordings)
-    apart &= not re.fullmatch(r"(sub\w*|ses\w*|run|day|s|p)[ _-]?\d+|eeg|[\d_-]{6,}", folder.casefold())
-    if recording.epoch is None and (_key(folder) in wanted or (not wanted and (apart or evident_classes([folder])))):
-        return [Marker(0.0, wanted.get(_key(folder), folder), recording.n_samples / recording.sfreq)]
-    return []
+def _exactly(table: dict[str, str]) -> Callable[[Marker], str | None]:
+    return lambda marker: table.get(marker.name)
 
 
-def find_cues(recordings: Sequence[Recording], options: ReadOptions, strict: bool = True) -> list[list[Marker]]:
-    """Return each recording's cues, named by class, under one map for all files.
+def _named(
+    recording: Recording, found: Sequence[str], options: ReadOptions, strict: bool
+) -> list[tuple[Marker, str | None]]:
+    """Each marker with its class."""
+    markers, events = recording.markers, {k: marker_name(v) for k, v in (options.events or {}).items()}
+    for aliases in (False, True) if events and not recording.relabelled else ():
+        by_events = list(zip(markers, map(Lookup(events, aliases), markers), strict=True))
+        if any(name for _, name in by_events):
+            return by_events
+    # A mapping that fits none of a file's markers is for other files, or for the markers behind a label file.
+    asked = Lookup({name: marker_name(name) for name in options.classes or []}, aliases=False)
+    if recording.events:
+        names = list(map(Lookup(recording.events, aliases=False), markers))
+    elif recording.labelled:
+        own = _labels(found)
+        names = [asked(marker) or own[marker.name] for marker in markers]
+    else:
+        names = list(map(asked if options.classes else _exactly(_evident(found)), markers))
+    foreign = not any(name and key(name) in map(key, events.values()) for name in set(names))
+    unwanted = events and strict and foreign and not recording.relabelled
+    return [(marker, None if unwanted else name) for marker, name in zip(markers, names, strict=True)]
 
-    If not `strict`, as in prediction, a file may have no cues, and cues of other classes stay.
+
+def _stretches(clock: Clock, name: str) -> list[Marker]:
+    """A whole file of one class: the parts between its gaps, without slivers."""
+    onsets = [0.0, *clock.time_of(clock.slots_of(clock.resumes[clock.is_gap])).tolist()]
+    stops = [*(at for (at, _), gap in zip(clock.losses(), clock.is_gap, strict=True) if gap), clock.seconds]
+    parts = [Marker(onset, name, stop - onset) for onset, stop in zip(onsets, stops, strict=True)]
+    return [part for part in parts if part.span >= 1] or parts
+
+
+def find_cues(recordings: Sequence[Recording], options: ReadOptions, strict: bool = True) -> tuple[Cues, list[str]]:
+    """Return each recording's cues, named by class under one map for all files, and what is doubtful about them.
+
+    If not `strict`, as in prediction, cues of other classes stay.
     """
-    events = {_key(marker): marker_name(name) for marker, name in (options.events or {}).items()}
-    classes = {_key(name): marker_name(name) for name in options.classes or []}
+    events = {key(marker): marker_name(name) for marker, name in (options.events or {}).items()}
+    classes = {key(name): marker_name(name) for name in options.classes or []}
     counts = Counter(marker.name for recording in recordings for marker in recording.markers)
-    found = sorted(counts, key=lambda name: (-counts[name], name.isupper()))  # of several spellings, the usual one wins
-    evident = {_key(name): name.rpartition("/")[2] for name in reversed(evident_classes(found))}
-    cues = []
-    for recording in recordings:
-        own = {_key(marker): name for marker, name in recording.events.items()}
-        own = own or ({_key(name): name for name in reversed(found)} if recording.labelled else classes or evident)
-        # A mapping that fits none of a file's markers is for other files, or for the markers behind a label file.
-        table = events if any(_lookup(name, events) for name in recording.counts()) else own
-        table = {UNKNOWN: UNKNOWN} | table if recording.labelled or recording.events else table
-        named = [m._replace(name=name) for m in recording.markers if (name := _lookup(m.name, table))]
-        if (
-            table is not events
-            and events
-            and strict
-            and not any(_key(m.name) in map(_key, events.values()) for m in named)
-        ):
-            named = [m for m in named if m.name == UNKNOWN]
-        named = named or _folder_marker(recording, recordings, events or classes)
-        named = [m._replace(name=classes.get(_key(m.name), m.name)) for m in named]
+    found = sorted(counts, key=lambda name: (-counts[name], name.isupper()))
+    by_file, guessed = file_classes(recordings, events or classes)
+    cues, sources, unused = [], defaultdict(set), Counter[str]()
+    for recording, whole in zip(recordings, by_file, strict=True):
+        named, unknown = [], bool(recording.labelled or recording.events)
+        for marker, name in _named(recording, found, options, strict):
+            if name := name or (UNKNOWN if unknown and marker.name == UNKNOWN else None):
+                named.append(marker._replace(name=name))
+                sources[name].add(marker.name)
+            elif not recording.events:
+                unused[marker.name] += 1
+        named = named or (_stretches(recording.clock, whole) if whole else [])
+        named = [m._replace(name=classes.get(key(m.name), m.name)) for m in named]
         cues.append([m for m in named if not (strict and classes) or m.name in (UNKNOWN, *classes.values())])
-    if strict:
-        _check(recordings, cues, options)
-        _warn_of_twins({cue.name for marks in cues for cue in marks})
-    return cues
-
-
-def _warn_of_twins(names: set[str]) -> None:
-    bare = {name: name.casefold().strip(".,;:!*_'\" ") for name in sorted(names)}
-    if twins := [name for name, word in bare.items() if list(bare.values()).count(word) > 1]:
-        warn(f"The classes {listing(map(repr, twins))} look alike. If they are one class, join them with --events.")
-
-
-def guess_events(counts: Mapping[str, int]) -> str:
-    """An `--events` value for markers that are about equally frequent, as cues are. Each names its own class."""
-    plain = {name: count for name, count in counts.items() if not set(name) & set(",=")} or {"MARKER": 1}
-    alike = [[name for name, count in plain.items() if size <= count <= 1.25 * size + 1] for size in plain.values()]
-    cues = max(alike, key=lambda names: (plain[names[0]] > 2, len(names), -plain[names[0]]))
-    return ",".join(f"{name}={name.rpartition('/')[2] or name}" for name in cues[:8])
-
-
-def _check(recordings: Sequence[Recording], cues: list[list[Marker]], options: ReadOptions) -> None:
-    if any(cues):
-        return
-    counts = sum((Counter(recording.counts()) for recording in recordings), Counter[str]())
-    where = recordings[0].name + (f" and {len(recordings) - 1} more" if len(recordings) > 1 else "")
-    if not counts:
-        raise EegdlError(
-            f"{where}: no markers or labels were found. Give a table with the columns onset and label after --labels, "
-            "or put each class's files in a folder named after it."
+    kept = Counter(cue.name for marks in cues for cue in marks)
+    doubts = _twins(kept) + _joined({name: own for name, own in sources.items() if name in kept}, events)
+    doubts += _passed_over(kept, unused) if not events and not classes else []
+    if guessed:
+        doubts.append(
+            f"The classes are taken from the folders' names: {listing(kept)}. If that is wrong, give --classes."
         )
-    asked = [*(options.events or []), *(options.classes or [])]
-    raise EegdlError(
-        f"{where}: "
-        f"{'no marker matches ' + listing(asked) if asked else 'eegdl cannot tell which markers are classes'}.\n"
-        f"Markers found: {listing((f'{name} x{count}' for name, count in counts.items()), 40)}.\n"
-        f"Say which are cues, and name their classes, as in --events {shlex.quote(guess_events(counts))}"
-    )
+    return cues, doubts
+
+
+def _twins(names: Iterable[str]) -> list[str]:
+    bare = {name: name.casefold().strip(".,;:!*_'\" ") for name in sorted(names)}
+    counts = Counter(bare.values())
+    twins = [repr(name) for name, word in bare.items() if counts[word] > 1]
+    return [f"The classes {listing(twins)} look alike. If they are one class, join them with --events."] * bool(twins)
+
+
+def _joined(sources: dict[str, set[str]], events: dict[str, str]) -> list[str]:
+    """Markers that came into one class by a shared tag, and not by the user's word."""
+    unasked = {name: sorted(m for m in own if "/" in m and key(m) not in events) for name, own in sources.items()}
+    return [
+        f"The markers {listing(sorted(sources[name]), 6)} are joined into the class {name}. If they are different "
+        "events, name those that are cues with --events."
+        for name, markers in unasked.items()
+        if markers and len(sources[name]) > 1 and not _numbered_alike(sources[name])
+    ]
+
+
+def _passed_over(kept: Counter[str], unused: Counter[str]) -> list[str]:
+    """Markers that come about as often as a class does may be one."""
+    low, high = 0.75 * min(kept.values(), default=0), 1.3 * max(kept.values(), default=0)
+    alike = [f"{name} x{count}" for name, count in unused.items() if count > 2 and low <= count <= high]
+    text = f"Only {listing(kept)} are taken as classes, and not the markers {listing(alike, 6)}. --classes chooses."
+    return [text] * bool(alike)

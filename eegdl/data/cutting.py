@@ -11,59 +11,94 @@ from eegdl.data.cache import allocate, cached, content_key
 from eegdl.data.channels import match_channels
 from eegdl.data.checks import finite_trials
 from eegdl.data.digests import PIECE, digests, linked, overlaps
-from eegdl.data.known import GRAZ_REJECTED, GRAZ_UNKNOWN
 from eegdl.data.options import ReadOptions
 from eegdl.data.recording import UNKNOWN, Marker, Recording
 from eegdl.data.trials import Origin, Trials, resample
 from eegdl.errors import EegdlError
 
-_DEFAULT_WINDOW = (0.5, 3.5)
-_REJECTION_LEAD = 4.0  # seconds: the mark stands at the trial's start, 2 or 3 s before its cue
+_MOST_FILLED = 0.1  # of a trial's samples
+_IN_GAP = "in a gap of the recording"
 
 
-class _Place(NamedTuple):
+class Place(NamedTuple):
+    """Where a trial lies, in slots of the recording's clock. fault: why it is dropped."""
+
     cue: Marker
+    at: int  # the cue's slot
     start: int
     block: int
+    fault: str = ""
 
 
-def default_window(recordings: Sequence[Recording], cues: Sequence[Sequence[Marker]]) -> tuple[float, float]:
-    """A known set's window, or all that epochs share, or else 0.5-3.5 s, less where cues come faster."""
-    if known := [recording.window for recording in recordings if recording.window]:
-        return max(start for start, _ in known), min(stop for _, stop in known)
-    if spans := [(r.epoch[0], r.epoch[0] + r.epoch[1] / r.sfreq) for r in recordings if r.epoch]:
-        start, stop = max(start for start, _ in spans), min(stop for _, stop in spans)
-        return (0.0 if start < 0 and stop >= 1 else start), stop
-    room = [cue.span for marks in cues for cue in marks if cue.span]
-    room = room or [gap for marks in cues for gap in np.diff([cue.onset for cue in marks]) if gap > 0]
-    least = np.floor(10 * np.quantile(room, 0.1) + 1e-6) / 10 if room else np.inf
-    return _DEFAULT_WINDOW if least >= _DEFAULT_WINDOW[1] else (0.5 if least >= 2 else 0.0, max(float(least), 0.5))
-
-
-def _places(recording: Recording, cues: Sequence[Marker], tmin: float, length: int) -> Iterator[_Place]:
+def _in_continuous(recording: Recording, cues: Sequence[Marker], tmin: float, length: int) -> Iterator[Place]:
     """A stretch gives as many windows as fit. Those, and trials that overlap, form one block."""
-    sfreq, block, end = recording.sfreq, -1, -np.inf
+    clock, block, end = recording.clock, -1, -np.inf
     for cue in cues:
-        first = round(cue.onset * sfreq + 1e-6) + round(tmin * sfreq)
+        if (at := clock.slot_at(cue.onset)) is None:
+            yield Place(cue, 0, 0, block, _IN_GAP)
+            continue
+        first = at + round(tmin * clock.sfreq)
         block += first >= end
-        count = (round((cue.onset + cue.span) * sfreq) - first) // length if cue.span else 1
-        for k in range(max(count, 1)):
-            name = cue.name if count > 0 else ""
-            yield _Place(Marker(cue.onset + k * length / sfreq, name), first + k * length, block)
-        end = first + count * length if count > 0 else end
+        count = (round(float(clock.position(cue.onset + cue.span))) - first) // length if cue.span else 1
+        if count < 1:
+            yield Place(cue, at, first, block, "labelled for less than the window")
+        for k in range(count):
+            onset = float(clock.time_of(clock.position(cue.onset) + k * length)) if k else cue.onset
+            yield Place(Marker(onset, cue.name), at + k * length, first + k * length, block)
+            end = first + (k + 1) * length
 
 
-def _fault(recording: Recording, place: _Place, length: int, rejected: Sequence[float]) -> str | None:
-    start, stop = place.start / recording.sfreq, (place.start + length - 1) / recording.sfreq
-    if not place.cue.name:
-        return "labelled for less than the window"
-    if place.start < 0 or place.start + length > recording.n_samples:
+def _in_epochs(recording: Recording, cues: Sequence[Marker], window: tuple[float, float], length: int) -> list[Place]:
+    assert recording.epoch
+    (tmin, samples), sfreq = recording.epoch, recording.sfreq
+    offset = round(window[0] * sfreq) - round(tmin * sfreq)
+    if offset < 0 or offset + length > samples:
+        raise EegdlError(
+            f"{recording.name}: the window {window[0]:g} to {window[1]:g} s lies outside its trials, which span "
+            f"{tmin:g} to {tmin + samples / sfreq:g} s. Change --window."
+        )
+    epochs = [round((cue.onset + tmin) * sfreq / samples) for cue in cues]
+    return [
+        Place(cue, epoch * samples - round(tmin * sfreq), epoch * samples + offset, epoch)
+        for cue, epoch in zip(cues, epochs, strict=True)
+    ]
+
+
+def _fault(recording: Recording, start: int, length: int) -> str:
+    clock = recording.clock
+    if start < 0 or start + length > clock.n_slots:
         return "reaching outside the recording"
-    if any(begin < stop and end > start for begin, end in recording.breaks):
+    filled, in_gap = clock.missing(start, start + length)
+    if in_gap or filled > _MOST_FILLED * length:
+        return _IN_GAP if in_gap else f"with over {_MOST_FILLED:.0%} of their samples lost"
+    first, last = clock.time_of(np.array([start, start + length - 1])).tolist()
+    if any(begin < last and end > first for begin, end in recording.breaks):
         return "touching a pause or a stretch marked bad"
-    if any(0 <= place.cue.onset - onset <= _REJECTION_LEAD for onset in rejected):
-        return "marked as rejected (see data.keep_rejected)"
-    return None
+    return ""
+
+
+def window_length(recording: Recording, window: tuple[float, float]) -> int:
+    if (length := round((window[1] - window[0]) * recording.sfreq)) < 2:
+        raise EegdlError(f"The window {window[0]:g} to {window[1]:g} s holds no samples: START must lie before STOP.")
+    return length
+
+
+def find_places(
+    recording: Recording, cues: Sequence[Marker], window: tuple[float, float], keep_rejected: bool
+) -> list[Place]:
+    """Where each trial lies, without reading any."""
+    length, rejected = window_length(recording, window), [] if keep_rejected else recording.rejected
+
+    def fault(place: Place) -> str:
+        spurned = any(begin <= place.cue.onset <= end for begin, end in rejected)
+        found = place.fault or _fault(recording, place.start, length)
+        return found or ("marked as rejected (see data.keep_rejected)" if spurned else "")
+
+    if recording.epoch:
+        places = _in_epochs(recording, cues, window, length)
+    else:
+        places = list(_in_continuous(recording, list({cue[:3]: cue for cue in cues}.values()), window[0], length))
+    return [place._replace(fault=fault(place)) for place in places]
 
 
 def _stack(recording: Recording, starts: list[int], length: int, rows: list[int], cache: bool) -> np.ndarray:
@@ -76,7 +111,8 @@ def _stack(recording: Recording, starts: list[int], length: int, rows: list[int]
     pieces = (recording.fetch(s, s + length, rows) if s >= 0 else np.full(shape[1:], np.nan) for s in starts)
     if cache and recording.path.is_file():
         files = dict.fromkeys([recording.path.resolve(), *(file.resolve() for file in recording.sources)])
-        return cached(content_key(files, (recording.part, starts, length, rows, recording.scale)), shape, pieces)
+        settings = recording.part, starts, length, rows, recording.scale, recording.clock.n_slots
+        return cached(content_key(files, settings), shape, pieces)
     data = allocate(shape)
     with np.errstate(over="ignore"):
         for trial, piece in zip(data, pieces, strict=True):
@@ -85,21 +121,20 @@ def _stack(recording: Recording, starts: list[int], length: int, rows: list[int]
 
 
 def _baseline(
-    recording: Recording, places: list[_Place], seconds: float, rows: list[int], cache: bool
+    recording: Recording, places: list[Place], seconds: float, rows: list[int], cache: bool
 ) -> np.ndarray | None:
     seconds = min(seconds, -recording.epoch[0]) if recording.epoch else seconds
     length = int(seconds * recording.sfreq)
     if seconds < 0.5 or any(marker.span for marker in recording.markers) or not recording.markers:
         return None
-    starts = [round(place.cue.onset * recording.sfreq + 1e-6) - length for place in places]
-    return _stack(recording, [s if s + length <= recording.n_samples else -1 for s in starts], length, rows, cache)
+    starts = [place.at - length if place.at <= recording.clock.n_slots else -1 for place in places]
+    return _stack(recording, starts, length, rows, cache)
 
 
-def _cue_digest(recording: Recording, place: _Place) -> np.uint64:
+def _cue_digest(recording: Recording, place: Place) -> np.uint64:
     """Of the first live channel at the cue, or at an epoch's start: neither moves with the window or the channels."""
-    start = round(place.cue.onset * recording.sfreq + 1e-6)
-    start, length = (place.block * recording.epoch[1], recording.epoch[1]) if recording.epoch else (start, PIECE)
-    inside = start >= 0 and start + PIECE <= recording.n_samples and length >= PIECE
+    start, length = (place.block * recording.epoch[1], recording.epoch[1]) if recording.epoch else (place.at, PIECE)
+    inside = start >= 0 and start + PIECE <= recording.clock.n_slots and length >= PIECE
     found = digests(recording.fetch(start, start + PIECE, recording.rows)) if inside else np.zeros(0, np.uint64)
     return np.uint64(next(iter(found[found > 0]), 0))
 
@@ -108,9 +143,9 @@ def around(
     recording: Recording, onset: float, window: tuple[float, float], channels: Sequence[str], sfreq: float
 ) -> np.ndarray | None:
     """The signal around one cue at the rate `sfreq`; None if any of it is missing."""
-    (place,) = _places(recording, [Marker(onset, UNKNOWN)], window[0], 1)
     length = int(np.ceil((window[1] - window[0]) * recording.sfreq)) + 2
-    if _fault(recording, place, length, []):
+    (place,) = _in_continuous(recording, [Marker(onset, UNKNOWN)], window[0], length)
+    if place.fault or _fault(recording, place.start, length):
         return None
     piece = recording.fetch(place.start, place.start + length, match_channels(channels, recording.names))
     piece = piece if recording.sfreq == sfreq else resample(piece, recording.sfreq, sfreq)
@@ -126,33 +161,16 @@ def cut(
     cache: bool = False,
 ) -> tuple[Trials | None, Counter[str]]:
     """Return the trials, if any is left, and the number dropped for each cause."""
-    sfreq, length = recording.sfreq, round((window[1] - window[0]) * recording.sfreq)
-    if length < 2:
-        raise EegdlError(f"The window {window[0]:g} to {window[1]:g} s holds no samples: START must lie before STOP.")
-    if recording.epoch:
-        tmin, samples = recording.epoch
-        offset = round(window[0] * sfreq) - round(tmin * sfreq)
-        if offset < 0 or offset + length > samples:
-            raise EegdlError(
-                f"{recording.name}: the window {window[0]:g} to {window[1]:g} s lies outside its trials, which span "
-                f"{tmin:g} to {tmin + samples / sfreq:g} s. Change --window."
-            )
-        epochs = [round((cue.onset + tmin) * sfreq / samples) for cue in cues]
-        places = [_Place(cue, epoch * samples + offset, epoch) for cue, epoch in zip(cues, epochs, strict=True)]
-    else:
-        places = list(_places(recording, list(dict.fromkeys(cues)), window[0], length))
+    places = find_places(recording, cues, window, options.keep_rejected)
     try:
         rows = match_channels(channels, recording.names)
     except EegdlError as error:
         raise EegdlError(f"{recording.name}: {error}") from error
-    screened = GRAZ_UNKNOWN in recording.events and not options.keep_rejected
-    rejected = [marker.onset for marker in recording.markers if screened and marker.name == GRAZ_REJECTED]
-    faults = [_fault(recording, place, length, rejected) for place in places]
-    dropped, numbers = Counter(filter(None, faults)), [i for i, fault in enumerate(faults) if not fault]
-    places = [places[i] for i in numbers]
-    if not places:
+    dropped = Counter(place.fault for place in places if place.fault)
+    numbers = [i for i, place in enumerate(places) if not place.fault]
+    if not (places := [places[i] for i in numbers]):
         return None, dropped
-    data = _stack(recording, [place.start for place in places], length, rows, cache)
+    data = _stack(recording, [place.start for place in places], window_length(recording, window), rows, cache)
     blocks = np.array([place.block for place in places])
     if recording.epoch:
         pairs = ((blocks[a], blocks[b]) for a, b in overlaps(data))
@@ -170,7 +188,7 @@ def cut(
     )
     labels = np.array(["" if place.cue.name == UNKNOWN else place.cue.name for place in places])
     baseline = _baseline(recording, places, options.baseline, rows, cache)
-    trials = Trials(data, labels, sfreq, tuple(channels), origin, tmin=window[0], baseline=baseline)
+    trials = Trials(data, labels, recording.sfreq, tuple(channels), origin, tmin=window[0], baseline=baseline)
     finite = finite_trials(data)
     dropped += Counter({"holding NaN": int(np.sum(~finite))})
     return (trials[finite] if finite.any() else None), dropped

@@ -19,7 +19,7 @@ def _pieces(recording: Recording) -> list[np.ndarray]:
     else:
         length = total if total * len(rows) <= _WHOLE_VALUES else min(total, int(_PIECE_SECONDS * recording.sfreq) + 2)
         starts = np.unique(np.linspace(0, total - length, _PIECES).astype(int))
-    pieces = [recording.fetch(int(start), int(start) + length, rows) for start in starts]
+    pieces = [recording.stored(int(start), int(start) + length, rows) for start in starts]
     for row in (row for piece in pieces for row in piece):
         if not (known := np.abs(row) < 1e30).all():
             row[~known] = np.median(row[known]) if known.any() else 0

@@ -1,13 +1,20 @@
-"""What names say: BIDS entities, and the public data sets that are known by their file names."""
+"""What names and dates say: BIDS entities, sessions, and the public data sets that are known by their file names."""
 
+import math
 import re
+from collections.abc import Sequence
+from datetime import UTC, datetime
 
 from eegdl.data.recording import UNKNOWN, Recording
 
 GRAZ_CUES = {"769": "left", "770": "right", "771": "feet", "772": "tongue"}
 GRAZ_LABELS = {"1": "769", "2": "770", "3": "771", "4": "772"}  # as the competitions' label files count them
-GRAZ_UNKNOWN, GRAZ_REJECTED = "783", "1023"
-_CHANNELS_2A = "Fz FC3 FC1 FCz FC2 FC4 C5 C3 C1 Cz C2 C4 C6 CP3 CP1 CPz CP2 CP4 P1 Pz P2 POz"
+GRAZ_UNKNOWN, _GRAZ_REJECTED = "783", "1023"
+_REJECTION_LEAD = 4.0  # seconds: that mark stands at the trial's start, 2 or 3 s before its cue
+_EEG_2A = "Fz FC3 FC1 FCz FC2 FC4 C5 C3 C1 Cz C2 C4 C6 CP3 CP1 CPz CP2 CP4 P1 Pz P2 POz"
+CHANNELS_2A = (*_EEG_2A.split(), "EOG-left", "EOG-central", "EOG-right")
+CHANNELS_2B = ("C3", "Cz", "C4", "EOG1", "EOG2", "EOG3")
+_SAME_SITTING = 4 * 3600.0  # seconds between files that are one session, even across midnight
 
 
 def _graz(recording: Recording, name: str, subject: str, session: str) -> None:
@@ -30,12 +37,34 @@ def identify(recording: Recording) -> None:
             recording.warnings.append("odd-numbered PhysioNet runs are real movements, not imagined ones")
     elif (match := re.fullmatch(r"(A0\d)([TE])\.gdf", name, re.IGNORECASE)) and count == 25:
         _graz(recording, "BCI Competition IV 2a", match[1].upper(), "1" if match[2].upper() == "T" else "2")
-        recording.names = [*_CHANNELS_2A.split(), "EOG-left", "EOG-central", "EOG-right"]
+        recording.names = list(CHANNELS_2A)
     elif (match := re.fullmatch(r"(B0\d)0(\d)[TE]\.gdf", name, re.IGNORECASE)) and count == 6:
         _graz(recording, "BCI Competition IV 2b", match[1].upper(), match[2])
-        recording.names = ["C3", "Cz", "C4", "EOG1", "EOG2", "EOG3"]
+        recording.names = list(CHANNELS_2B)
     elif match := re.fullmatch(r"(k3b|k6b|l1b)\.gdf", name, re.IGNORECASE):
         _graz(recording, "BCI Competition III IIIa", match[1].lower(), "")
     elif {"769", "770"} & (marks := set(recording.counts())) or (GRAZ_UNKNOWN in marks and "768" in marks):
         recording.known, recording.events = "GDF cue codes", GRAZ_CUES | {GRAZ_UNKNOWN: UNKNOWN}
+    if GRAZ_UNKNOWN in recording.events:
+        marked = [marker.onset for marker in recording.markers if marker.name == _GRAZ_REJECTED]
+        recording.rejected += [(onset, onset + _REJECTION_LEAD) for onset in marked]
+    recording.run = f"{recording.run}#{recording.part}" if recording.run and recording.part else recording.run
     recording.run = recording.run or recording.name
+
+
+def sessions_by_date(recordings: Sequence[Recording]) -> None:
+    """Where a subject's files name no session but bear different days, each day is one."""
+    for subject in dict.fromkeys(recording.subject for recording in recordings):
+        own = [recording for recording in recordings if recording.subject == subject]
+        dated = sorted(((r.started, r) for r in own if r.started and 0 < r.started < 1e10), key=lambda pair: pair[0])
+        if any(recording.session for recording in own) or not dated:
+            continue
+        days, last = list[str](), -math.inf
+        for started, _ in dated:
+            later = started - last > _SAME_SITTING
+            days.append(datetime.fromtimestamp(started, UTC).date().isoformat() if later else days[-1])
+            last = started
+        if len(set(days)) > 1:
+            for (_, recording), day in zip(dated, days, strict=True):
+                recording.session = day
+                recording.warnings.append("their dates show different days, so each day is aligned as a session")

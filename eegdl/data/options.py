@@ -1,7 +1,10 @@
 """How files are to be read."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+
+from eegdl.errors import EegdlError
 
 
 @dataclass(frozen=True)
@@ -18,3 +21,28 @@ class ReadOptions:
     axes: str | None = None
     keep_rejected: bool = False
     baseline: float = 0.0
+
+
+def parse_events(text: str) -> dict[str, str]:
+    """`MARKER=CLASS,...`. A marker may hold `=` or commas; where it holds both, a backslash goes before each comma."""
+    pairs, marker = [], ""
+    for piece in (piece for piece in re.split(r"(?<!\\),", text) if piece.strip()):
+        marker += piece.replace("\\,", ",") + ","
+        if "=" in piece:
+            pairs.append([part.strip() for part in marker[:-1].rsplit("=", 1)])
+            marker = ""
+    if marker or not pairs or not all(part for pair in pairs for part in pair):
+        raise EegdlError(
+            f"--events '{text}' must be MARKER=CLASS pairs, such as T1=left,T2=right. A file goes after --labels."
+        )
+    events = {marker: name for marker, name in pairs}  # noqa: C416
+    if len(events) < len(pairs):
+        raise EegdlError(f"--events '{text}' names a marker twice.")
+    return events
+
+
+def write_events(events: Mapping[str, str]) -> str:
+    def escaped(marker: str) -> str:
+        return marker.replace(",", "\\,") if re.search(r"=|(^|,)\s*(,|$)", marker) else marker
+
+    return ",".join(f"{escaped(marker)}={name}" for marker, name in events.items())

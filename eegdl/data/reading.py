@@ -6,9 +6,10 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from eegdl.data.channels import match_channels
+from eegdl.data.advice import no_cues
+from eegdl.data.agreeing import check_scales, default_window, shared_channels, warn_of_bad_channels
 from eegdl.data.classes import find_cues
-from eegdl.data.cutting import cut, default_window
+from eegdl.data.cutting import cut
 from eegdl.data.options import ReadOptions
 from eegdl.data.recording import Marker, Recording, marker_name
 from eegdl.data.sources import Source, open_recordings, prepare
@@ -16,7 +17,6 @@ from eegdl.data.trials import Trials, concatenate
 from eegdl.errors import EegdlError, listing, warn
 
 _CACHED_BYTES = 256 << 20
-_SCALE_LIMIT = 200
 
 
 def read(
@@ -52,49 +52,26 @@ def read_recordings(
 ) -> tuple[Trials, list[Recording]]:
     """The trials, and the recordings that they were cut from."""
     recordings = open_recordings(data, options)
-    return assemble(recordings, find_cues(recordings, options), options, cache), recordings
+    cues, doubts = find_cues(recordings, options)
+    if not any(cues):
+        raise no_cues(recordings, options)
+    for doubt in doubts:
+        warn(doubt)
+    return assemble(recordings, cues, options, cache), recordings
 
 
-def from_epochs(epochs: Any, *more: Any) -> Trials:
-    """Convert MNE's `Epochs`, whole, leaving out channels that are not EEG."""
-    from eegdl.data.readers.mne_files import from_mne_epochs
+def from_epochs(epochs: Any, *more: Any, channels: Sequence[str] | None = None) -> Trials:
+    """Convert MNE's `Epochs`, whole. Without `channels`, those that are bad or not EEG are left out."""
+    from eegdl.data.readers.mne_objects import from_mne_epochs
 
-    options = ReadOptions(window=(epochs.tmin, epochs.tmin + len(epochs.times) / epochs.info["sfreq"]))
+    options = ReadOptions(
+        window=(epochs.tmin, epochs.tmin + len(epochs.times) / epochs.info["sfreq"]), channels=channels
+    )
     recording = prepare(from_mne_epochs(Path("epochs"), epochs, *more), options, on_disk=False)
     trials = assemble([recording], [recording.markers], options)
     if len(trials) < len(recording.markers):
         raise EegdlError("Some epochs hold NaN samples. Drop or repair them first.")
     return trials
-
-
-def _shared_channels(recordings: Sequence[Recording], options: ReadOptions) -> list[str]:
-    first = recordings[0]
-    if options.channels:
-        try:
-            names = [first.names[row] for row in match_channels(options.channels, first.names)]
-        except EegdlError as error:
-            raise EegdlError(f"{first.name}: {error}") from error
-        if len(set(names)) < len(names):
-            raise EegdlError(f"--channels names a channel twice: {listing(options.channels, 70)}.")
-        return names
-    unused = {r.names[row].lower() for r in recordings for row in r.left_out}
-    everywhere = set.intersection(*({name.lower() for name in r.channels} for r in recordings))
-    shared = [name for name in first.channels if name.lower() in everywhere]
-    every = dict.fromkeys(name for r in recordings for name in r.channels if name.lower() not in unused)
-    for recording in recordings:
-        if missing := [name for name in every if name.lower() not in map(str.lower, recording.channels)]:
-            way_out = f'Keep those that all have: --channels "{",".join(shared)}"' if shared else "They share none."
-            raise EegdlError(f"{recording.name} lacks channel {listing(missing)}, which other files have. {way_out}")
-    return shared
-
-
-def _check_scales(recordings: Sequence[Recording]) -> None:
-    live = sorted((r for r in recordings if r.amplitude), key=lambda recording: recording.amplitude)
-    if live and live[-1].amplitude > _SCALE_LIMIT * live[0].amplitude:
-        raise EegdlError(
-            f"The files differ in scale: {live[0].name} has {live[0].amplitude * 1e6:.3g} µV and {live[-1].name} "
-            f"{live[-1].amplitude * 1e6:.3g} µV. One has the wrong unit (see --unit), or recorded nothing."
-        )
 
 
 def _tell(recordings: Sequence[Recording], cues: Sequence[Sequence[Marker]], options: ReadOptions) -> list[str]:
@@ -119,8 +96,13 @@ def assemble(
     notes = _tell(recordings, cues, options)
     used = [(recording, marks) for recording, marks in zip(recordings, cues, strict=True) if marks]
     recordings = [recording for recording, _ in used]
-    _check_scales(recordings)
-    channels, window = _shared_channels(recordings, options), options.window or default_window(recordings, cues)
+    check_scales(recordings)
+    channels, window = shared_channels(recordings, options.channels), options.window
+    warn_of_bad_channels(recordings, channels)
+    if window is None:
+        window, shortened = default_window(recordings, cues)
+        if shortened:
+            warn(shortened)
     cache &= sum(4 * recording.n_samples * len(channels) for recording in recordings) > _CACHED_BYTES
     rates = sorted({recording.sfreq for recording in recordings})
     if rates[-1] > rates[0] * (1 + 1e-6):
@@ -156,7 +138,8 @@ def assemble(
 def require_classes(trials: Trials, events: Mapping[str, str] | None, classes: Sequence[str] | None) -> None:
     """A class that was asked for and never found is most often a typing mistake."""
     asked = {marker_name(name).casefold() for name in classes or (events or {}).values()} - {"?"}
-    if missing := asked - {name.casefold() for name in trials.classes}:
+    missing = asked - {name.casefold() for name in trials.classes}
+    if missing and (classes or missing != asked or len(trials.classes) < 2):  # else the events chose cues for a list
         message = f"No trial of class {listing(sorted(missing))} was found, only of {listing(trials.classes)}."
         if len(trials.classes) < 2:
             raise EegdlError(f"{message} One class is not enough. `eegdl inspect DATA` lists the markers.")

@@ -3,16 +3,19 @@
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from eegdl.data.clock import Clock
 from eegdl.errors import EegdlError
 
 UNKNOWN = "?"  # the name of a cue whose class is not known
+MARKED_BAD = "marked bad"
+Source = Callable[[int, int, list[int]], np.ndarray]  # (start, stop, rows) to (rows, samples), in the file's unit
 
 
 class NotARecording(EegdlError):
@@ -20,11 +23,16 @@ class NotARecording(EegdlError):
 
 
 class Marker(NamedTuple):
-    """onset: seconds from the first sample. span: the length of a labelled stretch, which is cut into windows."""
+    """onset: on the recording's clock. span: the length of a labelled stretch, which is cut into windows.
+
+    duration: as the file states it. aliases: further names that `--events` may use, such as BIDS's `value`.
+    """
 
     onset: float
     name: str
     span: float = 0.0
+    duration: float = 0.0
+    aliases: tuple[str, ...] = ()
 
 
 @dataclass(eq=False)
@@ -32,15 +40,17 @@ class Recording:
     """A signal that is read piece by piece. Epochs are laid end to end, each with one marker at its cue."""
 
     path: Path
-    sfreq: float
+    clock: Clock
     names: list[str]
-    n_samples: int
-    source: Callable[[int, int], np.ndarray]  # (start, stop) to (len(names), stop - start), in the file's unit
+    source: Source
     markers: list[Marker] = field(default_factory=list)
     labelled: bool = False  # every marker is a class
+    relabelled: bool = False  # `--events` chose its cues, and a list gave their classes
+    unplaced: str = ""  # why markers that the file has cannot be used
     epoch: tuple[float, int] | None = None  # an epoch's start after its cue in seconds, and its samples
     overlaps: list[tuple[int, int]] = field(default_factory=list)  # epochs that share samples, if the file says
     breaks: list[tuple[float, float]] = field(default_factory=list)  # stretches that no trial may touch
+    rejected: list[tuple[float, float]] = field(default_factory=list)  # stretches whose cues its makers rejected
     left_out: dict[int, str] = field(default_factory=dict)  # row to reason
     scale: float | None = None  # volts per unit, as far as the file says
     is_voltage: bool = True
@@ -48,13 +58,22 @@ class Recording:
     subject: str = ""
     session: str = ""
     run: str = ""
+    started: float | None = None  # Unix time, if the file gives its date
     known: str = ""  # the public data set that it belongs to
     events: dict[str, str] = field(default_factory=dict)  # that set's markers and classes
-    window: tuple[float, float] | None = None  # that set's window
+    window: tuple[float, float] | None = None  # that set's window, or the span that most of its epochs have
     sources: list[Path] = field(default_factory=list)  # further files that hold its samples
     amplitude: float = 0.0  # volts
     mains: float | None = None  # the frequency of strong mains noise
     warnings: list[str] = field(default_factory=list)
+
+    @property
+    def sfreq(self) -> float:
+        return self.clock.sfreq
+
+    @property
+    def n_samples(self) -> int:
+        return self.clock.n_samples
 
     @property
     def name(self) -> str:
@@ -71,14 +90,26 @@ class Recording:
     def counts(self) -> dict[str, int]:
         return dict(sorted(Counter(marker.name for marker in self.markers).items()))
 
-    def fetch(self, start: int, stop: int, rows: list[int]) -> np.ndarray:
-        """Return (rows, samples) in volts."""
+    def stored(self, start: int, stop: int, rows: list[int]) -> np.ndarray:
+        """Return (rows, samples) in volts, as they follow each other in the file."""
         try:
-            piece = self.source(start, stop)
+            piece = self.source(start, stop, rows)
         except Exception as error:
             raise EegdlError(f"{self.name} is damaged near {start / self.sfreq:.1f} s: {error!r}.") from error
         with np.errstate(all="ignore"):
-            return np.asarray(piece[rows], float) * (self.scale or 1.0)
+            return np.asarray(piece, float) * (self.scale or 1.0)
+
+    def fetch(self, start: int, stop: int, rows: list[int]) -> np.ndarray:
+        """Return (rows, slots) in volts. A straight line bridges a short loss, and a gap is NaN."""
+        if not len(self.clock.resumes):
+            return self.stored(start, stop, rows)
+        samples, piece = self.clock.samples_at(start, stop), np.full((len(rows), stop - start), np.nan)
+        if (known := np.isfinite(samples)).any():
+            before, after = np.floor(samples[known]).astype(int), np.ceil(samples[known]).astype(int)
+            held, share = self.stored(before[0], after[-1] + 1, rows), samples[known] - before
+            with np.errstate(all="ignore"):
+                piece[:, known] = (1 - share) * held[:, before - before[0]] + share * held[:, after - before[0]]
+        return piece
 
 
 def marker_name(value: Any) -> str:
@@ -88,35 +119,58 @@ def marker_name(value: Any) -> str:
     return str(int(whole[1])) if whole else text
 
 
-def from_continuous(path: Path, data: np.ndarray, sfreq: float, names: list[str], **rest: Any) -> Recording:
-    """data: (channels, samples)."""
-    return Recording(path, sfreq, names, data.shape[1], lambda start, stop: data[:, start:stop], **rest)
+def from_continuous(path: Path, data: np.ndarray, clock: Clock | float, names: list[str], **rest: Any) -> Recording:
+    """data: (channels, samples). clock: or just the rate, if nothing was lost."""
+    clock = clock if isinstance(clock, Clock) else Clock.even(clock, data.shape[1])
+    dated: dict[str, Any] = {"started": clock.zero} if 1e9 < clock.zero < 1e10 else {}
+    return Recording(path, clock, names, lambda start, stop, rows: data[rows, start:stop], **(dated | rest))
 
 
 def from_epochs(
     path: Path, data: np.ndarray, sfreq: float, names: list[str], labels: Iterable[Any], tmin: float = 0.0, **rest: Any
 ) -> Recording:
-    """data: (trials, channels, samples). A label of NaN is unknown."""
+    """data: (trials, channels, samples). A label that is empty or NaN is unknown."""
     length = data.shape[2]
 
-    def source(start: int, stop: int) -> np.ndarray:
-        return data[start // length, :, start % length : start % length + stop - start]
+    def source(start: int, stop: int, rows: list[int]) -> np.ndarray:
+        return data[start // length][rows, start % length : start % length + stop - start]
 
     text = [marker_name(label) for label in labels]
-    markers = [Marker(i * length / sfreq - tmin, UNKNOWN if name == "nan" else name) for i, name in enumerate(text)]
-    return Recording(path, sfreq, names, len(data) * length, source, markers, True, (tmin, length), **rest)
+    markers = [Marker(i * length / sfreq - tmin, UNKNOWN if n in ("nan", "") else n) for i, n in enumerate(text)]
+    clock = Clock.even(sfreq, len(data) * length)
+    return Recording(path, clock, names, source, markers, labelled=True, epoch=(tmin, length), **rest)
 
 
-def column_markers(values: np.ndarray, sfreq: float, *, holds_labels: bool) -> tuple[list[Marker], bool]:
-    """Read one value for each sample as markers, and say whether they are labelled stretches.
+def from_timed_epochs(
+    path: Path,
+    epochs: Sequence[np.ndarray],
+    times: Sequence[np.ndarray],
+    sfreq: float,
+    names: list[str],
+    labels: Iterable[Any],
+    **rest: Any,
+) -> Recording:
+    """Epochs (channels, samples), each with its samples' seconds after its own cue. What one lacks is NaN."""
+    tmin, tmax = min(float(own.min()) for own in times), max(float(own.max()) for own in times)
+    length = round((tmax - tmin) * sfreq) + 1
+    if len(epochs) * length > 20 * sum(map(len, times)):
+        raise EegdlError(f"{path}: its trials' times run from {tmin:g} to {tmax:g} s, so they do not count from a cue.")
+    data = np.full((len(epochs), len(names), length), np.nan, np.float32)
+    for trial, epoch, own in zip(data, epochs, times, strict=True):
+        first, clock = round((own[0] - tmin) * sfreq), Clock.of_stretches(sfreq, len(own), *_stretches(own, sfreq))
+        count = min(clock.n_slots, length - first)
+        trial[:, first : first + count] = from_continuous(path, epoch, clock, names).fetch(
+            0, count, list(range(len(names)))
+        )
+    recording = from_epochs(path, data, sfreq, names, labels, tmin, **rest)
+    starts, stops = (np.array([own[end] for own in times]) for end in (0, -1))
+    if max(np.ptp(starts), np.ptp(stops)) > 0.5 / sfreq:
+        start, stop = np.quantile(starts, 0.9, method="lower"), np.quantile(stops, 0.1, method="higher") + 1 / sfreq
+        recording.window = (0.0 if start < 0 and stop >= 1 else float(start), float(stop))
+        recording.warnings.append(f"its trials differ in length; nine in ten span {start:g} to {stop:g} s")
+    return recording
 
-    A trigger gives a cue wherever it steps to a value other than 0. Labels held for a second or more are stretches.
-    """
-    starts = np.flatnonzero(np.r_[True, values[1:] != values[:-1]])
-    spans = np.diff(np.r_[starts, len(values)]) / sfreq
-    steps = [Marker(s / sfreq, marker_name(values[s]), span) for s, span in zip(starts, spans.tolist(), strict=True)]
-    steps = [step for step in steps if step.name.lower() not in ("", "nan", "n/a", "-")]
-    cues = [step for step in steps if step.name != "0"]
-    if holds_labels and steps and np.median([step.span for step in cues or steps]) >= 1:
-        return steps, True
-    return [Marker(cue.onset, cue.name) for cue in cues], False
+
+def _stretches(times: np.ndarray, sfreq: float) -> tuple[np.ndarray, np.ndarray]:
+    firsts = np.flatnonzero(np.r_[True, np.diff(times) > 1.6 / sfreq + 5e-4])  # times may be rounded to milliseconds
+    return firsts, times[firsts]

@@ -3,6 +3,7 @@
 import re
 from pathlib import Path
 
+from eegdl.data.markers import take_out_breaks
 from eegdl.data.recording import Recording
 from eegdl.errors import EegdlError, require, suggestion
 
@@ -38,7 +39,7 @@ def physionet_files(source: str) -> list[Path]:
 def moabb_recordings(source: str) -> list[Recording]:
     import mne
 
-    from eegdl.data.readers.mne_files import from_raw
+    from eegdl.data.readers.mne_objects import from_raw
 
     _, name, *chosen = source.split(":", 2)
     classes = vars(require("moabb.datasets", "moabb")) | vars(require("moabb.datasets.fake", "moabb"))
@@ -58,6 +59,7 @@ def moabb_recordings(source: str) -> list[Recording]:
             for run, raw in runs.items():
                 recording = from_raw(Path(f"moabb:{name}"), raw)
                 # MOABB annotates each trial at the start of its interval, in which the imagery lies.
+                take_out_breaks(recording)
                 recording.markers = [marker for marker in recording.markers if marker.name in dataset.event_id]
                 length = float(dataset.interval[1] - dataset.interval[0])
                 recording.window = (0.5 if length > 2 else 0.0, length)

@@ -1,71 +1,24 @@
 """From DATA (files, folders, globs and public names) to recordings that are ready to cut."""
 
-import glob
 import os
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from pathlib import Path
 
 from eegdl import limits
 from eegdl.data import remote
 from eegdl.data.channels import unique_names, why_not_eeg
+from eegdl.data.finding import continues_another, find_files, is_recording
 from eegdl.data.health import examine
-from eegdl.data.known import identify
+from eegdl.data.known import identify, sessions_by_date
+from eegdl.data.markers import take_out_breaks
 from eegdl.data.options import ReadOptions
-from eegdl.data.readers import FORMATS, read_file, suffix_of
+from eegdl.data.readers import read_file
 from eegdl.data.recording import NotARecording, Recording
 from eegdl.data.sidecars import apply_sidecars
-from eegdl.errors import EegdlError, listing, suggestion, warn
+from eegdl.errors import EegdlError, listing, warn
 
 Source = str | os.PathLike[str]
-_BESIDE = re.compile(
-    r"(.*[_.-])?(events|labels|channels|electrodes|participants|scans|sessions|predictions|eve|ica|cov|trans|annot)"
-    r"|readme.*|changes|licen[cs]e.*|records|sha256sums|true_labels?_.*|y|y_train|y_test|labels_.*|.*_split-(?!0*1_)\d+_.*",
-    re.IGNORECASE,
-)
-_OTHER_FOLDERS = {"derivatives", "sourcedata", "code", "stimuli", "true_labels", "__MACOSX"}
-
-
-def natural_key(text: object) -> list[tuple[int, str]]:
-    """Sorts run 2 before run 10."""
-    return [(int(part), "") if part.isdecimal() else (-1, part) for part in re.split(r"(\d+)", str(text))]
-
-
-def _is_recording(path: Path) -> bool:
-    suffix = suffix_of(path)
-    if suffix is None or path.name.startswith((".", "~$")) or _BESIDE.fullmatch(path.name[: -len(suffix)]):
-        return False
-    return not (suffix == ".mat" and path.with_suffix(".gdf").exists())
-
-
-def _walk(folder: Path) -> Iterator[Path]:
-    for root, folders, names in os.walk(folder):
-        is_run = "config.yaml" in names and bool(
-            {"logs", "folds", "checkpoints"} & set(folders) or "report.html" in names
-        )
-        folders[:] = [] if is_run else [name for name in folders if name[0] != "." and name not in _OTHER_FOLDERS]
-        yield from (Path(root, name) for name in names if not is_run)
-
-
-def _files(source: str) -> tuple[list[Path], bool]:
-    """Return the files, and whether the user named this very file."""
-    if source.lower().startswith("physionet:"):
-        return remote.physionet_files(source), True
-    path = Path(source).expanduser()
-    if path.is_file():
-        header = path.with_suffix(
-            {".eeg": ".vhdr", ".vmrk": ".vhdr", ".fdt": ".set"}.get(path.suffix.lower(), path.suffix)
-        )
-        return [header if header.exists() else path], True
-    matches = [path] if path.is_dir() else [Path(match) for match in glob.glob(str(path), recursive=True)]  # noqa: PTH207
-    if not matches:
-        near = [other.name for other in path.parent.iterdir()] if path.parent.is_dir() else []
-        hint = suggestion(path.name, near)
-        raise EegdlError(f"{source} does not exist, and matches no file.{' ' + hint if hint.startswith('Did') else ''}")
-    files = {file for match in matches for file in (_walk(match) if match.is_dir() else [match]) if _is_recording(file)}
-    if not files:
-        raise EegdlError(f"{source} holds no recording. eegdl reads {listing(FORMATS, 20)}.")
-    return sorted(files, key=natural_key), False
 
 
 def _check_limits(recording: Recording) -> None:
@@ -97,9 +50,13 @@ def prepare(recording: Recording, options: ReadOptions, on_disk: bool = True) ->
     """Name a freshly read recording's subject, labels, channels and unit."""
     _check_limits(recording)
     recording.markers.sort()
+    asked = [*(options.events or []), *(options.classes or [])]
+    take_out_breaks(recording, asked)
     if on_disk:
         identify(recording)
         apply_sidecars(recording, options)
+        take_out_breaks(recording, asked)
+    recording.warnings += filter(None, [recording.clock.describe_losses(), recording.unplaced])
     _name_unnamed(recording, options)
     by_name = {row: kind for row in recording.rows if (kind := why_not_eeg(recording.names[row]))}
     if len(by_name) < len(recording.rows):
@@ -125,12 +82,11 @@ def open_recordings(data: Source | Iterable[Source], options: ReadOptions) -> li
         if source.lower().startswith("moabb:"):
             recordings += [prepare(recording, options, on_disk=False) for recording in remote.moabb_recordings(source)]
             continue
-        files, by_name = _files(source)
+        files, by_name = find_files(source)
         for file in files:
             # A shell's glob also brings the tables that lie beside the recordings.
-            beside = (
-                len(sources) > 1 and not _is_recording(file) and file.suffix.lower() in (".csv", ".tsv", ".mat", ".txt")
-            )
+            table = file.suffix.lower() in (".csv", ".tsv", ".mat", ".txt")
+            beside = len(sources) > 1 and (continues_another(file) or (table and not is_recording(file)))
             if file.resolve() in seen or beside:
                 continue
             seen.add(file.resolve())
@@ -144,4 +100,5 @@ def open_recordings(data: Source | Iterable[Source], options: ReadOptions) -> li
         raise EegdlError(f"No recording was found in {listing(sources)}.")
     if options.labels and Path(options.labels).is_file() and len({recording.path for recording in recordings}) > 1:
         raise EegdlError("One --labels file cannot serve several recordings. Give a folder of files named as they are.")
+    sessions_by_date(recordings)
     return recordings

@@ -41,10 +41,11 @@ class Decoder(ClassifierMixin, BaseEstimator):
     def _trials(self, data: Any, like: Model | None = None) -> Trials:
         if isinstance(data, Trials):
             return data
-        if hasattr(data, "event_id"):
-            return from_epochs(data)
-        if isinstance(data, list) and data and (isinstance(data[0], Trials) or hasattr(data[0], "event_id")):
-            return concatenate(data) if isinstance(data[0], Trials) else from_epochs(*data)  # as scikit-learn splits
+        parts = data if isinstance(data, list) and data else [data]  # scikit-learn splits Epochs into lists
+        if isinstance(parts[0], Trials):
+            return concatenate(parts)
+        if hasattr(parts[0], "event_id"):
+            return from_epochs(*parts, channels=like.card.signal.channels if like else None)
         if like is not None:
             signal = like.card.signal
             sfreq, channels = self.sfreq or signal.sfreq, self.channels or signal.channels

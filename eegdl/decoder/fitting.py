@@ -60,7 +60,8 @@ def _usable(trials: Trials, config: Config) -> Trials:
         trials = trials[keep].pick(config.needs or trials.channels)
     except EegdlError as error:
         raise EegdlError(
-            f"Model '{config.model}' needs {listing(config.needs or [])} (see `needs`). {error}"
+            f"Model '{config.model}' needs {listing(config.needs or [])} (see `needs`). {error} "
+            + " ".join(note for note in trials.notes if note.startswith("Left out"))
         ) from error
     require_finite(trials)
     if config.reject_uv:

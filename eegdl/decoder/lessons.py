@@ -67,9 +67,10 @@ def make_lesson(front: FrontEnd, trials: Trials, shrinkage: float, by_session: b
         np.mean([part.trial_distance for part in parts], 0),
         shrinkage,
     )
-    return Lesson(
-        x, *map(torch.from_numpy, (trials.targets, trials.origin.groups("subject"), _blocks(trials)))
-    ), reference
+    targets, subjects, blocks = map(
+        torch.from_numpy, (trials.targets, trials.origin.groups("subject"), _blocks(trials))
+    )
+    return Lesson(x, targets, subjects, blocks), reference
 
 
 def pool_lesson(

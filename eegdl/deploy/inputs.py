@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
+import numpy as np
+
 from eegdl.data.channels import match_channels
 from eegdl.data.classes import find_cues
 from eegdl.data.options import ReadOptions
@@ -41,12 +43,13 @@ def _for_model(card: Card, options: ReadOptions) -> ReadOptions:
 
 def _slide(recording: Recording, signal: Signal, options: ReadOptions, step: float) -> Trials:
     length, hop = window_and_step(signal, recording.sfreq, step)
-    if recording.n_samples < length:
-        seconds = recording.n_samples / recording.sfreq
+    clock = recording.clock
+    if clock.n_slots < length:
+        seconds = clock.seconds
         raise EegdlError(
             f"{recording.name} lasts {seconds:g} s, less than the model's window of {length / recording.sfreq:g} s."
         )
-    cues = [Marker(start / recording.sfreq, UNKNOWN) for start in range(0, recording.n_samples - length + 1, hop)]
+    cues = [Marker(onset, UNKNOWN) for onset in clock.time_of(np.arange(0, clock.n_slots - length + 1, hop)).tolist()]
     trials = assemble([recording], [cues], replace(options, window=(0.0, length / recording.sfreq), keep_rejected=True))
     unused = f" (its markers are {listing(recording.counts(), 6)}; see --events)" if recording.markers else ""
     note = f"{recording.name}: a window slides over it in steps of {hop / recording.sfreq:g} s{unused}."
@@ -59,7 +62,7 @@ def read_for(card: Card, data: Sequence[str], options: ReadOptions, step: float 
     options = _for_model(card, options)
     recordings = open_recordings(data, options)
     cued, parts = dict[tuple[bool, float], list[tuple[Recording, list[Marker]]]](), []
-    for recording, cues in zip(recordings, find_cues(recordings, options, strict=False), strict=True):
+    for recording, cues in zip(recordings, find_cues(recordings, options, strict=False)[0], strict=True):
         if recording.epoch or (cues and step is None):
             cues = cues or [marker._replace(name=UNKNOWN) for marker in recording.markers]
             cues = [cue for cue in cues if not given.classes or cue.name.casefold() in map(str.casefold, given.classes)]

@@ -1,10 +1,11 @@
 """Decoding a signal as it arrives, wherever it comes from."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from eegdl.data.agreeing import warn_of_bad_channels
 from eegdl.data.channels import match_channels
 from eegdl.data.checks import trial_amplitudes
 from eegdl.data.recording import Recording
@@ -148,7 +149,13 @@ def replay(predictor: Predictor, recording: Recording, options: LiveOptions) -> 
         raise EegdlError(
             f"{recording.name} is cut into trials, and a replay needs a continuous recording. Use predict."
         )
-    decoder = LiveDecoder(predictor, recording.names, recording.sfreq, 1.0, options)
-    rows, size = list(range(len(recording.names))), max(1, int(recording.sfreq))
-    for start in range(0, recording.n_samples, size):
-        yield from decoder.push(recording.fetch(start, min(start + size, recording.n_samples), rows))
+    channels = predictor.card.signal.channels
+    rows, decoder = (
+        match_channels(channels, recording.names),
+        LiveDecoder(predictor, channels, recording.sfreq, 1.0, options),
+    )
+    warn_of_bad_channels([recording], channels)
+    clock, size = recording.clock, max(1, int(recording.sfreq))
+    for start in range(0, clock.n_slots, size):
+        for decision in decoder.push(recording.fetch(start, min(start + size, clock.n_slots), rows)):
+            yield replace(decision, onset=float(clock.time_of(round(decision.onset * clock.sfreq))))

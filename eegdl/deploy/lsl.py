@@ -19,7 +19,7 @@ from eegdl.deploy.live import Decision, LiveDecoder, LiveOptions
 from eegdl.errors import EegdlError, listing, require
 
 _STALL_SECONDS, _GAP_SECONDS, _MOST_SAMPLES = 2.0, 0.5, 1 << 14
-_ANSWER_SECONDS, _MOST_STREAMS = 0.5, 64
+_ANSWER_SECONDS, _MOST_STREAMS = 2.0, 64
 _OTHER_TYPE = re.compile(r"acc|gyr|ppg|marker|prob|gaze|audio|telemetry", re.IGNORECASE)
 
 
@@ -69,17 +69,22 @@ def _describe(info: Any, given: Sequence[str] | None, unit: str | None, sfreq: f
     if unit and _scale(unit) is None:
         raise EegdlError(f"Unknown unit '{unit}'. Choose from: V, mV, uV, nV.")
     units = [unit] * len(names) if unit else info.get_channel_units() or []
-    scales = [_scale(text) for text in units] if len(units) == len(names) else [None] * len(names)
+    scales = [_scale(text) for text in (units if len(units) == len(names) else [""] * len(names))]
     return _Layout(unique_names([name or "" for name in names]), float(rate), scales)
+
+
+def _candidates(first: list[Any], name: str) -> Iterator[Any]:
+    """A search returns on the first answer. Unless that is the EEG, wait for the others."""
+    yield from (stream for stream in first if stream.stype.lower() == "eeg")
+    later = _lsl().resolve_streams(timeout=_ANSWER_SECONDS, name=name, minimum=_MOST_STREAMS) if first else []
+    streams = sorted({stream.uid: stream for stream in first + later}.values(), key=lambda s: s.stype.lower() != "eeg")
+    yield from [stream for stream in streams if not _OTHER_TYPE.match(stream.stype)] or streams
 
 
 def _connect(name: str, seconds: float, describe: Callable[[Any], _Layout]) -> tuple[Any, _Layout] | None:
     """Open the stream of that name which `describe` accepts, those of type EEG first: a Muse names all its alike."""
-    found, refusals = _lsl().resolve_streams(timeout=seconds, name=name), []
-    if found:  # that returned on the first answer
-        found += _lsl().resolve_streams(timeout=_ANSWER_SECONDS, name=name, minimum=_MOST_STREAMS)
-    streams = sorted({stream.uid: stream for stream in found}.values(), key=lambda s: s.stype.lower() != "eeg")
-    for stream in [stream for stream in streams if not _OTHER_TYPE.match(stream.stype)] or streams:
+    found, refusals = _lsl().resolve_streams(timeout=seconds, name=name), dict[str, str]()
+    for stream in _candidates(found, name):
         try:
             inlet = _lsl().StreamInlet(stream, max_buffered=30, recover=False)
             inlet.open_stream(timeout=5)
@@ -88,9 +93,9 @@ def _connect(name: str, seconds: float, describe: Callable[[Any], _Layout]) -> t
         except (RuntimeError, TimeoutError):
             continue  # it went away between answering and being opened
         except EegdlError as error:
-            refusals.append(f"The stream '{name}' of type '{stream.stype}' does not fit. {error}")
+            refusals[stream.uid] = f"The stream '{name}' of type '{stream.stype}' does not fit. {error}"
     if refusals:
-        raise EegdlError("\n".join(refusals))
+        raise EegdlError("\n".join(refusals.values()))
     return None
 
 

@@ -11,8 +11,8 @@ from pathlib import Path
 import numpy as np
 
 from eegdl.data.digests import overlaps
+from eegdl.data.finding import natural_key
 from eegdl.data.seen import Seen
-from eegdl.data.sources import natural_key
 from eegdl.data.trials import Trials
 from eegdl.errors import EegdlError, listing, warn
 

@@ -90,7 +90,10 @@ def _person(recordings: dict[str, Recording], trials: Trials, starts: np.ndarray
     present, targets = np.unique(trials.targets[whole], return_inverse=True)
     if len(present) < 2:
         return None
-    x, sessions = np.stack([cut for cut, keep in zip(cuts, whole, strict=True) if keep]), origin.session[whole]
+    x, sessions = (
+        np.stack([cut for cut, keep in zip(cuts, whole, strict=True) if keep and cut is not None]),
+        origin.session[whole],
+    )
     firsts, length = ((starts - starts[0]) * trials.sfreq).astype(int), int(_LENGTH * trials.sfreq)
     smoothers = [_smoother(_features(x[..., i : i + length], trials.sfreq, sessions)) for i in firsts]
     members, rng = np.eye(len(present), dtype=np.float32)[targets], np.random.default_rng(0)

@@ -33,7 +33,7 @@ def braindecode_model(
         classes = {known.lower(): model for known, model in _classifiers().items()}
         if name.lower() not in classes:
             raise EegdlError(f"braindecode has no model '{name}'. {suggestion(name, classes)}")
-        shapes = {"n_chans": n_channels, "n_times": n_samples, "n_outputs": n_classes, "sfreq": sfreq}
+        shapes: dict[str, Any] = {"n_chans": n_channels, "n_times": n_samples, "n_outputs": n_classes, "sfreq": sfreq}
         shapes |= {"chs_info": channel_info(channels)}
         try:
             model: nn.Module = classes[name.lower()](**(shapes | dict(options)))

@@ -26,6 +26,7 @@ from eegdl.training.settings import Training
 from eegdl.training.workspace import Workspace
 
 _FEWEST_EPOCHS = 5
+_RANK_HOLDER: Any = rank_zero_only
 
 
 def count_epochs(batches: Batches) -> int:
@@ -38,12 +39,12 @@ def count_epochs(batches: Batches) -> int:
 def _contained(alone: bool) -> Iterator[None]:
     """Silence Lightning, and leave the caller's process as it was, Ctrl-C included."""
     loggers = [logging.getLogger(name) for name in ("lightning", "lightning.pytorch", "lightning.fabric")]
-    levels, rank = [logger.level for logger in loggers], rank_zero_only.rank
+    levels, rank = [logger.level for logger in loggers], _RANK_HOLDER.rank
     on_interrupt = signal.getsignal(signal.SIGINT)
     for logger in loggers:
         logger.setLevel(logging.ERROR)
     if alone:  # Lightning takes srun's task number for a rank, and would write no logs
-        rank_zero_only.rank = 0
+        _RANK_HOLDER.rank = 0
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -53,7 +54,7 @@ def _contained(alone: bool) -> Iterator[None]:
     finally:
         if on_interrupt is not None and threading.current_thread() is threading.main_thread():
             signal.signal(signal.SIGINT, on_interrupt)
-        rank_zero_only.rank = rank
+        _RANK_HOLDER.rank = rank
         for logger, level in zip(loggers, levels, strict=True):
             logger.setLevel(level)
 

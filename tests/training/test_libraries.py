@@ -65,8 +65,11 @@ def test_parallel_cross_validation_returns_its_networks(easy):
 def test_a_fit_leaves_torch_and_malloc_as_it_found_them(easy, monkeypatch):
     opened, load = [], ctypes.CDLL
     monkeypatch.setattr(ctypes, "CDLL", lambda name, *rest, **more: opened.append(name) or load(name, *rest, **more))
-    monkeypatch.setattr(torch.backends.cuda.matmul, "fp32_precision", "tf32")
-    before = torch.backends.mkldnn.matmul.fp32_precision
-    eegdl.Decoder("log-power", settings=ONE_EPOCH).fit(easy[:8])
-    assert (torch.backends.cuda.matmul.fp32_precision, torch.backends.mkldnn.matmul.fp32_precision) == ("tf32", before)
+    cuda, cpu = torch.backends.cuda.matmul, torch.backends.mkldnn.matmul
+    before, cuda.fp32_precision = (cuda.fp32_precision, cpu.fp32_precision), "tf32"
+    try:
+        eegdl.Decoder("log-power", settings=ONE_EPOCH).fit(easy[:8])
+        assert (cuda.fp32_precision, cpu.fp32_precision) == ("tf32", before[1])
+    finally:
+        cuda.fp32_precision = before[0]
     assert "libc.so.6" not in opened

@@ -10,13 +10,14 @@ from eegdl.errors import EegdlError, listing
 
 # suffix to the format's name and its reader's module
 FORMATS = {
-    ".edf": ("EDF", "mne_files"),
-    ".bdf": ("BDF", "mne_files"),
-    ".gdf": ("GDF", "mne_files"),
+    ".edf": ("EDF", "edf"),
+    ".bdf": ("BDF", "edf"),
+    ".gdf": ("GDF", "edf"),
     ".fif": ("FIF", "mne_files"),
     ".fif.gz": ("FIF", "mne_files"),
     ".vhdr": ("BrainVision", "mne_files"),
-    ".set": ("EEGLAB", "mne_files"),
+    ".ahdr": ("BrainVision", "mne_files"),
+    ".set": ("EEGLAB", "eeglab"),
     ".xdf": ("XDF", "xdf"),
     ".mat": ("MATLAB", "arrays"),
     ".npy": ("NumPy", "arrays"),
@@ -24,6 +25,18 @@ FORMATS = {
     ".csv": ("a text table", "tables"),
     ".tsv": ("a text table", "tables"),
     ".txt": ("a text table", "tables"),
+    ".dat": ("BCI2000", "bci2000"),
+    ".cnt": ("Neuroscan or ANT", "mne_files"),
+    ".nedf": ("NEDF", "mne_files"),
+    ".mff": ("EGI", "mne_files"),
+    ".raw": ("EGI", "mne_files"),
+    ".cdt": ("Curry", "mne_files"),
+    ".dap": ("Curry", "mne_files"),
+    ".lay": ("Persyst", "mne_files"),
+    ".eeg": ("Nihon Kohden (BrainVision's needs its .vhdr beside it)", "mne_files"),
+    ".data": ("Nicolet", "mne_files"),
+    ".nxe": ("eXimia", "mne_files"),
+    ".ns3": ("Blackrock", "mne_files"),
 }
 
 
@@ -34,7 +47,7 @@ def suffix_of(path: Path) -> str | None:
 def read_file(path: Path, options: ReadOptions) -> list[Recording]:
     suffix = suffix_of(path)
     if suffix is None:
-        raise EegdlError(f"{path} is of no kind that eegdl reads. It reads {listing(FORMATS, 20)}.")
+        raise EegdlError(f"{path} is of no kind that eegdl reads. It reads {listing(FORMATS, 40)}.")
     kind, module = FORMATS[suffix]
     reader: Callable[[Path, ReadOptions], list[Recording]] = importlib.import_module(f"{__name__}.{module}").read
     try:

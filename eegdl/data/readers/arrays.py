@@ -1,55 +1,34 @@
-"""MATLAB and NumPy arrays in any axis order, and the two competition sets that come as MATLAB files."""
+"""MATLAB and NumPy arrays in any axis order."""
 
 from pathlib import Path
 
 import numpy as np
 
+from eegdl.data.channels import are_electrodes
+from eegdl.data.clock import Clock
+from eegdl.data.markers import add_triggers, column_markers, trigger_markers
 from eegdl.data.options import ReadOptions
-from eegdl.data.readers.clock import no_rate
-from eegdl.data.readers.labels import find_sidecar, read_labels
-from eegdl.data.readers.variables import find, label_vector, load_variables
-from eegdl.data.recording import (
-    UNKNOWN,
-    Marker,
-    NotARecording,
-    Recording,
-    column_markers,
-    from_continuous,
-    from_epochs,
-    marker_name,
+from eegdl.data.readers.columns import (
+    CODES,
+    UNKNOWN_BOARD,
+    brainflow_board,
+    ends_like_brainflow,
+    holds_codes,
+    running_kind,
 )
+from eegdl.data.readers.labels import find_sidecar, read_labels
+from eegdl.data.readers.stamps import stamped_clock, ticks_per_second
+from eegdl.data.readers.structures import read_structures
+from eegdl.data.readers.variables import find, flatten, label_vector, load_matlab, load_variables
+from eegdl.data.recording import UNKNOWN, NotARecording, Recording, from_continuous, from_epochs
 from eegdl.errors import EegdlError, listing
 
 Variables = dict[str, np.ndarray]
+_Timing = tuple[Clock, list[str]]  # with its warnings
 _AXES = ("trials", "channels", "samples")
-
-
-def _berlin(path: Path, variables: Variables) -> Recording:
-    """BCI Competition III IVa: tenths of a microvolt, positions from 1, and NaN for the test trials' labels."""
-    sfreq = float(variables["nfo.fs"])
-    classes = [str(name) for name in variables["mrk.className"]] if "mrk.className" in variables else []
-    cues = zip(np.atleast_1d(variables["mrk.pos"]), np.atleast_1d(variables["mrk.y"]), strict=True)
-    markers = [Marker((float(at) - 1) / sfreq, UNKNOWN if np.isnan(y) else marker_name(y)) for at, y in cues]
-    names = [str(name) for name in variables["nfo.clab"]]
-    recording = from_continuous(path, variables["cnt"].T, sfreq, names, markers=markers, labelled=True, scale=1e-7)
-    if classes:
-        recording.known, recording.window = "BCI Competition III IVa", (0.5, 3.5)
-        recording.events = {str(i + 1): name for i, name in enumerate(classes)}
-        recording.subject = path.stem.split("_")[-1]
-    return recording
-
-
-def _graz_2003(path: Path, variables: Variables) -> list[Recording]:
-    """BCI Competition II set III: samples x channels x trials, 9 s at 128 Hz, with the cue at 3 s."""
-    recordings = []
-    for part in ("train", "test"):
-        data = variables[f"x_{part}"].transpose(2, 1, 0)
-        labels = variables.get(f"y_{part}", np.full(len(data), np.nan))
-        recording = from_epochs(path, data, 128.0, ["C3", "Cz", "C4"], labels, -3.0, part=part, session=part)
-        recording.known, recording.events = "BCI Competition II III", {"1": "left", "2": "right"}
-        recording.window, recording.scale = (0.5, 5.0), 1e-4  # the unit is arbitrary
-        recordings.append(recording)
-    return recordings
+_RATES = ("sfreq", "fs", "srate", "sampling_rate", "samplerate", "sample_rate", "sampfreq", "fsample", "sr")
+_NAMES = ("channels", "ch_names", "channel_names", "clab", "chnames", "chans", "electrodes")
+_TRIGGERS = ("trig", "trigger", "triggers", "stim", "markers", "events")
 
 
 def _order(
@@ -84,27 +63,75 @@ def _order(
     return fits[0]
 
 
-def _generic(path: Path, variables: Variables, options: ReadOptions) -> Recording:
+def _signal(path: Path, variables: Variables) -> str:
+    """The name of the one variable that holds the signal."""
     signals = {name: a for name, a in variables.items() if a.dtype.kind in "iuf" and a.ndim >= 2 and a.size >= 64}
+    signals = {name: a for name, a in signals.items() if np.squeeze(a).ndim >= 2} or signals
     if not signals:
         shapes = listing(f"{name} {array.shape}" for name, array in variables.items())
         raise NotARecording(f"{path} holds no signal, only {shapes}. A file of labels goes after --labels.")
     name = max(signals, key=lambda key: signals[key].size)
-    data = signals[name] if signals[name].ndim <= 3 else np.squeeze(signals[name])
-    rivals = [other for other, a in signals.items() if a.ndim == signals[name].ndim and a.size > data.size / 20]
-    if len(rivals) > 1 or data.ndim not in (2, 3):
+    data = signals[name]
+    rivals = [other for other, a in signals.items() if a.ndim == data.ndim and a.size > data.size / 20]
+    if len(rivals) > 1 or (data.ndim > 3 and np.squeeze(data).ndim not in (2, 3)):
         shapes = listing(f"{other} {signals[other].shape}" for other in rivals)
         raise EegdlError(f"{path} holds {shapes}. Save one signal of two or three axes to a file, with its labels.")
-    stated = find(
-        variables, "sfreq", "fs", "srate", "sampling_rate", "samplerate", "sample_rate", "sampfreq", "fsample"
-    )
-    sfreq = float(stated.flat[0]) if stated is not None and stated.size and stated.dtype.kind != "U" else options.sfreq
-    if not sfreq:
-        raise no_rate(path)
-    named = find(variables, "channels", "ch_names", "channel_names", "clab", "chnames", "chans", "electrodes")
+    return name
+
+
+def _clock(path: Path, variables: Variables, times: np.ndarray, usual: float | None, given: float | None) -> _Timing:
+    """times: a stamp for each sample, or NaN."""
+    found, warnings = find(variables, *_RATES), list[str]()
+    stated = float(found.flat[0]) if found is not None and found.size and found.dtype.kind != "U" else None
+    ticks = ticks_per_second(times, "")
+    if ticks is None and (stated or given) == 1000 and np.isfinite(times).any():
+        ticks = 1000.0
+    return stamped_clock(path, times, ticks, warnings, stated=stated, given=given, usual=usual), warnings
+
+
+def _times(variables: Variables, count: int) -> np.ndarray:
+    found = find(variables, "times", "time", "t", "timestamps", "time_stamps", "timevec")
+    fits = found is not None and found.size == count and found.dtype.kind in "iuf"
+    return np.ravel(found).astype(float) if fits and found is not None else np.full(count, np.nan)
+
+
+def _continuous(path: Path, variables: Variables, data: np.ndarray, names: list[str], given: float | None) -> Recording:
+    """Unnamed rows may be BrainFlow's, or a clock, a counter and a trigger, as Simulink and g.tec write them."""
+    head, times, unnamed = data[:, :400].T, _times(variables, data.shape[1]), not any(names)
+    board = brainflow_board(head) if unnamed else None
+    left_out = {row: kind for row in range(len(data)) if (kind := running_kind(head[:, row]))}
+    if clocks := [len(data) - 2] if board else [row for row, kind in left_out.items() if kind == "clock"]:
+        times = times if np.isfinite(times).any() else data[clocks[0]].astype(float)
+    clock, warnings = _clock(path, variables, times, board.sfreq if board else None, given)
+    if board:
+        recording = from_continuous(path, data[board.eeg], clock, [""] * len(board.eeg), scale=1e-6, warnings=warnings)
+        recording.markers = trigger_markers({"marker": (data[-1], clock)}, warnings)
+        return recording
+    warnings += [UNKNOWN_BOARD] * (unnamed and ends_like_brainflow(head))
+    coded = [row for row in range(len(data)) if row not in left_out and holds_codes(data[row])]
+    recording = from_continuous(path, data, clock, names, warnings=warnings)
+    recording.left_out = left_out | dict.fromkeys(coded, CODES)
+    labels, trigger = label_vector(variables), find(variables, *_TRIGGERS)
+    if labels is not None:
+        recording.markers, recording.labelled = column_markers(labels, clock, warnings, holds_labels=True)
+    elif trigger is not None and trigger.size == data.shape[1] and trigger.dtype.kind != "U":
+        recording.markers = trigger_markers({"trigger": (trigger.ravel(), clock)}, warnings)
+    else:
+        add_triggers(recording, coded[-1:] if unnamed else [])
+    return recording
+
+
+def _generic(path: Path, variables: Variables, options: ReadOptions) -> Recording:
+    name = _signal(path, variables)
+    data = variables.pop(name)
+    data = data if data.ndim <= 3 else np.squeeze(data)
+    named = find(variables, *_NAMES)
+    for key in [key for key, value in variables.items() if value.dtype.kind == "U" and are_electrodes(value.ravel())]:
+        electrodes = variables.pop(key)  # whatever they are called, they are no classes
+        named = electrodes if named is None else named
     names = [str(n) for n in named.flat] if named is not None and named.dtype.kind == "U" else []
     labels, sidecar = label_vector(variables), find_sidecar(path, options)
-    n_labels = len(labels) if labels is not None else len(read_labels(sidecar, sfreq)[0]) if sidecar else None
+    n_labels = len(labels) if labels is not None else len(read_labels(sidecar).markers) if sidecar else None
     data = data.transpose(
         _order(path, data.shape, options.axes, n_labels, len(names or options.channels or []) or None)
     )
@@ -116,18 +143,16 @@ def _generic(path: Path, variables: Variables, options: ReadOptions) -> Recordin
             f"{path} has {len(labels)} labels for a signal of {data.shape}. Give one for each trial or sample, or an "
             "events table after --labels."
         )
-    if data.ndim == 3:
-        tmin = find(variables, "tmin")
-        known = [UNKNOWN] * len(data) if labels is None else labels
-        return from_epochs(path, data, sfreq, names, known, 0.0 if tmin is None else float(tmin.flat[0]))
-    markers, labelled = ([], False) if labels is None else column_markers(labels, sfreq, holds_labels=True)
-    return from_continuous(path, data, sfreq, names, markers=markers, labelled=labelled)
+    if data.ndim == 2:
+        return _continuous(path, variables, data, names, options.sfreq)
+    clock, warnings = _clock(path, variables, _times(variables, data.shape[2]), None, options.sfreq)
+    tmin, known = find(variables, "tmin", "xmin"), [UNKNOWN] * len(data) if labels is None else labels
+    start = round(clock.zero, 9) if tmin is None else float(tmin.flat[0])
+    return from_epochs(path, data, clock.sfreq, names, known, start, warnings=warnings)
 
 
 def read(path: Path, options: ReadOptions) -> list[Recording]:
-    variables = load_variables(path)
-    if {"cnt", "mrk.pos", "mrk.y", "nfo.fs", "nfo.clab"} <= set(variables):
-        return [_berlin(path, variables)]
-    if all(name in variables and variables[name].shape[:2] == (1152, 3) for name in ("x_train", "x_test")):
-        return _graz_2003(path, variables)
-    return [_generic(path, variables, options)]
+    if path.suffix.lower() != ".mat":
+        return [_generic(path, load_variables(path), options)]
+    content = load_matlab(path)
+    return read_structures(path, content) or [_generic(path, flatten(content), options)]

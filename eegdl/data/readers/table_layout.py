@@ -7,6 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from eegdl import limits
+from eegdl.data.readers.columns import UNKNOWN_BOARD, brainflow_board, ends_like_brainflow, running_kind
+from eegdl.data.readers.stamps import TIME_OF_DAY
 from eegdl.data.readers.text import MISSING, Dialect, is_comment, is_number
 from eegdl.data.recording import NotARecording
 from eegdl.data.units import volts_per_unit
@@ -20,17 +22,10 @@ _LABEL = re.compile(
     r"(class[ _]?)?labels?|class(es)?|direction|condition|task|target|y|state|action|category|trial_type"
 )
 _MARKER = re.compile(
-    r"(markers?|triggers?|trig|trg|stim\w*|events?|annotations?|cues?)([ _]?(id|value|code|channel|type))?(int|0)?"
+    r"(elements|markers?|triggers?|trig|trg|stim\w*|events?|annotations?|cues?)"
+    r"([ _]?(id|value|code|channel|type))?(int|0)?"
 )
 _UNIT = re.compile(r"[\s_(\[]([uµμmn]?V|microvolts?)[)\]]?$", re.I)
-# BrainFlow writes no header. Its number of columns tells the board: EEG columns and rate.
-_BOARDS = {
-    24: (range(1, 9), 250),
-    32: (range(1, 17), 125),
-    15: (range(1, 5), 200),
-    8: (range(1, 5), 256),
-    19: (range(8), 250),
-}
 
 
 @dataclass
@@ -47,6 +42,7 @@ class Layout:
     board_rate: float | None = None
     scale: float | None = None
     left_out: dict[int, str] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
 
 
 def _is_numeric(cell: str) -> bool:
@@ -99,26 +95,31 @@ def _by_header(layout: Layout, words: list[int]) -> None:
     else:
         layout.left_out |= dict.fromkeys(times, "clock")
     for i, name in enumerate(lowered):
-        if re.fullmatch(r"(subject|session|run|trial|block|participant)([ _]?(id|no|number))?", name):
-            layout.left_out[i] = "bookkeeping column"
+        if found := re.fullmatch(r"(subject|session|run|trial|block|participant)([ _]?(id|no|number))?", name):
+            layout.left_out[i] = "trial number" if found[1] == "trial" else "bookkeeping column"
 
 
 def _by_values(layout: Layout, values: np.ndarray) -> None:
     """values: (rows, columns), NaN where there is no number."""
-    width = values.shape[1]
-    if not any(layout.names) and width in _BOARDS and np.all(values[:, -2] > 1e9) and np.all(values[:, -2] < 1e10):
-        columns, layout.board_rate = _BOARDS[width]
-        layout.signals, layout.time, layout.marker, layout.scale = list(columns), width - 2, width - 1, 1e-6
+    width, unnamed = values.shape[1], not any(layout.names)
+    if board := brainflow_board(values) if unnamed else None:
+        layout.signals, layout.board_rate, layout.scale = list(board.eeg), board.sfreq, 1e-6
+        layout.time, layout.marker = width - 2, width - 1
         return
-    if layout.dates is not None or len(values) < 50:
-        return
-    for i in layout.signals:
-        steps = np.diff(values[:, i])
-        if np.mean(steps == 1) > 0.9 and values[0, i] < 1e11:
-            layout.left_out[i] = "counter"
-        elif np.all(steps >= 0) and np.mean(steps > 0) > 0.9 and np.std(steps) < np.mean(steps) / 2:
-            layout.time = i if layout.time is None else layout.time
-            layout.left_out[i] = "clock"
+    layout.warnings += [UNKNOWN_BOARD] * (unnamed and ends_like_brainflow(values))
+    for i in layout.signals if layout.dates is None else []:
+        if kind := running_kind(values[:, i]):
+            layout.left_out[i] = kind
+            layout.time = i if layout.time is None and kind == "clock" else layout.time
+
+
+def _old_openbci(layout: Layout, titles: str) -> None:
+    """Before it wrote a header: an index, 4, 8 or 16 channels, then motion or auxiliary columns and the time."""
+    columns = [i for i in layout.signals if i and i != layout.time and i not in layout.left_out]
+    stated = re.search(r"%Number of channels = (\d+)", titles)
+    fitting = [size for size in (16, 8, 4) if len(columns) - size in (0, 1, 2, 3, 6)]
+    if count := int(stated[1]) if stated else next(iter(fitting), None):
+        layout.signals = [i for i in layout.signals if i <= count and (i or i in layout.left_out)]
 
 
 def find_layout(path: Path, sample: list[str], dialect: Dialect) -> Layout:
@@ -148,9 +149,11 @@ def find_layout(path: Path, sample: list[str], dialect: Dialect) -> Layout:
         layout.names = [""] * width
     else:
         _by_header(layout, words)
-    if not any(layout.names) and (stated := re.search(r"%Number of channels = (\d+)", " ".join(sample[:first]))):
-        layout.signals = [i for i in layout.signals if 1 <= i <= int(stated[1])]  # OpenBCI before it wrote a header
     _by_values(layout, np.array([[_or_nan(dialect, cell) for cell in row] for row in body]).reshape(-1, width))
+    if layout.time is None:
+        layout.time = next((i for i in words if filled[i] and TIME_OF_DAY.search(filled[i][0])), None)
+    if not any(layout.names) and re.search("%OpenBCI|%Number of channels", titles := " ".join(sample[:first])):
+        _old_openbci(layout, titles)
     few = [i for i in words if i != layout.time and 0 < len(set(filled[i])) <= 20 and not is_number(filled[i][0][:2])]
     if layout.marker is None and few:
         layout.marker, layout.holds_labels = few[-1], True

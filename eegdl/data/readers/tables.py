@@ -1,187 +1,147 @@
 """Recordings as text tables: OpenBCI, BrainFlow, OpenViBE, consumer headsets and home-made loggers."""
 
-import re
-from collections.abc import Iterator
 from dataclasses import replace
-from datetime import UTC, datetime
-from itertools import islice
+from itertools import islice, pairwise
 from pathlib import Path
 
 import numpy as np
 
-from eegdl.data.cache import allocate
+from eegdl.data.clock import Clock
+from eegdl.data.markers import add_triggers, column_markers, trigger_codes
 from eegdl.data.options import ReadOptions
-from eegdl.data.readers.clock import no_rate, pauses, read_clock
+from eegdl.data.readers.columns import CODES, holds_codes
+from eegdl.data.readers.stamps import counted_clock, stamped_clock, ticks_per_second
 from eegdl.data.readers.table_layout import Layout, find_layout
-from eegdl.data.readers.text import Dialect, is_comment, is_number, lines
-from eegdl.data.recording import Marker, NotARecording, Recording, column_markers, from_continuous, marker_name
+from eegdl.data.readers.table_rows import Rows, seconds_in
+from eegdl.data.readers.text import Dialect, is_number, lines
+from eegdl.data.recording import Marker, NotARecording, Recording, from_continuous, from_timed_epochs, marker_name
 from eegdl.errors import EegdlError
 
-_SAMPLE_LINES, _CHUNK_LINES = 400, 8192
-_TIME_OF_DAY = re.compile(r"(\d\d?):(\d\d):(\d\d(?:[.,]\d+)?)$")
+_SAMPLE_LINES = 400
+_LONGEST_EPOCH = 60.0  # seconds
 
 
-def _seconds(cell: str, dialect: Dialect) -> float:
-    try:
-        if ":" not in cell:
-            return dialect.number(cell)
-        if not re.match(r"\d{4}-", cell) and (clock := _TIME_OF_DAY.search(cell)):
-            return 3600 * int(clock[1]) + 60 * int(clock[2]) + float(clock[3].replace(",", "."))
-        return datetime.fromisoformat(cell).replace(tzinfo=UTC).timestamp()
-    except ValueError:
-        return float("nan")
+def _ticks(layout: Layout, rows: Rows) -> float | None:
+    return None if layout.time is None else ticks_per_second(rows.stamps, layout.names[layout.time])
 
 
-class _Body:
-    """The data rows. A torn row stays as a sample of NaN, so that what follows keeps its place in time."""
-
-    def __init__(self, path: Path, dialect: Dialect, layout: Layout) -> None:
-        self.dialect, self.layout = dialect, layout
-        self.signal = allocate((sum(1 for _ in lines(path)) - layout.first_line, len(layout.signals)))
-        self.stamps = np.full(len(self.signal), np.nan)
-        self.marks: list[str] = []
-        self.events: list[tuple[int, str]] = []  # markers on rows of their own, between samples
-        self.dates: dict[int, str] = {}
-        self.faults: list[tuple[int, str]] = []
-        rows = islice(lines(path), layout.first_line, None)
-        while chunk := list(self._cells(islice(rows, _CHUNK_LINES))):
-            self._store(chunk)
-        self.signal, self.stamps = self.signal[: len(self.marks)], self.stamps[: len(self.marks)]
-
-    def _cells(self, rows: Iterator[tuple[int, str]]) -> Iterator[tuple[int, list[str]]]:
-        width, needed = self.dialect.width, max(self.layout.signals) + 1
-        for number, line in rows:
-            cells = self.dialect.split(line)
-            is_event = len(cells) == width and _TIME_OF_DAY.search(cells[0])
-            if is_comment(line) or not (is_event or any(map(is_number, cells))):
-                continue  # a comment, a footer, or the header once more
-            # Only empty cells may be missing or extra, and a row that stops at its last sample may be cut within it.
-            if len(cells) < min(width, needed + (self.layout.marker != needed)) or any(cells[width:]):
-                if self.layout.marker is None and len(cells) > width and not any(map(is_number, cells[width:])):
-                    yield number, cells  # a remark after the last column
-                    continue
-                self.faults.append((number, f"has {len(cells)} cells where the others have {width}"))
-                cells = [""] * width
-                if self.layout.holds_labels and self.layout.marker is not None:
-                    cells[self.layout.marker] = "\0"
-            yield number, cells + [""] * (width - len(cells))
-
-    def _numbers(self, chunk: list[tuple[int, list[str]]]) -> np.ndarray:
-        columns = self.layout.signals
-        if not self.dialect.decimal_comma:
-            try:
-                return np.array([[cells[i] for i in columns] for _, cells in chunk], dtype=float)
-            except ValueError:
-                pass
-        values = np.full((len(chunk), len(columns)), np.nan)
-        for row, (number, cells) in zip(values, chunk, strict=True):
-            try:
-                row[:] = [self.dialect.number(cells[i]) for i in columns]
-            except ValueError as error:
-                self.faults.append(
-                    (number, f"has '{str(error)[:30]}', which is not a number as the others are written")
-                )
-        return values
-
-    def _store(self, chunk: list[tuple[int, list[str]]]) -> None:
-        layout, start, rows = self.layout, len(self.marks), chunk
-        if layout.marker is not None and not layout.all_classes:
-            chunk = []
-            for number, cells in rows:
-                if cells[layout.marker].strip("\0") and not any(cells[i] for i in layout.signals):
-                    self.events.append((start + len(chunk), cells[layout.marker]))
-                else:
-                    chunk.append((number, cells))
-        with np.errstate(over="ignore"):
-            self.signal[start : start + len(chunk)] = self._numbers(chunk).reshape(-1, len(layout.signals))
-        for row, (_, cells) in enumerate(chunk, start):
-            mark = "" if layout.marker is None else cells[layout.marker]
-            previous = self.marks[-1] if self.marks else ""
-            self.marks.append(previous if mark in ("\0", previous) else mark)
-            if layout.time is not None:
-                self.stamps[row] = _seconds(cells[layout.time], self.dialect)
-            if layout.dates is not None and mark:
-                self.dates[row] = cells[layout.dates]
+def _column(layout: Layout, rows: Rows, kind: str) -> np.ndarray | None:
+    found = [row for row, i in enumerate(layout.signals) if layout.left_out.get(i) == kind]
+    return rows.signal[:, found[0]] if found else None
 
 
-def _rate(path: Path, layout: Layout, body: _Body, given: float | None) -> tuple[float, np.ndarray, list[str]]:
-    """A stated rate wins; then `--sfreq`, unless a steady clock contradicts it; then the clock."""
-    header = "" if layout.time is None else layout.names[layout.time]
-    measured, certain, seconds = read_clock(body.stamps, header)
-    if layout.board_rate and not certain and not given:
-        measured, certain = layout.board_rate, True
-    sfreq = layout.sfreq or (measured if certain else None) or given or measured
-    if not sfreq:
-        raise no_rate(path)
-    notes = []
-    if sfreq == measured and not certain and not given:
-        notes.append(
-            f"it states no rate; its uneven time stamps give {sfreq:g} Hz on average. If that is wrong, give --sfreq"
-        )
-    elif measured and abs(measured / sfreq - 1) > 0.02:
-        notes.append(f"it is read at {sfreq:g} Hz, but its time stamps give {measured:g} Hz: samples may be missing")
-    return sfreq, seconds, notes
+def _clock(path: Path, layout: Layout, rows: Rows, given: float | None, warnings: list[str]) -> Clock:
+    ticks, counter = _ticks(layout, rows), _column(layout, rows, "counter")
+    stamps = rows.stamps if ticks else np.full(rows.count, np.nan)
+    clock = stamped_clock(path, stamps, ticks, warnings, stated=layout.sfreq, given=given, usual=layout.board_rate)
+    numbers = rows.stamps if layout.time is not None and np.median(np.diff(rows.stamps[:400])) == 1 else counter
+    return clock if ticks or numbers is None else counted_clock(numbers, clock.sfreq)
 
 
-def _openvibe_markers(body: _Body, sfreq: float) -> list[Marker]:
+def _only_label(marks: np.ndarray, words: list[str]) -> str | None:
+    """The label on nearly all of these rows, or their one marker; None if there are several."""
+    if (counts := np.bincount(marks)).max() >= len(marks) - 3 and words[counts.argmax()] not in ("", "0"):
+        return words[counts.argmax()]
+    steps = [words[mark] for mark in marks[np.r_[True, marks[1:] != marks[:-1]]] if words[mark] not in ("", "0")]
+    return None if steps[1:] else next(iter(steps), words[counts.argmax()])
+
+
+def _as_epochs(path: Path, layout: Layout, rows: Rows, names: list[str], given: float | None) -> Recording | None:
+    """Trials one after another, each with its own times after the cue and one label, as MNE's data frames have them."""
+    if layout.time is None:
+        return None
+    steps = np.diff(rows.stamps)
+    edges = np.r_[0, np.flatnonzero(steps < -20 * np.nanmedian(np.r_[np.abs(steps[:5000]), 0])) + 1, rows.count]
+    parts = [slice(first, stop) for first, stop in pairwise(edges.tolist())]
+    if len(parts) < 2 or min(part.stop - part.start for part in parts) < 8:
+        return None
+    longest = max(parts, key=lambda part: part.stop - part.start)
+    ticks = ticks_per_second(rows.stamps[longest], layout.names[layout.time]) or (1000.0 if given == 1000 else None)
+    if ticks is None or np.nanmax(np.abs(rows.stamps)) > _LONGEST_EPOCH * ticks:
+        return None
+    words, labels = [marker_name(word) for word in rows.words], []
+    for part in parts:
+        if (label := _only_label(rows.marks[part], words)) is None:
+            return None  # several runs, with their markers
+        labels.append(label)
+    sfreq = stamped_clock(path, rows.stamps[longest].copy(), ticks, [], stated=layout.sfreq, given=given).sfreq
+    kept = [np.flatnonzero(np.isfinite(rows.stamps[part])) + part.start for part in parts]
+    epochs, times = [rows.signal[index].T for index in kept], [rows.stamps[index] / ticks for index in kept]
+    return from_timed_epochs(path, epochs, times, sfreq, names, labels)
+
+
+def _openvibe_markers(rows: Rows, clock: Clock) -> list[Marker]:
     """Events that share a row are joined by colons, and each has its own date."""
     markers = []
-    for row, text in body.dates.items():
-        names, dates = body.marks[row].split(":"), [_seconds(date, body.dialect) for date in text.split(":")]
-        onsets = np.array(dates) - body.stamps[0] if len(dates) == len(names) else np.full(len(names), np.nan)
-        markers += [
-            Marker(o if np.isfinite(o) else row / sfreq, marker_name(n)) for o, n in zip(onsets, names, strict=True)
-        ]
+    for row, (marks, text) in rows.dates.items():
+        names, dates = marks.split(":"), [seconds_in(date, rows.dialect) for date in text.split(":")]
+        onsets = np.array(dates) - clock.zero if len(dates) == len(names) else np.full(len(names), np.nan)
+        onsets[~np.isfinite(onsets)] = clock.time_of(clock.slots_of(row))
+        markers += [Marker(onset, marker_name(name)) for onset, name in zip(onsets.tolist(), names, strict=True)]
     return markers
 
 
-def _coded_columns(signal: np.ndarray) -> list[int]:
-    """Columns of a few small whole numbers that seldom change: labels or triggers under a name that we do not know."""
-    found = []
-    for column in range(signal.shape[1]):
-        values = signal[:, column][np.isfinite(signal[:, column])]
-        stepwise = len(values) > 100 and 0 < np.mean(values[1:] != values[:-1]) < 0.02
-        if (
-            stepwise
-            and np.all(values == values.round())
-            and np.abs(values).max() < 40_000
-            and len(np.unique(values)) <= 64
-        ):
-            found.append(column)
-    return found
+def _row_marker(clock: Clock, sample: int, stamp: float, text: str) -> Marker:
+    """A marker on a row of its own belongs to the next sample, unless samples were lost there."""
+    own = stamp / clock.ticks - clock.zero
+    in_loss = sample in clock.resumes and np.isfinite(own) and not clock.restarts
+    return Marker(own if in_loss else float(clock.time_of(clock.slots_of(sample))), marker_name(text))
+
+
+def _is_analogue(rows: Rows) -> bool:
+    if len(rows.words) < 10 or not all(is_number(word) for word in islice(rows.words, 1, 50)):
+        return False
+    values = np.array([seconds_in(word, rows.dialect) for word in rows.words])
+    return bool(np.mean(rows.marks > 0) > 0.5) and trigger_codes(values[rows.marks], "") is None
+
+
+def _add_markers(recording: Recording, layout: Layout, rows: Rows) -> None:
+    clock, warnings = recording.clock, recording.warnings
+    coded = [row for row in recording.rows if holds_codes(rows.signal[:, row])]
+    if layout.dates is not None:
+        recording.markers = _openvibe_markers(rows, clock)
+    elif layout.marker is not None and _is_analogue(rows):
+        name = layout.names[layout.marker]
+        warnings.append(f"its column {name} varies like an analogue signal, so no markers are taken from it")
+    elif layout.marker is not None:
+        trial = _column(layout, rows, "trial number")
+        edges = None if trial is None else np.flatnonzero(np.abs(np.diff(trial)) > 0) + 1
+        recording.markers, held = column_markers(
+            rows.marks, clock, warnings, holds_labels=layout.holds_labels, words=list(rows.words), edges=edges
+        )
+        recording.markers += [_row_marker(clock, *event) for event in rows.events]
+        recording.labelled = bool(recording.markers) and (held or layout.all_classes)
+    if not recording.markers:
+        add_triggers(recording)
+    if not recording.markers and coded and layout.marker is None:
+        add_triggers(recording, coded[-1:])
+    recording.left_out |= dict.fromkeys(coded, CODES)
 
 
 def read(path: Path, options: ReadOptions) -> list[Recording]:
-    sample = [line for _, line in islice(lines(path), _SAMPLE_LINES)]
-    if not sample:
+    numbered = list(islice(lines(path), _SAMPLE_LINES))
+    if not (sample := [line for _, line in numbered]):
         raise NotARecording(f"{path} is empty.")
     dialect = Dialect.detect(sample[len(sample) // 4 :])
     layout = find_layout(path, sample, dialect)
-    dialect = replace(dialect, width=len(layout.names))
     if not layout.signals:
         raise NotARecording(f"{path} has no column of samples. Its header: {', '.join(layout.names)[:200]}")
-    body = _Body(path, dialect, layout)
-    if len(body.faults) > max(3, len(body.marks) / 100):
+    rows = Rows.read(path, replace(dialect, width=len(layout.names)), layout, numbered[layout.first_line][0])
+    if len(rows.faults) > max(3, rows.count / 100) or not rows.count:
+        line, fault = rows.faults[0] if rows.faults else (numbered[layout.first_line][0], "holds no sample")
         raise EegdlError(
-            f"{path}: {len(body.faults)} rows cannot be read. Line {body.faults[0][0]} {body.faults[0][1]}. Save the "
+            f"{path}: {len(rows.faults)} rows cannot be read. Line {line} {fault}. Save the "
             "table with one delimiter and one decimal mark, and without thousands separators."
         )
-    sfreq, seconds, notes = _rate(path, layout, body, options.sfreq)
-    recording = from_continuous(path, body.signal.T, sfreq, [layout.names[i] for i in layout.signals], warnings=notes)
-    recording.scale, recording.breaks = layout.scale, [((sample + 0.5) / sfreq,) * 2 for sample in pauses(seconds)]
+    names, warnings = [layout.names[i] for i in layout.signals], list(layout.warnings)
+    recording = _as_epochs(path, layout, rows, names, options.sfreq) or from_continuous(
+        path, rows.signal.T, _clock(path, layout, rows, options.sfreq, warnings), names
+    )
+    recording.scale, recording.warnings = layout.scale, warnings + recording.warnings
     recording.left_out = {row: layout.left_out[i] for row, i in enumerate(layout.signals) if i in layout.left_out}
-    coded = [row for row in _coded_columns(body.signal) if row not in recording.left_out]
-    recording.left_out |= dict.fromkeys(coded, "holds codes, not a signal")
-    if layout.dates is not None:
-        recording.markers = _openvibe_markers(body, sfreq)
-    elif layout.marker is not None:
-        marks = np.array(body.marks, dtype=object)
-        recording.markers, held = column_markers(marks, sfreq, holds_labels=layout.holds_labels)
-        recording.markers += [Marker(row / sfreq, marker_name(name)) for row, name in body.events]
-        recording.labelled = held or layout.all_classes
-    elif coded:
-        recording.markers, _ = column_markers(np.nan_to_num(body.signal[:, coded[-1]]), sfreq, holds_labels=False)
-    if body.faults:
-        line, fault = body.faults[0]
-        recording.warnings.append(f"{len(body.faults)} torn row(s) count as gaps; line {line} {fault}")
+    if not recording.epoch:
+        _add_markers(recording, layout, rows)
+    if rows.faults:
+        line, fault = rows.faults[0]
+        recording.warnings.append(f"{len(rows.faults)} torn row(s) count as gaps; line {line} {fault}")
     return [recording]

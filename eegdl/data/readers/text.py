@@ -5,30 +5,70 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from itertools import count
 from pathlib import Path
+from typing import TextIO
+
+import numpy as np
 
 from eegdl.errors import EegdlError
 from eegdl.files import open_text
 
-_LONGEST_LINE = 1 << 20
+_LONGEST_LINE, _BLOCK = 1 << 20, 1 << 22
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
 _GROUPED = re.compile(r"[+-]?\d{1,3}([.,' \xa0\u202f’]\d{3})+([.,]\d+)?", re.ASCII)  # noqa: RUF001
 MISSING = frozenset(("", "nan", "na", "n/a", "#n/a", "null", "none", "-", "inf", "-inf"))
+
+
+def cleaned(line: str) -> str:
+    """Empty if the line holds nothing but delimiters."""
+    filled = line.strip(' \t\r\n,;|"\x1a\x00\xa0\ufeff')
+    return line.rstrip("\r\n\x1a").replace("\x00", "").lstrip("\ufeff") if filled else ""
+
+
+def _line(handle: TextIO, path: Path, number: int) -> str:
+    if len(line := handle.readline(_LONGEST_LINE)) == _LONGEST_LINE:
+        raise EegdlError(f"{path}, line {number}, is over 1 MB long. A table needs one row for each sample.")
+    return line
 
 
 def lines(path: Path) -> Iterator[tuple[int, str]]:
     """Yield the number and text of each line that holds more than delimiters."""
     try:
         with open_text(path) as handle:
-            for number, line in enumerate(iter(lambda: handle.readline(_LONGEST_LINE), ""), 1):
-                if len(line) == _LONGEST_LINE:
-                    raise EegdlError(
-                        f"{path}, line {number}, is over 1 MB long. A table needs one row for each sample."
-                    )
-                if line.strip(' \t\r\n,;|"\x1a\x00\xa0\ufeff'):
-                    yield number, line.rstrip("\r\n\x1a").replace("\x00", "").lstrip("\ufeff")
+            for number in count(1):
+                if not (line := _line(handle, path, number)):
+                    return
+                if text := cleaned(line):
+                    yield number, text
     except OSError as error:
         raise EegdlError(f"Cannot read {path}: {error.strerror}.") from error
+
+
+def blocks(path: Path, first: int) -> Iterator[tuple[int, str]]:
+    """From line `first` on, yield a few MB of whole lines at a time, with the number of the first."""
+    with open_text(path) as handle:
+        for number in range(1, first):
+            _line(handle, path, number)
+        while text := handle.read(_BLOCK):
+            whole = text.count("\n")
+            yield first, (text + _line(handle, path, first + whole)).removesuffix("\n") + "\n"
+            first += whole + 1
+
+
+def count_cells(text: bytes, delimiter: str | None) -> tuple[np.ndarray, np.ndarray]:
+    """Where each line ends, and its number of cells."""
+    letters = np.frombuffer(text, np.uint8)
+    ends = np.flatnonzero(letters == ord("\n")) + 1
+    if delimiter is None:
+        blank = letters <= ord(" ")
+        between = ~blank & np.r_[True, blank[:-1]]
+    else:
+        between = letters == ord(delimiter)
+    if b'"' in text:
+        between &= ~np.logical_xor.accumulate(letters == ord('"')) | (letters == ord('"'))
+    cells = np.diff(np.searchsorted(np.flatnonzero(between), ends), prepend=0)
+    return ends, cells + (delimiter not in (None, "\n"))
 
 
 def split(line: str, delimiter: str | None) -> list[str]:

@@ -50,7 +50,7 @@ def _npy_bytes(handle: Any, available: int, path: Path) -> int:
 
 
 def _unpacked_bytes(path: Path) -> int:
-    if path.suffix.lower() == ".mat":
+    if path.suffix.lower() in (".mat", ".set"):
         return _matlab_bytes(path)
     if path.suffix.lower() == ".npy":
         with path.open("rb") as handle:
@@ -74,22 +74,49 @@ def _flatten(value: Any, name: str, depth: int = 0) -> Iterator[tuple[str, np.nd
         yield name, array.astype(str) if array.dtype.kind == "S" else array
 
 
-def load_variables(path: Path) -> dict[str, np.ndarray]:
-    """Return arrays of numbers or text; the fields of a structure are named like `mrk.pos`."""
+def flatten(content: dict[str, Any]) -> dict[str, np.ndarray]:
+    """Arrays of numbers or text; the fields of a structure are named like `mrk.pos`."""
+    return dict(_flatten(content, ""))
+
+
+def _check_size(path: Path) -> None:
     if (size := _unpacked_bytes(path)) > limits.ARRAY_BYTES:
         raise EegdlError(
             f"{path} unpacks to {size / 2**30:.1f} GiB; the limit is {limits.ARRAY_BYTES >> 30}. Split it."
         )
-    if path.suffix.lower() == ".npy":
-        return dict(_flatten(np.load(path, mmap_mode="r", allow_pickle=False), "data"))
-    if path.suffix.lower() == ".npz":
-        with np.load(path, allow_pickle=False) as archive:
-            return dict(_flatten(dict(archive), ""))
+
+
+def load_matlab(path: Path) -> dict[str, Any]:
+    """Structures are dicts and cells are lists, in any version of the format."""
     from pymatreader import read_mat
 
+    _check_size(path)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        return dict(_flatten(read_mat(path), ""))
+        return dict(read_mat(path))
+
+
+def load_variables(path: Path) -> dict[str, np.ndarray]:
+    if path.suffix.lower() == ".mat":
+        return flatten(load_matlab(path))
+    _check_size(path)
+    if path.suffix.lower() == ".npy":
+        return flatten({"data": np.load(path, mmap_mode="r", allow_pickle=False)})
+    with np.load(path, allow_pickle=False) as archive:
+        return flatten(dict(archive))
+
+
+def as_list(value: Any) -> list[Any]:
+    """MATLAB has no cell or vector of one item: it arrives as that item."""
+    return list(value) if isinstance(value, list) or np.ndim(value) else [value]
+
+
+def field_of(structures: Any, name: str) -> list[Any]:
+    """One field of each in an array of structures, which arrives as a list of dicts or as a dict of lists."""
+    if isinstance(structures, dict):
+        return as_list(structures[name]) if name in structures else []
+    items = structures if isinstance(structures, list) else []
+    return [item[name] for item in items if isinstance(item, dict) and name in item]
 
 
 def find(variables: dict[str, np.ndarray], *names: str) -> np.ndarray | None:
