@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from benchmarks.tasks import folds
-from eegdl.decoder.catalog import load_config, with_settings
+from eegdl.config.catalog import load_config, with_settings
 from eegdl.decoder.fitting import StageCache, fit_model
 from eegdl.evaluation.metrics import paired_test
 from eegdl.files import write_text
@@ -22,7 +22,7 @@ NARROW = {"network.width": 4, "network.blocks": 2, "training.epochs": 10, "train
 def config(name):
     settings = {"filterbank.bands": [[8, 30]] if name == "an-csp" else BANDS, "filterbank.rate": 62, "csp.filters": 2}
     base = load_config(name, settings=settings)
-    return with_settings(base, NARROW) if base.network else base
+    return with_settings(base, NARROW) if base.networks else base
 
 
 def main():

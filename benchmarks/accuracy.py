@@ -14,31 +14,27 @@ import numpy as np
 import torch
 from threadpoolctl import threadpool_limits
 
-import eegdl.training.loop  # noqa: F401  (so that importing Lightning is not timed)
+import eegdl.training.trainer  # noqa: F401  (so that importing Lightning is not timed)
 from benchmarks import peers
 from benchmarks.tasks import TASKS, Fold, folds
-from eegdl.decoder.catalog import load_config
-from eegdl.decoder.fitting import check_model, fit_model
-from eegdl.decoder.yaml_text import parse_yaml
+from eegdl import Decoder
+from eegdl.config.yaml_text import parse_yaml
 from eegdl.files import write_text
 
 _FOLDS = dict(zip(TASKS, (9, 54, 1, 4, 30), strict=True))
 
 
 def run_fold(model: str, task: str, fold: Fold, seed: int, settings: dict) -> dict:
-    if model in peers.CLASSICAL:
-        start = time.process_time()
-        fitted = peers.fit_classical(model, fold.train)
-    else:
-        config = load_config(model, settings={"seed": seed, **settings}) if model not in peers.EPOCHS else None
-        config = config or peers.network_config(model, task, len(fold.train))
-        check_model(config, fold.train)
-        start = time.process_time()
-        fitted = fit_model(config, fold.train, pool=fold.others)
-    seconds = time.process_time() - start
-    predicted = np.array(fitted.card.signal.classes)[fitted.predict_proba(fold.test).argmax(1)]
-    losses = [row["loss"] for row in fitted.findings.get("history", [])]
-    return {"correct": (predicted == fold.test.labels).tolist(), "seconds": seconds, "losses": losses}
+    settings = {"seed": seed, **settings}
+    decoder = (
+        peers.peer(model, task, len(fold.train), settings)
+        if model in peers.NAMES
+        else Decoder(model, settings=settings)
+    )
+    start = time.process_time()
+    decoder.fit(fold.train, pool=fold.others)
+    seconds, losses = time.process_time() - start, [row["loss"] for row in decoder.model_.report.history or []]
+    return {"correct": (decoder.predict(fold.test) == fold.test.labels).tolist(), "seconds": seconds, "losses": losses}
 
 
 def table(folder: Path) -> str:

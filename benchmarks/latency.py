@@ -10,11 +10,11 @@ import numpy as np
 from benchmarks import peers
 from benchmarks.timing import memory
 from eegdl import Trials
-from eegdl.decoder.catalog import load_config, with_settings
+from eegdl.config.catalog import load_config, with_settings
 from eegdl.decoder.fitting import fit_model
-from eegdl.deploy.export import export
-from eegdl.deploy.live import LiveDecoder, LiveOptions
+from eegdl.deploy.export import export_model
 from eegdl.deploy.runtime import open_predictor
+from eegdl.online.decoder import OnlineDecoder, OnlineOptions
 
 RNG = np.random.default_rng(0)
 
@@ -39,15 +39,15 @@ def main():
         files = {name: (args.keep or Path(scratch)) / f"{name}.onnx" for name in args.models}
         for name, file in files.items():
             if not file.exists():
-                config = peers.network_config(name, "graz-2a", 32) if name in peers.EPOCHS else load_config(name)
-                export(fit_model(with_settings(config, {"training.epochs": 1}), trials), file)
+                config = peers.peer(name, "graz-2a", 32).config() if name in peers.EPOCHS else load_config(name)
+                export_model(fit_model(with_settings(config, {"training.epochs": 1}), trials), file)
         predictors = {name: open_predictor(file) for name, file in files.items()}
     print("| Model | Median (ms) | 99th percentile (ms) |\n|---|---|---|")
     for name, predictor in predictors.items():
         print(
             f"| {name} | {milliseconds(lambda predictor=predictor: predictor.run(trials.data[:1]), 1000)} |", flush=True
         )
-    decoder, sizes = LiveDecoder(predictors[args.models[0]], trials.channels, 250, 1.0, LiveOptions()), []
+    decoder, sizes = OnlineDecoder(predictors[args.models[0]], trials.channels, 250, 1.0, OnlineOptions()), []
 
     def half_second():
         decoder.push(1e-5 * RNG.standard_normal((22, 125)))

@@ -19,18 +19,18 @@ from torch.utils.flop_counter import FlopCounterMode
 from benchmarks import peers
 from benchmarks.tasks import data_folder, folds
 from benchmarks.timing import Timing, command, in_turn, row, whole_process
-from eegdl.decoder.catalog import load_config, with_settings
+from eegdl.config.catalog import load_config, with_settings
 from eegdl.decoder.fitting import fit_model
-from eegdl.decoder.lessons import make_lesson
+from eegdl.decoder.training_sets import make_training_set
 from eegdl.functional.covariance import covariance
 from eegdl.functional.csp import class_sums, regularised_csp, select_csp
 from eegdl.layers import FilterBank
 from eegdl.models.scs_cnn import SCSCNN
-from eegdl.training.batches import Batches
-from eegdl.training.loop import count_epochs, train_network
 from eegdl.training.memory import reusing_memory
-from eegdl.training.module import make_optimiser, settle_statistics, voter_loss
+from eegdl.training.module import loss_of_copies, settle_statistics
+from eegdl.training.trainer import Trainer, count_epochs
 from eegdl.training.workspace import Workspace
+from eegdl.voters.network_training import Logits, Stage
 
 BANDS = [(low, low + 4) for low in range(4, 40, 4)]
 
@@ -126,7 +126,7 @@ def stepper(network, forward, x, bfloat16=False):
 
     def step():
         with torch.autocast(x.device.type, torch.bfloat16, enabled=bfloat16):
-            loss = voter_loss(forward(x), targets, 0)
+            loss = loss_of_copies(F.cross_entropy, forward(x), targets)
         optimiser.zero_grad()
         loss.backward()
         optimiser.step()
@@ -178,7 +178,7 @@ def voters(device):
 def training(device):
     fold = next(folds("graz-2b"))
     config = load_config(settings={"training.device": device})
-    atcnet = peers.network_config("ATCNet", "graz-2b", len(fold.train))
+    atcnet = peers.peer("ATCNet", "graz-2b", len(fold.train)).config()
     atcnet = with_settings(atcnet, {"training.device": device})
     fit_model(config, fold.train)
     fit_model(with_settings(atcnet, {"training.epochs": 1}), fold.train)
@@ -190,30 +190,31 @@ def training(device):
 def lightning(device):
     fold, config = next(folds("graz-2b")), load_config(settings={"training.device": device})
     model = fit_model(config, fold.train)
-    lesson, _ = make_lesson(model.pipeline.front, fold.train, 0.01, True)
-    batches, start = (
-        Batches(lesson.x, lesson.targets, lesson.subjects, config.training, 0),
-        model.pipeline.members["network"].branches,
+    data, _ = make_training_set(model.ensemble.preprocessor, fold.train, 0.01, True)
+    stage = Stage(
+        [model.ensemble.members[name] for name in model.config.networks], [data], config.training, Workspace()
     )
+    batches, recipe, start = stage.batches(), stage.recipe(), Logits(stage.voters)
 
     def with_lightning():
-        train_network(network := copy.deepcopy(start), batches, 2, Workspace())
+        Trainer(recipe, Workspace()).fit(network := copy.deepcopy(start), batches)
         return network
 
     @reusing_memory()
     def bare():
-        network = copy.deepcopy(start).to(device).train()
-        optimiser, schedule = make_optimiser(network, config.training, count_epochs(batches) * len(batches))
+        network, loss = copy.deepcopy(start).train(), recipe.loss(data.device)
+        made = recipe.optimizer(
+            [w for w in network.parameters() if w.requires_grad], count_epochs(batches) * len(batches)
+        )
         for epoch in range(count_epochs(batches)):
             batches.epoch = epoch
             (torch.default_generator.manual_seed if device == "cpu" else torch.manual_seed)(batches.epoch * 64)
             for x, targets in batches:
-                loss = voter_loss(network(x), targets, config.training.label_smoothing)
-                optimiser.zero_grad()
-                loss.backward()
-                optimiser.step()
-                schedule.step()
-        settle_statistics(network, batches.x, torch.device(device))
+                made["optimizer"].zero_grad()
+                loss_of_copies(loss, network(x), targets).backward()
+                made["optimizer"].step()
+                made["lr_scheduler"]["scheduler"].step()
+        settle_statistics(network, batches, data.device)
         return network
 
     first, second = with_lightning(), bare()

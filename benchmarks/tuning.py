@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from benchmarks.tasks import folds
-from eegdl.decoder.catalog import load_config
+from eegdl.config.catalog import load_config
 from eegdl.decoder.fitting import fit_model, view
 from eegdl.files import write_text
 from eegdl.tuning.search import SAMPLERS, Search
@@ -23,7 +23,7 @@ def held_out(config, fold):
 
 
 def run(config, fold, sampler):
-    start, search = time.perf_counter(), Search(Space.load(None, config, fold.train), fold.train)
+    start, search = time.perf_counter(), Search(Space.load(None, config, fold.train, False), fold.train)
     with tempfile.TemporaryDirectory() as folder:
         study = search.open(Path(folder), None, "benchmark", sampler)
         search.run(study, 50)

@@ -1,3 +1,3 @@
 model: d-acsp-v
 description: "An et al. 2023, ablation: no vote."
-network: {voters: 1}
+voters: {network: {copies: 1}}

@@ -1,3 +1,3 @@
 model: an-lstm
 description: "An et al. 2023, baseline: filter-bank CSP and an LSTM behind a convolution."
-network: {name: lstm-cnn}
+voters: {network: {module: lstm-cnn, options: {width: 8}}}

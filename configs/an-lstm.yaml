@@ -1,3 +1,3 @@
 model: an-fbcsp
 description: "An et al. 2023, baseline: filter-bank CSP and an LSTM."
-network: {name: lstm, width: 8}
+voters: {network: {module: lstm, options: {width: 8}}}

@@ -1,4 +1,5 @@
 model: an-fbcsp
 description: "An et al. 2023, baseline: filter-bank CSP and an SVM."
-network: null
-classical: {features: csp, steps: [{name: scale}], classifier: {name: svm}}
+voters:
+  network: null
+  classical: {kind: classical, features: csp, steps: [{name: scale}], classifier: {name: svm}}

@@ -5,4 +5,5 @@ filterbank:
   sums: pairs
 select: {bands: 1}
 csp: {filters: 10, betas: [0], gammas: [0.01]}
-classical: {features: csp, classifier: {name: lda}}
+voters:
+  classical: {kind: classical, features: csp, classifier: {name: lda}}

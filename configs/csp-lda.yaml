@@ -1,3 +1,4 @@
 description: CSP on 8-30 Hz with shrinkage LDA, the classic baseline.
 csp: {filters: 6}
-classical: {features: csp, classifier: {name: lda}}
+voters:
+  classical: {kind: classical, features: csp, classifier: {name: lda}}

@@ -6,5 +6,6 @@ filterbank:
   rate: null
 align: {mode: none, shrinkage: 1}
 csp: {filters: 4, betas: [0, 0.1, 0.2, 0.3, 0.4], gammas: [0, 0.1, 0.2, 0.3], quality: 0.1}
-network: {name: scs-cnn, width: 32, blocks: 4, voters: 5, learn_spatial: false}
+voters:
+  network: {kind: network, module: scs-cnn, options: {width: 32, blocks: 4}, bands: all, copies: 5, learn_spatial: false}
 training: {epochs: 30, lr: 0.001, augment: 0, label_smoothing: 0, pretrain_steps: 0}

@@ -5,5 +5,10 @@ filterbank:
   seconds: 1
   rate: null
 align: {mode: none, shrinkage: 1}
-formula: {window: 14, pools: [5], pooling: mean}
-classical: {features: formula, steps: [{name: scale}], classifier: {name: svm}}
+voters:
+  classical:
+    kind: classical
+    features: formula
+    formula: {window: 14, pools: [5], pooling: mean}
+    steps: [{name: scale}]
+    classifier: {name: svm}

@@ -2,6 +2,6 @@ description: Lagrange formula pooling that learns, behind the filter bank and sp
 focus: motor
 filterbank:
   bands: [[8, 14], [14, 30]]
-formula: {window: 7, pools: [2], pooling: mean}
-network: {name: formula-net, learn_bands: true}
+voters:
+  network: {kind: network, module: formula-net, options: {window: 7, pools: [2]}, bands: all, learn_bands: true}
 training: {steps: 200}

@@ -1,2 +1,3 @@
 description: One band's covariance in the tangent space, then a linear classifier. Fast, and good on few trials.
-covariance: {}
+voters:
+  covariance: {kind: covariance}

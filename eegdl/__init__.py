@@ -9,11 +9,16 @@ from eegdl.errors import EegdlError, EegdlWarning
 _HOMES = {
     "Decoder": "eegdl.decoder.estimator",
     "load": "eegdl.decoder.estimator",
+    "train": "eegdl.runs.api",
+    "evaluate": "eegdl.runs.api",
+    "tune": "eegdl.runs.api",
+    "export": "eegdl.runs.export",
+    "Evaluation": "eegdl.evaluation.results",
     "Trials": "eegdl.data.trials",
     "read": "eegdl.data.reading",
     "simulate": "eegdl.data.simulate",
 }
-__all__ = ["Decoder", "EegdlError", "EegdlWarning", "Trials", "load", "read", "simulate"]
+__all__ = ["EegdlError", "EegdlWarning", *_HOMES]
 
 
 def __getattr__(name: str) -> Any:

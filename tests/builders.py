@@ -97,7 +97,7 @@ def shuffled(trials, seed=0):
 
 
 def accuracy(model, trials, align=None):
-    return np.mean(np.array(model.card.signal.classes)[model.predict_proba(trials, align).argmax(1)] == trials.labels)
+    return np.mean(np.array(model.info.signal.classes)[model.predict_proba(trials, align).argmax(1)] == trials.labels)
 
 
 def read_csv(path):

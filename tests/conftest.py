@@ -44,7 +44,7 @@ def easy():
 @pytest.fixture(scope="session")
 def model(easy):
     """The default model, briefly trained on the first three runs of `easy`."""
-    from eegdl.decoder.catalog import load_config
+    from eegdl.config.catalog import load_config
     from eegdl.decoder.fitting import fit_model
 
     return fit_model(load_config(settings=QUICK), easy[:60])

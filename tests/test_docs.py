@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from eegdl import simulate
-from eegdl.decoder.catalog import load_config, model_names, setting_keys
+from eegdl.config.catalog import load_config, model_names, setting_keys
 from tests.builders import ROOT, write_recording
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -20,7 +20,7 @@ def blocks(page):
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
 def test_examples_run(page, cli, easy, monkeypatch, tmp_path):
-    monkeypatch.setattr("eegdl.training.loop.count_epochs", lambda _: 1)
+    monkeypatch.setattr("eegdl.training.trainer.count_epochs", lambda _: 1)
     monkeypatch.setenv("_MNE_FAKE_HOME_DIR", str(tmp_path))
     for day in range(3):
         write_recording(Path(f"data/day{day + 1}_raw.fif"), easy[20 * day : 20 * day + 20])

@@ -60,3 +60,11 @@ class LogCSP(TransformerMixin, BaseEstimator):
 
     def transform(self, x: np.ndarray) -> np.ndarray:
         return np.log(np.square(self.filters_ @ x).mean(-1) + 1e-12)
+
+
+def csp_lda(filters: int = 6) -> Any:
+    """The pipeline that `--model sklearn` runs until it is given another."""
+    from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
+    from sklearn.pipeline import make_pipeline
+
+    return make_pipeline(LogCSP(filters), LinearDiscriminantAnalysis(solver="lsqr", shrinkage="auto"))

@@ -35,13 +35,17 @@ def _check_trees(classifier: Any) -> None:
             raise EegdlError("The model file's decision tree is damaged.")
 
 
-def loads(data: bytes) -> Any:
+def loads(data: bytes, trust: bool = False) -> Any:
+    """With `trust`, any type that the archive names is imported."""
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         if sum(item.file_size for item in archive.infolist()) > limits.MODEL_BYTES:
             raise EegdlError(
                 f"The model file unpacks to more than the {limits.MODEL_BYTES >> 30} GiB that a model may have."
             )
-    if foreign := set(skops.io.get_untrusted_types(data=data)) - _TRUSTED:
+    foreign = set(skops.io.get_untrusted_types(data=data)) - _TRUSTED
+    if trust:
+        return skops.io.loads(data, trusted=sorted(_TRUSTED | foreign))
+    if foreign:
         raise EegdlError(
             f"The model file holds types that eegdl never stores, and will not load: {listing(sorted(foreign))}."
         )

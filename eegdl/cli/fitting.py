@@ -11,7 +11,8 @@ from eegdl.cli.printing import FoldCounter, command, ending, meanwhile, say
 from eegdl.errors import EegdlError
 
 if TYPE_CHECKING:
-    from eegdl.decoder.config import Config
+    from eegdl.config.schema import Config
+    from eegdl.evaluation.results import Evaluation
     from eegdl.runs.folder import RunFolder
 
 
@@ -23,18 +24,21 @@ def _folder(given: dict[str, Any], name: str) -> tuple["RunFolder", Path | None]
     return folder, folder.path / "config.yaml" if folder.resume else None
 
 
-def _one_device(config: "Config", instead: str) -> None:
+def _one_machine(config: "Config", instead: str) -> None:
     if not config.data.files:
         raise EegdlError("Give the recordings as DATA: files, folders or globs.")
-    if config.training.devices * config.training.nodes > 1:
-        raise EegdlError(f"Many small fits gain nothing from DDP, so --devices is 1 here. {instead}")
+    if config.training.nodes > 1:
+        raise EegdlError(f"Many small fits gain nothing from DDP, so training.nodes is 1 here. {instead}")
 
 
-def _next_step(config: "Config", folder: Path) -> str:
+def _next_step(config: "Config", folder: Path, result: "Evaluation") -> str:
     """Never a file that the model was trained on: its predictions would flatter."""
+    from eegdl.config.trust import code_to_predict
+
     if not config.data.files:
         return "eegdl inspect YOUR_RECORDINGS"
-    return command("predict", folder, config.data.test[-1] if config.data.test else "NEW_RECORDING")
+    trust = ["--trust"] * any(code_to_predict(result.decoder.model_.config if result.decoder else config))
+    return command("predict", folder, config.data.test[-1] if config.data.test else "NEW_RECORDING", *trust)
 
 
 @o.taking(o.FITTING | o.READING)
@@ -49,19 +53,21 @@ def train(
 
     DATA is files, folders or globs. Without it, a simulated recording is used.
     """
-    given = locals() | shared
+    given = shared | {"data": data, "test": test, "init": init}
     from eegdl.training.devices import is_main_process
 
     folder, stored = _folder(given, "train")
     resolved = o.build_config(given, model, stored)
     folder.check(resolved)
     with meanwhile("Loading PyTorch..."):
-        from eegdl.runs import train as job
+        from eegdl.runs.data import Given, silent
+        from eegdl.runs.train import run_training
 
     if not (main := is_main_process(resolved.training)):
         warnings.simplefilter("ignore")
-    if metrics := job.train(resolved, folder, say if main else lambda text: None):
-        ending(metrics, folder.path, _next_step(resolved, folder.path))
+    result = run_training(resolved, folder, say if main else silent, Given(trust=shared["trust"]))
+    if main:
+        ending(result, folder.path, _next_step(resolved, folder.path, result))
 
 
 @o.taking(o.FITTING | o.READING)
@@ -83,8 +89,8 @@ def evaluate(
 
     DATA is files, folders or globs.
     """
-    given = locals() | shared
-    from eegdl.decoder.catalog import with_settings
+    given = shared | {"data": data, "protocol": protocol, "folds": folds, "repeats": repeats}
+    from eegdl.config.catalog import with_settings
 
     folder, stored = _folder(given, "evaluate")
     chosen: list[str | None] = [name for text in model or [] for name in o.names(text) or []]
@@ -92,14 +98,18 @@ def evaluate(
     if rivals:
         first = with_settings(first, {"evaluation.rivals": [rival.model_dump(mode="json") for rival in rivals]})
     folder.check(first)
-    _one_device(first, "Use --jobs, or --cluster with a worker for each GPU.")
+    _one_machine(first, "Use --cluster, with a worker for each GPU.")
     with meanwhile("Loading PyTorch..."):
-        from eegdl.runs import evaluate as job
+        from eegdl.runs.evaluate import folder_name, run_evaluation
 
-    metrics = job.evaluate(first, folder, say, jobs, cluster, FoldCounter())
-    best = max(metrics.get("models", {first.model: metrics}).items(), key=lambda item: item[1]["accuracy"])[0]
-    file = folder.path / "models" / job.folder_name(best) if "models" in metrics else folder.path
-    ending(metrics, folder.path, command("train", "--config", file / "config.yaml"))
+    result = run_evaluation(first, folder, say, jobs=jobs, cluster=cluster, on_fold=FoldCounter())
+    each = result.models or {}
+    best = (
+        folder.path / "models" / folder_name(max(each, key=lambda name: each[name].accuracy or 0))
+        if each
+        else folder.path
+    )
+    ending(result, folder.path, command("train", "--config", best / "config.yaml"))
 
 
 @o.taking(o.FITTING | o.READING)
@@ -120,16 +130,13 @@ def tune(
 
     DATA is files, folders or globs.
     """
-    given = locals() | shared
-
+    given = shared | {"data": data, "test": test}
     folder, stored = _folder(given, "tune")
     resolved = o.build_config(given, model, stored)
     folder.check(resolved)
-    _one_device(resolved, "Start one tune process for each GPU, with the same --out.")
+    _one_machine(resolved, "Start tune on each machine, with the same --storage.")
     with meanwhile("Loading PyTorch..."):
-        from eegdl.runs import tune as job
+        from eegdl.runs.tune import Plan, run_tuning
 
-    plan = job.Plan(trials, sampler, space, storage, study, timeout, inner_folds)
-    # The study resumes; the final fit starts anew.
-    folder.resume = False
-    ending(job.tune(resolved, plan, folder, say), folder.path, _next_step(resolved, folder.path))
+    result = run_tuning(resolved, Plan(trials, sampler, space, storage, study, timeout, inner_folds), folder, say)
+    ending(result, folder.path, _next_step(resolved, folder.path, result))

@@ -24,16 +24,16 @@ def _is_model(path: Path) -> bool:
 
 
 def _model_facts(path: Path) -> Facts:
-    from eegdl.deploy.runtime import open_predictor
+    from eegdl.deploy.runtime import read_info
 
-    card = open_predictor(path).card
-    signal = card.signal
+    info = read_info(path)
+    signal = info.signal
     facts = {key: getattr(signal, key) for key in ("sfreq", "channels", "window", "classes")}
     return {
         "file": str(path),
-        "model": card.model,
+        "model": info.model,
         **facts,
-        "align": card.align,
+        "align": info.align,
         "amplitude_uv": signal.amplitude * 1e6,
     }
 
@@ -174,6 +174,7 @@ def inspect(
     data: Annotated[list[str], Argument(metavar="DATA|MODEL", hidden=True)],
     as_json: Annotated[bool, Option("--json", help="Print a list with one object for each file.")] = False,
     details: Annotated[bool, Option("--details", help="Show each of several files, not one summary.")] = False,
+    trust: Annotated[bool, Option("--trust", hidden=True)] = False,  # not needed: a model's code is never imported here
     **shared: Any,
 ) -> None:
     """Show what eegdl finds in recordings or in a model.

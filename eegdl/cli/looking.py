@@ -31,9 +31,14 @@ def report(
 
 def models() -> None:
     """List the models that --model takes, the recommended ones first."""
-    from eegdl.decoder.catalog import RECOMMENDED, load_config, model_names
+    from eegdl.config.catalog import OPEN, RECOMMENDED, load_config, model_names
 
-    for position, name in enumerate(model_names()):
-        if position in (0, len(RECOMMENDED)):
-            say("\nPeers, and the papers' methods as published:" if position else "Recommended:")
-        say(f"  {name + ':NAME' * (name == 'braindecode'):22}{load_config(name).description}")
+    papers = [name for name in model_names() if name not in (*RECOMMENDED, *OPEN)]
+    for title, names in {
+        "Recommended": RECOMMENDED,
+        "Yours, and other libraries'": OPEN,
+        "From the papers": papers,
+    }.items():
+        say(f"{title}:" if names is RECOMMENDED else f"\n{title}:")
+        for name in names:
+            say(f"  {OPEN.get(name, name):22}{load_config(name).description}")

@@ -29,7 +29,7 @@ for _command in (
     app.command()(_command)
 
 _MANY = ("--test", "--pool", "--calibrate")
-_VALUES = {"--resume": 0, "--overwrite": 0, "--json": 0, "--details": 0, "--window": 2}
+_VALUES = {"--resume": 0, "--overwrite": 0, "--json": 0, "--details": 0, "--trust": 0, "--window": 2}
 
 
 def spread(words: list[str]) -> list[str]:

@@ -11,13 +11,15 @@ from eegdl.data.options import ReadOptions, parse_events
 from eegdl.errors import EegdlError
 
 if TYPE_CHECKING:
-    from eegdl.decoder.config import Config
+    from eegdl.config.schema import Config
 
 # Typer would list arguments with their Python types, so each command's own text explains them.
 Data = Annotated[list[str] | None, Argument(metavar="DATA", hidden=True)]
 ModelPath = Annotated[Path, Argument(metavar="MODEL", hidden=True)]
 Test = Annotated[list[str] | None, Option(metavar="DATA", help="Recordings to score on.")]
-Model = Annotated[str | None, Option(metavar="NAME", help="One of `eegdl models`.")]
+Model = Annotated[str | None, Option(metavar="NAME", help="One of `eegdl models`, or your own as FILE.py:CLASS.")]
+Trust = Annotated[bool, Option("--trust", help="Import the code that a saved model or run names.")]
+Device = Annotated[str, Option(metavar="cpu|cuda|mps|...", help="Where a model file predicts.")]
 Align = Annotated[str | None, Option(metavar="none|online|session", help="How test trials are aligned.")]
 Step = Annotated[float | None, Option(metavar="SECONDS", help="Slide a window in these steps (0.5).")]
 
@@ -48,8 +50,9 @@ FITTING: dict[str, Any] = {
     ],
     "seed": Annotated[int | None, Option(metavar="N", help="The same seed gives the same model.")],
     "align": Align,
-    "device": Annotated[str | None, Option(metavar="auto|cpu|cuda|mps", help="Where to train.")],
+    "device": Annotated[str | None, Option(metavar="auto|cpu|cuda|cuda:1|mps|...", help="Where to train.")],
     "devices": Annotated[int | None, Option(metavar="N", help="How many devices to train on.")],
+    "trust": Trust,
 }
 
 _SETTINGS = {
@@ -100,8 +103,10 @@ def read_options(given: dict[str, Any]) -> ReadOptions:
 
 def build_config(given: dict[str, Any], model: str | None, stored: Path | None = None) -> "Config":
     """Flags win over `--set`, which wins over the file. `stored` is the config of a run that is being resumed."""
-    from eegdl.decoder.catalog import load_config, with_settings
-    from eegdl.decoder.yaml_text import parse_yaml
+    from eegdl.config.catalog import load_config, with_settings
+    from eegdl.config.trust import all_code, refuse_untrusted
+    from eegdl.config.yaml_text import parse_yaml
+    from eegdl.usercode import anchored
 
     file = given["config"] or (stored if stored and stored.exists() and not given["data"] else None)
     config, settings = load_config(model, file), dict[str, Any]()
@@ -117,4 +122,7 @@ def build_config(given: dict[str, Any], model: str | None, stored: Path | None =
     settings |= {f"data.{key}": given[key] for key in ("test", "pool", "init") if given.get(key)}
     settings |= {f"data.{key}": value for key, value in _reading(given).items()}
     settings |= {key: given[flag] for flag, key in _SETTINGS.items() if given.get(flag) is not None}
-    return with_settings(config, settings)
+    config = with_settings(config, settings)
+    if file and file is stored and not given["trust"]:  # the run folder may be someone else's
+        refuse_untrusted(set(all_code(config)) - {anchored(model or "")}, file)
+    return config

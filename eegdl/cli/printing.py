@@ -8,9 +8,11 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
-from eegdl.evaluation.verdict import beats_chance
+if TYPE_CHECKING:
+    from eegdl.evaluation.metrics import Scores
+    from eegdl.evaluation.results import Evaluation
 
 
 def printable(text: object) -> str:
@@ -44,59 +46,36 @@ def command(*words: object) -> str:
     return (subprocess.list2cmdline if os.name == "nt" else shlex.join)(["eegdl", *map(str, words)])
 
 
-def _luck(metrics: dict[str, Any]) -> str:
-    if not metrics["lopsided"]:
-        return f"{metrics['chance']:.1%}, and luck reaches {metrics['chance_threshold']:.1%}"
+def _luck(scores: "Scores") -> str:
+    if not scores.lopsided:
+        return f"{scores.chance:.1%}, and luck reaches {scores.chance_threshold:.1%}"
     return (
-        f"{metrics['chance']:.1%}, as the classes are lopsided; balanced, {metrics['balanced_chance']:.1%}, and luck "
-        f"reaches {metrics['balanced_chance_threshold']:.1%}"
+        f"{scores.chance:.1%}, as the classes are lopsided; balanced, {scores.balanced_chance:.1%}, and luck "
+        f"reaches {scores.balanced_chance_threshold:.1%}"
     )
 
 
-def score_lines(metrics: dict[str, Any]) -> list[str]:
-    if metrics["accuracy"] is None:
-        return ["Accuracy  not known: no trial could be held out"]
-    (low, high), beats = metrics["interval"], beats_chance(metrics)
-    balanced = f", balanced {metrics['balanced_accuracy']:.1%}" if metrics["lopsided"] else ""
-    doubt = "" if beats else ", no better than chance"
-    doubt += "" if metrics.get("vouched", True) else ", cannot be vouched for"
-    lines = [
-        f"Accuracy  {metrics['accuracy']:.1%}{balanced}{doubt} (95% interval {low:.1%} to {high:.1%}), "
-        f"kappa {metrics['kappa']:.2f}",
-        f"Tested on {metrics['tested_on']}: {metrics['n_trials']} trials, alignment {metrics['align']}",
-        f"Chance    {_luck(metrics)}: " + ("the score is better" if beats else "the score may be luck"),
-    ]
-    if "untuned" in metrics:
-        lines.insert(1, f"Untuned   {metrics['untuned']['accuracy']:.1%} on the same trials")
-    if (selected := metrics.get("selected")) and selected["channels"]:
-        lines.append(f"Channels  {', '.join(selected['channels'])}")
-    return lines
+def _score_lines(result: "Evaluation") -> Iterator[str]:
+    width = max(map(len, result.models or [""]))
+    for name, own in (result.models or {"Accuracy": result}).items():
+        yield f"{name:{width}}  {own.headline()}"
+    for test in result.comparisons or []:
+        pair, points = " against ".join(test["models"]), 100 * test["difference"]
+        yield f"{pair}: {points:+.1f} points, p = {test['p_holm']:.3f} over {test['n']} {test['unit']}"
+    if result.untuned:
+        yield f"Untuned   {result.untuned['accuracy']:.1%} on the same trials"
+    if result.scores:
+        verdict = ": the score is better" if result.beats_chance else ": the score may be luck"
+        yield f"Tested on {result.tested_on}: {result.n_trials} trials, alignment {result.align}"
+        yield f"Chance    {_luck(result.scores)}{'' if result.models else verdict}"
+    if result.selected and result.selected["channels"]:
+        yield f"Channels  {', '.join(result.selected['channels'])}"
 
 
-def comparison_lines(metrics: dict[str, Any]) -> list[str]:
-    width = max(map(len, metrics["models"]))
-    lines = [
-        f"{name:{width}}  {m['accuracy']:6.1%} ({m['interval'][0]:.1%} to {m['interval'][1]:.1%}), "
-        f"kappa {m['kappa']:.2f}"
-        + (f", balanced {m['balanced_accuracy']:.1%}" if m["lopsided"] else "")
-        + ("" if beats_chance(m) else ", no better than chance")
-        for name, m in metrics["models"].items()
-    ]
-    for test in metrics["comparisons"]:
-        pair = " against ".join(test["models"])
-        lines.append(
-            f"{pair}: {100 * test['difference']:+.1f} points, p = {test['p_holm']:.3f} over {test['n']} {test['unit']}"
-        )
-    return lines
-
-
-def ending(metrics: dict[str, Any], folder: Path, next_command: str) -> None:
-    scores = score_lines(metrics)
-    if "models" in metrics:
-        scores = [*comparison_lines(metrics), scores[1], scores[2].rpartition(":")[0]]
+def ending(result: "Evaluation", folder: Path, next_command: str) -> None:
     files = {"Model": "model.eegdl", "Settings": "best.yaml", "Report": "report.html"}
     places = [f"{label:9} {folder / name}" for label, name in files.items() if (folder / name).exists()]
-    say("\n".join(["", *scores, *places, f"Next      {next_command}"]))
+    say("\n".join(["", *_score_lines(result), *places, f"Next      {next_command}"]))
 
 
 class FoldCounter:

@@ -13,7 +13,7 @@ from eegdl.cli.printing import aside, command, meanwhile, say
 from eegdl.errors import EegdlError, warn
 
 if TYPE_CHECKING:
-    from eegdl.deploy.live import Decision
+    from eegdl.online.decoder import Decision
 
 
 @o.taking(o.READING)
@@ -23,6 +23,8 @@ def predict(
     out: Annotated[Path | None, Option(metavar="FILE.csv", help="Where to write; by default, standard output.")] = None,
     align: o.Align = None,
     step: o.Step = None,
+    device: o.Device = "cpu",
+    trust: o.Trust = False,
     **shared: Any,
 ) -> None:
     """Predict each trial, or each step of a sliding window.
@@ -44,12 +46,12 @@ def predict(
     if out:
         check_target(out)
     with meanwhile("Loading the model..."):
-        predictor = open_predictor(model)
-    known, tables, seen = predictor.card.signal.classes, [], []
-    for trials in read_for(predictor.card, data, options, step):
+        predictor = open_predictor(model, trust, device)
+    known, tables, seen = predictor.info.signal.classes, [], []
+    for trials in read_for(predictor.info, data, options, step):
         for note in trials.notes:
             aside(note)
-        seen.append(predictor.card.seen.knows(trials, whole_blocks=False))
+        seen.append(predictor.info.seen.knows(trials, whole_blocks=False))
         tables.append((trials.origin, trials.labels, predictor.predict_proba(trials, align)))
     text = predictions_csv(known, tables)
     write_text(out, text) if out else sys.stdout.write(text)
@@ -61,13 +63,13 @@ def predict(
     agreement = f"; {np.sum(truth == predicted)} of {scored.sum()} match their labels" if scored.any() else ""
     aside(
         f"Predicted {len(truth)} trials with alignment "
-        f"{align or predictor.card.align}{agreement}.{f' Wrote {out}.' if out else ''}"
+        f"{align or predictor.info.align}{agreement}.{f' Wrote {out}.' if out else ''}"
     )
     if old.any():
         new = scored & ~old
         rest = f" Of the others, {np.sum(truth[new] == predicted[new])} of {new.sum()} match." if new.any() else ""
         aside(f"{old.sum()} of the {len(old)} trials are known to the model from training, so this is no score.{rest}")
-    elif not predictor.card.seen.complete and scored.any():
+    elif not predictor.info.seen.complete and scored.any():
         warn(f"This model {UNVOUCHED}.")
 
 
@@ -78,6 +80,7 @@ def export(
     calibrate: Annotated[
         list[str] | None, Option(metavar="DATA", help="A new session to align to; needs no labels.")
     ] = None,
+    trust: o.Trust = False,
     **shared: Any,
 ) -> None:
     """Write a model, preprocessing included, as ONNX or torch.export.
@@ -86,24 +89,16 @@ def export(
     """
     options = o.read_options(shared)
     with meanwhile("Loading the model..."):
-        from eegdl.data.trials import concatenate
         from eegdl.decoder.model_file import load_model
-        from eegdl.deploy import export as job
-        from eegdl.deploy.inputs import read_for
+        from eegdl.runs.export import run_export
 
-        source = load_model(model)
-    signal = source.card.signal
-    calibration = (
-        concatenate([signal.shape(part) for part in read_for(source.card, calibrate, options)]) if calibrate else None
-    )
-    aside(f"Exporting {source.card.model} and checking the result.")
-    difference = job.export(source, out, calibration)
-    say(f"Wrote {out}; it differs from the model by at most {difference:.1g}.")
-    say(
-        f"Input     eeg: batch x {len(signal.channels)} channels x {signal.n_samples} samples, in "
-        f"volts, at {signal.sfreq:g} Hz"
-    )
-    say(f"Output    probabilities of {', '.join(signal.classes)}")
+        source = load_model(model, trust)
+    aside(f"Exporting {source.info.model} and checking the result.")
+    done = run_export(source, out, calibrate or None, options)
+    say(f"Wrote {out}; it differs from the model by at most {done.difference:.1g}.")
+    shape = f"batch x {len(done.channels)} channels x {done.n_samples} samples"
+    say(f"Input     eeg: {shape}, in volts, at {done.sfreq:g} Hz")
+    say(f"Output    probabilities of {', '.join(done.classes)}")
     say(f"Next      {command('predict', out)} DATA")
 
 
@@ -130,6 +125,8 @@ def stream(
     wait: Annotated[float, Option(metavar="SECONDS", min=0.1, help="How long to look for the source at first.")] = 10.0,
     duration: Annotated[float | None, Option(metavar="SECONDS", help="Stop after this time.")] = None,
     align: o.Align = None,
+    device: o.Device = "cpu",
+    trust: o.Trust = False,
     **shared: Any,
 ) -> None:
     """Decode a live stream or a replay, and publish the probabilities.
@@ -139,17 +136,17 @@ def stream(
     """
     reading = o.read_options(shared)
     from eegdl.data.sources import open_recordings
-    from eegdl.deploy import live, lsl
-    from eegdl.deploy.inputs import DEFAULT_STEP
     from eegdl.deploy.runtime import open_predictor
+    from eegdl.online import decoder as online
+    from eegdl.online import lsl
 
     if (source is None) == (replay is None):
         raise EegdlError("Give either --source LSL_NAME or --replay FILE.")
     with meanwhile("Loading the model..."):
-        predictor = open_predictor(model)
+        predictor = open_predictor(model, trust, device)
     classes, options = (
-        predictor.card.signal.classes,
-        live.LiveOptions(DEFAULT_STEP if step is None else step, align, smooth, threshold),
+        predictor.info.signal.classes,
+        online.OnlineOptions(online.DEFAULT_STEP if step is None else step, align, smooth, threshold),
     )
     if source is not None:
         decisions = lsl.listen(
@@ -164,7 +161,7 @@ def stream(
             tell=aside,
         )
     else:
-        played = (live.replay(predictor, recording, options) for recording in open_recordings(str(replay), reading))
+        played = (online.replay(predictor, recording, options) for recording in open_recordings(str(replay), reading))
         decisions = (decision for part in played for decision in _paced(part, speed, duration))
     try:
         publisher = lsl.Publisher(publish, classes) if publish else None

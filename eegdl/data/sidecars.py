@@ -125,3 +125,5 @@ def apply_sidecars(recording: Recording, options: ReadOptions) -> None:
             _fill_in(recording, [marker.name for marker in labels.markers], file, options)
         elif labels.markers:
             _replace_markers(recording, labels, file)
+        else:
+            recording.warnings.append(f"{file.name} holds no event, so the recording's own markers are used")

@@ -10,33 +10,70 @@ import numpy as np
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.utils.validation import check_is_fitted
 
+from eegdl import usercode
+from eegdl.config.catalog import load_config, model_names
+from eegdl.config.schema import Config
 from eegdl.data.reading import from_epochs
 from eegdl.data.seen import UNVOUCHED
 from eegdl.data.trials import Trials, concatenate
-from eegdl.decoder.catalog import load_config
-from eegdl.decoder.fitting import fit_model, view
+from eegdl.decoder.fitting import check_model, fit_model, view
 from eegdl.decoder.model import Model
 from eegdl.decoder.model_file import load_model, save_model
 from eegdl.errors import EegdlError, warn
+from eegdl.training.workspace import Workspace
+
+
+def _named(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _named(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_named(item) for item in value]
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    return usercode.name_of(value) if callable(value) or hasattr(value, "fit") else value
 
 
 class Decoder(ClassifierMixin, BaseEstimator):
     """A classifier of `Trials`, MNE `Epochs`, or arrays (trials, channels, samples) in volts.
 
-    model: a name from `eegdl models`, or the path of a YAML config.
+    model: a name from `eegdl models`, a YAML config, `file.py:Net`, a torch module's class or an instance of one, or a
+    scikit-learn classifier of (trials, channels, samples).
     settings: dotted keys as for `--set`, such as {"align.mode": "none", "seed": 1}.
     sfreq, channels: the rate and channel names of arrays.
     """
 
     def __init__(
         self,
-        model: str | os.PathLike[str] = "default",
+        model: Any = "default",
         *,
         settings: Mapping[str, Any] | None = None,
         sfreq: float | None = None,
         channels: Sequence[str] | None = None,
     ) -> None:
         self.model, self.settings, self.sfreq, self.channels = model, settings, sfreq, channels
+
+    def config(self) -> Config:
+        """Every setting. Classes, functions and instances stand in it by name."""
+        settings, model = {key: _named(value) for key, value in (self.settings or {}).items()}, self.model
+        if isinstance(model, str | os.PathLike):
+            is_file = Path(model).suffix.lower() in (".yaml", ".yml")
+            return load_config(None if is_file else str(model), Path(model) if is_file else None, settings)
+        if hasattr(model, "fit") and hasattr(model, "predict"):
+            voter = {
+                "voters.sklearn.estimator": _named(model),
+                "model": getattr(model, "__name__", type(model).__name__),
+            }
+            return load_config("sklearn", settings=voter | settings)
+        if not callable(model):
+            raise EegdlError(f"A {type(model).__name__} is no model. Give a name, a torch module or a classifier.")
+        return load_config(_named(model), settings=settings)
+
+    @classmethod
+    def of(cls, model: Model) -> Self:
+        """A fitted decoder, whose clones train as `model` was trained."""
+        name = model.config.model if model.config.model in model_names() else "default"
+        settings = model.config.model_dump(mode="json", exclude={"model"} if name == model.config.model else None)
+        return cls(name, settings=settings)._adopt(model)
 
     def _trials(self, data: Any, like: Model | None = None) -> Trials:
         if isinstance(data, Trials):
@@ -45,9 +82,9 @@ class Decoder(ClassifierMixin, BaseEstimator):
         if isinstance(parts[0], Trials):
             return concatenate(parts)
         if hasattr(parts[0], "event_id"):
-            return from_epochs(*parts, channels=like.card.signal.channels if like else None)
+            return from_epochs(*parts, channels=like.info.signal.channels if like else None)
         if like is not None:
-            signal = like.card.signal
+            signal = like.info.signal
             sfreq, channels = self.sfreq or signal.sfreq, self.channels or signal.channels
             if self.channels is None and np.shape(data)[1:2] == (len(getattr(self, "input_channels_", ())),):
                 channels = self.input_channels_
@@ -58,13 +95,17 @@ class Decoder(ClassifierMixin, BaseEstimator):
 
     def _adopt(self, model: Model) -> Self:
         self.model_ = model
-        self.classes_ = np.array(model.card.signal.classes, dtype=model.findings.get("label_type", str))
+        self.classes_ = np.array(model.info.signal.classes, dtype=model.info.label_type)
         return self
 
-    def fit(self, X: Any, y: Any = None, *, pool: Any = None, init: "Decoder | None" = None) -> Self:
-        """`y` may be left out where `X` has labels. pool: other people's trials. init: a decoder to fine-tune."""
-        is_file = Path(self.model).suffix.lower() in (".yaml", ".yml")
-        config = load_config(None if is_file else str(self.model), Path(self.model) if is_file else None, self.settings)
+    def fit(
+        self, X: Any, y: Any = None, *, pool: Any = None, init: "Decoder | None" = None, callbacks: Sequence[Any] = ()
+    ) -> Self:
+        """`y` may be left out where `X` has labels.
+
+        pool: other people's trials. init: a decoder to fine-tune. callbacks: Lightning's, for the networks.
+        """
+        config = self.config()
         trials = self._trials(X)
         self.input_channels_ = trials.channels
         if y is not None:
@@ -74,9 +115,14 @@ class Decoder(ClassifierMixin, BaseEstimator):
         else:  # scikit-learn's scorers take the columns of predict_proba to be in sorted order
             trials = replace(trials, classes=tuple(sorted(trials.classes)))
         trials = view(trials, config)
-        model = fit_model(config, trials, pool=None if pool is None else self._trials(pool), init=init and init.model_)
+        pool = None if pool is None else self._trials(pool)
+        if init is None:
+            check_model(config, trials, with_pool=pool is not None)
+        model = fit_model(
+            config, trials, pool=pool, init=init and init.model_, workspace=Workspace(callbacks=callbacks)
+        )
         if y is not None and y.dtype.kind in "iuf":
-            model.findings["label_type"] = y.dtype.name
+            model.info = replace(model.info, label_type=y.dtype.name)
         return self._adopt(model)
 
     def predict_proba(self, X: Any, *, align: str | None = None) -> np.ndarray:
@@ -91,7 +137,7 @@ class Decoder(ClassifierMixin, BaseEstimator):
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """The accuracy; `y` may be left out where `X` has labels."""
         check_is_fitted(self, "model_")
-        trials, seen = self._trials(X, self.model_), self.model_.card.seen
+        trials, seen = self._trials(X, self.model_), self.model_.info.seen
         if known := int(seen.knows(trials, whole_blocks=False).sum()):
             warn(f"The model was trained on samples of {known} of these {len(trials)} trials: the score is inflated.")
         elif not seen.complete:
@@ -103,8 +149,9 @@ class Decoder(ClassifierMixin, BaseEstimator):
         save_model(self.model_, Path(path))
 
 
-def load(path: str | os.PathLike[str]) -> Decoder:
-    """Open a run folder, a `model.eegdl` or a checkpoint as a fitted `Decoder`."""
-    model = load_model(Path(path))
-    settings = model.config.model_dump(mode="json", exclude={"model"})
-    return Decoder(model.config.model, settings=settings)._adopt(model)
+def load(path: str | os.PathLike[str], *, trust: bool = False, device: str = "cpu") -> Decoder:
+    """Open a run folder, a `model.eegdl` or a checkpoint as a fitted `Decoder`, which predicts on `device`.
+
+    trust: import the code that the file names, which runs that code.
+    """
+    return Decoder.of(load_model(Path(path), trust, device))

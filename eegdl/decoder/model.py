@@ -1,49 +1,62 @@
 """A fitted model."""
 
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from eegdl.decoder.config import Config
-from eegdl.decoder.pipeline import Pipeline
-from eegdl.decoder.predictor import Card, Predictor
-from eegdl.decoder.signal import Signal
+from eegdl.config.schema import Config
+from eegdl.data.signal import Signal
+from eegdl.decoder.ensemble import Ensemble
 from eegdl.functional.covariance import covariance
+from eegdl.online.alignment import Array
+from eegdl.online.info import ModelInfo
+from eegdl.online.predictor import Predictor
+from eegdl.voters.base import FitReport
 
 
-def build_pipeline(config: Config, signal: Signal) -> Pipeline:
+def build_ensemble(config: Config, signal: Signal) -> Ensemble:
     """Initialise from the config's seed, leaving the caller's random state alone."""
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(config.seed)
-        return Pipeline(config, signal).eval()
+        return Ensemble(config, signal).eval()
 
 
-def as_tensor(array: np.ndarray) -> torch.Tensor:
-    return torch.from_numpy(np.require(array, np.float32, ["C", "W"]))
+def as_tensor(array: Array, device: torch.device | str = "cpu") -> Tensor:
+    tensor = array if isinstance(array, Tensor) else torch.from_numpy(np.require(array, np.float32, ["C", "W"]))
+    return tensor.to(device)
+
+
+def for_alignment(covariances: Tensor) -> Array:
+    """On the CPU, alignment works in NumPy's float64, as it does for an export."""
+    return covariances.numpy() if covariances.device.type == "cpu" else covariances
 
 
 @dataclass(eq=False)
 class Model(Predictor):
-    """`findings` holds plain values from training, such as the learning curve, for the report."""
+    """It predicts on the device that its ensemble is on. `given` keeps alive the objects that its config names."""
 
     config: Config
-    card: Card
-    pipeline: Pipeline
-    findings: dict[str, Any] = field(default_factory=dict)
+    info: ModelInfo
+    ensemble: Ensemble
+    report: FitReport = field(default_factory=FitReport)
+    given: dict[str, Any] = field(default_factory=dict)
 
     @torch.no_grad()
-    def covariances(self, eeg: np.ndarray) -> np.ndarray:
-        return covariance(self.pipeline.front(as_tensor(eeg))).numpy()
+    def filter(self, eeg: np.ndarray) -> tuple[Tensor, Tensor]:
+        return self.ensemble.preprocessor.filter(as_tensor(eeg, self.ensemble.device))
+
+    def covariances(self, filtered: tuple[Tensor, Tensor]) -> Array:
+        return for_alignment(covariance(filtered[0]))
 
     @torch.no_grad()
-    def probabilities(self, eeg: np.ndarray, whiteners: np.ndarray) -> np.ndarray:
-        return np.asarray(self.pipeline(as_tensor(eeg), as_tensor(whiteners)).numpy())
+    def vote(self, filtered: tuple[Tensor, Tensor], whiteners: Array) -> np.ndarray:
+        return np.asarray(self.ensemble.decide(*filtered, as_tensor(whiteners, self.ensemble.device)).cpu().numpy())
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Pickled as its file's content, as torch refuses to pickle the constrained layers of EEGNet and others."""
-        from eegdl.decoder.model_file import pack, unpack
+        from eegdl.decoder.model_file import pack, unpickled
 
-        return unpack, (pack(self), Path("a pickled model"))
+        return unpickled, (pack(self, for_file=False), self.given)

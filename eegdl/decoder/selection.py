@@ -5,12 +5,11 @@ from typing import Any
 import torch
 import torch.nn.functional as F
 
+from eegdl.config.schema import Config
+from eegdl.data.signal import Signal
 from eegdl.data.trials import Trials
-from eegdl.decoder.config import Config
-from eegdl.decoder.lessons import make_lesson
-from eegdl.decoder.pipeline import FrontEnd
-from eegdl.decoder.signal import Signal
-from eegdl.decoder.voters.base import together
+from eegdl.decoder.ensemble import Preprocessor
+from eegdl.decoder.training_sets import make_training_set
 from eegdl.errors import EegdlError
 from eegdl.functional.covariance import inverse_sqrt, on_eigenvalues, shrink
 from eegdl.functional.ridge import fit_ridge
@@ -34,12 +33,12 @@ def select(config: Config, trials: Trials) -> tuple[Config, Trials, dict[str, An
     groups, settings = check_selection(config, trials), config.select
     # Unmixed and unreferenced, so that an electrode is judged by what it would record without the others.
     plain = config.model_copy(update={"focus": "all", "reference": "none"})
-    lesson, _ = make_lesson(FrontEnd(plain, Signal.of(trials)), trials, 1.0, config.align.mode != "none")
-    goals, blocks = F.one_hot(lesson.targets).float(), together(lesson.blocks)
+    data, _ = make_training_set(Preprocessor(plain, Signal.of(trials)), trials, 1.0, config.align.mode != "none")
+    goals, blocks = F.one_hot(data.targets).float(), data.together
 
     def cost(choice: Choice) -> float:
         channels, bands = map(list, choice)
-        covariances = lesson.covariances[:, bands][:, :, channels][..., channels]
+        covariances = data.covariances[:, bands][:, :, channels][..., channels]
         mean = shrink(covariances.mean(0), 0.01)
         white = inverse_sqrt(mean)
         if not settings.channels and len(channels) > _MOST_CHANNELS:

@@ -17,12 +17,12 @@ from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
 from eegdl.data.trials import Trials
-from eegdl.decoder.alignment import whitener
-from eegdl.decoder.model import Model, as_tensor, build_pipeline
+from eegdl.decoder.model import Model, as_tensor, build_ensemble
 from eegdl.deploy.runtime import open_export
 from eegdl.errors import EegdlError, require
 from eegdl.files import atomic
 from eegdl.layers import FilterBank
+from eegdl.online.alignment import on_host, whitener
 
 TOLERANCE = 1e-4
 
@@ -47,21 +47,21 @@ class _Graph(nn.Module):
     @torch.no_grad()
     def __init__(self, model: Model) -> None:
         super().__init__()
-        self.pipeline = build_pipeline(model.config, model.card.signal)
-        self.pipeline.load_state_dict(copy.deepcopy(model.pipeline.state_dict()))
-        self.register_buffer("alignment", as_tensor(whitener(model.card.reference.mean)))
-        for module in list(self.pipeline.modules()):
+        self.ensemble = build_ensemble(model.config, model.info.signal)
+        self.ensemble.load_state_dict(copy.deepcopy(model.ensemble.state_dict()))
+        self.register_buffer("alignment", as_tensor(whitener(model.info.reference.mean)))
+        for module in list(self.ensemble.modules()):
             for name in list(getattr(module, "parametrizations", ())):
                 parametrize.remove_parametrizations(module, name)
             for name, child in module.named_children():
                 if type(child).__name__ == "FilterBankLayer":
-                    setattr(module, name, _Frozen(child, self.pipeline.front.layout.n_samples))
+                    setattr(module, name, _Frozen(child, self.ensemble.preprocessor.spec.n_samples))
             if isinstance(module, FilterBank):
                 module.freeze()
         self.requires_grad_(False).eval()
 
     def forward(self, eeg: Tensor, alignment: Tensor | None = None) -> Tensor:
-        probabilities: Tensor = self.pipeline(eeg, self.alignment if alignment is None else alignment)
+        probabilities: Tensor = self.ensemble(eeg, self.alignment if alignment is None else alignment)
         return probabilities
 
 
@@ -82,18 +82,18 @@ def _quiet() -> Iterator[None]:
 
 
 def _metadata(model: Model) -> dict[str, str]:
-    front, signal = model.pipeline.front, model.card.signal
+    preprocessor, signal = model.ensemble.preprocessor, model.info.signal
     filters = {
-        "gain": front.gain,
-        "average": front.average,
-        "nuisance": front.nuisance.tolist(),
-        "kernels": front.bank.kernels().tolist(),
-        "stride": front.bank.stride,
+        "gain": preprocessor.gain,
+        "average": preprocessor.average,
+        "nuisance": preprocessor.nuisance.tolist(),
+        "kernels": preprocessor.bank.kernels().tolist(),
+        "stride": preprocessor.bank.stride,
     }
     content = {key: getattr(signal, key) for key in ("channels", "sfreq", "window", "classes")}
     return {
         key: json.dumps(value)
-        for key, value in (content | {"eegdl": model.card.to_json() | {"filters": filters}}).items()
+        for key, value in (content | {"eegdl": model.info.to_json() | {"filters": filters}}).items()
     }
 
 
@@ -131,40 +131,43 @@ def _write_pt2(graph: _Graph, example: Tensor, metadata: dict[str, str], path: P
 
 def _probe(model: Model, n: int) -> np.ndarray:
     """Noise with the training data's covariance, on which the model is undecided, so that a fault shows."""
-    signal, mean = model.card.signal, model.card.reference.mean
+    signal, mean = model.info.signal, model.info.reference.mean
     noise = np.random.default_rng(0).standard_normal((n, len(signal.channels), signal.n_samples)) * signal.amplitude
     eeg = (np.linalg.inv(whitener(mean[0])) @ noise).astype(np.float32)
-    return eeg * np.float32(np.sqrt(mean.trace(0, 1, 2).mean() / model.covariances(eeg).mean(0).trace(0, 1, 2).mean()))
+    return eeg * np.float32(
+        np.sqrt(
+            mean.trace(0, 1, 2).mean() / on_host(model.covariances(model.filter(eeg))).mean(0).trace(0, 1, 2).mean()
+        )
+    )
 
 
 def _difference(model: Model, path: Path, probe: np.ndarray) -> float:
     """The largest gap between source and export: for one trial and for several, and under another alignment."""
-    exported, stored = open_export(path), whitener(model.card.reference.mean).astype(np.float32)
+    exported, stored = open_export(path), whitener(model.info.reference.mean).astype(np.float32)
     gaps = []
     for eeg, white in ((probe[:1], stored), (probe, stored), (probe, 1.2 * stored)):
-        whiteners = np.broadcast_to(white, (len(eeg), *white.shape))
         gaps.append(
-            np.abs(exported.run(eeg, None if white is stored else white) - model.probabilities(eeg, whiteners)).max()
+            np.abs(exported.run(eeg, None if white is stored else white) - model.vote(model.filter(eeg), white)).max()
         )
-    expected = model.covariances(probe)
+    expected = on_host(model.covariances(model.filter(probe)))
     return float(np.max([*gaps, np.abs(exported.covariances(probe) - expected).max() / np.abs(expected).max()]))
 
 
-def export(model: Model, path: Path, calibration: Trials | None = None) -> float:
+def export_model(model: Model, path: Path, calibration: Trials | None = None) -> float:
     """Write `path` only if it answers as `model` does, and return the largest difference."""
     if path.suffix not in (".onnx", ".pt2"):
         raise EegdlError(f"Cannot export to {path}: the name must end in .onnx or .pt2.")
     if path.suffix == ".onnx":
         for module in ("onnx", "onnxscript", "onnxruntime"):
             require(module, "onnx")
-    for voter in model.pipeline.members.values():
+    for voter in model.ensemble.members.values():
         if reason := voter.why_not_exportable():
             raise EegdlError(f"'{model.config.model}' cannot be exported: {reason}. Its model.eegdl still predicts.")
     probe = _probe(model, 5)
     if calibration is not None:
-        eeg = model.card.signal.conform(calibration).data
-        reference = replace(model.card.reference, mean=model.session_mean(eeg))
-        model, probe = replace(model, card=replace(model.card, reference=reference)), np.concatenate([probe, eeg[:5]])
+        eeg = model.info.signal.conform(calibration).data
+        reference = replace(model.info.reference, mean=model.session_mean(eeg))
+        model, probe = replace(model, info=replace(model.info, reference=reference)), np.concatenate([probe, eeg[:5]])
     with atomic(path) as draft:
         try:
             with _quiet():

@@ -10,25 +10,17 @@ from eegdl.data.classes import find_cues
 from eegdl.data.options import ReadOptions
 from eegdl.data.reading import assemble
 from eegdl.data.recording import UNKNOWN, Marker, Recording
+from eegdl.data.signal import Signal
 from eegdl.data.sources import open_recordings
 from eegdl.data.trials import Trials
-from eegdl.decoder.predictor import Card
-from eegdl.decoder.signal import Signal
 from eegdl.errors import EegdlError, listing
-
-DEFAULT_STEP = 0.5
-
-
-def window_and_step(signal: Signal, sfreq: float, step: float) -> tuple[int, int]:
-    """Both in samples at `sfreq`."""
-    if round(step * sfreq) < 1:
-        raise EegdlError(f"--step {step:g} is less than one sample. Give seconds, such as 0.5.")
-    return round((signal.window[1] - signal.window[0]) * sfreq), round(step * sfreq)
+from eegdl.online.decoder import DEFAULT_STEP, window_and_step
+from eegdl.online.info import ModelInfo
 
 
-def _for_model(card: Card, options: ReadOptions) -> ReadOptions:
+def _for_model(info: ModelInfo, options: ReadOptions) -> ReadOptions:
     """The model's own way of reading, wherever the user gives none."""
-    signal = card.signal
+    signal = info.signal
     if (
         options.window
         and abs(options.window[1] - options.window[0] - signal.n_samples / signal.sfreq) > 1 / signal.sfreq
@@ -38,7 +30,7 @@ def _for_model(card: Card, options: ReadOptions) -> ReadOptions:
         )
     match_channels(signal.channels, options.channels or signal.channels)
     channels = options.channels or signal.channels
-    return replace(options, events=options.events or card.events, classes=signal.classes, channels=channels)
+    return replace(options, events=options.events or info.events, classes=signal.classes, channels=channels)
 
 
 def _slide(recording: Recording, signal: Signal, options: ReadOptions, step: float) -> Trials:
@@ -56,10 +48,10 @@ def _slide(recording: Recording, signal: Signal, options: ReadOptions, step: flo
     return replace(trials, tmin=signal.window[0], novelty=min(1.0, hop / length), notes=(*trials.notes, note))
 
 
-def read_for(card: Card, data: Sequence[str], options: ReadOptions, step: float | None = None) -> list[Trials]:
+def read_for(info: ModelInfo, data: Sequence[str], options: ReadOptions, step: float | None = None) -> list[Trials]:
     """Cut at the cues. Slide a window instead where a recording has none, or where `step` is given."""
-    signal, given = card.signal, options
-    options = _for_model(card, options)
+    signal, given = info.signal, options
+    options = _for_model(info, options)
     recordings = open_recordings(data, options)
     cued, parts = dict[tuple[bool, float], list[tuple[Recording, list[Marker]]]](), []
     for recording, cues in zip(recordings, find_cues(recordings, options, strict=False)[0], strict=True):

@@ -11,8 +11,9 @@ from pathlib import Path
 import numpy as np
 
 from eegdl import limits
-from eegdl.decoder.predictor import Card, Predictor, model_path
 from eegdl.errors import EegdlError, require
+from eegdl.online.info import ModelInfo, model_path
+from eegdl.online.predictor import Predictor
 
 # All that an archive of ours holds. torch would unpickle anything else.
 _PT2_ENTRY = re.compile(
@@ -26,7 +27,7 @@ class Export(Predictor):
 
     def __init__(self, description: str, path: Path) -> None:
         content = json.loads(description)
-        self.card, filters = Card.from_json(content, path), content["filters"]
+        self.info, filters = ModelInfo.from_json(content, path), content["filters"]
         self._gain, self._average, self._stride = filters["gain"], filters["average"], filters["stride"]
         self._nuisance, self._kernels = np.array(filters["nuisance"]), np.array(filters["kernels"], np.float32)
 
@@ -34,13 +35,16 @@ class Export(Predictor):
     def run(self, eeg: np.ndarray, alignment: np.ndarray | None = None) -> np.ndarray:
         """Run the graph on a batch, under one alignment: the stored one, unless another is given."""
 
-    def probabilities(self, eeg: np.ndarray, whiteners: np.ndarray) -> np.ndarray:
-        if np.all(whiteners == whiteners[:1]):
-            return self.run(eeg, whiteners[0])
-        return np.concatenate([self.run(eeg[i : i + 1], white) for i, white in enumerate(whiteners)])
+    def filter(self, eeg: np.ndarray) -> np.ndarray:
+        return eeg
 
-    def covariances(self, eeg: np.ndarray) -> np.ndarray:
-        x = (eeg - eeg[..., :1]) * self._gain
+    def vote(self, filtered: np.ndarray, whiteners: np.ndarray) -> np.ndarray:
+        if whiteners.ndim == 3:
+            return self.run(filtered, whiteners)
+        return np.concatenate([self.run(filtered[i : i + 1], white) for i, white in enumerate(whiteners)])
+
+    def covariances(self, filtered: np.ndarray) -> np.ndarray:
+        x = (filtered - filtered[..., :1]) * self._gain
         x = x - x @ self._nuisance @ self._nuisance.T
         x = (x - x.mean(1, keepdims=True) if self._average else x).astype(np.float32)
         length = self._kernels.shape[1]
@@ -100,7 +104,9 @@ class TorchExport(Export):
         import torch
 
         with torch.no_grad():
-            self._module.get_buffer("alignment").copy_(self._stored if alignment is None else torch.tensor(alignment))
+            self._module.get_buffer("alignment").copy_(
+                self._stored if alignment is None else torch.tensor(alignment).float()
+            )
             return np.asarray(self._module(torch.tensor(eeg, dtype=torch.float32)).numpy())
 
 
@@ -113,10 +119,23 @@ def open_export(path: Path) -> Export:
         raise EegdlError(f"{path} is damaged, or was not exported by eegdl ({str(error)[:200]}).") from error
 
 
-def open_predictor(path: Path) -> Predictor:
+def open_predictor(path: Path, trust: bool = False, device: str = "cpu") -> Predictor:
     """Open any MODEL: a run folder, a model file, a checkpoint or an export."""
     if model_path(path).suffix in (".onnx", ".pt2"):
+        if device not in ("cpu", "auto"):
+            raise EegdlError(
+                f"eegdl runs an export on the CPU. For --device {device}, give the run folder or model file."
+            )
         return open_export(path)
     from eegdl.decoder.model_file import load_model
 
-    return load_model(path)
+    return load_model(path, trust, device)
+
+
+def read_info(path: Path) -> ModelInfo:
+    """What any MODEL says of itself, without importing code that it names."""
+    if model_path(path).suffix in (".onnx", ".pt2"):
+        return open_export(path).info
+    from eegdl.decoder.model_file import load_info
+
+    return load_info(path)

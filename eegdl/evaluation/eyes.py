@@ -6,8 +6,8 @@ import numpy as np
 import torch
 import torch.nn.functional as F
 
+from eegdl.config.schema import Config
 from eegdl.data.channels import frontal_channels
-from eegdl.decoder.config import Config
 from eegdl.errors import warn
 from eegdl.evaluation.metrics import wilson_interval
 from eegdl.evaluation.outcome import Outcome
@@ -32,8 +32,9 @@ def eye_check(outcome: Outcome, config: Config) -> dict[str, Any] | None:
         ridge = fit_ridge(features[split.train], F.one_hot(targets[split.train], len(trials.classes)).float())
         hits.append(((features[split.test] @ ridge.weight + ridge.bias).argmax(1) == targets[split.test]).numpy())
     accuracy, count = float(np.concatenate(hits).mean()), len(np.unique(outcome.index))
-    luck = outcome.scores()["chance_threshold"]
-    uses_slow = min(low for low, _ in config.filterbank.bands) < _SLOW[1]
+    luck = outcome.scores().chance_threshold
+    unfiltered = any(getattr(voter, "bands", None) == "none" for voter in config.voters.values())
+    uses_slow = unfiltered or min(low for low, _ in config.filterbank.bands) < _SLOW[1]
     as_good = accuracy > luck and wilson_interval(accuracy, count)[1] >= outcome.hits.mean()
     if uses_slow and as_good:
         warn(

@@ -1,9 +1,10 @@
 """Running folds here, in parallel, or on a Dask cluster, with each result saved as it comes."""
 
+import itertools
 import warnings
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
-from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -12,41 +13,56 @@ import numpy as np
 import torch
 from threadpoolctl import threadpool_limits
 
+from eegdl import usercode
+from eegdl.config.schema import Config
+from eegdl.config.trust import all_code
+from eegdl.config.voters import BUILT_IN
 from eegdl.data.trials import Trials
-from eegdl.decoder.config import Config
-from eegdl.decoder.fitting import fit_model
+from eegdl.decoder.fitting import Fit, fit_models
 from eegdl.decoder.model import Model
 from eegdl.errors import EegdlError, EegdlWarning, require, warn
 from eegdl.evaluation.outcome import Outcome, widen
 from eegdl.evaluation.splits import Split, clean_pool
 from eegdl.files import atomic
+from eegdl.training.devices import each_device
 
-Result = tuple[Path, np.ndarray, list[str]]
+Result = tuple[list[tuple[Path, np.ndarray]], list[str]]  # each fold's probabilities, and the warnings
+_MOST_FOLDS, _MOST_BYTES = 20, 512 << 20  # that one job holds, and that a kill loses; the bytes are of raw trials
 
 
 @dataclass(frozen=True)
 class _Job:
-    path: Path
-    config: Config
-    train: Trials
-    test: Trials
-    pool: Trials | None
+    """Folds of one model. objects: those that its config names."""
+
+    paths: list[Path]
+    fits: list[Fit]
+    tests: list[Trials]
+    objects: dict[str, Any]
+    threads: int
 
 
 def held_out_probabilities(model: Model, test: Trials) -> np.ndarray:
-    return widen(model.predict_proba(test), model.card.signal.classes, test.classes)
+    return widen(model.predict_proba(test), model.info.signal.classes, test.classes)
+
+
+@contextmanager
+def _threads(count: int) -> Iterator[None]:
+    before = torch.get_num_threads()
+    torch.set_num_threads(count)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
 
 
 def _run(job: _Job) -> Result:
-    before = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
-        with warnings.catch_warnings(record=True) as caught, threadpool_limits(1):
-            warnings.simplefilter("always", EegdlWarning)
-            probabilities = held_out_probabilities(fit_model(job.config, job.train, pool=job.pool), job.test)
-    finally:
-        torch.set_num_threads(before)
-    return job.path, probabilities, [str(w.message) for w in caught if w.category is EegdlWarning]
+    usercode.adopt(job.objects)
+    with warnings.catch_warnings(record=True) as caught, threadpool_limits(1, "blas"), _threads(job.threads):
+        warnings.simplefilter("always", EegdlWarning)
+        results = map(held_out_probabilities, fit_models(job.fits), job.tests)
+        return list(zip(job.paths, results, strict=True)), [
+            str(w.message) for w in caught if w.category is EegdlWarning
+        ]
 
 
 def _on_cluster(jobs: Iterator[_Job], address: str) -> Iterator[Result]:
@@ -68,7 +84,7 @@ def _on_cluster(jobs: Iterator[_Job], address: str) -> Iterator[Result]:
         running = distributed.as_completed()
 
         def top_up() -> None:
-            for job in islice(jobs, max(0, 2 * max(1, len(client.nthreads())) - running.count())):
+            for job in itertools.islice(jobs, max(0, 2 * max(1, len(client.nthreads())) - running.count())):
                 running.add(client.submit(_run, job, pure=False))
 
         top_up()
@@ -99,26 +115,37 @@ def run_folds(
 ) -> list[Outcome]:
     """Every model meets the same splits. Folds whose result is already in `folder` are not run again.
 
-    A fold runs on one thread wherever it runs, so that its result depends on neither `jobs` nor `cluster`.
+    A network's folds are dealt to the workers, each of which trains its share at once. A fold's result depends on
+    `jobs`, `cluster` and the devices only through rounding.
     """
     paths = [[folder / f"model{m}-fold{k}.npy" for k in range(len(splits))] for m in range(len(configs))]
-    todo = [(m, k) for m, row in enumerate(paths) for k, path in enumerate(row) if not path.exists()]
+    todo = [[k for k, path in enumerate(row) if not path.exists()] for row in paths]
+    total, left, lanes = len(configs) * len(splits), sum(map(len, todo)), configs[0].training.devices
+    workers = max(1, min(max(lanes, min(jobs, joblib.cpu_count())), left))
+    each = max(trials.data[:1].nbytes * len(split.train) for split in splits) + (pool.data.nbytes if pool else 0)
 
     def pending() -> Iterator[_Job]:
-        for m, k in todo:
-            train, test = trials[splits[k].train], trials[splits[k].test]
-            yield _Job(paths[m][k], configs[m], train, test, clean_pool(pool, train, test))
+        turns = itertools.count()
+        for config, row, folds in zip(configs, paths, todo, strict=True):
+            stacks = config.networks and not cluster and all(n.module in BUILT_IN for n in config.networks.values())
+            size = max(1, min(-(-len(folds) // workers), _MOST_BYTES // each, _MOST_FOLDS) if stacks else 1)
+            devices = each_device(config.training)
+            for some in (folds[start : start + size] for start in range(0, len(folds), size)):
+                own = config.model_copy(update={"training": devices[next(turns) % len(devices)]})
+                sides = [(trials[splits[k].train], trials[splits[k].test]) for k in some]
+                fits = [Fit(own, train, clean_pool(pool, train, test)) for train, test in sides]
+                threads = torch.get_num_threads() if workers == 1 and len(some) > 1 else 1
+                objects = usercode.given_objects(all_code(config))
+                yield _Job([row[k] for k in some], fits, [test for _, test in sides], objects, threads)
 
-    total = len(configs) * len(splits)
-    on_fold(total - len(todo), total)
-    workers = max(1, min(jobs, joblib.cpu_count(), len(todo)))
-    for done, (path, probabilities, messages) in enumerate(
-        _execute(pending(), workers, cluster), total - len(todo) + 1
-    ):
-        with atomic(path) as draft:
-            np.save(draft, probabilities)
+    on_fold(total - left, total)
+    for finished, messages in _execute(pending(), workers, cluster):
+        for path, probabilities in finished:
+            with atomic(path) as draft:
+                np.save(draft, probabilities)
         for message in messages:
             warn(message)
-        on_fold(done, total)
+        left -= len(finished)
+        on_fold(total - left, total)
     results = [np.concatenate([np.load(path, allow_pickle=False) for path in row]) for row in paths]
     return [Outcome(c.model, c.align.mode, trials, splits, result) for c, result in zip(configs, results, strict=True)]

@@ -1,5 +1,6 @@
 """Scores, and how far to trust them."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,29 @@ from scipy import stats
 from eegdl.evaluation.chance import balanced_chance_level, chance_level, is_lopsided
 
 _Z = 1.959964
+
+
+@dataclass(frozen=True)
+class Scores:
+    """docs/scores.md explains each."""
+
+    accuracy: float
+    balanced_accuracy: float | None
+    kappa: float
+    kappa_se: float
+    sensitivity: float | None
+    specificity: float | None
+    roc_auc: float | None
+    n_independent: int
+    interval: list[float]
+    chance: float
+    chance_threshold: float
+    lopsided: bool
+    balanced_chance: float
+    balanced_chance_threshold: float
+    classes: list[str]
+    confusion: list[list[int]]
+    per_class: dict[str, dict[str, Any]]
 
 
 def wilson_interval(accuracy: float, n: float) -> list[float]:
@@ -47,7 +71,7 @@ def score(
     independent: int,
     offered: np.ndarray | None = None,
     people: np.ndarray | None = None,
-) -> dict[str, Any]:
+) -> Scores:
     """`independent` counts the separate trials or blocks: repeats and windows of one block narrow no interval.
 
     offered: (trials, classes), those that each trial's model could choose. people: a number for each person whom
@@ -76,25 +100,25 @@ def score(
     chance, threshold = chance_level(counts, independent)
     balanced_chance, balanced_threshold = balanced_chance_level(counts, independent)
     value, error = kappa(tables, independent)
-    return {
-        "accuracy": accuracy,
-        "balanced_accuracy": mean("sensitivity"),
-        "kappa": value,
-        "kappa_se": error,
-        "sensitivity": mean("sensitivity"),
-        "specificity": mean("specificity"),
-        "roc_auc": mean("roc_auc"),
-        "n_independent": independent,
-        "interval": wilson_interval(accuracy, independent),
-        "chance": chance,
-        "chance_threshold": threshold,
-        "lopsided": is_lopsided(counts, offered[firsts]),
-        "balanced_chance": balanced_chance,
-        "balanced_chance_threshold": balanced_threshold,
-        "classes": list(classes),
-        "confusion": confusion.tolist(),
-        "per_class": per_class,
-    }
+    return Scores(
+        accuracy=accuracy,
+        balanced_accuracy=mean("sensitivity"),
+        kappa=value,
+        kappa_se=error,
+        sensitivity=mean("sensitivity"),
+        specificity=mean("specificity"),
+        roc_auc=mean("roc_auc"),
+        n_independent=independent,
+        interval=wilson_interval(accuracy, independent),
+        chance=chance,
+        chance_threshold=threshold,
+        lopsided=is_lopsided(counts, offered[firsts]),
+        balanced_chance=balanced_chance,
+        balanced_chance_threshold=balanced_threshold,
+        classes=list(classes),
+        confusion=confusion.tolist(),
+        per_class=per_class,
+    )
 
 
 def paired_test(first: np.ndarray, second: np.ndarray, units: np.ndarray, unit: str) -> dict[str, Any]:

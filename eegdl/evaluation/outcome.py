@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from eegdl.data.trials import Trials
-from eegdl.evaluation.metrics import paired_test, score
+from eegdl.evaluation.metrics import Scores, paired_test, score
+from eegdl.evaluation.results import Evaluation
 from eegdl.evaluation.splits import Split
 
 _SUBJECTS_FOR_TEST = 6  # with fewer, no sign-flip test over subjects can reach 0.05
@@ -45,32 +46,32 @@ class Outcome:
             people.append(np.where(np.isin(subjects[split.test], subjects[split.train]), subjects[split.test], -1))
         return np.concatenate(offered), np.concatenate(people)
 
-    def scores(self, mask: np.ndarray | slice = np.s_[:]) -> dict[str, Any]:
+    def scores(self, mask: np.ndarray | slice = np.s_[:]) -> Scores:
         index, (offered, people) = self.index[mask], self._choices
         blocks = len(np.unique(self.trials.origin[index].blocks()))
         targets = self.trials.targets[index]
         return score(targets, self.probabilities[mask], self.trials.classes, blocks, offered[mask], people[mask])
 
-    def metrics(self, protocol: str, tested_on: str) -> dict[str, Any]:
+    def evaluation(self, protocol: str, tested_on: str) -> Evaluation:
         origin, hits = self.trials.origin[self.index], self.hits
 
         def part(mask: np.ndarray) -> dict[str, Any]:
             full = self.scores(mask)
             kept = ("accuracy", "balanced_accuracy", "kappa", "interval", "chance", "chance_threshold")
-            return {"n_trials": len(np.unique(self.index[mask])), **{key: full[key] for key in kept}}
+            return {"n_trials": len(np.unique(self.index[mask])), **{key: getattr(full, key) for key in kept}}
 
         fold = np.repeat(np.arange(len(self.splits)), [len(split.test) for split in self.splits])
-        return {
-            **self.scores(),
-            "n_trials": len(np.unique(self.index)),
-            "n_correct": int(hits.sum()),
-            "protocol": protocol,
-            "tested_on": tested_on,
-            "model": self.model,
-            "align": self.align,
-            "per_fold": [{"fold": split.name, **part(fold == k)} for k, split in enumerate(self.splits)],
-            "per_subject": {str(name): part(origin.subject == name) for name in dict.fromkeys(origin.subject.tolist())},
-        }
+        return Evaluation(
+            self.scores(),
+            n_trials=len(np.unique(self.index)),
+            n_correct=int(hits.sum()),
+            protocol=protocol,
+            tested_on=tested_on,
+            model=self.model,
+            align=self.align,
+            per_fold=[{"fold": split.name, **part(fold == k)} for k, split in enumerate(self.splits)],
+            per_subject={str(name): part(origin.subject == name) for name in dict.fromkeys(origin.subject.tolist())},
+        )
 
 
 def widen(probabilities: np.ndarray, known: tuple[str, ...], classes: tuple[str, ...]) -> np.ndarray:

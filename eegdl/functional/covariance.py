@@ -21,6 +21,16 @@ def covariance(x: Tensor) -> Tensor:
     return x @ x.mT / x.shape[-1]
 
 
+def precise(x: Tensor) -> Tensor:
+    """In float64, for a small decomposition. Apple's GPUs have none, and others may not: theirs go to the host."""
+    return (x if x.device.type in ("cpu", "cuda") else x.cpu()).double()
+
+
+def as_in(x: Tensor, like: Tensor) -> Tensor:
+    """The way back from `precise`."""
+    return x.to(like.dtype).to(like.device)
+
+
 def identity_like(matrices: Tensor) -> Tensor:
     return torch.eye(matrices.shape[-1], device=matrices.device, dtype=matrices.dtype)
 
@@ -40,9 +50,7 @@ class _Eigh(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, matrices: Tensor) -> tuple[Tensor, Tensor]:
-        # Apple GPUs have neither eigh nor float64.
-        home = matrices.cpu() if matrices.device.type == "mps" else matrices
-        values, vectors = (part.to(matrices.dtype).to(matrices.device) for part in torch.linalg.eigh(home.double()))
+        values, vectors = (as_in(part, matrices) for part in torch.linalg.eigh(precise(matrices)))
         ctx.save_for_backward(values, vectors)
         return values, vectors
 
@@ -97,7 +105,7 @@ def log_shrunk(matrices: Tensor, gamma: float) -> Tensor:
     """
     size, eye = matrices.shape[-1], identity_like(matrices)
     least, trace = min(gamma / size, 0.5), size * mean_variance(matrices) + TINY
-    series = torch.tensor(_log_series(least), dtype=matrices.dtype, device=matrices.device)
+    series = torch.tensor(_log_series(least), dtype=matrices.dtype).to(matrices.device)
     scaled = (matrices * ((1 - gamma) / trace) + gamma / size * eye).reshape(-1, size, size)
     x = (2 * scaled - (1 + least) * eye) / (1 - least)
     terms, twice = [eye.expand_as(x), x], 2 * x

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from eegdl.functional.covariance import TINY, eigh, mean_variance, shrink
+from eegdl.functional.covariance import TINY, as_in, eigh, identity_like, mean_variance, precise, shrink
 from eegdl.functional.information import mutual_information
 
 _LEAST_GAMMA = 1e-6  # keeps a covariance of deficient rank invertible in float32
@@ -38,10 +38,9 @@ def csp(first: Tensor, second: Tensor, n_filters: int) -> Tensor:
     """
     total = shrink((first + second) / 2, _LEAST_GAMMA)
     size = total.shape[-1]
-    home = total.cpu() if total.device.type == "mps" else total
-    eye = torch.eye(size, device=home.device, dtype=torch.float64)
-    lower = torch.linalg.cholesky_ex(home.double() + TINY * eye).L
-    whitener = torch.linalg.solve_triangular(lower, eye, upper=False).to(total.dtype).to(total.device)
+    home = precise(total)
+    lower = torch.linalg.cholesky_ex(home + TINY * identity_like(home)).L
+    whitener = as_in(torch.linalg.solve_triangular(lower, identity_like(home), upper=False), total)
     _, vectors = eigh(whitener @ (first - second) @ whitener.mT)
     ends = [i // 2 if i % 2 else size - 1 - i // 2 for i in range(min(n_filters, size))]
     filters = torch.stack([vectors[..., i] for i in ends], -2) @ whitener
@@ -83,7 +82,7 @@ def select_csp(
 
     Returns filters (bands, problems * filters, channels) and information (betas, gammas, bands, problems).
     """
-    grid = covariances.new_tensor([(beta, gamma) for beta in betas for gamma in gammas])
+    grid = as_in(torch.tensor([(beta, gamma) for beta in betas for gamma in gammas], dtype=torch.float64), covariances)
     filters = regularised_csp(class_sums(covariances, targets, n_classes), pool, grid[:, 0], grid[:, 1], n_filters)
     pairs, bands, problems, count, channels = filters.shape
     with torch.no_grad():

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from eegdl.functional.covariance import TINY, identity_like
+from eegdl.functional.covariance import TINY, as_in, identity_like, precise
 
 _PENALTIES = (0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 30.0)  # relative to a trial's squared length
 
@@ -20,6 +20,11 @@ class Ridge(NamedTuple):
     error: float
 
 
+def _product(x: Tensor, exact: Tensor) -> Tensor:
+    """Where `x` is: in float64 if `exact` could stay there."""
+    return x.double() @ exact if exact.device == x.device else x @ as_in(exact, x)
+
+
 def fit_ridge(features: Tensor, goals: Tensor, together: Sequence[Tensor] = ()) -> Ridge:
     """Fit (trials, features) to (trials, classes). One decomposition, on the smaller side, serves all penalties.
 
@@ -27,12 +32,12 @@ def fit_ridge(features: Tensor, goals: Tensor, together: Sequence[Tensor] = ()) 
     """
     n = len(features)
     centre, offset = features.mean(0), goals.mean(0)
-    x, y = features - centre, (goals - offset).double()
+    x, y = features - centre, precise(goals - offset)
     if n <= x.shape[1]:
-        values, basis = torch.linalg.eigh((x @ x.mT).double())
+        values, basis = torch.linalg.eigh(precise(x @ x.mT))
     else:
-        values, directions = torch.linalg.eigh((x.mT @ x).double())
-        basis = x.double() @ directions / values.clamp_min(TINY).sqrt()
+        values, directions = torch.linalg.eigh(precise(x.mT @ x))
+        basis = precise(_product(x, directions)) / values.clamp_min(TINY).sqrt()
     values = values * (values > 1e-6 * values[-1])
     penalties = (values.sum() / n + TINY) * values.new_tensor(_PENALTIES)[:, None]
     kept = values / (values + penalties)
@@ -43,12 +48,12 @@ def fit_ridge(features: Tensor, goals: Tensor, together: Sequence[Tensor] = ()) 
         missed[:, block] = torch.linalg.solve((1 + TINY) * identity_like(hat) - hat, residuals[:, block])
     errors = missed.square().mean((1, 2))
     best = int(errors.argmin())
-    weight = (x.mT.double() @ (residuals[best] / penalties[best])).to(x.dtype)
-    return Ridge(weight, offset - centre @ weight, goals - missed[best].to(x.dtype), float(errors[best]))
+    weight = _product(x.mT, residuals[best] / penalties[best]).to(x.dtype)
+    return Ridge(weight, offset - centre @ weight, goals - as_in(missed[best], x), float(errors[best]))
 
 
 def fit_temperature(scores: Tensor, targets: Tensor) -> Tensor:
     """The factor that turns held-out scores into the best-calibrated logits."""
-    factors = torch.logspace(0, 1.2, 25)
+    factors = torch.logspace(0, 1.2, 25).to(scores.device)
     logs = (factors[:, None, None] * scores).log_softmax(-1)
-    return factors[logs[:, torch.arange(len(targets)), targets].mean(1).argmax()]
+    return factors[logs[:, torch.arange(len(targets)), targets].mean(1).argmax(0, keepdim=True)][0]

@@ -45,7 +45,7 @@ class TangentSpace(nn.Module):
 
     def fit(self, x: Tensor) -> None:
         """Put the tangent point at the mean covariance of `x`."""
-        total = torch.stack([self._covariances(part).sum(0) for part in x.split(64)]).sum(0)
+        total = torch.stack([self._covariances(part.to(self.whitener.device)).sum(0) for part in x.split(64)]).sum(0)
         self.whitener.copy_(inverse_sqrt(shrink(total.mean(1, keepdim=True) / len(x), 0.02)))
 
     def forward(self, x: Tensor) -> Tensor:

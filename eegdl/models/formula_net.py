@@ -15,6 +15,8 @@ class FormulaNet(nn.Module):
     Maps (trials, voters, rows, samples) to logits (trials, voters, classes).
     """
 
+    grouped = True
+
     def __init__(
         self,
         n_rows: int,

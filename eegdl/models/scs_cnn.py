@@ -44,6 +44,8 @@ class SCSCNN(nn.Module):
     as one grouped network. `width=32, blocks=4` is the paper's size.
     """
 
+    grouped = True
+
     def __init__(
         self,
         n_rows: int,
@@ -62,7 +64,7 @@ class SCSCNN(nn.Module):
         if n_samples < stride:
             raise EegdlError(
                 f"An SCS-CNN of {blocks} blocks pools by {stride}, deeper than the trial's {n_samples} samples. "
-                "Lower network.blocks or use a longer window."
+                "Lower its option `blocks`, or use a longer window."
             )
         self.stem, self.stem_norm = _conv(1, width, _STEM[0], voters), nn.BatchNorm2d(voters * width)
         self.blocks, steps = nn.Sequential(), (n_samples + 1) // _STEM[1]

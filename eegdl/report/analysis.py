@@ -8,9 +8,9 @@ import torch
 
 from eegdl.data.checks import amplitudes, flat_channels
 from eegdl.data.trials import Trials
-from eegdl.decoder.alignment import mean_covariance, whitener
 from eegdl.decoder.model import Model
 from eegdl.functional.csp import select_csp
+from eegdl.online.alignment import mean_covariance, on_host, whitener
 
 _MOST_TRIALS = 300
 _FREQUENCIES = np.arange(6, 33, 2.0)
@@ -27,13 +27,13 @@ def spatial_patterns(model: Model, trials: Trials) -> dict[str, Any]:
 
     A filter's weights also serve to cancel noise; its pattern, the covariance times the filter, shows the source.
     """
-    trials, spans = model.card.signal.shape(_some(trials)), model.config.filterbank.spans
+    trials, spans = model.info.signal.shape(_some(trials)), model.config.filterbank.spans
     band = next((i for i, (low, _) in enumerate(spans) if low >= 7), 0)
     covariances = np.concatenate(
-        [model.covariances(trials.data[i : i + 16])[:, band] for i in range(0, len(trials), 16)]
+        [on_host(model.covariances(model.filter(trials.data[i : i + 16])))[:, band] for i in range(0, len(trials), 16)]
     )
     mean = mean_covariance(covariances, 0.01)
-    white = whitener(mean)[model.pipeline.front.rows.numpy()]
+    white = whitener(mean)[model.ensemble.preprocessor.rows.cpu().numpy()]
     aligned, patterns = torch.tensor(white @ covariances @ white.T)[:, None], {}
     for name in dict.fromkeys(label for label in trials.classes if label in trials.labels):
         filters, _ = select_csp(aligned, torch.tensor(trials.labels == name).long(), 2, gammas=(0.1,), n_filters=1)

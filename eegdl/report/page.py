@@ -64,7 +64,7 @@ def _plots(metrics: dict[str, Any], findings: dict[str, Any]) -> Iterator[_Plot]
     )
     yield (
         "Learning curves",
-        "On augmented training batches; no score of the model.",
+        "On augmented training batches, and on any validation trials; no score of the model.",
         score_plots.plot_learning,
         findings.get("history"),
     )

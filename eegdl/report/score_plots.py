@@ -48,10 +48,14 @@ def plot_timing(timing: dict[str, Any]) -> Figure:
 def plot_learning(history: list[dict[str, float]]) -> Figure:
     figure, ((left, right),) = new_figure(4.8, 3.2, 1, 2)
     epochs = [row["epoch"] for row in history]
-    left.plot(epochs, [row["loss"] for row in history], ".-", color=ACCENT)
+    left.plot(epochs, [row["loss"] for row in history], ".-", color=ACCENT, label="training")
     right.plot(epochs, [100 * row["accuracy"] for row in history], ".-", color=ACCENT)
-    left.set(xlabel="Epoch", ylabel="Training loss")
-    right.set(xlabel="Epoch", ylabel="Training accuracy (%)")
+    if "val_loss" in history[0]:
+        left.plot(epochs, [row["val_loss"] for row in history], ".-", color=CLASS_COLOURS[1], label="validation")
+        right.plot(epochs, [100 * row["val_accuracy"] for row in history], ".-", color=CLASS_COLOURS[1])
+        left.legend(frameon=False, fontsize=8)
+    left.set(xlabel="Epoch", ylabel="Loss")
+    right.set(xlabel="Epoch", ylabel="Accuracy (%)")
     return figure
 
 

@@ -7,21 +7,36 @@ from typing import Any
 
 import numpy as np
 
+from eegdl.config.schema import Config
 from eegdl.data.options import ReadOptions
 from eegdl.data.reading import read, read_recordings, require_classes
 from eegdl.data.recording import Recording
 from eegdl.data.seen import UNVOUCHED
+from eegdl.data.signal import Signal
 from eegdl.data.simulate import simulate
 from eegdl.data.trials import Trials, concatenate
-from eegdl.decoder.config import Config
+from eegdl.decoder.fitting import view
 from eegdl.decoder.model import Model
 from eegdl.decoder.model_file import load_model
-from eegdl.decoder.signal import Signal
 from eegdl.errors import EegdlError, listing, warn
 from eegdl.evaluation.splits import Split, clean_pool, holdout, refuse_shared
 
 Tell = Callable[[str], None]
 _REST_SECONDS = 2.0
+
+
+def silent(text: str) -> None:
+    pass
+
+
+@dataclass(frozen=True)
+class Given:
+    """What stands in for the files that a config names. trust: import the code that its `--init` model names."""
+
+    files: Trials | None = None
+    test: Trials | None = None
+    pool: Trials | None = None
+    trust: bool = False
 
 
 @dataclass(frozen=True)
@@ -37,7 +52,7 @@ class RunData:
 
 
 @dataclass(frozen=True)
-class Exam:
+class HoldOut:
     """A test of one model: `everything` holds both sides of `split`."""
 
     everything: Trials
@@ -61,10 +76,10 @@ def _labelled(trials: Trials, what: str) -> Trials:
     return trials[known]
 
 
-def _like(trials: Trials, data: list[str], reading: dict[str, Any], what: str) -> Trials:
+def _like(trials: Trials, data: Trials | list[str], reading: dict[str, Any], what: str) -> Trials:
     """Read more files as `trials` were read, and keep the same classes."""
     reading = {**reading, "window": trials.window, "channels": trials.channels}
-    other = _labelled(read(data, **reading), what)
+    other = _labelled(data if isinstance(data, Trials) else read(data, **reading), what)
     spelling = {name.casefold(): name for name in trials.classes}
     labels = np.array([spelling.get(label.casefold(), "") for label in other.labels.tolist()])
     if foreign := sorted(set(other.labels[labels == ""].tolist())):
@@ -89,7 +104,7 @@ def _simulated(config: Config) -> Trials:
 
 
 def _unknown_test(test: Trials, init: Model) -> Trials:
-    known = init.card.seen.knows(test)
+    known = init.info.seen.knows(test)
     found = f"The --init model was trained on {known.sum()} of the {len(test)} test trials"
     if known.all():
         raise EegdlError(f"{found}, so the score would be inflated. Test on a recording that it has not seen.")
@@ -98,15 +113,21 @@ def _unknown_test(test: Trials, init: Model) -> Trials:
     return test[~known]
 
 
-def load_data(config: Config, tell: Tell) -> RunData:
-    data = config.data
+def load_data(config: Config, tell: Tell, given: Given | None = None) -> RunData:
+    data, given = config.data, given or Given()
     reading: dict[str, Any] = {**data.reading(), "baseline": _REST_SECONDS}
-    init = load_model(Path(data.init)) if data.init else None
+    init = load_model(Path(data.init), given.trust) if data.init else None
     if init is not None:
-        signal = init.card.signal
-        inherited = {"events": init.card.events, "window": signal.window, "channels": signal.channels}
+        signal = init.info.signal
+        inherited = {"events": init.info.events, "window": signal.window, "channels": signal.channels}
         reading |= {key: value for key, value in inherited.items() if reading[key] is None}
-    trials, recordings = read_recordings(data.files, ReadOptions(**reading)) if data.files else (_simulated(config), [])
+    recordings: Sequence[Recording] = ()
+    if given.files is not None:
+        trials = view(given.files, config)
+    elif data.files:
+        trials, recordings = read_recordings(data.files, ReadOptions(**reading))
+    else:
+        trials = _simulated(config)
     trials = _labelled(trials, "training")
     require_classes(trials, data.events, data.classes)
     for note in trials.notes:
@@ -115,22 +136,22 @@ def load_data(config: Config, tell: Tell) -> RunData:
     if reading["labels"] and not Path(reading["labels"]).is_dir():
         reading["labels"] = None  # one label file belongs to one recording
     test = pool = None
-    if data.test:
-        test = _like(trials, data.test, reading | {"baseline": 0}, "test")
+    if given.test or data.test:
+        test = _like(trials, given.test or data.test, reading | {"baseline": 0}, "test")
         refuse_shared(trials, test)
         test = test if init is None else _unknown_test(test, init)
         tell(f"Test: {test.describe()}")
-    if data.pool:
+    if given.pool or data.pool:
         rest = _REST_SECONDS if config.csp.quality is not None else 0
-        pool = _like(trials, data.pool, reading | {"baseline": rest, "cache": True}, "pool")
+        pool = _like(trials, given.pool or data.pool, reading | {"baseline": rest, "cache": True}, "pool")
         tell(f"Pool: {pool.describe()}")
     return RunData(trials, test, pool, init, recordings)
 
 
-def _hold_out(data: RunData, seed: int) -> Exam | None:
+def _hold_out(data: RunData, seed: int) -> HoldOut | None:
     """Trials that the model to start from has seen are never tested; they stay on the training side."""
     trials = data.trials
-    known = data.init.card.seen.knows(trials) if data.init else np.zeros(len(trials), bool)
+    known = data.init.info.seen.knows(trials) if data.init else np.zeros(len(trials), bool)
     fresh, found = (
         np.flatnonzero(~known),
         f"The --init model was trained on {known.sum()} of these {len(trials)} trials",
@@ -144,19 +165,19 @@ def _hold_out(data: RunData, seed: int) -> Exam | None:
         return None
     split, protocol = held
     train = np.union1d(fresh[split.train], np.flatnonzero(known))
-    return Exam(trials, Split(split.name, train, fresh[split.test]), protocol)
+    return HoldOut(trials, Split(split.name, train, fresh[split.test]), protocol)
 
 
-def choose_test(data: RunData, seed: int) -> Exam | None:
+def choose_test(data: RunData, seed: int) -> HoldOut | None:
     """The test files if there are any; otherwise a part of the data, if it has enough."""
-    if data.init and not data.init.card.seen.complete:
+    if data.init and not data.init.info.seen.complete:
         warn(f"The --init model {UNVOUCHED}.")
     if data.test is None:
         return _hold_out(data, seed)
     everything = concatenate([data.trials, Signal.of(data.trials).conform(data.test)])
     index = np.arange(len(everything))
     name = listing(dict.fromkeys(Path(file).name for file in data.test.origin.file.tolist()), 3)
-    return Exam(everything, Split(name, index[: len(data.trials)], index[len(data.trials) :]), "test")
+    return HoldOut(everything, Split(name, index[: len(data.trials)], index[len(data.trials) :]), "test")
 
 
 def pool_for(data: RunData, test: Trials | None) -> Trials | None:

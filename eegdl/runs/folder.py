@@ -3,20 +3,21 @@
 import itertools
 import json
 import os
+import re
 import shutil
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from eegdl import limits
-from eegdl.decoder.catalog import differences
-from eegdl.decoder.config import Config
-from eegdl.decoder.yaml_text import dump_yaml, read_yaml
+from eegdl.config.catalog import differences, validate
+from eegdl.config.schema import Config
+from eegdl.config.yaml_text import dump_yaml, read_yaml
 from eegdl.errors import EegdlError, listing
 from eegdl.files import read_text, write_text
 from eegdl.training.devices import is_main_process
 
-RUN_FORMAT = 1
+RUN_FORMAT = 2
 _OURS = (
     "run.json", "config.yaml", "best.yaml", "metrics.json", "findings.json", "predictions.csv", "report.html",
     "model.eegdl", "study.journal", "checkpoints", "logs", "folds", "models",
@@ -37,11 +38,20 @@ def _portable(config: Config) -> dict[str, Any]:
             source if source.lower().startswith(("moabb:", "physionet:")) else str(Path(source).expanduser().absolute())
         )
 
-    content = config.model_dump(mode="json")
+    content = json.loads(re.sub(r'(:[\w.<>]+)#[0-9a-f]+"', r'\1"', config.model_dump_json()))  # objects, by their class
+    for voter in (voter for voter in content["voters"].values() if voter.get("start_from")):
+        voter["start_from"] = whole(voter["start_from"])
     for key in _PATHS:
         value = content["data"][key]
         content["data"][key] = [whole(item) for item in value] if isinstance(value, list) else value and whole(value)
     return content
+
+
+def _comparable(config: Config) -> dict[str, Any]:
+    """Without what may change when a run goes on. The trials are compared by their content."""
+    free = {"data": {"files", "test", "pool"}, "training": {"device"}, "description": True, "evaluation": {"rivals"}}
+    rivals = {rival["model"]: _comparable(validate(rival)) for rival in config.evaluation.rivals}
+    return config.model_dump(mode="json", exclude=free) | {"rivals": rivals}  # type: ignore[arg-type]
 
 
 def write_config(path: Path, config: Config) -> None:
@@ -58,6 +68,7 @@ class RunFolder:
     command: str
     resume: bool = False
     overwrite: bool = False
+    kept: bool = True  # False for a scratch folder, which gets no model and no report
     numbered: bool = False  # no folder was named, so `begin` takes the next number that is free by then
 
     @classmethod
@@ -122,8 +133,9 @@ class RunFolder:
             for item in (self.path / name for name in _OURS):
                 shutil.rmtree(item) if item.is_dir() else item.unlink(missing_ok=True)
         elif stamp and self.command != "tune" and (self.path / "config.yaml").exists():
-            changed = differences(read_yaml(self.path / "config.yaml"), _portable(config))
-            changed = [key for key in changed if key not in ("training.device", "data.files", "data.test", "data.pool")]
+            changed = differences(
+                *(_comparable(validate(tree)) for tree in (read_yaml(self.path / "config.yaml"), _portable(config)))
+            )
             if changed or stamp["data"] != fingerprint:
                 what = f"other settings ({listing(changed)})" if changed else "other trials"
                 raise EegdlError(

@@ -1,18 +1,25 @@
 """`eegdl tune`: search on the training trials, then score on trials that the search never saw."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import joblib
 from optuna.trial import FrozenTrial
 
-from eegdl.decoder.config import Config
+from eegdl import usercode
+from eegdl.config.schema import Config
+from eegdl.config.training import Training
+from eegdl.config.trust import all_code
 from eegdl.decoder.fitting import check_model
 from eegdl.errors import EegdlError, recorded_warnings
-from eegdl.runs.data import Tell, choose_test, load_data, pool_for
+from eegdl.evaluation.results import Evaluation
+from eegdl.runs.data import Given, Tell, choose_test, load_data, pool_for, silent
 from eegdl.runs.folder import RunFolder, write_config
 from eegdl.runs.results import finish
-from eegdl.runs.train import score_and_fit, sit_exam
+from eegdl.runs.train import fit_and_test, score_and_fit
+from eegdl.training.devices import each_device
 from eegdl.training.workspace import Workspace
 from eegdl.tuning.search import Search, check_sampler, summary
 from eegdl.tuning.space import Space
@@ -21,13 +28,13 @@ from eegdl.tuning.storage import storage_errors
 
 @dataclass(frozen=True)
 class Plan:
-    trials: int
-    sampler: str
-    space: Path | None
-    storage: str | None
-    study: str
-    timeout: float | None
-    folds: int
+    trials: int = 50
+    sampler: str = "tpe"
+    space: Path | Mapping[str, Any] | None = None
+    storage: str | None = None
+    study: str = "eegdl"
+    timeout: float | None = None
+    folds: int = 3
 
 
 def _line(trial: FrozenTrial) -> str:
@@ -37,30 +44,44 @@ def _line(trial: FrozenTrial) -> str:
     return f"Trial {trial.number}: {'pruned' if state == 'pruned' else 'failed. ' + trial.user_attrs['error']}"
 
 
-def tune(config: Config, plan: Plan, folder: RunFolder, tell: Tell) -> dict[str, Any]:
+def _work(search: Search, plan: Plan, folder: Path, device: Training, tell: Tell, objects: dict[str, Any]) -> None:
+    """One worker of a study, on one device."""
+    usercode.adopt(objects)
+    with storage_errors(plan.storage):
+        study = search.open(folder, plan.storage, plan.study, plan.sampler)
+        search.run(study, plan.trials, plan.timeout, lambda trial: tell(_line(trial)), device.device)
+
+
+def run_tuning(
+    config: Config, plan: Plan, folder: RunFolder, tell: Tell = silent, given: Given | None = None
+) -> Evaluation:
+    """With several devices, each runs trials of the one study. The final fit takes the first, and starts anew."""
     check_sampler(plan.sampler)
     if config.data.init:
         raise EegdlError("tune starts from no model: data.init is for train.")
+    devices, folder.resume = each_device(config.training), False
+    config = config.model_copy(update={"training": config.training.model_copy(update={"devices": 1})})
     with recorded_warnings() as warnings:
-        data = load_data(config, tell)
-        check_model(config, data.trials)
-        if (exam := choose_test(data, config.seed)) is None:
+        data = load_data(config, tell, given)
+        check_model(config, data.trials, with_pool=data.pool is not None)
+        if (held := choose_test(data, config.seed)) is None:
             raise EegdlError("There are too few separate trials to tune on. Record more.")
-        search = Search(Space.load(plan.space, config, exam.train), exam.train, pool_for(data, exam.test), plan.folds)
+        pool = pool_for(data, held.test)
+        search = Search(Space.load(plan.space, config, held.train, pool is not None), held.train, pool, plan.folds)
         folder.begin(config, data.fingerprint())
         with storage_errors(plan.storage):
             study = search.open(folder.path, plan.storage, plan.study, plan.sampler)
-            tell(f"Searching on {len(exam.split.train)} trials with {plan.sampler}; {exam.split.name} stays unseen.")
-            search.run(study, plan.trials, plan.timeout, lambda trial: tell(_line(trial)))
+        tell(f"Searching on {len(held.split.train)} trials with {plan.sampler}; {held.split.name} stays unseen.")
+        objects = usercode.given_objects(all_code(config))
+        joblib.Parallel(len(devices))(
+            joblib.delayed(_work)(search, plan, folder.path, d, tell, objects) for d in devices
+        )
+        with storage_errors(plan.storage):
             best, history = search.best(study), summary(study)
         write_config(folder.path / "best.yaml", best)
-        model, metrics = score_and_fit(best, data, exam, folder, tell)
-        untuned = metrics if best == config else sit_exam(config, data, exam, Workspace())[1].metrics(exam.protocol, "")
-        kept = {key: untuned[key] for key in ("accuracy", "balanced_accuracy", "kappa", "interval")}
+        result = score_and_fit(best, data, held, folder, tell)
+        untuned = result if best == config else fit_and_test(config, data, held, Workspace())[1].evaluation("", "")
+        kept = {key: untuned.to_json()[key] for key in ("accuracy", "balanced_accuracy", "kappa", "interval")}
         return finish(
-            folder.path,
-            metrics | {"untuned": kept, "tuning": history | {"sampler": plan.sampler}},
-            data.trials,
-            model,
-            warnings,
+            folder, replace(result, untuned=kept, tuning=history | {"sampler": plan.sampler}), data.trials, warnings
         )

@@ -1,11 +1,12 @@
 """Batches by indexing, with segment-and-recombine augmentation."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor
 
-from eegdl.training.settings import Training
+from eegdl.config.training import Training
+from eegdl.training.devices import has_room
 
 
 def draw_donors(kinds: Tensor, order: Tensor, segments: int, share: float, generator: torch.Generator) -> Tensor:
@@ -32,26 +33,72 @@ class Batches:
     Trials stay on the device if they fit in half its free memory; otherwise each batch is copied there.
     """
 
+    fits = 1
+
     def __init__(self, x: Tensor, targets: Tensor, subjects: Tensor, settings: Training, seed: int) -> None:
         self.x, self.targets, self.settings, self.seed = x, targets, settings, seed
         self.kinds = subjects * (int(targets.max()) + 1) + targets
         self.epoch, self.rank, self.world = 0, 0, settings.devices * settings.nodes
 
+    @staticmethod
+    def shape(n_trials: int, settings: Training) -> tuple[int, int]:
+        """An epoch's batches on each device, and their size: equal and at least two, so one shape to compile."""
+        world = settings.devices * settings.nodes
+        count = -(-n_trials // (settings.batch_size * world))
+        return count, max(2, -(-n_trials // (count * world)))
+
     def place(self, device: torch.device, rank: int) -> None:
         self.rank = rank
-        if device.type != "cuda" or self.x.nbytes < torch.cuda.mem_get_info(device)[0] / 2:
-            self.x, self.targets = self.x.to(device), self.targets.to(device)
+        if self.x.device != device and has_room(device, self.x.numel()):
+            self.x = self.x.to(device)
+        self.targets = self.targets.to(self.x.device)
 
     def __len__(self) -> int:
-        return -(-len(self.x) // (self.settings.batch_size * self.world))
+        return self.shape(len(self.kinds), self.settings)[0]
+
+    def donors(self, epoch: int) -> Tensor:
+        """(batches, size, segments). The last batch is filled up from the front."""
+        generator, (count, size) = (
+            torch.Generator().manual_seed(self.seed * 1_000_003 + epoch),
+            self.shape(len(self.kinds), self.settings),
+        )
+        order = torch.randperm(len(self.kinds), generator=generator)
+        order = order[torch.arange(count * self.world * size) % len(order)]
+        segments = self.settings.segments if self.settings.augment else 1
+        donors = draw_donors(self.kinds, order, segments, self.settings.augment, generator)
+        return donors.view(count, self.world, size, segments)[:, self.rank]
+
+    def _side_by_side(self, x: Tensor) -> Tensor:
+        return x.unflatten(0, (-1, self.fits)).flatten(1, 2)
 
     def __iter__(self) -> Iterator[tuple[Tensor, Tensor]]:
-        generator = torch.Generator().manual_seed(self.seed * 1_000_003 + self.epoch)
-        # Equal batches of at least two, filled up from the front: no last batch of one, and one shape to compile.
-        size = max(2, -(-len(self.x) // (len(self) * self.world)))
-        order = torch.randperm(len(self.x), generator=generator)
-        order = order[torch.arange(len(self) * self.world * size) % len(order)]
-        segments = self.settings.segments if self.settings.augment else 1
-        donors = draw_donors(self.kinds, order, segments, self.settings.augment, generator).to(self.x.device)
-        for batch in donors.view(len(self), self.world, size, segments)[:, self.rank]:
-            yield recombine(self.x, batch), self.targets[batch[:, 0]]
+        for batch in self.donors(self.epoch).to(self.x.device):
+            yield self._side_by_side(recombine(self.x, batch)), self.targets[batch[:, 0]]
+
+    def plain(self, size: int, most: int) -> Iterator[Tensor]:
+        """Batches of real trials, each spread over them all."""
+        parts = -(-len(self.x) // size)
+        return (self.x[start::parts] for start in range(min(parts, most)))
+
+
+class SideBySide(Batches):
+    """The batches of several fits, each as it would get them alone: (trials, fits * bands, channels, samples)."""
+
+    def __init__(self, members: Sequence[Batches]) -> None:
+        first, self.members, self.fits = members[0], members, len(members)
+        super().__init__(first.x, first.targets, first.kinds, first.settings, first.seed)
+        homes = {member.x.device for member in members}
+        self.x = torch.cat([member.x if len(homes) == 1 else member.x.cpu() for member in members])
+        self.targets = torch.cat([member.targets for member in members])
+        self.starts = torch.tensor([0, *(len(member.x) for member in members[:-1])]).cumsum(0)
+
+    def donors(self, epoch: int) -> Tensor:
+        return (torch.stack([member.donors(epoch) for member in self.members], 2) + self.starts[:, None]).flatten(1, 2)
+
+    def plain(self, size: int, most: int) -> Iterator[Tensor]:
+        """A fit with a trial fewer than the others repeats one."""
+        counts = torch.tensor([len(member.x) for member in self.members])
+        parts = -(-int(counts.max()) // size)
+        for start in range(min(parts, most)):
+            index = torch.arange(start, int(counts.max()), parts)[:, None] % counts + self.starts
+            yield self._side_by_side(self.x[index.flatten().to(self.x.device)])

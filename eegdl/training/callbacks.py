@@ -33,7 +33,7 @@ class Checkpoints(lightning.pytorch.callbacks.Checkpoint):
 
     def on_train_epoch_end(self, trainer: lightning.Trainer, pl_module: lightning.LightningModule) -> None:
         start = time.monotonic()
-        last = trainer.current_epoch + 1 == trainer.max_epochs
+        last = trainer.should_stop
         if trainer.strategy.broadcast(last or start >= self.due):
             trainer.save_checkpoint(str(self.workspace.checkpoint), weights_only=False)
             now = time.monotonic()

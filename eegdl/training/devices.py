@@ -1,23 +1,70 @@
 """Choosing a device, and this process's place among several."""
 
 import os
+from typing import TYPE_CHECKING
 
+from eegdl.config.training import Training
 from eegdl.errors import EegdlError
-from eegdl.training.settings import Training
 
-
-def resolve_device(settings: Training) -> str:
-    """Return "cuda", "mps" or "cpu", or say that what was asked for is absent."""
+if TYPE_CHECKING:
     import torch
 
-    counts = {"cuda": torch.cuda.device_count(), "mps": int(torch.backends.mps.is_available()), "cpu": 1 << 16}
-    device = next(name for name, count in counts.items() if count) if settings.device == "auto" else settings.device
-    if counts[device] < settings.devices:
+_UNKNOWN_MEMORY = 8 << 30
+
+
+def _count(kind: str) -> int:
+    import torch
+
+    if kind in ("cpu", "mps"):
+        return 1 << 16 if kind == "cpu" else int(torch.backends.mps.is_available())
+    return int(getattr(getattr(torch, kind, None), "device_count", int)())
+
+
+def find_device(name: str, count: int = 1) -> "torch.device":
+    """The first of `count` devices, or an error that says which is absent."""
+    import torch
+
+    try:
+        device = torch.device(next(filter(_count, ("cuda", "mps", "cpu"))) if name == "auto" else name)
+    except (RuntimeError, TypeError):
+        raise EegdlError(f"torch knows no device '{name}'. Use --device auto, cpu, cuda, cuda:1, mps or xpu.") from None
+    if (found := _count(device.type)) < (device.index or 0) + count:
+        asked = f"{count} {device.type} device(s)" if device.index is None else f"the device {name}"
         raise EegdlError(
-            f"Asked for {settings.devices} {device} device(s), but torch {torch.__version__} finds {counts[device]}. "
-            "Use --device auto or --device cpu, or lower --devices."
+            f"Asked for {asked}, but torch {torch.__version__} finds {found}. Use --device auto or --device cpu"
+            f"{', or lower --devices' * (count > 1)}."
         )
-    return device
+    return torch.device("cpu") if device.type == "cpu" else torch.device(device.type, device.index or 0)
+
+
+def resolve_device(settings: Training) -> "torch.device":
+    """This process's own device."""
+    first = find_device(settings.device, settings.devices)
+    local = int(os.environ.get("LOCAL_RANK") or os.environ.get("SLURM_LOCALID") or 0) % settings.devices
+    return first if first.type == "cpu" else type(first)(first.type, first.index + local)
+
+
+def each_device(settings: Training) -> list[Training]:
+    """For work that is dealt over the devices: the settings for each one alone."""
+    first = find_device(settings.device, settings.devices)
+    names = [first.type if first.type == "cpu" else f"{first.type}:{first.index + i}" for i in range(settings.devices)]
+    return [settings.model_copy(update={"device": n, "devices": 1}) for n in names] if names[1:] else [settings]
+
+
+def free_memory(device: "torch.device") -> int:
+    """In bytes, as far as the device tells."""
+    import torch
+
+    if device.type == "mps":
+        return int(torch.mps.recommended_max_memory() - torch.mps.driver_allocated_memory())
+    if device.type == "cpu" and "SC_PHYS_PAGES" in getattr(os, "sysconf_names", ()):
+        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") // 2
+    ask = getattr(getattr(torch, device.type, None), "mem_get_info", None)
+    return int(ask(device)[0]) if ask else _UNKNOWN_MEMORY
+
+
+def has_room(device: "torch.device", n_values: int) -> bool:
+    return 4 * n_values < free_memory(device) / 2
 
 
 def launched_rank() -> int:

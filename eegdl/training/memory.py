@@ -41,6 +41,6 @@ def memory_advice() -> Iterator[None]:
         if isinstance(error, RuntimeError) and not any(s in str(error) for s in ("out of memory", "allocate memory")):
             raise
         raise EegdlError(
-            "Out of memory. Lower training.batch_size, network.width or network.voters with --set, "
+            "Out of memory. Lower training.batch_size, or a network's width or copies, with --set, "
             "or use fewer channels or bands."
         ) from error

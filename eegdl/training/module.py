@@ -5,61 +5,75 @@ from typing import Any
 
 import lightning
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
+from torchmetrics import MeanMetric
 from torchmetrics.classification import MulticlassAccuracy
 
 from eegdl.errors import EegdlError
 from eegdl.functional.convolution import likes_channels_last
 from eegdl.training.batches import Batches
-from eegdl.training.settings import Training
+from eegdl.training.recipe import Augmentation, Loss, Recipe, augment
+
+History = list[dict[str, float]]  # for each epoch: loss, accuracy, and with validation val_loss and val_accuracy
+_AT_ONCE = 64  # trials, outside the training steps
 
 
-def voter_loss(logits: Tensor, targets: Tensor, smoothing: float) -> Tensor:
-    """Each voter's own cross-entropy, averaged. logits: (trials, voters, classes)."""
-    repeated = targets[:, None].expand(-1, logits.shape[1]).flatten()
-    return F.cross_entropy(logits.float().flatten(0, 1), repeated, label_smoothing=smoothing)
+def loss_of_copies(loss: Loss, logits: Tensor, targets: Any) -> Tensor:
+    """Each copy's own loss, averaged. logits: (trials, copies, classes)."""
+    if isinstance(targets, tuple):
+        first, second, share = targets
+        return torch.lerp(
+            loss_of_copies(loss, logits, second), loss_of_copies(loss, logits, first), share.float().mean()
+        )
+    return loss(logits.float().flatten(0, 1), targets[:, None].expand(-1, logits.shape[1]).flatten())
 
 
-def make_optimiser(network: nn.Module, settings: Training, steps: int) -> tuple[torch.optim.AdamW, Any]:
-    """Fused AdamW, warming up over a tenth of the steps and then falling on a cosine."""
-    weights = [weight for weight in network.parameters() if weight.requires_grad]
-    optimiser = torch.optim.AdamW(weights, lr=settings.lr, weight_decay=settings.weight_decay, fused=True)
+def _norms(network: nn.Module, frozen: bool) -> list[nn.modules.batchnorm._BatchNorm]:
+    norms = [module for module in network.modules() if isinstance(module, nn.modules.batchnorm._BatchNorm)]
+    return [norm for norm in norms if getattr(norm, "frozen", False) == frozen]
 
-    def factor(step: int) -> float:
-        return min((step + 1) / max(steps / 10, 1), (1 + math.cos(math.pi * step / steps)) / 2)
 
-    return optimiser, torch.optim.lr_scheduler.LambdaLR(optimiser, factor)
+def start_training(network: nn.Module) -> None:
+    for norm in _norms(network.train(), frozen=True):
+        norm.eval()
 
 
 @torch.no_grad()
-def settle_statistics(network: nn.Module, x: Tensor, device: torch.device) -> None:
+def settle_statistics(network: nn.Module, batches: Batches, device: torch.device) -> None:
     """Take batch norm's statistics anew from real trials, without dropout.
 
     Running averages lag behind a short training run, describe augmented trials, and differ between DDP ranks.
     """
-    norms = {m: m.momentum for m in network.modules() if isinstance(m, nn.modules.batchnorm._BatchNorm)}
-    network.eval()
+    norms = {norm: norm.momentum for norm in _norms(network.eval(), frozen=False)}
     for norm in norms:
         norm.reset_running_stats()
-        norm.train().momentum = None
-    parts = -(-len(x) // 64)
-    for start in range(min(parts, 8) if norms else 0):
-        network(x[start::parts].to(device))
+        norm.train()
+    for count, x in enumerate(batches.plain(_AT_ONCE, most=8) if norms else (), 1):
+        for norm in norms:
+            norm.momentum = 1 / count  # a plain mean
+        network(x.to(device))
     for norm, momentum in norms.items():
         norm.momentum = momentum
-    network.train()
+    start_training(network)
 
 
 class VoterModule(lightning.LightningModule):
-    """Trains a network that returns logits (trials, voters, classes). A step never waits for the device."""
+    """Trains a network that returns logits (trials, copies, classes). A step never waits for the device."""
 
-    def __init__(self, network: nn.Module, batches: Batches, n_classes: int, epochs: int) -> None:
+    def __init__(
+        self,
+        network: nn.Module,
+        batches: Batches,
+        recipe: Recipe,
+        epochs: int,
+        validation: tuple[Tensor, Tensor] | None,
+    ) -> None:
         super().__init__()
-        self.network, self.batches, self.epochs, self.settings = network, batches, epochs, batches.settings
-        self.run = torch.compile(network.forward) if self.settings.compile else network.forward
-        self.accuracy = MulticlassAccuracy(n_classes, average="micro", validate_args=False)
-        self.history: list[dict[str, float]] = []
+        self.network, self.batches, self.recipe, self.epochs = network, batches, recipe, epochs
+        self.run = torch.compile(network.forward) if recipe.settings.compile else network.forward
+        self.validation, self.finished, self.augmentations = validation, False, list[Augmentation]()
+        self.history: History = []
+        self.best: dict[str, Tensor] = {}  # the weights at the lowest validation loss
         self.seen: list[tuple[Tensor, Tensor, Tensor]] = []
 
     def on_fit_start(self) -> None:
@@ -67,44 +81,84 @@ class VoterModule(lightning.LightningModule):
             self.network.to(memory_format=torch.contiguous_format)
         self.batches.place(self.device, self.global_rank)
         self.batches.epoch = len(self.history)
+        self.parts = {"loss": self.recipe.loss(self.device)}  # in a dict, so that checkpoints hold the network alone
+
+    def on_train_start(self) -> None:
+        start_training(self.network)
 
     def on_train_epoch_start(self) -> None:
         # Dropout's draws, like the batches, depend only on the seed and the epoch.
         seed = (self.batches.seed * 1_000_003 + self.current_epoch) * 64 + self.global_rank
         (torch.default_generator.manual_seed if self.device.type == "cpu" else torch.manual_seed)(seed)
+        self.augmentations = self.recipe.augmentations(seed)
 
     def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
         return batch[0].to(device, non_blocking=True), batch[1].to(device, non_blocking=True)
 
     def training_step(self, batch: tuple[Tensor, Tensor], _: int) -> Tensor:
-        x, targets = batch
+        x, targets = augment(self.augmentations, *batch)
         logits = self.run(x)
-        loss = voter_loss(logits, targets, self.settings.label_smoothing)
-        self.seen.append((loss.detach(), logits.detach(), targets))
-        return loss
+        loss = loss_of_copies(self.parts["loss"], logits, targets)
+        self.seen.append((loss.detach(), logits.detach(), targets[0] if isinstance(targets, tuple) else targets))
+        return loss * self.batches.fits if self.batches.fits > 1 else loss
+
+    def _accuracy(self, logits: Tensor, targets: Tensor) -> float:
+        metric = MulticlassAccuracy(logits.shape[-1], average="micro", validate_args=False, sync_on_compute=False)
+        metric.update(logits.mean(1).argmax(-1).cpu(), targets.cpu())
+        return float(metric.compute())
+
+    @torch.no_grad()
+    def _validate(self, x: Tensor, targets: Tensor) -> dict[str, float]:
+        logits = torch.cat([self.network.eval()(part.to(self.device)).float() for part in x.split(_AT_ONCE)])
+        start_training(self.network)
+        loss = MeanMetric(sync_on_compute=False)
+        loss.update(loss_of_copies(self.parts["loss"], logits, targets.to(self.device)).cpu())
+        row = {"val_loss": float(loss.compute()), "val_accuracy": self._accuracy(logits, targets)}
+        return dict(self.trainer.strategy.broadcast(row))
+
+    def _is_out_of_patience(self) -> bool:
+        if not (patience := self.recipe.settings.patience):
+            return False
+        losses = [row["val_loss"] for row in self.history]
+        if (waited := len(losses) - 1 - losses.index(min(losses))) == 0:
+            self.best = {name: value.detach().clone() for name, value in self.network.state_dict().items()}
+        return waited >= patience
+
+    def _finish(self) -> None:
+        if self.best:
+            self.network.load_state_dict(self.best)
+        else:
+            settle_statistics(self.network, self.batches, self.device)
+        self.finished = True
 
     def on_train_epoch_end(self) -> None:
         losses, logits, targets = zip(*self.seen, strict=True)
         self.seen.clear()
-        self.accuracy.update(torch.cat(logits).mean(1).argmax(-1), torch.cat(targets))
         loss = float(self.trainer.strategy.reduce(torch.stack(losses).mean()))
-        row = {"epoch": self.current_epoch + 1, "loss": loss, "accuracy": float(self.accuracy.compute())}
-        self.accuracy.reset()
+        accuracy = float(self.trainer.strategy.reduce(self._accuracy(torch.cat(logits), torch.cat(targets))))
+        row = {"epoch": self.current_epoch + 1, "loss": loss, "accuracy": accuracy}
         if not math.isfinite(loss):
             raise EegdlError(f"Training diverged in epoch {row['epoch']}: the loss is {loss}. Lower training.lr.")
-        self.history.append(row)
-        if len(self.history) == self.epochs:
-            settle_statistics(self.network, self.batches.x, self.device)
+        self.history.append(row | (self._validate(*self.validation) if self.validation else {}))
+        if self._is_out_of_patience() or len(self.history) == self.epochs:
+            self._finish()
+            self.trainer.should_stop = True
         self.batches.epoch = len(self.history)
+        self.trainer.callback_metrics.update({name: torch.tensor(value) for name, value in self.history[-1].items()})
         for logger in self.loggers:
-            logger.log_metrics(row, self.global_step)
+            logger.log_metrics(self.history[-1], self.global_step)
+
+    def on_train_end(self) -> None:
+        if not self.finished:  # a callback stopped it
+            self._finish()
 
     def configure_optimizers(self) -> Any:
-        optimiser, schedule = make_optimiser(self.network, self.settings, self.epochs * len(self.batches))
-        return {"optimizer": optimiser, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+        weights = [weight for weight in self.network.parameters() if weight.requires_grad]
+        return self.recipe.optimizer(weights, self.epochs * len(self.batches))
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["history"] = self.history
+        checkpoint |= {"history": self.history, "best": self.best, "finished": self.finished}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        self.history = list(checkpoint["history"])
+        self.history, self.best = list(checkpoint["history"]), dict(checkpoint.get("best", {}))
+        self.finished = self.trainer.should_stop = checkpoint.get("finished", len(self.history) == self.epochs)

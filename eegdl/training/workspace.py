@@ -1,6 +1,6 @@
 """Where a fit leaves its checkpoints and logs."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -17,13 +17,15 @@ class Workspace:
     progress: bool = False
     resume: bool = False
     snapshot: Callable[[], Any] | None = None  # the whole model, so that a checkpoint can predict
+    callbacks: Sequence[Any] = ()  # the user's own, for Lightning
 
     @property
     def checkpoint(self) -> Path | None:
         return None if self.folder is None else self.folder / "checkpoints" / f"{self.stage}.ckpt"
 
-    def pretraining(self) -> "Workspace":
-        return replace(self, stage=f"{self.stage}-pretraining")
+    def named(self, part: str) -> "Workspace":
+        """For a further run of Lightning within this fit. One that leaves nothing behind needs no name."""
+        return self if self == Workspace() else replace(self, stage=f"{self.stage}-{part}")
 
 
 def read_checkpoint(path: Path) -> dict[str, Any]:

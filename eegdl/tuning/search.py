@@ -12,16 +12,17 @@ import numpy as np
 import optuna
 from optuna.trial import FrozenTrial, TrialState
 
+from eegdl.config.catalog import with_settings
+from eegdl.config.schema import Config
+from eegdl.config.voters import BUILT_IN
 from eegdl.data.trials import Trials
-from eegdl.decoder.catalog import flatten
-from eegdl.decoder.config import Config
-from eegdl.decoder.fitting import StageCache, fit_model, view
+from eegdl.decoder.fitting import Fit, StageCache, fit_models, view
 from eegdl.errors import EegdlError, suggestion
 from eegdl.evaluation.folds import held_out_probabilities
 from eegdl.evaluation.splits import clean_pool, inner_splits
 from eegdl.tuning.sampler import BGASampler
 from eegdl.tuning.space import Space
-from eegdl.tuning.storage import open_study
+from eegdl.tuning.storage import fixed_settings, open_study
 
 SAMPLERS: dict[str, Callable[..., optuna.samplers.BaseSampler]] = {
     "bga": BGASampler,
@@ -44,7 +45,7 @@ class _Numbered(optuna.samplers.BaseSampler):
     """
 
     def __init__(self, name: str, space: Space) -> None:
-        self.name, self.seed, self.untuned = name, space.config.seed, space.untuned()
+        self.name, self.seed, self.space = name, space.config.seed, space
         self.inner = SAMPLERS[name](seed=self.seed)
 
     def before_trial(self, study: optuna.Study, trial: FrozenTrial) -> None:
@@ -62,7 +63,7 @@ class _Numbered(optuna.samplers.BaseSampler):
         self, study: optuna.Study, trial: FrozenTrial, param_name: str, param_distribution: Any
     ) -> Any:
         if trial.number == 0:
-            return self.untuned[param_name]
+            return self.space.untuned()[param_name]
         return self.inner.sample_independent(study, trial, param_name, param_distribution)
 
 
@@ -75,37 +76,44 @@ class Search:
         for split in inner_splits(trials, folds, self.config.seed):
             train, test = trials[split.train], trials[split.test]
             self.folds.append((train, test, clean_pool(pool, train, test), StageCache()))
-        ignored = {"data": True, "description": True, "training": {"device", "devices", "nodes", "logger"}}
         self.identity = {
             "data": [trials.fingerprint(), pool and pool.fingerprint()],
             "space": {key: optuna.distributions.distribution_to_json(d) for key, d in space.distributions.items()},
-            "settings": flatten(self.config.model_dump(mode="json", exclude=ignored)) | {"folds": folds},  # type: ignore[arg-type]
+            "settings": fixed_settings(self.config, folds),
         }
 
     def open(self, folder: Path, storage: str | None, name: str, sampler: str) -> optuna.Study:
         optuna.logging.set_verbosity(optuna.logging.ERROR)
         pruner = optuna.pruners.PercentilePruner(20, n_startup_trials=3)
-        return open_study(storage, folder, name, self.identity, sampler=_Numbered(sampler, self.space), pruner=pruner)
+        choices = {"sampler": _Numbered(sampler, self.space), "pruner": pruner}
+        study = open_study(storage, folder, name, self.identity, self.space.is_default, **choices)
+        if (stored := study.user_attrs["eegdl"]["space"]) != self.identity["space"]:
+            self.space.distributions = {key: optuna.distributions.json_to_distribution(d) for key, d in stored.items()}
+        return study
 
     def _evaluate(self, trial: optuna.Trial, config: Config) -> float:
-        values, hits = [], []
-        for k, (train, test, pool, cache) in enumerate(self.folds):
-            model = fit_model(config, view(train, config), pool=pool, cache=cache)
-            probabilities = held_out_probabilities(model, view(test, config))
-            truth = np.eye(len(test.classes))[test.targets]
-            values.append(1 - np.square(probabilities - truth).sum(1).mean())
-            hits.append(np.mean(probabilities.argmax(1) == test.targets))
-            trial.report(float(np.mean(values)), k)
-            if k + 1 < len(self.folds) and trial.should_prune():
+        """Folds that can train as one network do. Others run in turn, and a poor trial is pruned between them."""
+        networks, values, hits = config.networks.values(), list[float](), []
+        stacks = networks and all(network.module in BUILT_IN for network in networks)
+        for folds in [self.folds] if stacks else [[fold] for fold in self.folds]:
+            models = fit_models(
+                [Fit(config, view(train, config), pool, cache=cache) for train, _, pool, cache in folds]
+            )
+            for model, (_, test, _, _) in zip(models, folds, strict=True):
+                probabilities = held_out_probabilities(model, view(test, config))
+                values.append(1 - np.square(probabilities - np.eye(len(test.classes))[test.targets]).sum(1).mean())
+                hits.append(np.mean(probabilities.argmax(1) == test.targets))
+                trial.report(float(np.mean(values)), len(values) - 1)
+            if len(values) < len(self.folds) and trial.should_prune():
                 raise optuna.TrialPruned
         trial.set_user_attr("accuracy", float(np.mean(hits)))
         return float(np.mean(values))
 
-    def _attempt(self, study: optuna.Study) -> FrozenTrial:
+    def _attempt(self, study: optuna.Study, device: str) -> FrozenTrial:
         trial = study.ask(self.space.distributions)
         try:
             config = self.space.apply(trial.params) if trial.number else self.config
-            return study.tell(trial, self._evaluate(trial, config))
+            return study.tell(trial, self._evaluate(trial, with_settings(config, {"training.device": device})))
         except optuna.TrialPruned:
             return study.tell(trial, state=TrialState.PRUNED)
         except (EegdlError, RuntimeError, np.linalg.LinAlgError) as error:  # a diverging trial fails alone
@@ -118,6 +126,7 @@ class Search:
         n_trials: int,
         timeout: float | None = None,
         on_trial: Callable[[FrozenTrial], None] = lambda trial: None,
+        device: str | None = None,
     ) -> None:
         """Go on until the study, with all its workers, has `n_trials` finished trials, or time is up."""
         deadline = time.monotonic() + (np.inf if timeout is None else timeout)
@@ -126,7 +135,7 @@ class Search:
                 break
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # the final fit tells what matters, once
-                done = self._attempt(study)
+                done = self._attempt(study, device or self.config.training.device)
             on_trial(done)
 
     def best(self, study: optuna.Study) -> Config:

@@ -7,56 +7,52 @@ from typing import Any
 
 from optuna.distributions import BaseDistribution, CategoricalDistribution, FloatDistribution, IntDistribution
 
+from eegdl.config.catalog import setting, with_settings
+from eegdl.config.schema import Config
+from eegdl.config.trust import all_code, refuse_untrusted
+from eegdl.config.voters import BUILT_IN, AnyVoter
+from eegdl.config.yaml_text import read_yaml
 from eegdl.data.trials import Trials
-from eegdl.decoder.catalog import with_settings
-from eegdl.decoder.config import Config
 from eegdl.decoder.fitting import view
-from eegdl.decoder.yaml_text import read_yaml
 from eegdl.errors import EegdlError
 from eegdl.tuning.sampler import from_unit, to_unit
 
 _FIXED = ("data.", "evaluation.", "model", "training.device", "training.nodes")
 
 
-def setting(config: Config, key: str) -> Any:
-    value: Any = config.model_dump(mode="json")
-    for part in key.split("."):
-        value = value[int(part)] if isinstance(value, list) else (value or {}).get(part)
-    return value
+def _of_voter(name: str, voter: AnyVoter) -> dict[str, Any]:
+    space: dict[str, Any] = {}
+    formula = {"window": [4, 5, 7, 10], "pooling": ["mean", "max", "min", "farthest", "mean-without-max"]}
+    if voter.kind == "covariance":
+        space["gamma"] = {"low": 0.01, "high": 0.5, "log": True}
+        space |= {"views.0.lags": {"low": 1, "high": 4}, "views.0.segments": {"low": 1, "high": 4}}
+    elif voter.kind == "classical" and voter.features == "formula":
+        space |= {f"formula.{key}": choices for key, choices in formula.items()}
+    elif voter.kind == "network" and voter.module in BUILT_IN:
+        space["options.dropout"] = {"low": 0.1, "high": 0.7}
+        if width := voter.options.get("width"):
+            space["options.width"] = sorted({max(1, width // 2), width})
+        space |= {f"options.{key}": choices for key, choices in formula.items() if key in voter.options}
+    return {f"voters.{name}.{key}": entry for key, entry in space.items()}
 
 
-def default_space(config: Config, trials: Trials) -> dict[str, Any]:
+def default_space(config: Config, trials: Trials, with_pool: bool) -> dict[str, Any]:
     """Ranges around the config's own values, for the stages that it has."""
-    (start, stop), (low, high) = trials.window, config.filterbank.bands[0]
+    config, (start, stop), (low, high) = config.taking_part(with_pool), trials.window, config.filterbank.bands[0]
     spans = [(0, 1), (0.125, 1), (0, 0.75), (0.125, 0.75)]
     space: dict[str, Any] = {"data.window": [[round(start + share * (stop - start), 3) for share in s] for s in spans]}
     if high - low > 10:
         space["filterbank.bands.0"] = [[low, high], [low + 2, high], [low, high - 6], [low, low + 8]]
-    if config.covariance:
-        space["covariance.gamma"] = {"low": 0.01, "high": 0.5, "log": True}
-        space |= {
-            "covariance.views.0.lags": {"low": 1, "high": 4},
-            "covariance.views.0.segments": {"low": 1, "high": 4},
-        }
-    if config.networks or (config.classical and config.classical.features == "csp"):
+    for name, voter in config.voters.items():
+        space |= _of_voter(name, voter)
+    if any(getattr(v, "uses_csp", False) or getattr(v, "features", "") == "csp" for v in config.voters.values()):
         space["csp.filters"] = sorted({2, 4, 6, config.csp.filters})
         space["csp.gammas"] = [config.csp.gammas, [0.01], [0.1], [0.3]]
-        if config.data.pool:
-            space["csp.betas"] = [config.csp.betas, [0], [0.2], [0.4]]
+        space |= {"csp.betas": [config.csp.betas, [0], [0.2], [0.4]]} if with_pool else {}
     if config.networks:
         if config.training.epochs is None:
             space["training.steps"] = sorted({max(1, config.training.steps * k // 3) for k in (1, 2, 3)})
         space["training.lr"] = {"low": config.training.lr / 4, "high": config.training.lr * 3, "log": True}
-        space |= {
-            f"{name}.dropout": {"low": 0.1, "high": 0.7} for name in ("network", "power") if getattr(config, name)
-        }
-    if config.network and config.network.name in ("scs-cnn", "lstm", "lstm-cnn"):
-        space["network.width"] = sorted({max(1, config.network.width // 2), config.network.width})
-    if (config.network and config.network.name == "formula-net") or (
-        config.classical and config.classical.features == "formula"
-    ):
-        space["formula.window"] = sorted({4, 5, 7, 10, config.formula.window})
-        space["formula.pooling"] = ["mean", "max", "min", "farthest", "mean-without-max"]
     return space
 
 
@@ -84,6 +80,7 @@ class Space:
         if not entries:
             raise EegdlError("The search space is empty. Give it lines such as `training.lr: {low: 1e-3, high: 0.1}`.")
         self.config, self.trials, self.distributions = config, trials, dict[str, BaseDistribution]()
+        self.is_default, self.code = False, set(all_code(config))
         for key, entry in entries.items():
             if key.startswith(_FIXED) and key not in ("data.window", "data.channels"):
                 raise EegdlError(f"Search space: {key} cannot be tuned, because all trials of a study share it.")
@@ -95,7 +92,8 @@ class Space:
             )
             try:
                 for end in ends:
-                    changed = self.apply({key: end})
+                    changed = self._changed({key: end})
+                    self.code |= set(all_code(changed))
                     view(trials[:1], changed)
             except EegdlError as error:
                 raise EegdlError(f"Search space, {key}: {error}") from error
@@ -104,11 +102,19 @@ class Space:
             self.distributions[key] = distribution
 
     @classmethod
-    def load(cls, file: Path | None, config: Config, trials: Trials) -> "Space":
-        return cls(read_yaml(file) if file else default_space(config, trials), config, trials)
+    def load(cls, source: Path | Mapping[str, Any] | None, config: Config, trials: Trials, with_pool: bool) -> "Space":
+        entries = read_yaml(source) if isinstance(source, Path) else source
+        space = cls(default_space(config, trials, with_pool) if entries is None else entries, config, trials)
+        space.is_default = entries is None
+        return space
+
+    def _changed(self, params: Mapping[str, Any]) -> Config:
+        return with_settings(self.config, {k: json.loads(v) if isinstance(v, str) else v for k, v in params.items()})
 
     def apply(self, params: Mapping[str, Any]) -> Config:
-        return with_settings(self.config, {k: json.loads(v) if isinstance(v, str) else v for k, v in params.items()})
+        """The parameters come from a study's storage, so they may name no code that the user has not."""
+        refuse_untrusted(set(all_code(config := self._changed(params))) - self.code, "The study")
+        return config
 
     def untuned(self) -> dict[str, Any]:
         """The parameters that trial 0 is listed under. It runs the config as it is, even outside the space."""

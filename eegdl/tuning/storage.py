@@ -13,10 +13,12 @@ import optuna
 from optuna.storages import JournalStorage
 from optuna.storages.journal import JournalFileBackend, JournalFileOpenLock
 
-from eegdl.decoder.catalog import differences
+from eegdl.config.catalog import differences, flatten, unflatten, validate
+from eegdl.config.schema import Config
+from eegdl.config.training import OF_THE_RUN
 from eegdl.errors import EegdlError, listing
 
-STUDY_FORMAT = 1
+STUDY_FORMAT = 2
 _ATTEMPTS = 10
 
 
@@ -64,8 +66,25 @@ def _open(url: str | None, folder: Path) -> Any:
     return optuna.storages.RDBStorage(address)
 
 
-def open_study(url: str | None, folder: Path, name: str, identity: dict[str, Any], **choices: Any) -> optuna.Study:
-    """Create or join the study. `identity` describes the data, the space and the fixed settings."""
+def fixed_settings(config: Config, folds: int) -> dict[str, Any]:
+    """Those that all trials of a study share, and that bear on their scores."""
+    ignored: Any = {"data": True, "description": True, "training": set(OF_THE_RUN)}
+    return flatten(config.model_dump(mode="json", exclude=ignored)) | {"folds": folds}
+
+
+def _as_today(stored: dict[str, Any]) -> dict[str, Any]:
+    """Keys have moved since a study was stored, and new ones have come with defaults."""
+    tree = unflatten({key: value for key, value in stored.items() if key != "folds"})
+    return fixed_settings(validate(tree, " in the study"), stored["folds"])
+
+
+def open_study(
+    url: str | None, folder: Path, name: str, identity: dict[str, Any], default_space: bool, **choices: Any
+) -> optuna.Study:
+    """Create or join the study. `identity` describes the data, the space and the fixed settings.
+
+    With the `default_space`, a study of an earlier release keeps the one that it began with.
+    """
     try:
         study = optuna.create_study(
             storage=_open(url, folder), study_name=name, direction="maximize", load_if_exists=True, **choices
@@ -81,6 +100,8 @@ def open_study(url: str | None, folder: Path, name: str, identity: dict[str, Any
         raise EegdlError(
             f"The study '{name}' was not made by this version of eegdl. Upgrade, or name another with --study."
         )
+    stored = stored | {"settings": _as_today(stored["settings"])}
+    identity = identity | ({"space": stored["space"]} if default_space and stored["format"] < STUDY_FORMAT else {})
     changes = [] if stored["data"] == identity["data"] else ["the trials are different"]
     for part, words in (("space", "the search space differs in"), ("settings", "these settings differ:")):
         if keys := differences(stored[part], identity[part]):

@@ -13,7 +13,7 @@ import torch
 
 from eegdl import simulate
 from eegdl.cli.main import spread
-from eegdl.decoder.yaml_text import read_yaml
+from eegdl.config.yaml_text import read_yaml
 from tests.builders import (
     EEGDL,
     FAST,

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from eegdl import simulate
-from eegdl.decoder.catalog import load_config, model_names, with_settings
+from eegdl.config.catalog import load_config, model_names, with_settings
 from eegdl.decoder.fitting import fit_model
 from eegdl.decoder.model_file import load_model, save_model
 from tests.builders import accuracy
@@ -16,9 +16,9 @@ CLASSIFIERS = ["svm", "knn", "lda", "tree", "bayes", "logistic", "elm"]
 
 def small(name):
     config = load_config(name, settings=SMALL)
-    if config.network:
+    if config.networks:
         config = with_settings(config, {"network.width": 2})
-    for i, step in enumerate(config.classical.steps if config.classical else []):
+    for i, step in enumerate(config.voters["classical"].steps if "classical" in config.voters else []):
         if step.name == "search":
             config = with_settings(config, {f"classical.steps.{i}.members": 4, f"classical.steps.{i}.generations": 2})
     return config
@@ -31,7 +31,9 @@ def test_every_model_fits_saves_loads_and_predicts(name, tmp_path):
     save_model(model, tmp_path / "model.eegdl")
     expected = model.predict_proba(trials[24:])
     assert expected.shape == (6, 3) and np.allclose(expected.sum(1), 1, atol=1e-5)
-    np.testing.assert_allclose(load_model(tmp_path).predict_proba(trials[24:]), expected, atol=1e-6)
+    np.testing.assert_allclose(
+        load_model(tmp_path, trust=name == "sklearn").predict_proba(trials[24:]), expected, atol=1e-6
+    )
     assert model.config.description
 
 
@@ -60,5 +62,5 @@ def test_lip_sync_with_each_classifier(classifier, easy, tmp_path):
         tmp_path / "m",
     )
     assert accuracy(load_model(tmp_path / "m"), easy[60:]) >= 0.8
-    with zipfile.ZipFile(io.BytesIO(load_model(tmp_path / "m").pipeline.members["classical"].archive)) as archive:
+    with zipfile.ZipFile(io.BytesIO(load_model(tmp_path / "m").ensemble.members["classical"].archive)) as archive:
         assert all(name.endswith((".json", ".npy")) for name in archive.namelist())

@@ -5,12 +5,12 @@ import pytest
 import torch
 
 from eegdl import EegdlError, EegdlWarning, simulate
+from eegdl.config.catalog import load_config
 from eegdl.data import cache
 from eegdl.data.trials import Trials, concatenate
-from eegdl.decoder.alignment import OnlineAlignment
-from eegdl.decoder.catalog import load_config
 from eegdl.decoder.fitting import fit_model
 from eegdl.decoder.model_file import load_model, save_model
+from eegdl.online.alignment import OnlineAlignment
 from tests.builders import QUICK, accuracy, shuffled, with_origin
 
 TANGENT = load_config("tangent-space")
@@ -59,9 +59,8 @@ def test_alignment_recovers_a_shifted_cap(easy):
 def test_a_run_of_one_class_leaves_the_reference_near_the_training_one(easy):
     whole = simulate(160, depth=0.7, seed=1)
     model, fresh = fit_model(TANGENT, whole[:80]), whole[80:]
-    lefts, online = fresh[fresh.labels == "left"], OnlineAlignment(model.card.reference)
-    for covariance in model.covariances(lefts.data):
-        white = online.update(covariance)
+    lefts, online = fresh[fresh.labels == "left"], OnlineAlignment(model.info.reference)
+    white = online.update(model.covariances(model.filter(lefts.data)))[-1]
     own = np.linalg.inv(model.session_mean(lefts.data))
     start, moved = online.start @ online.start, white @ white
     assert np.linalg.norm(moved - start) < 0.6 * np.linalg.norm(own - start)
@@ -91,7 +90,7 @@ def _flat(x):
 def test_awkward_channels_train_and_their_rank_is_reported(easy, name, damage, rank):
     trials = changed(easy, damage)
     model = fit_model(load_config(name, settings=QUICK), trials[:60])
-    assert model.findings["rank"] == rank and accuracy(model, trials[60:]) >= 0.8
+    assert model.report.rank == rank and accuracy(model, trials[60:]) >= 0.8
 
 
 def test_ten_trials_with_fewer_samples_than_channels_and_a_batch_of_64():
@@ -173,9 +172,9 @@ def test_the_pooled_network_joins_only_when_pretrained_and_is_saved_with_the_mod
     pooled = fit_model(config, easy[:20], pool=others())
     save_model(pooled, tmp_path / "model.eegdl")
     loaded = load_model(tmp_path / "model.eegdl")
-    assert [len(m.pipeline.members["network"].branches) for m in (model, pooled, loaded)] == [2, 3, 3]
+    assert [len(m.config.networks) for m in (model, pooled, loaded)] == [2, 3, 3]
     np.testing.assert_array_equal(loaded.predict_proba(easy[60:]), pooled.predict_proba(easy[60:]))
-    assert fit_model(config, easy[20:40], init=loaded).config.pooled == config.pooled
+    assert fit_model(config, easy[20:40], init=loaded).config.voters == config.voters
 
 
 def test_a_pool_mapped_from_disk_gives_the_same_model(easy, monkeypatch):
@@ -193,8 +192,8 @@ def test_quality_without_rest_says_so(easy):
 
 def test_the_best_electrodes_are_found_and_are_all_that_the_model_needs(easy):
     model = fit_model(load_config("tangent-space", settings={"select.channels": 4}), easy[:60])
-    assert len(model.card.signal.channels) == 4 and {"C3", "C4"} & set(model.card.signal.channels)
-    assert accuracy(model, easy[60:].pick(model.card.signal.channels)) >= 0.85
+    assert len(model.info.signal.channels) == 4 and {"C3", "C4"} & set(model.info.signal.channels)
+    assert accuracy(model, easy[60:].pick(model.info.signal.channels)) >= 0.85
 
 
 def test_selection_on_shuffled_labels_scores_at_chance():

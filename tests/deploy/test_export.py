@@ -12,11 +12,11 @@ import torch
 
 import eegdl
 from eegdl import EegdlError
-from eegdl.decoder.catalog import load_config
+from eegdl.config.catalog import load_config
 from eegdl.decoder.fitting import fit_model
 from eegdl.decoder.model_file import save_model
 from eegdl.deploy import export as exporting
-from eegdl.deploy.export import export
+from eegdl.deploy.export import export_model
 from eegdl.deploy.runtime import open_predictor
 from tests.builders import QUICK, ROOT, probabilities
 
@@ -25,7 +25,7 @@ from tests.builders import QUICK, ROOT, probabilities
 def exported(model, tmp_path_factory):
     folder = tmp_path_factory.mktemp("exported")
     for name in ("model.onnx", "model.pt2"):
-        export(model, folder / name)
+        export_model(model, folder / name)
     return folder
 
 
@@ -38,7 +38,7 @@ def test_run_onnx_and_pt2_agree_on_real_recordings_in_every_mode(real):
     train, test = (eegdl.read(real / "physionet" / name) for name in ("S007/S007R04.edf", "S008/S008R12.edf"))
     model = fit_model(load_config(settings=QUICK), train)
     for path in (Path("m.onnx"), Path("m.pt2")):
-        export(model, path)
+        export_model(model, path)
         predictor = open_predictor(path)
         for align in ("none", "online", "session"):
             np.testing.assert_allclose(
@@ -78,7 +78,7 @@ def test_predicting_from_onnx_imports_neither_torch_nor_lightning(exported, runs
 def test_other_models_export(easy, name):
     settings = {"training.epochs": 1} | ({"network.options": {"n_windows": 2}} if "ATC" in name else {})
     model = fit_model(load_config(name, settings=settings), easy[:20])
-    export(model, Path("m.onnx"))
+    export_model(model, Path("m.onnx"))
     np.testing.assert_allclose(
         open_predictor(Path("m.onnx")).predict_proba(easy[70:]), model.predict_proba(easy[70:]), atol=1e-4
     )
@@ -96,24 +96,24 @@ def test_calibration_bakes_in_a_new_sessions_reference(cli, linear, runs):
 
 def test_an_export_that_differs_is_not_written(linear, monkeypatch):
     graph = exporting._Graph
-    other = replace(linear.card.reference, mean=linear.card.reference.mean + 0.3 * np.eye(11))
+    other = replace(linear.info.reference, mean=linear.info.reference.mean + 0.3 * np.eye(11))
     monkeypatch.setattr(
-        exporting, "_Graph", lambda model: graph(replace(model, card=replace(model.card, reference=other)))
+        exporting, "_Graph", lambda model: graph(replace(model, info=replace(model.info, reference=other)))
     )
     with pytest.raises(EegdlError, match="differs from the model"):
-        export(linear, Path("out/m.pt2"))
+        export_model(linear, Path("out/m.pt2"))
     assert not list(Path("out").iterdir())
 
 
 def test_what_cannot_export_says_why(easy):
     with pytest.raises(EegdlError, match=r"svm.*not one linear map"):
-        export(fit_model(load_config("an-svm"), easy[:20]), Path("m.onnx"))
+        export_model(fit_model(load_config("an-svm"), easy[:20]), Path("m.onnx"))
 
 
 def test_a_missing_extra_gives_its_install_line(linear, monkeypatch):
     monkeypatch.setitem(sys.modules, "onnxscript", None)
     with pytest.raises(EegdlError, match=r"pip install \"\.\[onnx\]\""):
-        export(linear, Path("m.onnx"))
+        export_model(linear, Path("m.onnx"))
 
 
 def test_foreign_and_damaged_exports_are_refused(exported):

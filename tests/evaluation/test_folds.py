@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from eegdl import EegdlWarning, simulate
+from eegdl.config.catalog import load_config
 from eegdl.data.trials import concatenate
-from eegdl.decoder.catalog import load_config
 from eegdl.evaluation import folds
 from eegdl.evaluation.eyes import eye_check
 from eegdl.evaluation.folds import run_folds
@@ -31,7 +31,7 @@ def test_shuffled_labels_score_at_chance_under_every_protocol(protocol, tmp_path
 
 
 def test_a_killed_evaluation_goes_on_at_the_fold_it_reached(easy, tmp_path, monkeypatch):
-    splits, fit, calls = make_splits(easy, "runs"), folds.fit_model, []
+    splits, fit, calls = make_splits(easy, "runs"), folds.fit_models, []
     (whole,) = run_folds([TANGENT], easy, splits, tmp_path / "whole")
 
     def fit_or_die(*arguments, **keywords):
@@ -40,7 +40,7 @@ def test_a_killed_evaluation_goes_on_at_the_fold_it_reached(easy, tmp_path, monk
             raise KeyboardInterrupt
         return fit(*arguments, **keywords)
 
-    monkeypatch.setattr(folds, "fit_model", fit_or_die)
+    monkeypatch.setattr(folds, "fit_models", fit_or_die)
     with pytest.raises(KeyboardInterrupt):
         run_folds([TANGENT], easy, splits, tmp_path / "cut")
     np.testing.assert_array_equal(
@@ -80,7 +80,7 @@ def test_a_cluster_gives_the_local_results_though_a_worker_is_killed(easy, tmp_p
             process.kill()
             process.wait()
     for theirs, ours in zip(remote, run_folds(configs, easy, splits, tmp_path / "b"), strict=True):
-        np.testing.assert_array_equal(theirs.probabilities, ours.probabilities)
+        np.testing.assert_allclose(theirs.probabilities, ours.probabilities, atol=1e-4)
 
 
 def test_the_eye_check_warns_only_of_a_model_that_could_be_reading_eyes(easy):

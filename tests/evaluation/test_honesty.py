@@ -155,7 +155,7 @@ def test_chance_follows_what_each_model_had_to_choose_from(cli):
 def test_naming_each_persons_usual_class_is_chance():
     targets, people = np.repeat([0, 1, 0, 1], [40, 10, 10, 40]), np.repeat([0, 1], 50)
     found = score(targets, np.eye(2)[people], ("a", "b"), 100, people=people)
-    assert (found["accuracy"], found["chance"], found["kappa"]) == pytest.approx((0.8, 0.8, 0))
+    assert (found.accuracy, found.chance, found.kappa) == pytest.approx((0.8, 0.8, 0))
 
 
 def test_the_standard_error_of_kappa_over_strata_is_its_spread():

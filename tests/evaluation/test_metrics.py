@@ -13,7 +13,7 @@ from eegdl.evaluation.metrics import kappa, paired_test, score
 def test_scores_are_scikit_learns(n_classes, n):
     rng, targets = np.random.default_rng(n), np.arange(n) % n_classes
     probabilities = rng.dirichlet(np.ones(n_classes), n) + 0.3 * np.eye(n_classes)[targets]
-    ours, predicted = score(targets, probabilities, tuple("abcd"[:n_classes]), n), probabilities.argmax(1)
+    ours, predicted = vars(score(targets, probabilities, tuple("abcd"[:n_classes]), n)), probabilities.argmax(1)
     assert ours["confusion"] == reference.confusion_matrix(targets, predicted).tolist()
     assert ours["balanced_accuracy"] == pytest.approx(reference.balanced_accuracy_score(targets, predicted))
     assert ours["kappa"] == pytest.approx(reference.cohen_kappa_score(targets, predicted))

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from eegdl import EegdlError
 from eegdl.functional.convolution import two_taps
-from eegdl.models.braindecode import braindecode_model
+from eegdl.models.braindecode import braindecode_class
 from eegdl.models.scs_cnn import SCSCNN
 
 
@@ -68,10 +68,10 @@ def test_a_trial_too_short_for_the_blocks_is_refused():
 
 def test_unknown_braindecode_model_suggests_the_nearest():
     with pytest.raises(EegdlError, match="eegnet"):
-        braindecode_model("EEGNett", ["C3", "Cz", "C4"], 200, 2, 100, {})
+        braindecode_class("EEGNett")
 
 
 def test_a_braindecode_that_cannot_import_gives_the_fix(monkeypatch):
     monkeypatch.setitem(sys.modules, "braindecode.models.util", None)
     with pytest.raises(EegdlError, match="pip install --force-reinstall torch torchaudio"):
-        braindecode_model("EEGNet", ["C3", "Cz", "C4"], 200, 2, 100, {})
+        braindecode_class("EEGNet")

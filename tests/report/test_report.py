@@ -10,7 +10,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import eegdl
-from eegdl.decoder.catalog import load_config
+from eegdl.config.catalog import load_config
 from eegdl.decoder.fitting import fit_model
 from eegdl.report import score_plots, signal_plots
 from eegdl.report.analysis import cronbach_alpha, spatial_patterns, spectral_changes

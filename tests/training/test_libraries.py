@@ -10,7 +10,7 @@ import torch
 from sklearn.model_selection import cross_validate
 
 import eegdl
-from eegdl.decoder.catalog import load_config
+from eegdl.config.catalog import load_config
 from eegdl.models.scs_cnn import SCSCNN
 from eegdl.runs.folder import RunFolder
 from tests.builders import FAST, metrics

@@ -9,14 +9,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from eegdl import EegdlError
-from eegdl.decoder.catalog import load_config
+from eegdl.config.catalog import load_config
+from eegdl.config.training import Training
 from eegdl.decoder.fitting import fit_model
 from eegdl.decoder.model_file import load_model
 from eegdl.training.batches import Batches
 from eegdl.training.devices import resolve_device
 from eegdl.training.memory import memory_advice
 from eegdl.training.module import VoterModule
-from eegdl.training.settings import Training
 from eegdl.training.workspace import Workspace
 from tests.builders import QUICK, ROOT, free_port, metrics, read_csv
 
@@ -79,7 +79,7 @@ def test_divergence_is_named(easy):
 def test_auto_takes_cuda_then_mps_then_the_cpu(monkeypatch, cuda, mps, expected):
     monkeypatch.setattr(torch.cuda, "device_count", lambda: cuda)
     monkeypatch.setattr(torch.backends.mps, "is_available", lambda: mps)
-    assert resolve_device(Training()) == expected
+    assert resolve_device(Training()).type == expected
 
 
 def test_running_out_of_memory_gives_advice():
@@ -94,7 +94,7 @@ from eegdl.cli.main import main
 fit = job.fit_model
 def fit_and_keep(*arguments, **keywords):
     model = fit(*arguments, **keywords)
-    torch.save(model.pipeline.state_dict(), f"rank{os.environ['LOCAL_RANK']}.pt")
+    torch.save(model.ensemble.state_dict(), f"rank{os.environ['LOCAL_RANK']}.pt")
     return model
 job.fit_model = fit_and_keep
 main(sys.argv[1:])

@@ -50,7 +50,9 @@ def test_tuning_repairs_a_bad_band_and_best_yaml_trains(cli, tune):
 
 def test_the_default_space_tunes_the_default_model(cli, runs):
     cli("tune", *runs, "--set", "training.steps=2", "--trials", 3, "--out", "run")
-    assert {"data.window", "training.lr", "network.width", "csp.gammas"} <= set(finished(journal())[-1].params)
+    assert {"data.window", "training.lr", "voters.network.options.width", "csp.gammas"} <= set(
+        finished(journal())[-1].params
+    )
     assert all(trial.state.name == "COMPLETE" for trial in finished(journal()))
 
 

@@ -14,9 +14,9 @@ import numpy as np
 
 from eegdl.data.channels import match_channels, unique_names
 from eegdl.data.units import volts_per_unit
-from eegdl.decoder.predictor import Predictor
-from eegdl.deploy.live import Decision, LiveDecoder, LiveOptions
 from eegdl.errors import EegdlError, listing, require
+from eegdl.online.decoder import Decision, OnlineDecoder, OnlineOptions
+from eegdl.online.predictor import Predictor
 
 _STALL_SECONDS, _GAP_SECONDS, _MOST_SAMPLES = 2.0, 0.5, 1 << 14
 _ANSWER_SECONDS, _MOST_STREAMS = 2.0, 64
@@ -112,7 +112,7 @@ def _pull(inlet: Any, n_channels: int) -> tuple[np.ndarray, np.ndarray]:
 def listen(
     predictor: Predictor,
     name: str,
-    options: LiveOptions,
+    options: OnlineOptions,
     *,
     channels: Sequence[str] | None = None,
     unit: str | None = None,
@@ -125,14 +125,14 @@ def listen(
 
     def describe(info: Any) -> _Layout:
         layout = _describe(info, channels, unit, sfreq)
-        match_channels(predictor.card.signal.channels, layout.channels)
+        match_channels(predictor.info.signal.channels, layout.channels)
         return layout
 
     if (opened := _connect(name, wait, describe)) is None:
         others = [stream.name for stream in _lsl().resolve_streams(timeout=1.0)]
         raise EegdlError(f"No LSL stream named '{name}' answered within {wait:g} s. Streams found: {listing(others)}.")
     inlet, layout = opened
-    decoder = LiveDecoder(predictor, *layout, options)
+    decoder = OnlineDecoder(predictor, *layout, options)
     tell(f"Listening to '{name}': {len(layout.channels)} channels at {layout.sfreq:g} Hz.")
     heard, last_stamp, stalled = time.monotonic(), np.nan, False
     end = heard + (np.inf if seconds is None else seconds)
@@ -141,7 +141,7 @@ def listen(
             with contextlib.suppress(EegdlError):  # a headset's other streams may come back first
                 inlet, found = _connect(name, 1.0, describe) or (None, layout)
                 if found != layout:
-                    layout, decoder = found, LiveDecoder(predictor, *found, options)
+                    layout, decoder = found, OnlineDecoder(predictor, *found, options)
             continue
         chunk, stamps = _pull(inlet, len(layout.channels))
         if not len(stamps):

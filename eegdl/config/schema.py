@@ -1,11 +1,15 @@
 """Every setting of a decoder, validated."""
 
+import re
 from itertools import combinations
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, ConfigDict, Field, NonNegativeInt, model_validator
+from pydantic import AfterValidator, Field, NonNegativeInt, ValidationError, field_validator, model_validator
 
-from eegdl.training.settings import Settings, Training
+from eegdl.config import released
+from eegdl.config.base import Settings, Share
+from eegdl.config.training import OF_THE_RUN, Training
+from eegdl.config.voters import AnyVoter, Covariance, Network
 
 
 def _rising(pair: tuple[float, float]) -> tuple[float, float]:
@@ -15,14 +19,7 @@ def _rising(pair: tuple[float, float]) -> tuple[float, float]:
 
 
 Span = Annotated[tuple[float, float], AfterValidator(_rising)]
-Share = Annotated[float, Field(ge=0, le=1)]
 AlignMode = Literal["none", "online", "session"]
-Pooling = Literal["max", "min", "mean", "farthest", "mean-without-max", "random"]
-Bands = Annotated[
-    Literal["all", "first", "rest"] | Annotated[list[NonNegativeInt], Field(min_length=1)],
-    Field(description="outputs of the filter bank: all, first, rest (all but the first), or a list from 0"),
-]
-Weight = Annotated[float, Field(gt=0, description="this voter's weight in the soft vote")]
 
 
 class Data(Settings):
@@ -97,73 +94,6 @@ class Csp(Settings):
     quality: float | None = Field(default=None, description="use only pool trials whose fuzzy quality is above this")
 
 
-class View(Settings):
-    bands: Bands = "all"
-    lags: int = Field(default=1, ge=1, le=16, description="delayed copies of each channel")
-    segments: int = Field(default=1, ge=1, le=64, description="parts of the trial, each with its own covariance")
-    diagonal: float = Field(
-        default=1, gt=0, description="weight of each channel's own power, beside the relations between channels"
-    )
-
-
-class Covariance(Settings):
-    views: list[View] = Field(
-        default=[View()], min_length=1, description="one ridge classifier on each, then their mean"
-    )
-    gamma: float = Field(default=0.05, ge=1e-3, le=1, description="shrinkage of each trial's covariance")
-    weight: Weight = 1
-
-
-class Network(Settings):
-    name: str = Field(
-        default="scs-cnn", description="scs-cnn, log-power, formula-net, lstm, lstm-cnn or braindecode:NAME"
-    )
-    bands: Bands = "all"
-    voters: int = Field(default=1, ge=1, le=64, description="networks in the vote, each on its own spatial filters")
-    width: int = Field(default=4, ge=1, le=256, description="SCS-CNN's stem filters; an LSTM has 8 times as many units")
-    blocks: int = Field(default=2, ge=0, le=4, description="SCS-CNN's residual blocks")
-    segments: int = Field(default=4, ge=1, description="parts of the trial over which energy is taken")
-    dropout: float = Field(default=0.5, ge=0, lt=1, description="dropout before the classifier")
-    learn_spatial: bool = Field(default=True, description="let gradients refine the CSP filters")
-    learn_bands: bool = Field(
-        default=False, description="let gradients move band edges, within the filter bank's bands"
-    )
-    options: dict[str, Any] = Field(default={}, description="arguments of a braindecode model")
-    half_trials: int = Field(
-        default=0, ge=0, description="training trials, pool included, that earn it half its weight"
-    )
-    weight: Weight = 1
-
-
-class Power(Network):
-    """A second network, trained beside the first on the same batches."""
-
-    name: str = Field(default="log-power", description="as `network.name`")
-
-
-class Formula(Settings):
-    window: int = Field(default=7, ge=2, description="samples in each interpolated window")
-    pools: list[int] = Field(default=[], description="window sizes of the stacked pooling layers")
-    pooling: Pooling = Field(default="mean", description="the pooling function; `random` draws one for each layer")
-
-
-class Step(Settings):
-    """A scikit-learn stage by name; its other keys are that stage's parameters."""
-
-    model_config = ConfigDict(extra="allow")
-    name: str
-
-
-class Classical(Settings):
-    features: Literal["csp", "signal", "formula"] = Field(
-        default="csp", description="CSP log-variances, or samples or Lagrange coefficients after `formula.pools`"
-    )
-    spatial: bool = Field(default=False, description="put CSP filters ahead of `signal` or `formula`")
-    steps: list[Step] = Field(default=[], description="transformers, in order")
-    classifier: Step = Field(default=Step(name="lda"), description="the classifier and its parameters")
-    weight: Weight = 1
-
-
 class Select(Settings):
     channels: int | None = Field(default=None, ge=1, description="keep the best N electrodes")
     bands: int | None = Field(default=None, ge=1, description="keep the best N outputs of the filter bank")
@@ -174,7 +104,7 @@ class Select(Settings):
     )
 
 
-class Evaluation(Settings):
+class Protocol(Settings):
     protocol: Literal["kfold", "runs", "sessions", "subjects"] = Field(default="kfold", description="`--protocol`")
     folds: int | None = Field(default=None, ge=2, description="`--folds`")
     repeats: int = Field(default=1, ge=1, description="`--repeats`")
@@ -201,29 +131,58 @@ class Config(Settings):
     align: Align = Align()
     select: Select = Select()
     csp: Csp = Csp()
-    formula: Formula = Formula()
-    covariance: Covariance | None = None
-    classical: Classical | None = None
-    network: Network | None = None
-    power: Power | None = None
-    pooled: Network | None = None  # a network too large for one person's trials, left out unless it is pretrained
+    voters: dict[str, AnyVoter] = Field(default={}, description="by name; see below", validate_default=True)
     training: Training = Training()
-    evaluation: Evaluation = Evaluation()
+    evaluation: Protocol = Protocol()
 
     @property
-    def networks(self) -> list[Network]:
-        return [network for network in (self.network, self.power, self.pooled) if network]
+    def networks(self) -> dict[str, Network]:
+        return {name: voter for name, voter in self.voters.items() if isinstance(voter, Network)}
+
+    def training_of(self, network: Network) -> Training:
+        return Training.model_validate(self.training.model_dump() | network.training)
+
+    def taking_part(self, with_pool: bool) -> Self:
+        """Without the networks that need pretraining, unless they will get it."""
+        idle = [
+            name
+            for name, network in self.networks.items()
+            if network.needs_pool and not (with_pool and self.training_of(network).pretrain_steps)
+        ]
+        return self.model_copy(update={"voters": {name: v for name, v in self.voters.items() if name not in idle}})
+
+    @field_validator("voters", mode="before")
+    @classmethod
+    def _drop_nulls(cls, voters: Any) -> Any:
+        """Also spell out a built-in network's options, so that equal networks have equal settings."""
+        if not isinstance(voters, dict):
+            return voters
+        return {name: released.with_default_options(voter) for name, voter in voters.items() if voter is not None}
 
     @model_validator(mode="after")
     def _voters_fit(self) -> Self:
-        if not (self.covariance or self.classical or self.network or self.power):
-            raise ValueError("a model needs at least one of covariance, classical, network and power")
-        users: list[View | Network] = [*(self.covariance.views if self.covariance else []), *self.networks]
-        named = [band for user in users if isinstance(user.bands, list) for band in user.bands]
+        if not any(not getattr(voter, "needs_pool", False) for voter in self.voters.values()):
+            raise ValueError("a model needs at least one voter that takes part without a pool")
         outputs = min(self.select.bands or 1 << 16, len(self.filterbank.groups))
-        if named and max(named) >= outputs:
-            raise ValueError(
-                f"the voters use band {max(named)} (from 0), but only {outputs} are there: "
-                "set network.bands, power.bands and covariance.views to match filterbank.bands"
-            )
+        for name, voter in self.voters.items():
+            if not re.fullmatch(r"[^\W\d][\w-]*", name):
+                raise ValueError(f"the voter '{name}' needs a name of letters, digits, - and _")
+            chosen = [
+                getattr(user, "bands", None) for user in (voter.views if isinstance(voter, Covariance) else [voter])
+            ]
+            if (top := max((max(bands) for bands in chosen if isinstance(bands, list)), default=0)) >= outputs:
+                raise ValueError(
+                    f"the voters use band {top} (from 0), but only {outputs} are there: set the bands of voters.{name} "
+                    "to match filterbank.bands"
+                )
+        for name, network in self.networks.items():
+            if shared := set(network.training) & set(OF_THE_RUN):
+                raise ValueError(f"all voters share training.{min(shared)}, so voters.{name}.training cannot set it")
+            try:
+                self.training_of(network)
+            except ValidationError as error:
+                problem = error.errors()[0]
+                raise ValueError(
+                    f"voters.{name}.training {' '.join(map(str, problem['loc']))}: {problem['msg']}"
+                ) from None
         return self

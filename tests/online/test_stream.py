@@ -10,12 +10,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from eegdl import EegdlError, EegdlWarning
-from eegdl.decoder.catalog import load_config
+from eegdl.config.catalog import load_config
 from eegdl.decoder.fitting import fit_model
 from eegdl.decoder.model_file import save_model
-from eegdl.deploy import lsl
-from eegdl.deploy.live import LiveDecoder, LiveOptions
-from eegdl.deploy.lsl import Publisher, listen
+from eegdl.online import lsl
+from eegdl.online.decoder import OnlineDecoder, OnlineOptions
+from eegdl.online.lsl import Publisher, listen
 from tests.builders import as_raw, continuous, probabilities, wait_for, write_raw
 
 
@@ -30,7 +30,9 @@ def signal(easy):
 
 
 def decide(model, signal, scale=1.0, newest_only=False, **options):
-    return LiveDecoder(model, model.card.signal.channels, 125, scale, LiveOptions(**options)).push(signal, newest_only)
+    return OnlineDecoder(model, model.info.signal.channels, 125, scale, OnlineOptions(**options)).push(
+        signal, newest_only
+    )
 
 
 @pytest.mark.parametrize(("align", "sfreq"), [("online", 125), ("none", 125), ("online", 200)])
@@ -48,7 +50,7 @@ def test_a_replay_agrees_with_predict(cli, model, easy, align, sfreq):
 
 @given(st.integers(1, 900))
 def test_chunk_size_changes_nothing_and_memory_stays_one_window(quick, signal, size):
-    decoder = LiveDecoder(quick, quick.card.signal.channels, 125, 1.0, LiveOptions(step=2))
+    decoder = OnlineDecoder(quick, quick.info.signal.channels, 125, 1.0, OnlineOptions(step=2))
     found = [d for start in range(0, signal.shape[1], size) for d in decoder.push(signal[:, start : start + size])]
     np.testing.assert_allclose(
         [d.probabilities for d in found], [d.probabilities for d in decide(quick, signal, step=2)]
@@ -87,24 +89,24 @@ def test_an_unstated_unit_is_told_by_size(quick, signal):
 
 def test_a_missing_channel_is_named(quick):
     with pytest.raises(EegdlError, match="Missing channel Pz"):
-        LiveDecoder(quick, quick.card.signal.channels[:-1], 125, 1.0, LiveOptions())
+        OnlineDecoder(quick, quick.info.signal.channels[:-1], 125, 1.0, OnlineOptions())
 
 
 def test_a_real_outlet_is_decoded_through_a_stall_and_a_drop(quick, signal):
     lsl = pytest.importorskip("mne_lsl.lsl")
     name, told, decisions, expected = uuid.uuid4().hex, [], [], decide(quick, signal, step=3)
-    publisher = Publisher(f"{name}-out", quick.card.signal.classes)
+    publisher = Publisher(f"{name}-out", quick.info.signal.classes)
     listener = lsl.StreamInlet(lsl.resolve_streams(10, name=f"{name}-out")[0])
     listener.open_stream(10)
 
     def headset():
         info = lsl.StreamInfo(name, "EEG", 11, 125, "float32", uuid.uuid4().hex)
-        info.set_channel_names([channel.upper() for channel in quick.card.signal.channels[::-1]])
+        info.set_channel_names([channel.upper() for channel in quick.info.signal.channels[::-1]])
         info.set_channel_units("microvolts")
         return lsl.StreamOutlet(info)
 
     def consume():
-        for decision in listen(quick, name, LiveOptions(step=3), tell=told.append, seconds=90):
+        for decision in listen(quick, name, OnlineOptions(step=3), tell=told.append, seconds=90):
             decisions.append(decision)
             publisher.publish(decision)
             if len(decisions) == 3:
@@ -141,20 +143,20 @@ def test_a_real_outlet_is_decoded_through_a_stall_and_a_drop(quick, signal):
     ids=["half the rate", "0.4 s of each second lost", "twice the rate", "bursts"],
 )
 def test_a_window_must_span_the_time_that_its_samples_claim(quick, signal, stamps, fault):
-    decoder = LiveDecoder(quick, quick.card.signal.channels, 125, 1.0, LiveOptions())
+    decoder = OnlineDecoder(quick, quick.info.signal.channels, 125, 1.0, OnlineOptions())
     found = decoder.push(signal, stamps=stamps(np.arange(signal.shape[1]) / 125))
     assert {(fault in d.fault, d.label == "none") for d in found} == {(True, bool(fault))}
 
 
 def test_among_streams_of_one_name_the_eeg_is_taken_with_its_own_unit(quick, signal):
     lsl = pytest.importorskip("mne_lsl.lsl")
-    name, outlets, decisions, channels = uuid.uuid4().hex, [], [], list(quick.card.signal.channels)
+    name, outlets, decisions, channels = uuid.uuid4().hex, [], [], list(quick.info.signal.channels)
     for kind, names in (("ACC", "XYZ"), ("EEG", ["O1", "O2"]), ("EEG", ["AUX", *channels]), ("PPG", "AB")):
         info = lsl.StreamInfo(name, kind, len(names), 125, "float32", uuid.uuid4().hex)
         info.set_channel_names(list(names))
         info.set_channel_units(["volts"] + ["microvolts"] * (len(names) - 1))
         outlets.append(lsl.StreamOutlet(info))
-    thread = threading.Thread(target=lambda: decisions.append(next(listen(quick, name, LiveOptions(), seconds=30))))
+    thread = threading.Thread(target=lambda: decisions.append(next(listen(quick, name, OnlineOptions(), seconds=30))))
     thread.start()
     assert outlets[2].wait_for_consumers(10)
     time.sleep(0.3)
@@ -166,7 +168,7 @@ def test_among_streams_of_one_name_the_eeg_is_taken_with_its_own_unit(quick, sig
 def test_an_absent_stream_is_named(quick):
     pytest.importorskip("mne_lsl.lsl")
     with pytest.raises(EegdlError, match="No LSL stream named 'nobody'"):
-        next(listen(quick, "nobody", LiveOptions(), wait=0.2))
+        next(listen(quick, "nobody", OnlineOptions(), wait=0.2))
 
 
 @pytest.mark.parametrize("own", [None, "file", "variable"])

@@ -1,4 +1,4 @@
-"""Decoding a signal as it arrives, wherever it comes from."""
+"""The one loop over time: windows or samples in, decisions out."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -9,19 +9,20 @@ from eegdl.data.agreeing import warn_of_bad_channels
 from eegdl.data.channels import match_channels
 from eegdl.data.checks import trial_amplitudes
 from eegdl.data.recording import Recording
+from eegdl.data.signal import Signal
 from eegdl.data.trials import Trials
 from eegdl.data.units import NAMES, likely_scale
-from eegdl.decoder.alignment import OnlineAlignment
-from eegdl.decoder.predictor import Predictor
-from eegdl.deploy.inputs import DEFAULT_STEP, window_and_step
 from eegdl.errors import EegdlError, listing, warn
+from eegdl.online.alignment import OnlineAlignment, whitener
+from eegdl.online.predictor import CHUNK, Predictor
 
+DEFAULT_STEP = 0.5
 Scale = float | Sequence[float | None] | None  # volts per unit, for all channels or for each; None if not stated
 _SPAN_SHARE, _SPAN_SECONDS = 0.05, 0.1  # by which a window's time stamps may be off: clocks drift, and packets bunch
 
 
 @dataclass(frozen=True)
-class LiveOptions:
+class OnlineOptions:
     """smooth: the weight of earlier probabilities in each new one. threshold: under it, the answer is "none"."""
 
     step: float = DEFAULT_STEP
@@ -49,13 +50,57 @@ def _used_scale(scale: Scale, rows: list[int]) -> float | np.ndarray | None:
     return None if stated is None else np.array([[scale[row] or stated] for row in rows])
 
 
-class LiveDecoder:
+def window_and_step(signal: Signal, sfreq: float, step: float) -> tuple[int, int]:
+    """Both in samples at `sfreq`."""
+    if round(step * sfreq) < 1:
+        raise EegdlError(f"--step {step:g} is less than one sample. Give seconds, such as 0.5.")
+    return round((signal.window[1] - signal.window[0]) * sfreq), round(step * sfreq)
+
+
+class Session:
+    """Decides on the windows of one session in their order, and follows its alignment."""
+
+    def __init__(self, predictor: Predictor, adapts: bool, mean: np.ndarray | None = None) -> None:
+        self.predictor, self.alignment, self.adapts = predictor, OnlineAlignment(predictor.info.reference), adapts
+        self.fixed = self.alignment.start if mean is None else whitener(mean)
+
+    def decode(self, eeg: np.ndarray, novelty: float = 1.0) -> np.ndarray:
+        """Sound windows (windows, channels, samples) in the model's form, each new by that share, to probabilities."""
+        parts = []
+        for start in range(0, len(eeg), CHUNK):
+            filtered = self.predictor.filter(eeg[start : start + CHUNK])
+            white = self.alignment.update(self.predictor.covariances(filtered), novelty) if self.adapts else self.fixed
+            parts.append(self.predictor.vote(filtered, white))
+        return np.concatenate(parts)
+
+
+def predict_trials(predictor: Predictor, trials: Trials, align: str | None) -> np.ndarray:
+    mode, signal = align or predictor.info.align, predictor.info.signal
+    if mode not in ("none", "online", "session"):
+        raise EegdlError(f"Unknown alignment '{mode}'. Choose from: none, online, session.")
+    trials = signal.conform(trials)
+    result = np.full((len(trials), len(signal.classes)), 1 / len(signal.classes))
+    dead = np.array([signal.dead(trial_amplitudes(trial)) for trial in trials.data])
+    if not (sound := dead.sum(1) == 0).all():
+        warn(
+            f"Channel {listing(np.array(signal.channels)[dead.any(0)])} is flat in {np.sum(~sound)} of {len(trials)} "
+            "trials, but carried signal in training. Those trials get equal probabilities. Check the electrode, "
+            "or train without it by --channels."
+        )
+    for index in filter(len, (own[sound[own]] for own in trials.origin.sessions())):
+        eeg = trials[index].data
+        session = Session(predictor, mode == "online", predictor.session_mean(eeg) if mode == "session" else None)
+        result[index] = session.decode(eeg, trials.novelty)
+    return result
+
+
+class OnlineDecoder:
     """Takes chunks of any size, and decides on the same windows as `predict --step`. It keeps one window of signal."""
 
     def __init__(
-        self, predictor: Predictor, channels: Sequence[str], sfreq: float, scale: Scale, options: LiveOptions
+        self, predictor: Predictor, channels: Sequence[str], sfreq: float, scale: Scale, options: OnlineOptions
     ) -> None:
-        self.predictor, self.signal, self.options = predictor, predictor.card.signal, options
+        self.signal, self.options = predictor.info.signal, options
         if options.align not in (None, "none", "online"):
             raise EegdlError(
                 "A live stream is aligned online or not at all: its session has no end yet. Use --align online."
@@ -65,11 +110,7 @@ class LiveDecoder:
         self.rows, self.sfreq = match_channels(self.signal.channels, channels), sfreq
         self.scale = _used_scale(scale, self.rows)
         self.length, self.hop = window_and_step(self.signal, sfreq, options.step)
-        self.online, self.adapts = (
-            OnlineAlignment(predictor.card.reference),
-            (options.align or predictor.card.align) != "none",
-        )
-        self.received = 0
+        self.session, self.received = Session(predictor, (options.align or predictor.info.align) != "none"), 0
         self.restart()
 
     def restart(self) -> None:
@@ -131,28 +172,23 @@ class LiveDecoder:
             self.smoothed = None
             fault = "the window holds NaN samples" if eeg is None else fault
             return Decision(onset, "none", np.full(len(classes), 1 / len(classes)), fault, skipped)
-        white = self.online.start
-        if self.adapts:
-            white = self.online.update(
-                self.predictor.covariances(eeg)[0], min(1.0, (skipped + 1) * self.hop / self.length)
-            )
-        latest = self.predictor.probabilities(eeg, white[None].astype(np.float32))[0]
+        latest = self.session.decode(eeg, min(1.0, (skipped + 1) * self.hop / self.length))[0]
         keep = self.options.smooth
         self.smoothed = smoothed = latest if self.smoothed is None else keep * self.smoothed + (1 - keep) * latest
         label = classes[smoothed.argmax()] if smoothed.max() >= self.options.threshold else "none"
         return Decision(onset, label, smoothed, "", skipped)
 
 
-def replay(predictor: Predictor, recording: Recording, options: LiveOptions) -> Iterator[Decision]:
+def replay(predictor: Predictor, recording: Recording, options: OnlineOptions) -> Iterator[Decision]:
     """Decide on every window of a recording, as fast as the caller takes them."""
     if recording.epoch:
         raise EegdlError(
             f"{recording.name} is cut into trials, and a replay needs a continuous recording. Use predict."
         )
-    channels = predictor.card.signal.channels
+    channels = predictor.info.signal.channels
     rows, decoder = (
         match_channels(channels, recording.names),
-        LiveDecoder(predictor, channels, recording.sfreq, 1.0, options),
+        OnlineDecoder(predictor, channels, recording.sfreq, 1.0, options),
     )
     warn_of_bad_channels([recording], channels)
     clock, size = recording.clock, max(1, int(recording.sfreq))

@@ -3,8 +3,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from eegdl import EegdlError
-from eegdl.decoder.catalog import load_config, model_names
-from eegdl.decoder.yaml_text import dump_yaml, parse_yaml
+from eegdl.config.catalog import load_config, model_names
+from eegdl.config.yaml_text import dump_yaml, parse_yaml
 
 
 @pytest.mark.usefixtures("quietly")

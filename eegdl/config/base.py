@@ -1,0 +1,30 @@
+"""What all settings share."""
+
+from typing import Annotated, Any
+
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, model_validator
+
+from eegdl.usercode import anchored
+
+Share = Annotated[float, Field(ge=0, le=1)]
+Code = Annotated[str, AfterValidator(anchored)]  # a name of ours, or `file.py:Name`, or `package.module:Name`
+
+
+class Settings(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, coerce_numbers_to_str=True, allow_inf_nan=False)
+
+
+class Named(Settings):
+    """Something chosen by name, with its arguments as further keys. A plain name will do."""
+
+    model_config = ConfigDict(extra="allow")
+    name: Code
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_name(cls, given: Any) -> Any:
+        return {"name": given} if isinstance(given, str) else given
+
+    @property
+    def options(self) -> dict[str, Any]:
+        return dict(self.model_extra or {})

@@ -1,0 +1,79 @@
+"""The first release's keys: five fixed voter slots and a shared `formula`, where there are now named voters.
+
+They keep their meaning because a change that uses them is made on the config as that release held it.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from eegdl.errors import EegdlError, suggestion
+from eegdl.usercode import is_code
+
+Tree = dict[str, Any]
+NETWORKS = ("network", "power", "pooled")
+SLOTS = ("covariance", "classical", *NETWORKS)  # in the order in which they are built, which decides what a seed gives
+KEYS = (*SLOTS, "formula")
+_FORMULA = {"window": 7, "pools": [], "pooling": "mean"}
+_SIZES = {"width": 4, "blocks": 2, "segments": 4, "dropout": 0.5}
+_TAKES = {
+    "scs-cnn": ("width", "blocks", "dropout"),
+    "log-power": ("segments", "dropout"),
+    "formula-net": ("segments", "dropout", *_FORMULA),
+    "lstm": ("width", "dropout"),
+    "lstm-cnn": ("width", "dropout"),
+}
+DEFAULTS = _SIZES | _FORMULA  # of the built-in networks' options
+
+
+def _slot(voter: Tree, formula: Tree) -> Tree:
+    """A voter as a slot. Its share of `formula` is moved there."""
+    slot = dict(voter)
+    formula |= slot.pop("formula", {})
+    if slot.get("kind") == "network":
+        name, options = slot.pop("module", "scs-cnn"), dict(slot.pop("options", {}))
+        own = {key: options.pop(key) for key in _TAKES.get(name, ()) if key in options}
+        formula |= {key: own.pop(key) for key in _FORMULA if key in own}
+        slot |= _SIZES | own | {"name": name, "voters": slot.pop("copies", 1), "options": options}
+    return slot
+
+
+def _voter(name: str, slot: Any, formula: Tree) -> Tree:
+    if not isinstance(slot, Mapping):
+        raise EegdlError(f"Setting {name} is {slot!r:.80}: it must hold `key: value` pairs, or be null.")
+    voter = {"kind": "network" if name in NETWORKS else name, **slot}
+    if voter["kind"] == "classical":
+        voter["formula"] = formula
+    if voter["kind"] == "network":
+        module = str(voter.pop("name", "log-power" if name == "power" else "scs-cnn"))
+        sizes = _SIZES | formula | {key: voter.pop(key) for key in _SIZES if key in voter}
+        own = {key: sizes[key] for key in _TAKES[module]} if module in _TAKES else voter.get("options", {})
+        voter = {"needs_pool": name == "pooled"} | voter
+        voter["bands"] = voter.get("bands") or (None if is_code(module) else "all")
+        voter |= {"module": module, "options": own, "copies": voter.pop("voters", 1)}
+    return voter
+
+
+def as_released(tree: Tree) -> Tree:
+    voters, formula = dict(tree.get("voters") or {}), dict(_FORMULA)
+    slots = {name: _slot(voters.pop(name), formula) if voters.get(name) else None for name in SLOTS}
+    return tree | slots | {"voters": voters, "formula": formula}
+
+
+def translate(tree: Tree, change: Callable[[Tree], Tree] | None = None) -> Tree:
+    """A config in today's form: from a stored one of the first release, or after a `change` in that release's keys."""
+    old = dict(tree) if change is None else change(as_released(tree))
+    formula = _FORMULA | (old.pop("formula", None) or {})
+    if unknown := set(formula) - set(_FORMULA):
+        raise EegdlError(f"Unknown setting 'formula.{min(unknown)}'. {suggestion(min(unknown), _FORMULA)}")
+    slots = {name: _voter(name, slot, formula) for name in SLOTS if (slot := old.pop(name, None)) is not None}
+    return old | {"voters": slots | {name: own for name, own in (old.get("voters") or {}).items() if name not in slots}}
+
+
+def with_default_options(voter: Any) -> Any:
+    """A built-in network's settings with all its options, as a slot held them."""
+    if not isinstance(voter, Mapping) or voter.get("kind") != "network":
+        return voter
+    module, options = str(voter.get("module", "scs-cnn")), voter.get("options") or {}
+    if not isinstance(options, Mapping):
+        return voter
+    return {**voter, "options": {key: DEFAULTS[key] for key in _TAKES.get(module, ())} | dict(options)}

@@ -1,0 +1,50 @@
+"""How networks are trained."""
+
+from typing import Literal, Self
+
+from pydantic import Field, PositiveFloat, model_validator
+
+from eegdl.config.base import Named, Settings
+
+OF_THE_RUN = ("device", "devices", "nodes", "logger")  # no voter has its own, and they do not change a study's scores
+
+
+class Training(Settings):
+    epochs: int | None = Field(default=None, ge=1, description="passes over the trials; if unset, enough for `steps`")
+    steps: int = Field(default=300, ge=1, description="optimiser steps when `epochs` is unset")
+    most_epochs: int | None = Field(default=None, ge=1, description="a cap on the epochs that `steps` gives few trials")
+    batch_size: int = Field(default=32, ge=2, description="trials in a step, on each device")
+    lr: float = Field(default=0.01, gt=0, description="peak learning rate")
+    weight_decay: float = Field(default=0.05, ge=0, description="the optimiser's weight decay")
+    label_smoothing: float = Field(default=0.1, ge=0, lt=1, description="label smoothing of the cross-entropy")
+    augment: float = Field(default=0.5, ge=0, le=1, description="share of each batch made by segment-and-recombine")
+    segments: int = Field(default=6, ge=2, description="pieces in a recombined trial")
+    augmentations: list[Named] = Field(default=[], description="further ones: braindecode's transforms, or your own")
+    loss: Named = Field(default=Named(name="cross-entropy"), description="or `focal`, one of `torch.nn`, or your own")
+    class_weights: Literal["balanced"] | dict[str, PositiveFloat] | None = Field(
+        default=None, description="in the loss: `balanced`, or a weight for each class"
+    )
+    optimizer: Named = Field(default=Named(name="adamw"), description="one of `torch.optim`, or your own")
+    schedule: Named = Field(
+        default=Named(name="cosine"), description="with a warm-up; or `constant`, one of torch's, or your own"
+    )
+    validation: float = Field(
+        default=0, ge=0, le=0.5, description="share of the training trials that networks hold out"
+    )
+    patience: int | None = Field(
+        default=None, ge=1, description="stop after so many epochs without a lower validation loss, and keep the best"
+    )
+    pretrain_steps: int = Field(default=1000, ge=0, description="steps on the pool before fine-tuning; 0 for none")
+    finetune_lr: float = Field(default=0.003, gt=0, description="peak learning rate after pretraining or `--init`")
+    device: str = Field(default="auto", description="`--device`; auto takes CUDA, then MPS, then the CPU")
+    devices: int = Field(default=1, ge=1, description="devices on each node; more than one trains by DDP")
+    nodes: int = Field(default=1, ge=1, description="machines, under torchrun or SLURM")
+    precision: Literal["auto", "32", "bf16", "16"] = Field(default="auto", description="auto is mixed on CUDA, else 32")
+    compile: bool = Field(default=False, description="run the network through `torch.compile`")
+    logger: Named = Field(default=Named(name="csv"), description="a Lightning logger beside the CSV, as `tensorboard`")
+
+    @model_validator(mode="after")
+    def _patience_has_a_curve(self) -> Self:
+        if self.patience and not self.validation:
+            raise ValueError("patience needs trials to watch: set training.validation too, such as 0.2")
+        return self

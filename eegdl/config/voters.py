@@ -1,0 +1,95 @@
+"""The settings of each kind of voter."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import Field, NonNegativeInt
+
+from eegdl.config.base import Code, Named, Settings
+
+Pooling = Literal["max", "min", "mean", "farthest", "mean-without-max", "random"]
+Bands = Literal["all", "first", "rest"] | Annotated[list[NonNegativeInt], Field(min_length=1)]
+BUILT_IN = {
+    "scs-cnn": "eegdl.models.scs_cnn:SCSCNN",
+    "log-power": "eegdl.models.heads:LogEnergy",
+    "formula-net": "eegdl.models.formula_net:FormulaNet",
+    "lstm": "eegdl.models.recurrent:RecurrentNet",
+    "lstm-cnn": "eegdl.models.recurrent:ConvolvedRecurrentNet",
+}
+
+
+class _Voter(Settings):
+    weight: float = Field(default=1, gt=0, description="its weight in the vote")
+
+
+class View(Settings):
+    bands: Bands = Field(default="all", description="outputs of the filter bank: all, first, rest, or a list from 0")
+    lags: int = Field(default=1, ge=1, le=16, description="delayed copies of each channel")
+    segments: int = Field(default=1, ge=1, le=64, description="parts of the trial, each with its own covariance")
+    diagonal: float = Field(default=1, gt=0, description="weight of each channel's own power, beside their relations")
+
+
+class Covariance(_Voter):
+    kind: Literal["covariance"]
+    views: list[View] = Field(default=[View()], min_length=1, description="a ridge classifier on each, then their mean")
+    gamma: float = Field(default=0.05, ge=1e-3, le=1, description="shrinkage of each trial's covariance")
+
+
+class Network(_Voter):
+    kind: Literal["network"]
+    module: Code = Field(default="scs-cnn", description="a built-in network, `braindecode:NAME`, or your own")
+    options: dict[str, Any] = Field(default={}, description="further arguments of the module")
+    bands: Bands | Literal["none"] | None = Field(
+        default=None, description="as a view's, or `none` for no filter; unset is `all` if built in, else `first`"
+    )
+    rate: float | None = Field(default=None, gt=0, description="resample its input to this rate")
+    spatial: Literal["csp", "none"] | None = Field(default=None, description="unset is `csp` if built in, else `none`")
+    standardise: bool = Field(default=False, description="give each input row the training trials' mean 0 and spread 1")
+    copies: int = Field(default=1, ge=1, le=64, description="networks that it averages, each on its own CSP filters")
+    learn_spatial: bool = Field(default=True, description="let gradients refine the CSP filters")
+    learn_bands: bool = Field(default=False, description="let gradients move band edges, within the filter bank's")
+    start_from: str | None = Field(default=None, description="a weights file: safetensors, or a state dict")
+    freeze: list[str] = Field(default=[], description="parts of the module that are not trained, by name or pattern")
+    training: dict[str, Any] = Field(default={}, description="its own values for `training` keys")
+    half_trials: int = Field(default=0, ge=0, description="training trials, pool included, that earn half its weight")
+    needs_pool: bool = Field(default=False, description="take part only when pretrained on a pool")
+
+    @property
+    def input_bands(self) -> str | list[int]:
+        return self.bands or ("all" if self.module in BUILT_IN else "first")
+
+    @property
+    def uses_csp(self) -> bool:
+        return self.spatial == "csp" or (self.spatial is None and self.module in BUILT_IN)
+
+
+class Sklearn(_Voter):
+    kind: Literal["sklearn"]
+    estimator: Code = Field(description="a class or function that gives a classifier of (trials, channels, samples)")
+    options: dict[str, Any] = Field(default={}, description="its arguments")
+    bands: Bands | Literal["none"] = Field(default="first", description="as a network's; several stack as channels")
+
+
+class Formula(Settings):
+    window: int = Field(default=7, ge=2, description="samples in each interpolated window")
+    pools: list[int] = Field(default=[], description="window sizes of the stacked pooling layers")
+    pooling: Pooling = Field(default="mean", description="the pooling function; `random` draws one for each layer")
+
+
+class Classical(_Voter):
+    kind: Literal["classical"]
+    features: Literal["csp", "signal", "formula"] = Field(
+        default="csp", description="CSP log-variances, or samples or Lagrange coefficients after `formula.pools`"
+    )
+    spatial: bool = Field(default=False, description="put CSP filters ahead of `signal` or `formula`")
+    formula: Formula = Formula()
+    steps: list[Named] = Field(default=[], description="transformers, in order")
+    classifier: Named = Field(default=Named(name="lda"), description="the classifier and its parameters")
+
+
+KINDS: dict[str, type[_Voter]] = {
+    "covariance": Covariance,
+    "network": Network,
+    "sklearn": Sklearn,
+    "classical": Classical,
+}
+AnyVoter = Annotated[Covariance | Network | Sklearn | Classical, Field(discriminator="kind")]

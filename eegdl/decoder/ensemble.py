@@ -1,0 +1,118 @@
+"""The whole decoder as one module: raw trials in, probabilities out."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor, nn
+
+from eegdl.config.schema import Config, Csp
+from eegdl.config.voters import AnyVoter
+from eegdl.data.channels import motor_channels
+from eegdl.data.signal import Signal
+from eegdl.errors import EegdlError
+from eegdl.functional.filters import nuisance_basis
+from eegdl.layers import FilterBank, SoftVote
+from eegdl.voters.base import InputSpec, Voter
+
+_DENSE_CAP, _FEWEST_MOTOR, _FEWEST_SAMPLES = 24, 9, 8
+
+
+class Preprocessor(nn.Module):
+    """Scale, detrend, re-reference and filter: (trials, channels, samples) to (trials, bands, channels, samples)."""
+
+    nuisance: Tensor
+    rows: Tensor
+
+    def __init__(self, config: Config, signal: Signal) -> None:
+        super().__init__()
+        filters, channels = config.filterbank, signal.channels
+        if config.notch and config.notch >= signal.sfreq / 2:
+            raise EegdlError(
+                f"The notch at {config.notch:g} Hz is above the Nyquist frequency, {signal.sfreq / 2:g} Hz."
+            )
+        if config.reference == "average" and len(channels) < 2:
+            raise EegdlError("A common average over one channel leaves nothing. Use --set reference=none.")
+        self.gain, self.average = 1 / signal.amplitude, config.reference == "average"
+        stride = filters.stride(signal.sfreq)
+        self.bank = FilterBank(filters.bands, signal.sfreq, seconds=filters.seconds, stride=stride, sums=filters.groups)
+        samples = -(-signal.n_samples // stride)
+        if samples < _FEWEST_SAMPLES:
+            raise EegdlError(f"Trials of {signal.n_samples / signal.sfreq:g} s are too short. Give a longer --window.")
+        motor = motor_channels(channels)
+        focused = config.focus == "motor" and len(channels) > _DENSE_CAP and len(motor) >= _FEWEST_MOTOR
+        rows = motor if focused else list(range(len(channels)))
+        self.register_buffer("nuisance", nuisance_basis(signal.n_samples, signal.sfreq, config.notch), persistent=False)
+        self.register_buffer("rows", torch.tensor(rows))
+        names = tuple(channels[row] for row in rows)
+        self.spec = InputSpec(filters.spans, names, samples, signal.sfreq / stride, signal.classes)
+        whole = [(0.0, signal.sfreq / 2)]
+        self.unfiltered_spec = replace(self.spec, bands=whole, n_samples=signal.n_samples, sfreq=signal.sfreq)
+
+    def clean(self, eeg: Tensor) -> Tensor:
+        x = (eeg - eeg[..., :1]) * self.gain  # an offset of tens of mV goes first, while float32 still holds the signal
+        x = x - x @ self.nuisance @ self.nuisance.mT
+        return x - x.mean(1, keepdim=True) if self.average else x
+
+    def filter(self, eeg: Tensor) -> tuple[Tensor, Tensor]:
+        """The bands, and the signal before the filter bank as one band."""
+        clean = self.clean(eeg)
+        return self.bank(clean), clean[:, None]
+
+    def align(self, x: Tensor, whiteners: Tensor) -> Tensor:
+        """Whiten with all channels, and keep the rows in focus. The unfiltered signal takes the first band's."""
+        whiteners = whiteners if x.shape[1] > 1 else whiteners[..., :1, :, :]
+        return whiteners.index_select(-2, self.rows) @ x
+
+
+def _voter(settings: AnyVoter, preprocessor: Preprocessor, csp: Csp, seed: int) -> Voter:
+    spec = preprocessor.unfiltered_spec if getattr(settings, "bands", None) == "none" else preprocessor.spec
+    match settings.kind:  # each is imported when needed, as some bring scikit-learn
+        case "covariance":
+            from eegdl.voters.covariance import CovarianceVoter
+
+            return CovarianceVoter(settings, spec)
+        case "network":
+            from eegdl.voters.network import NetworkVoter
+
+            return NetworkVoter(settings, spec, csp, seed)
+        case "classical":
+            from eegdl.voters.classical import ClassicalVoter
+
+            return ClassicalVoter(settings, spec, csp, seed)
+        case "sklearn":
+            from eegdl.voters.sklearn import SklearnVoter
+
+            return SklearnVoter(settings, spec)
+
+
+class Ensemble(nn.Module):
+    """Preprocessor, alignment, voters by name, and one vote. The voters' order decides what a seed gives."""
+
+    def __init__(self, config: Config, signal: Signal) -> None:
+        super().__init__()
+        self.preprocessor = Preprocessor(config, signal)
+        if taken := [name for name in config.voters if hasattr(nn.ModuleDict(), name)]:
+            raise EegdlError(f"A voter cannot be named '{taken[0]}', as torch uses that name. Choose another.")
+        self.members = {
+            name: _voter(own, self.preprocessor, config.csp, config.seed) for name, own in config.voters.items()
+        }
+        self.voters = nn.ModuleDict(self.members)
+        self.vote = SoftVote([1.0] * len(self.members))
+
+    @property
+    def device(self) -> torch.device:
+        return self.preprocessor.rows.device
+
+    def weigh(self, n_trials: int) -> None:
+        self.vote = SoftVote([voter.weigh(n_trials) for voter in self.members.values()]).to(self.device)
+
+    def decide(self, banded: Tensor, unfiltered: Tensor, alignment: Tensor) -> Tensor:
+        kinds = {voter.unfiltered for voter in self.members.values()}
+        inputs = {kind: self.preprocessor.align(unfiltered if kind else banded, alignment) for kind in sorted(kinds)}
+        votes = [voter(inputs[self.members[name].unfiltered]) for name, voter in self.voters.items()]
+        probabilities: Tensor = self.vote(torch.stack(votes, 1))
+        return probabilities
+
+    def forward(self, eeg: Tensor, alignment: Tensor) -> Tensor:
+        """Trials in volts and whiteners ([trials,] bands, channels, channels) to probabilities (trials, classes)."""
+        return self.decide(*self.preprocessor.filter(eeg), alignment)

@@ -1,0 +1,72 @@
+"""All that prediction needs besides the graph, as model files and exports store it."""
+
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from eegdl import limits
+from eegdl.data.seen import Seen
+from eegdl.data.signal import Signal
+from eegdl.errors import EegdlError
+from eegdl.online.alignment import Reference
+
+FORMAT_VERSION = 2
+
+
+def model_path(path: Path) -> Path:
+    """Find the model file that `path` means: itself, or the one in that run folder."""
+    file = path / "model.eegdl" if path.is_dir() else path
+    if not file.is_file():
+        unfinished = (
+            " The run did not finish: repeat its command with --resume." if (path / "checkpoints").is_dir() else ""
+        )
+        raise EegdlError(f"There is no model at {file}.{unfinished}")
+    if file.stat().st_size > limits.MODEL_BYTES:
+        raise EegdlError(f"{file} is larger than the {limits.MODEL_BYTES >> 30} GiB that a model may have.")
+    return file
+
+
+@dataclass(frozen=True, eq=False)
+class ModelInfo:
+    """events: the marker mapping given in training. n_trials: all that it has learnt from.
+
+    label_type: the NumPy type of the labels that `Decoder.fit` was given.
+    """
+
+    model: str
+    signal: Signal
+    reference: Reference
+    align: str
+    events: dict[str, str] | None
+    seen: Seen = field(default_factory=Seen)
+    n_trials: int = 0
+    label_type: str = "str"
+
+    def to_json(self) -> dict[str, Any]:
+        reference = {key: np.asarray(value).tolist() for key, value in asdict(self.reference).items()}
+        return {"format": FORMAT_VERSION, **asdict(self), "reference": reference, "seen": self.seen.to_json()}
+
+    @classmethod
+    def from_json(cls, content: dict[str, Any], source: object) -> "ModelInfo":
+        if content["format"] > FORMAT_VERSION:
+            raise EegdlError(
+                f"{source} has format version {content['format']}, newer than the {FORMAT_VERSION} that this eegdl "
+                "reads. Upgrade eegdl."
+            )
+        signal: dict[str, Any] = {k: tuple(v) if isinstance(v, list) else v for k, v in content["signal"].items()}
+        reference: dict[str, Any] = {
+            k: np.array(v) if isinstance(v, list) else v for k, v in content["reference"].items()
+        }
+        state = content.get("findings", {}) | content  # format 1 kept these two among the findings
+        return cls(
+            content["model"],
+            Signal(**signal),
+            Reference(**reference),
+            content["align"],
+            content["events"],
+            Seen.from_json(content.get("seen")),
+            state.get("n_trials", 0),
+            state.get("label_type", "str"),
+        )

@@ -1,0 +1,47 @@
+"""`eegdl export`, and `eegdl.export`."""
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from eegdl.data.options import ReadOptions
+from eegdl.data.trials import Trials, concatenate
+from eegdl.decoder.model import Model
+from eegdl.decoder.model_file import load_model
+from eegdl.deploy.export import export_model
+from eegdl.deploy.inputs import read_for
+from eegdl.errors import EegdlError
+
+
+@dataclass(frozen=True)
+class Exported:
+    """difference: the largest between the file's probabilities and the model's."""
+
+    path: Path
+    difference: float
+    channels: tuple[str, ...]
+    n_samples: int
+    sfreq: float
+    classes: tuple[str, ...]
+
+
+def run_export(model: Model, out: Path, calibrate: Any, options: ReadOptions) -> Exported:
+    signal = model.info.signal
+    if calibrate is not None and not isinstance(calibrate, Trials):
+        paths = [os.fspath(calibrate)] if isinstance(calibrate, str | os.PathLike) else calibrate
+        calibrate = concatenate([signal.shape(part) for part in read_for(model.info, paths, options)])
+    difference = export_model(model, out, calibrate)
+    return Exported(out, difference, signal.channels, signal.n_samples, signal.sfreq, signal.classes)
+
+
+def export(model: Any, out: str | os.PathLike[str], *, calibrate: Any = None, trust: bool = False) -> Exported:
+    """Write a fitted `Decoder`, the one of a result, or a saved model, as `.onnx` or `.pt2`.
+
+    calibrate: `Trials` or files of a new session to align to; they need no labels.
+    """
+    is_path = isinstance(model, str | os.PathLike)
+    fitted = load_model(Path(model), trust) if is_path else getattr(getattr(model, "decoder", model), "model_", None)
+    if fitted is None:
+        raise EegdlError("There is no fitted model to export. Call `fit` first, or give a run folder or model file.")
+    return run_export(fitted, Path(out), calibrate, ReadOptions())

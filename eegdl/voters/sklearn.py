@@ -1,0 +1,92 @@
+"""The voter that is any scikit-learn classifier of (trials, channels, samples)."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from eegdl import usercode
+from eegdl.config.voters import Sklearn
+from eegdl.errors import EegdlError
+from eegdl.voters.base import FitReport, InputSpec, TrainingSet, Voter, take_bands
+
+
+def logits_of(estimator: Any, x: np.ndarray) -> np.ndarray:
+    scores = estimator.decision_function(x)
+    return np.asarray(scores if scores.ndim == 2 else np.stack([-scores / 2, scores / 2], 1))
+
+
+def probabilities_of(estimator: Any, features: Tensor, n_classes: int) -> Tensor:
+    """From whatever the estimator offers. A tie is broken, as equal probabilities mean "no answer"."""
+    array, each = features.cpu().double().numpy(), np.eye(n_classes)
+    if hasattr(estimator, "predict_proba"):
+        votes = estimator.predict_proba(array)
+        votes = (1 - 1e-6) * votes + 1e-6 * each[votes.argmax(1)]
+    elif hasattr(estimator, "decision_function"):
+        votes = torch.tensor(2 * logits_of(estimator, array)).softmax(1).numpy()
+    else:
+        votes = each[estimator.predict(array)]
+    return torch.tensor(votes, dtype=features.dtype).to(features.device)
+
+
+class SklearnVoter(Voter):
+    """It is stored as a skops archive, which is opened only with the user's trust."""
+
+    def __init__(self, settings: Sklearn, spec: InputSpec) -> None:
+        super().__init__(settings.weight)
+        self.settings, self.spec, self.name = settings, spec, usercode.without_mark(settings.estimator)
+        self.unfiltered, self.bands = settings.bands == "none", spec.choose(settings.bands)
+        self.source, self.estimator = usercode.resolve(settings.estimator), None
+
+    def fresh(self) -> Any:
+        from sklearn.base import clone
+
+        spec, source, options = self.spec, self.source, self.settings.options
+        if hasattr(source, "fit") and not isinstance(source, type):
+            return usercode.call(clone(source).set_params, self.name, {}, **options)
+        shapes = {
+            "n_chans": len(spec.channels) * len(self.bands),
+            "n_times": spec.n_samples,
+            "n_outputs": spec.n_classes,
+        }
+        estimator = usercode.call(source, self.name, shapes | {"sfreq": spec.sfreq}, **options)
+        if not (hasattr(estimator, "fit") and hasattr(estimator, "predict")):
+            raise EegdlError(f"{self.name} gives a {type(estimator).__name__}, which has no `fit` and `predict`.")
+        return estimator
+
+    def _rows(self, x: Tensor) -> Tensor:
+        return take_bands(x, self.bands).flatten(1, 2)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return probabilities_of(self.estimator, self._rows(x), self.spec.n_classes)
+
+    def fit(self, data: TrainingSet, warm: bool) -> FitReport:
+        import mne
+
+        x, self.estimator = self._rows(data.x).cpu().double().numpy(), self.fresh()
+        try:
+            with mne.use_log_level("warning"):
+                self.estimator.fit(x, data.targets.numpy())
+                self.forward(data.x[:2])
+        except Exception as error:
+            raise EegdlError(
+                f"{self.name} cannot be fitted to an array of shape {x.shape} (trials, channels, samples): {error}"
+            ) from error
+        return FitReport()
+
+    def get_extra_state(self) -> Tensor:
+        from eegdl.classical.storage import dumps
+
+        try:
+            return torch.tensor(np.frombuffer(dumps(self.estimator), np.uint8))
+        except Exception as error:
+            raise EegdlError(f"{self.name} holds something that cannot be stored without pickle: {error}") from error
+
+    def set_extra_state(self, state: Tensor) -> None:
+        from eegdl.classical.storage import loads
+
+        self.estimator = loads(state.numpy().tobytes(), trust=True)  # `resolve` above already needed that trust
+
+    def why_not_exportable(self) -> str | None:
+        return f"{self.name} runs in scikit-learn"
