@@ -1,7 +1,8 @@
-"""The five benchmark tasks, read from the folder that EEGDL_TEST_DATA names."""
+"""The seven benchmark tasks, read from the folder that EEGDL_TEST_DATA names."""
 
 import functools
 import os
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -10,9 +11,10 @@ import mne
 import numpy as np
 from sklearn.model_selection import StratifiedKFold
 
+from eegdl import read
 from eegdl.data.trials import Trials, concatenate
 
-TASKS = ("graz-2b", "graz-2a", "graz-2003", "physionet-new", "physionet-4")
+TASKS = ("graz-2b", "graz-2a", "graz-2003", "physionet-new", "physionet-4", "peterson", "griver")
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,12 @@ def _epochs(name: str, **origin: str) -> Trials:
     return Trials.from_array(
         epochs.get_data(), labels, sfreq=epochs.info["sfreq"], channels=epochs.ch_names, tmin=epochs.tmin, **origin
     )
+
+
+def _read(name: str, **options: object) -> Trials:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return read(data_folder() / name, baseline=2, **options)
 
 
 @functools.cache
@@ -77,6 +85,15 @@ def folds(task: str, pool: bool = False) -> Iterator[Fold]:
                 yield Fold(f"{number}-{k}", trials[train], trials[test])
     elif task == "graz-2003":
         yield Fold("1", _epochs("graz-2003/train-epo.fif"), _epochs("graz-2003/test-epo.fif"))
+    elif task == "peterson":
+        trials = _read("peterson")
+        later = trials.origin.run.astype(int) > 2
+        for subject in np.unique(trials.origin.subject):
+            own = trials.origin.subject == subject
+            yield Fold(subject, trials[own & ~later], trials[own & later], trials[~own & ~later] if pool else None)
+    elif task == "griver":
+        trials = _read("griver", classes=["left", "right", "rest"])
+        yield Fold("1", trials[trials.origin.session == "1"], trials[trials.origin.session != "1"])
     elif task == "physionet-new":
         trials = _physionet()
         trials = replace(trials[trials.origin.run % 4 == 0], classes=("left", "right"))
@@ -91,3 +108,8 @@ def folds(task: str, pool: bool = False) -> Iterator[Fold]:
             for k in range(3):
                 held = trials.origin.run // 4 == k + 1
                 yield Fold(f"{subject}-{k}", trials[own & ~held], trials[own & held], trials[~own] if pool else None)
+
+
+def first_of_each_class(trials: Trials, count: int) -> Trials:
+    """A short calibration. Of several people, the first one's."""
+    return trials[np.sort(np.concatenate([np.flatnonzero(trials.labels == name)[:count] for name in trials.classes]))]

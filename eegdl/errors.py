@@ -48,9 +48,9 @@ def listing(items: Iterable[object], most: int = 12) -> str:
 
 def suggestion(word: str, choices: Iterable[str]) -> str:
     """Return a sentence with the choice nearest to `word`, or else with all the choices."""
-    known = list(choices)
+    known = {choice.lower(): choice for choice in choices}
     nearest = difflib.get_close_matches(word.lower(), known, n=1)
-    return f"Did you mean '{nearest[0]}'?" if nearest else f"Choose from: {listing(known, 30)}."
+    return f"Did you mean '{known[nearest[0]]}'?" if nearest else f"Choose from: {listing(known.values(), 30)}."
 
 
 def require(module: str, extra: str) -> ModuleType:

@@ -2,12 +2,15 @@
 
 import re
 import shlex
+import shutil
 from pathlib import Path
 
 import pytest
 
 from eegdl import simulate
-from eegdl.config.catalog import load_config, model_names, setting_keys
+from eegdl.config.catalog import OPEN, load_config, model_names, setting_keys
+from eegdl.config.schema import Config
+from eegdl.config.voters import KINDS
 from tests.builders import ROOT, write_recording
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -22,6 +25,7 @@ def blocks(page):
 def test_examples_run(page, cli, easy, monkeypatch, tmp_path):
     monkeypatch.setattr("eegdl.training.trainer.count_epochs", lambda _: 1)
     monkeypatch.setenv("_MNE_FAKE_HOME_DIR", str(tmp_path))
+    shutil.copytree(ROOT / "examples", "examples")
     for day in range(3):
         write_recording(Path(f"data/day{day + 1}_raw.fif"), easy[20 * day : 20 * day + 20])
     write_recording(Path("day4_raw.fif"), easy[60:])
@@ -33,7 +37,7 @@ def test_examples_run(page, cli, easy, monkeypatch, tmp_path):
         if kind == "python":
             exec(text, names)
         elif kind == "yaml":
-            Path(file := "example.yaml" if text.startswith("model:") else "space.yaml").write_text(text)
+            Path(file := "example.yaml" if "description:" in text else "space.yaml").write_text(text)
             assert file == "space.yaml" or load_config(file=Path(file)).description
         for line in text.replace("\\\n", "").splitlines() if kind == "sh" else []:
             program, *words = shlex.split(line, comments=True)
@@ -42,9 +46,14 @@ def test_examples_run(page, cli, easy, monkeypatch, tmp_path):
 
 
 def test_every_setting_and_model_is_documented():
-    documented = set(re.findall(r"^\| `([\w.]+)` \|", (ROOT / "docs" / "settings.md").read_text(), re.MULTILINE))
-    assert documented == {key for key, _ in setting_keys() if not key.startswith(("power.", "pooled."))}
-    assert set(model_names()) <= set(re.findall(r"`([\w-]+)[`:]", (ROOT / "docs" / "methods.md").read_text()))
+    documented = set(
+        re.findall(r"^\| `([\w.]+)` \|.*\|.*\|", (ROOT / "docs" / "settings.md").read_text(), re.MULTILINE)
+    )
+    keys = {key for section in (Config, *KINDS.values()) for key, _ in setting_keys(section)}
+    assert documented == keys - {"weight"}
+    assert set(model_names()) - set(OPEN) <= set(
+        re.findall(r"`([\w-]+)[`:]", (ROOT / "docs" / "methods.md").read_text())
+    )
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -37,7 +37,7 @@ def _next_step(config: "Config", folder: Path, result: "Evaluation") -> str:
 
     if not config.data.files:
         return "eegdl inspect YOUR_RECORDINGS"
-    trust = ["--trust"] * any(code_to_predict(result.decoder.model_.config if result.decoder else config))
+    trust = ["--trust"] * any(code_to_predict(result.fitted.config if result.fitted else config))
     return command("predict", folder, config.data.test[-1] if config.data.test else "NEW_RECORDING", *trust)
 
 

@@ -1,4 +1,4 @@
-"""The commands that only look: report and models."""
+"""The commands that only look: report, models and check-device."""
 
 from pathlib import Path
 from typing import Annotated
@@ -42,3 +42,22 @@ def models() -> None:
         say(f"{title}:" if names is RECOMMENDED else f"\n{title}:")
         for name in names:
             say(f"  {OPEN.get(name, name):22}{load_config(name).description}")
+
+
+def check_device(
+    device: Annotated[str, Option(metavar="auto|cuda|cuda:1|mps|...", help="The device to check.")] = "auto",
+    trials: Annotated[int, Option(metavar="N", min=20, help="Simulated trials to train on.")] = 360,
+    steps: Annotated[int, Option(metavar="N", min=1, help="Training steps in each fit.")] = 150,
+) -> None:
+    """Check that a GPU gives the CPU's results, and time both."""
+    from eegdl.runs import check_device as job
+    from eegdl.training.devices import find_device
+
+    say(f"| Work | CPU | {find_device(device)} | Ratio | Difference | Allowed |\n|---|---|---|---|---|---|")
+    wrong = []
+    for row in job.check_device(device, trials, steps):
+        times = f"{row.cpu_seconds:.2f} s | {row.device_seconds:.2f} s | {row.cpu_seconds / row.device_seconds:.1f}x"
+        say(f"| {row.work} | {times} | {row.difference:.2g} | {row.allowed:g} |")
+        wrong += [row.work] * (not row.agrees)
+    if wrong:
+        raise EegdlError(f"The device does not agree with the CPU in: {'; '.join(wrong)}. Use --device cpu.")

@@ -5,6 +5,7 @@ import gc
 import os
 import sys
 import warnings
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -24,7 +25,7 @@ app = typer.Typer(
 )
 for _command in (
     inspecting.inspect, fitting.train, fitting.evaluate, fitting.tune, using.predict, using.export, using.stream,
-    looking.report, looking.models,
+    looking.report, looking.models, looking.check_device,
 ):  # fmt: skip
     app.command()(_command)
 
@@ -77,7 +78,11 @@ def main(arguments: list[str] | None = None) -> None:
         _tune_process()
     for stream in (sys.stdout, sys.stderr):  # a legacy console cannot show every name
         getattr(stream, "reconfigure", dict)(errors="replace")
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), ExitStack() as stack:
+        if arguments is None and words[:1] in (["train"], ["evaluate"], ["tune"]) and not {"-h", "--help"} & set(words):
+            from eegdl.report.helper import helping
+
+            stack.enter_context(helping())
         warnings.simplefilter("always", EegdlWarning)
         warnings.showwarning = show  # type: ignore[assignment]
         try:

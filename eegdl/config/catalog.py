@@ -133,7 +133,12 @@ def with_settings(config: Config, settings: Mapping[str, Any]) -> Config:
     for is_released, keys in groupby(settings, _is_released):
         change = partial(_assign_all, settings={key: settings[key] for key in keys})
         tree = released.translate(tree, change) if is_released else change(tree)
-    return validate(tree)
+    try:
+        return validate(tree)
+    except EegdlError as error:  # answer in the words that were used
+        if not any(map(_is_released, settings)):
+            raise
+        raise EegdlError(str(error).replace("'voters.", "'").replace("Setting voters.", "Setting ")) from error
 
 
 def setting(config: Config, key: str) -> Any:

@@ -12,6 +12,7 @@ BUILT_IN = {
     "scs-cnn": "eegdl.models.scs_cnn:SCSCNN",
     "log-power": "eegdl.models.heads:LogEnergy",
     "formula-net": "eegdl.models.formula_net:FormulaNet",
+    "formula-scs-cnn": "eegdl.models.formula_net:FormulaSCSCNN",
     "lstm": "eegdl.models.recurrent:RecurrentNet",
     "lstm-cnn": "eegdl.models.recurrent:ConvolvedRecurrentNet",
 }

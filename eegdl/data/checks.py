@@ -14,7 +14,7 @@ def trial_amplitudes(data: np.ndarray) -> np.ndarray:
     centred -= centred.mean(-1, keepdims=True)
     ramp = np.linspace(-1, 1, data.shape[-1], dtype=centred.dtype)
     centred -= (centred @ ramp / (ramp @ ramp))[..., None] * ramp
-    return np.sqrt(np.mean(np.square(centred, dtype=float), -1))
+    return np.sqrt(np.einsum("...i,...i", centred, centred, dtype=float) / data.shape[-1])
 
 
 def amplitudes(data: np.ndarray) -> np.ndarray:

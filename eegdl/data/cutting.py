@@ -135,8 +135,8 @@ def _cue_digest(recording: Recording, place: Place) -> np.uint64:
     """Of the first live channel at the cue, or at an epoch's start: neither moves with the window or the channels."""
     start, length = (place.block * recording.epoch[1], recording.epoch[1]) if recording.epoch else (place.at, PIECE)
     inside = start >= 0 and start + PIECE <= recording.clock.n_slots and length >= PIECE
-    found = digests(recording.fetch(start, start + PIECE, recording.rows)) if inside else np.zeros(0, np.uint64)
-    return np.uint64(next(iter(found[found > 0]), 0))
+    rows = recording.fetch(start, start + PIECE, recording.rows) if inside else []
+    return np.uint64(next((digest for row in rows for digest in digests(row) if digest), 0))
 
 
 def around(
@@ -175,6 +175,7 @@ def cut(
     if recording.epoch:
         pairs = ((blocks[a], blocks[b]) for a, b in overlaps(data))
         blocks = linked(recording.n_samples // recording.epoch[1], pairs, iter(recording.overlaps))[blocks]
+    sliding = not recording.epoch and len(places) > 50 and blocks[0] == blocks[-1]  # their pieces tell them apart
     origin = Origin.of(
         len(places),
         file=recording.name,
@@ -184,7 +185,7 @@ def cut(
         trial=numbers,
         onset=[place.cue.onset for place in places],
         block=blocks,
-        cue=np.array([_cue_digest(recording, place) for place in places], np.uint64),
+        cue=np.array([0 if sliding else _cue_digest(recording, place) for place in places], np.uint64),
     )
     labels = np.array(["" if place.cue.name == UNKNOWN else place.cue.name for place in places])
     baseline = _baseline(recording, places, options.baseline, rows, cache)

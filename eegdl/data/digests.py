@@ -16,17 +16,29 @@ PIECE = _STEPS + 1  # samples
 NONE = np.uint64(0)
 
 
-def digests(rows: np.ndarray, starts: np.ndarray | slice = np.s_[:]) -> np.ndarray:
-    """The digest of the piece at each start of (..., samples); `NONE` where a piece is too plain to tell apart."""
+def _levels(rows: np.ndarray, starts: np.ndarray | slice) -> np.ndarray:
     if rows.shape[-1] < PIECE:
-        return np.zeros((*rows.shape[:-1], 0), np.uint64)
+        return np.zeros((*rows.shape[:-1], 0, _STEPS), np.int64)
     with np.errstate(all="ignore"):
         steps = np.diff(np.asarray(rows, np.float32).astype(float))
+        largest = np.abs(steps)
+        for reach in (1, 2, 4, 8, 16):
+            largest = np.maximum(largest[..., reach:], largest[..., :-reach])
         pieces = np.lib.stride_tricks.sliding_window_view(steps, _STEPS, -1)[..., starts, :]
-        levels = np.nan_to_num(pieces * (_LEVELS / np.abs(pieces).max(-1, keepdims=True)), posinf=0, neginf=0)
-    whole = np.rint(levels).astype(np.int64)
-    varied = np.count_nonzero(np.diff(whole), axis=-1) >= _STEPS * 2 // 3
-    return np.where(varied, whole.view(np.uint64) @ _MULTIPLIERS, NONE)
+        levels = pieces * (_LEVELS / largest[..., starts, None])
+        return np.rint(levels, out=levels).astype(np.int64)
+
+
+def digests(rows: np.ndarray, starts: np.ndarray | slice = np.s_[:]) -> np.ndarray:
+    """The digest of the piece at each start of (..., samples); `NONE` where a piece is too plain to tell apart."""
+    levels = _levels(rows, starts)
+    varied = np.count_nonzero(np.diff(levels), axis=-1) >= _STEPS * 2 // 3
+    return np.where(varied, levels.view(np.uint64) @ _MULTIPLIERS, NONE)
+
+
+def every_digest(rows: np.ndarray) -> np.ndarray:
+    """Of all pieces, to look up among those that `digests` gave."""
+    return np.asarray(np.ascontiguousarray(_levels(rows, np.s_[:])).view(np.uint64) @ _MULTIPLIERS)
 
 
 def spaced_digests(rows: np.ndarray, sfreq: float) -> np.ndarray:
@@ -57,7 +69,7 @@ def overlaps(data: np.ndarray) -> Iterator[tuple[int, int]]:
     order = np.argsort(heads, kind="stable")
     ordered = heads[order]
     for i, trial in enumerate(data):
-        own = digests(trial[row])
+        own = every_digest(trial[row])
         for j in order[np.searchsorted(ordered, own[contained(own, ordered)])].tolist():
             if j != i:
                 yield i, j

@@ -10,18 +10,19 @@ from eegdl.data.channels import standard_name
 
 
 @functools.cache
-def _places(montage: str) -> dict[str, np.ndarray]:
+def _places() -> dict[str, np.ndarray]:
     import mne
 
+    name = "colin27_1005" if "colin27_1005" in mne.channels.get_builtin_montages() else "standard_1005"  # its old name
     with mne.use_log_level("error"):
-        known = mne.channels.make_standard_montage(montage)
+        known = mne.channels.make_standard_montage(name)
         info = mne.create_info(known.ch_names, 100.0, "eeg").set_montage(known)
     return {channel["ch_name"]: channel["loc"][:3] for channel in info["chs"]}
 
 
-def positions(channels: Sequence[str], montage: str = "standard_1005") -> dict[int, np.ndarray]:
-    """The place of each row that the montage knows, in metres in MNE's head frame."""
-    places = _places(montage)
+def positions(channels: Sequence[str]) -> dict[int, np.ndarray]:
+    """The place of each row that the 10-05 system knows, in metres in MNE's head frame."""
+    places = _places()
     return {row: places[name] for row, channel in enumerate(channels) if (name := standard_name(channel)) in places}
 
 

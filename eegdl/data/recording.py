@@ -15,6 +15,7 @@ from eegdl.errors import EegdlError
 
 UNKNOWN = "?"  # the name of a cue whose class is not known
 MARKED_BAD = "marked bad"
+_AHEAD_VALUES = 1 << 19
 Source = Callable[[int, int, list[int]], np.ndarray]  # (start, stop, rows) to (rows, samples), in the file's unit
 
 
@@ -66,6 +67,7 @@ class Recording:
     amplitude: float = 0.0  # volts
     mains: float | None = None  # the frequency of strong mains noise
     warnings: list[str] = field(default_factory=list)
+    _last: tuple[int, list[int], np.ndarray] = field(default=(0, [], np.zeros((0, 0))), repr=False)
 
     @property
     def sfreq(self) -> float:
@@ -90,10 +92,19 @@ class Recording:
     def counts(self) -> dict[str, int]:
         return dict(sorted(Counter(marker.name for marker in self.markers).items()))
 
+    def _read(self, start: int, stop: int, rows: list[int]) -> np.ndarray:
+        """A window that overlaps the one before is sliding, so the next ones are read with it."""
+        first, held_rows, held = self._last
+        overlaps = rows == held_rows and first <= start < first + held.shape[1] and not self.epoch
+        if not (overlaps and stop <= first + held.shape[1]):
+            ahead = min(self.n_samples, start + _AHEAD_VALUES // len(rows)) if overlaps else stop
+            self._last = first, held_rows, held = start, list(rows), self.source(start, max(stop, ahead), rows)
+        return held[:, start - first : stop - first]
+
     def stored(self, start: int, stop: int, rows: list[int]) -> np.ndarray:
         """Return (rows, samples) in volts, as they follow each other in the file."""
         try:
-            piece = self.source(start, stop, rows)
+            piece = self._read(start, stop, rows)
         except Exception as error:
             raise EegdlError(f"{self.name} is damaged near {start / self.sfreq:.1f} s: {error!r}.") from error
         with np.errstate(all="ignore"):

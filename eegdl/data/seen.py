@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from eegdl.data.channels import match_channels, standard_name
-from eegdl.data.digests import NONE, PIECE, contained, digests, spaced_digests, telling_rows
+from eegdl.data.digests import NONE, PIECE, contained, every_digest, spaced_digests, telling_rows
 from eegdl.data.trials import Trials
 
 _CHANNELS = 2  # so that one dead electrode hides no trial
@@ -48,7 +48,7 @@ class Seen:
         rows = rows or list(range(len(trials.channels)))  # they were renamed
         known = contained(trials.origin.cue, self.digests)
         for i in np.flatnonzero(~known) if len(self.digests) else ():
-            known[i] = contained(digests(trials.data[i][rows]), self.digests).any()
+            known[i] = contained(every_digest(trials.data[i][rows]), self.digests).any()
         blocks = trials.origin.blocks()
         return np.isin(blocks, blocks[known]) if whole_blocks else known
 

@@ -50,7 +50,7 @@ class Preprocessor(nn.Module):
 
     def clean(self, eeg: Tensor) -> Tensor:
         x = (eeg - eeg[..., :1]) * self.gain  # an offset of tens of mV goes first, while float32 still holds the signal
-        x = x - x @ self.nuisance @ self.nuisance.mT
+        x = x - x @ self.nuisance @ self.nuisance.t()
         return x - x.mean(1, keepdim=True) if self.average else x
 
     def filter(self, eeg: Tensor) -> tuple[Tensor, Tensor]:

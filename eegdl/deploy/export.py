@@ -1,13 +1,13 @@
 """Writing a model as ONNX or `torch.export`, with everything from raw trials to probabilities inside."""
 
 import contextlib
-import copy
 import io
 import json
 import logging
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +16,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
+from eegdl.config.voters import BUILT_IN
 from eegdl.data.trials import Trials
 from eegdl.decoder.model import Model, as_tensor, build_ensemble
 from eegdl.deploy.runtime import open_export
@@ -25,6 +26,7 @@ from eegdl.layers import FilterBank
 from eegdl.online.alignment import on_host, whitener
 
 TOLERANCE = 1e-4
+_NAMES: dict[str, Any] = {"input_names": ["eeg", "alignment"], "output_names": ["probabilities"]}
 
 
 class _Frozen(nn.Module):
@@ -48,7 +50,7 @@ class _Graph(nn.Module):
     def __init__(self, model: Model) -> None:
         super().__init__()
         self.ensemble = build_ensemble(model.config, model.info.signal)
-        self.ensemble.load_state_dict(copy.deepcopy(model.ensemble.state_dict()))
+        self.ensemble.load_state_dict({k: v.to("cpu", copy=True) for k, v in model.ensemble.state_dict().items()})
         self.register_buffer("alignment", as_tensor(whitener(model.info.reference.mean)))
         for module in list(self.ensemble.modules()):
             for name in list(getattr(module, "parametrizations", ())):
@@ -97,22 +99,34 @@ def _metadata(model: Model) -> dict[str, str]:
     }
 
 
-def _write_onnx(graph: _Graph, example: Tensor, metadata: dict[str, str], path: Path) -> None:
+def _traced(graph: _Graph, example: Tensor) -> Any:
+    """torch's older exporter is ten times as quick, but follows one path through the code: ours has no other."""
     import onnx
 
+    with io.BytesIO() as buffer:
+        batch = {name: {0: "batch"} for name in ("eeg", "probabilities")}
+        torch.onnx.export(graph, (example, graph.alignment.clone()), buffer, **_NAMES, dynamic_axes=batch, dynamo=False)  # type: ignore[arg-type]
+        return onnx.load_from_string(buffer.getvalue())
+
+
+def _captured(graph: _Graph, example: Tensor) -> Any:
+    require("onnxscript", "onnx")
+    shapes = ({0: "batch"}, None)
     program = torch.onnx.export(
-        graph,
-        (example, graph.alignment.clone()),
-        input_names=["eeg", "alignment"],
-        output_names=["probabilities"],
-        dynamic_shapes=({0: "batch"}, None),
-        dynamo=True,
-        optimize=False,
+        graph, (example, graph.alignment.clone()), **_NAMES, dynamic_shapes=shapes, dynamo=True, optimize=False
     )
     assert program is not None
     with contextlib.suppress(Exception):  # it trips over ATCNet's attention; the graph is as right without it
         program.optimize()
-    proto = program.model_proto
+    return program.model_proto
+
+
+def _write_onnx(
+    convert: Callable[[_Graph, Tensor], Any], graph: _Graph, example: Tensor, metadata: dict[str, str], path: Path
+) -> None:
+    import onnx
+
+    proto = convert(graph, example)
     # An input with an initializer is optional: a runtime takes the stored value unless it is given another.
     proto.graph.initializer.append(onnx.numpy_helper.from_array(graph.alignment.numpy(), "alignment"))
     for part in (proto.graph, *proto.graph.node, *proto.graph.input, *proto.graph.output, *proto.graph.value_info):
@@ -153,12 +167,26 @@ def _difference(model: Model, path: Path, probe: np.ndarray) -> float:
     return float(np.max([*gaps, np.abs(exported.covariances(probe) - expected).max() / np.abs(expected).max()]))
 
 
+def _write(model: Model, probe: np.ndarray, path: Path) -> float:
+    def attempt(write: Callable[[_Graph, Tensor, dict[str, str], Path], None]) -> float:
+        write(_Graph(model), as_tensor(probe[:3]), _metadata(model), path)
+        return _difference(model, path, probe)
+
+    if path.suffix == ".pt2":
+        return attempt(_write_pt2)
+    if all(network.module in BUILT_IN for network in model.config.networks.values()):
+        with contextlib.suppress(Exception):  # a later torch may drop that exporter
+            if (difference := attempt(partial(_write_onnx, _traced))) <= TOLERANCE:
+                return difference
+    return attempt(partial(_write_onnx, _captured))
+
+
 def export_model(model: Model, path: Path, calibration: Trials | None = None) -> float:
     """Write `path` only if it answers as `model` does, and return the largest difference."""
     if path.suffix not in (".onnx", ".pt2"):
         raise EegdlError(f"Cannot export to {path}: the name must end in .onnx or .pt2.")
     if path.suffix == ".onnx":
-        for module in ("onnx", "onnxscript", "onnxruntime"):
+        for module in ("onnx", "onnxruntime"):
             require(module, "onnx")
     for voter in model.ensemble.members.values():
         if reason := voter.why_not_exportable():
@@ -171,10 +199,8 @@ def export_model(model: Model, path: Path, calibration: Trials | None = None) ->
     with atomic(path) as draft:
         try:
             with _quiet():
-                write = _write_onnx if path.suffix == ".onnx" else _write_pt2
-                write(_Graph(model), as_tensor(probe[:3]), _metadata(model), draft)
-                difference = _difference(model, draft, probe)
-        except OSError:
+                difference = _write(model, probe, draft)
+        except (OSError, EegdlError):
             raise
         except Exception as error:
             cause = str(error.__cause__ or error).strip().splitlines()[0][:300]

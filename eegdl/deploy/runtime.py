@@ -6,6 +6,7 @@ import re
 import warnings
 import zipfile
 from abc import abstractmethod
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +16,7 @@ from eegdl.errors import EegdlError, require
 from eegdl.online.info import ModelInfo, model_path
 from eegdl.online.predictor import Predictor
 
+_BLOCK = 16  # outputs of the filter bank in one matrix product
 # All that an archive of ours holds. torch would unpickle anything else.
 _PT2_ENTRY = re.compile(
     r"archive_format|archive_version|byteorder|\.data/\w+|extra/\w+|models/model\.json|data/sample_inputs/model\.pt"
@@ -29,7 +31,20 @@ class Export(Predictor):
         content = json.loads(description)
         self.info, filters = ModelInfo.from_json(content, path), content["filters"]
         self._gain, self._average, self._stride = filters["gain"], filters["average"], filters["stride"]
-        self._nuisance, self._kernels = np.array(filters["nuisance"]), np.array(filters["kernels"], np.float32)
+        self._nuisance, self._kernels = (np.array(filters[key], np.float32) for key in ("nuisance", "kernels"))
+
+    @cached_property
+    def _blocks(self) -> tuple[np.ndarray, np.ndarray]:
+        """The samples that each block of outputs needs, with the ends mirrored, and the matrix that gives it."""
+        (bands, length), samples, hop = self._kernels.shape, len(self._nuisance), _BLOCK * self._stride
+        matrix = np.zeros((hop - self._stride + length, bands, _BLOCK), np.float32)
+        for k in range(_BLOCK):
+            matrix[k * self._stride :][:length, :, k] = self._kernels.T
+        places = np.arange(0, samples, hop)[:, None] + np.arange(len(matrix)) - length // 2
+        mirrored = np.abs(np.where(places < samples, places, 2 * samples - 2 - places))
+        return np.where(np.abs(places - samples / 2 + 0.5) < 1.5 * samples - 1, mirrored, samples), matrix.reshape(
+            len(matrix), -1
+        )
 
     @abstractmethod
     def run(self, eeg: np.ndarray, alignment: np.ndarray | None = None) -> np.ndarray:
@@ -44,15 +59,16 @@ class Export(Predictor):
         return np.concatenate([self.run(filtered[i : i + 1], white) for i, white in enumerate(whiteners)])
 
     def covariances(self, filtered: np.ndarray) -> np.ndarray:
-        x = (filtered - filtered[..., :1]) * self._gain
-        x = x - x @ self._nuisance @ self._nuisance.T
-        x = (x - x.mean(1, keepdims=True) if self._average else x).astype(np.float32)
-        length = self._kernels.shape[1]
-        reflected = min(length // 2, x.shape[-1] - 1)
-        x = np.pad(x, [(0, 0), (0, 0), (reflected, reflected)], "reflect")
-        x = np.pad(x, [(0, 0), (0, 0), (length // 2 - reflected,) * 2])
-        windows = np.lib.stride_tricks.sliding_window_view(x, length, -1)[:, :, :: self._stride]
-        banded = np.stack([np.tensordot(self._kernels, trial, (1, 2)) for trial in windows])
+        (places, matrix), (trials, channels, samples) = self._blocks, filtered.shape
+        x = np.zeros((trials, channels, samples + 1), np.float32)  # the last stands for what lies beyond the mirror
+        clean = (filtered - filtered[..., :1]) * np.float32(self._gain)
+        clean -= clean @ self._nuisance @ self._nuisance.T
+        x[..., :-1] = clean - clean.mean(1, keepdims=True) if self._average else clean
+        banded = (x.take(places, -1).reshape(-1, len(matrix)) @ matrix).reshape(
+            trials, channels, len(places), -1, _BLOCK
+        )
+        banded = banded.transpose(0, 3, 1, 2, 4).reshape(trials, -1, channels, len(places) * _BLOCK)
+        banded = banded[..., : -(-samples // self._stride)]
         return banded @ banded.swapaxes(-1, -2) / banded.shape[-1]
 
 

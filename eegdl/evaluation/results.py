@@ -1,6 +1,7 @@
 """What a scored run gives back. Its JSON is `metrics.json`."""
 
 from dataclasses import asdict, dataclass, field, fields
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from eegdl.evaluation.metrics import Scores
@@ -11,13 +12,14 @@ if TYPE_CHECKING:
 
     from eegdl.config.schema import Config
     from eegdl.decoder.estimator import Decoder
+    from eegdl.decoder.model import Model
 
 _IF_GIVEN = ("models", "comparisons", "untuned", "tuning")
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Evaluation:
-    """scores: None if no trial could be held out. decoder: the final model of `train` and `tune`.
+    """scores: None if no trial could be held out.
 
     models, comparisons: where several were compared; the rest is then the first one's.
     """
@@ -43,7 +45,14 @@ class Evaluation:
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     config: "Config | None" = None
-    decoder: "Decoder | None" = None
+    fitted: "Model | None" = None
+
+    @cached_property
+    def decoder(self) -> "Decoder | None":
+        """The final model of `train` and `tune`."""
+        from eegdl.decoder.estimator import Decoder
+
+        return self.fitted and Decoder.of(self.fitted)
 
     @property
     def accuracy(self) -> float | None:
@@ -89,7 +98,7 @@ class Evaluation:
         return f"<Evaluation on {self.tested_on}, {self.n_trials} trials. {scored}>"
 
     def to_json(self) -> dict[str, Any]:
-        own = {f.name: getattr(self, f.name) for f in fields(self) if f.name not in ("scores", "config", "decoder")}
+        own = {f.name: getattr(self, f.name) for f in fields(self) if f.name not in ("scores", "config", "fitted")}
         own["models"] = self.models and {name: result.to_json() for name, result in self.models.items()}
         scores = asdict(self.scores) if self.scores else dict.fromkeys(("accuracy", "balanced_accuracy", "kappa"))
         return scores | {key: value for key, value in own.items() if value is not None or key not in _IF_GIVEN}

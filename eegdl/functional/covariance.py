@@ -18,7 +18,7 @@ def covariance(x: Tensor) -> Tensor:
     if x.device.type in ("cpu", "cuda") and torch.is_autocast_enabled(x.device.type):
         with torch.autocast(x.device.type, enabled=False):
             return covariance(x)
-    return x @ x.mT / x.shape[-1]
+    return x @ x.transpose(-1, -2) / x.shape[-1]
 
 
 def precise(x: Tensor) -> Tensor:
@@ -32,7 +32,7 @@ def as_in(x: Tensor, like: Tensor) -> Tensor:
 
 
 def identity_like(matrices: Tensor) -> Tensor:
-    return torch.eye(matrices.shape[-1], device=matrices.device, dtype=matrices.dtype)
+    return torch.eye(int(matrices.shape[-1]), device=matrices.device, dtype=matrices.dtype)
 
 
 def mean_variance(matrices: Tensor) -> Tensor:
@@ -103,7 +103,7 @@ def log_shrunk(matrices: Tensor, gamma: float) -> Tensor:
     With the trace scaled to 1, shrinkage bounds the smallest eigenvalue, so a Chebyshev series of a fixed degree is
     exact enough. The Paterson-Stockmeyer scheme sums its m^2 terms in 2m products.
     """
-    size, eye = matrices.shape[-1], identity_like(matrices)
+    size, eye = int(matrices.shape[-1]), identity_like(matrices)
     least, trace = min(gamma / size, 0.5), size * mean_variance(matrices) + TINY
     series = torch.tensor(_log_series(least), dtype=matrices.dtype).to(matrices.device)
     scaled = (matrices * ((1 - gamma) / trace) + gamma / size * eye).reshape(-1, size, size)

@@ -13,6 +13,10 @@ _FFT_FROM_TAPS = 100  # per input sample; from there an FFT beats matrix product
 _BLOCK = 16  # outputs in one block: a vector register of floats
 
 
+def is_exporting() -> bool:
+    return bool(torch.compiler.is_exporting() or torch.jit.is_tracing())  # type: ignore[attr-defined]
+
+
 def odd_length(seconds: float, sfreq: float) -> int:
     return max(int(seconds * sfreq), 2) | 1
 
@@ -32,7 +36,7 @@ def sinc_kernels(edges: Tensor, sfreq: float, length: int) -> Tensor:
 
 def mirror(x: Tensor, count: int, spare: int = 0) -> Tensor:
     """Extend both ends by reflection, then by zeros if the signal is too short; add `spare` zeros at the end."""
-    n = min(count, x.shape[-1] - 1)
+    n = min(count, int(x.shape[-1]) - 1)
     before, after = x.new_zeros(*x.shape[:-1], count - n), x.new_zeros(*x.shape[:-1], count - n + spare)
     parts = [before, x[..., 1 : n + 1].flip(-1), x, x[..., -n - 1 : -1].flip(-1), after]
     return torch.cat([part for part in parts if part.shape[-1]], -1)
@@ -51,7 +55,7 @@ def _toeplitz(kernels: Tensor, stride: int, outputs: int) -> Tensor:
 
 def _by_products(kernels: Tensor, stride: int, samples: int) -> Callable[[Tensor], Tensor]:
     """On a CPU and in ONNX Runtime, a matrix product over overlapping blocks beats a convolution of one channel."""
-    (bands, length), kept = kernels.shape, -(-samples // stride)
+    (bands, length), kept = map(int, kernels.shape), -(-samples // stride)
     matrix, count = _toeplitz(kernels, stride, _BLOCK).transpose(0, 1).flatten(1), -(-kept // _BLOCK)
     hop = _BLOCK * stride
     spanned = -(-len(matrix) // hop)
@@ -59,7 +63,7 @@ def _by_products(kernels: Tensor, stride: int, samples: int) -> Callable[[Tensor
 
     def apply(x: Tensor) -> Tensor:
         padded = mirror(x.flatten(0, 1), length // 2, spare)
-        if torch.compiler.is_exporting():  # `unfold` would become a gather of single values
+        if is_exporting():  # `unfold` would become a gather of single values
             hops = padded.unflatten(-1, (-1, hop))
             blocks = torch.cat([hops[:, k : k + count] for k in range(spanned)], -1)
             filtered = blocks @ F.pad(matrix, (0, 0, 0, spanned * hop - len(matrix)))
@@ -95,8 +99,8 @@ def filter_bank(x: Tensor, kernels: Tensor, stride: int = 1) -> Tensor:
     x: (trials, channels, samples); kernels: (bands, odd length).
     Returns (trials, bands, channels, ceil(samples / stride)).
     """
-    channels, samples = x.shape[1:]
-    if torch.compiler.is_exporting():
+    channels, samples = map(int, x.shape[1:])
+    if is_exporting():
         return _by_products(kernels, stride, samples)(x)
     needs_grad = torch.is_grad_enabled() and (x.requires_grad or kernels.requires_grad)
     if x.device.type != "cpu" or x.dtype != torch.float32 or needs_grad or torch.compiler.is_compiling():
@@ -116,7 +120,7 @@ def filter_each_band(x: Tensor, kernels: Tensor) -> Tensor:
     Time is cut into blocks, and each block of output is two matrix products. On a CPU, the gradient of a depthwise
     convolution costs several times as much.
     """
-    (bands, length), (_, _, rows, samples) = kernels.shape, x.shape
+    (bands, length), (rows, samples) = map(int, kernels.shape), map(int, x.shape[2:])
     size, toeplitz = length - 1, _toeplitz(kernels, 1, length - 1)
     count = -(-samples // size) + 1
     blocks = F.pad(x.transpose(0, 1), (length // 2, count * size - samples - length // 2)).reshape(bands, -1, size)

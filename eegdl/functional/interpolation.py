@@ -29,8 +29,8 @@ def lagrange_matrix(window: int, basis: str = "chebyshev") -> Tensor:
 
 def windows(x: Tensor, size: int) -> Tensor:
     """(..., samples) to (..., windows, size), dropping a last partial window."""
-    count = x.shape[-1] // size
-    return x[..., : count * size].unflatten(-1, (count, size))
+    count, spare = divmod(int(x.shape[-1]), size)
+    return (x[..., : count * size] if spare else x).unflatten(-1, (count, size))
 
 
 def _farthest(x: Tensor) -> Tensor:

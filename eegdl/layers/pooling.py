@@ -22,7 +22,7 @@ class FormulaPooling(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         if x.shape[-1] < self.window:
             raise EegdlError(f"A formula window of {self.window} samples is longer than the trial's {x.shape[-1]}.")
-        return (windows(x, self.window) @ self.matrix.mT).mT
+        return (windows(x, self.window) @ self.matrix.t()).transpose(-1, -2)
 
 
 class DeepPooling(nn.Module):

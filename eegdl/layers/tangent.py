@@ -39,7 +39,7 @@ class TangentSpace(nn.Module):
         self.register_buffer("scale", torch.where(rows == columns, diagonal, math.sqrt(2)), persistent=False)
 
     def _covariances(self, x: Tensor) -> Tensor:
-        length = (x.shape[-1] - self.lags + 1) // self.segments * self.segments
+        length = (int(x.shape[-1]) - self.lags + 1) // self.segments * self.segments
         delayed = torch.cat([x[..., lag : lag + length] for lag in range(self.lags)], -2)
         return covariance(delayed.unflatten(-1, (self.segments, -1)).transpose(-2, -3))
 

@@ -1,4 +1,4 @@
-"""A network that learns from Lagrange coefficients."""
+"""Networks that learn from Lagrange coefficients."""
 
 from collections.abc import Sequence
 
@@ -6,6 +6,7 @@ from torch import Tensor, nn
 
 from eegdl.layers import DeepPooling, FormulaPooling
 from eegdl.models.heads import LogEnergy
+from eegdl.models.scs_cnn import SCSCNN
 
 
 class FormulaNet(nn.Module):
@@ -38,4 +39,30 @@ class FormulaNet(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         logits: Tensor = self.head(self.pooling(self.formula(x).flatten(2, 3).abs()))
+        return logits
+
+
+class FormulaSCSCNN(nn.Module):
+    """Each row's polynomial coefficients, window by window, as rows of an SCS-CNN. Shapes as `FormulaNet`'s."""
+
+    grouped = True
+
+    def __init__(
+        self,
+        n_rows: int,
+        n_samples: int,
+        n_classes: int,
+        *,
+        window: int = 2,
+        width: int = 4,
+        blocks: int = 1,
+        voters: int = 1,
+        dropout: float = 0.5,
+    ) -> None:
+        super().__init__()
+        self.formula, shape = FormulaPooling(window), (n_rows * window, n_samples // window, n_classes)
+        self.network = SCSCNN(*shape, width=width, blocks=blocks, voters=voters, dropout=dropout)
+
+    def forward(self, x: Tensor) -> Tensor:
+        logits: Tensor = self.network(self.formula(x).flatten(2, 3))
         return logits

@@ -6,6 +6,7 @@ from torch import Tensor, nn
 
 from eegdl.errors import EegdlError
 from eegdl.functional.convolution import likes_channels_last, two_taps
+from eegdl.functional.filters import is_exporting
 from eegdl.models.heads import VoterLinear
 
 _STEM = (10, 4)  # kernel, pool
@@ -85,8 +86,8 @@ class SCSCNN(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         # Pooling before normalising, and never slicing, keep the tensors small and channels-last throughout.
-        voters, eager_cpu = x.shape[1], x.device.type == "cpu" and not torch.compiler.is_compiling()
-        if not torch.compiler.is_exporting():
+        voters, eager_cpu = x.shape[1], x.device.type == "cpu" and not (torch.compiler.is_compiling() or is_exporting())
+        if not is_exporting():
             x = x.to(memory_format=torch.channels_last) if likes_channels_last(x.device) else x.contiguous()
         x = self.blocks(F.relu(self.stem_norm(F.max_pool2d(self.stem(x), (1, _STEM[1]))), inplace=True))
         wide = eager_cpu and x.dtype == torch.float32 and self.top.weight.shape[1] >= _WIDE and x.shape[-1] > 1

@@ -4,7 +4,10 @@ Covariances may be NumPy arrays, as exported models give them, or tensors on any
 the decompositions visit the host, in float64 and in batches.
 """
 
+import os
 import sys
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,9 +17,10 @@ Array = Any  # a NumPy array or a torch tensor
 _MEMORY = 200.0  # trials; older ones fade from the online mean
 _CLASS_MARGIN = 0.5  # how much of one class's own distance from the reference is put down to class imbalance
 _TINY = 1e-12
+_THREADED_VALUES = 1 << 16
 
 
-def _library(x: Array) -> Any:
+def library_of(x: Array) -> Any:
     return np if isinstance(x, np.ndarray) else sys.modules["torch"]
 
 
@@ -25,7 +29,17 @@ def on_host(x: Array) -> np.ndarray:
 
 
 def _beside(array: np.ndarray, x: Array) -> Array:
-    return array if isinstance(x, np.ndarray) else _library(x).from_numpy(np.array(array, np.float32)).to(x.device)
+    return array if isinstance(x, np.ndarray) else library_of(x).from_numpy(np.array(array, np.float32)).to(x.device)
+
+
+def _decomposed(function: Callable[[np.ndarray], Any], matrices: Array) -> Any:
+    """LAPACK takes one matrix at a time, so a large batch is shared among threads."""
+    array, threads = on_host(matrices), min(4, os.cpu_count() or 1)
+    if array.size < _THREADED_VALUES or threads < 2:
+        return function(array)
+    with ThreadPoolExecutor(threads) as pool:
+        parts = list(pool.map(function, np.array_split(array, threads)))
+    return np.concatenate(parts) if isinstance(parts[0], np.ndarray) else map(np.concatenate, zip(*parts, strict=True))
 
 
 def _level(covariances: Array) -> Array:
@@ -41,19 +55,19 @@ def _shrink(covariances: Array, amount: float) -> Array:
 
 def _distance(covariances: Array, white: Array) -> np.ndarray:
     """The squared Riemannian distance of each matrix from the one that `white` whitens."""
-    values = np.linalg.eigvalsh(on_host(white @ covariances @ white))
+    values = _decomposed(np.linalg.eigvalsh, white @ covariances @ white)
     return np.square(np.log(np.maximum(values, _TINY))).sum(-1)
 
 
 def mean_covariance(covariances: Array, shrinkage: float) -> Array:
     """Average over the first axis, shape and level apart, so that one huge artefact cannot take over."""
-    level, library = _level(covariances), _library(covariances)
+    level, library = _level(covariances), library_of(covariances)
     shape = (covariances / level).mean(0, dtype=float) if library is np else (covariances / level).mean(0)
     return _shrink(shape * library.exp(library.log(level).mean(0)), shrinkage)
 
 
 def whitener(mean: Array) -> Array:
-    values, vectors = np.linalg.eigh(on_host(mean))
+    values, vectors = _decomposed(np.linalg.eigh, mean)
     roots, vectors = _beside(np.sqrt(np.maximum(values, _TINY)), mean), _beside(vectors, mean)
     return (vectors / roots[..., None, :]) @ vectors.swapaxes(-1, -2)
 
@@ -78,7 +92,7 @@ class Reference:
             [np.flatnonzero(targets == k) for k in np.unique(targets)],
         )
         white = whitener(mean)
-        by_class = _library(mean).stack([mean_covariance(covariances[index], shrinkage) for index in members])
+        by_class = library_of(mean).stack([mean_covariance(covariances[index], shrinkage) for index in members])
         some = _shrink(covariances[:: max(1, len(covariances) // 12)], shrinkage)
         distances = _distance(by_class, white).max(0), np.median(_distance(some, white), 0)
         return cls(on_host(mean), *distances, shrinkage), white
@@ -107,7 +121,7 @@ class OnlineAlignment:
 
     def update(self, covariances: Array, novelty: float = 1.0) -> Array:
         """Take in the next trials' covariances, each new by that share, and return the whitener for each."""
-        reference, level, library = self.reference, _level(covariances), _library(covariances)
+        reference, level, library = self.reference, _level(covariances), library_of(covariances)
         weights, counts = self._weights(len(covariances), novelty)
         weights, mean, start = (_beside(array, covariances) for array in (weights, reference.mean, self.start))
 

@@ -135,8 +135,11 @@ class OnlineDecoder:
         if self.scale is None and (amplitude := float(np.median(trial_amplitudes(window)))) > 0:
             self.scale = likely_scale(amplitude)
             warn(f"The stream states no unit; by their size, its values are taken as {NAMES[self.scale]} (see --unit).")
+        volts = (window * (1.0 if self.scale is None else self.scale))[None].astype(np.float32)
+        if self.sfreq == self.signal.sfreq and self.length == self.signal.n_samples:
+            return volts
         trials = Trials.from_array(
-            [window * (1.0 if self.scale is None else self.scale)],
+            volts,
             sfreq=self.sfreq,
             channels=self.signal.channels,
             tmin=self.signal.window[0],

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from eegdl.data.trials import Trials
-from eegdl.online.alignment import Array, mean_covariance, on_host
+from eegdl.online.alignment import Array, library_of, mean_covariance, on_host
 from eegdl.online.info import ModelInfo
 
 CHUNK = 32  # trials at once
@@ -30,8 +30,8 @@ class Predictor(ABC):
         """With one whitener (bands, channels, channels), or one for each trial, return (trials, classes)."""
 
     def session_mean(self, eeg: np.ndarray) -> np.ndarray:
-        parts = [on_host(self.covariances(self.filter(eeg[i : i + CHUNK]))) for i in range(0, len(eeg), CHUNK)]
-        return np.asarray(mean_covariance(np.concatenate(parts), self.info.reference.shrinkage))
+        parts = [self.covariances(self.filter(eeg[i : i + CHUNK])) for i in range(0, len(eeg), CHUNK)]
+        return on_host(mean_covariance(library_of(parts[0]).concatenate(parts), self.info.reference.shrinkage))
 
     def predict_proba(self, trials: Trials, align: str | None = None) -> np.ndarray:
         """Each session starts afresh from the training reference, so a call never depends on the one before."""

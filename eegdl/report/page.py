@@ -5,6 +5,7 @@ import io
 import json
 import warnings
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,10 +13,13 @@ import jinja2
 from matplotlib.figure import Figure
 
 from eegdl import limits
+from eegdl.data.trials import Trials
 from eegdl.errors import EegdlError, warn
 from eegdl.evaluation.verdict import beats_chance
 from eegdl.files import read_text
 from eegdl.report import score_plots, signal_plots
+from eegdl.report.changes import spectral_changes
+from eegdl.report.helper import ahead
 
 _Plot = tuple[str, str, Callable[[Any], Figure], Any]  # title, caption, how to draw, and what
 
@@ -30,16 +34,13 @@ def verdict(metrics: dict[str, Any]) -> str:
 
 
 def _plots(metrics: dict[str, Any], findings: dict[str, Any]) -> Iterator[_Plot]:
-    def scores(entries: Any) -> Figure:
-        return score_plots.plot_scores(entries, metrics["chance"])
-
-    tuning, changes = metrics.get("tuning") or {}, findings.get("changes")
+    scores = partial(score_plots.plot_scores, chance=metrics.get("chance"))
+    tuning = metrics.get("tuning") or {}
     folds = {fold["fold"]: fold for fold in metrics.get("per_fold", [])}
     subjects, band = (
         metrics.get("per_subject", {}),
         "{:g}-{:g} Hz".format(*findings.get("patterns", {}).get("band", (0, 0))),
     )
-    against = changes["against"] if changes else ""
     yield (
         "Confusion matrix",
         "Test trials, by true and predicted class.",
@@ -83,40 +84,58 @@ def _plots(metrics: dict[str, Any], findings: dict[str, Any]) -> Iterator[_Plot]
         score_plots.plot_importances,
         tuning.get("importances"),
     )
-    yield (
-        "ERD/ERS",
-        f"Against {against}. Cronbach's alpha says how alike a class's trials run.",
-        signal_plots.plot_erd,
-        changes,
-    )
+
+
+def _signal_plots(changes: dict[str, Any] | None) -> Iterator[_Plot]:
+    against = changes["against"] if changes else ""
+    caption = f"Against {against}. Cronbach's alpha says how alike a class's trials run."
+    yield "ERD/ERS", caption, signal_plots.plot_erd, changes
     yield "ERSP", f"Power by time and frequency, against {against}. Blue is a drop.", signal_plots.plot_ersp, changes
 
 
+def _figure(title: str, caption: str, draw: Callable[[Any], Figure], content: Any) -> dict[str, Any]:
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # such as a glyph that the font lacks
+            figure, buffer = draw(content), io.BytesIO()
+            figure.savefig(buffer, format="png", pil_kwargs={"compress_level": 3})
+    except Exception as error:
+        return {"error": f"The figure '{title}' could not be drawn: {error!r}."}
+    png = base64.b64encode(buffer.getvalue()).decode()
+    return {"title": title, "caption": caption, "png": png, "wide": figure.get_figwidth() > 6}
+
+
 def _draw(plots: Iterator[_Plot]) -> list[dict[str, Any]]:
-    figures = []
-    for title, caption, draw, content in (plot for plot in plots if plot[3]):
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")  # such as a glyph that the font lacks
-                figure, buffer = draw(content), io.BytesIO()
-                figure.savefig(buffer, format="png", pil_kwargs={"compress_level": 3})
-        except Exception as error:
-            warn(f"The figure '{title}' could not be drawn: {error!r}.")
-            continue
-        png = base64.b64encode(buffer.getvalue()).decode()
-        figures.append({"title": title, "caption": caption, "png": png, "wide": figure.get_figwidth() > 6})
-    return figures
+    """A helper process takes two figures in three: this one has yet to load Matplotlib's fonts."""
+    wanted = [plot for plot in plots if plot[3]]
+    elsewhere = {k: ahead(_figure, *plot) for k, plot in enumerate(wanted) if k % 3}
+    here = {k: _figure(*plot) for k, plot in enumerate(wanted) if k not in elsewhere}
+    return [here[k] if k in here else elsewhere[k]() for k in range(len(wanted))]
 
 
-def _render(**content: Any) -> str:
+def signal_part(trials: Trials) -> tuple[dict[str, Any], list[dict[str, Any]]]:
+    """The changes in power with their figures, which need no model."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        changes = spectral_changes(trials)
+    return changes, _draw(_signal_plots(changes))
+
+
+def _render(figures: list[dict[str, Any]], **content: Any) -> str:
+    for figure in (figure for figure in figures if "error" in figure):
+        warn(figure["error"])
+    content["figures"] = [figure for figure in figures if "error" not in figure]
     pages = jinja2.Environment(loader=jinja2.FileSystemLoader(Path(__file__).parent), autoescape=True, trim_blocks=True)
     pages.filters["percent"] = lambda value: "-" if value is None else f"{value:.1%}"
     pages.filters["fixed"] = lambda value: "-" if value is None else f"{value:.2f}"
     return pages.get_template("page.html").render(verdict=verdict, beats_chance=beats_chance, **content)
 
 
-def run_page(metrics: dict[str, Any], findings: dict[str, Any]) -> str:
-    return _render(m=metrics, findings=findings, figures=_draw(_plots(metrics, findings)), runs=None)
+def run_page(metrics: dict[str, Any], findings: dict[str, Any], drawn: list[dict[str, Any]] | None = None) -> str:
+    """drawn: the figures of `signal_part`, if they are ready."""
+    figures = _draw(_plots(metrics, findings))
+    figures += _draw(_signal_plots(findings.get("changes"))) if drawn is None else drawn
+    return _render(m=metrics, findings=findings, figures=figures, runs=None)
 
 
 def _stored(folder: Path, name: str) -> dict[str, Any]:

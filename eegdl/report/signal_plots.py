@@ -14,9 +14,12 @@ _FEWEST_FOR_MAP = 8
 
 def scalp_positions(channels: list[str]) -> dict[int, np.ndarray]:
     """Each known electrode's place on a flat head of radius 1, nose up."""
-    known = positions(channels, "spherical_1005")
+    ring = np.array(list(positions(["T7", "T8", "Fpz", "Oz"]).values()))  # which lies at 0.8
+    top = positions(["Cz"])[0]
+    centre, size = np.r_[top[:2], ring[:, 2].mean()], np.r_[np.ptp(ring, axis=0)[:2] / 2, top[2] - ring[:, 2].mean()]
+    known = {row: (place - centre) / size for row, place in positions(channels).items()}
     return {
-        row: p[:2] / (np.hypot(*p[:2]) + 1e-12) * np.arctan2(np.hypot(*p[:2]), p[2]) / (np.pi / 2)
+        row: p[:2] / (np.hypot(*p[:2]) + 1e-12) * np.arctan2(np.hypot(*p[:2]), p[2]) * 0.8 / (np.pi / 2)
         for row, p in known.items()
     }
 

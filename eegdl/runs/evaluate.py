@@ -15,7 +15,7 @@ from eegdl.evaluation.results import Evaluation
 from eegdl.evaluation.splits import make_splits
 from eegdl.runs.data import Given, Tell, load_data, silent
 from eegdl.runs.folder import RunFolder, write_config, write_json
-from eegdl.runs.results import finish, write_predictions
+from eegdl.runs.results import Results, write_predictions
 
 _PROTOCOLS = {
     "kfold": "stratified folds within each subject",
@@ -58,6 +58,7 @@ def run_evaluation(
             check_model(each, data.trials, with_pool=data.pool is not None)
         splits = make_splits(data.trials, settings.protocol, settings.folds, settings.repeats, config.seed)
         folder.begin(config, data.fingerprint())
+        writer = Results(folder, data.trials, warnings)
         outcomes = run_folds(
             configs,
             data.trials,
@@ -85,4 +86,4 @@ def run_evaluation(
         write_predictions(folder.path, outcomes[0])
         result = results[config.model]
         result = replace(result, models=results, comparisons=compare(outcomes)) if len(configs) > 1 else result
-        return finish(folder, result, data.trials, warnings)
+        return writer.finish(result)

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from eegdl.data.trials import Trials
 from eegdl.deploy.predictions import predictions_csv
@@ -9,6 +10,9 @@ from eegdl.errors import warn
 from eegdl.evaluation.outcome import Outcome
 from eegdl.evaluation.results import Evaluation
 from eegdl.files import write_text
+from eegdl.report.changes import some_of
+from eegdl.report.helper import ahead
+from eegdl.report.patterns import spatial_patterns
 from eegdl.runs.folder import RunFolder, write_json
 
 
@@ -18,20 +22,32 @@ def write_predictions(folder: Path, outcome: Outcome) -> None:
     write_text(folder / "predictions.csv", predictions_csv(trials.classes, [table]))
 
 
-def finish(folder: RunFolder, result: Evaluation, trials: Trials, warnings: list[str]) -> Evaluation:
-    """Write `metrics.json` and the report."""
-    result = replace(result, data=trials.describe(), notes=list(trials.notes), warnings=list(warnings))
-    if not folder.kept:
-        return result
-    write_json(folder.path / "metrics.json", result.to_json())
-    try:
-        from eegdl.report.analysis import describe
-        from eegdl.report.page import run_page
+def _signal_part(trials: Trials) -> Any:
+    from eegdl.report.page import signal_part
 
-        model = result.decoder.model_ if result.decoder else None
-        findings = (model.report.to_json() if model else {}) | describe(model, trials)
-        write_json(folder.path / "findings.json", findings)
-        write_text(folder.path / "report.html", run_page(result.to_json(), findings))
-    except Exception as error:
-        warn(f"The report could not be drawn ({error!r}). The other results are complete.")
-    return result
+    return signal_part(trials)
+
+
+class Results:
+    """Writes `metrics.json` and the report. What needs only the trials is drawn meanwhile, if there is a helper."""
+
+    def __init__(self, folder: RunFolder, trials: Trials, warnings: list[str]) -> None:
+        self.folder, self.trials, self.warnings = folder, trials, warnings
+        self.signal_part = ahead(_signal_part, some_of(trials)) if folder.kept else None
+
+    def finish(self, result: Evaluation) -> Evaluation:
+        trials, path = self.trials, self.folder.path
+        result = replace(result, data=trials.describe(), notes=list(trials.notes), warnings=list(self.warnings))
+        if self.signal_part is None:
+            return result
+        write_json(path / "metrics.json", result.to_json())
+        try:
+            from eegdl.report.page import run_page
+
+            model, (changes, drawn) = result.fitted, self.signal_part()
+            findings = {**model.report.to_json(), "patterns": spatial_patterns(model, trials)} if model else {}
+            write_json(path / "findings.json", findings | {"changes": changes})
+            write_text(path / "report.html", run_page(result.to_json(), findings, drawn))
+        except Exception as error:
+            warn(f"The report could not be drawn ({error!r}). The other results are complete.")
+        return result

@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 from eegdl.config.schema import Config
-from eegdl.decoder.estimator import Decoder
 from eegdl.decoder.fitting import check_model, fit_model, view
 from eegdl.decoder.model import Model
 from eegdl.decoder.model_file import save_model
@@ -15,7 +14,7 @@ from eegdl.evaluation.results import Evaluation
 from eegdl.evaluation.timing import timing_check
 from eegdl.runs.data import Given, HoldOut, RunData, Tell, choose_test, load_data, pool_for, silent
 from eegdl.runs.folder import RunFolder
-from eegdl.runs.results import finish, write_predictions
+from eegdl.runs.results import Results, write_predictions
 from eegdl.training.devices import is_main_process, resolve_device
 from eegdl.training.workspace import Workspace
 
@@ -52,7 +51,7 @@ def score_and_fit(config: Config, data: RunData, held: HoldOut | None, folder: R
             write_predictions(folder.path, outcome)
     if (rank := model.report.rank or 0) < len(channels := model.ensemble.preprocessor.spec.channels):
         tell(f"The signal has rank {rank} of {len(channels)}; shrinkage covers that.")
-    return replace(result, selected=model.report.selected, config=config, decoder=Decoder.of(model))
+    return replace(result, selected=model.report.selected, config=config, fitted=model)
 
 
 def run_training(config: Config, folder: RunFolder, tell: Tell = silent, given: Given | None = None) -> Evaluation:
@@ -65,7 +64,8 @@ def run_training(config: Config, folder: RunFolder, tell: Tell = silent, given: 
         held = choose_test(data, config.seed)
         pool_for(data, held.test if held else None)
         folder.begin(config, data.fingerprint())
+        writer = Results(folder, data.trials, warnings)
         timing = timing_check(data.recordings, held.train if held else data.trials)
         result = score_and_fit(config, data, held, folder, tell)
         result = replace(result, timing_check=timing, vouched=data.init is None or data.init.info.seen.complete)
-        return finish(folder, result, data.trials, warnings) if is_main_process(config.training) else result
+        return writer.finish(result) if is_main_process(config.training) else result

@@ -17,7 +17,7 @@ from eegdl.errors import EegdlError, recorded_warnings
 from eegdl.evaluation.results import Evaluation
 from eegdl.runs.data import Given, Tell, choose_test, load_data, pool_for, silent
 from eegdl.runs.folder import RunFolder, write_config
-from eegdl.runs.results import finish
+from eegdl.runs.results import Results
 from eegdl.runs.train import fit_and_test, score_and_fit
 from eegdl.training.devices import each_device
 from eegdl.training.workspace import Workspace
@@ -69,6 +69,7 @@ def run_tuning(
         pool = pool_for(data, held.test)
         search = Search(Space.load(plan.space, config, held.train, pool is not None), held.train, pool, plan.folds)
         folder.begin(config, data.fingerprint())
+        writer = Results(folder, data.trials, warnings)
         with storage_errors(plan.storage):
             study = search.open(folder.path, plan.storage, plan.study, plan.sampler)
         tell(f"Searching on {len(held.split.train)} trials with {plan.sampler}; {held.split.name} stays unseen.")
@@ -82,6 +83,4 @@ def run_tuning(
         result = score_and_fit(best, data, held, folder, tell)
         untuned = result if best == config else fit_and_test(config, data, held, Workspace())[1].evaluation("", "")
         kept = {key: untuned.to_json()[key] for key in ("accuracy", "balanced_accuracy", "kappa", "interval")}
-        return finish(
-            folder, replace(result, untuned=kept, tuning=history | {"sampler": plan.sampler}), data.trials, warnings
-        )
+        return writer.finish(replace(result, untuned=kept, tuning=history | {"sampler": plan.sampler}))

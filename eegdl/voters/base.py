@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from eegdl.functional.covariance import covariance
+from eegdl.training import devices
 
 
 @dataclass(frozen=True)
@@ -121,11 +122,15 @@ class Voter(nn.Module):
 
 def chunk_size(trial: Tensor, device: torch.device) -> int:
     """Few trials stay in a CPU's cache; elsewhere, many save launches."""
-    return 16 if device.type == "cpu" else max(16, (64 << 20) // (4 * trial.numel()))
+    return (
+        16 if device.type == "cpu" else max(16, min(64 << 20, devices.free_memory(device) // 32) // (4 * trial.numel()))
+    )
 
 
 def take_bands(x: Tensor, bands: list[int]) -> Tensor:
     """Take some bands (axis 1), without a copy where they are neighbours."""
+    if bands == list(range(int(x.shape[1]))):
+        return x
     if bands == list(range(bands[0], bands[-1] + 1)):
         return x[:, bands[0] : bands[-1] + 1]
     return torch.stack([x[:, band] for band in bands], 1)

@@ -13,7 +13,8 @@ import eegdl
 from eegdl.config.catalog import load_config
 from eegdl.decoder.fitting import fit_model
 from eegdl.report import score_plots, signal_plots
-from eegdl.report.analysis import cronbach_alpha, spatial_patterns, spectral_changes
+from eegdl.report.changes import cronbach_alpha, spectral_changes
+from eegdl.report.patterns import spatial_patterns
 from tests.builders import FAST, read_csv, write_recording
 
 AWKWARD = {"left": "<script>alert(1)</script>", "right": "=1+$x_$"}
@@ -98,13 +99,13 @@ def test_in_a_browser_every_figure_loads_and_nothing_overflows(awkward_run, tmp_
         timeout=90,
     )
     for overflow, loaded, headline in json.loads(re.search("<title>(.*)</title>", done.stdout)[1]):
-        assert overflow == 0 and loaded == [True] * 4 and re.match(r"\d+\.\d% ", headline)
+        assert overflow == 0 and loaded == [True] * 5 and re.match(r"\d+\.\d% ", headline)
 
 
 def test_a_failure_to_draw_never_costs_the_model(cli, runs, monkeypatch):
     monkeypatch.setattr(score_plots, "plot_confusion", lambda _: 1 / 0)
     assert "'Confusion matrix' could not be drawn" in cli("train", *runs, *FAST, "--out", "a").err
-    monkeypatch.setattr("eegdl.report.analysis.describe", lambda *_: 1 / 0)
+    monkeypatch.setattr("eegdl.runs.results.spatial_patterns", lambda *_: 1 / 0)
     assert "report could not be drawn" in cli("train", *runs, *FAST, "--out", "b").err
     assert Path("a/report.html").exists() and eegdl.load("b").classes_.tolist() == ["left", "right"]
 

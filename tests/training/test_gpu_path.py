@@ -41,7 +41,7 @@ def test_a_step_runs_on_meta_where_any_host_sync_would_raise(easy, name):
     assert not any(value.dtype == torch.float64 for value in (*ensemble.parameters(), *ensemble.buffers()))
 
 
-@pytest.mark.skipif(torch.version.cuda is None, reason="needs a CUDA build of torch")
+@pytest.mark.skipif(torch.version.cuda is None or torch.__version__ < "2.10", reason="needs a CUDA build of torch 2.10")
 @pytest.mark.parametrize("name", NETWORKS)
 def test_forward_on_fake_cuda_meets_no_stray_cpu_tensor(easy, name):
     ensemble, shape = parts(name, easy)

@@ -205,7 +205,7 @@ def test_starting_from_weights_with_parts_frozen(easy, name):
     state = {f"module.{key}": value for key, value in resolve(EXAMPLE)(11, 4).state_dict().items()}
     torch.save({"state_dict": state}, name) if name == "w.pt" else safetensors.torch.save_file(state, name)
     settings = {"voters.network.start_from": name, "voters.network.freeze": ["spatial", "head.0"]}
-    with pytest.warns(EegdlWarning, match=r"another shape: head.2.weight \(4, 16\) for \(2, 16\)"):
+    with pytest.warns(EegdlWarning, match=r"another shape: .*head.2.weight \(4, 16\) for \(2, 16\)"):
         decoder = Decoder(EXAMPLE, settings=SHORT | settings).fit(easy[:20])
     same = {key for key, value in network(decoder).state_dict().items() if torch.equal(value, state[f"module.{key}"])}
     assert same == {key[7:] for key in state if "spatial" in key or "head.0" in key}

@@ -1,45 +1,20 @@
-"""What the report shows of the signal itself, as plain values."""
+"""The changes in power that the report shows, as plain values."""
 
-import warnings
 from typing import Any
 
 import numpy as np
-import torch
 
 from eegdl.data.checks import amplitudes, flat_channels
 from eegdl.data.trials import Trials
-from eegdl.decoder.model import Model
-from eegdl.functional.csp import select_csp
-from eegdl.online.alignment import mean_covariance, on_host, whitener
 
 _MOST_TRIALS = 300
 _FREQUENCIES = np.arange(6, 33, 2.0)
 
 
-def _some(trials: Trials) -> Trials:
+def some_of(trials: Trials) -> Trials:
     """A few hundred trials of the first subject: averaging over heads would blur the maps."""
     trials = trials[(trials.origin.subject == trials.origin.subject[0]) & (trials.targets >= 0)]
     return trials[np.unique(np.linspace(0, len(trials) - 1, _MOST_TRIALS).astype(int))]
-
-
-def spatial_patterns(model: Model, trials: Trials) -> dict[str, Any]:
-    """For each class, the scalp pattern of the CSP source that it weakens most, in the model's first band above 7 Hz.
-
-    A filter's weights also serve to cancel noise; its pattern, the covariance times the filter, shows the source.
-    """
-    trials, spans = model.info.signal.shape(_some(trials)), model.config.filterbank.spans
-    band = next((i for i, (low, _) in enumerate(spans) if low >= 7), 0)
-    covariances = np.concatenate(
-        [on_host(model.covariances(model.filter(trials.data[i : i + 16])))[:, band] for i in range(0, len(trials), 16)]
-    )
-    mean = mean_covariance(covariances, 0.01)
-    white = whitener(mean)[model.ensemble.preprocessor.rows.cpu().numpy()]
-    aligned, patterns = torch.tensor(white @ covariances @ white.T)[:, None], {}
-    for name in dict.fromkeys(label for label in trials.classes if label in trials.labels):
-        filters, _ = select_csp(aligned, torch.tensor(trials.labels == name).long(), 2, gammas=(0.1,), n_filters=1)
-        pattern = mean @ white.T @ filters[0, 0].numpy()
-        patterns[name] = (pattern / pattern[np.abs(pattern).argmax()]).round(3).tolist()
-    return {"channels": list(trials.channels), "band": spans[band], "classes": patterns}
 
 
 def cronbach_alpha(items: np.ndarray) -> float | None:
@@ -67,7 +42,7 @@ def _power(x: np.ndarray, sfreq: float) -> np.ndarray:
 
 def spectral_changes(trials: Trials) -> dict[str, Any]:
     """ERSP in dB and 8-30 Hz ERD/ERS in %, by class, against the rest before the cue or else all trials' mean."""
-    trials = _some(trials)
+    trials = some_of(trials)
     rows = [i for name in ("C3", "Cz", "C4") for i, channel in enumerate(trials.channels) if channel == name]
     rows = rows or np.flatnonzero(~flat_channels(amplitudes(trials.data)))[:3].tolist()
     power = _power(trials.data[:, rows].astype(float) * 1e6, trials.sfreq) + 1e-12
@@ -96,10 +71,3 @@ def spectral_changes(trials: Trials) -> dict[str, Any]:
         else "the mean of all trials, as there is no rest before the cue",
         "classes": classes,
     }
-
-
-def describe(model: Model | None, trials: Trials) -> dict[str, Any]:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        found = {"changes": spectral_changes(trials)}
-        return found | {"patterns": spatial_patterns(model, trials)} if model else found

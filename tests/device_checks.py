@@ -1,0 +1,107 @@
+"""The whole pipeline on a second device. `test_device.py` runs these apart, as the stand-in changes torch."""
+
+import copy
+from pathlib import Path
+
+import lightning
+import numpy as np
+import pytest
+import torch
+
+import eegdl
+from eegdl import Decoder, EegdlError
+from eegdl.config.catalog import load_config
+from eegdl.decoder.fitting import Fit, fit_model, fit_models
+from eegdl.evaluation.splits import make_splits
+from eegdl.layers import FilterBank, FormulaPooling, RegularisedCSP
+from tests import standin
+from tests.builders import metrics, probabilities, with_origin
+
+THERE = {"training.device": "standin"}
+
+
+def test_a_default_fit_and_its_predictions_stay_on_the_device(real):
+    class Waits(lightning.Callback):
+        def on_train_batch_start(self, *_):
+            self.before = fitting.waits
+
+        def on_train_batch_end(self, *_):
+            steps.append(fitting.waits - self.before)
+
+    folder, steps = real / "physionet" / "S007", []
+    train, test = eegdl.read(folder / "*R0[48].edf"), eegdl.read(folder / "S007R12.edf")
+    with standin.counting() as fitting:
+        decoder = Decoder(settings=THERE).fit(train, callbacks=[Waits()])
+    assert fitting.share >= 0.97 and len(steps) == 30 and not any(steps)
+    decoder.save("m.eegdl")
+    for align in ("none", "online", "session"):
+        with standin.counting() as predicting:
+            found = eegdl.load("m.eegdl", device="standin").predict_proba(test, align=align)
+        assert predicting.share >= 0.9
+        np.testing.assert_allclose(found, eegdl.load("m.eegdl").predict_proba(test, align=align), atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("name", "settings"),
+    [
+        ("default", {"training.pretrain_steps": 2, "training.validation": 0.2, "training.class_weights": "balanced"}),
+        ("tangent-space", {"select.channels": 4, "select.generations": 1}),
+        ("an-svm", {}),
+        ("end-to-end", {"training.pretrain_steps": 2}),
+    ],
+)
+def test_other_models_learn_there_what_they_learn_here(easy, name, settings):
+    pool = with_origin(eegdl.simulate(20, depth=0.7, seed=5), subject="5")
+    here, there = (
+        Decoder(name, settings={"training.steps": 2} | settings | device)
+        .fit(easy[:40], pool=pool)
+        .predict_proba(easy[60:])
+        for device in ({}, THERE)
+    )
+    np.testing.assert_allclose(there, here, atol=0.05)
+
+
+def test_data_beyond_the_devices_memory_go_through_in_chunks(easy, monkeypatch):
+    config = load_config(settings=THERE | {"training.batch_size": 16, "training.epochs": 1})
+    whole = fit_model(config, easy).predict_proba(easy[60:])
+    monkeypatch.setattr("eegdl.training.devices.free_memory", lambda _: 1 << 20)
+    with standin.counting() as ledger:
+        np.testing.assert_allclose(fit_model(config, easy).predict_proba(easy[60:]), whole, atol=1e-3)
+    assert ledger.most_trials < 80
+
+
+def test_gradients_reach_the_band_edges_through_the_csp_solve_and_formula_pooling(easy):
+    def gradient(device):
+        bank = copy.deepcopy(start).to(device)
+        bands, targets = bank(torch.tensor(1e5 * easy.data[:16]).to(device)), torch.tensor(easy.targets[:16]).to(device)
+        rows = RegularisedCSP(2, 2)(bands, targets) @ bands
+        energy = FormulaPooling(5).to(device)(rows).square().mean((-1, -2)).log()
+        (energy * (2 * targets[:, None, None] - 1)).abs().mean().backward()
+        return bank.shift.grad.cpu()
+
+    start = FilterBank([(8, 13), (16, 26)], 125, stride=2, learnable=True)
+    assert gradient("cpu").abs().min() > 1e-4
+    torch.testing.assert_close(gradient("standin"), gradient("cpu"), rtol=1e-2, atol=1e-4)
+
+
+def test_five_folds_launch_at_most_twice_the_operations_of_one_fit(easy):
+    config, splits = load_config(settings=THERE | {"training.steps": 40}), make_splits(easy[:45], "kfold")
+    with standin.counting() as one:
+        fit_model(config, easy[splits[0].train])
+    with standin.counting() as five:
+        fit_models([Fit(config, easy[split.train]) for split in splits])
+    assert five.launches <= 2 * one.launches
+
+
+def test_the_commands_take_the_device(cli, runs):
+    cli("train", runs[0], "--test", runs[1], "--set", "training.steps=2", "--device", "standin", "--out", "run")
+    cli("predict", "run", runs[1], "--device", "standin:0", "--out", "p.csv")
+    np.testing.assert_allclose(probabilities("p.csv"), probabilities("run/predictions.csv"), atol=1e-5)
+    assert cli(
+        "stream", "run", "--replay", runs[1], "--speed", 0, "--step", 30, "--publish", "", "--device", "standin"
+    ).out
+    assert not metrics("run")["warnings"] and Path("run/report.html").exists()
+    assert "finds 1" in cli("predict", "run", runs[1], "--device", "standin:1", code=2).err
+    with pytest.raises(EegdlError, match="knows no device"):
+        eegdl.load("run", device="abacus")
+    assert "standin" in cli("check-device", "--device", "standin", "--trials", 20, "--steps", 1).out
