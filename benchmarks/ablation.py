@@ -1,7 +1,9 @@
-"""The steps of An et al. (2023) on `physionet-4`, with a narrow network and the other subjects as the pool."""
+"""The steps of An et al. (2023), with a narrow network and the other subjects as the pool."""
 
+import argparse
 import itertools
 import json
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -14,38 +16,58 @@ from eegdl.evaluation.metrics import paired_test
 from eegdl.files import write_text
 
 STEPS = ("an-csp", "an-fbcsp", "an-rcsp", "an-acsp", "an-d-acsp", "d-acsp-v")
-BASELINES = ("an-svm", "an-forest", "an-lstm", "an-lstm-cnn")
-BANDS = [[8, 12], [12, 16], [16, 20], [20, 24], [24, 30]]  # the task holds nothing outside 8-30 Hz
-NARROW = {"network.width": 4, "network.blocks": 2, "training.epochs": 10, "training.lr": 0.005}
+# What the default has and the paper has not, added to `an-acsp` one after the other.
+ALIGNED = {"align.mode": "online", "align.shrinkage": 0.01}
+ADDED = {"aligned": ALIGNED, "augmented": ALIGNED | {"training.augment": 0.5, "training.label_smoothing": 0.1}}
+ROWS = (*STEPS, "an-svm", "an-forest", "fbcsp", *ADDED)
+BANDS = [[8, 12], [12, 16], [16, 20], [20, 24], [24, 30]]  # those of `fbcsp`
+EPOCHS = {"peterson": 80, "graz-2b": 30}
 
 
-def config(name):
-    settings = {"filterbank.bands": [[8, 30]] if name == "an-csp" else BANDS, "filterbank.rate": 62, "csp.filters": 2}
-    base = load_config(name, settings=settings)
-    return with_settings(base, NARROW) if base.networks else base
+def config(name, task):
+    if name == "fbcsp":
+        return load_config(name)
+    settings = {"filterbank.bands": [[8, 30]] if name == "an-csp" else BANDS, "filterbank.rate": 62}
+    settings |= {"reference": "none"} if task == "graz-2b" else {}  # three bipolar channels
+    base = load_config("an-acsp" if name in ADDED else name, settings=settings | ADDED.get(name, {}))
+    narrow = {"network.width": 4, "network.blocks": 2, "training.epochs": EPOCHS[task], "training.lr": 0.01}
+    return with_settings(base, narrow) if base.networks else base
+
+
+def run(own, fold, cache):
+    pool = fold.others if any(own.csp.betas) and own.model != "fbcsp" else None
+    model = fit_model(own, fold.train, pool=pool, cache=cache)
+    correct = model.predict_proba(fold.test).argmax(1) == fold.test.targets
+    return {"correct": correct.tolist(), "history": model.report.history}
 
 
 def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--tasks", nargs="+", default=list(EPOCHS), choices=EPOCHS)
+    parser.add_argument("--out", type=Path, default=Path(__file__).parent / "results" / "ablation")
+    args = parser.parse_args()
     torch.set_num_threads(1)
-    hits, subjects = {name: [] for name in (*STEPS, *BASELINES)}, []
-    for subject, own in itertools.groupby(folds("physionet-4", pool=True), lambda fold: fold.name.split("-")[0]):
-        pools = {}
-        for fold in own:
-            cache = StageCache(pool=pools)
-            subjects += [int(subject)] * len(fold.test)
-            for name, found in hits.items():
-                if not (path := Path(__file__).parent / "results" / "ablation" / f"{name}_{fold.name}.json").exists():
-                    pool = fold.others if any(config(name).csp.betas) else None
-                    predicted = fit_model(config(name), fold.train, pool=pool, cache=cache).predict_proba(fold.test)
-                    write_text(path, json.dumps((predicted.argmax(1) == fold.test.targets).tolist()))
-                found += json.loads(path.read_text())
-    print("| Model | Accuracy (%) | Against the step before | p, over subjects |\n|---|---|---|---|")
-    for before, name in itertools.pairwise((None, *hits)):
-        change = "| |"
-        if before and name in STEPS:
-            test = paired_test(np.array(hits[name]), np.array(hits[before]), np.array(subjects), "subjects")
-            change = f"{100 * test['difference']:+.1f} | {test['p']:.2f} |"
-        print(f"| `{name}` | {100 * np.mean(hits[name]):.1f} | {change}")
+    warnings.simplefilter("ignore")
+    for task in args.tasks:
+        results, subjects = {name: [] for name in ROWS}, []
+        for k, fold in enumerate(folds(task, pool=True)):
+            subjects, cache = subjects + [k] * len(fold.test), StageCache()
+            for name, found in results.items():
+                same = "an-acsp" if name == "an-d-acsp" and fold.train.baseline is None else name  # no quality
+                if not (path := args.out / f"{task}_{same}_{fold.name}.json").exists():
+                    write_text(path, json.dumps(run(config(same, task), fold, cache)))
+                found.append(json.loads(path.read_text()))
+        hits = {name: np.concatenate([own["correct"] for own in found]) for name, found in results.items()}
+        print(f"| {task} | Accuracy (%) | Against the step before (p) | Training accuracy; loss at 3/4, at the end |")
+        for before, name in itertools.pairwise((None, *ROWS)):
+            change = fitted = ""
+            if before and name in STEPS:
+                test = paired_test(hits[name], hits[before], np.array(subjects), "subjects")
+                change = f"{100 * test['difference']:+.1f} ({test['p']:.2f})"
+            if curves := [own["history"] for own in results[name] if own["history"]]:
+                late, last = (np.mean([curve[at]["loss"] for curve in curves]) for at in (-EPOCHS[task] // 4, -1))
+                fitted = f"{100 * np.mean([curve[-1]['accuracy'] for curve in curves]):.0f}; {late:.2f}, {last:.2f}"
+            print(f"| `{name}` | {100 * hits[name].mean():.1f} | {change} | {fitted} |", flush=True)
 
 
 if __name__ == "__main__":

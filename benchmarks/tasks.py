@@ -110,6 +110,7 @@ def folds(task: str, pool: bool = False) -> Iterator[Fold]:
                 yield Fold(f"{subject}-{k}", trials[own & ~held], trials[own & held], trials[~own] if pool else None)
 
 
-def first_of_each_class(trials: Trials, count: int) -> Trials:
-    """A short calibration. Of several people, the first one's."""
-    return trials[np.sort(np.concatenate([np.flatnonzero(trials.labels == name)[:count] for name in trials.classes]))]
+def swapped(trials: Trials) -> Trials:
+    other = {"left": "right", "right": "left"}
+    labels = np.array([other.get(label, label) for label in trials.labels.tolist()])
+    return replace(trials, labels=labels, classes=())

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import eegdl
-from eegdl.config.catalog import load_config, model_names, validate
+from eegdl.config.catalog import as_first_released, load_config, model_names, validate
 from eegdl.deploy.runtime import open_predictor
 from tests.builders import ROOT, metrics, probabilities
 
@@ -73,12 +73,14 @@ def test_a_study_goes_on_in_its_own_space(cli):
     assert "training.steps" in cli(*words.replace("steps=3", "steps=4").split(), code=2).err
 
 
-def test_each_shipped_model_is_what_it_was():
+def test_each_shipped_model_is_what_it_was_but_for_the_additions():
     """`configs.json` holds them as that commit resolved them."""
     stored = json.loads((FIXTURES / "configs.json").read_text())
     assert set(stored) <= set(model_names())
     for name, tree in stored.items():
-        then, now = (c.model_dump(exclude={"description"}) for c in (validate(tree), load_config(name)))
+        then, now = (
+            c.model_dump(exclude={"description"}) for c in (validate(tree), as_first_released(load_config(name)))
+        )
         assert then == now, name
 
 
@@ -103,5 +105,5 @@ def test_released_keys_keep_their_meaning(model, old, new):
 def test_a_released_config_file_changes_the_model_that_it_starts_from():
     Path("c.yaml").write_text("network: {width: 2}\npower: null\nclassical: {}\n")
     voters = load_config(file=Path("c.yaml")).voters
-    assert list(voters) == ["covariance", "classical", "network", "pooled"]
+    assert list(voters) == ["covariance", "classical", "network", "pooled", "prior"]
     assert voters["network"].options == {"width": 2, "blocks": 1, "dropout": 0.5}

@@ -74,7 +74,7 @@ def train(
 def evaluate(
     data: o.Data = None,
     protocol: Annotated[
-        str | None, Option(metavar="kfold|runs|sessions|subjects", help="What is held out (kfold).")
+        str | None, Option(metavar="NAME", help="What is held out: kfold, runs, sessions, subjects or calibration.")
     ] = None,
     folds: Annotated[
         int | None, Option(metavar="N", help="Folds; by default 5, or one for each run, session or subject.")

@@ -62,6 +62,10 @@ def _score_lines(result: "Evaluation") -> Iterator[str]:
     for test in result.comparisons or []:
         pair, points = " against ".join(test["models"]), 100 * test["difference"]
         yield f"{pair}: {points:+.1f} points, p = {test['p_holm']:.3f} over {test['n']} {test['unit']}"
+    for name, own in (result.models or {"": result}).items():
+        if own.calibration:
+            points = ", ".join(f"{point['per_class']}: {point['accuracy']:.1%}" for point in own.calibration)
+            yield f"By trials a class{name and ', ' + name}  {points}"
     if result.untuned:
         yield f"Untuned   {result.untuned['accuracy']:.1%} on the same trials"
     if result.scores:

@@ -16,7 +16,7 @@ from eegdl.config.yaml_text import read_yaml
 from eegdl.errors import EegdlError, suggestion
 from eegdl.usercode import is_code, without_mark
 
-RECOMMENDED = ("default", "tangent-space", "csp-lda", "fbcsp", "scs-cnn", "log-power", "formula-net")
+RECOMMENDED = ("default", "prior", "tangent-space", "csp-lda", "fbcsp", "scs-cnn", "log-power", "formula-net")
 OPEN = {"network": "FILE.py:CLASS", "braindecode": "braindecode:NAME", "sklearn": "sklearn"}  # for others' models
 _NAMED = ("classifier", "loss", "optimizer", "schedule", "logger")
 _OWN_KEYS = ("events", "options", "steps", "augmentations", "class_weights", *_NAMED)  # the user's words, kept as typed
@@ -139,6 +139,10 @@ def with_settings(config: Config, settings: Mapping[str, Any]) -> Config:
         if not any(map(_is_released, settings)):
             raise
         raise EegdlError(str(error).replace("'voters.", "'").replace("Setting voters.", "Setting ")) from error
+
+
+def as_first_released(config: Config) -> Config:
+    return validate(released.without_additions(config.model_dump(mode="json")))
 
 
 def setting(config: Config, key: str) -> Any:

@@ -22,6 +22,7 @@ _TAKES = {
     "lstm": ("width", "dropout"),
     "lstm-cnn": ("width", "dropout"),
 }
+_ADDED_VOTERS, _FIRST_TRAINING = ("prior",), {"pretrain_once": False, "finetune_share": 1}
 DEFAULTS = _SIZES | _FORMULA  # of the built-in networks' options
 
 
@@ -62,6 +63,8 @@ def as_released(tree: Tree) -> Tree:
 def translate(tree: Tree, change: Callable[[Tree], Tree] | None = None) -> Tree:
     """A config in today's form: from a stored one of the first release, or after a `change` in that release's keys."""
     old = dict(tree) if change is None else change(as_released(tree))
+    if change is None:
+        old["training"] = _FIRST_TRAINING | (old.get("training") or {})
     formula = _FORMULA | (old.pop("formula", None) or {})
     if unknown := set(formula) - set(_FORMULA):
         raise EegdlError(f"Unknown setting 'formula.{min(unknown)}'. {suggestion(min(unknown), _FORMULA)}")
@@ -77,3 +80,11 @@ def with_default_options(voter: Any) -> Any:
     if not isinstance(options, Mapping):
         return voter
     return {**voter, "options": {key: DEFAULTS[key] for key in _TAKES.get(module, ())} | dict(options)}
+
+
+def without_additions(tree: Tree) -> Tree:
+    """A config as the first release would have resolved the same command, so that its runs and studies go on."""
+    voters = {name: voter for name, voter in tree["voters"].items() if name not in _ADDED_VOTERS} or tree["voters"]
+    rivals = [without_additions(rival) for rival in tree["evaluation"]["rivals"]]
+    training, evaluation = tree["training"] | _FIRST_TRAINING, tree["evaluation"] | {"rivals": rivals}
+    return tree | {"voters": voters, "training": training, "evaluation": evaluation}

@@ -1,6 +1,7 @@
 """Every setting of a decoder, validated."""
 
 import re
+from collections.abc import Collection
 from itertools import combinations
 from typing import Annotated, Any, Literal, Self
 
@@ -105,7 +106,9 @@ class Select(Settings):
 
 
 class Protocol(Settings):
-    protocol: Literal["kfold", "runs", "sessions", "subjects"] = Field(default="kfold", description="`--protocol`")
+    protocol: Literal["kfold", "runs", "sessions", "subjects", "calibration"] = Field(
+        default="kfold", description="`--protocol`"
+    )
     folds: int | None = Field(default=None, ge=2, description="`--folds`")
     repeats: int = Field(default=1, ge=1, description="`--repeats`")
     rivals: list[dict[str, Any]] = Field(
@@ -127,6 +130,9 @@ class Config(Settings):
     focus: Literal["all", "motor"] = Field(
         default="all", description="on caps of over 24 channels, keep only sensorimotor rows"
     )
+    electrodes: list[str] | None = Field(
+        default=None, min_length=1, description="the rows that voters see; those that are not recorded are interpolated"
+    )
     filterbank: Filters = Filters()
     align: Align = Align()
     select: Select = Select()
@@ -142,14 +148,22 @@ class Config(Settings):
     def training_of(self, network: Network) -> Training:
         return Training.model_validate(self.training.model_dump() | network.training)
 
+    @property
+    def needs_labels(self) -> bool:
+        return any(voter.kind != "prior" for voter in self.voters.values())
+
+    def without(self, names: Collection[str]) -> Self:
+        return self.model_copy(update={"voters": {name: v for name, v in self.voters.items() if name not in names}})
+
+    def with_training(self, **changes: Any) -> Self:
+        return self.model_copy(update={"training": self.training.model_copy(update=changes)})
+
     def taking_part(self, with_pool: bool) -> Self:
         """Without the networks that need pretraining, unless they will get it."""
-        idle = [
-            name
-            for name, network in self.networks.items()
-            if network.needs_pool and not (with_pool and self.training_of(network).pretrain_steps)
-        ]
-        return self.model_copy(update={"voters": {name: v for name, v in self.voters.items() if name not in idle}})
+        waiting = {name: network for name, network in self.networks.items() if network.needs_pool}
+        return self.without(
+            [n for n, own in waiting.items() if not (with_pool and self.training_of(own).pretrain_steps)]
+        )
 
     @field_validator("voters", mode="before")
     @classmethod

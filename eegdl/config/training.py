@@ -35,6 +35,10 @@ class Training(Settings):
         default=None, ge=1, description="stop after so many epochs without a lower validation loss, and keep the best"
     )
     pretrain_steps: int = Field(default=1000, ge=0, description="steps on the pool before fine-tuning; 0 for none")
+    pretrain_once: bool = Field(
+        default=True, description="pretrain on the pool alone, and keep the result; else with the trials, in every fit"
+    )
+    finetune_share: float = Field(default=1, gt=0, description="of `steps`, after pretraining once or `--init`")
     finetune_lr: float = Field(default=0.003, gt=0, description="peak learning rate after pretraining or `--init`")
     device: str = Field(default="auto", description="`--device`; auto takes CUDA, then MPS, then the CPU")
     devices: int = Field(default=1, ge=1, description="devices on each node; more than one trains by DDP")

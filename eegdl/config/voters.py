@@ -87,10 +87,16 @@ class Classical(_Voter):
     classifier: Named = Field(default=Named(name="lda"), description="the classifier and its parameters")
 
 
+class Prior(_Voter):
+    kind: Literal["prior"]
+    half_trials: int = Field(default=10, ge=1, description="training trials that halve its weight")
+
+
 KINDS: dict[str, type[_Voter]] = {
     "covariance": Covariance,
     "network": Network,
     "sklearn": Sklearn,
     "classical": Classical,
+    "prior": Prior,
 }
-AnyVoter = Annotated[Covariance | Network | Sklearn | Classical, Field(discriminator="kind")]
+AnyVoter = Annotated[Covariance | Network | Sklearn | Classical | Prior, Field(discriminator="kind")]

@@ -9,7 +9,7 @@ from eegdl.data.channels import match_channels
 from eegdl.data.recording import MARKED_BAD, Marker, Recording
 from eegdl.errors import EegdlError, listing, warn
 
-_DEFAULT_WINDOW = (0.5, 3.5)
+DEFAULT_WINDOW = (0.5, 3.5)
 _SCALE_LIMIT = 200
 
 
@@ -88,8 +88,8 @@ def default_window(
         why = "that is all that the files' trials share" if shorter else ""
     else:
         room, limit = _room(cues)
-        window = _DEFAULT_WINDOW if room >= _DEFAULT_WINDOW[1] else (0.5 if room >= 2 else 0.0, max(room, 0.5))
-        why = "" if window == _DEFAULT_WINDOW else f"{limit} {room:g} s"
+        window = DEFAULT_WINDOW if room >= DEFAULT_WINDOW[1] else (0.5 if room >= 2 else 0.0, max(room, 0.5))
+        why = "" if window == DEFAULT_WINDOW else f"{limit} {room:g} s"
     return (
         window,
         why and f"The window is shortened to {window[0]:g} to {window[1]:g} s, as {why}. --window sets another.",

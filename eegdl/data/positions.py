@@ -6,24 +6,69 @@ from typing import Any
 
 import numpy as np
 
-from eegdl.data.channels import standard_name
+from eegdl.data.channels import match_channels, standard_name
+from eegdl.errors import EegdlError, listing
+
+_CAPS, _WHOLE_CAP = ("biosemi", "GSN", "EGI", "easycap-M"), 0.8
+_SPREAD, _FARTHEST = 0.025, 0.09  # metres
 
 
 @functools.cache
-def _places() -> dict[str, np.ndarray]:
+def _places(name: str = "") -> dict[str, np.ndarray]:
+    """Of one of MNE's montages; by default, of the 10-05 system."""
     import mne
 
-    name = "colin27_1005" if "colin27_1005" in mne.channels.get_builtin_montages() else "standard_1005"  # its old name
+    name = name or ("colin27_1005" if "colin27_1005" in mne.channels.get_builtin_montages() else "standard_1005")
     with mne.use_log_level("error"):
         known = mne.channels.make_standard_montage(name)
         info = mne.create_info(known.ch_names, 100.0, "eeg").set_montage(known)
-    return {channel["ch_name"]: channel["loc"][:3] for channel in info["chs"]}
+    return {standard_name(channel["ch_name"]): channel["loc"][:3] for channel in info["chs"]}
+
+
+@functools.cache
+def _montage(names: frozenset[str]) -> dict[str, np.ndarray]:
+    """Makers number their electrodes alike on caps of all sizes, so only a nearly whole cap is recognised."""
+    import mne
+
+    if 2 * len(names & set(_places())) > len(names):
+        return _places()
+    caps = [_places(name) for name in mne.channels.get_builtin_montages() if name.startswith(_CAPS)]
+    whole = [cap for cap in caps if len(names & set(cap)) >= _WHOLE_CAP * len(cap)]
+    return max([_places(), *whole], key=lambda cap: (len(names & set(cap)), -len(cap)))
 
 
 def positions(channels: Sequence[str]) -> dict[int, np.ndarray]:
-    """The place of each row that the 10-05 system knows, in metres in MNE's head frame."""
-    places = _places()
-    return {row: places[name] for row, channel in enumerate(channels) if (name := standard_name(channel)) in places}
+    """The place of each row whose name is known, in metres in MNE's head frame."""
+    names = [standard_name(channel) for channel in channels]
+    places = _montage(frozenset(names))
+    return {row: places[name] for row, name in enumerate(names) if name in places}
+
+
+def lacking(wanted: Sequence[str], present: Sequence[str]) -> list[str]:
+    known = {standard_name(name).lower() for name in present}
+    return [name for name in wanted if standard_name(name).lower() not in known]
+
+
+def interpolation(wanted: Sequence[str], present: Sequence[str]) -> np.ndarray:
+    """(wanted, present), for whitened signals: a missing electrode is a mix of its nearest, with their variance."""
+    matrix, missing = np.zeros((len(wanted), len(present)), np.float32), lacking(wanted, present)
+    targets, sources, nearest = positions(wanted), positions(present), []
+    for row, name in enumerate(wanted):
+        if name not in missing:
+            matrix[row, match_channels([name], present)] = 1
+            nearest.append(0.0)
+        elif row in targets and sources:
+            distances = np.linalg.norm(np.array(list(sources.values())) - targets[row], axis=1)
+            matrix[row, list(sources)] = np.exp((distances.min() ** 2 - distances**2) / (2 * _SPREAD**2))
+            nearest.append(distances.min())
+        else:
+            raise EegdlError(
+                f"Missing channel {listing(missing)}, and only electrodes of the 10-05 system can be interpolated. "
+                f"The data has {listing(present, 70)}."
+            )
+    if np.median(nearest) > _FARTHEST:
+        raise EegdlError(f"Missing channel {listing(missing)}: {listing(present, 70)} lie too far off to stand in.")
+    return matrix / np.linalg.norm(matrix, axis=1, keepdims=True)
 
 
 def channel_info(channels: Sequence[str]) -> list[dict[str, Any]]:

@@ -52,12 +52,16 @@ def read_recordings(
 ) -> tuple[Trials, list[Recording]]:
     """The trials, and the recordings that they were cut from."""
     recordings = open_recordings(data, options)
+    return cut_at_cues(recordings, options, cache), recordings
+
+
+def cut_at_cues(recordings: Sequence[Recording], options: ReadOptions, cache: bool = False) -> Trials:
     cues, doubts = find_cues(recordings, options)
     if not any(cues):
         raise no_cues(recordings, options)
     for doubt in doubts:
         warn(doubt)
-    return assemble(recordings, cues, options, cache), recordings
+    return assemble(recordings, cues, options, cache)
 
 
 def from_epochs(epochs: Any, *more: Any, channels: Sequence[str] | None = None) -> Trials:

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from eegdl.config.schema import Config, Csp
 from eegdl.config.voters import AnyVoter
 from eegdl.data.channels import motor_channels
+from eegdl.data.positions import interpolation
 from eegdl.data.signal import Signal
 from eegdl.errors import EegdlError
 from eegdl.functional.filters import nuisance_basis
@@ -22,6 +23,7 @@ class Preprocessor(nn.Module):
 
     nuisance: Tensor
     rows: Tensor
+    mix: Tensor | None
 
     def __init__(self, config: Config, signal: Signal) -> None:
         super().__init__()
@@ -43,7 +45,10 @@ class Preprocessor(nn.Module):
         rows = motor if focused else list(range(len(channels)))
         self.register_buffer("nuisance", nuisance_basis(signal.n_samples, signal.sfreq, config.notch), persistent=False)
         self.register_buffer("rows", torch.tensor(rows))
-        names = tuple(channels[row] for row in rows)
+        names, mix = tuple(channels[row] for row in rows), None
+        if config.electrodes:
+            names, mix = tuple(config.electrodes), torch.from_numpy(interpolation(config.electrodes, channels))
+        self.register_buffer("mix", mix)
         self.spec = InputSpec(filters.spans, names, samples, signal.sfreq / stride, signal.classes)
         whole = [(0.0, signal.sfreq / 2)]
         self.unfiltered_spec = replace(self.spec, bands=whole, n_samples=signal.n_samples, sfreq=signal.sfreq)
@@ -61,7 +66,7 @@ class Preprocessor(nn.Module):
     def align(self, x: Tensor, whiteners: Tensor) -> Tensor:
         """Whiten with all channels, and keep the rows in focus. The unfiltered signal takes the first band's."""
         whiteners = whiteners if x.shape[1] > 1 else whiteners[..., :1, :, :]
-        return whiteners.index_select(-2, self.rows) @ x
+        return (whiteners.index_select(-2, self.rows) if self.mix is None else self.mix @ whiteners) @ x
 
 
 def _voter(settings: AnyVoter, preprocessor: Preprocessor, csp: Csp, seed: int) -> Voter:
@@ -83,6 +88,10 @@ def _voter(settings: AnyVoter, preprocessor: Preprocessor, csp: Csp, seed: int) 
             from eegdl.voters.sklearn import SklearnVoter
 
             return SklearnVoter(settings, spec)
+        case "prior":
+            from eegdl.voters.prior import PriorVoter
+
+            return PriorVoter(settings, spec)
 
 
 class Ensemble(nn.Module):
@@ -103,8 +112,13 @@ class Ensemble(nn.Module):
     def device(self) -> torch.device:
         return self.preprocessor.rows.device
 
-    def weigh(self, n_trials: int) -> None:
-        self.vote = SoftVote([voter.weigh(n_trials) for voter in self.members.values()]).to(self.device)
+    def weigh(self, n_trials: int, n_later: int = 0) -> None:
+        """n_later: trials that came after the fit, of which only some voters learn. The others' say fades."""
+        total = n_trials + n_later
+        shares = [
+            v.weigh(total) if v.updates else v.weigh(n_trials) * (n_trials / total) for v in self.members.values()
+        ]
+        self.vote = SoftVote(shares if any(shares) else [1.0] * len(shares)).to(self.device)
 
     def decide(self, banded: Tensor, unfiltered: Tensor, alignment: Tensor) -> Tensor:
         kinds = {voter.unfiltered for voter in self.members.values()}

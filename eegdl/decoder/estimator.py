@@ -16,9 +16,11 @@ from eegdl.config.schema import Config
 from eegdl.data.reading import from_epochs
 from eegdl.data.seen import UNVOUCHED
 from eegdl.data.trials import Trials, concatenate
-from eegdl.decoder.fitting import check_model, fit_model, view
+from eegdl.decoder.checks import check_model
+from eegdl.decoder.fitting import fit_model, view
 from eegdl.decoder.model import Model
 from eegdl.decoder.model_file import load_model, save_model
+from eegdl.decoder.updating import Updater
 from eegdl.errors import EegdlError, warn
 from eegdl.training.workspace import Workspace
 
@@ -33,6 +35,11 @@ def _named(value: Any) -> Any:
     return usercode.name_of(value) if callable(value) or hasattr(value, "fit") else value
 
 
+def _labels(y: Any) -> np.ndarray:
+    y = np.atleast_1d(y)
+    return np.asarray(y.astype(str) if y.dtype.kind == "O" else y.astype(int) if y.dtype.kind == "b" else y)
+
+
 class Decoder(ClassifierMixin, BaseEstimator):
     """A classifier of `Trials`, MNE `Epochs`, or arrays (trials, channels, samples) in volts.
 
@@ -41,6 +48,8 @@ class Decoder(ClassifierMixin, BaseEstimator):
     settings: dotted keys as for `--set`, such as {"align.mode": "none", "seed": 1}.
     sfreq, channels: the rate and channel names of arrays.
     """
+
+    _updater: Updater | None = None
 
     def __init__(
         self,
@@ -94,7 +103,7 @@ class Decoder(ClassifierMixin, BaseEstimator):
         return Trials.from_array(data, sfreq=self.sfreq, channels=self.channels)
 
     def _adopt(self, model: Model) -> Self:
-        self.model_ = model
+        self.model_, self._updater = model, None
         self.classes_ = np.array(model.info.signal.classes, dtype=model.info.label_type)
         return self
 
@@ -109,8 +118,7 @@ class Decoder(ClassifierMixin, BaseEstimator):
         trials = self._trials(X)
         self.input_channels_ = trials.channels
         if y is not None:
-            y = np.asarray(y)
-            y = y.astype(str) if y.dtype.kind == "O" else y.astype(int) if y.dtype.kind == "b" else y
+            y = _labels(y)
             trials = replace(trials, labels=y.astype(str), classes=tuple(np.unique(y).astype(str).tolist()))
         else:  # scikit-learn's scorers take the columns of predict_proba to be in sorted order
             trials = replace(trials, classes=tuple(sorted(trials.classes)))
@@ -124,6 +132,22 @@ class Decoder(ClassifierMixin, BaseEstimator):
         if y is not None and y.dtype.kind in "iuf":
             model.info = replace(model.info, label_type=y.dtype.name)
         return self._adopt(model)
+
+    def partial_fit(self, X: Any, y: Any = None, classes: Any = None) -> Self:
+        """Learn from further trials of the session, be it one, without retraining the networks.
+
+        An unfitted decoder is fitted on them. `classes` is there for scikit-learn: they are those of the first fit.
+        """
+        if not hasattr(self, "model_"):
+            return self.fit(X, y)
+        trials = self._trials(X, self.model_)
+        if y is not None:
+            trials = replace(trials, labels=_labels(y).astype(str))
+        if self._updater is None or self._updater.model is not self.model_:
+            self._updater = Updater(self.model_)
+        self._updater.update(trials)
+        self.model_ = self._updater.model
+        return self
 
     def predict_proba(self, X: Any, *, align: str | None = None) -> np.ndarray:
         """Return (trials, classes). Online alignment takes the trials in the order given."""

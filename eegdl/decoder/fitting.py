@@ -10,30 +10,33 @@ import numpy as np
 import torch
 
 from eegdl import usercode
-from eegdl.config.schema import Config, Data
+from eegdl.config.schema import Config, Data, Select
+from eegdl.config.training import Training
 from eegdl.config.trust import all_code
+from eegdl.data.positions import lacking
 from eegdl.data.seen import Seen
-from eegdl.data.signal import Signal, require_finite
+from eegdl.data.signal import Signal
 from eegdl.data.trials import Trials
-from eegdl.decoder.ensemble import Ensemble
+from eegdl.decoder.checks import usable
+from eegdl.decoder.ensemble import Ensemble, Preprocessor
 from eegdl.decoder.model import Model, build_ensemble
 from eegdl.decoder.model_file import pack
-from eegdl.decoder.selection import check_selection, select
-from eegdl.decoder.training_sets import make_pool, make_training_set
+from eegdl.decoder.pretrained import pretrained
+from eegdl.decoder.selection import select
+from eegdl.decoder.training_sets import conform_pool, make_pool, make_training_set, tell_of_interpolation
 from eegdl.errors import EegdlError, listing, warn
 from eegdl.online.alignment import Reference
 from eegdl.online.info import ModelInfo
 from eegdl.training.devices import resolve_device
 from eegdl.training.memory import memory_advice
-from eegdl.training.recipe import Recipe
 from eegdl.training.workspace import Workspace
 from eegdl.voters import network_training
 from eegdl.voters.base import FitReport, TrainingSet
 from eegdl.voters.network import NetworkVoter
-from eegdl.voters.sklearn import SklearnVoter
+from eegdl.voters.prior import applies
 
-_PREPROCESSING = {"reference", "notch", "reject_uv", "focus", "filterbank", "align"}
-_KEPT_SETS = 3
+_PREPROCESSING = {"reference", "notch", "reject_uv", "focus", "electrodes", "filterbank", "align"}
+_KEPT_SETS, _SEVERAL_PEOPLE = 3, 3
 
 
 @dataclass
@@ -55,6 +58,7 @@ class Fit:
     init: Model | None = None
     workspace: Workspace = field(default_factory=Workspace)
     cache: StageCache = field(default_factory=StageCache)
+    is_pool: bool = False  # `trials` are a pool, to pretrain on
 
 
 def _remembered(store: dict[str, Any], key: object, make: Callable[[], Any]) -> Any:
@@ -70,75 +74,17 @@ def view(trials: Trials, config: Config) -> Trials:
     return trials.crop(*config.data.window) if config.data.window else trials
 
 
-def _usable(trials: Trials, config: Config) -> Trials:
-    """Keep the labelled trials that pass rejection, and check that there is something to learn."""
-    keep = trials.targets >= 0
-    if not keep.any():
-        raise EegdlError("These trials have no labels, and training needs them.")
-    try:
-        trials = trials[keep].pick(config.needs or trials.channels)
-    except EegdlError as error:
-        raise EegdlError(
-            f"Model '{config.model}' needs {listing(config.needs or [])} (see `needs`). {error} "
-            + " ".join(note for note in trials.notes if note.startswith("Left out"))
-        ) from error
-    require_finite(trials)
-    if config.reject_uv:
-        from scipy.signal import detrend
-
-        swing = 1e6 * np.array([np.ptp(detrend(trial), axis=-1).max() for trial in trials.data])
-        if rejected := int(np.sum(swing > config.reject_uv)):
-            message = f"{rejected} of {len(trials)} training trials swing more than reject_uv={config.reject_uv:g}"
-            if len(set(trials.labels[swing <= config.reject_uv])) < len(set(trials.labels)):
-                raise EegdlError(f"{message}, a whole class among them. The median swing is {np.median(swing):.0f} µV.")
-            warn(f"{message}, and are not trained on.")
-        trials = trials[swing <= config.reject_uv]
-    present = tuple(name for name in trials.classes if name in trials.labels)
-    if len(present) < 2:
-        raise EegdlError(
-            f"Only one class is there to train on: {present[0]}. Add files with another class, or check --events "
-            "and --classes."
-        )
-    return replace(trials, classes=present)
-
-
-def _check_parts(config: Config, ensemble: Ensemble) -> None:
-    """Try what the user has named, before any training."""
-    with torch.random.fork_rng(devices=[]):
-        for voter in ensemble.members.values():
-            if isinstance(voter, SklearnVoter):
-                voter.fresh()
-            elif isinstance(voter, NetworkVoter):
-                voter.load_start()
-                spec, settings = voter.spec, config.training_of(voter.settings)
-                recipe = Recipe(
-                    settings, spec.classes, torch.ones(spec.n_classes), spec.channels * len(spec.bands), spec.sfreq
-                )
-                if not recipe.is_plain:
-                    from eegdl.training.trainer import find_logger
-
-                    recipe.check(spec.n_samples)
-                    find_logger(settings)
-
-
-def check_model(config: Config, trials: Trials, with_pool: bool = False) -> None:
-    """Raise now whatever would keep `config` from training on trials like these."""
-    resolve_device(config.training)
-    trials, config = _usable(trials, config), config.taking_part(with_pool)
-    check_selection(config, trials)
-    _check_parts(config, build_ensemble(config, Signal.of(trials)))
-
-
 def _training_set(
     ensemble: Ensemble, trials: Trials, signal: Signal, config: Config, fit: Fit
 ) -> tuple[TrainingSet, Reference, dict[str, object] | None]:
     """Return the aligned trials with their pool, their reference, and the pool's quality."""
     preprocessor, pool, raw = ensemble.preprocessor, fit.pool, any(v.unfiltered for v in ensemble.members.values())
-    key = config.model_dump(include=_PREPROCESSING), trials.channels, trials.window, raw
+    key = config.model_dump(include=_PREPROCESSING), trials.channels, trials.window, raw, config.needs_labels
+    by_session = fit.is_pool or config.align.mode != "none"
     data, reference = _remembered(
         fit.cache.own,
         key,
-        lambda: make_training_set(preprocessor, trials, config.align.shrinkage, config.align.mode != "none", raw),
+        lambda: make_training_set(preprocessor, trials, config.align.shrinkage, by_session, raw),
     )
     if pool is None:
         return replace(data, pool=None), reference, None
@@ -150,14 +96,56 @@ def _training_set(
 
 def _start_from(init: Model, config: Config, trials: Trials) -> tuple[Config, Signal, Trials]:
     """Fine-tuning keeps the saved model's structure, and takes only the way of training from `config`."""
-    signal = init.info.signal
+    signal, rows = init.info.signal, init.ensemble.preprocessor.spec.channels
     if any(voter.kind in ("classical", "sklearn") for voter in init.config.voters.values()):
         raise EegdlError(f"A '{init.config.model}' model cannot be fine-tuned: its classifier is fitted in one go.")
     if unknown := set(trials.classes) - set(signal.classes):
         raise EegdlError(f"The model to fine-tune knows {listing(signal.classes)}, but not {listing(sorted(unknown))}.")
     align = init.config.align.model_copy(update={"mode": config.align.mode})
-    config = init.config.model_copy(update={"training": config.training, "seed": config.seed, "align": align})
-    return config, signal, signal.conform(replace(trials, classes=signal.classes))
+    changes: dict[str, Any] = {"training": config.training, "seed": config.seed, "align": align}
+    if lacking(signal.channels, trials.channels):
+        own, changes["electrodes"] = Signal.of(trials), list(rows)
+        signal = replace(signal, channels=own.channels, amplitude=own.amplitude, flat=own.flat)
+        tell_of_interpolation("The recording", rows, own.channels, "the model to start from")
+    elif further := lacking(trials.channels, signal.channels):
+        warn(f"The model to start from does not have {listing(further)}. Only the electrodes in common are used.")
+    return init.config.model_copy(update=changes), signal, signal.conform(replace(trials, classes=signal.classes))
+
+
+def _pretrained(fit: Fit, config: Config, signal: Signal, rows: Sequence[str]) -> Model | None:
+    """The model that the pool alone gives. None where the pool enters each fit instead."""
+    ways = [config.training_of(network) for network in config.networks.values()]
+    once = ways and all(way.pretrain_once and way.pretrain_steps for way in ways) and config.csp.quality is None
+    if (
+        fit.pool is None
+        or fit.init
+        or not once
+        or any(v.kind in ("classical", "sklearn") for v in config.voters.values())
+    ):
+        return None
+    pool, own = conform_pool(fit.pool, signal, config, rows)
+    own = own.without(_priors(own)).model_copy(update={"select": Select(), "needs": None})
+    first = Fit(own, pool, workspace=fit.workspace.named("pretraining"), is_pool=True)
+    return pretrained(own, pool, lambda: fit_models([first])[0])
+
+
+def _priors(config: Config) -> list[str]:
+    return [name for name, voter in config.voters.items() if voter.kind == "prior"]
+
+
+def _people(fit: Fit) -> int:
+    """How many a model learns from as it would from a pool: 0 unless they are several, and it starts afresh."""
+    people = len(np.unique(fit.trials.origin.subject))
+    afresh = fit.config.training.pretrain_once and fit.pool is None and fit.init is None
+    return people if afresh and people >= _SEVERAL_PEOPLE else 0
+
+
+def _steps(settings: Training, fit: Fit, warm: bool) -> int:
+    if fit.is_pool:
+        return settings.pretrain_steps
+    if warm:
+        return max(1, round(settings.steps * settings.finetune_share))
+    return max(settings.steps, min(settings.pretrain_steps, settings.steps * _people(fit)))
 
 
 def _rank(data: TrainingSet) -> int:
@@ -165,12 +153,15 @@ def _rank(data: TrainingSet) -> int:
     return int((values > 1e-5 * values[-1]).sum())
 
 
-def _seen(fit: Fit, trials: Trials, channels: Sequence[str]) -> Seen:
-    seen, pool = Seen.of(trials, channels) | (fit.init.info.seen if fit.init else Seen()), fit.pool
-    return seen if pool is None else seen | _remembered(fit.cache.seen, channels, lambda: Seen.of(pool, channels))
+def _seen(fit: Fit, trials: Trials, channels: Sequence[str], start: Model | None) -> Seen:
+    seen, pool = Seen.of(trials, channels) | (start.info.seen if start else Seen()), fit.pool
+    if pool is None or (start and not fit.init):
+        return seen
+    shared = None if lacking(channels, pool.channels) else channels
+    return seen | _remembered(fit.cache.seen, channels, lambda: Seen.of(pool, shared))
 
 
-def _plan_networks(model: Model, data: TrainingSet, fit: Fit) -> list[network_training.Stage]:
+def _plan_networks(model: Model, data: TrainingSet, fit: Fit, warm: bool) -> list[network_training.Stage]:
     """Networks with the same input and way of training learn together, from the same batches."""
     groups: dict[str, dict[str, NetworkVoter]] = {}
     for name, voter in model.ensemble.members.items():
@@ -180,42 +171,54 @@ def _plan_networks(model: Model, data: TrainingSet, fit: Fit) -> list[network_tr
     workspace = replace(workspace, snapshot=lambda: pack(model, for_file=False)) if workspace.folder else workspace
     for k, group in enumerate(groups.values()):
         name, first = next(iter(group.items()))
+        settings = model.config.training_of(first.settings)
         report, own = network_training.plan(
             list(group.values()),
             data.without_filters() if first.unfiltered else data,
-            model.config.training_of(first.settings),
+            settings.model_copy(update={"steps": _steps(settings, fit, warm)}),
             workspace.named(name) if k else workspace,
-            warm=fit.init is not None,
+            warm,
         )
         model.report, stages = model.report | report, stages + own
     return stages
 
 
+def _afresh(fit: Fit, trials: Trials) -> tuple[Config, Trials, dict[str, Any] | None]:
+    """The voters that take part, and the electrodes and bands that are chosen."""
+    config, selected = fit.config.taking_part(fit.pool is not None or fit.is_pool or _people(fit) > 0), None
+    if config.select.channels or config.select.bands:
+        config, trials, selected = select(config, trials)
+    if _priors(config) and config.needs_labels and not applies(Preprocessor(config, Signal.of(trials)).spec):
+        config = config.without(_priors(config))
+    return config, trials, selected
+
+
 def _start(fit: Fit) -> tuple[Model, list[network_training.Stage]]:
     """Do all but train the networks, so that their checkpoints hold the other voters fitted."""
-    config, init, device, selected = fit.config, fit.init, resolve_device(fit.config.training), None
-    given = trials = _usable(fit.trials, config)  # as they came, too: digests do not survive resampling
-    if init is not None:
-        config, signal, trials = _start_from(init, config, trials)
+    device, selected = resolve_device(fit.config.training), None
+    given = trials = usable(fit.trials, fit.config)  # as they came, too: digests do not survive resampling
+    if fit.init is not None:
+        config, signal, trials = _start_from(fit.init, fit.config, trials)
     else:
-        config = config.taking_part(with_pool=fit.pool is not None)
-        if config.select.channels or config.select.bands:
-            config, trials, selected = select(config, trials)
+        config, trials, selected = _afresh(fit, trials)
         signal = Signal.of(trials)
     config = config.model_copy(update={"data": Data()})  # a model file names none of the user's recordings
     ensemble = build_ensemble(config, signal)
-    if init is not None:
-        ensemble.load_state_dict(copy.deepcopy(init.ensemble.state_dict()))
-    data, reference, quality = _training_set(ensemble.to(device), trials, signal, config, fit)
-    n_trials = (init.info.n_trials if init else 0) + len(trials) + (len(data.pool.x) if data.pool else 0)
-    ensemble.weigh(n_trials)
-    seen = _seen(fit, given, signal.channels)
+    once = _pretrained(fit, config, signal, ensemble.preprocessor.spec.channels)
+    start = once or fit.init
+    for name, voter in start.ensemble.members.items() if start else ():
+        ensemble.members[name].load_state_dict(copy.deepcopy(voter.state_dict()))
+    pooled = replace(fit, pool=None) if once else fit
+    data, reference, quality = _training_set(ensemble.to(device), trials, signal, config, pooled)
+    n_trials = (start.info.n_trials if start else 0) + len(trials) + (len(data.pool.x) if data.pool else 0)
+    seen = _seen(fit, given, signal.channels, start)
     info = ModelInfo(config.model, signal, reference, config.align.mode, fit.config.data.events, seen, n_trials)
     report = FitReport(quality=quality, selected=selected, rank=_rank(data), n_trials=n_trials)
     model = Model(config, info, ensemble, report, usercode.given_objects(all_code(config)))
     for voter in (voter for voter in ensemble.members.values() if not isinstance(voter, NetworkVoter)):
-        model.report |= voter.fit(data.without_filters() if voter.unfiltered else data, warm=init is not None)
-    return model, _plan_networks(model, data, fit)
+        model.report |= voter.fit(data.without_filters() if voter.unfiltered else data, warm=start is not None)
+    ensemble.weigh(n_trials)
+    return model, _plan_networks(model, data, fit, warm=start is not None)
 
 
 def fit_models(fits: Sequence[Fit]) -> list[Model]:

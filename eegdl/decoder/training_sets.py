@@ -1,6 +1,7 @@
 """From trials to aligned training sets."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -8,6 +9,7 @@ import torch
 
 from eegdl.config.schema import Config
 from eegdl.data.cache import allocate
+from eegdl.data.positions import interpolation, lacking
 from eegdl.data.signal import Signal
 from eegdl.data.trials import Trials
 from eegdl.decoder.ensemble import Preprocessor
@@ -88,20 +90,37 @@ def make_training_set(
     return TrainingSet(outputs[0], targets, subjects, blocks, device, outputs[1] if unfiltered else None), reference
 
 
-def make_pool(
-    preprocessor: Preprocessor, pool: Trials, signal: Signal, config: Config, unfiltered: bool
-) -> tuple[TrainingSet, dict[str, object] | None]:
-    """Align other people's trials, and rate them if the config asks for that."""
+def tell_of_interpolation(what: str, rows: Sequence[str], present: Sequence[str], whose: str) -> None:
+    if missing := lacking(rows, present):
+        interpolation(rows, present)
+        warn(f"{what} lacks {listing(missing)} of {whose}: interpolated from {listing(present)}.")
+
+
+def conform_pool(pool: Trials, signal: Signal, config: Config, rows: Sequence[str]) -> tuple[Trials, Config]:
+    """The pool in the form of `signal`, and the config that gives it the same `rows`, also from another headset."""
     known = np.isin(pool.labels, signal.classes)
     if missing := set(signal.classes) - set(pool.labels.tolist()):
         raise EegdlError(f"The pool has no trials of class {listing(sorted(missing))}; it has {listing(pool.classes)}.")
     try:
+        if lacking(signal.channels, pool.channels):
+            tell_of_interpolation("The pool", rows, pool.channels, "the training data")
+            signal = replace(signal, channels=pool.channels, amplitude=Signal.of(pool).amplitude)
+            config = config.model_copy(update={"electrodes": list(rows)})
         pool = signal.conform(replace(pool[known], classes=signal.classes))
     except EegdlError as error:
         raise EegdlError(f"The pool does not fit the training data. {error}") from error
     # Files that name no subject may each be another person's.
     named = pool.origin.subject.astype(str)
-    pool = replace(pool, origin=replace(pool.origin, subject=np.where(named == "", pool.origin.file, named)))
+    return replace(pool, origin=replace(pool.origin, subject=np.where(named == "", pool.origin.file, named))), config
+
+
+def make_pool(
+    preprocessor: Preprocessor, pool: Trials, signal: Signal, config: Config, unfiltered: bool
+) -> tuple[TrainingSet, dict[str, object] | None]:
+    """Align other people's trials, and rate them if the config asks for that."""
+    pool, config = conform_pool(pool, signal, config, preprocessor.spec.channels)
+    if pool.channels != signal.channels:
+        preprocessor = Preprocessor(config, Signal.of(pool)).to(preprocessor.rows.device)
     data, _ = make_training_set(preprocessor, pool, config.align.shrinkage, True, unfiltered)
     if config.csp.quality is None:
         return data, None

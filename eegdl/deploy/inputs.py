@@ -3,18 +3,16 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-import numpy as np
-
 from eegdl.data.channels import match_channels
 from eegdl.data.classes import find_cues
 from eegdl.data.options import ReadOptions
 from eegdl.data.reading import assemble
 from eegdl.data.recording import UNKNOWN, Marker, Recording
-from eegdl.data.signal import Signal
+from eegdl.data.sliding import slide
 from eegdl.data.sources import open_recordings
 from eegdl.data.trials import Trials
 from eegdl.errors import EegdlError, listing
-from eegdl.online.decoder import DEFAULT_STEP, window_and_step
+from eegdl.online.decoder import DEFAULT_STEP
 from eegdl.online.info import ModelInfo
 
 
@@ -33,21 +31,6 @@ def _for_model(info: ModelInfo, options: ReadOptions) -> ReadOptions:
     return replace(options, events=options.events or info.events, classes=signal.classes, channels=channels)
 
 
-def _slide(recording: Recording, signal: Signal, options: ReadOptions, step: float) -> Trials:
-    length, hop = window_and_step(signal, recording.sfreq, step)
-    clock = recording.clock
-    if clock.n_slots < length:
-        seconds = clock.seconds
-        raise EegdlError(
-            f"{recording.name} lasts {seconds:g} s, less than the model's window of {length / recording.sfreq:g} s."
-        )
-    cues = [Marker(onset, UNKNOWN) for onset in clock.time_of(np.arange(0, clock.n_slots - length + 1, hop)).tolist()]
-    trials = assemble([recording], [cues], replace(options, window=(0.0, length / recording.sfreq), keep_rejected=True))
-    unused = f" (its markers are {listing(recording.counts(), 6)}; see --events)" if recording.markers else ""
-    note = f"{recording.name}: a window slides over it in steps of {hop / recording.sfreq:g} s{unused}."
-    return replace(trials, tmin=signal.window[0], novelty=min(1.0, hop / length), notes=(*trials.notes, note))
-
-
 def read_for(info: ModelInfo, data: Sequence[str], options: ReadOptions, step: float | None = None) -> list[Trials]:
     """Cut at the cues. Slide a window instead where a recording has none, or where `step` is given."""
     signal, given = info.signal, options
@@ -64,7 +47,7 @@ def read_for(info: ModelInfo, data: Sequence[str], options: ReadOptions, step: f
             )
             cued.setdefault((whole, recording.sfreq), []).append((recording, cues))
         else:
-            parts.append(_slide(recording, signal, options, DEFAULT_STEP if step is None else step))
+            parts.append(slide([recording], signal.window, options, DEFAULT_STEP if step is None else step))
     if not parts and not any(cues for group in cued.values() for _, cues in group):
         raise EegdlError(f"No trial is of class {listing(given.classes or [])}. Leave out --classes.")
     for (whole, _), group in (item for item in cued.items() if any(cues for _, cues in item[1])):

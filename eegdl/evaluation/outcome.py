@@ -41,7 +41,7 @@ class Outcome:
         offered, people = [], []
         for split in self.splits:
             taught = np.isin(np.arange(len(self.trials.classes)), targets[split.train])
-            # A model that is fine-tuned also keeps the classes of the one that it started from.
+            # A fine-tuned model also keeps the classes of the one that it started from, and the prior needs no trial.
             offered.append(np.tile(taught | np.isin(self.trials.classes, self.inherited), (len(split.test), 1)))
             people.append(np.where(np.isin(subjects[split.test], subjects[split.train]), subjects[split.test], -1))
         return np.concatenate(offered), np.concatenate(people)

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from eegdl.decoder.estimator import Decoder
     from eegdl.decoder.model import Model
 
-_IF_GIVEN = ("models", "comparisons", "untuned", "tuning")
+_IF_GIVEN = ("models", "comparisons", "untuned", "tuning", "calibration")
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -41,6 +41,7 @@ class Evaluation:
     comparisons: list[dict[str, Any]] | None = None
     untuned: dict[str, Any] | None = None
     tuning: dict[str, Any] | None = None
+    calibration: list[dict[str, Any]] | None = None
     data: str = ""
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
@@ -87,7 +88,7 @@ class Evaluation:
     def headline(self) -> str:
         """The score, with all that must be read beside it."""
         if (scores := self.scores) is None:
-            return "not known: no trial could be held out"
+            return "not known: no labelled trial could be held out"
         doubts = [f"balanced {scores.balanced_accuracy:.1%}"] * scores.lopsided
         doubts += ["no better than chance"] * (not self.beats_chance) + ["cannot be vouched for"] * (not self.vouched)
         (low, high), first = scores.interval, ", ".join([f"{scores.accuracy:.1%}", *doubts])

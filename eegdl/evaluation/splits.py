@@ -16,7 +16,7 @@ from eegdl.data.seen import Seen
 from eegdl.data.trials import Trials
 from eegdl.errors import EegdlError, listing, warn
 
-_FOLDS, _HELD_OUT_SHARE = 5, 0.25
+_FOLDS, _HELD_OUT_SHARE, _LATER_SHARE = 5, 0.25, 1 / 3
 _MORE = "Record more, or shorten --window if trials overlap."
 
 
@@ -130,6 +130,18 @@ def _leave_out(trials: Trials, groups: dict[str, np.ndarray], folds: int | None,
         yield _split(trials, prefix + listing(held, 4), np.sort(np.concatenate(train)), np.sort(np.concatenate(test)))
 
 
+def _later(trials: Trials, index: np.ndarray, who: str) -> Split:
+    """The last third of a person's sessions or runs, or else of the trials of each class."""
+    for groups in (_by_value(trials.origin.session, index), _runs(trials, index)):
+        parts = list(groups.values())
+        count = max(1, round(_LATER_SHARE * len(parts)))
+        if len(parts) > 1 and len(set(trials.labels[np.concatenate(parts[:-count])])) == len(set(trials.labels[index])):
+            return _split(trials, f"{who}later trials", np.concatenate(parts[:-count]), np.concatenate(parts[-count:]))
+    members = [index[trials.labels[index] == name] for name in np.unique(trials.labels[index])]
+    test = np.sort(np.concatenate([own[-max(1, round(_LATER_SHARE * len(own))) :] for own in members]))
+    return _split(trials, f"{who}later trials", np.setdiff1d(index, test), test)
+
+
 def _within_subject(
     trials: Trials, index: np.ndarray, who: str, protocol: str, folds: int | None, repeats: int, seed: int
 ) -> Iterator[Split]:
@@ -145,6 +157,9 @@ def _within_subject(
             fold = _deal(trials, index, count, np.random.default_rng([seed, repeat]))
             for k in range(count):
                 yield Split(f"{who}fold {repeat * count + k + 1}", index[fold != k], index[fold == k], repeat)
+        return
+    if protocol == "calibration":
+        yield _later(trials, index, who)
         return
     groups = _runs(trials, index) if protocol == "runs" else _by_value(trials.origin.session, index)
     if len(groups) < 2:

@@ -1,5 +1,6 @@
 """Ridge classification with its penalty chosen by exact leave-one-out error."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -9,6 +10,7 @@ from torch import Tensor
 from eegdl.functional.covariance import TINY, as_in, identity_like, precise
 
 _PENALTIES = (0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 30.0)  # relative to a trial's squared length
+_BIAS_SHARE = 0.1
 
 
 class Ridge(NamedTuple):
@@ -50,6 +52,17 @@ def fit_ridge(features: Tensor, goals: Tensor, together: Sequence[Tensor] = ()) 
     best = int(errors.argmin())
     weight = _product(x.mT, residuals[best] / penalties[best]).to(x.dtype)
     return Ridge(weight, offset - centre @ weight, goals - as_in(missed[best], x), float(errors[best]))
+
+
+def fit_correction(features: Tensor, residuals: Tensor, n_fitted: int) -> tuple[Tensor, Tensor]:
+    """The weight and bias to add to a ridge classifier, from its residuals on further trials, be it only one.
+
+    Too few to choose a penalty on, they get one that grows with the trials that the classifier was fitted on.
+    """
+    scale = features.square().sum(1).mean() + TINY
+    kernel = precise(features @ features.mT / scale) + _BIAS_SHARE
+    duals = torch.linalg.solve(kernel + math.sqrt(1 + n_fitted / 20) * identity_like(kernel), precise(residuals))
+    return _product(features.mT, duals).to(features.dtype) / scale, _BIAS_SHARE * as_in(duals.sum(0), features)
 
 
 def fit_temperature(scores: Tensor, targets: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ from eegdl.data.agreeing import warn_of_bad_channels
 from eegdl.data.channels import match_channels
 from eegdl.data.checks import trial_amplitudes
 from eegdl.data.recording import Recording
-from eegdl.data.signal import Signal
+from eegdl.data.sliding import window_and_step
 from eegdl.data.trials import Trials
 from eegdl.data.units import NAMES, likely_scale
 from eegdl.errors import EegdlError, listing, warn
@@ -48,13 +48,6 @@ def _used_scale(scale: Scale, rows: list[int]) -> float | np.ndarray | None:
         return scale
     stated = next((scale[row] for row in rows if scale[row]), None)
     return None if stated is None else np.array([[scale[row] or stated] for row in rows])
-
-
-def window_and_step(signal: Signal, sfreq: float, step: float) -> tuple[int, int]:
-    """Both in samples at `sfreq`."""
-    if round(step * sfreq) < 1:
-        raise EegdlError(f"--step {step:g} is less than one sample. Give seconds, such as 0.5.")
-    return round((signal.window[1] - signal.window[0]) * sfreq), round(step * sfreq)
 
 
 class Session:
@@ -109,7 +102,7 @@ class OnlineDecoder:
             raise EegdlError("--smooth must be from 0 to under 1, and --threshold from 0 to 1.")
         self.rows, self.sfreq = match_channels(self.signal.channels, channels), sfreq
         self.scale = _used_scale(scale, self.rows)
-        self.length, self.hop = window_and_step(self.signal, sfreq, options.step)
+        self.length, self.hop = window_and_step(self.signal.window[1] - self.signal.window[0], sfreq, options.step)
         self.session, self.received = Session(predictor, (options.align or predictor.info.align) != "none"), 0
         self.restart()
 

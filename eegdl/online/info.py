@@ -32,6 +32,7 @@ def model_path(path: Path) -> Path:
 class ModelInfo:
     """events: the marker mapping given in training. n_trials: all that it has learnt from.
 
+    n_later: those of them that came by `partial_fit`.
     label_type: the NumPy type of the labels that `Decoder.fit` was given.
     """
 
@@ -43,6 +44,7 @@ class ModelInfo:
     seen: Seen = field(default_factory=Seen)
     n_trials: int = 0
     label_type: str = "str"
+    n_later: int = 0
 
     def to_json(self) -> dict[str, Any]:
         reference = {key: np.asarray(value).tolist() for key, value in asdict(self.reference).items()}
@@ -69,4 +71,5 @@ class ModelInfo:
             Seen.from_json(content.get("seen")),
             state.get("n_trials", 0),
             state.get("label_type", "str"),
+            content.get("n_later", 0),
         )

@@ -26,7 +26,7 @@ _Plot = tuple[str, str, Callable[[Any], Figure], Any]  # title, caption, how to 
 
 def verdict(metrics: dict[str, Any]) -> str:
     if metrics["accuracy"] is None:
-        return "No score: there were too few separate trials to hold any out."
+        return "No score: there were too few separate, labelled trials to hold any out."
     balanced = f"Balanced: {metrics['balanced_accuracy']:.1%}. " if metrics.get("lopsided") else ""
     if not beats_chance(metrics):
         return f"{balanced}Not distinguishable from chance."
@@ -46,6 +46,13 @@ def _plots(metrics: dict[str, Any], findings: dict[str, Any]) -> Iterator[_Plot]
         "Test trials, by true and predicted class.",
         score_plots.plot_confusion,
         metrics.get("confusion") and metrics,
+    )
+    each = metrics.get("models") or {metrics["model"]: metrics}
+    yield (
+        "Calibration",
+        "The same later trials, after more and more earlier ones; 0 is the prior. While it rises, recording more pays.",
+        score_plots.plot_calibration,
+        {name: own["calibration"] for name, own in each.items() if own.get("calibration")},
     )
     yield "Models", "All met the same splits. The dashed line is chance.", scores, metrics.get("models")
     yield "Scores by subject", "The dashed line is chance.", scores, len(subjects) > 1 and subjects

@@ -1,5 +1,6 @@
 """Figures of scores and of training. Each takes a part of `metrics.json` or `findings.json`."""
 
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -32,6 +33,24 @@ def plot_scores(scores: dict[str, dict[str, Any]], chance: float | None = None) 
         axes.axvline(100 * chance, color=MUTED, linestyle="--")
     axes.set_yticks(range(len(scores)), [plain(name) for name in scores])
     axes.set(xlim=(0, 100), ylim=(len(scores) - 0.5, -0.5), xlabel="Accuracy (%), with its 95% interval")
+    return figure
+
+
+def plot_calibration(curves: dict[str, list[dict[str, Any]]]) -> Figure:
+    """curves: a model's name to its `calibration`."""
+    figure, ((axes,),) = new_figure(4.8, 3.2)
+    for colour, (name, curve) in zip(cycle(CLASS_COLOURS), curves.items(), strict=False):
+        places, (low, high) = range(len(curve)), 100 * np.array([point["interval"] for point in curve]).T
+        people = 100 * np.array([list(point["per_subject"].values()) for point in curve])
+        if len(curves) == 1 and people.shape[1] > 1:
+            axes.plot(places, people, color=MUTED, linewidth=0.6, alpha=0.6)
+        axes.fill_between(places, low, high, color=colour, alpha=0.15, linewidth=0)
+        axes.plot(places, [100 * point["accuracy"] for point in curve], "o-", color=colour, label=plain(name))
+    axes.axhline(100 * curve[-1]["chance"], color=MUTED, linestyle="--")
+    axes.set_xticks(places, [point["per_class"] for point in curve])
+    axes.set(xlabel="Training trials of each class", ylabel="Accuracy (%)")
+    if len(curves) > 1:
+        axes.legend(frameon=False, fontsize=8)
     return figure
 
 

@@ -3,17 +3,21 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from eegdl.config.schema import Config
+from eegdl.data.agreeing import DEFAULT_WINDOW, common_channels
+from eegdl.data.classes import find_cues
 from eegdl.data.options import ReadOptions
-from eegdl.data.reading import read, read_recordings, require_classes
-from eegdl.data.recording import Recording
+from eegdl.data.positions import lacking
+from eegdl.data.reading import assemble, cut_at_cues, require_classes
+from eegdl.data.recording import UNKNOWN, Recording
 from eegdl.data.seen import UNVOUCHED
 from eegdl.data.signal import Signal
 from eegdl.data.simulate import simulate
+from eegdl.data.sliding import slide
+from eegdl.data.sources import open_recordings
 from eegdl.data.trials import Trials, concatenate
 from eegdl.decoder.fitting import view
 from eegdl.decoder.model import Model
@@ -22,7 +26,7 @@ from eegdl.errors import EegdlError, listing, warn
 from eegdl.evaluation.splits import Split, clean_pool, holdout, refuse_shared
 
 Tell = Callable[[str], None]
-_REST_SECONDS = 2.0
+_REST_SECONDS, _UNLABELLED_STEP = 2.0, 2.0
 
 
 def silent(text: str) -> None:
@@ -76,10 +80,22 @@ def _labelled(trials: Trials, what: str) -> Trials:
     return trials[known]
 
 
-def _like(trials: Trials, data: Trials | list[str], reading: dict[str, Any], what: str) -> Trials:
-    """Read more files as `trials` were read, and keep the same classes."""
-    reading = {**reading, "window": trials.window, "channels": trials.channels}
-    other = _labelled(data if isinstance(data, Trials) else read(data, **reading), what)
+def _open(
+    data: Sequence[str], options: ReadOptions, wanted: Sequence[str] | None
+) -> tuple[list[Recording], ReadOptions]:
+    """To be read with the `wanted` channels, or with their own if they are from another headset."""
+    recordings = open_recordings(data, own := replace(options, channels=wanted))
+    if wanted and options.channels is None and any(lacking(wanted, recording.names) for recording in recordings):
+        return open_recordings(data, options), options
+    return recordings, own
+
+
+def _like(trials: Trials, data: Trials | list[str], options: ReadOptions, what: str) -> Trials:
+    """Read more files as `trials` were read, and keep the same classes. A pool may have other channels."""
+    if not isinstance(data, Trials):
+        options = replace(options, window=trials.window, channels=None if what == "pool" else trials.channels)
+        data = cut_at_cues(*_open(data, options, trials.channels), cache=what == "pool")
+    other = _labelled(data, what)
     spelling = {name.casefold(): name for name in trials.classes}
     labels = np.array([spelling.get(label.casefold(), "") for label in other.labels.tolist()])
     if foreign := sorted(set(other.labels[labels == ""].tolist())):
@@ -113,37 +129,50 @@ def _unknown_test(test: Trials, init: Model) -> Trials:
     return test[~known]
 
 
+def _training_trials(recordings: Sequence[Recording], options: ReadOptions, needs_labels: bool) -> Trials:
+    if needs_labels or any(find_cues(recordings, options)[0]):
+        return cut_at_cues(recordings, options)
+    if any(recording.epoch for recording in recordings):
+        return assemble(recordings, [[m._replace(name=UNKNOWN) for m in own.markers] for own in recordings], options)
+    return slide(recordings, options.window or DEFAULT_WINDOW, options, _UNLABELLED_STEP)
+
+
 def load_data(config: Config, tell: Tell, given: Given | None = None) -> RunData:
     data, given = config.data, given or Given()
-    reading: dict[str, Any] = {**data.reading(), "baseline": _REST_SECONDS}
+    options, wanted = ReadOptions(**data.reading(), baseline=_REST_SECONDS), data.channels
     init = load_model(Path(data.init), given.trust) if data.init else None
     if init is not None:
-        signal = init.info.signal
-        inherited = {"events": init.info.events, "window": signal.window, "channels": signal.channels}
-        reading |= {key: value for key, value in inherited.items() if reading[key] is None}
+        signal, wanted = init.info.signal, wanted or list(init.info.signal.channels)
+        options = replace(options, events=options.events or init.info.events, window=options.window or signal.window)
     recordings: Sequence[Recording] = ()
     if given.files is not None:
         trials = view(given.files, config)
     elif data.files:
-        trials, recordings = read_recordings(data.files, ReadOptions(**reading))
+        recordings, options = _open(data.files, options, wanted)
+        trials = _training_trials(recordings, options, config.needs_labels)
     else:
         trials = _simulated(config)
-    trials = _labelled(trials, "training")
-    require_classes(trials, data.events, data.classes)
+    if config.needs_labels or (trials.labels != "").any():
+        trials = _labelled(trials, "training")
+        require_classes(trials, data.events, data.classes)
+    elif data.classes:
+        trials = replace(trials, classes=tuple(data.classes))
+    if init and not data.channels and (further := lacking(common_channels(recordings), trials.channels)):
+        tell(f"The --init model does not have {listing(further)}. Only the electrodes in common are used.")
     for note in trials.notes:
         tell(note)
     tell(f"Data: {trials.describe()}")
-    if reading["labels"] and not Path(reading["labels"]).is_dir():
-        reading["labels"] = None  # one label file belongs to one recording
+    if options.labels and not Path(options.labels).is_dir():
+        options = replace(options, labels=None)  # one label file belongs to one recording
     test = pool = None
     if given.test or data.test:
-        test = _like(trials, given.test or data.test, reading | {"baseline": 0}, "test")
+        test = _like(trials, given.test or data.test, replace(options, baseline=0), "test")
         refuse_shared(trials, test)
         test = test if init is None else _unknown_test(test, init)
         tell(f"Test: {test.describe()}")
     if given.pool or data.pool:
         rest = _REST_SECONDS if config.csp.quality is not None else 0
-        pool = _like(trials, given.pool or data.pool, reading | {"baseline": rest, "cache": True}, "pool")
+        pool = _like(trials, given.pool or data.pool, replace(options, baseline=rest), "pool")
         tell(f"Pool: {pool.describe()}")
     return RunData(trials, test, pool, init, recordings)
 
@@ -173,7 +202,7 @@ def choose_test(data: RunData, seed: int) -> HoldOut | None:
     if data.init and not data.init.info.seen.complete:
         warn(f"The --init model {UNVOUCHED}.")
     if data.test is None:
-        return _hold_out(data, seed)
+        return _hold_out(data, seed) if (data.trials.labels != "").any() else None
     everything = concatenate([data.trials, Signal.of(data.trials).conform(data.test)])
     index = np.arange(len(everything))
     name = listing(dict.fromkeys(Path(file).name for file in data.test.origin.file.tolist()), 3)

@@ -3,14 +3,19 @@
 import re
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
 
-from eegdl.config.catalog import validate
+from eegdl.config.catalog import load_config, validate
 from eegdl.config.schema import Config
-from eegdl.decoder.fitting import check_model
-from eegdl.errors import EegdlError, recorded_warnings
+from eegdl.data.trials import Trials
+from eegdl.decoder.checks import check_model
+from eegdl.errors import EegdlError, recorded_warnings, warn
+from eegdl.evaluation.calibration import shorter_calibrations, trials_per_class
 from eegdl.evaluation.eyes import eye_check
 from eegdl.evaluation.folds import run_folds
-from eegdl.evaluation.outcome import compare
+from eegdl.evaluation.outcome import Outcome, compare
 from eegdl.evaluation.results import Evaluation
 from eegdl.evaluation.splits import make_splits
 from eegdl.runs.data import Given, Tell, load_data, silent
@@ -22,11 +27,45 @@ _PROTOCOLS = {
     "runs": "left-out runs of each subject",
     "sessions": "later sessions of each subject",
     "subjects": "folds of unseen subjects",
+    "calibration": "set(s) of a subject's later trials",
 }
 
 
 def folder_name(model: str) -> str:
     return re.sub(r"[^\w-]", "-", model)
+
+
+def _prior_like(config: Config, trials: Trials) -> Config | None:
+    """What stands for any model before its first labelled trial."""
+    shared = {key: getattr(config, key) for key in ("align", "reference", "notch", "training")}
+    prior = load_config("prior").model_copy(update=shared)
+    try:
+        check_model(prior, trials)
+    except EegdlError as error:
+        warn(f"The curve has no point for 0 trials. {error}")
+        return None
+    return prior
+
+
+def _curves(
+    configs: list[Config], whole: list[Outcome], run: Callable[..., list[Outcome]], folder: Path
+) -> dict[str, list[dict[str, Any]]]:
+    """Each model's scores on the same later trials, after more and more of the earlier ones."""
+    trials, splits, points = whole[0].trials, whole[0].splits, []
+    for count, shorter in shorter_calibrations(trials, splits):
+        if count:
+            points.append((count, run(configs, splits=shorter, folder=folder / str(count))))
+        elif prior := _prior_like(configs[0], trials):
+            (outcome,) = run([prior], splits=shorter, folder=folder / "0", pool=None)
+            points.append((0, [replace(outcome, splits=splits)] * len(configs)))
+    curves: dict[str, list[dict[str, Any]]] = {config.model: [] for config in configs}
+    for count, outcomes in [*points, (trials_per_class(trials, splits), whole)]:
+        for curve, outcome in zip(curves.values(), outcomes, strict=True):
+            own = outcome.evaluation("", "")
+            by_subject = {name: part["accuracy"] for name, part in own.per_subject.items()}
+            kept = {key: own.to_json()[key] for key in ("model", "accuracy", "interval", "chance")}
+            curve.append({"per_class": count, **kept, "per_subject": by_subject})
+    return curves
 
 
 def run_evaluation(
@@ -40,6 +79,7 @@ def run_evaluation(
     on_fold: Callable[[int, int], None] = lambda done, total: None,
 ) -> Evaluation:
     """The top-level results are the first model's. With several, each also has its own under `models/`."""
+    config = folder.continued(config)
     settings = config.evaluation
     configs = [config, *(validate(rival) for rival in settings.rivals)]
     if len({each.model for each in configs}) < len(configs):
@@ -54,21 +94,16 @@ def run_evaluation(
             tell,
             given,
         )
+        if not (data.trials.labels != "").any():
+            raise EegdlError("These trials have no labels, and a score needs them.")
         for each in configs:
             check_model(each, data.trials, with_pool=data.pool is not None)
         splits = make_splits(data.trials, settings.protocol, settings.folds, settings.repeats, config.seed)
         folder.begin(config, data.fingerprint())
         writer = Results(folder, data.trials, warnings)
-        outcomes = run_folds(
-            configs,
-            data.trials,
-            splits,
-            folder.path / "folds",
-            pool=data.pool,
-            jobs=jobs,
-            cluster=cluster,
-            on_fold=on_fold,
-        )
+        run = partial(run_folds, trials=data.trials, pool=data.pool, jobs=jobs, cluster=cluster, on_fold=on_fold)
+        outcomes = run(configs, splits=splits, folder=folder.path / "folds")
+        curves = _curves(configs, outcomes, run, folder.path / "folds") if settings.protocol == "calibration" else {}
         results = {}
         for each, outcome in zip(configs, outcomes, strict=True):
             result = outcome.evaluation(settings.protocol, f"{len(splits)} {_PROTOCOLS[settings.protocol]}")
@@ -76,7 +111,11 @@ def run_evaluation(
                 update={"evaluation": settings.model_copy(update={"rivals": []}), "data": config.data}
             )
             results[each.model] = replace(
-                result, eye_check=eye_check(outcome, each), data=data.trials.describe(), config=alone
+                result,
+                eye_check=eye_check(outcome, each),
+                data=data.trials.describe(),
+                config=alone,
+                calibration=curves.get(each.model),
             )
             if len(configs) > 1:
                 own = folder.path / "models" / folder_name(each.model)

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from eegdl import limits
-from eegdl.config.catalog import differences, validate
+from eegdl.config.catalog import as_first_released, differences, validate
 from eegdl.config.schema import Config
 from eegdl.config.yaml_text import dump_yaml, read_yaml
 from eegdl.errors import EegdlError, listing
@@ -88,6 +88,11 @@ class RunFolder:
         if stamp.get("format", 0) > RUN_FORMAT:
             raise EegdlError(f"{self.path} was written by a newer eegdl. Upgrade, or give another --out.")
         return stamp
+
+    def continued(self, config: Config) -> Config:
+        """Shipped models have gained parts since the first release, and a run of that one goes on without them."""
+        is_old = not self.overwrite and not self.numbered and self._stamp().get("format") == 1
+        return as_first_released(config) if is_old else config
 
     def check(self, config: Config) -> None:
         """Refuse a folder that this run would harm."""

@@ -1,5 +1,6 @@
 """Writing a run's results. The model is on disk before anything is drawn."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -33,7 +34,10 @@ class Results:
 
     def __init__(self, folder: RunFolder, trials: Trials, warnings: list[str]) -> None:
         self.folder, self.trials, self.warnings = folder, trials, warnings
-        self.signal_part = ahead(_signal_part, some_of(trials)) if folder.kept else None
+        self.labelled = bool((trials.labels != "").any())
+        self.signal_part: Callable[[], Any] | None = None
+        if folder.kept:
+            self.signal_part = ahead(_signal_part, some_of(trials)) if self.labelled else lambda: (None, [])
 
     def finish(self, result: Evaluation) -> Evaluation:
         trials, path = self.trials, self.folder.path
@@ -45,7 +49,11 @@ class Results:
             from eegdl.report.page import run_page
 
             model, (changes, drawn) = result.fitted, self.signal_part()
-            findings = {**model.report.to_json(), "patterns": spatial_patterns(model, trials)} if model else {}
+            findings = (
+                {**model.report.to_json(), "patterns": spatial_patterns(model, trials)}
+                if model and self.labelled
+                else {}
+            )
             write_json(path / "findings.json", findings | {"changes": changes})
             write_text(path / "report.html", run_page(result.to_json(), findings, drawn))
         except Exception as error:

@@ -3,7 +3,8 @@
 from dataclasses import replace
 
 from eegdl.config.schema import Config
-from eegdl.decoder.fitting import check_model, fit_model, view
+from eegdl.decoder.checks import check_model
+from eegdl.decoder.fitting import fit_model, view
 from eegdl.decoder.model import Model
 from eegdl.decoder.model_file import save_model
 from eegdl.errors import recorded_warnings
@@ -23,7 +24,7 @@ def fit_and_test(config: Config, data: RunData, held: HoldOut, workspace: Worksp
     """Fit on the training side alone, and predict the test side."""
     train, test = view(held.train, config), view(held.test, config)
     model = fit_model(config, train, pool=pool_for(data, test), init=data.init, workspace=workspace)
-    probabilities, inherited = held_out_probabilities(model, test), data.init.info.signal.classes if data.init else ()
+    probabilities, inherited = held_out_probabilities(model, test), model.info.signal.classes
     return model, Outcome(model.info.model, model.info.align, held.everything, [held.split], probabilities, inherited)
 
 
@@ -56,7 +57,7 @@ def score_and_fit(config: Config, data: RunData, held: HoldOut | None, folder: R
 
 def run_training(config: Config, folder: RunFolder, tell: Tell = silent, given: Given | None = None) -> Evaluation:
     """Of the processes of a DDP job, only the first writes."""
-    resolve_device(config.training)
+    resolve_device((config := folder.continued(config)).training)
     with recorded_warnings() as warnings:
         data = load_data(config, tell, given)
         checked = data.init.config.model_copy(update={"training": config.training}) if data.init else config

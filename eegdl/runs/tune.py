@@ -12,7 +12,7 @@ from eegdl import usercode
 from eegdl.config.schema import Config
 from eegdl.config.training import Training
 from eegdl.config.trust import all_code
-from eegdl.decoder.fitting import check_model
+from eegdl.decoder.checks import check_model
 from eegdl.errors import EegdlError, recorded_warnings
 from eegdl.evaluation.results import Evaluation
 from eegdl.runs.data import Given, Tell, choose_test, load_data, pool_for, silent
@@ -59,8 +59,9 @@ def run_tuning(
     check_sampler(plan.sampler)
     if config.data.init:
         raise EegdlError("tune starts from no model: data.init is for train.")
+    config = folder.continued(config)
     devices, folder.resume = each_device(config.training), False
-    config = config.model_copy(update={"training": config.training.model_copy(update={"devices": 1})})
+    config = config.with_training(devices=1)
     with recorded_warnings() as warnings:
         data = load_data(config, tell, given)
         check_model(config, data.trials, with_pool=data.pool is not None)

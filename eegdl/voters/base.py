@@ -36,6 +36,7 @@ class InputSpec:
 class TrainingSet:
     """Aligned trials to learn from. `x` is on `device` if it fits there; the rest stays on the host.
 
+    targets: -1 where a model takes no labels.
     blocks: trials with one number share samples, and are left out together in any inner fold.
     good: marks those of a pool that passed the quality filter. unfiltered: `x` without the filter bank, if needed.
     """
@@ -103,6 +104,7 @@ class Voter(nn.Module):
     """Maps aligned trials to probabilities (trials, classes)."""
 
     unfiltered = False  # takes the signal without the filter bank, as one band
+    updates = False  # has `update`
 
     def __init__(self, share: float = 1.0) -> None:
         super().__init__()
@@ -115,6 +117,9 @@ class Voter(nn.Module):
     def fit(self, data: TrainingSet, warm: bool) -> FitReport:
         """Learn, from the present weights if `warm`."""
         raise NotImplementedError
+
+    def update(self, x: Tensor, targets: Tensor, n_fitted: int) -> None:
+        """Take in a few further trials, quickly, after a fit on so many."""
 
     def why_not_exportable(self) -> str | None:
         return None

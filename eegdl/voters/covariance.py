@@ -1,17 +1,30 @@
 """The covariance voter: ridge classifiers on tangent-space views of a trial."""
 
+from typing import NamedTuple
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
 from eegdl.config.voters import Covariance, View
 from eegdl.errors import EegdlError
-from eegdl.functional.ridge import fit_ridge, fit_temperature
+from eegdl.functional.ridge import fit_correction, fit_ridge, fit_temperature
 from eegdl.layers import TangentSpace
 from eegdl.voters.base import FitReport, InputSpec, TrainingSet, Voter, take_bands
 
 _LARGEST_MATRIX = 128  # fewer lags are taken on many channels
 _POOL_TRIALS = 3000  # the decomposition is cubic in this
+_TRUSTS, _ENOUGH_TO_JUDGE = (0.0, 0.5, 1.0), 30  # in weights that were learnt before; trials
+_MOST_UPDATES = 400  # trials after which their correction is settled, and another begins
+
+
+class _Later(NamedTuple):
+    """The trials that came after a fit: their features, what it left unexplained in them, and its own weights."""
+
+    features: Tensor
+    residuals: Tensor
+    weight: Tensor
+    bias: Tensor
 
 
 class _View(nn.Module):
@@ -30,6 +43,7 @@ class _View(nn.Module):
         )
         self.register_buffer("weight", torch.zeros(bands * view.segments * len(self.tangent.upper), spec.n_classes))
         self.register_buffer("bias", torch.zeros(spec.n_classes))
+        self.later: _Later | None = None
 
     def features(self, x: Tensor) -> Tensor:
         features: Tensor = self.tangent(take_bands(x, self.bands))
@@ -50,7 +64,7 @@ class _View(nn.Module):
     def fit(self, data: TrainingSet, warm: bool) -> Tensor:
         if not warm:
             self.tangent.fit(take_bands(data.x, self.bands))
-        trusts: tuple[float, ...] = (1.0,) if warm else (0.0,)
+        trusts: tuple[float, ...] = (0.0,) if not warm else _TRUSTS if len(data.x) >= _ENOUGH_TO_JUDGE else (1.0,)
         if (pool := data.pool) is not None and not warm:
             pool = (
                 pool.take(torch.linspace(0, len(pool.x) - 1, _POOL_TRIALS).long())
@@ -58,20 +72,34 @@ class _View(nn.Module):
                 else pool
             )
             self._learn(pool.each(self.features), pool, trusts)
-            trusts = (0.0, 0.5, 1.0)
+            trusts = _TRUSTS
         if self.key not in data.features:
             data.features[self.key] = data.each(self.features)
         return self._learn(data.features[self.key], data, trusts)
 
+    def update(self, x: Tensor, targets: Tensor, n_fitted: int) -> None:
+        features, later = self.features(x), self.later
+        if later is None or len(later.features) > _MOST_UPDATES:
+            later = _Later(features[:0], self.weight[:0], self.weight.clone(), self.bias.clone())
+        residuals = F.one_hot(targets, len(self.bias)).to(features) - features @ later.weight - later.bias
+        residuals = residuals - residuals.mean(1, keepdim=True)
+        self.later = later = later._replace(
+            features=torch.cat([later.features, features]), residuals=torch.cat([later.residuals, residuals])
+        )
+        weight, bias = fit_correction(later.features, later.residuals, n_fitted)
+        self.weight.copy_(later.weight + weight)
+        self.bias.copy_(later.bias + bias)
+
 
 class CovarianceVoter(Voter):
+    updates = True
     temperature: Tensor
 
     def __init__(self, settings: Covariance, spec: InputSpec) -> None:
         super().__init__(settings.weight)
         self.members = [_View(view, settings.gamma, spec) for view in settings.views]
         self.views = nn.ModuleList(self.members)
-        self.register_buffer("temperature", torch.ones(()))
+        self.register_buffer("temperature", torch.tensor(4.0))
 
     def forward(self, x: Tensor) -> Tensor:
         return (self.temperature * torch.stack([view(x) for view in self.views]).mean(0)).softmax(-1)
@@ -81,3 +109,7 @@ class CovarianceVoter(Voter):
         held_out = torch.stack([view.fit(data, warm) for view in self.members]).mean(0)
         self.temperature.copy_(fit_temperature(held_out, data.targets))
         return FitReport()
+
+    def update(self, x: Tensor, targets: Tensor, n_fitted: int) -> None:
+        for view in self.members:
+            view.update(x, targets, n_fitted)

@@ -1,0 +1,97 @@
+"""What is checked before any training."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from eegdl.config.schema import Config
+from eegdl.data.signal import Signal, require_finite
+from eegdl.data.trials import Trials
+from eegdl.decoder.ensemble import Ensemble
+from eegdl.decoder.model import build_ensemble
+from eegdl.decoder.selection import check_selection
+from eegdl.errors import EegdlError, listing, warn
+from eegdl.training.devices import resolve_device
+from eegdl.training.recipe import Recipe
+from eegdl.voters.network import NetworkVoter
+from eegdl.voters.prior import PriorVoter, knowledge
+from eegdl.voters.sklearn import SklearnVoter
+
+
+def _unlabelled(trials: Trials, config: Config) -> Trials:
+    """Only the names of the classes stay, so that nothing can depend on which trial had which."""
+    classes = tuple(config.data.classes or trials.classes)
+    if len(classes) < 2:
+        raise EegdlError(
+            "Name at least two classes for the prior to tell apart, as in --classes left,right, or in Python the "
+            "setting data.classes."
+        )
+    if config.select.channels or config.select.bands:
+        raise EegdlError("Choosing electrodes or bands needs labels, and the prior alone takes none.")
+    spelling = {name.casefold(): name for name in trials.classes}
+    return replace(
+        trials, labels=np.full(len(trials), ""), classes=tuple(spelling.get(n.casefold(), n) for n in classes)
+    )
+
+
+def usable(trials: Trials, config: Config) -> Trials:
+    """Keep the labelled trials that pass rejection, and check that there is something to learn."""
+    trials = trials if config.needs_labels else _unlabelled(trials, config)
+    keep = (trials.targets >= 0) | (not config.needs_labels)
+    if not keep.any():
+        raise EegdlError("These trials have no labels, and training needs them. The model `prior` needs none.")
+    try:
+        trials = trials[keep].pick(config.needs or trials.channels)
+    except EegdlError as error:
+        raise EegdlError(
+            f"Model '{config.model}' needs {listing(config.needs or [])} (see `needs`). {error} "
+            + " ".join(note for note in trials.notes if note.startswith("Left out"))
+        ) from error
+    require_finite(trials)
+    if config.reject_uv:
+        from scipy.signal import detrend
+
+        swing = 1e6 * np.array([np.ptp(detrend(trial), axis=-1).max() for trial in trials.data])
+        if rejected := int(np.sum(swing > config.reject_uv)):
+            message = f"{rejected} of {len(trials)} training trials swing more than reject_uv={config.reject_uv:g}"
+            if len(set(trials.labels[swing <= config.reject_uv])) < len(set(trials.labels)):
+                raise EegdlError(f"{message}, a whole class among them. The median swing is {np.median(swing):.0f} µV.")
+            warn(f"{message}, and are not trained on.")
+        trials = trials[swing <= config.reject_uv]
+    present = tuple(name for name in trials.classes if name in trials.labels or not config.needs_labels)
+    if len(present) < 2:
+        raise EegdlError(
+            f"Only one class is there to train on: {present[0]}. Add files with another class, or check --events "
+            "and --classes."
+        )
+    return replace(trials, classes=present)
+
+
+def _check_parts(config: Config, ensemble: Ensemble) -> None:
+    """Try what the user has named, before any training."""
+    with torch.random.fork_rng(devices=[]):
+        for voter in ensemble.members.values():
+            if isinstance(voter, SklearnVoter):
+                voter.fresh()
+            elif isinstance(voter, PriorVoter) and not config.needs_labels:
+                knowledge(voter.spec)
+            elif isinstance(voter, NetworkVoter):
+                voter.load_start()
+                spec, settings = voter.spec, config.training_of(voter.settings)
+                recipe = Recipe(
+                    settings, spec.classes, torch.ones(spec.n_classes), spec.channels * len(spec.bands), spec.sfreq
+                )
+                if not recipe.is_plain:
+                    from eegdl.training.trainer import find_logger
+
+                    recipe.check(spec.n_samples)
+                    find_logger(settings)
+
+
+def check_model(config: Config, trials: Trials, with_pool: bool = False) -> None:
+    """Raise now whatever would keep `config` from training on trials like these."""
+    resolve_device(config.training)
+    trials, config = usable(trials, config), config.taking_part(with_pool)
+    check_selection(config, trials)
+    _check_parts(config, build_ensemble(config, Signal.of(trials)))

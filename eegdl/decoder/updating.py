@@ -1,0 +1,68 @@
+"""Taking further labelled trials into a fitted model at once. Its networks stay as they are."""
+
+from dataclasses import replace
+from itertools import count
+
+import numpy as np
+import torch
+
+from eegdl.config.voters import Covariance, View
+from eegdl.data.checks import trial_amplitudes
+from eegdl.data.seen import Seen
+from eegdl.data.trials import Trials
+from eegdl.decoder.model import Model, as_tensor, build_ensemble
+from eegdl.errors import EegdlError, listing, warn
+from eegdl.functional.covariance import covariance
+from eegdl.online.alignment import OnlineAlignment, on_host
+from eegdl.online.predictor import CHUNK
+
+_ADDED = Covariance(kind="covariance", gamma=0.1, views=[View(bands="first"), View(bands="rest", diagonal=2.5)])
+
+
+class Updater:
+    """Works on its own copy of `model`. One without a covariance voter gets one, which starts from nothing."""
+
+    def __init__(self, model: Model) -> None:
+        config, voters = model.config, dict(model.config.voters)
+        if not config.needs_labels:  # alone, the prior's weight meant nothing
+            voters = {name: voter.model_copy(update={"weight": 6.0}) for name, voter in voters.items()}
+        if not any(voter.kind == "covariance" for voter in voters.values()):
+            voters[next(name for k in count(1) if (name := f"later{k}") not in voters)] = _ADDED
+        config = config.model_copy(update={"voters": voters})
+        ensemble = build_ensemble(config, model.info.signal)
+        for name, voter in model.ensemble.members.items():
+            if voter.updates:
+                ensemble.members[name].load_state_dict(voter.state_dict())
+            else:
+                ensemble.members[name] = ensemble.voters[name] = voter
+        self.model = replace(model, config=config, ensemble=ensemble.to(model.ensemble.device))
+        self.alignment = OnlineAlignment(model.info.reference)
+
+    def _sound(self, trials: Trials) -> Trials:
+        signal = self.model.info.signal
+        if unknown := sorted(set(trials.labels.tolist()) - set(signal.classes)):
+            found = "no label" if "" in unknown else f"the class {listing(unknown)}"
+            raise EegdlError(f"The model knows {listing(signal.classes)}, and some of these trials have {found}.")
+        trials = signal.conform(replace(trials, classes=signal.classes))
+        if (dead := signal.dead(trial_amplitudes(trials.data)).any(1)).any():
+            warn(f"{dead.sum()} of {len(trials)} trials have a flat electrode, and are not learnt from.")
+        return trials[~dead]
+
+    @torch.no_grad()
+    def update(self, given: Trials) -> None:
+        """The trials are one session with those of earlier calls, and the model's reference follows it."""
+        model, trials = self.model, self._sound(given)
+        info, ensemble, reference = model.info, model.ensemble, model.info.reference
+        n_fitted = info.n_trials - info.n_later
+        for start in range(0, len(trials), CHUNK):
+            part = trials[start : start + CHUNK]
+            banded, white = model.filter(part.data)[0], self.alignment.start[None]
+            if info.align != "none":
+                white = self.alignment.update(on_host(covariance(banded)), part.novelty)
+                reference = replace(reference, mean=np.linalg.inv(white[-1] @ white[-1]))
+            aligned = ensemble.preprocessor.align(banded, as_tensor(white, ensemble.device))
+            for voter in ensemble.members.values():
+                voter.update(aligned, torch.from_numpy(part.targets), n_fitted)
+        ensemble.weigh(n_fitted, n_later := info.n_later + len(trials))
+        seen = info.seen | Seen.of(given, info.signal.channels)
+        model.info = replace(info, reference=reference, seen=seen, n_trials=n_fitted + n_later, n_later=n_later)
