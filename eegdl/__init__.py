@@ -14,6 +14,7 @@ _HOMES = {
     "tune": "eegdl.runs.api",
     "export": "eegdl.runs.export",
     "Evaluation": "eegdl.evaluation.results",
+    "CommandDecoder": "eegdl.deploy.commands",
     "Trials": "eegdl.data.trials",
     "read": "eegdl.data.reading",
     "simulate": "eegdl.data.simulate",

@@ -37,8 +37,9 @@ def _next_step(config: "Config", folder: Path, result: "Evaluation") -> str:
 
     if not config.data.files:
         return "eegdl inspect YOUR_RECORDINGS"
-    trust = ["--trust"] * any(code_to_predict(result.fitted.config if result.fitted else config))
-    return command("predict", folder, config.data.test[-1] if config.data.test else "NEW_RECORDING", *trust)
+    flags = ["--trust"] * any(code_to_predict(result.fitted.config if result.fitted else config))
+    flags += ["--commands"] * bool(config.commands)
+    return command("predict", folder, config.data.test[-1] if config.data.test else "NEW_RECORDING", *flags)
 
 
 @o.taking(o.FITTING | o.READING)
@@ -46,6 +47,8 @@ def train(
     data: o.Data = None,
     test: o.Test = None,
     init: Annotated[str | None, Option(metavar="MODEL", help="A saved model to fine-tune.")] = None,
+    self_paced: o.SelfPaced = False,
+    false_per_minute: o.Budget = None,
     model: o.Model = None,
     **shared: Any,
 ) -> None:
@@ -54,6 +57,7 @@ def train(
     DATA is files, folders or globs. Without it, a simulated recording is used.
     """
     given = shared | {"data": data, "test": test, "init": init}
+    given |= {"self_paced": self_paced, "false_per_minute": false_per_minute}
     from eegdl.training.devices import is_main_process
 
     folder, stored = _folder(given, "train")
@@ -83,6 +87,8 @@ def evaluate(
     jobs: Annotated[int, Option(metavar="N", min=1, help="Folds to run at once, one core each.")] = 1,
     cluster: Annotated[str | None, Option(metavar="ADDRESS", help="A Dask scheduler to run folds on.")] = None,
     model: Annotated[list[str] | None, Option(metavar="NAME", help="One of `eegdl models`; repeat to compare.")] = None,
+    self_paced: o.SelfPaced = False,
+    false_per_minute: o.Budget = None,
     **shared: Any,
 ) -> None:
     """Cross-validate one or several models on the same splits.
@@ -90,6 +96,7 @@ def evaluate(
     DATA is files, folders or globs.
     """
     given = shared | {"data": data, "protocol": protocol, "folds": folds, "repeats": repeats}
+    given |= {"self_paced": self_paced, "false_per_minute": false_per_minute}
     from eegdl.config.catalog import with_settings
 
     folder, stored = _folder(given, "evaluate")

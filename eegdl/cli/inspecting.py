@@ -35,6 +35,7 @@ def _model_facts(path: Path) -> Facts:
         **facts,
         "align": info.align,
         "amplitude_uv": signal.amplitude * 1e6,
+        "false_per_minute": info.commands and info.commands.false_per_minute,
     }
 
 
@@ -79,6 +80,7 @@ def _show(facts: Facts) -> None:
         ("Recognised", facts.get("recognised")),
         ("Model", facts.get("model")),
         ("Alignment", facts.get("align")),
+        ("Self-paced", (budget := facts.get("false_per_minute")) and f"for {budget:g} false command(s) a minute"),
         ("Rate", f"{facts['sfreq']:g} Hz" + (f", {facts['seconds']:.1f} s" if "seconds" in facts else "")),
         ("Window", "window" in facts and "{:g} to {:g} s".format(*facts["window"])),
         ("Channels", _channels(facts)),

@@ -11,7 +11,7 @@ from typing import Any
 
 import typer
 
-from eegdl.cli import fitting, inspecting, looking, using
+from eegdl.cli import fitting, inspecting, looking, streaming, using
 from eegdl.cli.printing import aside
 from eegdl.errors import EegdlError, EegdlWarning
 
@@ -24,13 +24,14 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
 for _command in (
-    inspecting.inspect, fitting.train, fitting.evaluate, fitting.tune, using.predict, using.export, using.stream,
+    inspecting.inspect, fitting.train, fitting.evaluate, fitting.tune, using.predict, using.export, streaming.stream,
     looking.report, looking.models, looking.check_device,
 ):  # fmt: skip
     app.command()(_command)
 
 _MANY = ("--test", "--pool", "--calibrate")
-_VALUES = {"--resume": 0, "--overwrite": 0, "--json": 0, "--details": 0, "--trust": 0, "--window": 2}
+_SWITCHES = ("--resume", "--overwrite", "--json", "--details", "--trust", "--self-paced", "--commands", "--single")
+_VALUES = dict.fromkeys(_SWITCHES, 0) | {"--window": 2}
 
 
 def spread(words: list[str]) -> list[str]:

@@ -22,6 +22,8 @@ Trust = Annotated[bool, Option("--trust", help="Import the code that a saved mod
 Device = Annotated[str, Option(metavar="cpu|cuda|mps|...", help="Where a model file predicts.")]
 Align = Annotated[str | None, Option(metavar="none|online|session", help="How test trials are aligned.")]
 Step = Annotated[float | None, Option(metavar="SECONDS", help="Slide a window in these steps (0.5).")]
+SelfPaced = Annotated[bool, Option("--self-paced", help="Give commands without cues; needs continuous recordings.")]
+Budget = Annotated[float | None, Option(metavar="N", help="False commands to allow for each idle minute.")]
 
 READING: dict[str, Any] = {
     "events": Annotated[
@@ -63,6 +65,7 @@ _SETTINGS = {
     "protocol": "evaluation.protocol",
     "folds": "evaluation.folds",
     "repeats": "evaluation.repeats",
+    "false_per_minute": "commands.false_per_minute",
 }
 
 
@@ -109,7 +112,12 @@ def build_config(given: dict[str, Any], model: str | None, stored: Path | None =
     from eegdl.usercode import anchored
 
     file = given["config"] or (stored if stored and stored.exists() and not given["data"] else None)
-    config, settings = load_config(model, file), dict[str, Any]()
+    self_paced, settings = given.get("self_paced"), dict[str, Any]()
+    config = load_config(model or ("self-paced" if self_paced and not file else None), file)
+    if config.commands is None and self_paced:
+        settings["commands"] = {}
+    elif config.commands is None and given.get("false_per_minute") is not None:
+        raise EegdlError("--false-per-minute is the budget of a self-paced model. Add --self-paced.")
     if given["data"]:
         # New DATA for a stored run's settings leaves that run's other files behind.
         settings |= {"data.test": [], "data.pool": [], "data.init": None} if config.data.files else {}

@@ -8,7 +8,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from eegdl.evaluation.metrics import Scores
@@ -55,6 +55,22 @@ def _luck(scores: "Scores") -> str:
     )
 
 
+def _command_lines(result: "Evaluation", scores: dict[str, Any]) -> Iterator[str]:
+    chance, delay = scores["chance"], scores["median_delay"]
+    yield f"Commands  {result.headline()}"
+    if delay is not None:
+        yield f"Delay     {delay:.1f} s after the cue (median); {scores['bits_per_minute']:.1f} bits a minute"
+    yield (
+        f"Tested on {result.tested_on}: {scores['n_cues']} cues and {scores['idle_minutes']:.1f} idle minutes, with a "
+        f"budget of {scores['budget']:g}"
+    )
+    if scores["n_cues"]:
+        yield f"Chance    {chance['right']:.1%} right when shifted in time, and luck reaches {chance['luck']:.1%}"
+    yield f"Verdict   {scores['verdict']}"
+    for name, own in scores["per_subject"].items() if len(scores["per_subject"]) > 1 else ():
+        yield f"Subject {name}: {own['right']:.0%} right at {own['false_per_minute']:.1f} a minute. {own['verdict']}"
+
+
 def _score_lines(result: "Evaluation") -> Iterator[str]:
     width = max(map(len, result.models or [""]))
     for name, own in (result.models or {"Accuracy": result}).items():
@@ -79,7 +95,8 @@ def _score_lines(result: "Evaluation") -> Iterator[str]:
 def ending(result: "Evaluation", folder: Path, next_command: str) -> None:
     files = {"Model": "model.eegdl", "Settings": "best.yaml", "Report": "report.html"}
     places = [f"{label:9} {folder / name}" for label, name in files.items() if (folder / name).exists()]
-    say("\n".join(["", *_score_lines(result), *places, f"Next      {next_command}"]))
+    lines = _command_lines(result, result.commands) if result.commands else _score_lines(result)
+    say("\n".join(["", *lines, *places, f"Next      {next_command}"]))
 
 
 class FoldCounter:

@@ -1,8 +1,6 @@
-"""The commands that use a model: predict, export and stream."""
+"""The commands that use a model: predict and export."""
 
 import sys
-import time
-from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -13,7 +11,22 @@ from eegdl.cli.printing import aside, command, meanwhile, say
 from eegdl.errors import EegdlError, warn
 
 if TYPE_CHECKING:
-    from eegdl.online.decoder import Decision
+    from eegdl.data.options import ReadOptions
+    from eegdl.online.predictor import Predictor
+
+
+def _commands(
+    predictor: "Predictor", data: list[str], options: "ReadOptions", budget: float | None, align: str | None
+) -> tuple[str, int]:
+    from dataclasses import replace
+
+    from eegdl.data.sources import open_recordings
+    from eegdl.deploy.commands import commands_in
+    from eegdl.deploy.predictions import commands_csv
+
+    recordings = open_recordings(data, replace(options, channels=options.channels or predictor.info.signal.channels))
+    found = [(recording.name, commands_in(predictor, recording, budget, align)) for recording in recordings]
+    return commands_csv(found), sum(len(own) for _, own in found)
 
 
 @o.taking(o.READING)
@@ -23,6 +36,8 @@ def predict(
     out: Annotated[Path | None, Option(metavar="FILE.csv", help="Where to write; by default, standard output.")] = None,
     align: o.Align = None,
     step: o.Step = None,
+    commands: Annotated[bool, Option("--commands", help="Write a self-paced model's commands instead.")] = False,
+    false_per_minute: o.Budget = None,
     device: o.Device = "cpu",
     trust: o.Trust = False,
     **shared: Any,
@@ -43,10 +58,17 @@ def predict(
 
     if not data:
         raise EegdlError("Give the recordings to predict after MODEL.")
+    if (commands and step is not None) or (false_per_minute is not None and not commands):
+        raise EegdlError("--false-per-minute goes with --commands, and --step without it.")
     if out:
         check_target(out)
     with meanwhile("Loading the model..."):
         predictor = open_predictor(model, trust, device)
+    if commands:
+        text, count = _commands(predictor, data, options, false_per_minute, align)
+        write_text(out, text) if out else sys.stdout.write(text)
+        aside(f"Gave {count} commands.{f' Wrote {out}.' if out else ''}")
+        return
     known, tables, seen = predictor.info.signal.classes, [], []
     for trials in read_for(predictor.info, data, options, step):
         for note in trials.notes:
@@ -99,86 +121,4 @@ def export(
     shape = f"batch x {len(done.channels)} channels x {done.n_samples} samples"
     say(f"Input     eeg: {shape}, in volts, at {done.sfreq:g} Hz")
     say(f"Output    probabilities of {', '.join(done.classes)}")
-    say(f"Next      {command('predict', out)} DATA")
-
-
-def _paced(decisions: Iterable["Decision"], speed: float, seconds: float | None) -> Iterator["Decision"]:
-    start = time.monotonic()
-    for decision in decisions:
-        if seconds is not None and time.monotonic() - start > seconds:
-            return
-        if speed:
-            time.sleep(max(0.0, start + decision.onset / speed - time.monotonic()))
-        yield decision
-
-
-@o.taking({name: o.READING[name] for name in ("channels", "sfreq", "unit", "axes")})
-def stream(
-    model: o.ModelPath,
-    source: Annotated[str | None, Option(metavar="LSL_NAME", help="The Lab Streaming Layer stream to decode.")] = None,
-    replay: Annotated[str | None, Option(metavar="FILE", help="A recording to play instead.")] = None,
-    speed: Annotated[float, Option(metavar="X", min=0, help="Of a replay; 0 is as fast as possible.")] = 1.0,
-    step: o.Step = None,
-    smooth: Annotated[float, Option(metavar="0..1", help="The weight of earlier probabilities.")] = 0.0,
-    threshold: Annotated[float, Option(metavar="0..1", help='Under this probability, answer "none".')] = 0.0,
-    publish: Annotated[str, Option(metavar="LSL_NAME", help="The name of the outgoing stream; '' for none.")] = "eegdl",
-    wait: Annotated[float, Option(metavar="SECONDS", min=0.1, help="How long to look for the source at first.")] = 10.0,
-    duration: Annotated[float | None, Option(metavar="SECONDS", help="Stop after this time.")] = None,
-    align: o.Align = None,
-    device: o.Device = "cpu",
-    trust: o.Trust = False,
-    **shared: Any,
-) -> None:
-    """Decode a live stream or a replay, and publish the probabilities.
-
-    MODEL is a run folder, model file, checkpoint or export. For a source without channel names, --channels names
-    them all, in order.
-    """
-    reading = o.read_options(shared)
-    from eegdl.data.sources import open_recordings
-    from eegdl.deploy.runtime import open_predictor
-    from eegdl.online import decoder as online
-    from eegdl.online import lsl
-
-    if (source is None) == (replay is None):
-        raise EegdlError("Give either --source LSL_NAME or --replay FILE.")
-    with meanwhile("Loading the model..."):
-        predictor = open_predictor(model, trust, device)
-    classes, options = (
-        predictor.info.signal.classes,
-        online.OnlineOptions(online.DEFAULT_STEP if step is None else step, align, smooth, threshold),
-    )
-    if source is not None:
-        decisions = lsl.listen(
-            predictor,
-            source,
-            options,
-            channels=reading.channels,
-            unit=reading.unit,
-            sfreq=reading.sfreq,
-            wait=wait,
-            seconds=duration,
-            tell=aside,
-        )
-    else:
-        played = (online.replay(predictor, recording, options) for recording in open_recordings(str(replay), reading))
-        decisions = (decision for part in played for decision in _paced(part, speed, duration))
-    try:
-        publisher = lsl.Publisher(publish, classes) if publish else None
-    except EegdlError as error:
-        if source is not None:
-            raise
-        publisher = None
-        warn(f"Probabilities are not published. {error}")
-    try:
-        for decision in decisions:
-            if publisher:
-                publisher.publish(decision)
-            shares = " ".join(f"{name} {p:.4f}" for name, p in zip(classes, decision.probabilities, strict=True))
-            remark = decision.fault or (f"skipped {decision.skipped} to catch up" if decision.skipped else "")
-            say(
-                f"{decision.onset:8.2f} s  {decision.label:{max(4, *map(len, classes))}}  "
-                f"{shares}{f'  ({remark})' if remark else ''}"
-            )
-    except KeyboardInterrupt:
-        aside("Stopped.")
+    say(f"Next      {command('predict', out)} DATA{' --commands' * bool(source.info.commands)}")

@@ -16,7 +16,17 @@ from eegdl.config.yaml_text import read_yaml
 from eegdl.errors import EegdlError, suggestion
 from eegdl.usercode import is_code, without_mark
 
-RECOMMENDED = ("default", "prior", "tangent-space", "csp-lda", "fbcsp", "scs-cnn", "log-power", "formula-net")
+RECOMMENDED = (
+    "default",
+    "prior",
+    "self-paced",
+    "tangent-space",
+    "csp-lda",
+    "fbcsp",
+    "scs-cnn",
+    "log-power",
+    "formula-net",
+)
 OPEN = {"network": "FILE.py:CLASS", "braindecode": "braindecode:NAME", "sklearn": "sklearn"}  # for others' models
 _NAMED = ("classifier", "loss", "optimizer", "schedule", "logger")
 _OWN_KEYS = ("events", "options", "steps", "augmentations", "class_weights", *_NAMED)  # the user's words, kept as typed

@@ -33,6 +33,8 @@ class Covariance(_Voter):
     kind: Literal["covariance"]
     views: list[View] = Field(default=[View()], min_length=1, description="a ridge classifier on each, then their mean")
     gamma: float = Field(default=0.05, ge=1e-3, le=1, description="shrinkage of each trial's covariance")
+    penalty: float | None = Field(default=None, gt=0, description="of the ridge; unset is chosen by leave-one-out")
+    temperature: float | None = Field(default=None, gt=0, description="from scores to logits; unset is chosen likewise")
 
 
 class Network(_Voter):

@@ -115,6 +115,11 @@ class Decoder(ClassifierMixin, BaseEstimator):
         pool: other people's trials. init: a decoder to fine-tune. callbacks: Lightning's, for the networks.
         """
         config = self.config()
+        if config.commands:
+            raise EegdlError(
+                "A self-paced model learns from continuous recordings, as epochs lack the idle time between cues. "
+                "Give their files to eegdl.train."
+            )
         trials = self._trials(X)
         self.input_channels_ = trials.channels
         if y is not None:

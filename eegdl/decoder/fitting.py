@@ -102,7 +102,7 @@ def _start_from(init: Model, config: Config, trials: Trials) -> tuple[Config, Si
     if unknown := set(trials.classes) - set(signal.classes):
         raise EegdlError(f"The model to fine-tune knows {listing(signal.classes)}, but not {listing(sorted(unknown))}.")
     align = init.config.align.model_copy(update={"mode": config.align.mode})
-    changes: dict[str, Any] = {"training": config.training, "seed": config.seed, "align": align}
+    changes: dict[str, Any] = {"training": config.training, "seed": config.seed, "align": align, "commands": None}
     if lacking(signal.channels, trials.channels):
         own, changes["electrodes"] = Signal.of(trials), list(rows)
         signal = replace(signal, channels=own.channels, amplitude=own.amplitude, flat=own.flat)

@@ -23,6 +23,8 @@ class Updater:
     """Works on its own copy of `model`. One without a covariance voter gets one, which starts from nothing."""
 
     def __init__(self, model: Model) -> None:
+        if model.info.commands:
+            raise EegdlError("Further trials would void a self-paced model's threshold. Train it anew.")
         config, voters = model.config, dict(model.config.voters)
         if not config.needs_labels:  # alone, the prior's weight meant nothing
             voters = {name: voter.model_copy(update={"weight": 6.0}) for name, voter in voters.items()}

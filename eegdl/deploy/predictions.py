@@ -1,4 +1,4 @@
-"""`predictions.csv`."""
+"""`predictions.csv` and `commands.csv`."""
 
 import csv
 import io
@@ -10,6 +10,7 @@ import numpy as np
 
 from eegdl.data.trials import Origin
 from eegdl.errors import EegdlError
+from eegdl.online.commands import Command
 
 Table = tuple[Origin, np.ndarray, np.ndarray]  # origins, labels and probabilities
 
@@ -35,9 +36,22 @@ def predictions_csv(classes: Sequence[str], tables: Iterable[Table]) -> str:
     return out.getvalue()
 
 
+def commands_csv(files: Iterable[tuple[str, Sequence[Command]]]) -> str:
+    out = io.StringIO()
+    writer = csv.writer(out, lineterminator="\n")
+    writer.writerow(["file", *Command._fields])
+    for file, commands in files:
+        writer.writerows(
+            [_as_text(file), f"{time:.4f}", _as_text(name), f"{sure:.4f}"] for time, name, sure in commands
+        )
+    return out.getvalue()
+
+
 def check_target(path: Path) -> None:
     """Earlier predictions may be replaced, but nothing else: recordings are CSV files too."""
     if path.is_file() and path.stat().st_size:
         with path.open("rb") as handle:
-            if not handle.read(40).startswith(b"file,trial,onset,label,predicted,"):
+            if not handle.read(40).startswith(
+                (b"file,trial,onset,label,predicted,", b"file,time,command,confidence\n")
+            ):
                 raise EegdlError(f"{path} exists and is not a file of predictions. Give another --out.")

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from eegdl.decoder.estimator import Decoder
     from eegdl.decoder.model import Model
 
-_IF_GIVEN = ("models", "comparisons", "untuned", "tuning", "calibration")
+_IF_GIVEN = ("models", "comparisons", "untuned", "tuning", "calibration", "commands")
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -22,6 +22,7 @@ class Evaluation:
     """scores: None if no trial could be held out.
 
     models, comparisons: where several were compared; the rest is then the first one's.
+    commands: the event scores of a self-paced model, which has no others.
     """
 
     scores: Scores | None
@@ -42,6 +43,7 @@ class Evaluation:
     untuned: dict[str, Any] | None = None
     tuning: dict[str, Any] | None = None
     calibration: list[dict[str, Any]] | None = None
+    commands: dict[str, Any] | None = None
     data: str = ""
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
@@ -69,6 +71,8 @@ class Evaluation:
 
     @property
     def beats_chance(self) -> bool:
+        if self.commands:
+            return bool(self.commands["right"] > self.commands["chance"]["luck"])
         return self.scores is not None and beats_chance(asdict(self.scores))
 
     @property
@@ -87,6 +91,9 @@ class Evaluation:
 
     def headline(self) -> str:
         """The score, with all that must be read beside it."""
+        if events := self.commands:
+            cued = f"{events['right']:.1%} of cues right, {events['wrong']:.1%} wrong, {events['missed']:.1%} missed; "
+            return f"{cued * bool(events['n_cues'])}{events['false_per_minute']:.2f} false for each idle minute"
         if (scores := self.scores) is None:
             return "not known: no labelled trial could be held out"
         doubts = [f"balanced {scores.balanced_accuracy:.1%}"] * scores.lopsided
@@ -96,7 +103,7 @@ class Evaluation:
 
     def __repr__(self) -> str:
         scored = "; ".join(f"{name}: {own.headline()}" for name, own in (self.models or {self.model: self}).items())
-        return f"<Evaluation on {self.tested_on}, {self.n_trials} trials. {scored}>"
+        return f"<Evaluation on {self.tested_on}{f', {self.n_trials} trials' * (not self.commands)}. {scored}>"
 
     def to_json(self) -> dict[str, Any]:
         own = {f.name: getattr(self, f.name) for f in fields(self) if f.name not in ("scores", "config", "fitted")}

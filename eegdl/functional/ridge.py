@@ -27,7 +27,7 @@ def _product(x: Tensor, exact: Tensor) -> Tensor:
     return x.double() @ exact if exact.device == x.device else x @ as_in(exact, x)
 
 
-def fit_ridge(features: Tensor, goals: Tensor, together: Sequence[Tensor] = ()) -> Ridge:
+def fit_ridge(features: Tensor, goals: Tensor, together: Sequence[Tensor] = (), penalty: float | None = None) -> Ridge:
     """Fit (trials, features) to (trials, classes). One decomposition, on the smaller side, serves all penalties.
 
     together: the indices of each block of trials that is left out as a whole.
@@ -41,7 +41,7 @@ def fit_ridge(features: Tensor, goals: Tensor, together: Sequence[Tensor] = ()) 
         values, directions = torch.linalg.eigh(precise(x.mT @ x))
         basis = precise(_product(x, directions)) / values.clamp_min(TINY).sqrt()
     values = values * (values > 1e-6 * values[-1])
-    penalties = (values.sum() / n + TINY) * values.new_tensor(_PENALTIES)[:, None]
+    penalties = (values.sum() / n + TINY) * values.new_tensor([penalty] if penalty else _PENALTIES)[:, None]
     kept = values / (values + penalties)
     residuals = y - basis @ (kept[..., None] * (basis.mT @ y))
     missed = residuals / (1 - 1 / n - kept @ basis.square().mT).clamp_min(TINY)[..., None]

@@ -14,32 +14,52 @@ from eegdl.data.trials import Trials
 from eegdl.data.units import NAMES, likely_scale
 from eegdl.errors import EegdlError, listing, warn
 from eegdl.online.alignment import OnlineAlignment, whitener
+from eegdl.online.artefacts import Guard
+from eegdl.online.info import ModelInfo
 from eegdl.online.predictor import CHUNK, Predictor
 
 DEFAULT_STEP = 0.5
+NAN_FAULT = "the window holds NaN samples"
+SCALE_FAULT = "the scale is far from the training data's: check --unit and the electrodes"
+_READ_SECONDS = 4
+_STALE_SECONDS = 10.0  # a command is not worth giving any later
 Scale = float | Sequence[float | None] | None  # volts per unit, for all channels or for each; None if not stated
 _SPAN_SHARE, _SPAN_SECONDS = 0.05, 0.1  # by which a window's time stamps may be off: clocks drift, and packets bunch
 
 
 @dataclass(frozen=True)
 class OnlineOptions:
-    """smooth: the weight of earlier probabilities in each new one. threshold: under it, the answer is "none"."""
+    """smooth: the weight of earlier probabilities in each new one. threshold: under it, the answer is "none".
+
+    commands: for a self-paced model, guard against artefacts, and skip no window unless far behind.
+    """
 
     step: float = DEFAULT_STEP
     align: str | None = None
     smooth: float = 0.0
     threshold: float = 0.0
+    commands: bool = False
+
+    @classmethod
+    def for_commands(cls, info: ModelInfo, align: str | None = None) -> "OnlineOptions":
+        assert info.commands
+        return cls(info.commands.step, align, commands=True)
 
 
 @dataclass(frozen=True, eq=False)
 class Decision:
-    """onset: the window's start, in seconds of signal. skipped: windows passed over to catch up."""
+    """onset, end: the window's, in seconds of signal. skipped: windows passed over to catch up."""
 
     onset: float
     label: str
     probabilities: np.ndarray
     fault: str = ""
     skipped: int = 0
+    end: float = 0.0
+
+    @property
+    def sound(self) -> np.ndarray | None:
+        return None if self.fault else self.probabilities
 
 
 def _used_scale(scale: Scale, rows: list[int]) -> float | np.ndarray | None:
@@ -51,19 +71,24 @@ def _used_scale(scale: Scale, rows: list[int]) -> float | np.ndarray | None:
 
 
 class Session:
-    """Decides on the windows of one session in their order, and follows its alignment."""
+    """Decides on the windows of one session in their order, and follows its alignment on one in `every`."""
 
-    def __init__(self, predictor: Predictor, adapts: bool, mean: np.ndarray | None = None) -> None:
+    def __init__(self, predictor: Predictor, adapts: bool, mean: np.ndarray | None = None, every: int = 1) -> None:
         self.predictor, self.alignment, self.adapts = predictor, OnlineAlignment(predictor.info.reference), adapts
-        self.fixed = self.alignment.start if mean is None else whitener(mean)
+        self.white, self.every, self.count = self.alignment.start if mean is None else whitener(mean), every, 0
 
     def decode(self, eeg: np.ndarray, novelty: float = 1.0) -> np.ndarray:
         """Sound windows (windows, channels, samples) in the model's form, each new by that share, to probabilities."""
-        parts = []
-        for start in range(0, len(eeg), CHUNK):
-            filtered = self.predictor.filter(eeg[start : start + CHUNK])
-            white = self.alignment.update(self.predictor.covariances(filtered), novelty) if self.adapts else self.fixed
-            parts.append(self.predictor.vote(filtered, white))
+        parts, predictor = [], self.predictor
+        while len(eeg):
+            place = self.count % self.every
+            size = min(len(eeg), CHUNK if self.every == 1 else self.every - place)
+            filtered, eeg, self.count = predictor.filter(eeg[:size]), eeg[size:], self.count + size
+            if self.adapts and self.every == 1:
+                self.white = self.alignment.update(predictor.covariances(filtered), novelty)
+            elif self.adapts and not place:
+                self.white = self.alignment.update(predictor.covariances(filtered)[:1], novelty * self.every)[0]
+            parts.append(predictor.vote(filtered, self.white))
         return np.concatenate(parts)
 
 
@@ -103,7 +128,10 @@ class OnlineDecoder:
         self.rows, self.sfreq = match_channels(self.signal.channels, channels), sfreq
         self.scale = _used_scale(scale, self.rows)
         self.length, self.hop = window_and_step(self.signal.window[1] - self.signal.window[0], sfreq, options.step)
-        self.session, self.received = Session(predictor, (options.align or predictor.info.align) != "none"), 0
+        stored, adapts = predictor.info.commands, (options.align or predictor.info.align) != "none"
+        self.guard = Guard(stored.typical, stored.limits) if stored and options.commands else None
+        every = max(1, self.length // self.hop) if options.commands else 1
+        self.session, self.received = Session(predictor, adapts, every=every), 0
         self.restart()
 
     def restart(self) -> None:
@@ -119,8 +147,10 @@ class OnlineDecoder:
         self.received += chunk.shape[1]
         ends = range(self.due, self.received + 1, self.hop)
         self.due += len(ends) * self.hop
-        skipped = max(0, len(ends) - 1) if newest_only else 0
-        decisions = [self._decide(end, skipped) for end in ends[skipped:]]
+        kept = round(_STALE_SECONDS / self.options.step) if self.options.commands else 1
+        skipped = max(0, len(ends) - kept) if newest_only else 0
+        batches = (ends[start : start + CHUNK] for start in range(skipped, len(ends), CHUNK))
+        decisions = [decision for batch in batches for decision in self._decide(batch, skipped)]
         self.buffer, self.stamps = self.buffer[:, -self.length :], self.stamps[-self.length :]
         return decisions
 
@@ -152,42 +182,59 @@ class OnlineDecoder:
     def _fault(self, eeg: np.ndarray) -> str:
         levels = trial_amplitudes(eeg[0])
         if self.signal.scale_fault(levels):
-            return "the scale is far from the training data's: check --unit and the electrodes"
-        dead = self.signal.dead(levels)
-        return f"channel {listing(np.array(self.signal.channels)[dead])} is flat" if dead.any() else ""
+            return SCALE_FAULT
+        if (dead := self.signal.dead(levels)).any():
+            return f"channel {listing(np.array(self.signal.channels)[dead])} is flat"
+        if self.guard and (spoilt := self.guard.spoilt(eeg[0])).any():
+            return f"a blink or a jolt shows at {listing(np.array(self.signal.channels)[spoilt], 3)}"
+        return ""
 
-    def _decide(self, end: int, skipped: int) -> Decision:
+    def _window(self, end: int) -> tuple[np.ndarray, str]:
+        """In the model's form, with what is wrong with it."""
         stop = self.buffer.shape[1] - (self.received - end)
-        window, onset, classes = (
-            self.buffer[:, stop - self.length : stop],
-            (end - self.length) / self.sfreq,
-            self.signal.classes,
-        )
-        eeg = self._in_volts(window) if np.isfinite(window).all() else None
-        if eeg is None or (fault := self._clock_fault(self.stamps[stop - self.length : stop]) or self._fault(eeg)):
-            self.smoothed = None
-            fault = "the window holds NaN samples" if eeg is None else fault
-            return Decision(onset, "none", np.full(len(classes), 1 / len(classes)), fault, skipped)
-        latest = self.session.decode(eeg, min(1.0, (skipped + 1) * self.hop / self.length))[0]
-        keep = self.options.smooth
-        self.smoothed = smoothed = latest if self.smoothed is None else keep * self.smoothed + (1 - keep) * latest
-        label = classes[smoothed.argmax()] if smoothed.max() >= self.options.threshold else "none"
-        return Decision(onset, label, smoothed, "", skipped)
+        if not np.isfinite(window := self.buffer[:, stop - self.length : stop]).all():
+            return window, NAN_FAULT
+        eeg = self._in_volts(window)
+        return eeg, self._clock_fault(self.stamps[stop - self.length : stop]) or self._fault(eeg)
+
+    def _decide(self, ends: range, skipped: int) -> Iterator[Decision]:
+        windows, classes, keep = [self._window(end) for end in ends], self.signal.classes, self.options.smooth
+        sound = [eeg for eeg, fault in windows if not fault]
+        novelty = min(1.0, (1 if self.options.commands else skipped + 1) * self.hop / self.length)
+        decoded = iter(self.session.decode(np.concatenate(sound), novelty) if sound else ())
+        for end, (_, fault) in zip(ends, windows, strict=True):
+            if fault:
+                self.smoothed, label, shown = None, "none", np.full(len(classes), 1 / len(classes))
+            else:
+                latest = next(decoded)
+                self.smoothed = shown = latest if self.smoothed is None else keep * self.smoothed + (1 - keep) * latest
+                label = classes[shown.argmax()] if shown.max() >= self.options.threshold else "none"
+            yield Decision((end - self.length) / self.sfreq, label, shown, fault, skipped, end / self.sfreq)
 
 
-def replay(predictor: Predictor, recording: Recording, options: OnlineOptions) -> Iterator[Decision]:
-    """Decide on every window of a recording, as fast as the caller takes them."""
+def replay(
+    predictor: Predictor,
+    recording: Recording,
+    options: OnlineOptions,
+    span: tuple[float, float] = (0.0, np.inf),
+    windows_at_once: int = 1,
+) -> Iterator[Decision]:
+    """Decide on every window of a recording, or of a `span` of its seconds, as fast as the caller takes them."""
     if recording.epoch:
         raise EegdlError(
             f"{recording.name} is cut into trials, and a replay needs a continuous recording. Use predict."
         )
-    channels = predictor.info.signal.channels
-    rows, decoder = (
-        match_channels(channels, recording.names),
-        OnlineDecoder(predictor, channels, recording.sfreq, 1.0, options),
-    )
+    channels, clock = predictor.info.signal.channels, recording.clock
+    rows = match_channels(channels, recording.names)
+    decoder = OnlineDecoder(predictor, channels, recording.sfreq, 1.0, options)
     warn_of_bad_channels([recording], channels)
-    clock, size = recording.clock, max(1, int(recording.sfreq))
-    for start in range(0, clock.n_slots, size):
-        for decision in decoder.push(recording.fetch(start, min(start + size, clock.n_slots), rows)):
-            yield replace(decision, onset=float(clock.time_of(round(decision.onset * clock.sfreq))))
+    first, last = (round(float(clock.position(time))) if time < clock.seconds else clock.n_slots for time in span)
+    size = windows_at_once * decoder.hop
+    for block in range(first, last, ahead := size * -(-int(_READ_SECONDS * clock.sfreq) // size)):
+        samples = recording.fetch(block, min(block + ahead, last), rows)
+        for decision in (
+            own for at in range(0, samples.shape[1], size) for own in decoder.push(samples[:, at : at + size])
+        ):
+            start, end = (first + round(time * clock.sfreq) for time in (decision.onset, decision.end))
+            onset, newest = clock.time_of(np.array([start, end - 1])).tolist()
+            yield replace(decision, onset=onset, end=newest + 1 / clock.sfreq)

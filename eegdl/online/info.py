@@ -11,6 +11,7 @@ from eegdl.data.seen import Seen
 from eegdl.data.signal import Signal
 from eegdl.errors import EegdlError
 from eegdl.online.alignment import Reference
+from eegdl.online.commands import Calibration
 
 FORMAT_VERSION = 2
 
@@ -32,7 +33,7 @@ def model_path(path: Path) -> Path:
 class ModelInfo:
     """events: the marker mapping given in training. n_trials: all that it has learnt from.
 
-    n_later: those of them that came by `partial_fit`.
+    n_later: those of them that came by `partial_fit`. commands: only a self-paced model has them.
     label_type: the NumPy type of the labels that `Decoder.fit` was given.
     """
 
@@ -45,10 +46,16 @@ class ModelInfo:
     n_trials: int = 0
     label_type: str = "str"
     n_later: int = 0
+    commands: Calibration | None = None
 
     def to_json(self) -> dict[str, Any]:
         reference = {key: np.asarray(value).tolist() for key, value in asdict(self.reference).items()}
-        return {"format": FORMAT_VERSION, **asdict(self), "reference": reference, "seen": self.seen.to_json()}
+        parts = {
+            "reference": reference,
+            "seen": self.seen.to_json(),
+            "commands": self.commands and self.commands.to_json(),
+        }
+        return {"format": FORMAT_VERSION, **asdict(self), **parts}
 
     @classmethod
     def from_json(cls, content: dict[str, Any], source: object) -> "ModelInfo":
@@ -72,4 +79,5 @@ class ModelInfo:
             state.get("n_trials", 0),
             state.get("label_type", "str"),
             content.get("n_later", 0),
+            content.get("commands") and Calibration.from_json(content["commands"]),
         )

@@ -1,4 +1,4 @@
-"""Lab Streaming Layer: EEG in, probabilities out."""
+"""Lab Streaming Layer: EEG in, probabilities and commands out."""
 
 import contextlib
 import functools
@@ -15,6 +15,7 @@ import numpy as np
 from eegdl.data.channels import match_channels, unique_names
 from eegdl.data.units import volts_per_unit
 from eegdl.errors import EegdlError, listing, require
+from eegdl.online.commands import Command
 from eegdl.online.decoder import Decision, OnlineDecoder, OnlineOptions
 from eegdl.online.predictor import Predictor
 
@@ -35,15 +36,20 @@ def _lsl() -> Any:
 
 
 class Publisher:
-    """An outlet with one channel for each class."""
+    """An outlet with one channel for each class, and with `commands` a marker stream beside it."""
 
-    def __init__(self, name: str, classes: Sequence[str]) -> None:
+    def __init__(self, name: str, classes: Sequence[str], commands: bool = False) -> None:
         info = _lsl().StreamInfo(name, "Probabilities", len(classes), 0.0, "float32", f"eegdl-{uuid.uuid4().hex}")
         info.set_channel_names(list(classes))
         self._outlet = _lsl().StreamOutlet(info)
+        if commands:
+            info = _lsl().StreamInfo(f"{name}-commands", "Markers", 1, 0.0, "string", f"eegdl-{uuid.uuid4().hex}")
+            self._markers = _lsl().StreamOutlet(info)
 
-    def publish(self, decision: Decision) -> None:
+    def publish(self, decision: Decision, command: Command | None = None) -> None:
         self._outlet.push_sample(decision.probabilities.astype(np.float32))
+        if command:
+            self._markers.push_sample([command.command])
 
 
 class _Layout(NamedTuple):

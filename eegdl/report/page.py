@@ -17,7 +17,7 @@ from eegdl.data.trials import Trials
 from eegdl.errors import EegdlError, warn
 from eegdl.evaluation.verdict import beats_chance
 from eegdl.files import read_text
-from eegdl.report import score_plots, signal_plots
+from eegdl.report import command_plots, score_plots, signal_plots
 from eegdl.report.changes import spectral_changes
 from eegdl.report.helper import ahead
 
@@ -25,6 +25,8 @@ _Plot = tuple[str, str, Callable[[Any], Figure], Any]  # title, caption, how to 
 
 
 def verdict(metrics: dict[str, Any]) -> str:
+    if metrics.get("commands"):
+        return str(metrics["commands"]["verdict"])
     if metrics["accuracy"] is None:
         return "No score: there were too few separate, labelled trials to hold any out."
     balanced = f"Balanced: {metrics['balanced_accuracy']:.1%}. " if metrics.get("lopsided") else ""
@@ -46,6 +48,18 @@ def _plots(metrics: dict[str, Any], findings: dict[str, Any]) -> Iterator[_Plot]
         "Test trials, by true and predicted class.",
         score_plots.plot_confusion,
         metrics.get("confusion") and metrics,
+    )
+    yield (
+        "Timeline",
+        "Cues are shaded. A triangle is a command during a cue, and a cross a false one.",
+        command_plots.plot_timeline,
+        metrics.get("commands"),
+    )
+    yield (
+        "Hits against false commands",
+        "Over all thresholds. The dot is the one that the training recordings chose for the budget (dashed).",
+        command_plots.plot_trade_off,
+        metrics.get("commands"),
     )
     each = metrics.get("models") or {metrics["model"]: metrics}
     yield (
@@ -174,4 +188,5 @@ def stored_page(folders: list[Path]) -> str:
         )
     )
     alike = len({(m["protocol"], m["tested_on"], m["data"], m["n_trials"]) for m in runs.values()}) == 1
-    return _render(m=None, runs=runs, alike=alike, figures=figures)
+    self_paced = {name: metrics["commands"] for name, metrics in runs.items() if metrics.get("commands")}
+    return _render(m=None, self_paced=self_paced, runs=runs, alike=alike, figures=figures)

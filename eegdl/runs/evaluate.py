@@ -21,6 +21,7 @@ from eegdl.evaluation.splits import make_splits
 from eegdl.runs.data import Given, Tell, load_data, silent
 from eegdl.runs.folder import RunFolder, write_config, write_json
 from eegdl.runs.results import Results, write_predictions
+from eegdl.runs.self_paced import evaluate_self_paced
 
 _PROTOCOLS = {
     "kfold": "stratified folds within each subject",
@@ -88,6 +89,8 @@ def run_evaluation(
         raise EegdlError(
             "evaluate makes its own test trials, and starts from no model: data.test and data.init are for train."
         )
+    if any(each.commands for each in configs):
+        return evaluate_self_paced(config, folder, tell, given, on_fold)
     with recorded_warnings() as warnings:
         data = load_data(
             max(configs, key=lambda each: each.csp.quality is not None).model_copy(update={"data": config.data}),

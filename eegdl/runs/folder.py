@@ -20,7 +20,7 @@ from eegdl.training.devices import is_main_process
 RUN_FORMAT = 2
 _OURS = (
     "run.json", "config.yaml", "best.yaml", "metrics.json", "findings.json", "predictions.csv", "report.html",
-    "model.eegdl", "study.journal", "checkpoints", "logs", "folds", "models",
+    "commands.csv", "model.eegdl", "study.journal", "checkpoints", "logs", "folds", "models",
 )  # fmt: skip
 _PATHS = ("files", "test", "pool", "init", "labels")
 _SHARED_PATH = "EEGDL_RUN_FOLDER"  # tells the ranks that DDP starts which folder the first one chose

@@ -32,16 +32,18 @@ def _signal_part(trials: Trials) -> Any:
 class Results:
     """Writes `metrics.json` and the report. What needs only the trials is drawn meanwhile, if there is a helper."""
 
-    def __init__(self, folder: RunFolder, trials: Trials, warnings: list[str]) -> None:
+    def __init__(self, folder: RunFolder, trials: Trials, warnings: list[str], cued: bool = True) -> None:
         self.folder, self.trials, self.warnings = folder, trials, warnings
         self.labelled = bool((trials.labels != "").any())
         self.signal_part: Callable[[], Any] | None = None
         if folder.kept:
-            self.signal_part = ahead(_signal_part, some_of(trials)) if self.labelled else lambda: (None, [])
+            self.signal_part = ahead(_signal_part, some_of(trials)) if cued and self.labelled else lambda: (None, [])
 
     def finish(self, result: Evaluation) -> Evaluation:
         trials, path = self.trials, self.folder.path
-        result = replace(result, data=trials.describe(), notes=list(trials.notes), warnings=list(self.warnings))
+        result = replace(
+            result, data=result.data or trials.describe(), notes=list(trials.notes), warnings=list(self.warnings)
+        )
         if self.signal_part is None:
             return result
         write_json(path / "metrics.json", result.to_json())

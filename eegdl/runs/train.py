@@ -16,6 +16,7 @@ from eegdl.evaluation.timing import timing_check
 from eegdl.runs.data import Given, HoldOut, RunData, Tell, choose_test, load_data, pool_for, silent
 from eegdl.runs.folder import RunFolder
 from eegdl.runs.results import Results, write_predictions
+from eegdl.runs.self_paced import train_self_paced
 from eegdl.training.devices import is_main_process, resolve_device
 from eegdl.training.workspace import Workspace
 
@@ -58,6 +59,8 @@ def score_and_fit(config: Config, data: RunData, held: HoldOut | None, folder: R
 def run_training(config: Config, folder: RunFolder, tell: Tell = silent, given: Given | None = None) -> Evaluation:
     """Of the processes of a DDP job, only the first writes."""
     resolve_device((config := folder.continued(config)).training)
+    if config.commands:
+        return train_self_paced(config, folder, tell, given)
     with recorded_warnings() as warnings:
         data = load_data(config, tell, given)
         checked = data.init.config.model_copy(update={"training": config.training}) if data.init else config

@@ -59,6 +59,8 @@ def run_tuning(
     check_sampler(plan.sampler)
     if config.data.init:
         raise EegdlError("tune starts from no model: data.init is for train.")
+    if config.commands:
+        raise EegdlError("tune searches on cued trials. Compare self-paced settings with `evaluate --self-paced`.")
     config = folder.continued(config)
     devices, folder.resume = each_device(config.training), False
     config = config.with_training(devices=1)

@@ -31,9 +31,10 @@ class _View(nn.Module):
     weight: Tensor
     bias: Tensor
 
-    def __init__(self, view: View, gamma: float, spec: InputSpec) -> None:
+    def __init__(self, view: View, gamma: float, penalty: float | None, spec: InputSpec) -> None:
         super().__init__()
         self.bands, self.key = spec.choose(view.bands), repr((view, gamma))
+        self.penalty = penalty
         channels, bands = len(spec.channels), len(self.bands)
         lags = max(1, min(view.lags, _LARGEST_MATRIX // channels))
         if spec.n_samples - lags < view.segments:
@@ -55,7 +56,7 @@ class _View(nn.Module):
     def _learn(self, features: Tensor, data: TrainingSet, trusts: tuple[float, ...]) -> Tensor:
         """Fit what the present weights, trusted by one of `trusts`, leave unexplained. Returns held-out scores."""
         goals, prior = F.one_hot(data.targets, len(self.bias)).to(features), features @ self.weight + self.bias
-        fits = [(trust, fit_ridge(features, goals - trust * prior, data.together)) for trust in trusts]
+        fits = [(trust, fit_ridge(features, goals - trust * prior, data.together, self.penalty)) for trust in trusts]
         trust, ridge = min(fits, key=lambda fit: fit[1].error)
         self.weight.mul_(trust).add_(ridge.weight)
         self.bias.mul_(trust).add_(ridge.bias)
@@ -97,7 +98,8 @@ class CovarianceVoter(Voter):
 
     def __init__(self, settings: Covariance, spec: InputSpec) -> None:
         super().__init__(settings.weight)
-        self.members = [_View(view, settings.gamma, spec) for view in settings.views]
+        self.members = [_View(view, settings.gamma, settings.penalty, spec) for view in settings.views]
+        self.fixed = settings.temperature
         self.views = nn.ModuleList(self.members)
         self.register_buffer("temperature", torch.tensor(4.0))
 
@@ -107,7 +109,7 @@ class CovarianceVoter(Voter):
     @torch.no_grad()
     def fit(self, data: TrainingSet, warm: bool) -> FitReport:
         held_out = torch.stack([view.fit(data, warm) for view in self.members]).mean(0)
-        self.temperature.copy_(fit_temperature(held_out, data.targets))
+        self.temperature.fill_(self.fixed or fit_temperature(held_out, data.targets))
         return FitReport()
 
     def update(self, x: Tensor, targets: Tensor, n_fitted: int) -> None:

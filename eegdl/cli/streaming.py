@@ -1,0 +1,144 @@
+"""The command that decodes live: stream."""
+
+import json
+import shutil
+import sys
+import time
+from collections.abc import Iterable, Iterator
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Option
+
+from eegdl.cli import options as o
+from eegdl.cli.printing import aside, meanwhile, printable, say
+from eegdl.errors import EegdlError, warn
+
+if TYPE_CHECKING:
+    from eegdl.online.commands import CommandRule
+    from eegdl.online.decoder import Decision
+    from eegdl.online.lsl import Publisher
+
+_BAR = 8  # cells up to the threshold
+
+
+def _paced(decisions: Iterable["Decision"], speed: float, seconds: float | None) -> Iterator["Decision"]:
+    start = time.monotonic()
+    for decision in decisions:
+        if seconds is not None and time.monotonic() - start > seconds:
+            return
+        if speed:
+            time.sleep(max(0.0, start + decision.onset / speed - time.monotonic()))
+        yield decision
+
+
+def _show_probabilities(decisions: Iterable["Decision"], classes: tuple[str, ...], out: "Publisher | None") -> None:
+    for decision in decisions:
+        if out:
+            out.publish(decision)
+        shares = " ".join(f"{name} {p:.4f}" for name, p in zip(classes, decision.probabilities, strict=True))
+        remark = decision.fault or (f"skipped {decision.skipped} to catch up" if decision.skipped else "")
+        say(
+            f"{decision.onset:8.2f} s  {decision.label:{max(4, *map(len, classes))}}  "
+            f"{shares}{f'  ({remark})' if remark else ''}"
+        )
+
+
+def _is_terminal() -> bool:
+    return sys.stdout.isatty()
+
+
+def _bars(rule: "CommandRule", decision: "Decision") -> str:
+    def bar(share: float) -> str:
+        cells = ("#" * (round(min(share, 1.5) * _BAR) if share > 0 else 0)).ljust(_BAR * 3 // 2, ".")
+        return f"{cells[:_BAR]}|{cells[_BAR:]}"
+
+    shown = (f"{name} {bar(own / rule.threshold)}" for name, own in zip(rule.names, rule.evidence, strict=True))
+    line = f"{decision.end:8.2f} s  {'  '.join(shown)}  {decision.fault}"
+    return printable(line)[: shutil.get_terminal_size().columns - 1]
+
+
+def _show_commands(decisions: Iterable["Decision"], rule: "CommandRule", out: "Publisher | None") -> None:
+    """On a terminal, bars on one line under the commands so far. Piped, only JSON goes to standard output."""
+    live, told = _is_terminal(), set[str]()
+    for decision in decisions:
+        command = rule.update(decision.end, decision.sound)
+        if out:
+            out.publish(decision, command)
+        if live:
+            fired = f"{command.time:8.2f} s  {command.command}  ({command.confidence:.2f})\n" if command else ""
+            print(f"\r\x1b[K{printable(fired)}{_bars(rule, decision)}", end="", flush=True)
+        elif command:
+            print(json.dumps(command._asdict()), flush=True)
+        elif decision.fault and (kind := decision.fault[:12]) not in told:
+            told.add(kind)
+            aside(f"No commands at {decision.end:.2f} s, nor whenever this recurs: {decision.fault}.")
+    if live:
+        print()
+
+
+@o.taking({name: o.READING[name] for name in ("channels", "sfreq", "unit", "axes")})
+def stream(
+    model: o.ModelPath,
+    source: Annotated[str | None, Option(metavar="LSL_NAME", help="The Lab Streaming Layer stream to decode.")] = None,
+    replay: Annotated[str | None, Option(metavar="FILE", help="A recording to play instead.")] = None,
+    speed: Annotated[float, Option(metavar="X", min=0, help="Of a replay; 0 is as fast as possible.")] = 1.0,
+    step: o.Step = None,
+    smooth: Annotated[float, Option(metavar="0..1", help="The weight of earlier probabilities.")] = 0.0,
+    threshold: Annotated[float, Option(metavar="0..1", help='Under this probability, answer "none".')] = 0.0,
+    publish: Annotated[str, Option(metavar="LSL_NAME", help="The name of the outgoing stream; '' for none.")] = "eegdl",
+    wait: Annotated[float, Option(metavar="SECONDS", min=0.1, help="How long to look for the source at first.")] = 10.0,
+    duration: Annotated[float | None, Option(metavar="SECONDS", help="Stop after this time.")] = None,
+    false_per_minute: o.Budget = None,
+    align: o.Align = None,
+    device: o.Device = "cpu",
+    trust: o.Trust = False,
+    **shared: Any,
+) -> None:
+    """Decode a live stream or a replay, and publish the probabilities, and a self-paced model's commands.
+
+    MODEL is a run folder, model file, checkpoint or export. For a source without channel names, --channels names
+    them all, in order.
+    """
+    reading = o.read_options(shared)
+    from eegdl.data.sources import open_recordings
+    from eegdl.deploy.commands import command_rule
+    from eegdl.deploy.runtime import open_predictor
+    from eegdl.online import decoder as online
+    from eegdl.online import lsl
+
+    if (source is None) == (replay is None):
+        raise EegdlError("Give either --source LSL_NAME or --replay FILE.")
+    with meanwhile("Loading the model..."):
+        predictor = open_predictor(model, trust, device)
+    info, classes = predictor.info, predictor.info.signal.classes
+    options = online.OnlineOptions(online.DEFAULT_STEP if step is None else step, align, smooth, threshold)
+    if self_paced := info.commands is not None or false_per_minute is not None:
+        command_rule(predictor, false_per_minute)
+        options = online.OnlineOptions.for_commands(info, align)
+        if smooth or threshold or step not in (None, options.step):
+            raise EegdlError(
+                "A self-paced model's threshold holds for its own step and smoothing, so --step, --smooth and "
+                "--threshold do not apply. Use --false-per-minute."
+            )
+    parts: Iterable[Iterable[Decision]]
+    if source is not None:
+        stated: dict[str, Any] = {key: getattr(reading, key) for key in ("channels", "unit", "sfreq")}
+        parts = [lsl.listen(predictor, source, options, **stated, wait=wait, seconds=duration, tell=aside)]
+    else:
+        recordings = open_recordings(str(replay), reading)
+        parts = (_paced(online.replay(predictor, own, options), speed, duration) for own in recordings)
+    try:
+        publisher = lsl.Publisher(publish, classes, self_paced) if publish else None
+    except EegdlError as error:
+        if source is not None:
+            raise
+        publisher = None
+        warn(f"Probabilities are not published. {error}")
+    try:
+        for decisions in parts:
+            if self_paced:
+                _show_commands(decisions, command_rule(predictor, false_per_minute), publisher)
+            else:
+                _show_probabilities(decisions, classes, publisher)
+    except KeyboardInterrupt:
+        aside("Stopped.")

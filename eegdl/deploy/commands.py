@@ -1,0 +1,84 @@
+"""Commands from a self-paced model: from pushed samples, and from files. With ONNX, none of it needs torch."""
+
+import os
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from eegdl.data.recording import Recording
+from eegdl.data.units import volts_per_unit
+from eegdl.deploy.runtime import open_predictor
+from eegdl.errors import EegdlError, warn
+from eegdl.online.commands import Command, CommandRule
+from eegdl.online.decoder import SCALE_FAULT, OnlineDecoder, OnlineOptions, replay
+from eegdl.online.predictor import Predictor
+
+
+def command_rule(predictor: Predictor, false_per_minute: float | None) -> CommandRule:
+    if (calibration := predictor.info.commands) is None:
+        raise EegdlError("This model was trained on cued trials, and gives no commands. Train one with --self-paced.")
+    return CommandRule(calibration, predictor.info.signal.classes, false_per_minute)
+
+
+def commands_in(
+    predictor: Predictor, recording: Recording, false_per_minute: float | None, align: str | None
+) -> list[Command]:
+    rule, faults, found = command_rule(predictor, false_per_minute), Counter[str](), []
+    for decision in replay(predictor, recording, OnlineOptions.for_commands(predictor.info, align)):
+        found.append(rule.update(decision.end, decision.sound))
+        faults[decision.fault] += 1
+    if faults.pop("", 0) < 0.5 * len(found):
+        warn(f"Most windows of {recording.name} could give no command, as {faults.most_common(1)[0][0]}.")
+    return [command for command in found if command]
+
+
+class CommandDecoder:
+    """Push chunks of samples, and get commands back.
+
+    model: a self-paced run folder, model file or export, or a fitted `Decoder`.
+    channels, sfreq: those of the chunks; by default the model's. unit: V, mV, uV or nV.
+    false_per_minute: another budget of false commands than the model was trained for.
+    """
+
+    def __init__(
+        self,
+        model: Any,
+        *,
+        channels: Sequence[str] | None = None,
+        sfreq: float | None = None,
+        unit: str = "V",
+        false_per_minute: float | None = None,
+        trust: bool = False,
+    ) -> None:
+        is_path = isinstance(model, str | os.PathLike)
+        predictor = open_predictor(Path(model), trust) if is_path else getattr(model, "model_", None)
+        if predictor is None:
+            raise EegdlError("Give a self-paced run folder, model file or export, or a fitted Decoder.")
+        if (scale := volts_per_unit(unit)) is None:
+            raise EegdlError(f"Unknown unit '{unit}'. Choose from: V, mV, uV, nV.")
+        self._rule, info = command_rule(predictor, false_per_minute), predictor.info
+        self.channels, self.sfreq = (
+            tuple(info.signal.channels if channels is None else channels),
+            sfreq or info.signal.sfreq,
+        )
+        self._decoder = OnlineDecoder(predictor, self.channels, self.sfreq, scale, OnlineOptions.for_commands(info))
+        self.threshold, self.fault = self._rule.threshold, ""
+
+    @property
+    def evidence(self) -> dict[str, float]:
+        """Each command's, to show against `threshold`. It is NaN while `fault` says what is wrong with the signal."""
+        return dict(zip(self._rule.names, self._rule.evidence.tolist(), strict=True))
+
+    def push(self, chunk: Any) -> list[Command]:
+        """chunk: (channels, samples), of any length. Give NaN for samples that were lost."""
+        samples = np.asarray(chunk, float)
+        if samples.ndim != 2 or len(samples) != len(self.channels):
+            raise EegdlError(f"A chunk must be {len(self.channels)} channels x samples, found shape {samples.shape}.")
+        decisions = self._decoder.push(samples)
+        self.fault = decisions[-1].fault if decisions else self.fault
+        if self.fault == SCALE_FAULT:
+            warn(f"No commands can be given, as {self.fault}.")
+        return [found for own in decisions if (found := self._rule.update(own.end, own.sound))]

@@ -1,0 +1,118 @@
+"""From a window's probabilities to commands: evidence against its own recent level, and a threshold."""
+
+from dataclasses import asdict, dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from eegdl.errors import EegdlError
+
+IDLE = "idle"  # the first class of a self-paced model
+_RISING = 0.3  # of the baseline's speed when evidence lies above it: so it stays near idle, however often one acts
+_FIRST_STEPS, _RELEASE = 8, 0.3
+
+
+class Command(NamedTuple):
+    """time: seconds of signal, when the last sample that it needed had arrived. confidence: from 0 to 1."""
+
+    time: float
+    command: str
+    confidence: float
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """What a self-paced model stores of its training recordings.
+
+    typical, limits: for the artefact guard. start: the baseline before any window. spread: that of the evidence.
+    thresholds: falling. false_rates: the false commands for each idle minute to expect of each, rising.
+    """
+
+    step: float
+    smooth: float
+    baseline: float
+    refractory: float
+    false_per_minute: float
+    typical: np.ndarray
+    limits: np.ndarray
+    start: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    spread: float = 1.0
+    thresholds: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    false_rates: np.ndarray = field(default_factory=lambda: np.zeros(0))
+
+    def threshold(self, false_per_minute: float | None = None) -> float:
+        """Under the least rate that the recordings could show, false commands are taken to fall off exponentially."""
+        budget = self.false_per_minute if false_per_minute is None else false_per_minute
+        if not 0 < budget < np.inf:
+            raise EegdlError(f"--false-per-minute must be above 0, such as 1 or 0.2; found {budget:g}.")
+        beyond = 0.4 * self.spread * max(0.0, np.log(self.false_rates[0] / budget))
+        return float(np.interp(np.log(budget), np.log(self.false_rates), self.thresholds) + beyond)
+
+    def to_json(self) -> dict[str, Any]:
+        return {key: np.asarray(value).tolist() for key, value in asdict(self).items()}
+
+    @classmethod
+    def from_json(cls, content: dict[str, Any]) -> "Calibration":
+        values: dict[str, Any] = {k: np.array(v) if isinstance(v, list) else v for k, v in content.items()}
+        return cls(**values)
+
+
+def log_odds(probabilities: np.ndarray) -> np.ndarray:
+    """Of each command against idle."""
+    logs = np.log(np.maximum(probabilities, 1e-4))
+    return np.asarray(logs[..., 1:] - logs[..., :1])
+
+
+class Evidence:
+    """Each command's smoothed log odds above their baseline, which follows drift and a new session."""
+
+    def __init__(self, calibration: Calibration) -> None:
+        self.settings, self.baseline, self.count = calibration, calibration.start, _FIRST_STEPS
+        self.level, self.time = np.zeros_like(self.baseline), -np.inf
+
+    def update(self, time: float, probabilities: np.ndarray | None) -> np.ndarray:
+        """NaN for a window that has no probabilities, and for the first after a gap."""
+        settings, unbroken = self.settings, time - self.time < 1.9 * self.settings.step
+        self.time = time
+        if probabilities is None or not unbroken:
+            self.level = np.zeros_like(self.level)
+            return self.level + np.nan
+        above, self.count = log_odds(probabilities) - self.baseline, self.count + 1
+        speed = 1 / min(self.count, settings.baseline / settings.step)
+        self.baseline = self.baseline + speed * above * (_RISING if above.max() > 0 else 1)
+        self.level = settings.smooth * self.level + (1 - settings.smooth) * above
+        return self.level
+
+
+class Trigger:
+    """Fires as evidence rises over each of `thresholds`; then it waits, and for the evidence to fall."""
+
+    def __init__(self, calibration: Calibration, thresholds: np.ndarray) -> None:
+        self.thresholds, self.refractory = thresholds, calibration.refractory
+        self.release = thresholds - _RELEASE * calibration.spread
+        self.armed, self.last = np.zeros(len(thresholds), bool), np.full(len(thresholds), -np.inf)
+
+    def update(self, time: float, evidence: float) -> np.ndarray:
+        """NaN disarms it, so what a blink or a gap leaves behind fires nothing."""
+        fires = self.armed & (evidence >= self.thresholds) & (time - self.last >= self.refractory - 1e-6)
+        self.armed = (self.armed & ~fires & (not np.isnan(evidence))) | (evidence < self.release)
+        self.last[fires] = time
+        return np.asarray(fires)
+
+
+def confidence(evidence: np.ndarray) -> float:
+    odds = np.exp(np.r_[0, evidence] - evidence.max())
+    return float(1 / odds.sum())
+
+
+class CommandRule:
+    def __init__(self, calibration: Calibration, classes: tuple[str, ...], false_per_minute: float | None) -> None:
+        self.names, self.threshold = classes[1:], calibration.threshold(false_per_minute)
+        self._evidence, self._trigger = Evidence(calibration), Trigger(calibration, np.array([self.threshold]))
+        self.evidence = np.zeros(len(self.names))
+
+    def update(self, time: float, probabilities: np.ndarray | None) -> Command | None:
+        self.evidence = evidence = self._evidence.update(time, probabilities)
+        if not self._trigger.update(time, float(evidence.max()))[0]:
+            return None
+        return Command(round(time, 4), self.names[evidence.argmax()], round(confidence(evidence), 4))

@@ -1,0 +1,1 @@
+"""Training and scoring a decoder that gives commands without cues."""

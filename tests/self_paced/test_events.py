@@ -1,0 +1,80 @@
+"""The command rule and its scores, on probabilities that are made up."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from eegdl.online.commands import Calibration, CommandRule
+from eegdl.self_paced.events import Trace, score_events
+from eegdl.self_paced.fitting import _with_thresholds
+from eegdl.self_paced.stretches import Cue
+
+CLASSES = ("idle", "left", "right")
+PLAIN = Calibration(0.25, 0.6, 20, 2, 1, np.zeros(0), np.zeros(0))
+
+
+def trace(minutes, cues=(), seed=0, strength=0.0):
+    times = 2 + 0.25 * np.arange(240 * minutes)
+    white = np.random.default_rng(seed).normal(size=(len(times) + 7, 3))
+    logits = np.stack([np.convolve(row, np.ones(8) / 8, "valid") for row in white.T], 1)  # as windows overlap
+    for cue in cues:
+        logits[(times > cue.onset + 1) & (times < cue.end), CLASSES.index(cue.name)] += strength
+    odds = np.exp(logits)
+    return Trace("made", times, odds / odds.sum(1, keepdims=True), np.ones(len(times), bool), list(cues), CLASSES)
+
+
+def cues_for(minutes):
+    return [Cue(onset, onset + 4, CLASSES[1 + k % 2]) for k, onset in enumerate(range(10, 60 * minutes - 10, 11))]
+
+
+def test_events_are_counted_as_defined():
+    made = trace(
+        1, [Cue(10, 14, "left"), Cue(20, 24, "right"), Cue(30, 34, "left"), Cue(40, 44, "?"), Cue(50, 54, "left")]
+    )
+    commands = np.zeros((1, len(made.times)), int)
+    for time, index in {10.25: 1, 12: 1, 14: 2, 21: 1, 23: 2, 35.25: 1, 42: 2, 55: 1}.items():
+        commands[0, made.times == time] = index
+    scores = score_events([made], [commands], 1)
+    assert [scores[key] for key in ("n_cues", "right", "wrong", "missed", "n_false")] == [4, 0.5, 0.25, 0.25, 2]
+    assert scores["median_delay"] == 3.5 and scores["idle_minutes"] == pytest.approx((60 - 5 * 4.75) / 60)
+    assert scores["false_per_minute"] == pytest.approx(2 / scores["idle_minutes"])
+
+
+def test_perfect_commands_carry_the_entropy_of_the_intents():
+    made = trace(1, [Cue(onset, onset + 4.25, CLASSES[1 + k % 2]) for k, onset in enumerate(range(5, 45, 7))])
+    commands = np.zeros((1, len(made.times)), int)
+    for cue in made.cues:
+        commands[0, made.times == cue.onset + 2] = CLASSES.index(cue.name)
+    scores = score_events([made], [commands], 1)  # turns of 5 s: half idle, a quarter each command
+    assert scores["bits_per_minute"] == pytest.approx(12 * 1.5) and scores["right"] == 1
+
+
+@pytest.mark.parametrize("budget", [0.3, 1, 3])
+def test_the_budget_holds_on_new_time_even_without_any_cue(budget):
+    calibration = _with_thresholds(PLAIN, [trace(40, cues_for(40), strength=1.5)])
+    rest, threshold = trace(60, seed=1), np.array([calibration.threshold(budget)])
+    assert 0.5 * budget < np.count_nonzero(rest.commands(calibration, threshold)) / 60 < 1.7 * budget
+
+
+@pytest.mark.parametrize(("strength", "words"), [(0, "no better than chance"), (2, "Good enough")])
+def test_the_verdict(strength, words):
+    calibration = _with_thresholds(PLAIN, [trace(6, cues_for(6), strength=strength)])
+    test = trace(6, cues_for(6), 1, strength)
+    scores = score_events([test], [test.commands(calibration, np.array([calibration.threshold()]))], 1)
+    assert words in scores["verdict"] and scores["usable"] == bool(strength) and scores["chance"]["right"] < 0.35
+
+
+@given(st.integers(0, 1000), st.floats(0.05, 8), st.lists(st.integers(0, 230), max_size=5))
+def test_the_live_rule_is_the_scored_one_and_waits_after_commands_and_faults(seed, budget, faults):
+    calibration, made = _with_thresholds(PLAIN, [trace(1, cues_for(1), strength=1)]), trace(1, cues_for(1), seed, 1)
+    made.probabilities[faults] = np.nan
+    rule = CommandRule(calibration, CLASSES, budget)
+    live = [
+        rule.update(time, None if np.isnan(row[0]) else row)
+        for time, row in zip(made.times, made.probabilities, strict=True)
+    ]
+    scored = made.commands(calibration, np.array([rule.threshold]))[0]
+    assert [CLASSES.index(own.command) if own else 0 for own in live] == scored.tolist()
+    assert (np.diff(made.times[scored > 0]) >= 2).all() and not scored[[k + d for k in faults for d in (0, 1)]].any()
+    assert calibration.threshold(budget / 2) >= rule.threshold
