@@ -1,63 +1,117 @@
-"""What 50 trials of each sampler gain on `graz-2b`'s unseen session 4, over nine subjects."""
+"""What a study gains on each person's unseen recordings, or which sampler searches best."""
 
 import argparse
 import json
 import tempfile
 import time
+import warnings
 from pathlib import Path
 
 import numpy as np
 import torch
+from threadpoolctl import threadpool_limits
 
-from benchmarks.tasks import folds
+import eegdl
+from benchmarks.tasks import data_folder, folds
 from eegdl.config.catalog import load_config
-from eegdl.decoder.fitting import fit_model, view
 from eegdl.files import write_text
-from eegdl.tuning.search import SAMPLERS, Search
+from eegdl.tuning.samplers import SAMPLERS
+from eegdl.tuning.search import Search
 from eegdl.tuning.space import Space
 
-
-def held_out(config, fold):
-    model = fit_model(config, view(fold.train, config))
-    return float(np.mean(model.predict_proba(view(fold.test, config)).argmax(1) == fold.test.targets))
+_TRAINING_FILES = {"peterson": 2, "graz-2b": 3}  # of each person's four
 
 
-def run(config, fold, sampler):
-    start, search = time.perf_counter(), Search(Space.load(None, config, fold.train, False), fold.train)
+def saved(path, compute, *arguments):
+    if not path.exists():
+        write_text(path, json.dumps(compute(*arguments)))
+    return json.loads(path.read_text())
+
+
+def scores(decoder, files):
+    test = eegdl.read(files, window=decoder.model_.info.signal.window)
+    errors = decoder.predict_proba(test) - (test.labels[:, None] == decoder.classes_)
+    return {
+        "accuracy": float(np.mean(decoder.predict(test) == test.labels)),
+        "brier": float(np.square(errors).sum(1).mean()),
+    }
+
+
+def study(train, test, trials, journal):
+    start = time.process_time()
+    tuned = eegdl.tune(train, test=test, trials=trials, storage=str(journal))
+    seconds, untuned = time.process_time() - start, eegdl.Decoder().fit(eegdl.read(train))
+    found = {"tuned": scores(tuned.decoder, test), "untuned": scores(untuned, test)}
+    return found | {"seconds": seconds, "kept": tuned.tuning["kept"]}
+
+
+def with_error(values, digits=1):
+    return f"{np.mean(values):+.{digits}f} ± {np.std(values, ddof=1) / np.sqrt(len(values)):.{digits}f}"
+
+
+def gains(args):
+    results = {}
+    for task, count in _TRAINING_FILES.items():
+        files = sorted(data_folder().glob(f"{task}/*.fif"))
+        for own in (files[k : k + 4] for k in range(0, len(files), 4)):
+            path = args.out / f"{task}_{own[0].name[:6]}_{args.trials}.json"
+            found = saved(path, study, own[:count], own[count:], args.trials, path.with_suffix(".journal"))
+            results.setdefault(task, []).append(found)
+    print("| People | Untuned (%) | Tuned (%) | Gain | Brier score (%) | Kept untuned | Seconds |\n" + "|---" * 7 + "|")
+    for name, own in (results | {"all": [one for some in results.values() for one in some]}).items():
+        before, after = (
+            {key: np.array([one[side][key] for one in own]) for key in ("accuracy", "brier")}
+            for side in ("untuned", "tuned")
+        )
+        print(
+            f"| {name} | {100 * before['accuracy'].mean():.1f} | {100 * after['accuracy'].mean():.1f} "
+            f"| {with_error(100 * (after['accuracy'] - before['accuracy']))} "
+            f"| {with_error(100 * (after['brier'] - before['brier']) / before['brier'].mean())} "
+            f"| {sum(one['tuned'] == one['untuned'] for one in own)} of {len(own)} "
+            f"| {np.mean([one['seconds'] for one in own]):.0f} |"
+        )
+
+
+def searched(fold, sampler, seed, seconds):
+    config = load_config("tangent-space", settings={"seed": seed})
+    search, deadline = Search(Space.load(None, config, fold.train, False), fold.train), time.process_time() + seconds
     with tempfile.TemporaryDirectory() as folder:
-        study = search.open(Path(folder), None, "benchmark", sampler)
-        search.run(study, 50)
-        best, inner, seconds = search.best(study), study.best_value, time.perf_counter() - start
-    return {"untuned": held_out(config, fold), "tuned": held_out(best, fold), "inner": inner, "seconds": seconds}
+        found = search.open(Path(folder), None, "benchmark", sampler)
+        while time.process_time() < deadline:
+            search.run(found, len(found.trials) + 1)
+        return {"gain": found.best_value - found.trials[0].value, "trials": len(found.trials)}
+
+
+def samplers(args):
+    people, results = (
+        [fold for task in _TRAINING_FILES for fold in list(folds(task))[:4]],
+        {name: [] for name in SAMPLERS},
+    )
+    for seed in range(args.seeds):
+        for k, fold in enumerate(people):
+            for name, own in results.items():
+                own.append(saved(args.out / f"{name}_{k}_{seed}.json", searched, fold, name, seed, args.seconds))
+    print("| Sampler | Gain in the inner value | Against random search | Trials |\n|---|---|---|---|")
+    for name, own in results.items():
+        found, random = (np.array([one["gain"] for one in some]) for some in (own, results["random"]))
+        print(
+            f"| `{name}` | {found.mean():.4f} | {with_error(found - random, 4)} "
+            f"| {np.mean([one['trials'] for one in own]):.0f} |"
+        )
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--model", default="tangent-space")
-    parser.add_argument("--samplers", nargs="+", default=list(SAMPLERS))
-    parser.add_argument("--subjects", type=int, default=9)
+    parser.add_argument("what", nargs="?", default="gains", choices=["gains", "samplers"])
+    parser.add_argument("--trials", type=int, default=30)
+    parser.add_argument("--seeds", type=int, default=3, help="for the samplers")
+    parser.add_argument("--seconds", type=float, default=10, help="of processor time for each sampler's study")
     parser.add_argument("--out", type=Path, default=Path(__file__).parent / "results" / "tuning")
     args = parser.parse_args()
+    warnings.simplefilter("ignore")
     torch.set_num_threads(1)
-    print(
-        "| Sampler | Best inner value | Untuned (%) | Tuned (%) | Gain, with its standard error | Seconds |\n"
-        + "|---" * 6
-        + "|"
-    )
-    for sampler in args.samplers:
-        results = []
-        for fold in list(folds("graz-2b"))[: args.subjects]:
-            if not (path := args.out / f"{args.model}_{sampler}_{fold.name}.json").exists():
-                write_text(path, json.dumps(run(load_config(args.model), fold, sampler)))
-            results.append(json.loads(path.read_text()))
-        mean = {key: np.mean([result[key] for result in results]) for key in results[0]}
-        gains = 100 * np.array([result["tuned"] - result["untuned"] for result in results])
-        error = gains.std() / np.sqrt(max(len(gains) - 1, 1))
-        print(
-            f"| {sampler} | {mean['inner']:.4f} | {100 * mean['untuned']:.1f} | {100 * mean['tuned']:.1f} "
-            f"| {gains.mean():+.1f} ± {error:.1f} | {mean['seconds']:.0f} |",
-            flush=True,
-        )
+    threadpool_limits(1)
+    {"gains": gains, "samplers": samplers}[args.what](args)
 
 
 if __name__ == "__main__":

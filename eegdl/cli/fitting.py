@@ -129,6 +129,7 @@ def tune(
     study: Annotated[str, Option(metavar="NAME", help="The study's name in the storage.")] = "eegdl",
     timeout: Annotated[float | None, Option(metavar="SECONDS", min=0, help="Start no trial after this time.")] = None,
     inner_folds: Annotated[int, Option("--folds", metavar="N", min=2, help="Inner folds.")] = 3,
+    single: Annotated[bool, Option("--single", help="Keep one config, not an ensemble of a few.")] = False,
     test: o.Test = None,
     model: o.Model = None,
     **shared: Any,
@@ -145,5 +146,6 @@ def tune(
     with meanwhile("Loading PyTorch..."):
         from eegdl.runs.tune import Plan, run_tuning
 
-    result = run_tuning(resolved, Plan(trials, sampler, space, storage, study, timeout, inner_folds), folder, say)
+    plan = Plan(trials, sampler, space, storage, study, timeout, inner_folds, single)
+    result = run_tuning(resolved, plan, folder, say)
     ending(result, folder.path, _next_step(resolved, folder.path, result))

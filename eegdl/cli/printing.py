@@ -10,6 +10,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from eegdl.evaluation.verdict import what_is_kept
+
 if TYPE_CHECKING:
     from eegdl.evaluation.metrics import Scores
     from eegdl.evaluation.results import Evaluation
@@ -84,6 +86,10 @@ def _score_lines(result: "Evaluation") -> Iterator[str]:
             yield f"By trials a class{name and ', ' + name}  {points}"
     if result.untuned:
         yield f"Untuned   {result.untuned['accuracy']:.1%} on the same trials"
+    if result.tuning:
+        if own := result.tuning.get("own_models"):
+            yield f"With a model for each subject: {own['tuned']:.1%}, and untuned {own['untuned']:.1%}"
+        yield f"Kept      {what_is_kept(result.tuning)}"
     if result.scores:
         verdict = ": the score is better" if result.beats_chance else ": the score may be luck"
         yield f"Tested on {result.tested_on}: {result.n_trials} trials, alignment {result.align}"

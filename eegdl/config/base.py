@@ -6,6 +6,14 @@ from pydantic import AfterValidator, BaseModel, ConfigDict, Field, model_validat
 
 from eegdl.usercode import anchored
 
+
+def _rising(pair: tuple[float, float]) -> tuple[float, float]:
+    if pair[0] >= pair[1]:
+        raise ValueError("the first number must be smaller than the second")
+    return pair
+
+
+Span = Annotated[tuple[float, float], AfterValidator(_rising)]
 Share = Annotated[float, Field(ge=0, le=1)]
 Code = Annotated[str, AfterValidator(anchored)]  # a name of ours, or `file.py:Name`, or `package.module:Name`
 

@@ -3,24 +3,21 @@
 import re
 from collections.abc import Collection
 from itertools import combinations
-from typing import Annotated, Any, Literal, Self
+from typing import Any, Literal, Self
 
-from pydantic import AfterValidator, Field, NonNegativeInt, ValidationError, field_validator, model_validator
+from pydantic import Field, NonNegativeInt, ValidationError, field_validator, model_validator
 
 from eegdl.config import released
-from eegdl.config.base import Settings, Share
+from eegdl.config.base import Settings, Share, Span
 from eegdl.config.training import OF_THE_RUN, Training
 from eegdl.config.voters import AnyVoter, Covariance, Network
 
-
-def _rising(pair: tuple[float, float]) -> tuple[float, float]:
-    if pair[0] >= pair[1]:
-        raise ValueError("the first number must be smaller than the second")
-    return pair
-
-
-Span = Annotated[tuple[float, float], AfterValidator(_rising)]
 AlignMode = Literal["none", "online", "session"]
+
+
+def _first_problem(error: ValidationError) -> str:
+    problem = error.errors()[0]
+    return f"{' '.join(map(str, problem['loc']))}: {problem['msg']}"
 
 
 class Data(Settings):
@@ -160,7 +157,18 @@ class Config(Settings):
 
     @property
     def needs_labels(self) -> bool:
-        return any(voter.kind != "prior" for voter in self.voters.values())
+        return any(voter.kind != "prior" and voter.weight for voter in self.voters.values())
+
+    @property
+    def pretrains_once(self) -> bool:
+        """Whether a pool gives a model to start from; otherwise it enters each fit."""
+        ways = [self.training_of(network) for network in self.networks.values()]
+        in_one_go = any(voter.kind in ("classical", "sklearn") for voter in self.voters.values())
+        each = all(way.pretrain_once and way.pretrain_steps for way in ways)
+        return bool(ways) and each and not in_one_go and self.csp.quality is None
+
+    def csp_of(self, voter: AnyVoter) -> Csp:
+        return Csp.model_validate(self.csp.model_dump() | getattr(voter, "csp", {}))
 
     def without(self, names: Collection[str]) -> Self:
         return self.model_copy(update={"voters": {name: v for name, v in self.voters.items() if name not in names}})
@@ -169,11 +177,10 @@ class Config(Settings):
         return self.model_copy(update={"training": self.training.model_copy(update=changes)})
 
     def taking_part(self, with_pool: bool) -> Self:
-        """Without the networks that need pretraining, unless they will get it."""
+        """Without voters of weight 0, and the networks that need pretraining unless they will get it."""
         waiting = {name: network for name, network in self.networks.items() if network.needs_pool}
-        return self.without(
-            [n for n, own in waiting.items() if not (with_pool and self.training_of(own).pretrain_steps)]
-        )
+        idle = [name for name, own in waiting.items() if not (with_pool and self.training_of(own).pretrain_steps)]
+        return self.without([*idle, *(name for name, voter in self.voters.items() if not voter.weight)])
 
     @field_validator("voters", mode="before")
     @classmethod
@@ -185,7 +192,7 @@ class Config(Settings):
 
     @model_validator(mode="after")
     def _voters_fit(self) -> Self:
-        if not any(not getattr(voter, "needs_pool", False) for voter in self.voters.values()):
+        if not any(voter.weight and not getattr(voter, "needs_pool", False) for voter in self.voters.values()):
             raise ValueError("a model needs at least one voter that takes part without a pool")
         outputs = min(self.select.bands or 1 << 16, len(self.filterbank.groups))
         for name, voter in self.voters.items():
@@ -194,19 +201,22 @@ class Config(Settings):
             chosen = [
                 getattr(user, "bands", None) for user in (voter.views if isinstance(voter, Covariance) else [voter])
             ]
-            if (top := max((max(bands) for bands in chosen if isinstance(bands, list)), default=0)) >= outputs:
-                raise ValueError(
-                    f"the voters use band {top} (from 0), but only {outputs} are there: set the bands of voters.{name} "
-                    "to match filterbank.bands"
-                )
+            seen = voter.sees.bands if voter.sees and voter.sees.bands else range(outputs)
+            for bands, size in [(seen, outputs), *((own, len(seen)) for own in chosen if isinstance(own, list))]:
+                if max(bands) >= size:
+                    raise ValueError(
+                        f"the voters use band {max(bands)} (from 0), but only {size} are there: set the bands of "
+                        f"voters.{name} to match filterbank.bands"
+                    )
+            try:
+                self.csp_of(voter)
+            except ValidationError as error:
+                raise ValueError(f"voters.{name}.csp {_first_problem(error)}") from None
         for name, network in self.networks.items():
             if shared := set(network.training) & set(OF_THE_RUN):
                 raise ValueError(f"all voters share training.{min(shared)}, so voters.{name}.training cannot set it")
             try:
                 self.training_of(network)
             except ValidationError as error:
-                problem = error.errors()[0]
-                raise ValueError(
-                    f"voters.{name}.training {' '.join(map(str, problem['loc']))}: {problem['msg']}"
-                ) from None
+                raise ValueError(f"voters.{name}.training {_first_problem(error)}") from None
         return self

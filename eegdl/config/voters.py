@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field, NonNegativeInt
 
-from eegdl.config.base import Code, Named, Settings
+from eegdl.config.base import Code, Named, Settings, Span
 
 Pooling = Literal["max", "min", "mean", "farthest", "mean-without-max", "random"]
 Bands = Literal["all", "first", "rest"] | Annotated[list[NonNegativeInt], Field(min_length=1)]
@@ -18,8 +18,15 @@ BUILT_IN = {
 }
 
 
+class Part(Settings):
+    window: Span | None = Field(default=None, description="only these seconds after the cue")
+    bands: list[NonNegativeInt] | None = Field(default=None, min_length=1, description="only these outputs, from 0")
+    channels: list[str] | None = Field(default=None, min_length=1, description="only these rows, after alignment")
+
+
 class _Voter(Settings):
-    weight: float = Field(default=1, gt=0, description="its weight in the vote")
+    weight: float = Field(default=1, ge=0, description="its weight in the vote; 0 leaves it out")
+    sees: Part | None = None
 
 
 class View(Settings):
@@ -53,6 +60,7 @@ class Network(_Voter):
     start_from: str | None = Field(default=None, description="a weights file: safetensors, or a state dict")
     freeze: list[str] = Field(default=[], description="parts of the module that are not trained, by name or pattern")
     training: dict[str, Any] = Field(default={}, description="its own values for `training` keys")
+    csp: dict[str, Any] = Field(default={}, description="its own values for `csp` keys")
     half_trials: int = Field(default=0, ge=0, description="training trials, pool included, that earn half its weight")
     needs_pool: bool = Field(default=False, description="take part only when pretrained on a pool")
 
@@ -85,6 +93,7 @@ class Classical(_Voter):
     )
     spatial: bool = Field(default=False, description="put CSP filters ahead of `signal` or `formula`")
     formula: Formula = Formula()
+    csp: dict[str, Any] = Field(default={}, description="its own values for `csp` keys")
     steps: list[Named] = Field(default=[], description="transformers, in order")
     classifier: Named = Field(default=Named(name="lda"), description="the classifier and its parameters")
 

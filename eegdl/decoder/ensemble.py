@@ -6,14 +6,14 @@ import torch
 from torch import Tensor, nn
 
 from eegdl.config.schema import Config, Csp
-from eegdl.config.voters import AnyVoter
-from eegdl.data.channels import motor_channels
+from eegdl.config.voters import AnyVoter, Part
+from eegdl.data.channels import match_channels, motor_channels
 from eegdl.data.positions import interpolation
 from eegdl.data.signal import Signal
 from eegdl.errors import EegdlError
 from eegdl.functional.filters import nuisance_basis
 from eegdl.layers import FilterBank, SoftVote
-from eegdl.voters.base import InputSpec, Voter
+from eegdl.voters.base import Cut, InputSpec, Voter
 
 _DENSE_CAP, _FEWEST_MOTOR, _FEWEST_SAMPLES = 24, 9, 8
 
@@ -69,8 +69,31 @@ class Preprocessor(nn.Module):
         return (whiteners.index_select(-2, self.rows) if self.mix is None else self.mix @ whiteners) @ x
 
 
-def _voter(settings: AnyVoter, preprocessor: Preprocessor, csp: Csp, seed: int) -> Voter:
-    spec = preprocessor.unfiltered_spec if getattr(settings, "bands", None) == "none" else preprocessor.spec
+def _cut(name: str, part: Part, spec: InputSpec, window: tuple[float, float]) -> Cut:
+    samples = None
+    if part.window:
+        first, last = (round((time - window[0]) * spec.sfreq) for time in part.window)
+        if first < 0 or last > spec.n_samples + 1 or last - first < _FEWEST_SAMPLES:
+            raise EegdlError(
+                f"voters.{name}.sees.window, {part.window[0]:g} to {part.window[1]:g} s, is too short or lies outside "
+                f"the trials, which span {window[0]:g} to {window[1]:g} s. Check --window."
+            )
+        samples = first, min(last, spec.n_samples)
+    return Cut(part.bands, part.channels and match_channels(part.channels, spec.channels), samples)
+
+
+def _voter(name: str, config: Config, preprocessor: Preprocessor, window: tuple[float, float]) -> Voter:
+    settings = config.voters[name]
+    part, spec = settings.sees or Part(), preprocessor.spec
+    if getattr(settings, "bands", None) == "none":
+        part, spec = part.model_copy(update={"bands": None}), preprocessor.unfiltered_spec
+    cut = _cut(name, part, spec, window)
+    voter = _of_kind(settings, cut.of(spec), config.csp_of(settings), config.seed)
+    voter.cut = cut
+    return voter
+
+
+def _of_kind(settings: AnyVoter, spec: InputSpec, csp: Csp, seed: int) -> Voter:
     match settings.kind:  # each is imported when needed, as some bring scikit-learn
         case "covariance":
             from eegdl.voters.covariance import CovarianceVoter
@@ -102,9 +125,7 @@ class Ensemble(nn.Module):
         self.preprocessor = Preprocessor(config, signal)
         if taken := [name for name in config.voters if hasattr(nn.ModuleDict(), name)]:
             raise EegdlError(f"A voter cannot be named '{taken[0]}', as torch uses that name. Choose another.")
-        self.members = {
-            name: _voter(own, self.preprocessor, config.csp, config.seed) for name, own in config.voters.items()
-        }
+        self.members = {name: _voter(name, config, self.preprocessor, signal.window) for name in config.voters}
         self.voters = nn.ModuleDict(self.members)
         self.vote = SoftVote([1.0] * len(self.members))
 
@@ -123,7 +144,7 @@ class Ensemble(nn.Module):
     def decide(self, banded: Tensor, unfiltered: Tensor, alignment: Tensor) -> Tensor:
         kinds = {voter.unfiltered for voter in self.members.values()}
         inputs = {kind: self.preprocessor.align(unfiltered if kind else banded, alignment) for kind in sorted(kinds)}
-        votes = [voter(inputs[self.members[name].unfiltered]) for name, voter in self.voters.items()]
+        votes = [voter(voter.cut(inputs[voter.unfiltered])) for voter in self.members.values()]
         probabilities: Tensor = self.vote(torch.stack(votes, 1))
         return probabilities
 

@@ -18,7 +18,7 @@ from eegdl.data.seen import Seen
 from eegdl.data.signal import Signal
 from eegdl.data.trials import Trials
 from eegdl.decoder.checks import usable
-from eegdl.decoder.ensemble import Ensemble, Preprocessor
+from eegdl.decoder.ensemble import Ensemble
 from eegdl.decoder.model import Model, build_ensemble
 from eegdl.decoder.model_file import pack
 from eegdl.decoder.pretrained import pretrained
@@ -33,7 +33,7 @@ from eegdl.training.workspace import Workspace
 from eegdl.voters import network_training
 from eegdl.voters.base import FitReport, TrainingSet
 from eegdl.voters.network import NetworkVoter
-from eegdl.voters.prior import applies
+from eegdl.voters.prior import PriorVoter
 
 _PREPROCESSING = {"reference", "notch", "reject_uv", "focus", "electrodes", "filterbank", "align"}
 _KEPT_SETS, _SEVERAL_PEOPLE = 3, 3
@@ -114,14 +114,7 @@ def _start_from(init: Model, config: Config, trials: Trials) -> tuple[Config, Si
 
 def _pretrained(fit: Fit, config: Config, signal: Signal, rows: Sequence[str]) -> Model | None:
     """The model that the pool alone gives. None where the pool enters each fit instead."""
-    ways = [config.training_of(network) for network in config.networks.values()]
-    once = ways and all(way.pretrain_once and way.pretrain_steps for way in ways) and config.csp.quality is None
-    if (
-        fit.pool is None
-        or fit.init
-        or not once
-        or any(v.kind in ("classical", "sklearn") for v in config.voters.values())
-    ):
+    if fit.pool is None or fit.init or not config.pretrains_once:
         return None
     pool, own = conform_pool(fit.pool, signal, config, rows)
     own = own.without(_priors(own)).model_copy(update={"select": Select(), "needs": None})
@@ -166,7 +159,9 @@ def _plan_networks(model: Model, data: TrainingSet, fit: Fit, warm: bool) -> lis
     groups: dict[str, dict[str, NetworkVoter]] = {}
     for name, voter in model.ensemble.members.items():
         if isinstance(voter, NetworkVoter):
-            groups.setdefault(repr((voter.unfiltered, model.config.training_of(voter.settings))), {})[name] = voter
+            groups.setdefault(repr((voter.unfiltered, voter.cut, model.config.training_of(voter.settings))), {})[
+                name
+            ] = voter
     workspace, stages = fit.workspace, list[network_training.Stage]()
     workspace = replace(workspace, snapshot=lambda: pack(model, for_file=False)) if workspace.folder else workspace
     for k, group in enumerate(groups.values()):
@@ -174,7 +169,7 @@ def _plan_networks(model: Model, data: TrainingSet, fit: Fit, warm: bool) -> lis
         settings = model.config.training_of(first.settings)
         report, own = network_training.plan(
             list(group.values()),
-            data.without_filters() if first.unfiltered else data,
+            first.part_of(data),
             settings.model_copy(update={"steps": _steps(settings, fit, warm)}),
             workspace.named(name) if k else workspace,
             warm,
@@ -188,8 +183,12 @@ def _afresh(fit: Fit, trials: Trials) -> tuple[Config, Trials, dict[str, Any] | 
     config, selected = fit.config.taking_part(fit.pool is not None or fit.is_pool or _people(fit) > 0), None
     if config.select.channels or config.select.bands:
         config, trials, selected = select(config, trials)
-    if _priors(config) and config.needs_labels and not applies(Preprocessor(config, Signal.of(trials)).spec):
-        config = config.without(_priors(config))
+    if _priors(config) and config.needs_labels:
+        only = config.without(set(config.voters) - set(_priors(config)))
+        priors = build_ensemble(only, Signal.of(trials)).members.items()
+        config = config.without(
+            [name for name, voter in priors if isinstance(voter, PriorVoter) and not voter.applies()]
+        )
     return config, trials, selected
 
 
@@ -216,7 +215,7 @@ def _start(fit: Fit) -> tuple[Model, list[network_training.Stage]]:
     report = FitReport(quality=quality, selected=selected, rank=_rank(data), n_trials=n_trials)
     model = Model(config, info, ensemble, report, usercode.given_objects(all_code(config)))
     for voter in (voter for voter in ensemble.members.values() if not isinstance(voter, NetworkVoter)):
-        model.report |= voter.fit(data.without_filters() if voter.unfiltered else data, warm=start is not None)
+        model.report |= voter.fit(voter.part_of(data), warm=start is not None)
     ensemble.weigh(n_trials)
     return model, _plan_networks(model, data, fit, warm=start is not None)
 

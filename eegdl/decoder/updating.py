@@ -64,7 +64,7 @@ class Updater:
                 reference = replace(reference, mean=np.linalg.inv(white[-1] @ white[-1]))
             aligned = ensemble.preprocessor.align(banded, as_tensor(white, ensemble.device))
             for voter in ensemble.members.values():
-                voter.update(aligned, torch.from_numpy(part.targets), n_fitted)
+                voter.update(voter.cut(aligned), torch.from_numpy(part.targets), n_fitted)
         ensemble.weigh(n_fitted, n_later := info.n_later + len(trials))
         seen = info.seen | Seen.of(given, info.signal.channels)
         model.info = replace(info, reference=reference, seen=seen, n_trials=n_fitted + n_later, n_later=n_later)

@@ -217,6 +217,18 @@ def inner_splits(trials: Trials, folds: int, seed: int) -> list[Split]:
     return list(_within_subject(trials, everything, "", "kfold", folds, 1, seed))
 
 
+def subjects_own_splits(trials: Trials, folds: int, seed: int) -> list[list[Split]] | None:
+    """Each subject's inner folds. None for one subject, or if any has too few trials."""
+    subjects = list(_by_value(trials.origin.subject, np.arange(len(trials))).values())
+    if len(subjects) < 2 or any(
+        len(set(trials.labels[own])) < 2 or _fewest_blocks(trials, own)[1] < folds for own in subjects
+    ):
+        return None
+    return [
+        [Split(s.name, own[s.train], own[s.test]) for s in inner_splits(trials[own], folds, seed)] for own in subjects
+    ]
+
+
 def holdout(trials: Trials, seed: int) -> tuple[Split, str] | None:
     """Hold out the last quarter of the subjects, sessions or runs, or else of the trials. None if there are too few."""
     refuse_twins(trials)

@@ -1,4 +1,4 @@
-"""Whether a stored score beats chance. Runs of earlier releases lack the keys on lopsided classes."""
+"""Verdicts on stored results. Runs of earlier releases lack the keys on lopsided classes."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -11,3 +11,18 @@ def beats_chance(metrics: Mapping[str, Any]) -> bool:
     if metrics.get("lopsided"):
         return bool(metrics["balanced_accuracy"] > metrics["balanced_chance_threshold"] + 1e-9)
     return bool(metrics["accuracy"] > metrics["chance_threshold"])
+
+
+def what_is_kept(tuning: Mapping[str, Any]) -> str:
+    parts = {
+        "the untuned config" if own["trial"] is None else f"trial {own['trial']}": own["weight"]
+        for own in tuning["kept"]
+    }
+    if list(parts) == ["the untuned config"]:
+        return "the untuned model: the inner folds show no gain beyond what luck gives"
+    named = (
+        next(iter(parts))
+        if len(parts) == 1
+        else "an ensemble of " + ", ".join(f"{k} ({v:.0%})" for k, v in parts.items())
+    )
+    return f"{named}; the inner value gains {tuning['gain']:.3f} ± {tuning['gain_se']:.3f}"

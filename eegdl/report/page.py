@@ -6,6 +6,7 @@ import json
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import groupby
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,7 @@ from matplotlib.figure import Figure
 from eegdl import limits
 from eegdl.data.trials import Trials
 from eegdl.errors import EegdlError, warn
-from eegdl.evaluation.verdict import beats_chance
+from eegdl.evaluation.verdict import beats_chance, what_is_kept
 from eegdl.files import read_text
 from eegdl.report import command_plots, score_plots, signal_plots
 from eegdl.report.changes import spectral_changes
@@ -109,7 +110,7 @@ def _plots(metrics: dict[str, Any], findings: dict[str, Any]) -> Iterator[_Plot]
 
 def _signal_plots(changes: dict[str, Any] | None) -> Iterator[_Plot]:
     against = changes["against"] if changes else ""
-    caption = f"Against {against}. Cronbach's alpha says how alike a class's trials run."
+    caption = f"Against {against}. Cronbach's alpha, class by class, says how alike the trials run."
     yield "ERD/ERS", caption, signal_plots.plot_erd, changes
     yield "ERSP", f"Power by time and frequency, against {against}. Blue is a drop.", signal_plots.plot_ersp, changes
 
@@ -145,11 +146,16 @@ def signal_part(trials: Trials) -> tuple[dict[str, Any], list[dict[str, Any]]]:
 def _render(figures: list[dict[str, Any]], **content: Any) -> str:
     for figure in (figure for figure in figures if "error" in figure):
         warn(figure["error"])
-    content["figures"] = [figure for figure in figures if "error" not in figure]
+    content["figures"] = []
+    for wide, group in groupby((figure for figure in figures if "error" not in figure), lambda figure: figure["wide"]):
+        *others, last = group  # narrow figures stand in pairs, and an odd one has its row to itself
+        content["figures"] += [*others, last | {"alone": not wide and len(others) % 2 == 0}]
     pages = jinja2.Environment(loader=jinja2.FileSystemLoader(Path(__file__).parent), autoescape=True, trim_blocks=True)
     pages.filters["percent"] = lambda value: "-" if value is None else f"{value:.1%}"
     pages.filters["fixed"] = lambda value: "-" if value is None else f"{value:.2f}"
-    return pages.get_template("page.html").render(verdict=verdict, beats_chance=beats_chance, **content)
+    return pages.get_template("page.html").render(
+        verdict=verdict, what_is_kept=what_is_kept, beats_chance=beats_chance, **content
+    )
 
 
 def run_page(metrics: dict[str, Any], findings: dict[str, Any], drawn: list[dict[str, Any]] | None = None) -> str:

@@ -120,7 +120,7 @@ def plot_tuning(tuning: dict[str, Any]) -> Figure:
     done = np.array([(row["trial"], row["value"]) for row in tuning["history"] if row["state"] == "complete"])
     pruned = np.array([(row["trial"], row["value"]) for row in tuning["history"] if row["state"] == "pruned"])
     if len(pruned):
-        axes.plot(*pruned.T, "x", color=MUTED, label="pruned, on fewer folds")
+        axes.plot(*pruned.T, "x", color=MUTED, label="pruned early")
     axes.plot(*done.T, "o", color=ACCENT, label="complete")
     axes.step(done[:, 0], np.maximum.accumulate(done[:, 1]), where="post", color=CLASS_COLOURS[1], label="best so far")
     axes.set(xlabel="Trial", ylabel="1 - Brier score, inner folds")

@@ -73,14 +73,14 @@ def plot_erd(changes: dict[str, Any]) -> Figure:
     figure, (row,) = new_figure(9.6, 3.3, 1, len(changes["channels"]), sharey=True)
     for k, (axes, channel) in enumerate(zip(row, changes["channels"], strict=True)):
         for i, (name, entry) in enumerate(changes["classes"].items()):
-            alpha = "" if entry["alpha"][k] is None else f" (alpha {entry['alpha'][k]:.2f})"
             times = np.linspace(changes["window"][0], changes["window"][1], len(entry["erd"][k]))
-            axes.plot(
-                times, entry["erd"][k], color=CLASS_COLOURS[i % len(CLASS_COLOURS)], label=f" {plain(name, 12)}{alpha}"
-            )
+            axes.plot(times, entry["erd"][k], color=CLASS_COLOURS[i % len(CLASS_COLOURS)], label=f" {plain(name, 12)}")
+        alphas = [entry["alpha"][k] for entry in changes["classes"].values()][:6]
+        shown = ", ".join("-" if alpha is None else f"{alpha:.2f}" for alpha in alphas)
         axes.axhline(0, color=MUTED, linewidth=0.8)
-        axes.set(title=plain(channel), xlabel="Seconds after the cue")
-        axes.legend(frameon=False, fontsize=8, loc="upper center", bbox_to_anchor=(0.5, -0.25), ncols=2)
+        axes.set_title(f"{plain(channel)} (alpha {shown})", fontsize=10)
+        axes.set_xlabel("Seconds after the cue")
+    figure.legend(*row[0].get_legend_handles_labels(), frameon=False, fontsize=9, loc="outside lower center", ncols=6)
     row[0].set_ylabel("8-30 Hz power change (%)")
     return figure
 

@@ -115,7 +115,7 @@ def tune(
 ) -> Evaluation:
     """Search with so many `trials`, and score on unseen ones. The result's `decoder` is the tuned model.
 
-    plan: `sampler`, `folds`, `timeout`, `storage` and `study`, as the command's flags.
+    plan: `sampler`, `folds`, `timeout`, `storage`, `study` and `single`, as the command's flags.
     """
     from eegdl.runs.tune import Plan, run_tuning
 

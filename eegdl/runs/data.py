@@ -203,6 +203,11 @@ def choose_test(data: RunData, seed: int) -> HoldOut | None:
         warn(f"The --init model {UNVOUCHED}.")
     if data.test is None:
         return _hold_out(data, seed) if (data.trials.labels != "").any() else None
+    return join_test(data)
+
+
+def join_test(data: RunData) -> HoldOut:
+    assert data.test is not None
     everything = concatenate([data.trials, Signal.of(data.trials).conform(data.test)])
     index = np.arange(len(everything))
     name = listing(dict.fromkeys(Path(file).name for file in data.test.origin.file.tolist()), 3)

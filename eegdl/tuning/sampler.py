@@ -2,6 +2,7 @@
 
 import math
 import zlib
+from abc import abstractmethod
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from optuna.trial import FrozenTrial, TrialState
 from eegdl.errors import EegdlError
 from eegdl.optimize.bga import bond_graph_step, check_model
 
-_ATTEMPTS = 50
+_ATTEMPTS, _MUTATIONS = 50, 0.8
 
 
 def _span(distribution: Any) -> tuple[float, float]:
@@ -43,22 +44,26 @@ def from_unit(distribution: Any, unit: float) -> Any:
     return int(value) if isinstance(distribution, IntDistribution) else float(value)
 
 
-class BGASampler(BaseSampler):
-    """Trial n belongs to member n mod `members`, and moves from that member's best trial.
+class UnitSampler(BaseSampler):
+    """Proposes points of the unit cube from the study's finished trials.
 
-    All state is read from the study's trials, so a resumed study and parallel workers need nothing else. Pruned
-    and failed trials rank below every complete one. A point that was tried is not proposed again while others remain.
+    All state is read from those, so a resumed study and parallel workers need nothing else. Pruned trials rank
+    below complete ones, by how far they came and their last value; failed ones come last. A point that was tried is
+    not proposed again while others remain.
     """
 
-    def __init__(self, *, members: int = 8, model: int = 3, seed: int | None = None) -> None:
-        if members < 2:
-            raise EegdlError(f"The Bond Graph Algorithm needs at least 2 members, not {members}.")
-        self._members, self._model = members, check_model(model)
+    def __init__(self, *, seed: int | None = None) -> None:
         self._seed = int(np.random.default_rng().integers(1 << 62)) if seed is None else seed
+
+    @abstractmethod
+    def propose(
+        self, history: list[tuple[Any, np.ndarray]], space: dict[str, BaseDistribution], rng: np.random.Generator
+    ) -> np.ndarray:
+        """history: each finished trial's cost, which can only be compared, and its point."""
 
     def infer_relative_search_space(self, study: Study, trial: FrozenTrial) -> dict[str, BaseDistribution]:
         if len(study.directions) > 1:
-            raise EegdlError("BGASampler optimises one objective, but this study has several.")
+            raise EegdlError(f"{type(self).__name__} optimises one objective, but this study has several.")
         space = intersection_search_space(study.get_trials(deepcopy=False))
         return {name: distribution for name, distribution in space.items() if not distribution.single()}
 
@@ -68,31 +73,28 @@ class BGASampler(BaseSampler):
         rng = np.random.default_rng([self._seed, trial.number, zlib.crc32(param_name.encode())])
         return from_unit(param_distribution, rng.random())
 
-    def _population(
-        self, study: Study, space: dict[str, BaseDistribution]
-    ) -> dict[int, list[tuple[float, list[float]]]]:
-        """Each member's finished trials, as (cost, point)."""
-        sign, history = -1 if study.direction == StudyDirection.MAXIMIZE else 1, dict[int, Any]()
+    def history(self, study: Study, space: dict[str, BaseDistribution]) -> list[tuple[Any, np.ndarray]]:
+        sign, found = -1 if study.direction == StudyDirection.MAXIMIZE else 1, []
         for done in study.get_trials(deepcopy=False):
             if done.state.is_finished() and all(done.distributions.get(name) == d for name, d in space.items()):
-                cost = sign * done.value if done.state == TrialState.COMPLETE and done.value is not None else math.inf
-                point = [to_unit(distribution, done.params[name]) for name, distribution in space.items()]
-                history.setdefault(done.number % self._members, []).append((cost, point))
-        return history
+                cost = math.inf, 0.0
+                if done.state == TrialState.COMPLETE and done.value is not None:
+                    cost = -math.inf, sign * done.value
+                elif done.state == TrialState.PRUNED and done.last_step is not None:
+                    cost = (
+                        -done.last_step,
+                        float(np.nan_to_num(sign * done.intermediate_values[done.last_step], nan=math.inf)),
+                    )
+                found.append((cost, np.array([to_unit(d, done.params[name]) for name, d in space.items()])))
+        return found
 
     def sample_relative(
         self, study: Study, trial: FrozenTrial, search_space: dict[str, BaseDistribution]
     ) -> dict[str, Any]:
         if not search_space:
             return {}
-        rng, history = np.random.default_rng([self._seed, trial.number]), self._population(study, search_space)
-        point, member = rng.random(len(search_space)), trial.number % self._members
-        if member in history and len(history) > 1:
-            bests = [min(reversed(past), key=lambda entry: entry[0]) for past in history.values()]
-            latest = [past[-1] for past in history.values()]
-            arrays = [np.array([entry[part] for entry in group]) for group in (bests, latest) for part in (1, 0)]
-            moved = bond_graph_step(arrays[0], arrays[1], arrays[2], arrays[3], self._model, rng, share=0.7)
-            point = moved[list(history).index(member)]
+        rng = np.random.default_rng([self._seed, trial.number])
+        point = self.propose(self.history(study, search_space), search_space, rng)
         tried = {tuple(other.params.get(name) for name in search_space) for other in study.get_trials(deepcopy=False)}
         for attempt in range(_ATTEMPTS):
             values = {name: from_unit(d, unit) for (name, d), unit in zip(search_space.items(), point, strict=True)}
@@ -101,3 +103,29 @@ class BGASampler(BaseSampler):
             changed = rng.integers(len(point))
             point[changed] = (point[changed] + rng.normal(0, 0.1 * (attempt + 1))) % 1
         return values
+
+
+class BGASampler(UnitSampler):
+    """The `members` best trials so far are the population, so enqueued trials start it. One of them moves."""
+
+    def __init__(self, *, members: int = 8, model: int = 3, seed: int | None = None) -> None:
+        if members < 2:
+            raise EegdlError(f"The Bond Graph Algorithm needs at least 2 members, not {members}.")
+        super().__init__(seed=seed)
+        self._members, self._model = members, check_model(model)
+
+    def propose(
+        self, history: list[tuple[Any, np.ndarray]], space: dict[str, BaseDistribution], rng: np.random.Generator
+    ) -> np.ndarray:
+        if len(history) < self._members:
+            return rng.random(len(space))
+        order = sorted(range(len(history)), key=lambda k: history[k][0])
+        points, ranks = np.array([point for _, point in history]), np.argsort(order)
+        best, latest = order[: self._members], slice(-self._members, None)
+        member = min(rng.integers(self._members, size=2))
+        point = bond_graph_step(points[best], ranks[best], points[latest], ranks[latest], self._model, rng, 0.5)[member]
+        # Choices have no order, so a step among them takes another member's. A few coordinates are drawn anew.
+        donors = points[rng.choice(best, len(space)), np.arange(len(space))]
+        choices = np.array([isinstance(d, CategoricalDistribution) for d in space.values()])
+        point = np.where(choices & (point != points[best[member]]), donors, point)
+        return np.where(rng.random(len(space)) < _MUTATIONS / len(space), rng.random(len(space)), point)

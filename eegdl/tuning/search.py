@@ -1,81 +1,71 @@
 """The search itself: inner folds on the training trials, pruning, and a study that several processes can share."""
 
+import base64
 import contextlib
 import json
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import optuna
 from optuna.trial import FrozenTrial, TrialState
 
-from eegdl.config.catalog import with_settings
 from eegdl.config.schema import Config
 from eegdl.config.voters import BUILT_IN
 from eegdl.data.trials import Trials
 from eegdl.decoder.fitting import Fit, StageCache, fit_models, view
-from eegdl.errors import EegdlError, suggestion
+from eegdl.errors import EegdlError
 from eegdl.evaluation.folds import held_out_probabilities
-from eegdl.evaluation.splits import clean_pool, inner_splits
-from eegdl.tuning.sampler import BGASampler
+from eegdl.evaluation.splits import Split, clean_pool, inner_splits, subjects_own_splits
+from eegdl.tuning.ensemble import Choice, can_merge, choose, losses, merge
+from eegdl.tuning.samplers import Numbered
 from eegdl.tuning.space import Space
 from eegdl.tuning.storage import fixed_settings, open_study
 
-SAMPLERS: dict[str, Callable[..., optuna.samplers.BaseSampler]] = {
-    "bga": BGASampler,
-    "tpe": optuna.samplers.TPESampler,
-    "cmaes": lambda seed: optuna.samplers.CmaEsSampler(seed=seed, warn_independent_sampling=False),
-    "random": optuna.samplers.RandomSampler,
-}
 _DONE = (TrialState.COMPLETE, TrialState.PRUNED, TrialState.FAIL)
+_LEVELS = 65535  # of a stored probability
+_RECOMPUTED = 3  # of the trials of an earlier release, which kept no predictions
 
 
-def check_sampler(name: str) -> None:
-    if name not in SAMPLERS:
-        raise EegdlError(f"Unknown sampler '{name}'. {suggestion(name, SAMPLERS)}")
+class _Fold(NamedTuple):
+    train: Trials
+    test: Trials
+    pool: Trials | None
+    cache: StageCache
 
 
-class _Numbered(optuna.samplers.BaseSampler):
-    """Gives trial 0 the untuned values, and seeds the named sampler afresh by each trial's number.
+def _is_untuned(trial: FrozenTrial) -> bool:
+    return bool(trial.number == 0 or trial.user_attrs.get("untuned"))
 
-    A seeded sampler starts the same sequence in every process, so a resumed or shared study would repeat trials.
-    """
 
-    def __init__(self, name: str, space: Space) -> None:
-        self.name, self.seed, self.space = name, space.config.seed, space
-        self.inner = SAMPLERS[name](seed=self.seed)
-
-    def before_trial(self, study: optuna.Study, trial: FrozenTrial) -> None:
-        if self.name != "bga":  # which is seeded so already
-            self.inner = SAMPLERS[self.name](seed=(self.seed * 100_003 + trial.number) % 2**31)
-        self.inner.before_trial(study, trial)
-
-    def infer_relative_search_space(self, study: optuna.Study, trial: FrozenTrial) -> dict[str, Any]:
-        return self.inner.infer_relative_search_space(study, trial) if trial.number else {}
-
-    def sample_relative(self, study: optuna.Study, trial: FrozenTrial, search_space: dict[str, Any]) -> dict[str, Any]:
-        return self.inner.sample_relative(study, trial, search_space) if search_space else {}
-
-    def sample_independent(
-        self, study: optuna.Study, trial: FrozenTrial, param_name: str, param_distribution: Any
-    ) -> Any:
-        if trial.number == 0:
-            return self.space.untuned()[param_name]
-        return self.inner.sample_independent(study, trial, param_name, param_distribution)
+def _has_untuned(trials: list[FrozenTrial]) -> bool:
+    return any(map(_is_untuned, trials))
 
 
 class Search:
-    """A trial's value is one less its Brier score on the inner folds: finer than accuracy on a few dozen trials."""
+    """A trial's value is one less its Brier score on the inner folds: finer than accuracy on a few dozen trials.
 
-    def __init__(self, space: Space, trials: Trials, pool: Trials | None = None, folds: int = 3) -> None:
-        self.space, self.config = space, space.config
-        self.folds = []
-        for split in inner_splits(trials, folds, self.config.seed):
+    Several subjects are each scored on their own folds, unless `across` them.
+    """
+
+    def __init__(
+        self, space: Space, trials: Trials, pool: Trials | None = None, folds: int = 3, across: bool = False
+    ) -> None:
+        self.space, self.config, self.with_pool = space, space.config, pool is not None
+        own = None if across else subjects_own_splits(trials, folds, self.config.seed)
+        self.by_subject, groups = own is not None, own or [inner_splits(trials, folds, self.config.seed)]
+
+        def fold(split: Split) -> _Fold:
             train, test = trials[split.train], trials[split.test]
-            self.folds.append((train, test, clean_pool(pool, train, test), StageCache()))
+            return _Fold(train, test, clean_pool(pool, train, test), StageCache())
+
+        self.subjects = [[fold(split) for split in splits] for splits in groups]
+        tested = np.concatenate([split.test for splits in groups for split in splits])
+        self.goals, self.blocks = np.eye(len(trials.classes))[trials.targets[tested]], trials.origin.blocks()[tested]
+        self.n_trials = len(trials) // len(groups)
         self.identity = {
             "data": [trials.fingerprint(), pool and pool.fingerprint()],
             "space": {key: optuna.distributions.distribution_to_json(d) for key, d in space.distributions.items()},
@@ -85,35 +75,69 @@ class Search:
     def open(self, folder: Path, storage: str | None, name: str, sampler: str) -> optuna.Study:
         optuna.logging.set_verbosity(optuna.logging.ERROR)
         pruner = optuna.pruners.PercentilePruner(20, n_startup_trials=3)
-        choices = {"sampler": _Numbered(sampler, self.space), "pruner": pruner}
+        choices = {"sampler": Numbered(sampler, self.config.seed), "pruner": pruner}
         study = open_study(storage, folder, name, self.identity, self.space.is_default, **choices)
         if (stored := study.user_attrs["eegdl"]["space"]) != self.identity["space"]:
             self.space.distributions = {key: optuna.distributions.json_to_distribution(d) for key, d in stored.items()}
+            self.space.starts = []
         return study
 
-    def _evaluate(self, trial: optuna.Trial, config: Config) -> float:
-        """Folds that can train as one network do. Others run in turn, and a poor trial is pruned between them."""
-        networks, values, hits = config.networks.values(), list[float](), []
-        stacks = networks and all(network.module in BUILT_IN for network in networks)
-        for folds in [self.folds] if stacks else [[fold] for fold in self.folds]:
-            models = fit_models(
-                [Fit(config, view(train, config), pool, cache=cache) for train, _, pool, cache in folds]
-            )
-            for model, (_, test, _, _) in zip(models, folds, strict=True):
-                probabilities = held_out_probabilities(model, view(test, config))
-                values.append(1 - np.square(probabilities - np.eye(len(test.classes))[test.targets]).sum(1).mean())
-                hits.append(np.mean(probabilities.argmax(1) == test.targets))
-                trial.report(float(np.mean(values)), len(values) - 1)
-            if len(values) < len(self.folds) and trial.should_prune():
-                raise optuna.TrialPruned
-        trial.set_user_attr("accuracy", float(np.mean(hits)))
-        return float(np.mean(values))
+    def _predict(self, config: Config, folds: list[_Fold]) -> np.ndarray:
+        config = self.space.windowed(config)
+        if self.by_subject:  # whose aligned trials would otherwise pile up
+            folds = [fold._replace(cache=StageCache()) for fold in folds]
+        models = fit_models([Fit(config, view(fold.train, config), fold.pool, cache=fold.cache) for fold in folds])
+        tests = (view(fold.test, config) for fold in folds)
+        return np.concatenate(list(map(held_out_probabilities, models, tests)))
 
-    def _attempt(self, study: optuna.Study, device: str) -> FrozenTrial:
-        trial = study.ask(self.space.distributions)
+    def _steps(self, config: Config) -> Iterator[np.ndarray]:
+        """Ever better grounds to judge a config on; the last are all its predictions.
+
+        Those are subject after subject; or the quick voters before all; or fold after fold.
+        """
+        config, networks = config.taking_part(self.with_pool), self.config.networks
+        quick = config.without(networks)
+        if len(self.subjects) == 1 and networks and quick.needs_labels and not self.with_pool:
+            yield (first := self._predict(quick, self.subjects[0]))
+            yield self._predict(config, self.subjects[0]) if config.networks else first
+            return
+        stacks = networks and all(network.module in BUILT_IN for network in networks.values())
+        parts = []
+        for folds in self.subjects if stacks or self.by_subject else [[fold] for fold in self.subjects[0]]:
+            parts.append(self._predict(config, folds))
+            yield np.concatenate(parts)
+
+    def _value(self, predictions: np.ndarray) -> float:
+        return float(1 - losses(predictions, self.goals[: len(predictions)]).mean())
+
+    def _evaluate(self, trial: optuna.Trial, config: Config, spared: bool) -> float:
+        """A trial that is pruned before its networks still leaves what its other voters predicted."""
+        for step, predictions in enumerate(self._steps(config)):
+            trial.report(self._value(predictions), step)
+            if whole := len(predictions) == len(self.goals):
+                stored = np.rint(predictions * _LEVELS).astype("<u2").tobytes()
+                trial.set_user_attr("predictions", base64.b64encode(stored).decode())
+            more = not whole or (step == 0 and self._screens(config))
+            if more and not spared and trial.should_prune():
+                raise optuna.TrialPruned
+        trial.set_user_attr("accuracy", float(np.mean(predictions.argmax(1) == self.goals.argmax(1))))
+        return self._value(predictions)
+
+    def _screens(self, config: Config) -> bool:
+        config = config.taking_part(self.with_pool)
+        return bool(config.networks) and config.without(config.networks).needs_labels and not self.with_pool
+
+    def _attempt(self, study: optuna.Study, device: str, untuned: bool) -> FrozenTrial:
+        trial, sampler = study.ask(), study.sampler
+        assert isinstance(sampler, Numbered)
+        untuned |= trial.number == 0
+        sampler.given = self.space.start(0 if untuned else trial.number)
+        params = {key: trial._suggest(key, distribution) for key, distribution in self.space.distributions.items()}
+        if untuned:
+            trial.set_user_attr("untuned", True)
         try:
-            config = self.space.apply(trial.params) if trial.number else self.config
-            return study.tell(trial, self._evaluate(trial, with_settings(config, {"training.device": device})))
+            config = self.config if untuned else self.space.apply(params)
+            return study.tell(trial, self._evaluate(trial, config.with_training(device=device), spared=untuned))
         except optuna.TrialPruned:
             return study.tell(trial, state=TrialState.PRUNED)
         except (EegdlError, RuntimeError, np.linalg.LinAlgError) as error:  # a diverging trial fails alone
@@ -128,35 +152,86 @@ class Search:
         on_trial: Callable[[FrozenTrial], None] = lambda trial: None,
         device: str | None = None,
     ) -> None:
-        """Go on until the study, with all its workers, has `n_trials` finished trials, or time is up."""
+        """Go on until the study, with all its workers, has `n_trials` finished trials, or time is up.
+
+        If trial 0 was interrupted, or is another worker's and still running, the last is the untuned config again.
+        """
         deadline = time.monotonic() + (np.inf if timeout is None else timeout)
-        while len(finished := study.get_trials(deepcopy=False, states=_DONE)) < n_trials:
-            if time.monotonic() > deadline and any(trial.state == TrialState.COMPLETE for trial in finished):
+        while True:
+            finished = study.get_trials(deepcopy=False, states=_DONE)
+            late = time.monotonic() > deadline and any(trial.state == TrialState.COMPLETE for trial in finished)
+            if (late or len(finished) >= n_trials) and _has_untuned(finished):
                 break
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # the final fit tells what matters, once
-                done = self._attempt(study, device or self.config.training.device)
+                untuned = (late or len(finished) >= n_trials - 1) and not _has_untuned(finished)
+                done = self._attempt(study, device or self.config.training.device, untuned)
             on_trial(done)
 
-    def best(self, study: optuna.Study) -> Config:
-        if not study.get_trials(deepcopy=False, states=(TrialState.COMPLETE,)):
+    def _config_of(self, trial: FrozenTrial) -> Config:
+        config = self.config if _is_untuned(trial) else self.space.apply(trial.params)
+        return config.without(config.networks) if trial.state == TrialState.PRUNED else config
+
+    def _predictions_of(self, trial: FrozenTrial) -> np.ndarray:
+        if "predictions" not in trial.user_attrs:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                return np.concatenate([self._predict(self._config_of(trial), folds) for folds in self.subjects])
+        stored = np.frombuffer(base64.b64decode(trial.user_attrs["predictions"]), "<u2")
+        return stored.reshape(self.goals.shape) / _LEVELS
+
+    def best(self, study: optuna.Study, single: bool = False) -> tuple[Config, Choice]:
+        """The model to keep. If the untuned config failed, that is the best trial's."""
+        if not (complete := study.get_trials(deepcopy=False, states=(TrialState.COMPLETE,))):
             errors = [trial.user_attrs["error"] for trial in study.trials if "error" in trial.user_attrs]
             raise EegdlError(f"No tuning trial completed.{' The first failed with: ' + errors[0] if errors else ''}")
-        return self.space.apply(study.best_params) if study.best_trial.number else self.config
+        if not _has_untuned(complete):
+            return self._config_of(study.best_trial), Choice({study.best_trial.number: 1.0}, 0.0, 0.0)
+        leading = sorted(complete, key=lambda trial: -(trial.value or 0))[:_RECOMPUTED]
+        trials = {
+            None if _is_untuned(trial) else trial.number: trial
+            for trial in study.get_trials(deepcopy=False, states=_DONE[: 1 if single else 2])
+            if "predictions" in trial.user_attrs or trial in leading or _is_untuned(trial)
+        }
+        configs = {key: self._config_of(trial) for key, trial in trials.items()}
+        predictions = {key: self._predictions_of(trial) for key, trial in trials.items()}
+        choice = choose(
+            predictions,
+            self.goals,
+            self.blocks,
+            lambda keys: can_merge([configs[k] for k in keys], self.with_pool),
+            single,
+        )
+        weighted = [(configs[key], weight) for key, weight in choice.weights.items()]
+        return merge(weighted, self.space.usual, self.n_trials, self.with_pool), choice
 
 
-def summary(study: optuna.Study) -> dict[str, Any]:
-    """The study's history and the importance of each setting, for the report."""
-    trials, importances = study.get_trials(states=_DONE), {}
+def _shown(trial: FrozenTrial) -> dict[str, Any]:
+    return (
+        {} if _is_untuned(trial) else {k: json.loads(v) if isinstance(v, str) else v for k, v in trial.params.items()}
+    )
+
+
+def summary(study: optuna.Study, choice: Choice, space: Space) -> dict[str, Any]:
+    """The study's history, the configs that are kept and the importance of each setting, for the report."""
+    trials, importances, untuned = study.get_trials(states=_DONE), {}, space.start(0)
     if sum(trial.state == TrialState.COMPLETE for trial in trials) >= 4:
         with warnings.catch_warnings(), contextlib.suppress(RuntimeError, ValueError):
             warnings.simplefilter("ignore")
             importances = optuna.importance.get_param_importances(study)
+
+    def kept(number: int | None, weight: float) -> dict[str, Any]:
+        trial = next((own for own in trials if own.number == number), None)
+        changes = {k: v for k, v in _shown(trial).items() if trial.params[k] != untuned[k]} if trial else {}
+        without = {"networks": "left out"} if trial and trial.state == TrialState.PRUNED else {}
+        return {"trial": number, "weight": round(weight, 3), "changes": changes | without}
+
     return {
         "best_trial": study.best_trial.number,
-        "best_params": {k: json.loads(v) if isinstance(v, str) else v for k, v in study.best_params.items()}
-        if study.best_trial.number
-        else {},
+        "best_params": _shown(study.best_trial),
+        "kept": [kept(number, weight) for number, weight in choice.weights.items()],
+        "gain": choice.gain,
+        "gain_se": choice.error,
         "history": [{"trial": t.number, "state": t.state.name.lower(), "value": t.value} for t in trials],
         "importances": {key: float(value) for key, value in importances.items()},
     }

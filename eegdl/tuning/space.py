@@ -10,50 +10,14 @@ from optuna.distributions import BaseDistribution, CategoricalDistribution, Floa
 from eegdl.config.catalog import setting, with_settings
 from eegdl.config.schema import Config
 from eegdl.config.trust import all_code, refuse_untrusted
-from eegdl.config.voters import BUILT_IN, AnyVoter
 from eegdl.config.yaml_text import read_yaml
 from eegdl.data.trials import Trials
 from eegdl.decoder.fitting import view
 from eegdl.errors import EegdlError
+from eegdl.tuning.defaults import default_space
 from eegdl.tuning.sampler import from_unit, to_unit
 
 _FIXED = ("data.", "evaluation.", "model", "training.device", "training.nodes")
-
-
-def _of_voter(name: str, voter: AnyVoter) -> dict[str, Any]:
-    space: dict[str, Any] = {}
-    formula = {"window": [4, 5, 7, 10], "pooling": ["mean", "max", "min", "farthest", "mean-without-max"]}
-    if voter.kind == "covariance":
-        space["gamma"] = {"low": 0.01, "high": 0.5, "log": True}
-        space |= {"views.0.lags": {"low": 1, "high": 4}, "views.0.segments": {"low": 1, "high": 4}}
-    elif voter.kind == "classical" and voter.features == "formula":
-        space |= {f"formula.{key}": choices for key, choices in formula.items()}
-    elif voter.kind == "network" and voter.module in BUILT_IN:
-        space["options.dropout"] = {"low": 0.1, "high": 0.7}
-        if width := voter.options.get("width"):
-            space["options.width"] = sorted({max(1, width // 2), width})
-        space |= {f"options.{key}": choices for key, choices in formula.items() if key in voter.options}
-    return {f"voters.{name}.{key}": entry for key, entry in space.items()}
-
-
-def default_space(config: Config, trials: Trials, with_pool: bool) -> dict[str, Any]:
-    """Ranges around the config's own values, for the stages that it has."""
-    config, (start, stop), (low, high) = config.taking_part(with_pool), trials.window, config.filterbank.bands[0]
-    spans = [(0, 1), (0.125, 1), (0, 0.75), (0.125, 0.75)]
-    space: dict[str, Any] = {"data.window": [[round(start + share * (stop - start), 3) for share in s] for s in spans]}
-    if high - low > 10:
-        space["filterbank.bands.0"] = [[low, high], [low + 2, high], [low, high - 6], [low, low + 8]]
-    for name, voter in config.voters.items():
-        space |= _of_voter(name, voter)
-    if any(getattr(v, "uses_csp", False) or getattr(v, "features", "") == "csp" for v in config.voters.values()):
-        space["csp.filters"] = sorted({2, 4, 6, config.csp.filters})
-        space["csp.gammas"] = [config.csp.gammas, [0.01], [0.1], [0.3]]
-        space |= {"csp.betas": [config.csp.betas, [0], [0.2], [0.4]]} if with_pool else {}
-    if config.networks:
-        if config.training.epochs is None:
-            space["training.steps"] = sorted({max(1, config.training.steps * k // 3) for k in (1, 2, 3)})
-        space["training.lr"] = {"low": config.training.lr / 4, "high": config.training.lr * 3, "log": True}
-    return space
 
 
 def _distribution(key: str, entry: Any) -> BaseDistribution:
@@ -76,7 +40,11 @@ def _distribution(key: str, entry: Any) -> BaseDistribution:
 class Space:
     """A checked search space: each choice and each end of a range makes a valid config."""
 
-    def __init__(self, entries: Mapping[str, Any], config: Config, trials: Trials) -> None:
+    def __init__(
+        self, entries: Mapping[str, Any], config: Config, trials: Trials, usual: tuple[float, float] | None = None
+    ) -> None:
+        """usual: the window of a config that names none, if `trials` span more."""
+        self.usual, self.starts = usual or trials.window, list[dict[str, Any]]()
         if not entries:
             raise EegdlError("The search space is empty. Give it lines such as `training.lr: {low: 1e-3, high: 0.1}`.")
         self.config, self.trials, self.distributions = config, trials, dict[str, BaseDistribution]()
@@ -102,11 +70,27 @@ class Space:
             self.distributions[key] = distribution
 
     @classmethod
-    def load(cls, source: Path | Mapping[str, Any] | None, config: Config, trials: Trials, with_pool: bool) -> "Space":
-        entries = read_yaml(source) if isinstance(source, Path) else source
-        space = cls(default_space(config, trials, with_pool) if entries is None else entries, config, trials)
-        space.is_default = entries is None
+    def load(
+        cls,
+        source: Path | Mapping[str, Any] | None,
+        config: Config,
+        trials: Trials,
+        with_pool: bool,
+        usual: tuple[float, float] | None = None,
+    ) -> "Space":
+        if source is not None:
+            return cls(read_yaml(source) if isinstance(source, Path) else source, config, trials)
+        entries, starts = default_space(config, trials, usual or trials.window, with_pool)
+        space = cls(entries, config, trials, usual)
+        space.is_default, space.starts = True, starts
         return space
+
+    @property
+    def only_choices(self) -> bool:
+        return all(isinstance(d, CategoricalDistribution) for d in self.distributions.values())
+
+    def windowed(self, config: Config) -> Config:
+        return config if config.data.window else with_settings(config, {"data.window": list(self.usual)})
 
     def _changed(self, params: Mapping[str, Any]) -> Config:
         return with_settings(self.config, {k: json.loads(v) if isinstance(v, str) else v for k, v in params.items()})
@@ -116,11 +100,17 @@ class Space:
         refuse_untrusted(set(all_code(config := self._changed(params))) - self.code, "The study")
         return config
 
-    def untuned(self) -> dict[str, Any]:
-        """The parameters that trial 0 is listed under. It runs the config as it is, even outside the space."""
+    def start(self, number: int) -> dict[str, Any]:
+        """The parameters of that trial of the short list; none beyond it.
+
+        Trial 0 is listed under the nearest, but runs the config as it is, even outside the space.
+        """
+        if number > len(self.starts):
+            return {}
         params: dict[str, Any] = {}
+        config = with_settings(self.windowed(self.config), self.starts[number - 1] if number else {})
         for key, d in self.distributions.items():
-            value = list(self.trials.window) if key == "data.window" else setting(self.config, key)
+            value = setting(config, key)
             if isinstance(d, CategoricalDistribution):
                 params[key] = next((choice for choice in d.choices if json.loads(str(choice)) == value), d.choices[0])
             elif isinstance(d, IntDistribution | FloatDistribution):

@@ -1,5 +1,6 @@
 """Where a study lives, and the check that a resumed study is still the same search."""
 
+import contextlib
 import random
 import re
 import time
@@ -76,6 +77,15 @@ def _as_today(stored: dict[str, Any]) -> dict[str, Any]:
     """Keys have moved since a study was stored, and new ones have come with defaults."""
     tree = unflatten({key: value for key, value in stored.items() if key != "folds"})
     return fixed_settings(validate(tree, " in the study"), stored["folds"])
+
+
+def is_first_release(url: str | None, folder: Path, name: str) -> bool:
+    """Whether that study exists, in format 1."""
+    if "://" not in (url or "") and not Path(url or folder / "study.journal").is_file():
+        return False
+    with contextlib.suppress(Exception):  # `open_study` says what is wrong
+        return bool(optuna.load_study(study_name=name, storage=_open(url, folder)).user_attrs["eegdl"]["format"] == 1)
+    return False
 
 
 def open_study(

@@ -32,6 +32,28 @@ class InputSpec:
         return bands if isinstance(bands, list) else {"all": every, "rest": every[1:] or [0]}.get(bands, [0])
 
 
+@dataclass(frozen=True)
+class Cut:
+    """A part of aligned trials (trials, bands, channels, samples); None keeps a whole axis."""
+
+    bands: list[int] | None = None
+    rows: list[int] | None = None
+    samples: tuple[int, int] | None = None
+
+    def __call__(self, x: Tensor) -> Tensor:
+        x = take_bands(x, self.bands) if self.bands else x
+        x = x[..., self.samples[0] : self.samples[1]] if self.samples else x
+        return torch.stack([x[:, :, row] for row in self.rows], 2) if self.rows else x
+
+    def of(self, spec: InputSpec) -> InputSpec:
+        return replace(
+            spec,
+            bands=[spec.bands[band] for band in self.bands] if self.bands else spec.bands,
+            channels=tuple(spec.channels[row] for row in self.rows) if self.rows else spec.channels,
+            n_samples=self.samples[1] - self.samples[0] if self.samples else spec.n_samples,
+        )
+
+
 @dataclass(eq=False)
 class TrainingSet:
     """Aligned trials to learn from. `x` is on `device` if it fits there; the rest stays on the host.
@@ -76,6 +98,11 @@ class TrainingSet:
         assert self.unfiltered is not None
         return replace(self, x=self.unfiltered, pool=self.pool and self.pool.without_filters(), features={})
 
+    def part(self, cut: Cut) -> "TrainingSet":
+        return (
+            self if cut == Cut() else replace(self, x=cut(self.x), pool=self.pool and self.pool.part(cut), features={})
+        )
+
 
 @dataclass(frozen=True)
 class FitReport:
@@ -104,11 +131,15 @@ class Voter(nn.Module):
     """Maps aligned trials to probabilities (trials, classes)."""
 
     unfiltered = False  # takes the signal without the filter bank, as one band
+    cut = Cut()  # the part of its input that it sees
     updates = False  # has `update`
 
     def __init__(self, share: float = 1.0) -> None:
         super().__init__()
         self.share = share
+
+    def part_of(self, data: TrainingSet) -> TrainingSet:
+        return (data.without_filters() if self.unfiltered else data).part(self.cut)
 
     def weigh(self, n_trials: int) -> float:
         """Return this voter's weight in the vote, after learning from so many trials."""

@@ -34,14 +34,6 @@ def knowledge(spec: InputSpec) -> tuple[Tensor, Tensor, Tensor]:
     return torch.from_numpy(drops), torch.from_numpy(filters), bands / bands.sum()
 
 
-def applies(spec: InputSpec) -> bool:
-    try:
-        knowledge(spec)
-    except EegdlError:
-        return False
-    return True
-
-
 class PriorVoter(Voter):
     """Labels never change which class it favours: only how sure it is, and its say. Alone, it is given none."""
 
@@ -62,6 +54,13 @@ class PriorVoter(Voter):
             self.register_buffer(name, torch.zeros(shape))
         self.register_buffer("spread", torch.ones(()))
         self.register_buffer("slope", torch.tensor(_UNLABELLED_SLOPE))
+
+    def applies(self) -> bool:
+        try:
+            knowledge(self.spec)
+        except EegdlError:
+            return False
+        return True
 
     def _drop(self, x: Tensor) -> Tensor:
         """How far each class's areas lie under the reference, as one source and electrode by electrode."""

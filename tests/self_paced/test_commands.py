@@ -97,7 +97,8 @@ def test_a_louder_day_does_not_silence_it(home):
 
 
 def test_the_example_needs_no_torch(home):
-    program = f"import runpy, sys; runpy.run_path({str(ROOT / 'examples' / 'commands.py')!r}); assert 'torch' not in sys.modules"
+    example = str(ROOT / "examples" / "commands.py")
+    program = f"import runpy, sys; runpy.run_path({example!r}); assert 'torch' not in sys.modules"
     done = subprocess.run(
         [sys.executable, "-c", program, home / "model.onnx", home / "run2_raw.fif"], capture_output=True, text=True
     )

@@ -18,7 +18,7 @@ def trace(minutes, cues=(), seed=0, strength=0.0):
     times = 2 + 0.25 * np.arange(240 * minutes)
     white = np.random.default_rng(seed).normal(size=(len(times) + 7, 3))
     logits = np.stack([np.convolve(row, np.ones(8) / 8, "valid") for row in white.T], 1)  # as windows overlap
-    for cue in cues:
+    for cue in cues if strength else ():
         logits[(times > cue.onset + 1) & (times < cue.end), CLASSES.index(cue.name)] += strength
     odds = np.exp(logits)
     return Trace("made", times, odds / odds.sum(1, keepdims=True), np.ones(len(times), bool), list(cues), CLASSES)

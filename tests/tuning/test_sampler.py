@@ -1,3 +1,4 @@
+import numpy as np
 import optuna
 import pytest
 from hypothesis import given
@@ -6,6 +7,7 @@ from optuna.distributions import CategoricalDistribution, FloatDistribution, Int
 
 from eegdl.tuning import BGASampler
 from eegdl.tuning.sampler import from_unit, to_unit
+from eegdl.tuning.samplers import SAMPLERS
 
 optuna.logging.set_verbosity(optuna.logging.ERROR)
 KINDS = [
@@ -61,3 +63,20 @@ def test_failed_pruned_and_conditional_trials():
     study = optuna.create_study(sampler=BGASampler(seed=0))
     study.optimize(objective, 100, catch=ValueError)
     assert len({t.state for t in study.trials}) == 3 and study.best_value < 3
+
+
+@pytest.mark.parametrize("name", ["bga", "cmaes"])
+def test_pruned_trials_and_choices_steer_the_search(name):
+    def objective(trial):
+        trial.report(cost(trial) + 30 * (trial.params["kind"] != "c"), 0)
+        if trial.number:
+            raise optuna.TrialPruned
+        return 1e3
+
+    def later_costs(name, seed):
+        study = optuna.create_study(sampler=SAMPLERS[name](seed=seed))
+        study.optimize(objective, 70)
+        return [(trial.intermediate_values[0], trial.params["kind"] == "c") for trial in study.trials[45:]]
+
+    ours, random = (np.concatenate([later_costs(own, seed) for seed in range(4)]) for own in (name, "random"))
+    assert np.median(ours[:, 0]) < np.median(random[:, 0]) / 2 and ours[:, 1].mean() > 0.5 > random[:, 1].mean()

@@ -1,5 +1,6 @@
 import os
 import shutil
+import signal
 import subprocess
 import tempfile
 from pathlib import Path
@@ -50,10 +51,23 @@ def test_tuning_repairs_a_bad_band_and_best_yaml_trains(cli, tune):
 
 def test_the_default_space_tunes_the_default_model(cli, runs):
     cli("tune", *runs, "--set", "training.steps=2", "--trials", 3, "--out", "run")
-    assert {"data.window", "training.lr", "voters.network.options.width", "csp.gammas"} <= set(
-        finished(journal())[-1].params
-    )
+    searched = {"data.window", "filterbank.bands", "training.augment", "voters.power.weight", "voters.covariance.sees"}
+    assert searched <= set(finished(journal())[-1].params)
     assert all(trial.state.name == "COMPLETE" for trial in finished(journal()))
+
+
+def test_the_untuned_config_competes_after_trial_0_was_interrupted(cli, tune, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr("eegdl.tuning.search.fit_models", lambda fits: signal.raise_signal(signal.SIGINT))
+        cli(*tune, "--trials", 3, "--out", "run", code=130)
+    cli(*tune, "--trials", 3, "--out", "run")
+    *_, last = trials = finished(journal())
+    assert len(trials) == 3 and last.state.name == "COMPLETE" and last.params["covariance.gamma"] == 0.05
+
+
+def test_cma_es_warns_of_a_space_of_choices(cli, tune):
+    Path("space.yaml").write_text("covariance.gamma: [0.1, 0.2]")
+    assert "only lists of choices" in cli(*tune, "--sampler", "cmaes", "--trials", 1, "--out", "run").err
 
 
 def test_tuning_on_shuffled_labels_reports_chance(cli):

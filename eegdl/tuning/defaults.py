@@ -1,0 +1,130 @@
+"""The search space of a study that names none, and the short list that it starts from."""
+
+from collections.abc import Iterator
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from eegdl.config.schema import Config
+from eegdl.config.voters import BUILT_IN, AnyVoter
+from eegdl.data.channels import motor_channels
+from eegdl.data.signal import Signal
+from eegdl.data.trials import Trials
+from eegdl.decoder.ensemble import Preprocessor
+
+Span = tuple[float, float]
+_LOWEST, _HIGHEST = 7.0, 40.0  # Hz: the eyes lie below, and the mains above
+_SHORTEST = 1.0  # seconds
+
+
+def _windows(usual: Span, whole: Span) -> dict[str, Span]:
+    (start, stop), length = usual, usual[1] - usual[0]
+    found = {
+        "usual": usual,
+        "latest": (max(whole[1] - min(2 / 3 * length, 2.5), start), whole[1]),
+        "longer": (start, min(stop + 1, whole[1])),
+        "earlier": (whole[0], stop - length / 3),
+        "first": (start + length / 8 * (start == whole[0]), stop - length / 4),
+        "later": (start + length / 3, min(stop + 1, whole[1])),
+        "trimmed": (start + length / 8, stop),
+    }
+    found |= {f"from {at:g}": (at, at + 2.0) for at in np.arange(start + 2, whole[1] - 3, 2.0)[:3].tolist()}
+    return {name: (round(a, 3), round(b, 3)) for name, (a, b) in found.items() if b - a >= min(_SHORTEST, length)}
+
+
+def mu_peak(trials: Trials) -> float:
+    """Where the motor electrodes' spectrum stands highest over its slope, from 8 to 14 Hz."""
+    from scipy.signal import welch
+
+    rows = motor_channels(trials.channels) or list(range(len(trials.channels)))
+    some = trials.data[:: max(1, len(trials) // 100)][:, rows]
+    hertz, power = welch(
+        some, trials.sfreq, nperseg=min(some.shape[2], round(trials.sfreq)), nfft=round(4 * trials.sfreq)
+    )
+    inside = (hertz >= 8) & (hertz <= 14)
+    return round(2 * float(hertz[inside][(np.median(power, 0).mean(0) * hertz)[inside].argmax()])) / 2
+
+
+def _bands(config: Config, trials: Trials) -> dict[str, list[Span]]:
+    """As many bands as the config has, so that its voters' choices of them hold."""
+    usual = config.filterbank.bands
+    low, high = min(band[0] for band in usual), max(band[1] for band in usual)
+    if config.filterbank.sums or high - low <= 10 or trials.sfreq < 64:
+        return {"usual": usual}
+    has_wide, top = usual[0] == (low, high), min(_HIGHEST, int(0.45 * trials.sfreq))
+
+    def split(first: float, last: float, spacing: Any = np.linspace) -> list[Span]:
+        edges = spacing(first, last, len(usual) + 1 - has_wide).round(1).tolist()
+        return [(first, last)] * has_wide + list(pairwise(edges))
+
+    found = {"usual": usual, "beta": split(13, min(30, top))}
+    peak = mu_peak(trials) if len(set(trials.origin.subject.tolist())) == 1 else 11.0
+    found["mu"] = split(max(_LOWEST, peak - 3), peak + 3)
+    if has_wide and len(usual) > 5:
+        edges = max(_LOWEST, peak - 4), max(_LOWEST + 1, peak - 1), peak + 1, peak + 4, 2 * peak - 2, 2 * peak + 2
+        found["own"] = [usual[0], *pairwise(edges), *usual[6:]] if edges[3] < edges[4] else usual
+    return found | ({"wide": split(max(low, _LOWEST), top, np.geomspace), "high": split(28, top)} if top > 34 else {})
+
+
+def _of_voter(voter: AnyVoter, config: Config, rows: tuple[str, ...]) -> dict[str, Any]:
+    space: dict[str, Any] = {}
+    formula = {"window": [4, 5, 7, 10], "pooling": ["mean", "max", "min", "farthest", "mean-without-max"]}
+    if voter.kind == "covariance":
+        space["gamma"] = {"low": 0.01, "high": 0.5, "log": True}
+        space |= {"views.0.lags": {"low": 1, "high": 4}, "views.0.segments": {"low": 1, "high": 4}}
+    elif voter.kind == "classical" and voter.features == "formula":
+        space |= {f"formula.{key}": choices for key, choices in formula.items()}
+    elif voter.kind == "network" and voter.module in BUILT_IN:
+        space["options.dropout"] = {"low": 0.1, "high": 0.7}
+        space |= {f"options.{key}": choices for key, choices in formula.items() if key in voter.options}
+    motor = [rows[row] for row in motor_channels(rows)]
+    near = [name for name in motor if name[-1] in "34z"] if len(motor) == len(rows) else motor
+    if voter.kind != "prior" and voter.sees is None and 3 <= len(near) < len(rows) and not config.select.channels:
+        space |= {"sees": [None, {"channels": near}]} if voter is next(iter(config.voters.values())) else {}
+    return space
+
+
+def _weights(config: Config, least: float) -> dict[str, Any]:
+    """The first voter always takes part, and the others are weighed against it."""
+    others = list(config.voters.items())[1:]
+    return {f"voters.{name}.weight": [v.weight, least * v.weight, 2 * v.weight] for name, v in others if v.weight}
+
+
+def default_space(
+    config: Config, trials: Trials, usual: Span, with_pool: bool
+) -> tuple[dict[str, Any], list[dict[str, Any]]]:
+    """Entries around the config's own values, and the changes to try first. `trials` may span more than `usual`."""
+    config, training = config.taking_part(with_pool), config.training
+    steps = {"training.steps": [training.steps, max(1, training.steps // 2)]} if training.epochs is None else {}
+    if with_pool and config.pretrains_once:  # anything else would pretrain anew in every trial
+        rate = {"low": training.finetune_lr / 4, "high": training.finetune_lr * 4, "log": True}
+        return _weights(config, 0.3) | steps | {"training.finetune_lr": rate}, []
+    windows, bands = _windows(usual, trials.window), _bands(config, trials)
+    space = {"data.window": list(windows.values()), "filterbank.bands": list(bands.values()), **_weights(config, 0)}
+    rows = Preprocessor(config, Signal.of(trials.pick(config.needs or trials.channels))).spec.channels
+    for name, voter in config.voters.items():
+        space |= {f"voters.{name}.{key}": entry for key, entry in _of_voter(voter, config, rows).items()}
+    if not config.networks and any(getattr(voter, "features", "") == "csp" for voter in config.voters.values()):
+        space["csp.filters"] = sorted({2, 4, 6, config.csp.filters})
+        space["csp.gammas"] = [config.csp.gammas, [0.01], [0.1], [0.3]]
+        space |= {"csp.betas": [config.csp.betas, [0], [0.2], [0.4]]} if with_pool else {}
+    if config.networks:
+        space |= steps | {"training.lr": {"low": training.lr / 4, "high": training.lr * 3, "log": True}}
+        space["training.augment"] = sorted({0.0, 0.9, training.augment})
+    if any(network.module not in BUILT_IN for network in config.networks.values()):
+        space["training.weight_decay"] = sorted({0.0, 0.1, 0.5, training.weight_decay})
+    return space, list(_short_list(config, space, windows, bands))
+
+
+def _short_list(
+    config: Config, space: dict[str, Any], windows: dict[str, Span], bands: dict[str, list[Span]]
+) -> Iterator[dict[str, Any]]:
+    """First what the config cannot see at all, then what helps most often. They leave out the networks, if they can."""
+    quick = {key: 0 for name in config.networks if (key := f"voters.{name}.weight") in space}
+    segments = {key: 3 for key in space if key.endswith("views.0.segments")}
+    order = [("latest", "usual"), ("usual", "high"), *((name, "usual") for name in windows if name.startswith("from"))]
+    order += [("longer", "wide"), ("earlier", "usual"), ("usual", "own"), ("later", "usual"), ("first", "mu")]
+    for window, band in (pair for pair in order if pair[0] in windows and pair[1] in bands):
+        chosen = {"data.window": windows[window], "filterbank.bands": bands[band]}
+        yield quick | chosen | (segments if window in ("longer", "earlier") else {})
