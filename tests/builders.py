@@ -40,6 +40,23 @@ def noise(seed, classes=("left", "right"), trials=40):
     return raw.set_annotations(mne.Annotations(2 + 6 * np.arange(trials), 0, labels))
 
 
+def with_pauses(seed, classes=("left", "right"), cues=12, duration=4.0):
+    """A 10 Hz rhythm at C3 and C4, which the opposite hand quiets during its cue. At 100 Hz."""
+    rng, onsets = (
+        np.random.default_rng(seed),
+        8 + 11 * np.arange(cues) + np.random.default_rng(seed).uniform(0, 2, cues),
+    )
+    times, labels = np.arange(100 * (11 * cues + 8)) / 100, np.resize(classes, cues)
+    signal = rng.normal(0, 5e-6, (4, len(times)))
+    for row, hand in ((1, "right"), (3, "left")):
+        quiet = sum((times > at + 0.3) & (times < at + 4) for at in onsets[labels == hand])
+        signal[row] += (
+            1e-5 * (1 - 0.8 * quiet) * np.sin(2 * np.pi * 10.5 * times + rng.normal(0, 0.1, len(times)).cumsum())
+        )
+    raw = mne.io.RawArray(signal, mne.create_info(["Fp1", "C3", "Cz", "C4"], 100, "eeg"), verbose="error")
+    return raw.set_annotations(mne.Annotations(onsets, duration, labels))
+
+
 def write_raw(path, raw):
     path.parent.mkdir(parents=True, exist_ok=True)
     raw.save(path, verbose="error") if path.suffix == ".fif" else raw.export(path, verbose="error")

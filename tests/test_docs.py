@@ -11,7 +11,7 @@ from eegdl import simulate
 from eegdl.config.catalog import OPEN, load_config, model_names, setting_keys
 from eegdl.config.schema import Config
 from eegdl.config.voters import KINDS
-from tests.builders import ROOT, write_recording
+from tests.builders import ROOT, with_pauses, write_raw, write_recording
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -30,6 +30,9 @@ def test_examples_run(page, cli, easy, monkeypatch, tmp_path):
         write_recording(Path(f"data/day{day + 1}_raw.fif"), easy[20 * day : 20 * day + 20])
     write_recording(Path("day4_raw.fif"), easy[60:])
     write_recording(Path("others/sub-2_raw.fif"), simulate(20, seed=3))
+    if "--self-paced" in page.read_text():
+        for name, seed in (("calibration/run1", 0), ("calibration/run2", 1), ("later", 2)):
+            write_raw(Path(f"{name}_raw.fif"), with_pauses(seed, cues=5))
     if "--out run\n" not in page.read_text():
         cli("train", "data", "--model", "csp-lda", "--out", "run")
     names = {}
@@ -50,7 +53,7 @@ def test_every_setting_and_model_is_documented():
         re.findall(r"^\| `([\w.]+)` \|.*\|.*\|", (ROOT / "docs" / "settings.md").read_text(), re.MULTILINE)
     )
     keys = {key for section in (Config, *KINDS.values()) for key, _ in setting_keys(section)}
-    assert documented == keys - {"weight"}
+    assert documented == keys
     assert set(model_names()) - set(OPEN) <= set(
         re.findall(r"`([\w-]+)[`:]", (ROOT / "docs" / "methods.md").read_text())
     )

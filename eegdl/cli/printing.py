@@ -87,8 +87,8 @@ def _score_lines(result: "Evaluation") -> Iterator[str]:
     if result.untuned:
         yield f"Untuned   {result.untuned['accuracy']:.1%} on the same trials"
     if result.tuning:
-        if own := result.tuning.get("own_models"):
-            yield f"With a model for each subject: {own['tuned']:.1%}, and untuned {own['untuned']:.1%}"
+        if each := result.tuning.get("own_models"):
+            yield f"With a model for each subject: {each['tuned']:.1%}, and untuned {each['untuned']:.1%}"
         yield f"Kept      {what_is_kept(result.tuning)}"
     if result.scores:
         verdict = ": the score is better" if result.beats_chance else ": the score may be luck"

@@ -62,7 +62,7 @@ class Network(_Voter):
     training: dict[str, Any] = Field(default={}, description="its own values for `training` keys")
     csp: dict[str, Any] = Field(default={}, description="its own values for `csp` keys")
     half_trials: int = Field(default=0, ge=0, description="training trials, pool included, that earn half its weight")
-    needs_pool: bool = Field(default=False, description="take part only when pretrained on a pool")
+    needs_pool: bool = Field(default=False, description="take part only with a pool, or with three or more subjects")
 
     @property
     def input_bands(self) -> str | list[int]:

@@ -135,7 +135,7 @@ def _cue_digest(recording: Recording, place: Place) -> np.uint64:
     """Of the first live channel at the cue, or at an epoch's start: neither moves with the window or the channels."""
     start, length = (place.block * recording.epoch[1], recording.epoch[1]) if recording.epoch else (place.at, PIECE)
     inside = start >= 0 and start + PIECE <= recording.clock.n_slots and length >= PIECE
-    rows = recording.fetch(start, start + PIECE, recording.rows) if inside else []
+    rows = recording.fetch(start, start + PIECE, recording.rows) if inside else np.zeros((0, PIECE))
     return np.uint64(next((digest for row in rows for digest in digests(row) if digest), 0))
 
 

@@ -2,7 +2,8 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from pathlib import Path
 
 from eegdl.errors import EegdlError
 
@@ -21,6 +22,10 @@ class ReadOptions:
     axes: str | None = None
     keep_rejected: bool = False
     baseline: float = 0.0
+
+    def for_other_files(self) -> "ReadOptions":
+        """One label file belongs to one recording; a folder of them serves all."""
+        return replace(self, labels=None) if self.labels and not Path(self.labels).is_dir() else self
 
 
 def parse_events(text: str) -> dict[str, str]:

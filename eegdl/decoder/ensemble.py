@@ -79,7 +79,7 @@ def _cut(name: str, part: Part, spec: InputSpec, window: tuple[float, float]) ->
                 f"the trials, which span {window[0]:g} to {window[1]:g} s. Check --window."
             )
         samples = first, min(last, spec.n_samples)
-    return Cut(part.bands, part.channels and match_channels(part.channels, spec.channels), samples)
+    return Cut(part.bands, match_channels(part.channels, spec.channels) if part.channels else None, samples)
 
 
 def _voter(name: str, config: Config, preprocessor: Preprocessor, window: tuple[float, float]) -> Voter:

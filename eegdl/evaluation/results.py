@@ -55,7 +55,7 @@ class Evaluation:
         """The final model of `train` and `tune`."""
         from eegdl.decoder.estimator import Decoder
 
-        return self.fitted and Decoder.of(self.fitted)
+        return Decoder.of(self.fitted) if self.fitted else None
 
     @property
     def accuracy(self) -> float | None:

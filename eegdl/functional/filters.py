@@ -14,7 +14,7 @@ _BLOCK = 16  # outputs in one block: a vector register of floats
 
 
 def is_exporting() -> bool:
-    return bool(torch.compiler.is_exporting() or torch.jit.is_tracing())  # type: ignore[attr-defined]
+    return bool(torch.compiler.is_exporting() or torch.jit.is_tracing())  # type: ignore[attr-defined,unused-ignore]
 
 
 def odd_length(seconds: float, sfreq: float) -> int:

@@ -162,9 +162,7 @@ def load_data(config: Config, tell: Tell, given: Given | None = None) -> RunData
     for note in trials.notes:
         tell(note)
     tell(f"Data: {trials.describe()}")
-    if options.labels and not Path(options.labels).is_dir():
-        options = replace(options, labels=None)  # one label file belongs to one recording
-    test = pool = None
+    options, test, pool = options.for_other_files(), None, None
     if given.test or data.test:
         test = _like(trials, given.test or data.test, replace(options, baseline=0), "test")
         refuse_shared(trials, test)

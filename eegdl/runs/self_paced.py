@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 
@@ -56,8 +55,7 @@ def _describe(stretches: Sequence[Stretch], windows: Trials) -> str:
 
 def _test_files(config: Config, windows: Trials) -> tuple[list[Stretch], Trials]:
     assert config.commands
-    reading = config.data.reading() | {"channels": windows.channels}
-    options = ReadOptions(**reading | ({} if Path(reading["labels"] or "").is_dir() else {"labels": None}))
+    options = replace(ReadOptions(**config.data.reading()), channels=windows.channels).for_other_files()
     stretches = find_stretches(open_recordings(config.data.test, options), options, need_cues=False)
     spelling = {name.casefold(): name for name in windows.classes}
     if foreign := {cue.name for own in stretches for cue in own.cues if cue.name.casefold() not in spelling} - {
@@ -94,7 +92,7 @@ def train_self_paced(config: Config, folder: RunFolder, tell: Tell, given: Given
     with recorded_warnings() as warnings:
         stretches, windows = _read(config, given, tell)
         test, test_windows = _test_files(config, windows) if config.data.test else (None, None)
-        folder.begin(config, [windows.fingerprint(), test_windows and test_windows.fingerprint(), None])
+        folder.begin(config, [windows.fingerprint(), test_windows.fingerprint() if test_windows else None, None])
         writer, fold = Results(folder, windows, warnings, cued=False), last_quarter(stretches)
         names = listing((stretch.name for stretch in test or fold.test), 3)
         tell(f"Training {config.model} and setting its threshold, to test it on {names}.")

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import groupby
+from typing import Any
 
 import numpy as np
 
@@ -36,8 +37,9 @@ def trace_of(model: Model, stretch: Stretch, classes: tuple[str, ...]) -> Trace:
 
 
 def _joined(parts: Sequence[Trace]) -> Trace:
-    arrays = (np.concatenate([getattr(part, key) for part in parts]) for key in ("times", "probabilities", "present"))
-    return Trace(parts[0].name, *arrays, parts[0].cues, parts[0].classes)  # type: ignore[call-arg]
+    keys = "times", "probabilities", "present"
+    joined: dict[str, Any] = {key: np.concatenate([getattr(part, key) for part in parts]) for key in keys}
+    return replace(parts[0], **joined)
 
 
 def _with_thresholds(calibration: Calibration, traces: Sequence[Trace]) -> Calibration:

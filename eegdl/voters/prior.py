@@ -30,7 +30,7 @@ def knowledge(spec: InputSpec) -> tuple[Tensor, Tensor, Tensor]:
     drops, bands = anatomy.drops(spec.classes), torch.tensor([_band_weight(*band) for band in spec.bands])
     if not bands.any():
         raise EegdlError("The prior needs a band within mu or beta, 8-30 Hz. Check filterbank.bands.")
-    filters = anatomy.area_filters(spec.channels, drops.any(0))
+    filters = anatomy.area_filters(spec.channels, np.asarray(drops.any(0)))
     return torch.from_numpy(drops), torch.from_numpy(filters), bands / bands.sum()
 
 

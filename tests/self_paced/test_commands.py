@@ -13,32 +13,15 @@ from eegdl.data.options import ReadOptions
 from eegdl.data.sources import open_recordings
 from eegdl.self_paced.fitting import _inner_folds
 from eegdl.self_paced.stretches import find_stretches, windows_of
-from tests.builders import ROOT, metrics, noise, read_csv, write_raw
+from tests.builders import ROOT, metrics, noise, read_csv, with_pauses, write_raw
 
 NAMES, RATE = ["Fp1", "C3", "Cz", "C4"], 100
-
-
-def session(seed, classes=("left", "right"), cues=12, duration=4.0):
-    """A 10 Hz rhythm at C3 and C4, which the opposite hand quiets during its cue."""
-    rng, onsets = (
-        np.random.default_rng(seed),
-        8 + 11 * np.arange(cues) + np.random.default_rng(seed).uniform(0, 2, cues),
-    )
-    times, labels = np.arange(RATE * (11 * cues + 8)) / RATE, np.resize(classes, cues)
-    signal = rng.normal(0, 5e-6, (4, len(times)))
-    for row, hand in ((1, "right"), (3, "left")):
-        quiet = sum((times > at + 0.3) & (times < at + 4) for at in onsets[labels == hand])
-        signal[row] += (
-            1e-5 * (1 - 0.8 * quiet) * np.sin(2 * np.pi * 10.5 * times + rng.normal(0, 0.1, len(times)).cumsum())
-        )
-    raw = mne.io.RawArray(signal, mne.create_info(NAMES, RATE, "eeg"), verbose="error")
-    return raw.set_annotations(mne.Annotations(onsets, duration, labels))
 
 
 @pytest.fixture(scope="module")
 def home(tmp_path_factory):
     folder = tmp_path_factory.mktemp("self-paced")
-    *files, test = (write_raw(folder / f"run{k}_raw.fif", session(k)) for k in range(3))
+    *files, test = (write_raw(folder / f"run{k}_raw.fif", with_pauses(k)) for k in range(3))
     eegdl.export(eegdl.train(files, "self-paced", test=test, out=folder / "run"), folder / "model.onnx")
     return folder
 
@@ -55,7 +38,7 @@ def test_it_scores_events_on_the_test_file(home):
 
 
 def test_predict_stream_and_python_give_the_scored_commands_without_markers(cli, home):
-    raw, model = session(2), home / "model.onnx"
+    raw, model = with_pauses(2), home / "model.onnx"
     write_raw(Path("bare_raw.fif"), raw.copy().set_annotations(None))
     cli("predict", home / "run", "bare_raw.fif", "--commands", "--out", "c.csv")
     rows = read_csv("c.csv")
@@ -72,13 +55,13 @@ def test_cutting_a_file_short_leaves_the_earlier_commands(cli, home):
     whole = cli("predict", home / "model.onnx", home / "run2_raw.fif", "--commands").out.splitlines()
     time = float(whole[5].split(",")[1])
     for samples, count in ((round(time * RATE), 5), (round(time * RATE) - 1, 4)):
-        write_raw(Path(f"cut{count}_raw.fif"), session(2).crop(0, (samples - 1) / RATE))
+        write_raw(Path(f"cut{count}_raw.fif"), with_pauses(2).crop(0, (samples - 1) / RATE))
         cut = cli("predict", home / "model.onnx", f"cut{count}_raw.fif", "--commands").out.splitlines()
         assert [line.split(",")[1:] for line in cut] == [line.split(",")[1:] for line in whole[: count + 1]]
 
 
 def test_blinks_jolts_and_gaps_fire_nothing_and_the_budget_moves_without_training(home):
-    rest, model = session(7, classes=("rest",)).get_data(), home / "model.onnx"
+    rest, model = with_pauses(7, classes=("rest",)).get_data(), home / "model.onnx"
     loose, strict = (pushed(model, rest, false_per_minute=budget) for budget in (20, 0.05))
     assert len(loose) > 3 and not strict
     for k, at in enumerate(range(1000, rest.shape[1] - 500, 700)):
@@ -93,7 +76,7 @@ def test_blinks_jolts_and_gaps_fire_nothing_and_the_budget_moves_without_trainin
 
 
 def test_a_louder_day_does_not_silence_it(home):
-    assert len(pushed(home / "model.onnx", 4 * session(2).get_data())) >= 9
+    assert len(pushed(home / "model.onnx", 4 * with_pauses(2).get_data())) >= 9
 
 
 def test_the_example_needs_no_torch(home):
@@ -140,7 +123,7 @@ def test_no_training_window_overlaps_one_that_sets_the_threshold(home):
 
 @pytest.mark.figures
 def test_one_file_with_one_command_and_no_durations(cli):
-    write_raw(Path("one_raw.fif"), session(3, ("right", "Rest"), 24, duration=0))
+    write_raw(Path("one_raw.fif"), with_pauses(3, ("right", "Rest"), 24, duration=0))
     out = cli("train", "--self-paced", "one_raw.fif", "--false-per-minute", 2, "--out", "run").out
     scores, page = metrics("run")["commands"], Path("run/report.html").read_text()
     assert scores["budget"] == 2 and scores["n_cues"] == 3 and scores["right"] == 1 and "--commands" in out
@@ -156,7 +139,7 @@ def test_noise_is_not_good_enough(cli):
 
 
 def test_what_cannot_work_is_refused(cli, home, model):
-    raw, run = session(0), home / "run0_raw.fif"
+    raw, run = with_pauses(0), home / "run0_raw.fif"
     mne.Epochs(raw, tmin=0, tmax=3, baseline=None, verbose="error").save("cut-epo.fif", verbose="error")
     write_raw(
         Path("busy_raw.fif"), raw.copy().set_annotations(mne.Annotations(4 * np.arange(34), 4, ["left", "right"] * 17))
@@ -179,5 +162,5 @@ def test_what_cannot_work_is_refused(cli, home, model):
 
 def test_a_real_person(real):
     files = sorted(real.glob("peterson/sub-04*"))
-    scores = eegdl.train(files[:2], "self-paced", test=files[2]).commands
+    scores = eegdl.train(files[:1], "self-paced", test=files[2]).commands
     assert scores["right"] > scores["chance"]["luck"] and scores["false_per_minute"] < 2.5
