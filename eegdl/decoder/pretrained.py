@@ -18,7 +18,7 @@ from eegdl.errors import EegdlError
 _METHOD = 1  # raise it when pretraining changes
 _IN_MEMORY = 4
 _LATER = {*OF_THE_RUN, "steps", "finetune_lr", "finetune_share"}
-_kept: dict[tuple[Path, str], Model] = {}
+_kept: dict[tuple[Path | None, str], Model] = {}
 
 
 def _key(config: Config, pool: Trials) -> str:
@@ -36,17 +36,20 @@ def pretrained(config: Config, pool: Trials, train: Callable[[], Model]) -> Mode
     """
     if config.training.devices * config.training.nodes > 1:
         return train()
-    key = cache_folder(), _key(config, pool)
-    ours = not any(all_code(config)) and not any(network.start_from for network in config.networks.values())
-    file, model = key[0] / f"pretrained-{key[1]}.eegdl", _kept.pop(key, None)
-    if model is None and ours:
+    key, file = _key(config, pool), None
+    if not any(all_code(config)) and not any(network.start_from for network in config.networks.values()):
+        with contextlib.suppress(OSError):
+            file = cache_folder() / f"pretrained-{key}.eegdl"
+    model = _kept.pop((file, key), None)
+    if model is None and file:
         with contextlib.suppress(EegdlError):  # absent or damaged
             model = load_model(file)
     if model is None:
         model = train()
-        with contextlib.suppress(EegdlError, OSError):  # a full disk loses only time
-            save_model(model, file) if ours else None
-    _kept[key] = model
+        if file:
+            with contextlib.suppress(EegdlError, OSError):  # a full disk loses only time
+                save_model(model, file)
+    _kept[file, key] = model
     for old in list(_kept)[:-_IN_MEMORY]:
         del _kept[old]
     return model

@@ -8,7 +8,7 @@ import numpy as np
 from eegdl.errors import EegdlError
 
 IDLE = "idle"  # the first class of a self-paced model
-_RISING = 0.3  # of the baseline's speed when evidence lies above it: so it stays near idle, however often one acts
+_MOST_PULL = 0.5  # spreads: so the baseline stays near idle, however often and clearly one acts
 _FIRST_STEPS, _RELEASE = 8, 0.3
 
 
@@ -24,7 +24,7 @@ class Command(NamedTuple):
 class Calibration:
     """What a self-paced model stores of its training recordings.
 
-    typical, limits: for the artefact guard. start: the baseline before any window. spread: that of the evidence.
+    typical, limits: for the artefact guard. start: the baseline before any window. spread: of idle log odds.
     thresholds: falling. false_rates: the false commands for each idle minute to expect of each, rising.
     """
 
@@ -79,7 +79,7 @@ class Evidence:
             return self.level + np.nan
         above, self.count = log_odds(probabilities) - self.baseline, self.count + 1
         speed = 1 / min(self.count, settings.baseline / settings.step)
-        self.baseline = self.baseline + speed * above * (_RISING if above.max() > 0 else 1)
+        self.baseline = self.baseline + speed * np.minimum(above, _MOST_PULL * settings.spread)
         self.level = settings.smooth * self.level + (1 - settings.smooth) * above
         return self.level
 

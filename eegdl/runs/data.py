@@ -152,11 +152,11 @@ def load_data(config: Config, tell: Tell, given: Given | None = None) -> RunData
         trials = _training_trials(recordings, options, config.needs_labels)
     else:
         trials = _simulated(config)
-    if config.needs_labels or (trials.labels != "").any():
+    if config.needs_labels or len(trials.classes) > 1:
         trials = _labelled(trials, "training")
         require_classes(trials, data.events, data.classes)
-    elif data.classes:
-        trials = replace(trials, classes=tuple(data.classes))
+    else:  # there is nothing to score
+        trials = replace(trials, labels=np.full(len(trials), ""), classes=tuple(data.classes or ()))
     if init and not data.channels and (further := lacking(common_channels(recordings), trials.channels)):
         tell(f"The --init model does not have {listing(further)}. Only the electrodes in common are used.")
     for note in trials.notes:

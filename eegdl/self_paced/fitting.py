@@ -20,7 +20,8 @@ from eegdl.self_paced.events import Trace, idle_minutes, rates
 from eegdl.self_paced.stretches import Stretch, in_parts, within
 
 _FOLDS, _LEAST_IDLE_SECONDS = 4, 10
-_LEVELS = np.linspace(6, 0.2, 146)  # the thresholds that are tried, in units of the evidence's spread
+_LEVELS = np.linspace(6, 0.2, 146)  # the thresholds that are tried, in spreads
+_MARGIN = 1.2  # a later run differs more from the training runs than their stretches do from each other
 
 
 def trace_of(model: Model, stretch: Stretch, classes: tuple[str, ...]) -> Trace:
@@ -43,17 +44,15 @@ def _joined(parts: Sequence[Trace]) -> Trace:
 
 
 def _with_thresholds(calibration: Calibration, traces: Sequence[Trace]) -> Calibration:
-    """A threshold that n false commands passed is expected to let n + 1 through in as much new time."""
-    start = np.nanmean(np.concatenate([log_odds(trace.probabilities[trace.idle]) for trace in traces]), 0)
-    calibration, minutes = replace(calibration, start=start), idle_minutes(traces)
-    spread = float(np.nanstd(np.concatenate([trace.evidence(calibration).max(1) for trace in traces])))
-    calibration = replace(calibration, spread=max(spread, 1e-3))
-    thresholds = calibration.spread * _LEVELS
+    """A threshold that n false commands passed is expected to let n + 1 through in as much new time, and a margin."""
+    idle = np.concatenate([log_odds(trace.probabilities[trace.idle]) for trace in traces])
+    calibration = replace(calibration, start=np.nanmean(idle, 0), spread=max(float(np.nanstd(idle)), 1e-3))
+    thresholds, minutes = calibration.spread * _LEVELS, idle_minutes(traces)
     found = rates(traces, [trace.commands(calibration, thresholds) for trace in traces])["false_per_minute"]
     worst = np.maximum.accumulate(found)  # under a low threshold, evidence hardly falls to fire again
     last = np.flatnonzero(np.diff(worst, append=np.inf))  # the lowest threshold of each rate
     last[-1] = np.argmax(worst == worst[-1])
-    return replace(calibration, thresholds=thresholds[last], false_rates=worst[last] + 1 / minutes)
+    return replace(calibration, thresholds=thresholds[last], false_rates=_MARGIN * (worst[last] + 1 / minutes))
 
 
 def _inner_folds(windows: Trials, stretches: Sequence[Stretch]) -> list[tuple[list[Stretch], np.ndarray]]:

@@ -54,16 +54,18 @@ def check_sampler(name: str) -> None:
 
 
 class Numbered(optuna.samplers.BaseSampler):
-    """Gives a trial the `given` values if there are any, and else seeds the named sampler afresh by its number.
+    """Gives a trial the values that `start` has for it, or else seeds the named sampler afresh by its number.
 
     A seeded sampler starts the same sequence in every process, so a resumed or shared study would repeat trials.
     """
 
     def __init__(self, name: str, seed: int) -> None:
         self.name, self.seed, self.given = name, seed, dict[str, Any]()
+        self.start: Callable[[int], dict[str, Any]] = lambda number: {}
         self.inner = SAMPLERS[name](seed=seed)
 
     def before_trial(self, study: optuna.Study, trial: FrozenTrial) -> None:
+        self.given = self.start(trial.number)
         if not isinstance(self.inner, UnitSampler):  # which is seeded so already
             self.inner = SAMPLERS[self.name](seed=(self.seed * 100_003 + trial.number) % 2**31)
         self.inner.before_trial(study, trial)

@@ -96,9 +96,8 @@ class Search:
         Those are subject after subject; or the quick voters before all; or fold after fold.
         """
         config, networks = config.taking_part(self.with_pool), self.config.networks
-        quick = config.without(networks)
-        if len(self.subjects) == 1 and networks and quick.needs_labels and not self.with_pool:
-            yield (first := self._predict(quick, self.subjects[0]))
+        if self._screens(config):
+            yield (first := self._predict(config.without(config.networks), self.subjects[0]))
             yield self._predict(config, self.subjects[0]) if config.networks else first
             return
         stacks = networks and all(network.module in BUILT_IN for network in networks.values())
@@ -117,26 +116,25 @@ class Search:
             if whole := len(predictions) == len(self.goals):
                 stored = np.rint(predictions * _LEVELS).astype("<u2").tobytes()
                 trial.set_user_attr("predictions", base64.b64encode(stored).decode())
-            more = not whole or (step == 0 and self._screens(config))
+            more = not whole or (step == 0 and self._screens(config) and config.taking_part(self.with_pool).networks)
             if more and not spared and trial.should_prune():
                 raise optuna.TrialPruned
         trial.set_user_attr("accuracy", float(np.mean(predictions.argmax(1) == self.goals.argmax(1))))
         return self._value(predictions)
 
     def _screens(self, config: Config) -> bool:
-        config = config.taking_part(self.with_pool)
-        return bool(config.networks) and config.without(config.networks).needs_labels and not self.with_pool
+        """Whether its quick voters are tried before the networks."""
+        quick = config.without(config.networks).needs_labels
+        return bool(self.config.networks) and quick and not self.with_pool and not self.by_subject
 
     def _attempt(self, study: optuna.Study, device: str, untuned: bool) -> FrozenTrial:
-        trial, sampler = study.ask(), study.sampler
-        assert isinstance(sampler, Numbered)
-        untuned |= trial.number == 0
-        sampler.given = self.space.start(0 if untuned else trial.number)
-        params = {key: trial._suggest(key, distribution) for key, distribution in self.space.distributions.items()}
-        if untuned:
+        assert isinstance(study.sampler, Numbered)
+        study.sampler.start = (lambda number: self.space.start(0)) if untuned else self.space.start
+        trial = study.ask(self.space.distributions)
+        if untuned := untuned or trial.number == 0:
             trial.set_user_attr("untuned", True)
         try:
-            config = self.config if untuned else self.space.apply(params)
+            config = self.config if untuned else self.space.apply(trial.params)
             return study.tell(trial, self._evaluate(trial, config.with_training(device=device), spared=untuned))
         except optuna.TrialPruned:
             return study.tell(trial, state=TrialState.PRUNED)
