@@ -123,7 +123,7 @@ def evaluate(
 def tune(
     data: o.Data = None,
     trials: Annotated[int, Option(metavar="N", min=1, help="Finished trials that the study should have in all.")] = 50,
-    sampler: Annotated[str, Option(metavar="bga|tpe|cmaes|random", help="How trials are proposed.")] = "tpe",
+    sampler: Annotated[str, Option(metavar="bga|tpe|cmaes|random", help="How trials are proposed.")] = "bga",
     space: Annotated[Path | None, Option(metavar="FILE", help="A search space in YAML.")] = None,
     storage: Annotated[str | None, Option(metavar="URL", help="An Optuna database; by default a journal file.")] = None,
     study: Annotated[str, Option(metavar="NAME", help="The study's name in the storage.")] = "eegdl",

@@ -52,7 +52,7 @@ def _plots(metrics: dict[str, Any], findings: dict[str, Any]) -> Iterator[_Plot]
     )
     yield (
         "Timeline",
-        "Cues are shaded. A triangle is a command during a cue, and a cross a false one.",
+        "Cues are shaded. Triangles are commands on cue, crosses false ones. At an artefact, the line lies flat.",
         command_plots.plot_timeline,
         metrics.get("commands"),
     )

@@ -38,7 +38,7 @@ from eegdl.tuning.storage import is_first_release, storage_errors
 @dataclass(frozen=True)
 class Plan:
     trials: int = 50
-    sampler: str = "tpe"
+    sampler: str = "bga"
     space: Path | Mapping[str, Any] | None = None
     storage: str | None = None
     study: str = "eegdl"

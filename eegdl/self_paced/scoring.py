@@ -15,7 +15,7 @@ from eegdl.self_paced.events import Trace, rates, score_events
 from eegdl.self_paced.fitting import trace_of
 from eegdl.self_paced.stretches import Stretch, in_parts
 
-_FACTORS = np.geomspace(3, 0.15, 40)  # of each model's own threshold, for the curve
+_FACTORS = 2 ** np.arange(1.5, -2.6, -0.1)  # of each model's own threshold, for the curve
 _TIMELINE_SECONDS = 300
 
 

@@ -16,6 +16,11 @@ from eegdl.decoder.ensemble import Preprocessor
 Span = tuple[float, float]
 _LOWEST, _HIGHEST = 7.0, 40.0  # Hz: the eyes lie below, and the mains above
 _SHORTEST = 1.0  # seconds
+# The short list, as a window and bands: what an untuned config cannot see at all, and then what raised the inner value
+# most often on the training trials of the benchmark tasks.
+_BLIND_SPOTS = [("latest", "usual"), ("usual", "high")]
+_OFTEN_BETTER = [("usual", "wide"), ("trimmed", "own"), ("first", "wide"), ("trimmed", "beta"), ("longer", "usual")]
+_OFTEN_BETTER += [("first", "mu"), ("earlier", "usual")]
 
 
 def _windows(usual: Span, whole: Span) -> dict[str, Span]:
@@ -120,11 +125,10 @@ def default_space(
 def _short_list(
     config: Config, space: dict[str, Any], windows: dict[str, Span], bands: dict[str, list[Span]]
 ) -> Iterator[dict[str, Any]]:
-    """First what the config cannot see at all, then what helps most often. They leave out the networks, if they can."""
+    """They leave out the networks, if they can."""
     quick = {key: 0 for name in config.networks if (key := f"voters.{name}.weight") in space}
     segments = {key: 3 for key in space if key.endswith("views.0.segments")}
-    order = [("latest", "usual"), ("usual", "high"), *((name, "usual") for name in windows if name.startswith("from"))]
-    order += [("longer", "wide"), ("earlier", "usual"), ("usual", "own"), ("later", "usual"), ("first", "mu")]
-    for window, band in (pair for pair in order if pair[0] in windows and pair[1] in bands):
-        chosen = {"data.window": windows[window], "filterbank.bands": bands[band]}
-        yield quick | chosen | (segments if window in ("longer", "earlier") else {})
+    for window, band in [*_BLIND_SPOTS, *_OFTEN_BETTER, *((name, "usual") for name in windows if "from" in name)]:
+        if window in windows and band in bands:
+            chosen = {"data.window": windows[window], "filterbank.bands": bands[band]}
+            yield quick | chosen | (segments if window in ("usual", "longer") and band != "high" else {})

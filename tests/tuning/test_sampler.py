@@ -69,9 +69,7 @@ def test_failed_pruned_and_conditional_trials():
 def test_pruned_trials_and_choices_steer_the_search(name):
     def objective(trial):
         trial.report(cost(trial) + 30 * (trial.params["kind"] != "c"), 0)
-        if trial.number:
-            raise optuna.TrialPruned
-        return 1e3
+        raise optuna.TrialPruned
 
     def later_costs(name, seed):
         study = optuna.create_study(sampler=SAMPLERS[name](seed=seed))

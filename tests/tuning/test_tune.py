@@ -1,9 +1,9 @@
 import os
 import shutil
-import signal
 import subprocess
 import tempfile
 from pathlib import Path
+from unittest.mock import Mock
 
 import optuna
 import pytest
@@ -58,7 +58,7 @@ def test_the_default_space_tunes_the_default_model(cli, runs):
 
 def test_the_untuned_config_competes_after_trial_0_was_interrupted(cli, tune, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr("eegdl.tuning.search.fit_models", lambda fits: signal.raise_signal(signal.SIGINT))
+        patch.setattr("eegdl.tuning.search.fit_models", Mock(side_effect=KeyboardInterrupt))
         cli(*tune, "--trials", 3, "--out", "run", code=130)
     cli(*tune, "--trials", 3, "--out", "run")
     *_, last = trials = finished(journal())
