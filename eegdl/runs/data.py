@@ -80,6 +80,11 @@ def _labelled(trials: Trials, what: str) -> Trials:
     return trials[known]
 
 
+def _tell_of_further(recordings: Sequence[Recording], used: Sequence[str], whose: str, tell: Tell) -> None:
+    if recordings and (further := lacking(common_channels(recordings), used)):
+        tell(f"{whose} does not have {listing(further)}. Only the electrodes in common are used.")
+
+
 def _open(
     data: Sequence[str], options: ReadOptions, wanted: Sequence[str] | None
 ) -> tuple[list[Recording], ReadOptions]:
@@ -90,11 +95,13 @@ def _open(
     return recordings, own
 
 
-def _like(trials: Trials, data: Trials | list[str], options: ReadOptions, what: str) -> Trials:
+def _like(trials: Trials, data: Trials | list[str], options: ReadOptions, what: str, tell: Tell = silent) -> Trials:
     """Read more files as `trials` were read, and keep the same classes. A pool may have other channels."""
     if not isinstance(data, Trials):
         options = replace(options, window=trials.window, channels=None if what == "pool" else trials.channels)
-        data = cut_at_cues(*_open(data, options, trials.channels), cache=what == "pool")
+        recordings, options = _open(data, options, trials.channels)
+        data = cut_at_cues(recordings, options, cache=what == "pool")
+        _tell_of_further(recordings, data.channels, "Unlike the pool, the training data", tell)
     other = _labelled(data, what)
     spelling = {name.casefold(): name for name in trials.classes}
     labels = np.array([spelling.get(label.casefold(), "") for label in other.labels.tolist()])
@@ -157,8 +164,8 @@ def load_data(config: Config, tell: Tell, given: Given | None = None) -> RunData
         require_classes(trials, data.events, data.classes)
     else:  # there is nothing to score
         trials = replace(trials, labels=np.full(len(trials), ""), classes=tuple(data.classes or ()))
-    if init and not data.channels and (further := lacking(common_channels(recordings), trials.channels)):
-        tell(f"The --init model does not have {listing(further)}. Only the electrodes in common are used.")
+    if init and not data.channels:
+        _tell_of_further(recordings, trials.channels, "The --init model", tell)
     for note in trials.notes:
         tell(note)
     tell(f"Data: {trials.describe()}")
@@ -170,7 +177,7 @@ def load_data(config: Config, tell: Tell, given: Given | None = None) -> RunData
         tell(f"Test: {test.describe()}")
     if given.pool or data.pool:
         rest = _REST_SECONDS if config.csp.quality is not None else 0
-        pool = _like(trials, given.pool or data.pool, replace(options, baseline=rest), "pool")
+        pool = _like(trials, given.pool or data.pool, replace(options, baseline=rest), "pool", tell)
         tell(f"Pool: {pool.describe()}")
     return RunData(trials, test, pool, init, recordings)
 

@@ -155,7 +155,7 @@ def others():
 
 def test_a_pool_or_a_saved_model_helps_four_trials():
     own, pool = simulate(112, runs=28, depth=0.4, seed=2), others()
-    config = load_config(settings={"training.steps": 6, "training.pretrain_steps": 16})
+    config = load_config(settings={"training.steps": 6, "training.pretrain_steps": 16, "voters.prior": None})
     start = fit_model(config, pool)
     before = start.predict_proba(own[:12])
 
