@@ -105,6 +105,7 @@ class Select(Settings):
 class Commands(Settings):
     false_per_minute: float = Field(default=1, gt=0, description="`--false-per-minute`")
     seconds: float = Field(default=2, ge=0.5, le=10, description="the length of a self-paced model's window")
+    cue_seconds: float | None = Field(default=None, gt=0, description="how long each cue lasts, whatever it states")
     step: float = Field(default=0.25, ge=0.05, le=2, description="seconds from one window to the next")
     smooth: float = Field(default=0.6, ge=0, lt=1, description="the weight of earlier evidence")
     baseline: float = Field(default=20, ge=5, description="seconds over which the evidence's resting level is followed")

@@ -143,8 +143,8 @@ class Decoder(ClassifierMixin, BaseEstimator):
 
         An unfitted decoder is fitted on them. `classes` is there for scikit-learn: they are those of the first fit.
         """
-        if not hasattr(self, "model_"):
-            return self.fit(X, y)
+        if not hasattr(self, "model_") and self.fit(X, y).model_.config.needs_labels:
+            return self
         trials = self._trials(X, self.model_)
         if y is not None:
             trials = replace(trials, labels=_labels(y).astype(str))

@@ -3,8 +3,6 @@
 import re
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
-from pathlib import Path
 from typing import Any
 
 from eegdl.config.catalog import load_config, validate
@@ -17,7 +15,7 @@ from eegdl.evaluation.eyes import eye_check
 from eegdl.evaluation.folds import run_folds
 from eegdl.evaluation.outcome import Outcome, compare
 from eegdl.evaluation.results import Evaluation
-from eegdl.evaluation.splits import make_splits
+from eegdl.evaluation.splits import Split, make_splits
 from eegdl.runs.data import Given, Tell, load_data, silent
 from eegdl.runs.folder import RunFolder, write_config, write_json
 from eegdl.runs.results import Results, write_predictions
@@ -36,31 +34,26 @@ def folder_name(model: str) -> str:
     return re.sub(r"[^\w-]", "-", model)
 
 
-def _prior_like(config: Config, trials: Trials) -> Config | None:
-    """What stands for any model before its first labelled trial."""
-    shared = {key: getattr(config, key) for key in ("align", "reference", "notch", "training")}
+def _shorter(configs: list[Config], trials: Trials, splits: list[Split]) -> list[tuple[int, list[Config], list[Split]]]:
+    """The shorter calibrations with their models. Before the first labelled trial, the prior stands for them all."""
+    shared = {key: getattr(configs[0], key) for key in ("align", "reference", "notch", "training")}
     prior = load_config("prior").model_copy(update=shared)
+    stages = [(count, configs if count else [prior], some) for count, some in shorter_calibrations(trials, splits)]
     try:
         check_model(prior, trials)
     except EegdlError as error:
         warn(f"The curve has no point for 0 trials. {error}")
-        return None
-    return prior
+        return stages[1:]
+    return stages
 
 
-def _curves(
-    configs: list[Config], whole: list[Outcome], run: Callable[..., list[Outcome]], folder: Path
-) -> dict[str, list[dict[str, Any]]]:
+def _curves(whole: list[Outcome], shorter: dict[int, list[Outcome]]) -> dict[str, list[dict[str, Any]]]:
     """Each model's scores on the same later trials, after more and more of the earlier ones."""
-    trials, splits, points = whole[0].trials, whole[0].splits, []
-    for count, shorter in shorter_calibrations(trials, splits):
-        if count:
-            points.append((count, run(configs, splits=shorter, folder=folder / str(count))))
-        elif prior := _prior_like(configs[0], trials):
-            (outcome,) = run([prior], splits=shorter, folder=folder / "0", pool=None)
-            points.append((0, [replace(outcome, splits=splits)] * len(configs)))
-    curves: dict[str, list[dict[str, Any]]] = {config.model: [] for config in configs}
-    for count, outcomes in [*points, (trials_per_class(trials, splits), whole)]:
+    trials, splits = whole[0].trials, whole[0].splits
+    if 0 in shorter:  # it had all classes to choose from, whichever were among its trials
+        shorter = shorter | {0: [replace(shorter[0][0], splits=splits)] * len(whole)}
+    curves: dict[str, list[dict[str, Any]]] = {outcome.model: [] for outcome in whole}
+    for count, outcomes in [*shorter.items(), (trials_per_class(trials, splits), whole)]:
         for curve, outcome in zip(curves.values(), outcomes, strict=True):
             own = outcome.evaluation("", "")
             by_subject = {name: part["accuracy"] for name, part in own.per_subject.items()}
@@ -104,9 +97,28 @@ def run_evaluation(
         splits = make_splits(data.trials, settings.protocol, settings.folds, settings.repeats, config.seed)
         folder.begin(config, data.fingerprint())
         writer = Results(folder, data.trials, warnings)
-        run = partial(run_folds, trials=data.trials, pool=data.pool, jobs=jobs, cluster=cluster, on_fold=on_fold)
-        outcomes = run(configs, splits=splits, folder=folder.path / "folds")
-        curves = _curves(configs, outcomes, run, folder.path / "folds") if settings.protocol == "calibration" else {}
+        shorter = _shorter(configs, data.trials, splits) if settings.protocol == "calibration" else []
+        stages = [("", configs, splits), *((str(count), own, some) for count, own, some in shorter)]
+        sizes, found = [len(own) * len(some) for _, own, some in stages], list[list[Outcome]]()
+        for name, own, some in stages:
+            found.append(
+                run_folds(
+                    own,
+                    data.trials,
+                    some,
+                    folder.path / "folds" / name,
+                    pool=None if name == "0" else data.pool,
+                    jobs=jobs,
+                    cluster=cluster,
+                    on_fold=lambda done, _: on_fold(sum(sizes[: len(found)]) + done, sum(sizes)),
+                )
+            )
+        outcomes = found[0]
+        curves = (
+            _curves(outcomes, {count: own for (count, _, _), own in zip(shorter, found[1:], strict=True)})
+            if settings.protocol == "calibration"
+            else {}
+        )
         results = {}
         for each, outcome in zip(configs, outcomes, strict=True):
             result = outcome.evaluation(settings.protocol, f"{len(splits)} {_PROTOCOLS[settings.protocol]}")

@@ -37,7 +37,7 @@ def _read(config: Config, given: Given | None, tell: Tell) -> tuple[list[Stretch
         raise EegdlError("--self-paced goes with none of --pool, --init, --devices and --align session.")
     assert config.commands
     options = ReadOptions(**data.reading())
-    stretches = find_stretches(open_recordings(data.files, options), options)
+    stretches = find_stretches(open_recordings(data.files, options), options, config.commands.cue_seconds)
     check_windows(windows := windows_of(stretches, config.commands.seconds, options))
     check_model(config, windows)
     for note in windows.notes:
@@ -56,7 +56,9 @@ def _describe(stretches: Sequence[Stretch], windows: Trials) -> str:
 def _test_files(config: Config, windows: Trials) -> tuple[list[Stretch], Trials]:
     assert config.commands
     options = replace(ReadOptions(**config.data.reading()), channels=windows.channels).for_other_files()
-    stretches = find_stretches(open_recordings(config.data.test, options), options, need_cues=False)
+    stretches = find_stretches(
+        open_recordings(config.data.test, options), options, config.commands.cue_seconds, need_cues=False
+    )
     spelling = {name.casefold(): name for name in windows.classes}
     if foreign := {cue.name for own in stretches for cue in own.cues if cue.name.casefold() not in spelling} - {
         UNKNOWN

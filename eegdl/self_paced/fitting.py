@@ -85,7 +85,9 @@ def fit_self_paced(config: Config, windows: Trials, stretches: Sequence[Stretch]
     found = np.array([swings(window) for window in windows.pick(config.needs or windows.channels).data])
     typical, limits = usual_swings(found)
     windows = windows[(found <= limits).all((1, 2))]
-    guarded = Calibration(**config.commands.model_dump(exclude={"seconds"}), typical=typical, limits=limits)
+    guarded = Calibration(
+        **config.commands.model_dump(exclude={"seconds", "cue_seconds"}), typical=typical, limits=limits
+    )
 
     def fitted(some: Trials) -> Model:
         (model,) = fit_models([Fit(config, some)])

@@ -22,6 +22,7 @@ from eegdl.errors import EegdlError, listing, warn
 from eegdl.online.commands import IDLE
 
 _SHORTEST_CUE = 0.5  # a shorter duration is that of the marker itself
+_BRIEF = 2.0  # seconds of imagery
 _LAG = 0.5  # seconds by which the brain follows a cue's start and end
 _INSIDE = 0.85  # of a window, or of a cue that is shorter
 _STEP, _MOST_WINDOWS = 0.5, 4000
@@ -64,8 +65,10 @@ def _is_idle(name: str) -> bool:
     return name.casefold() in REST or meaning(name) == "rest"
 
 
-def find_stretches(recordings: Sequence[Recording], options: ReadOptions, need_cues: bool = True) -> list[Stretch]:
-    """Each recording whole. A cue lasts its stated duration, or else to the end of the window."""
+def find_stretches(
+    recordings: Sequence[Recording], options: ReadOptions, cue_seconds: float | None = None, need_cues: bool = True
+) -> list[Stretch]:
+    """Each recording whole. A cue lasts `cue_seconds`, or its stated duration, or else to the end of the window."""
     if cut := [recording.name for recording in recordings if recording.epoch]:
         raise EegdlError(
             f"{listing(cut, 2)} holds epochs, which lack the idle time between cues. A self-paced model learns from "
@@ -74,6 +77,10 @@ def find_stretches(recordings: Sequence[Recording], options: ReadOptions, need_c
     found, doubts = find_cues(recordings, options)
     if need_cues and not any(found):
         raise no_cues(recordings, options)
+    present = {marker.name.casefold() for markers in found for marker in markers}
+    asked = options.classes or list((options.events or {}).values())
+    if need_cues and (missing := [name for name in asked if name.casefold() not in present and not _is_idle(name)]):
+        doubts.append(f"No cue of class {listing(missing)} was found, only of {listing(sorted(present))}.")
     for doubt in doubts:
         warn(doubt)
     stretches = []
@@ -85,11 +92,21 @@ def find_stretches(recordings: Sequence[Recording], options: ReadOptions, need_c
             m for m in recording.markers if m.onset not in taken and movement_of(recording.events.get(m.name, m.name))
         ]
         cues = [
-            Cue(m.onset, m.onset + (m.span or (m.duration if m.duration >= _SHORTEST_CUE else usual)), m.name)
+            Cue(
+                m.onset,
+                m.onset + (cue_seconds or m.span or (m.duration if m.duration >= _SHORTEST_CUE else usual)),
+                m.name,
+            )
             for m in [*markers, *(other._replace(name=UNKNOWN) for other in others)]
             if not _is_idle(m.name)
         ]
         stretches.append(Stretch(recording, sorted(set(cues)), 0.0, recording.clock.seconds))
+    lengths = [cue.end - cue.onset for stretch in stretches for cue in stretch.cues]
+    if lengths and not cue_seconds and (usual := float(np.median(lengths))) < _BRIEF:
+        warn(
+            f"The cues last only {usual:.3g} s. If that is how long they showed, and the imagery went on, give its "
+            "length, as in --set commands.cue_seconds=4."
+        )
     return stretches
 
 

@@ -40,7 +40,7 @@ def from_unit(distribution: Any, unit: float) -> Any:
     value = math.exp(low + unit * (high - low)) if distribution.log else low + unit * (high - low)
     if distribution.step:
         value = distribution.low + round((value - distribution.low) / distribution.step) * distribution.step
-    value = min(max(value, distribution.low), distribution.high)
+    value = min(max(float(f"{value:.12g}"), distribution.low), distribution.high)
     return int(value) if isinstance(distribution, IntDistribution) else float(value)
 
 

@@ -164,3 +164,16 @@ def test_a_real_person(real):
     files = sorted(real.glob("peterson/sub-04*"))
     scores = eegdl.train(files[:1], "self-paced", test=files[2]).commands
     assert scores["right"] > scores["chance"]["luck"] and scores["false_per_minute"] < 2.5
+
+
+def test_a_cue_lasts_as_it_states_unless_told():
+    def lengths(duration, seconds=None):
+        file = write_raw(
+            Path(f"{duration}_{seconds}_raw.fif".replace(".", "-", 1)), with_pauses(0, cues=2, duration=duration)
+        )
+        (stretch,) = find_stretches(open_recordings(file, ReadOptions()), ReadOptions(), seconds)
+        return {round(cue.end - cue.onset, 2) for cue in stretch.cues}
+
+    assert lengths(5.0) == {5} and lengths(0.01) == {3.5} and lengths(1.25, 4) == {4}
+    with pytest.warns(eegdl.EegdlWarning, match="cue_seconds"):
+        assert lengths(1.25) == {1.25}
