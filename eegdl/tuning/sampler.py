@@ -64,7 +64,7 @@ class UnitSampler(BaseSampler):
     def infer_relative_search_space(self, study: Study, trial: FrozenTrial) -> dict[str, BaseDistribution]:
         if len(study.directions) > 1:
             raise EegdlError(f"{type(self).__name__} optimises one objective, but this study has several.")
-        space = intersection_search_space(study.get_trials(deepcopy=False))
+        space = intersection_search_space(study.get_trials(deepcopy=False), include_pruned=True)
         return {name: distribution for name, distribution in space.items() if not distribution.single()}
 
     def sample_independent(
