@@ -133,10 +133,10 @@ def run_evaluation(
                 calibration=curves.get(each.model),
             )
             if len(configs) > 1:
-                own = folder.path / "models" / folder_name(each.model)
-                write_config(own / "config.yaml", alone)
-                write_json(own / "metrics.json", results[each.model].to_json())
-                write_predictions(own, outcome)
+                place = folder.path / "models" / folder_name(each.model)
+                write_config(place / "config.yaml", alone)
+                write_json(place / "metrics.json", results[each.model].to_json())
+                write_predictions(place, outcome)
         write_predictions(folder.path, outcomes[0])
         result = results[config.model]
         result = replace(result, models=results, comparisons=compare(outcomes)) if len(configs) > 1 else result
