@@ -130,6 +130,7 @@ def plot_tuning(tuning: dict[str, Any]) -> Figure:
 
 def plot_importances(importances: dict[str, float]) -> Figure:
     figure, ((axes,),) = new_figure(4.8, 3.2)
-    axes.barh([plain(key) for key in importances][::-1], list(importances.values())[::-1], color=ACCENT)
+    names = [plain(key.removeprefix("voters."), 30) for key in importances]
+    axes.barh(names[::-1], list(importances.values())[::-1], color=ACCENT)
     axes.set_xlabel("Importance")
     return figure
