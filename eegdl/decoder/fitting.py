@@ -159,9 +159,8 @@ def _plan_networks(model: Model, data: TrainingSet, fit: Fit, warm: bool) -> lis
     groups: dict[str, dict[str, NetworkVoter]] = {}
     for name, voter in model.ensemble.members.items():
         if isinstance(voter, NetworkVoter):
-            groups.setdefault(repr((voter.unfiltered, voter.cut, model.config.training_of(voter.settings))), {})[
-                name
-            ] = voter
+            likeness = repr((voter.unfiltered, voter.cut, model.config.training_of(voter.settings)))
+            groups.setdefault(likeness, {})[name] = voter
     workspace, stages = fit.workspace, list[network_training.Stage]()
     workspace = replace(workspace, snapshot=lambda: pack(model, for_file=False)) if workspace.folder else workspace
     for k, group in enumerate(groups.values()):

@@ -55,9 +55,9 @@ def _curves(whole: list[Outcome], shorter: dict[int, list[Outcome]]) -> dict[str
     curves: dict[str, list[dict[str, Any]]] = {outcome.model: [] for outcome in whole}
     for count, outcomes in [*shorter.items(), (trials_per_class(trials, splits), whole)]:
         for curve, outcome in zip(curves.values(), outcomes, strict=True):
-            own = outcome.evaluation("", "")
-            by_subject = {name: part["accuracy"] for name, part in own.per_subject.items()}
-            kept = {key: own.to_json()[key] for key in ("model", "accuracy", "interval", "chance")}
+            own = outcome.evaluation("", "").to_json()
+            by_subject = {name: part["accuracy"] for name, part in own["per_subject"].items()}
+            kept = {key: own[key] for key in ("model", "accuracy", "interval", "chance")}
             curve.append({"per_class": count, **kept, "per_subject": by_subject})
     return curves
 

@@ -12,7 +12,7 @@ from eegdl.data.agreeing import DEFAULT_WINDOW
 from eegdl.data.anatomy import meaning
 from eegdl.data.classes import find_cues
 from eegdl.data.cutting import find_places
-from eegdl.data.movements import REST, movement_of
+from eegdl.data.movements import movement_of
 from eegdl.data.options import ReadOptions
 from eegdl.data.reading import assemble
 from eegdl.data.recording import UNKNOWN, Marker, Recording
@@ -62,7 +62,7 @@ class Stretch:
 
 
 def _is_idle(name: str) -> bool:
-    return name.casefold() in REST or meaning(name) == "rest"
+    return meaning(name) == "rest"
 
 
 def find_stretches(
