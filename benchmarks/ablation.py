@@ -12,8 +12,8 @@ import torch
 from benchmarks.tasks import folds
 from eegdl.config.catalog import load_config, with_settings
 from eegdl.decoder.fitting import StageCache, fit_model
-from eegdl.evaluation.metrics import paired_test
 from eegdl.files import write_text
+from eegdl.metrics.scores import paired_test
 
 STEPS = ("an-csp", "an-fbcsp", "an-rcsp", "an-acsp", "an-d-acsp", "d-acsp-v")
 # What the default has and the paper has not, added to `an-acsp` one after the other.

@@ -21,8 +21,8 @@ from benchmarks import peers
 from benchmarks.tasks import TASKS, Fold, folds, swapped
 from eegdl import Decoder
 from eegdl.config.yaml_text import parse_yaml
-from eegdl.evaluation.calibration import first_of_each_class
 from eegdl.files import write_text
+from eegdl.tasks.cued.calibration import first_of_each_class
 
 _FOLDS = dict(zip(TASKS, (9, 54, 1, 4, 30, 5, 1), strict=True))
 

@@ -7,13 +7,13 @@ from eegdl.errors import EegdlError, EegdlWarning
 
 # Imported on first use, so that `eegdl --help` and prediction from ONNX never load torch.
 _HOMES = {
-    "Decoder": "eegdl.decoder.estimator",
-    "load": "eegdl.decoder.estimator",
-    "train": "eegdl.runs.api",
-    "evaluate": "eegdl.runs.api",
-    "tune": "eegdl.runs.api",
-    "export": "eegdl.runs.export",
-    "Evaluation": "eegdl.evaluation.results",
+    "Decoder": "eegdl.api.estimator",
+    "load": "eegdl.api.estimator",
+    "train": "eegdl.api.commands",
+    "evaluate": "eegdl.api.commands",
+    "tune": "eegdl.api.commands",
+    "export": "eegdl.api.export",
+    "Evaluation": "eegdl.metrics.results",
     "CommandDecoder": "eegdl.deploy.commands",
     "Trials": "eegdl.data.trials",
     "read": "eegdl.data.reading",

@@ -11,8 +11,8 @@ import torch
 import eegdl
 from eegdl import Decoder, EegdlError
 from eegdl.config.catalog import load_config
+from eegdl.data.splits import make_splits
 from eegdl.decoder.fitting import Fit, fit_model, fit_models
-from eegdl.evaluation.splits import make_splits
 from eegdl.layers import FilterBank, FormulaPooling, RegularisedCSP
 from tests import standin
 from tests.builders import metrics, probabilities, with_origin

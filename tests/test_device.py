@@ -8,8 +8,8 @@ import torch
 
 from eegdl import Decoder, evaluate
 from eegdl.config.catalog import load_config
+from eegdl.data.splits import make_splits
 from eegdl.decoder.fitting import Fit, fit_model, fit_models
-from eegdl.evaluation.splits import make_splits
 from eegdl.voters import network_training
 from tests.builders import FAST, ROOT, metrics, shuffled
 

@@ -12,13 +12,13 @@ from eegdl.errors import EegdlError
 
 if TYPE_CHECKING:
     from eegdl.config.schema import Config
-    from eegdl.evaluation.results import Evaluation
-    from eegdl.runs.folder import RunFolder
+    from eegdl.experiment.folder import RunFolder
+    from eegdl.metrics.results import Evaluation
 
 
 def _folder(given: dict[str, Any], name: str) -> tuple["RunFolder", Path | None]:
     """The run folder, and its stored config if the run is being resumed."""
-    from eegdl.runs.folder import RunFolder
+    from eegdl.experiment.folder import RunFolder
 
     folder = RunFolder.choose(given["out"], name, given["resume"], given["overwrite"])
     return folder, folder.path / "config.yaml" if folder.resume else None
@@ -64,8 +64,8 @@ def train(
     resolved = o.build_config(given, model, stored)
     folder.check(resolved)
     with meanwhile("Loading PyTorch..."):
-        from eegdl.runs.data import Given, silent
-        from eegdl.runs.train import run_training
+        from eegdl.experiment.data import Given, silent
+        from eegdl.experiment.train import run_training
 
     if not (main := is_main_process(resolved.training)):
         warnings.simplefilter("ignore")
@@ -107,7 +107,7 @@ def evaluate(
     folder.check(first)
     _one_machine(first, "Use --cluster, with a worker for each GPU.")
     with meanwhile("Loading PyTorch..."):
-        from eegdl.runs.evaluate import folder_name, run_evaluation
+        from eegdl.experiment.evaluate import folder_name, run_evaluation
 
     result = run_evaluation(first, folder, say, jobs=jobs, cluster=cluster, on_fold=FoldCounter())
     each = result.models or {}
@@ -144,7 +144,7 @@ def tune(
     folder.check(resolved)
     _one_machine(resolved, "Start tune on each machine, with the same --storage.")
     with meanwhile("Loading PyTorch..."):
-        from eegdl.runs.tune import Plan, run_tuning
+        from eegdl.tuning.study import Plan, run_tuning
 
     plan = Plan(trials, sampler, space, storage, study, timeout, inner_folds, single)
     result = run_tuning(resolved, plan, folder, say)

@@ -41,7 +41,7 @@ def _model_facts(path: Path) -> Facts:
 
 def _recording_facts(recording: "Recording", cues: list["Marker"], wanted: Sequence[str] | None) -> Facts:
     from eegdl.data.channels import match_channels
-    from eegdl.data.units import NAMES
+    from eegdl.data.checks.units import NAMES
 
     hum = recording.mains
     classes = dict(sorted(Counter(cue.name for cue in cues).items()))
@@ -183,8 +183,8 @@ def inspect(
 
     DATA is files, folders or globs. MODEL is a run folder, model file, checkpoint or export.
     """
-    from eegdl.data.agreeing import default_window
-    from eegdl.data.classes import find_cues
+    from eegdl.data.checks.agreeing import default_window
+    from eegdl.data.labels.classes import find_cues
     from eegdl.data.sources import open_recordings
 
     options, recordings, doubts = o.read_options(shared), list["Recording"](), list[str]()

@@ -50,7 +50,7 @@ def check_device(
     steps: Annotated[int, Option(metavar="N", min=1, help="Training steps in each fit.")] = 150,
 ) -> None:
     """Check that a GPU gives the CPU's results, and time both."""
-    from eegdl.runs import check_device as job
+    from eegdl.api import check_device as job
     from eegdl.training.devices import find_device
 
     say(f"| Work | CPU | {find_device(device)} | Ratio | Difference | Allowed |\n|---|---|---|---|---|---|")

@@ -10,11 +10,11 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from eegdl.evaluation.verdict import what_is_kept
+from eegdl.metrics.verdict import what_is_kept
 
 if TYPE_CHECKING:
-    from eegdl.evaluation.metrics import Scores
-    from eegdl.evaluation.results import Evaluation
+    from eegdl.metrics.results import Evaluation
+    from eegdl.metrics.scores import Scores
 
 
 def printable(text: object) -> str:

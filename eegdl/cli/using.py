@@ -50,7 +50,7 @@ def predict(
     options = o.read_options(shared)
     import numpy as np
 
-    from eegdl.data.seen import UNVOUCHED
+    from eegdl.data.checks.seen import UNVOUCHED
     from eegdl.deploy.inputs import read_for
     from eegdl.deploy.predictions import check_target, predictions_csv
     from eegdl.deploy.runtime import open_predictor
@@ -111,8 +111,8 @@ def export(
     """
     options = o.read_options(shared)
     with meanwhile("Loading the model..."):
+        from eegdl.api.export import run_export
         from eegdl.decoder.model_file import load_model
-        from eegdl.runs.export import run_export
 
         source = load_model(model, trust)
     aside(f"Exporting {source.info.model} and checking the result.")

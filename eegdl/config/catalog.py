@@ -8,12 +8,12 @@ from typing import Any, get_args
 
 from pydantic import BaseModel, ValidationError
 
-from eegdl.config import released
-from eegdl.config.released import Tree
 from eegdl.config.schema import Config
 from eegdl.config.voters import KINDS
 from eegdl.config.yaml_text import read_yaml
 from eegdl.errors import EegdlError, suggestion
+from eegdl.migrate import configs as released
+from eegdl.migrate.configs import Tree
 from eegdl.usercode import is_code, without_mark
 
 RECOMMENDED = (

@@ -7,10 +7,10 @@ from typing import Any, Literal, Self
 
 from pydantic import Field, NonNegativeInt, ValidationError, field_validator, model_validator
 
-from eegdl.config import released
 from eegdl.config.base import Settings, Share, Span
 from eegdl.config.training import OF_THE_RUN, Training
 from eegdl.config.voters import AnyVoter, Covariance, Network
+from eegdl.migrate import configs as released
 
 AlignMode = Literal["none", "online", "session"]
 

@@ -5,10 +5,10 @@ from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
-from eegdl.data.agreeing import check_scales, common_channels, default_window, shared_channels
-from eegdl.data.classes import find_cues
+from eegdl.data.checks.agreeing import check_scales, common_channels, default_window, shared_channels
 from eegdl.data.cutting import find_places
-from eegdl.data.file_classes import telling_words
+from eegdl.data.labels.classes import find_cues
+from eegdl.data.labels.file_classes import telling_words
 from eegdl.data.options import ReadOptions, write_events
 from eegdl.data.recording import UNKNOWN, Recording
 from eegdl.errors import EegdlError, listing

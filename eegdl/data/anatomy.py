@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from eegdl.data.movements import MOVEMENT, REST
+from eegdl.data.labels.movements import MOVEMENT, REST
 from eegdl.data.positions import positions
 from eegdl.errors import EegdlError, listing
 

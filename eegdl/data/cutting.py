@@ -9,8 +9,8 @@ import numpy as np
 from eegdl import limits
 from eegdl.data.cache import allocate, cached, content_key
 from eegdl.data.channels import match_channels
-from eegdl.data.checks import finite_trials
-from eegdl.data.digests import PIECE, digests, linked, overlaps
+from eegdl.data.checks.amplitudes import finite_trials
+from eegdl.data.checks.digests import PIECE, digests, linked, overlaps
 from eegdl.data.options import ReadOptions
 from eegdl.data.recording import UNKNOWN, Marker, Recording
 from eegdl.data.trials import Origin, Trials, resample

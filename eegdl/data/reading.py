@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from eegdl.data.advice import no_cues
-from eegdl.data.agreeing import check_scales, default_window, shared_channels, warn_of_bad_channels
-from eegdl.data.classes import find_cues
+from eegdl.data.checks.agreeing import check_scales, default_window, shared_channels, warn_of_bad_channels
 from eegdl.data.cutting import cut
+from eegdl.data.labels.classes import find_cues
 from eegdl.data.options import ReadOptions
 from eegdl.data.recording import Marker, Recording, marker_name
 from eegdl.data.sources import Source, open_recordings, prepare

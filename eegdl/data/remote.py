@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-from eegdl.data.markers import take_out_breaks
+from eegdl.data.labels.markers import take_out_breaks
 from eegdl.data.recording import Recording
 from eegdl.errors import EegdlError, require, suggestion
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from eegdl.data.checks import amplitudes, finite_trials, flat_channels, trial_amplitudes
+from eegdl.data.checks.amplitudes import amplitudes, finite_trials, flat_channels, trial_amplitudes
 from eegdl.data.trials import Trials
 from eegdl.errors import EegdlError, listing, warn
 

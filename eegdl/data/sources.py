@@ -8,14 +8,14 @@ from pathlib import Path
 from eegdl import limits
 from eegdl.data import remote
 from eegdl.data.channels import unique_names, why_not_eeg
+from eegdl.data.checks.health import examine
 from eegdl.data.finding import continues_another, find_files, is_recording
-from eegdl.data.health import examine
 from eegdl.data.known import identify, sessions_by_date
-from eegdl.data.markers import take_out_breaks
+from eegdl.data.labels.markers import take_out_breaks
+from eegdl.data.labels.sidecars import apply_sidecars
 from eegdl.data.options import ReadOptions
 from eegdl.data.readers import read_file
 from eegdl.data.recording import NotARecording, Recording
-from eegdl.data.sidecars import apply_sidecars
 from eegdl.errors import EegdlError, listing, warn
 
 Source = str | os.PathLike[str]

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from eegdl.data import digests
 from eegdl.data.cache import allocate
 from eegdl.data.channels import match_channels
+from eegdl.data.checks import digests
 from eegdl.errors import EegdlError
 
 

@@ -13,8 +13,8 @@ from eegdl import usercode
 from eegdl.config.schema import Config, Data, Select
 from eegdl.config.training import Training
 from eegdl.config.trust import all_code
+from eegdl.data.checks.seen import Seen
 from eegdl.data.positions import lacking
-from eegdl.data.seen import Seen
 from eegdl.data.signal import Signal
 from eegdl.data.trials import Trials
 from eegdl.decoder.checks import usable

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 
 from eegdl.config.voters import Covariance, View
-from eegdl.data.checks import trial_amplitudes
-from eegdl.data.seen import Seen
+from eegdl.data.checks.amplitudes import trial_amplitudes
+from eegdl.data.checks.seen import Seen
 from eegdl.data.trials import Trials
 from eegdl.decoder.model import Model, as_tensor, build_ensemble
 from eegdl.errors import EegdlError, listing, warn

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from eegdl.data.checks.units import volts_per_unit
 from eegdl.data.recording import Recording
-from eegdl.data.units import volts_per_unit
 from eegdl.deploy.runtime import open_predictor
 from eegdl.errors import EegdlError, warn
 from eegdl.online.commands import Command, CommandRule

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from eegdl.data.channels import match_channels
-from eegdl.data.classes import find_cues
+from eegdl.data.labels.classes import find_cues
 from eegdl.data.options import ReadOptions
 from eegdl.data.reading import assemble
 from eegdl.data.recording import UNKNOWN, Marker, Recording

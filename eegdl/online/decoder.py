@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from eegdl.data.agreeing import warn_of_bad_channels
 from eegdl.data.channels import match_channels
-from eegdl.data.checks import trial_amplitudes
+from eegdl.data.checks.agreeing import warn_of_bad_channels
+from eegdl.data.checks.amplitudes import trial_amplitudes
+from eegdl.data.checks.units import NAMES, likely_scale
 from eegdl.data.recording import Recording
 from eegdl.data.sliding import window_and_step
 from eegdl.data.trials import Trials
-from eegdl.data.units import NAMES, likely_scale
 from eegdl.errors import EegdlError, listing, warn
 from eegdl.online.alignment import OnlineAlignment, whitener
 from eegdl.online.artefacts import Guard

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from eegdl import limits
-from eegdl.data.seen import Seen
+from eegdl.data.checks.seen import Seen
 from eegdl.data.signal import Signal
 from eegdl.errors import EegdlError
 from eegdl.online.alignment import Reference

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from eegdl.data.channels import match_channels, unique_names
-from eegdl.data.units import volts_per_unit
+from eegdl.data.checks.units import volts_per_unit
 from eegdl.errors import EegdlError, listing, require
 from eegdl.online.commands import Command
 from eegdl.online.decoder import Decision, OnlineDecoder, OnlineOptions

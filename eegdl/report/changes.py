@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from eegdl.data.checks import amplitudes, flat_channels
+from eegdl.data.checks.amplitudes import amplitudes, flat_channels
 from eegdl.data.trials import Trials
 
 _MOST_TRIALS = 300

@@ -16,8 +16,8 @@ from matplotlib.figure import Figure
 from eegdl import limits
 from eegdl.data.trials import Trials
 from eegdl.errors import EegdlError, warn
-from eegdl.evaluation.verdict import beats_chance, what_is_kept
 from eegdl.files import read_text
+from eegdl.metrics.verdict import beats_chance, what_is_kept
 from eegdl.report import command_plots, score_plots, signal_plots
 from eegdl.report.changes import spectral_changes
 from eegdl.report.helper import ahead

@@ -15,11 +15,11 @@ from optuna.trial import FrozenTrial, TrialState
 
 from eegdl.config.schema import Config
 from eegdl.config.voters import BUILT_IN
+from eegdl.data.splits import Split, clean_pool, inner_splits, subjects_own_splits
 from eegdl.data.trials import Trials
 from eegdl.decoder.fitting import Fit, StageCache, fit_models, view
 from eegdl.errors import EegdlError
-from eegdl.evaluation.folds import held_out_probabilities
-from eegdl.evaluation.splits import Split, clean_pool, inner_splits, subjects_own_splits
+from eegdl.experiment.loop import held_out_probabilities
 from eegdl.tuning.ensemble import Choice, can_merge, choose, losses, merge
 from eegdl.tuning.samplers import Numbered
 from eegdl.tuning.space import Space

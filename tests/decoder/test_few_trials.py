@@ -8,10 +8,10 @@ import torch
 
 import eegdl
 from eegdl import Decoder, EegdlError, EegdlWarning, simulate
+from eegdl.data.splits import make_splits
 from eegdl.data.trials import concatenate
 from eegdl.decoder import pretrained
-from eegdl.evaluation.calibration import shorter_calibrations
-from eegdl.evaluation.splits import make_splits
+from eegdl.tasks.cued.calibration import shorter_calibrations
 from eegdl.training.trainer import Trainer
 from tests.builders import metrics, with_origin, write_recording
 

@@ -7,12 +7,12 @@ import pytest
 
 from eegdl import EegdlWarning, simulate
 from eegdl.config.catalog import load_config
+from eegdl.data.splits import make_splits
 from eegdl.data.trials import concatenate
-from eegdl.evaluation import folds
-from eegdl.evaluation.eyes import eye_check
-from eegdl.evaluation.folds import run_folds
-from eegdl.evaluation.outcome import Outcome
-from eegdl.evaluation.splits import make_splits
+from eegdl.experiment import loop as folds
+from eegdl.experiment.loop import run_folds
+from eegdl.metrics.eyes import eye_check
+from eegdl.metrics.outcome import Outcome
 from tests.builders import QUICK, free_port, shuffled, with_origin
 
 TANGENT = load_config("tangent-space")

@@ -13,11 +13,11 @@ from hypothesis import strategies as st
 
 import eegdl
 from eegdl import EegdlError, EegdlWarning, Trials
-from eegdl.data.seen import Seen
+from eegdl.data.checks.seen import Seen
+from eegdl.data.splits import clean_pool, inner_splits, make_splits, refuse_shared
 from eegdl.data.trials import concatenate
-from eegdl.evaluation.metrics import kappa, score
-from eegdl.evaluation.splits import clean_pool, inner_splits, make_splits, refuse_shared
 from eegdl.functional.ridge import fit_ridge
+from eegdl.metrics.scores import kappa, score
 from tests.builders import FAST, ROOT, metrics, noise, write_raw, write_recording
 
 

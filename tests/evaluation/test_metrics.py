@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 from scipy import stats
 from sklearn import metrics as reference
 
-from eegdl.evaluation.chance import chance_threshold
-from eegdl.evaluation.metrics import kappa, paired_test, score
+from eegdl.metrics.chance import chance_threshold
+from eegdl.metrics.scores import kappa, paired_test, score
 
 
 @given(st.integers(2, 4), st.integers(20, 200))

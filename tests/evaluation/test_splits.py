@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from eegdl import EegdlError, Trials
-from eegdl.evaluation.splits import clean_pool, holdout, make_splits, refuse_shared
+from eegdl.data.splits import clean_pool, holdout, make_splits, refuse_shared
 
 
 def grid(subjects=2, sessions=2, runs=2, blocks=6, windows=1):

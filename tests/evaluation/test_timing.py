@@ -6,7 +6,7 @@ import pytest
 
 from eegdl.data.options import ReadOptions
 from eegdl.data.reading import read_recordings
-from eegdl.evaluation.timing import timing_check
+from eegdl.metrics.timing import timing_check
 from tests.builders import FAST, metrics, noise, write_raw
 
 

@@ -105,7 +105,7 @@ def test_in_a_browser_every_figure_loads_and_nothing_overflows(awkward_run, tmp_
 def test_a_failure_to_draw_never_costs_the_model(cli, runs, monkeypatch):
     monkeypatch.setattr(score_plots, "plot_confusion", lambda _: 1 / 0)
     assert "'Confusion matrix' could not be drawn" in cli("train", *runs, *FAST, "--out", "a").err
-    monkeypatch.setattr("eegdl.runs.results.spatial_patterns", lambda *_: 1 / 0)
+    monkeypatch.setattr("eegdl.experiment.results.spatial_patterns", lambda *_: 1 / 0)
     assert "report could not be drawn" in cli("train", *runs, *FAST, "--out", "b").err
     assert Path("a/report.html").exists() and eegdl.load("b").classes_.tolist() == ["left", "right"]
 

@@ -11,8 +11,8 @@ import eegdl
 from eegdl import EegdlError
 from eegdl.data.options import ReadOptions
 from eegdl.data.sources import open_recordings
-from eegdl.self_paced.fitting import _inner_folds
-from eegdl.self_paced.stretches import find_stretches, windows_of
+from eegdl.tasks.self_paced.fitting import _inner_folds
+from eegdl.tasks.self_paced.stretches import find_stretches, windows_of
 from tests.builders import ROOT, metrics, noise, read_csv, with_pauses, write_raw
 
 NAMES, RATE = ["Fp1", "C3", "Cz", "C4"], 100

@@ -6,9 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from eegdl.online.commands import Calibration, CommandRule
-from eegdl.self_paced.events import Trace, score_events
-from eegdl.self_paced.fitting import _with_thresholds
-from eegdl.self_paced.stretches import Cue
+from eegdl.tasks.self_paced.events import Trace, score_events
+from eegdl.tasks.self_paced.fitting import _with_thresholds
+from eegdl.tasks.self_paced.stretches import Cue
 
 CLASSES = ("idle", "left", "right")
 PLAIN = Calibration(0.25, 0.6, 20, 2, 1, np.zeros(0), np.zeros(0))

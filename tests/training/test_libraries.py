@@ -11,8 +11,8 @@ from sklearn.model_selection import cross_validate
 
 import eegdl
 from eegdl.config.catalog import load_config
+from eegdl.experiment.folder import RunFolder
 from eegdl.models.scs_cnn import SCSCNN
-from eegdl.runs.folder import RunFolder
 from tests.builders import FAST, metrics
 
 ONE_EPOCH = {"training.epochs": 1}

@@ -89,7 +89,7 @@ def test_running_out_of_memory_gives_advice():
 
 RANK_SCRIPT = """
 import os, sys, torch
-import eegdl.runs.train as job
+import eegdl.experiment.train as job
 from eegdl.cli.main import main
 fit = job.fit_model
 def fit_and_keep(*arguments, **keywords):

@@ -6,7 +6,7 @@ import numpy as np
 
 from eegdl.data.channels import are_electrodes
 from eegdl.data.clock import Clock
-from eegdl.data.markers import add_triggers, column_markers, trigger_markers
+from eegdl.data.labels.markers import add_triggers, column_markers, trigger_markers
 from eegdl.data.options import ReadOptions
 from eegdl.data.readers.columns import (
     CODES,

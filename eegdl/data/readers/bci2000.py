@@ -7,12 +7,12 @@ from urllib.parse import unquote
 import numpy as np
 
 from eegdl import limits
+from eegdl.data.checks.units import volts_per_unit
 from eegdl.data.clock import Clock
-from eegdl.data.markers import trigger_markers
+from eegdl.data.labels.markers import trigger_markers
 from eegdl.data.options import ReadOptions
 from eegdl.data.readers.stamps import no_rate
 from eegdl.data.recording import Recording
-from eegdl.data.units import volts_per_unit
 from eegdl.errors import EegdlError
 
 _CUES = ("StimulusCode", "TargetCode")

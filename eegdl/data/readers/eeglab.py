@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from eegdl.data.markers import add_triggers, is_break
+from eegdl.data.labels.markers import add_triggers, is_break
 from eegdl.data.options import ReadOptions
 from eegdl.data.readers.variables import as_list, field_of, load_matlab
 from eegdl.data.recording import Marker, Recording, from_continuous, from_epochs, marker_name

@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from eegdl import limits
-from eegdl.data.bids import inherited
-from eegdl.data.markers import is_break
-from eegdl.data.movements import movement_of
+from eegdl.data.labels.bids import inherited
+from eegdl.data.labels.markers import is_break
+from eegdl.data.labels.movements import movement_of
 from eegdl.data.options import ReadOptions
 from eegdl.data.readers.stamps import written_time
 from eegdl.data.readers.text import MISSING, Dialect, is_comment, is_number, lines, split

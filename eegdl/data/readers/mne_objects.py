@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from eegdl.data.clock import Clock
-from eegdl.data.markers import add_triggers, is_break
+from eegdl.data.labels.markers import add_triggers, is_break
 from eegdl.data.recording import MARKED_BAD, Marker, Recording, from_epochs, marker_name
 from eegdl.errors import EegdlError
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from eegdl import limits
 from eegdl.data.known import CHANNELS_2A, CHANNELS_2B
-from eegdl.data.markers import add_triggers
+from eegdl.data.labels.markers import add_triggers
 from eegdl.data.readers import eeglab
 from eegdl.data.readers.stamps import stamped_clock
 from eegdl.data.readers.variables import as_list, field_of

@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 
 from eegdl import limits
+from eegdl.data.checks.units import volts_per_unit
 from eegdl.data.readers.columns import UNKNOWN_BOARD, brainflow_board, ends_like_brainflow, running_kind
 from eegdl.data.readers.stamps import TIME_OF_DAY
 from eegdl.data.readers.text import MISSING, Dialect, is_comment, is_number
 from eegdl.data.recording import NotARecording
-from eegdl.data.units import volts_per_unit
 from eegdl.errors import EegdlError
 
 _RATE = re.compile(

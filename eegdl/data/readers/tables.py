@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from eegdl.data.clock import Clock
-from eegdl.data.markers import add_triggers, column_markers, trigger_codes
+from eegdl.data.labels.markers import add_triggers, column_markers, trigger_codes
 from eegdl.data.options import ReadOptions
 from eegdl.data.readers.columns import CODES, holds_codes
 from eegdl.data.readers.stamps import counted_clock, stamped_clock, ticks_per_second

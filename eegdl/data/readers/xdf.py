@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import pyxdf
 
+from eegdl.data.checks.units import volts_per_unit
 from eegdl.data.clock import Clock
-from eegdl.data.markers import add_triggers
+from eegdl.data.labels.markers import add_triggers
 from eegdl.data.options import ReadOptions
 from eegdl.data.readers.stamps import stamped_clock, written_time
 from eegdl.data.recording import Marker, Recording, from_continuous, marker_name
-from eegdl.data.units import volts_per_unit
 from eegdl.errors import EegdlError, listing
 
 _TRIGGERS = ("stim", "trigger", "trg", "marker", "markers", "event")

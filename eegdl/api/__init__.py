@@ -1,0 +1,1 @@
+"""What Python programs call: `Decoder`, and the commands as functions."""

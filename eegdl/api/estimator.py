@@ -1,0 +1,186 @@
+"""`Decoder`: the scikit-learn face of a model."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, ClassifierMixin
+from sklearn.utils.validation import check_is_fitted
+
+from eegdl import usercode
+from eegdl.config.catalog import load_config, model_names
+from eegdl.config.schema import Config
+from eegdl.data.checks.seen import UNVOUCHED
+from eegdl.data.reading import from_epochs
+from eegdl.data.trials import Trials, concatenate
+from eegdl.decoder.checks import check_model
+from eegdl.decoder.fitting import fit_model, view
+from eegdl.decoder.model import Model
+from eegdl.decoder.model_file import load_model, save_model
+from eegdl.decoder.updating import Updater
+from eegdl.errors import EegdlError, warn
+from eegdl.training.workspace import Workspace
+
+
+def _named(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _named(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_named(item) for item in value]
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    return usercode.name_of(value) if callable(value) or hasattr(value, "fit") else value
+
+
+def _labels(y: Any) -> np.ndarray:
+    y = np.atleast_1d(y)
+    return np.asarray(y.astype(str) if y.dtype.kind == "O" else y.astype(int) if y.dtype.kind == "b" else y)
+
+
+class Decoder(ClassifierMixin, BaseEstimator):
+    """A classifier of `Trials`, MNE `Epochs`, or arrays (trials, channels, samples) in volts.
+
+    model: a name from `eegdl models`, a YAML config, `file.py:Net`, a torch module's class or an instance of one, or a
+    scikit-learn classifier of (trials, channels, samples).
+    settings: dotted keys as for `--set`, such as {"align.mode": "none", "seed": 1}.
+    sfreq, channels: the rate and channel names of arrays.
+    """
+
+    _updater: Updater | None = None
+
+    def __init__(
+        self,
+        model: Any = "default",
+        *,
+        settings: Mapping[str, Any] | None = None,
+        sfreq: float | None = None,
+        channels: Sequence[str] | None = None,
+    ) -> None:
+        self.model, self.settings, self.sfreq, self.channels = model, settings, sfreq, channels
+
+    def config(self) -> Config:
+        """Every setting. Classes, functions and instances stand in it by name."""
+        settings, model = {key: _named(value) for key, value in (self.settings or {}).items()}, self.model
+        if isinstance(model, str | os.PathLike):
+            is_file = Path(model).suffix.lower() in (".yaml", ".yml")
+            return load_config(None if is_file else str(model), Path(model) if is_file else None, settings)
+        if hasattr(model, "fit") and hasattr(model, "predict"):
+            voter = {
+                "voters.sklearn.estimator": _named(model),
+                "model": getattr(model, "__name__", type(model).__name__),
+            }
+            return load_config("sklearn", settings=voter | settings)
+        if not callable(model):
+            raise EegdlError(f"A {type(model).__name__} is no model. Give a name, a torch module or a classifier.")
+        return load_config(_named(model), settings=settings)
+
+    @classmethod
+    def of(cls, model: Model) -> Self:
+        """A fitted decoder, whose clones train as `model` was trained."""
+        name = model.config.model if model.config.model in model_names() else "default"
+        settings = model.config.model_dump(mode="json", exclude={"model"} if name == model.config.model else None)
+        return cls(name, settings=settings)._adopt(model)
+
+    def _trials(self, data: Any, like: Model | None = None) -> Trials:
+        if isinstance(data, Trials):
+            return data
+        parts = data if isinstance(data, list) and data else [data]  # scikit-learn splits Epochs into lists
+        if isinstance(parts[0], Trials):
+            return concatenate(parts)
+        if hasattr(parts[0], "event_id"):
+            return from_epochs(*parts, channels=like.info.signal.channels if like else None)
+        if like is not None:
+            signal = like.info.signal
+            sfreq, channels = self.sfreq or signal.sfreq, self.channels or signal.channels
+            if self.channels is None and np.shape(data)[1:2] == (len(getattr(self, "input_channels_", ())),):
+                channels = self.input_channels_
+            return Trials.from_array(data, sfreq=sfreq, channels=channels, tmin=signal.window[0])
+        if self.sfreq is None:
+            raise EegdlError("An array states no sampling rate. Give it as Decoder(sfreq=...).")
+        return Trials.from_array(data, sfreq=self.sfreq, channels=self.channels)
+
+    def _adopt(self, model: Model) -> Self:
+        self.model_, self._updater = model, None
+        self.classes_ = np.array(model.info.signal.classes, dtype=model.info.label_type)
+        return self
+
+    def fit(
+        self, X: Any, y: Any = None, *, pool: Any = None, init: "Decoder | None" = None, callbacks: Sequence[Any] = ()
+    ) -> Self:
+        """`y` may be left out where `X` has labels.
+
+        pool: other people's trials. init: a decoder to fine-tune. callbacks: Lightning's, for the networks.
+        """
+        config = self.config()
+        if config.commands:
+            raise EegdlError(
+                "A self-paced model learns from continuous recordings, as epochs lack the idle time between cues. "
+                "Give their files to eegdl.train."
+            )
+        trials = self._trials(X)
+        self.input_channels_ = trials.channels
+        if y is not None:
+            y = _labels(y)
+            trials = replace(trials, labels=y.astype(str), classes=tuple(np.unique(y).astype(str).tolist()))
+        else:  # scikit-learn's scorers take the columns of predict_proba to be in sorted order
+            trials = replace(trials, classes=tuple(sorted(trials.classes)))
+        trials = view(trials, config)
+        pool = None if pool is None else self._trials(pool)
+        if init is None:
+            check_model(config, trials, with_pool=pool is not None)
+        model = fit_model(
+            config, trials, pool=pool, init=init and init.model_, workspace=Workspace(callbacks=callbacks)
+        )
+        if y is not None and y.dtype.kind in "iuf":
+            model.info = replace(model.info, label_type=y.dtype.name)
+        return self._adopt(model)
+
+    def partial_fit(self, X: Any, y: Any = None, classes: Any = None) -> Self:
+        """Learn from further trials of the session, be it one, without retraining the networks.
+
+        An unfitted decoder is fitted on them. `classes` is there for scikit-learn: they are those of the first fit.
+        """
+        if not hasattr(self, "model_") and self.fit(X, y).model_.config.needs_labels:
+            return self
+        trials = self._trials(X, self.model_)
+        if y is not None:
+            trials = replace(trials, labels=_labels(y).astype(str))
+        if self._updater is None or self._updater.model is not self.model_:
+            self._updater = Updater(self.model_)
+        self._updater.update(trials)
+        self.model_ = self._updater.model
+        return self
+
+    def predict_proba(self, X: Any, *, align: str | None = None) -> np.ndarray:
+        """Return (trials, classes). Online alignment takes the trials in the order given."""
+        check_is_fitted(self, "model_")
+        return self.model_.predict_proba(self._trials(X, self.model_), align)
+
+    def predict(self, X: Any, *, align: str | None = None) -> np.ndarray:
+        best = self.predict_proba(X, align=align).argmax(1)
+        return self.classes_[best]
+
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+        """The accuracy; `y` may be left out where `X` has labels."""
+        check_is_fitted(self, "model_")
+        trials, seen = self._trials(X, self.model_), self.model_.info.seen
+        if known := int(seen.knows(trials, whole_blocks=False).sum()):
+            warn(f"The model was trained on samples of {known} of these {len(trials)} trials: the score is inflated.")
+        elif not seen.complete:
+            warn(f"This model {UNVOUCHED}.")
+        return float(super().score(trials, trials.labels if y is None else y, sample_weight))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        check_is_fitted(self, "model_")
+        save_model(self.model_, Path(path))
+
+
+def load(path: str | os.PathLike[str], *, trust: bool = False, device: str = "cpu") -> Decoder:
+    """Open a run folder, a `model.eegdl` or a checkpoint as a fitted `Decoder`, which predicts on `device`.
+
+    trust: import the code that the file names, which runs that code.
+    """
+    return Decoder.of(load_model(Path(path), trust, device))

@@ -1,0 +1,64 @@
+"""What a model has seen."""
+
+import base64
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from eegdl.data.channels import match_channels, standard_name
+from eegdl.data.checks.digests import NONE, PIECE, contained, every_digest, spaced_digests, telling_rows
+from eegdl.data.trials import Trials
+
+_CHANNELS = 2  # so that one dead electrode hides no trial
+UNVOUCHED = (
+    "was saved before models kept digests of their training trials, or started from one that was. So the score "
+    "cannot be vouched for: it is inflated if that model was trained on any of these trials"
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Seen:
+    """Digests of trials: of the signal at each cue, whatever window was cut, and of pieces of a few `channels`.
+
+    complete: False where a model has also seen trials of which there is no record.
+    """
+
+    digests: np.ndarray = field(default_factory=lambda: np.zeros(0, np.uint64))
+    channels: tuple[str, ...] = ()
+    complete: bool = True
+
+    @classmethod
+    def of(cls, trials: Trials, channels: Sequence[str] | None = None) -> "Seen":
+        """channels: those that later trials are sure to have."""
+        usable = match_channels(channels or trials.channels, trials.channels)
+        rows = [usable[row] for row in telling_rows(trials.data[:, usable, :PIECE], _CHANNELS)]
+        pieces = [spaced_digests(trial[rows], trials.sfreq).ravel() for trial in trials.data]
+        found = np.unique(np.concatenate([trials.origin.cue, *pieces]))
+        return cls(found[found != NONE], tuple(standard_name(trials.channels[row]) for row in rows))
+
+    def __or__(self, other: "Seen") -> "Seen":
+        channels = tuple(dict.fromkeys(self.channels + other.channels))
+        return Seen(np.union1d(self.digests, other.digests), channels, self.complete and other.complete)
+
+    def knows(self, trials: Trials, whole_blocks: bool = True) -> np.ndarray:
+        """Mark the trials that were seen, wholly or in part, and with `whole_blocks` the rest of their blocks."""
+        rows = [row for row, name in enumerate(trials.channels) if standard_name(name) in self.channels]
+        rows = rows or list(range(len(trials.channels)))  # they were renamed
+        known = contained(trials.origin.cue, self.digests)
+        for i in np.flatnonzero(~known) if len(self.digests) else ():
+            known[i] = contained(every_digest(trials.data[i][rows]), self.digests).any()
+        blocks = trials.origin.blocks()
+        return np.isin(blocks, blocks[known]) if whole_blocks else known
+
+    def to_json(self) -> dict[str, Any]:
+        text = base64.b64encode(self.digests.astype("<u8").tobytes()).decode()
+        return {"digests": text, "channels": self.channels, "complete": self.complete}
+
+    @classmethod
+    def from_json(cls, content: dict[str, Any] | None) -> "Seen":
+        if content is None:
+            return cls(complete=False)
+        stored = np.frombuffer(base64.b64decode(content["digests"]), "<u8").astype(np.uint64)
+        return cls(stored, tuple(content["channels"]), content["complete"])

@@ -1,0 +1,1 @@
+"""From markers, label files and file names to classes."""

@@ -1,0 +1,1 @@
+"""Scores, chance, comparisons, and the timing and eye checks."""

@@ -1,0 +1,112 @@
+"""What a scored run gives back. Its JSON is `metrics.json`."""
+
+from dataclasses import asdict, dataclass, field, fields
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+from eegdl.metrics.scores import Scores
+from eegdl.metrics.verdict import beats_chance
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from eegdl.api.estimator import Decoder
+    from eegdl.config.schema import Config
+    from eegdl.decoder.model import Model
+
+_IF_GIVEN = ("models", "comparisons", "untuned", "tuning", "calibration", "commands")
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Evaluation:
+    """scores: None if no trial could be held out.
+
+    models, comparisons: where several were compared; the rest is then the first one's.
+    commands: the event scores of a self-paced model, which has no others.
+    """
+
+    scores: Scores | None
+    model: str
+    align: str
+    protocol: str = "none"
+    tested_on: str = "nothing"
+    n_trials: int = 0
+    n_correct: int = 0
+    per_fold: list[dict[str, Any]] = field(default_factory=list)
+    per_subject: dict[str, dict[str, Any]] = field(default_factory=dict)
+    eye_check: dict[str, Any] | None = None
+    timing_check: dict[str, Any] | None = None
+    selected: dict[str, Any] | None = None
+    vouched: bool = True
+    models: "dict[str, Evaluation] | None" = None
+    comparisons: list[dict[str, Any]] | None = None
+    untuned: dict[str, Any] | None = None
+    tuning: dict[str, Any] | None = None
+    calibration: list[dict[str, Any]] | None = None
+    commands: dict[str, Any] | None = None
+    data: str = ""
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    config: "Config | None" = None
+    fitted: "Model | None" = None
+
+    @cached_property
+    def decoder(self) -> "Decoder | None":
+        """The final model of `train` and `tune`."""
+        from eegdl.api.estimator import Decoder
+
+        return Decoder.of(self.fitted) if self.fitted else None
+
+    @property
+    def accuracy(self) -> float | None:
+        return self.scores.accuracy if self.scores else None
+
+    @property
+    def balanced_accuracy(self) -> float | None:
+        return self.scores.balanced_accuracy if self.scores else None
+
+    @property
+    def kappa(self) -> float | None:
+        return self.scores.kappa if self.scores else None
+
+    @property
+    def beats_chance(self) -> bool:
+        if self.commands:
+            return bool(self.commands["right"] > self.commands["chance"]["luck"])
+        return self.scores is not None and beats_chance(asdict(self.scores))
+
+    @property
+    def folds(self) -> "pd.DataFrame":
+        """A row for each model and fold."""
+        import pandas as pd
+
+        each = self.models or {self.model: self}
+        return pd.DataFrame([{"model": name, **fold} for name, own in each.items() for fold in own.per_fold])
+
+    @property
+    def subjects(self) -> "pd.DataFrame":
+        import pandas as pd
+
+        return pd.DataFrame([{"subject": name, **own} for name, own in self.per_subject.items()])
+
+    def headline(self) -> str:
+        """The score, with all that must be read beside it."""
+        if events := self.commands:
+            cued = f"{events['right']:.1%} of cues right, {events['wrong']:.1%} wrong, {events['missed']:.1%} missed; "
+            return f"{cued * bool(events['n_cues'])}{events['false_per_minute']:.2f} false for each idle minute"
+        if (scores := self.scores) is None:
+            return "not known: no labelled trial could be held out"
+        doubts = [f"balanced {scores.balanced_accuracy:.1%}"] * scores.lopsided
+        doubts += ["no better than chance"] * (not self.beats_chance) + ["cannot be vouched for"] * (not self.vouched)
+        (low, high), first = scores.interval, ", ".join([f"{scores.accuracy:.1%}", *doubts])
+        return f"{first} (95% interval {low:.1%} to {high:.1%}), kappa {scores.kappa:.2f}"
+
+    def __repr__(self) -> str:
+        scored = "; ".join(f"{name}: {own.headline()}" for name, own in (self.models or {self.model: self}).items())
+        return f"<Evaluation on {self.tested_on}{f', {self.n_trials} trials' * (not self.commands)}. {scored}>"
+
+    def to_json(self) -> dict[str, Any]:
+        own = {f.name: getattr(self, f.name) for f in fields(self) if f.name not in ("scores", "config", "fitted")}
+        own["models"] = self.models and {name: result.to_json() for name, result in self.models.items()}
+        scores = asdict(self.scores) if self.scores else dict.fromkeys(("accuracy", "balanced_accuracy", "kappa"))
+        return scores | {key: value for key, value in own.items() if value is not None or key not in _IF_GIVEN}

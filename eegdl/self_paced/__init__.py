@@ -1,1 +1,0 @@
-"""Training and scoring a decoder that gives commands without cues."""

@@ -1,0 +1,1 @@
+"""The cued task: one answer for each trial."""

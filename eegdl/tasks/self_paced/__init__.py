@@ -1,0 +1,1 @@
+"""The self-paced task: commands at any time, without cues."""
