@@ -30,9 +30,9 @@ def people(task):
     return [(sorted(own.glob("*R0[48].edf")), sorted(own.glob("*R12.edf"))) for own in folders]
 
 
-def train(task, files, test, settings):
+def train(task, files, test, settings, pool=None):
     decoder = eegdl.Decoder("self-paced", settings={"commands.false_per_minute": BUDGETS[task], **settings})
-    return eegdl.train(files, decoder, test=test)
+    return eegdl.train(files, decoder, test=test, pool=pool)
 
 
 def row(task, results):
@@ -71,6 +71,8 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--tasks", nargs="+", default=list(BUDGETS), choices=BUDGETS)
     parser.add_argument("--live", action="store_true", help="time the stream instead")
+    parser.add_argument("--pool", action="store_true", help="with the other people's training runs")
+    parser.add_argument("--runs", type=int, default=2, help="train on only the first so many")
     parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE")
     parser.add_argument("--out", type=Path, default=Path(__file__).parent / "results" / "self-paced")
     args = parser.parse_args()
@@ -85,8 +87,11 @@ def main():
             continue
         results = []
         for files, test in people(task):
-            if not (path := args.out / " ".join(["default", *args.set]) / f"{files[0].stem}.json").exists():
-                write_text(path, json.dumps(train(task, files, test, settings).commands))
+            others = [file for theirs, _ in people(task) if theirs != files for file in theirs]
+            variant = " ".join(["pool" if args.pool else "default", f"{args.runs} runs", *args.set])
+            if not (path := args.out / variant / f"{files[0].stem}.json").exists():
+                result = train(task, files[: args.runs], test, settings, others if args.pool else None)
+                write_text(path, json.dumps(result.commands))
             results.append(json.loads(path.read_text()))
         print(row(task, results), flush=True)
 

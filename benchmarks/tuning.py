@@ -13,11 +13,14 @@ from threadpoolctl import threadpool_limits
 
 import eegdl
 from benchmarks.tasks import data_folder, folds
-from eegdl.config.catalog import load_config
+from eegdl.config.request import load_request
+from eegdl.data.dataset import Dataset
+from eegdl.experiment.resolve import resolve
 from eegdl.files import write_text
 from eegdl.tuning.samplers import SAMPLERS
 from eegdl.tuning.search import Search
-from eegdl.tuning.space import Space
+from eegdl.tuning.storage import Storage
+from eegdl.tuning.study import objective_of
 
 _TRAINING_FILES = {"peterson": 2, "graz-2b": 3}  # of each person's four
 
@@ -73,10 +76,11 @@ def gains(args):
 
 
 def searched(fold, sampler, seed, seconds):
-    config = load_config("tangent-space", settings={"seed": seed})
-    search, deadline = Search(Space.load(None, config, fold.train, False), fold.train), time.process_time() + seconds
+    request = load_request("tangent-space", settings={"seed": seed})
+    search = Search(objective_of(resolve("tune", [request], Dataset(fold.train, fold.test))))
+    deadline = time.process_time() + seconds
     with tempfile.TemporaryDirectory() as folder:
-        found = search.open(Path(folder), None, "benchmark", sampler)
+        found = search.open(Storage(None, Path(folder), "benchmark"), sampler)
         while time.process_time() < deadline:
             search.run(found, len(found.trials) + 1)
         return {"gain": found.best_value - found.trials[0].value, "trials": len(found.trials)}

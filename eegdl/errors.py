@@ -39,6 +39,14 @@ def recorded_warnings() -> Iterator[list[str]]:
         warnings.showwarning = show
 
 
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Show no warning, for work that repeats what has been warned of."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        yield
+
+
 def listing(items: Iterable[object], most: int = 12) -> str:
     """Join items with commas, cut short after `most`."""
     words = [str(item) for item in items]

@@ -3,6 +3,7 @@
 Whoever calls `resolve` has made sure that the name is trusted: it came from the user, or from a file that they trust.
 """
 
+import ast
 import hashlib
 import importlib
 import importlib.util
@@ -21,7 +22,7 @@ from eegdl.errors import EegdlError, suggestion
 
 UNTRUSTED = "untrusted:"  # put before a name that a model file gave, and that prediction does not need
 _GIVEN: "weakref.WeakValueDictionary[str, Any]" = weakref.WeakValueDictionary()
-_FILES: dict[tuple[Path, int], ModuleType] = {}
+_FILES: dict[tuple[Path, bytes], ModuleType] = {}
 
 
 def is_code(name: str) -> bool:
@@ -76,7 +77,7 @@ def _import_file(file: Path) -> ModuleType:
     if not file.is_file() and not Path(file.name).is_file():
         raise EegdlError(f"The file {file} does not exist. Put it back, or in the current folder.")
     file = (file if file.is_file() else Path(file.name)).resolve()
-    key, present = (file, file.stat().st_mtime_ns), sys.modules.get(file.stem)
+    key, present = (file, hashlib.sha256(file.read_bytes()).digest()), sys.modules.get(file.stem)
     if present and present not in _FILES.values() and Path(getattr(present, "__file__", None) or "").resolve() == file:
         return present
     if key not in _FILES:
@@ -84,11 +85,12 @@ def _import_file(file: Path) -> ModuleType:
         taken = (present and present not in _FILES.values()) or (elsewhere and elsewhere.origin != str(file))
         name = f"{file.stem}_{hashlib.sha256(bytes(file)).hexdigest()[:8]}" if taken else file.stem
         spec = importlib.util.spec_from_file_location(name, file)
-        assert spec is not None and spec.loader is not None
+        assert spec is not None
         sys.modules[name] = module = importlib.util.module_from_spec(spec)
         try:
             with _searching(file.parent):
-                spec.loader.exec_module(module)
+                # Not from cached bytecode, which misses an edit of the same size within the same second.
+                exec(compile(file.read_bytes(), file, "exec", dont_inherit=True), vars(module))
         except BaseException:
             del sys.modules[name]
             raise
@@ -97,28 +99,52 @@ def _import_file(file: Path) -> ModuleType:
     return _FILES[key]
 
 
-def resolve(name: str) -> Any:
-    if name in _GIVEN:
-        return _GIVEN[name]
+def is_given(name: str) -> bool:
+    """Whether it stands for an object of this process."""
+    return name in _GIVEN
+
+
+def module_of(name: str) -> ModuleType:
+    """Import the file or module before the colon."""
     if name.startswith(UNTRUSTED):
         raise EegdlError(
             f"Training this model again would run {name.removeprefix(UNTRUSTED)}, which its file names. If you trust "
             "that code, add --trust, or load it with trust=True."
         )
-    source, _, attribute = without_mark(name).rpartition(":")
+    source = without_mark(name).rpartition(":")[0]
     try:
         with _searching(Path.cwd()):
-            module = _import_file(Path(source)) if source.endswith(".py") else importlib.import_module(source)
+            return _import_file(Path(source)) if source.endswith(".py") else importlib.import_module(source)
     except EegdlError:
         raise
     except (Exception, SystemExit) as error:
         raise EegdlError(f"Cannot import {source}: {type(error).__name__}: {error}") from error
+
+
+def resolve(name: str) -> Any:
+    if is_given(name):
+        return _GIVEN[name]
+    module = module_of(name)
+    source, _, attribute = without_mark(name).rpartition(":")
     try:
         return reduce(getattr, attribute.split("."), module)
     except AttributeError:
         known = [key for key, value in vars(module).items() if callable(value) and key[0] != "_"]
         hint = "Define it at the top level of a file." if source == "__main__" or "<" in attribute else ""
         raise EegdlError(f"{source} has no '{attribute}'. {hint or suggestion(attribute, known)}") from None
+
+
+def imported_names(file: Path, package: str | None) -> Iterator[str]:
+    """The modules that the import statements of a file may mean."""
+    try:
+        tree = ast.parse(file.read_bytes())
+    except (SyntaxError, ValueError):  # it is compiled, or is being edited
+        return
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom) and (package or not node.level):
+            yield importlib.util.resolve_name("." * node.level + (node.module or ""), package)
 
 
 def arguments_of(function: Callable[..., Any]) -> list[str]:

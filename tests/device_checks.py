@@ -89,7 +89,7 @@ def test_five_folds_launch_at_most_twice_the_operations_of_one_fit(easy):
     with standin.counting() as one:
         fit_model(config, easy[splits[0].train])
     with standin.counting() as five:
-        fit_models([Fit(config, easy[split.train]) for split in splits])
+        fit_models([Fit.alone(config, easy[split.train]) for split in splits])
     assert five.launches <= 2 * one.launches
 
 

@@ -23,7 +23,7 @@ def test_on_the_stand_in_device():
 
 def folds_of(trials, name="default"):
     config = load_config(name, settings={"training.steps": 4})
-    return [Fit(config, trials[split.train]) for split in make_splits(trials, "runs")]
+    return [Fit.alone(config, trials[split.train]) for split in make_splits(trials, "runs")]
 
 
 @pytest.mark.parametrize("name", ["default", "scs-cnn", "formula-net"])

@@ -53,7 +53,7 @@ def check_device(device: str, n_trials: int, steps: int) -> Iterator[Row]:
 
     def folds(name: str) -> float:
         config = load_config(settings={"training.device": name, "training.steps": steps})
-        fitted = fit_models([Fit(config, trials[split.train]) for split in make_splits(trials, "kfold")])
+        fitted = fit_models([Fit.alone(config, trials[split.train]) for split in make_splits(trials, "kfold")])
         return float(np.mean([model.predict_proba(test).argmax(1) == test.targets for model in fitted]))
 
     def predict(name: str) -> np.ndarray:

@@ -1,54 +1,63 @@
 """The commands as Python functions. Each takes what `Decoder` takes, and writes a run folder only if `out` is given."""
 
+import json
 import os
-import tempfile
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from eegdl.api.estimator import Decoder
-from eegdl.config.catalog import with_settings
-from eegdl.config.schema import Config
+from eegdl.config.request import Request
+from eegdl.config.schema import Tuning
+from eegdl.config.yaml_text import read_yaml
+from eegdl.data.dataset import Dataset
 from eegdl.data.reading import from_epochs
 from eegdl.data.trials import Trials
-from eegdl.errors import EegdlError
-from eegdl.experiment.data import Given
-from eegdl.experiment.evaluate import run_evaluation
-from eegdl.experiment.folder import RunFolder
-from eegdl.experiment.train import run_training
+from eegdl.errors import EegdlError, warn
+from eegdl.experiment.comparison import with_stored_rivals
+from eegdl.experiment.execute import execute
+from eegdl.experiment.folder import RunFolder, continued
+from eegdl.experiment.resolve import resolve
+from eegdl.experiment.workers import Workers
 from eegdl.metrics.results import Evaluation
 
 Place = str | os.PathLike[str]
 
 
-def _decoder(model: Any) -> Decoder:
-    return model if isinstance(model, Decoder) else Decoder(model)
+def _request(model: Any, name: str | None = None) -> Request:
+    request = (model if isinstance(model, Decoder) else Decoder(model)).request()
+    return request.with_config(request.config.replacing(model=name)) if name else request
 
 
-def _inputs(config: Config, **sources: Any) -> tuple[Config, Given]:
-    """Names of files go into the config, as they do on the command line."""
-    given, named = dict[str, Any](), {}
-    for key, source in sources.items():
-        if isinstance(source, Trials) or hasattr(source, "event_id"):
-            given[key] = source if isinstance(source, Trials) else from_epochs(source)
+def _sort_sources(**sources: Any) -> tuple[dict[str, Any], Dataset]:
+    """Return the names of files as settings, as on the command line, and the trials that come already read."""
+    settings, trials = {}, {}
+    for role, source in sources.items():
+        if isinstance(source, Trials):
+            trials[role] = source
+        elif hasattr(source, "event_id"):
+            trials[role] = from_epochs(source)
         elif source is not None:
-            paths = [source] if isinstance(source, str | os.PathLike) else source
+            paths = [source] if isinstance(source, str | os.PathLike) else list(source)
             if not all(isinstance(path, str | os.PathLike) for path in paths):
                 raise EegdlError("Give Trials, MNE Epochs or the names of files. Trials.from_array wraps an array.")
-            named[f"data.{key}"] = [os.fspath(path) for path in paths]
-    return with_settings(config, named), Given(**given)
+            settings[f"data.{role}"] = [os.fspath(path) for path in paths]
+    return settings, Dataset(trials.get("files"), trials.get("test"), trials.get("pool"))
 
 
-@contextmanager
-def _folder(out: Place | None, command: str, config: Config, resume: bool, overwrite: bool) -> Iterator[RunFolder]:
+def _folder(out: Place | None, command: str, request: Request, resume: bool, overwrite: bool) -> RunFolder | None:
     if out is None:
-        with tempfile.TemporaryDirectory() as scratch:
-            yield RunFolder(Path(scratch), command, kept=False)
-        return
+        if resume or overwrite:
+            warn(f"{'resume' if resume else 'overwrite'}=True has no effect: without `out`, there is no run folder.")
+        return None
     folder = RunFolder.choose(Path(out), command, resume, overwrite)
-    folder.check(config)
-    yield folder
+    folder.check(request.config.training)
+    return folder
+
+
+def _with_decoder(result: Evaluation) -> Evaluation:
+    return replace(result, decoder=Decoder.of(result.fitted)) if result.fitted else result
 
 
 def train(
@@ -62,9 +71,10 @@ def train(
     overwrite: bool = False,
 ) -> Evaluation:
     """Score on `test`, or on a held-out part. The result's `decoder` is the final model."""
-    config, given = _inputs(_decoder(decoder).config(), files=trials, test=test, pool=pool)
-    with _folder(out, "train", config, resume, overwrite) as folder:
-        return run_training(config, folder, given=given)
+    files, dataset = _sort_sources(files=trials, test=test, pool=pool)
+    request = _request(decoder).with_settings(files)
+    folder = _folder(out, "train", request, resume, overwrite)
+    return _with_decoder(execute(resolve("train", continued([request], folder), dataset), folder))
 
 
 def evaluate(
@@ -82,30 +92,37 @@ def evaluate(
     overwrite: bool = False,
 ) -> Evaluation:
     """Cross-validate a decoder, or compare several on the same splits: a list, or a dict that names them."""
-    several = isinstance(decoder, Mapping | list | tuple)
-    named = (
-        decoder.items()
-        if isinstance(decoder, Mapping)
-        else [(None, own) for own in (decoder if several else [decoder])]
-    )
-    first, *rivals = [_decoder(own).config().model_copy(update={"model": name} if name else {}) for name, own in named]
-    chosen = {
-        "protocol": protocol,
-        "folds": folds,
-        "repeats": repeats,
-        "rivals": [r.model_dump(mode="json") for r in rivals],
-    }
-    first = with_settings(first, {f"evaluation.{key}": value for key, value in chosen.items() if value})
-    config, given = _inputs(first, files=trials, pool=pool)
-    with _folder(out, "evaluate", config, resume, overwrite) as folder:
-        return run_evaluation(config, folder, given=given, jobs=jobs, cluster=cluster)
+    if isinstance(decoder, Mapping):
+        requests = [_request(model, str(name)) for name, model in decoder.items()]
+    else:
+        requests = [_request(model) for model in (decoder if isinstance(decoder, list | tuple) else [decoder])]
+    if not requests:
+        raise EegdlError("There is no model to evaluate. Give at least one.")
+    if len(requests) == 1:
+        requests = with_stored_rivals(requests[0])
+    settings, dataset = _sort_sources(files=trials, pool=pool)
+    splitting = {"protocol": protocol, "folds": folds, "repeats": repeats}
+    settings |= {f"evaluation.{key}": value for key, value in splitting.items() if value}
+    requests = [request.with_settings(settings) for request in requests]
+    folder = _folder(out, "evaluate", requests[0], resume, overwrite)
+    return execute(resolve("evaluate", continued(requests, folder), dataset), folder, Workers(jobs, cluster))
+
+
+def _plain(space: Mapping[str, Any]) -> Any:
+    """With NumPy's numbers and arrays as Python's."""
+    try:
+        return json.loads(json.dumps(dict(space), default=lambda value: value.tolist()))
+    except (AttributeError, TypeError) as error:
+        raise EegdlError(
+            f"A search space holds numbers, text, lists and dicts; name code as FILE.py:NAME. ({error})"
+        ) from error
 
 
 def tune(
     data: Any,
     decoder: Any = "default",
     *,
-    trials: int = 50,
+    trials: int | None = None,
     space: Mapping[str, Sequence[Any] | Mapping[str, Any]] | Place | None = None,
     test: Any = None,
     pool: Any = None,
@@ -113,13 +130,20 @@ def tune(
     overwrite: bool = False,
     **plan: Any,
 ) -> Evaluation:
-    """Search with so many `trials`, and score on unseen ones. The result's `decoder` is the tuned model.
+    """Search with so many `trials` (50), and score on unseen ones. The result's `decoder` is the tuned model.
 
     plan: `sampler`, `folds`, `timeout`, `storage`, `study` and `single`, as the command's flags.
     """
-    from eegdl.tuning.study import Plan, run_tuning
+    from eegdl.tuning.study import run_study
 
-    config, given = _inputs(_decoder(decoder).config(), files=data, test=test, pool=pool)
-    entries = space if space is None or isinstance(space, Mapping) else Path(space)
-    with _folder(out, "tune", config, False, overwrite) as folder:
-        return run_tuning(config, Plan(plan.pop("n_trials", trials), space=entries, **plan), folder, given=given)
+    plan["trials"] = plan.pop("n_trials", trials)
+    if unknown := set(plan) - set(Tuning.model_fields):
+        raise TypeError(f"tune() got an unexpected keyword argument '{min(unknown)}'")
+    if space is not None:
+        plan["space"] = _plain(space) if isinstance(space, Mapping) else read_yaml(Path(space))
+    if plan.get("storage"):
+        plan["storage"] = os.fspath(plan["storage"])
+    settings, dataset = _sort_sources(files=data, test=test, pool=pool)
+    settings |= {f"tuning.{key}": value for key, value in plan.items() if value is not None}
+    request = _request(decoder).with_settings(settings)
+    return _with_decoder(run_study(request, dataset, _folder(out, "tune", request, False, overwrite)))

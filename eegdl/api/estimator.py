@@ -11,17 +11,19 @@ from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.utils.validation import check_is_fitted
 
 from eegdl import usercode
-from eegdl.config.catalog import load_config, model_names
+from eegdl.config.catalog import is_whole, load_config, model_names
+from eegdl.config.request import Request, load_request
 from eegdl.config.schema import Config
 from eegdl.data.checks.seen import UNVOUCHED
+from eegdl.data.dataset import Dataset
 from eegdl.data.reading import from_epochs
 from eegdl.data.trials import Trials, concatenate
-from eegdl.decoder.checks import check_model
-from eegdl.decoder.fitting import fit_model, view
 from eegdl.decoder.model import Model
 from eegdl.decoder.model_file import load_model, save_model
 from eegdl.decoder.updating import Updater
 from eegdl.errors import EegdlError, warn
+from eegdl.experiment.loop import Loop
+from eegdl.experiment.resolve import resolve
 from eegdl.training.workspace import Workspace
 
 
@@ -61,21 +63,28 @@ class Decoder(ClassifierMixin, BaseEstimator):
     ) -> None:
         self.model, self.settings, self.sfreq, self.channels = model, settings, sfreq, channels
 
-    def config(self) -> Config:
-        """Every setting. Classes, functions and instances stand in it by name."""
-        settings, model = {key: _named(value) for key, value in (self.settings or {}).items()}, self.model
+    def request(self) -> Request:
+        """What is asked of it. Classes, functions and instances stand in the config by name."""
+        settings = {key: _named(value) for key, value in (self.settings or {}).items()}
+        model = self.model
         if isinstance(model, str | os.PathLike):
-            is_file = Path(model).suffix.lower() in (".yaml", ".yml")
-            return load_config(None if is_file else str(model), Path(model) if is_file else None, settings)
+            if Path(model).suffix.lower() in (".yaml", ".yml"):
+                return load_request(file=Path(model), settings=settings)
+            if is_whole(settings):  # as those of a loaded model are
+                return Request.stored(load_config(str(model), settings=settings))
+            return load_request(None if model == "default" else str(model), settings=settings)
         if hasattr(model, "fit") and hasattr(model, "predict"):
-            voter = {
-                "voters.sklearn.estimator": _named(model),
-                "model": getattr(model, "__name__", type(model).__name__),
-            }
-            return load_config("sklearn", settings=voter | settings)
+            name = getattr(model, "__name__", type(model).__name__)
+            return load_request(
+                "sklearn", settings={"voters.sklearn.estimator": _named(model), "model": name} | settings
+            )
         if not callable(model):
             raise EegdlError(f"A {type(model).__name__} is no model. Give a name, a torch module or a classifier.")
-        return load_config(_named(model), settings=settings)
+        return load_request(_named(model), settings=settings)
+
+    def config(self) -> Config:
+        """Every setting."""
+        return self.request().config
 
     @classmethod
     def of(cls, model: Model) -> Self:
@@ -88,6 +97,8 @@ class Decoder(ClassifierMixin, BaseEstimator):
         if isinstance(data, Trials):
             return data
         parts = data if isinstance(data, list) and data else [data]  # scikit-learn splits Epochs into lists
+        if isinstance(parts[0], str | os.PathLike):
+            raise EegdlError("A Decoder takes trials, not the names of files. Read them first, with eegdl.read.")
         if isinstance(parts[0], Trials):
             return concatenate(parts)
         if hasattr(parts[0], "event_id"):
@@ -114,12 +125,7 @@ class Decoder(ClassifierMixin, BaseEstimator):
 
         pool: other people's trials. init: a decoder to fine-tune. callbacks: Lightning's, for the networks.
         """
-        config = self.config()
-        if config.commands:
-            raise EegdlError(
-                "A self-paced model learns from continuous recordings, as epochs lack the idle time between cues. "
-                "Give their files to eegdl.train."
-            )
+        request = self.request()
         trials = self._trials(X)
         self.input_channels_ = trials.channels
         if y is not None:
@@ -127,13 +133,14 @@ class Decoder(ClassifierMixin, BaseEstimator):
             trials = replace(trials, labels=y.astype(str), classes=tuple(np.unique(y).astype(str).tolist()))
         else:  # scikit-learn's scorers take the columns of predict_proba to be in sorted order
             trials = replace(trials, classes=tuple(sorted(trials.classes)))
-        trials = view(trials, config)
-        pool = None if pool is None else self._trials(pool)
-        if init is None:
-            check_model(config, trials, with_pool=pool is not None)
-        model = fit_model(
-            config, trials, pool=pool, init=init and init.model_, workspace=Workspace(callbacks=callbacks)
-        )
+        if init is not None and not hasattr(init, "model_"):
+            raise EegdlError("`init` must be a fitted Decoder. eegdl.load opens a saved one.")
+        dataset = Dataset(trials, pool=None if pool is None else self._trials(pool))
+        experiment = resolve("fit", [request], dataset, init=None if init is None else init.model_)
+        if callbacks and not experiment.first.spec.training:
+            warn(f"The callbacks have no effect: {experiment.config.model} has no network to train.")
+        model = Loop(workspace=Workspace(callbacks=callbacks)).run(experiment).model
+        assert model is not None
         if y is not None and y.dtype.kind in "iuf":
             model.info = replace(model.info, label_type=y.dtype.name)
         return self._adopt(model)

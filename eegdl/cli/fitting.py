@@ -11,17 +11,21 @@ from eegdl.cli.printing import FoldCounter, command, ending, meanwhile, say
 from eegdl.errors import EegdlError
 
 if TYPE_CHECKING:
+    from eegdl.config.request import Request
     from eegdl.config.schema import Config
     from eegdl.experiment.folder import RunFolder
     from eegdl.metrics.results import Evaluation
 
 
-def _folder(given: dict[str, Any], name: str) -> tuple["RunFolder", Path | None]:
-    """The run folder, and its stored config if the run is being resumed."""
+def _prepare(command_name: str, flags: dict[str, Any], models: list[str]) -> tuple[list["Request"], "RunFolder"]:
+    """All that can be checked before torch is loaded."""
+    from eegdl.cli.requests import requests_of
     from eegdl.experiment.folder import RunFolder
 
-    folder = RunFolder.choose(given["out"], name, given["resume"], given["overwrite"])
-    return folder, folder.path / "config.yaml" if folder.resume else None
+    folder = RunFolder.choose(flags["out"], command_name, flags["resume"], flags["overwrite"])
+    requests = requests_of(flags, models, folder)
+    folder.check(requests[0].config.training)
+    return requests, folder
 
 
 def _one_machine(config: "Config", instead: str) -> None:
@@ -42,6 +46,12 @@ def _next_step(config: "Config", folder: Path, result: "Evaluation") -> str:
     return command("predict", folder, config.data.test[-1] if config.data.test else "NEW_RECORDING", *flags)
 
 
+def _merit(result: "Evaluation") -> float:
+    if result.commands:
+        return float(result.commands["right"] - result.commands["wrong"])
+    return result.accuracy or 0.0
+
+
 @o.taking(o.FITTING | o.READING)
 def train(
     data: o.Data = None,
@@ -56,22 +66,23 @@ def train(
 
     DATA is files, folders or globs. Without it, a simulated recording is used.
     """
-    given = shared | {"data": data, "test": test, "init": init}
-    given |= {"self_paced": self_paced, "false_per_minute": false_per_minute}
-    from eegdl.training.devices import is_main_process
-
-    folder, stored = _folder(given, "train")
-    resolved = o.build_config(given, model, stored)
-    folder.check(resolved)
+    flags = shared | {"data": data, "test": test, "init": init}
+    flags |= {"self_paced": self_paced, "false_per_minute": false_per_minute}
+    requests, folder = _prepare("train", flags, [model] if model else [])
     with meanwhile("Loading PyTorch..."):
-        from eegdl.experiment.data import Given, silent
-        from eegdl.experiment.train import run_training
+        from eegdl.experiment.execute import Progress, execute
+        from eegdl.experiment.folder import continued
+        from eegdl.experiment.resolve import resolve, silent
+        from eegdl.training.devices import is_main_process
 
-    if not (main := is_main_process(resolved.training)):
+    is_main = is_main_process(requests[0].config.training)
+    if not is_main:
         warnings.simplefilter("ignore")
-    result = run_training(resolved, folder, say if main else silent, Given(trust=shared["trust"]))
-    if main:
-        ending(result, folder.path, _next_step(resolved, folder.path, result))
+    tell = say if is_main else silent
+    experiment = resolve("train", continued(requests, folder), trust=shared["trust"], tell=tell)
+    result = execute(experiment, folder, progress=Progress(tell))
+    if is_main:
+        ending(result, folder.path, _next_step(experiment.config, folder.path, result))
 
 
 @o.taking(o.FITTING | o.READING)
@@ -95,42 +106,43 @@ def evaluate(
 
     DATA is files, folders or globs.
     """
-    given = shared | {"data": data, "protocol": protocol, "folds": folds, "repeats": repeats}
-    given |= {"self_paced": self_paced, "false_per_minute": false_per_minute}
-    from eegdl.config.catalog import with_settings
-
-    folder, stored = _folder(given, "evaluate")
-    chosen: list[str | None] = [name for text in model or [] for name in o.names(text) or []]
-    first, *rivals = [o.build_config(given, name, None if model else stored) for name in chosen or [None]]
-    if rivals:
-        first = with_settings(first, {"evaluation.rivals": [rival.model_dump(mode="json") for rival in rivals]})
-    folder.check(first)
-    _one_machine(first, "Use --cluster, with a worker for each GPU.")
+    flags = shared | {"data": data, "protocol": protocol, "folds": folds, "repeats": repeats}
+    flags |= {"self_paced": self_paced, "false_per_minute": false_per_minute}
+    requests, folder = _prepare("evaluate", flags, [name for text in model or [] for name in o.names(text) or []])
+    _one_machine(requests[0].config, "Use --cluster, with a worker for each GPU.")
     with meanwhile("Loading PyTorch..."):
-        from eegdl.experiment.evaluate import folder_name, run_evaluation
+        from eegdl.experiment.execute import Progress, execute
+        from eegdl.experiment.folder import continued
+        from eegdl.experiment.resolve import resolve
+        from eegdl.experiment.results import model_folders
+        from eegdl.experiment.workers import Workers
 
-    result = run_evaluation(first, folder, say, jobs=jobs, cluster=cluster, on_fold=FoldCounter())
-    each = result.models or {}
-    best = (
-        folder.path / "models" / folder_name(max(each, key=lambda name: each[name].accuracy or 0))
-        if each
-        else folder.path
-    )
+    experiment = resolve("evaluate", continued(requests, folder), tell=say)
+    result = execute(experiment, folder, Workers(jobs, cluster), Progress(say, FoldCounter()))
+    best = folder.path
+    if models := result.models:
+        best = model_folders(folder.path, models)[max(models, key=lambda name: _merit(models[name]))]
     ending(result, folder.path, command("train", "--config", best / "config.yaml"))
 
 
 @o.taking(o.FITTING | o.READING)
 def tune(
     data: o.Data = None,
-    trials: Annotated[int, Option(metavar="N", min=1, help="Finished trials that the study should have in all.")] = 50,
-    sampler: Annotated[str, Option(metavar="bga|tpe|cmaes|random", help="How trials are proposed.")] = "bga",
+    trials: Annotated[
+        int | None, Option(metavar="N", min=1, help="Finished trials that the study should have in all (50).")
+    ] = None,
+    sampler: Annotated[
+        str | None, Option(metavar="bga|tpe|cmaes|random", help="How trials are proposed (bga).")
+    ] = None,
     space: Annotated[Path | None, Option(metavar="FILE", help="A search space in YAML.")] = None,
     storage: Annotated[str | None, Option(metavar="URL", help="An Optuna database; by default a journal file.")] = None,
-    study: Annotated[str, Option(metavar="NAME", help="The study's name in the storage.")] = "eegdl",
+    study: Annotated[str | None, Option(metavar="NAME", help="The study's name in the storage (eegdl).")] = None,
     timeout: Annotated[float | None, Option(metavar="SECONDS", min=0, help="Start no trial after this time.")] = None,
-    inner_folds: Annotated[int, Option("--folds", metavar="N", min=2, help="Inner folds.")] = 3,
+    inner_folds: Annotated[int | None, Option("--folds", metavar="N", min=2, help="Inner folds (3).")] = None,
     single: Annotated[bool, Option("--single", help="Keep one config, not an ensemble of a few.")] = False,
     test: o.Test = None,
+    self_paced: o.SelfPaced = False,
+    false_per_minute: o.Budget = None,
     model: o.Model = None,
     **shared: Any,
 ) -> None:
@@ -138,14 +150,13 @@ def tune(
 
     DATA is files, folders or globs.
     """
-    given = shared | {"data": data, "test": test}
-    folder, stored = _folder(given, "tune")
-    resolved = o.build_config(given, model, stored)
-    folder.check(resolved)
-    _one_machine(resolved, "Start tune on each machine, with the same --storage.")
+    flags = shared | {"data": data, "test": test, "self_paced": self_paced, "false_per_minute": false_per_minute}
+    flags |= {"trials": trials, "sampler": sampler, "space": space, "storage": storage, "study": study}
+    flags |= {"timeout": timeout, "inner_folds": inner_folds, "single": single or None}
+    (request,), folder = _prepare("tune", flags, [model] if model else [])
+    _one_machine(request.config, "Start tune on each machine, with the same --storage.")
     with meanwhile("Loading PyTorch..."):
-        from eegdl.tuning.study import Plan, run_tuning
+        from eegdl.tuning.study import run_study
 
-    plan = Plan(trials, sampler, space, storage, study, timeout, inner_folds, single)
-    result = run_tuning(resolved, plan, folder, say)
-    ending(result, folder.path, _next_step(resolved, folder.path, result))
+    result = run_study(request, None, folder, say)
+    ending(result, folder.path, _next_step(request.config, folder.path, result))

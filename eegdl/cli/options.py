@@ -3,15 +3,11 @@
 from collections.abc import Callable
 from inspect import Parameter, Signature, signature
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, get_args
+from typing import Annotated, Any, get_args
 
 from typer import Argument, Option
 
 from eegdl.data.options import ReadOptions, parse_events
-from eegdl.errors import EegdlError
-
-if TYPE_CHECKING:
-    from eegdl.config.schema import Config
 
 # Typer would list arguments with their Python types, so each command's own text explains them.
 Data = Annotated[list[str] | None, Argument(metavar="DATA", hidden=True)]
@@ -57,17 +53,6 @@ FITTING: dict[str, Any] = {
     "trust": Trust,
 }
 
-_SETTINGS = {
-    "seed": "seed",
-    "align": "align.mode",
-    "device": "training.device",
-    "devices": "training.devices",
-    "protocol": "evaluation.protocol",
-    "folds": "evaluation.folds",
-    "repeats": "evaluation.repeats",
-    "false_per_minute": "commands.false_per_minute",
-}
-
 
 def taking(shared: dict[str, Any]) -> Callable[[Callable[..., None]], Callable[..., None]]:
     """Give a command the `shared` options, which reach it as its `**shared`."""
@@ -91,7 +76,7 @@ def names(text: str | None) -> list[str] | None:
     return None if text is None else [name.strip() for name in text.split(",") if name.strip()]
 
 
-def _reading(given: dict[str, Any]) -> dict[str, Any]:
+def reading_flags(given: dict[str, Any]) -> dict[str, Any]:
     """The reading options among a command's arguments."""
     values = {key: given.get(key) for key in ("window", "sfreq", "unit", "labels", "axes")}
     values |= {key: names(given.get(key)) for key in ("classes", "channels")}
@@ -101,36 +86,4 @@ def _reading(given: dict[str, Any]) -> dict[str, Any]:
 
 
 def read_options(given: dict[str, Any]) -> ReadOptions:
-    return ReadOptions(**_reading(given))
-
-
-def build_config(given: dict[str, Any], model: str | None, stored: Path | None = None) -> "Config":
-    """Flags win over `--set`, which wins over the file. `stored` is the config of a run that is being resumed."""
-    from eegdl.config.catalog import load_config, with_settings
-    from eegdl.config.trust import all_code, refuse_untrusted
-    from eegdl.config.yaml_text import parse_yaml
-    from eegdl.usercode import anchored
-
-    file = given["config"] or (stored if stored and stored.exists() and not given["data"] else None)
-    self_paced, settings = given.get("self_paced"), dict[str, Any]()
-    config = load_config(model or ("self-paced" if self_paced and not file else None), file)
-    if config.commands is None and self_paced:
-        settings["commands"] = {}
-    elif config.commands is None and given.get("false_per_minute") is not None:
-        raise EegdlError("--false-per-minute is the budget of a self-paced model. Add --self-paced.")
-    if given["data"]:
-        # New DATA for a stored run's settings leaves that run's other files behind.
-        settings |= {"data.test": [], "data.pool": [], "data.init": None} if config.data.files else {}
-        settings["data.files"] = given["data"]
-    for item in given["settings"] or []:
-        key, equals, value = item.partition("=")
-        if not equals:
-            raise EegdlError(f"--set '{item}' must have the form KEY=VALUE, such as training.epochs=20.")
-        settings[key] = parse_yaml(value, f"--set {key}")
-    settings |= {f"data.{key}": given[key] for key in ("test", "pool", "init") if given.get(key)}
-    settings |= {f"data.{key}": value for key, value in _reading(given).items()}
-    settings |= {key: given[flag] for flag, key in _SETTINGS.items() if given.get(flag) is not None}
-    config = with_settings(config, settings)
-    if file and file is stored and not given["trust"]:  # the run folder may be someone else's
-        refuse_untrusted(set(all_code(config)) - {anchored(model or "")}, file)
-    return config
+    return ReadOptions(**reading_flags(given))

@@ -57,9 +57,37 @@ def _luck(scores: "Scores") -> str:
     )
 
 
+def _comparison_lines(result: "Evaluation") -> Iterator[str]:
+    """Each model's score, or the one model's, and the tests between them."""
+    models = result.models or {"Commands" if result.commands else "Accuracy": result}
+    width = max(map(len, models))
+    for name, scored in models.items():
+        yield f"{name:{width}}  {scored.headline()}"
+    for test in result.comparisons or []:
+        pair, points = " against ".join(test["models"]), 100 * test["difference"]
+        yield f"{pair}: {points:+.1f} points, p = {test['p_holm']:.3f} over {test['n']} {test['unit']}"
+
+
+def _tuning_lines(result: "Evaluation") -> Iterator[str]:
+    if result.untuned and (events := result.untuned.get("commands")):
+        yield (
+            f"Untuned   {events['right']:.1%} of the same cues right, {events['wrong']:.1%} wrong; "
+            f"{events['false_per_minute']:.2f} false for each idle minute"
+        )
+    elif result.untuned:
+        yield f"Untuned   {result.untuned['accuracy']:.1%} on the same trials"
+    if result.tuning:
+        if each := result.tuning.get("own_models"):
+            yield f"With a model for each subject: {each['tuned']:.1%}, and untuned {each['untuned']:.1%}"
+        yield f"Kept      {what_is_kept(result.tuning)}"
+
+
 def _command_lines(result: "Evaluation", scores: dict[str, Any]) -> Iterator[str]:
     chance, delay = scores["chance"], scores["median_delay"]
-    yield f"Commands  {result.headline()}"
+    yield from _comparison_lines(result)
+    yield from _tuning_lines(result)
+    if result.models:
+        yield f"\nFor {result.model}:"
     if delay is not None:
         yield f"Delay     {delay:.1f} s after the cue (median); {scores['bits_per_minute']:.1f} bits a minute"
     yield (
@@ -74,22 +102,12 @@ def _command_lines(result: "Evaluation", scores: dict[str, Any]) -> Iterator[str
 
 
 def _score_lines(result: "Evaluation") -> Iterator[str]:
-    width = max(map(len, result.models or [""]))
-    for name, own in (result.models or {"Accuracy": result}).items():
-        yield f"{name:{width}}  {own.headline()}"
-    for test in result.comparisons or []:
-        pair, points = " against ".join(test["models"]), 100 * test["difference"]
-        yield f"{pair}: {points:+.1f} points, p = {test['p_holm']:.3f} over {test['n']} {test['unit']}"
+    yield from _comparison_lines(result)
     for name, own in (result.models or {"": result}).items():
         if own.calibration:
             points = ", ".join(f"{point['per_class']}: {point['accuracy']:.1%}" for point in own.calibration)
             yield f"By trials a class{name and ', ' + name}  {points}"
-    if result.untuned:
-        yield f"Untuned   {result.untuned['accuracy']:.1%} on the same trials"
-    if result.tuning:
-        if each := result.tuning.get("own_models"):
-            yield f"With a model for each subject: {each['tuned']:.1%}, and untuned {each['untuned']:.1%}"
-        yield f"Kept      {what_is_kept(result.tuning)}"
+    yield from _tuning_lines(result)
     if result.scores:
         verdict = ": the score is better" if result.beats_chance else ": the score may be luck"
         yield f"Tested on {result.tested_on}: {result.n_trials} trials, alignment {result.align}"

@@ -1,1 +1,1 @@
-"""Settings: their schema, loading, and the translation of the first release's keys."""
+"""Settings: their schema, loading, and which of them the user gave."""

@@ -9,7 +9,7 @@ from typing import Any, get_args
 from pydantic import BaseModel, ValidationError
 
 from eegdl.config.schema import Config
-from eegdl.config.voters import KINDS
+from eegdl.config.voters import DEFAULT_OPTIONS, KINDS
 from eegdl.config.yaml_text import read_yaml
 from eegdl.errors import EegdlError, suggestion
 from eegdl.migrate import configs as released
@@ -29,8 +29,9 @@ RECOMMENDED = (
 )
 OPEN = {"network": "FILE.py:CLASS", "braindecode": "braindecode:NAME", "sklearn": "sklearn"}  # for others' models
 _NAMED = ("classifier", "loss", "optimizer", "schedule", "logger")
-_OWN_KEYS = ("events", "options", "steps", "augmentations", "class_weights", *_NAMED)  # the user's words, kept as typed
-_WHOLE = {"model", "seed", "data", "filterbank", "align", "select", "csp", "training", "evaluation", "focus", "notch"}
+# What stands under these keys is the user's words, and is kept as typed.
+_OWN_KEYS = ("events", "options", "steps", "augmentations", "class_weights", "space", *_NAMED)
+_WHOLE = {"seed", "data", "filterbank", "align", "select", "csp", "training", "evaluation", "focus", "notch"}
 
 
 def _folder() -> Path:
@@ -110,7 +111,8 @@ def _problem(problem: Mapping[str, Any], source: str) -> str:
     place, keys = [str(part) for part in problem["loc"]], [key for key, _ in setting_keys()]
     if place[:1] == ["voters"] and len(place) > 2 and place[2] in KINDS:
         keys = [key for key, _ in setting_keys(KINDS[place.pop(2)], f"voters.{place[1]}.")]
-        keys += [f"voters.{place[1]}.options.{key}" for key in released.DEFAULTS if any("copies" in k for k in keys)]
+        if f"voters.{place[1]}.copies" in keys:
+            keys += [f"voters.{place[1]}.options.{key}" for options in DEFAULT_OPTIONS.values() for key in options]
     key = ".".join(place)
     if problem["type"] == "extra_forbidden":
         same = [known for known in keys if known.split(".")[-1] == place[-1]]
@@ -126,27 +128,23 @@ def _problem(problem: Mapping[str, Any], source: str) -> str:
 def validate(tree: Mapping[str, Any], source: str = "") -> Config:
     """A whole config, as this release or an earlier one stores it."""
     try:
-        config = Config.model_validate(released.translate(dict(tree)) if set(tree) & set(released.KEYS) else tree)
+        config = Config.model_validate(released.in_todays_form(tree))
     except ValidationError as error:
         raise EegdlError("\n".join(_problem(problem, source) for problem in error.errors()[:4])) from error
     rivals = [validate(rival, source).model_dump(mode="json") for rival in config.evaluation.rivals]
     return config.model_copy(update={"evaluation": config.evaluation.model_copy(update={"rivals": rivals})})
 
 
-def _is_released(key: str) -> bool:
-    return key.strip().split(".")[0].lower() in released.KEYS
-
-
 def with_settings(config: Config, settings: Mapping[str, Any]) -> Config:
     """Return `config` changed by dotted keys, such as `{"training.epochs": 5}`."""
     tree = config.model_dump(mode="json")
-    for is_released, keys in groupby(settings, _is_released):
+    for is_released, keys in groupby(settings, released.is_old_key):
         change = partial(_assign_all, settings={key: settings[key] for key in keys})
         tree = released.translate(tree, change) if is_released else change(tree)
     try:
         return validate(tree)
     except EegdlError as error:  # answer in the words that were used
-        if not any(map(_is_released, settings)):
+        if not any(map(released.is_old_key, settings)):
             raise
         raise EegdlError(str(error).replace("'voters.", "'").replace("Setting voters.", "Setting ")) from error
 
@@ -158,20 +156,36 @@ def as_first_released(config: Config) -> Config:
 def setting(config: Config, key: str) -> Any:
     """The value under a dotted key."""
     value: Any = config.model_dump(mode="json")
-    value = released.as_released(value) if _is_released(key) else value
+    value = released.as_released(value) if released.is_old_key(key) else value
     for part in key.split("."):
         value = value[int(part)] if isinstance(value, list) else (value or {}).get(part)
     return value
 
 
+def read_settings(file: Path) -> Tree:
+    """A config file's content, with its keys in one spelling."""
+    return _merge({}, read_yaml(file))
+
+
+def is_whole(tree: Mapping[str, Any]) -> bool:
+    """Whether it holds every setting, as the config of a run or a model does."""
+    return set(tree) >= _WHOLE and ("voters" in tree or set(tree) >= set(released.KEYS))
+
+
+def is_shipped(file: Path) -> bool:
+    """Whether it is the file of a shipped model, or an unchanged copy."""
+    original = _folder() / file.name
+    return original.is_file() and original.read_bytes() == file.read_bytes()
+
+
 def _from_file(file: Path, model: str | None) -> Config:
     """A file changes the model that it names. If it names none, voters that all state their kind are the only ones."""
-    own, source = _merge({}, read_yaml(file)), f" in {file}"
+    own, source = read_settings(file), f" in {file}"
     if model and own.get("model") and str(own["model"]).lower() != model.lower():
         raise EegdlError(
             f"{file} is a config of model '{own['model']}', but --model asks for '{model}'. Give only one."
         )
-    if set(own) >= _WHOLE and ("voters" in own or set(own) >= set(released.KEYS)):  # as a run stores it
+    if "model" in own and is_whole(own):
         return validate(own, source)
     base, voters = _shipped(str(model or own.get("model") or "default")), own.get("voters")
     listed = isinstance(voters, Mapping) and all(isinstance(v, Mapping) and "kind" in v for v in voters.values())

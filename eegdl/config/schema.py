@@ -9,8 +9,8 @@ from pydantic import Field, NonNegativeInt, ValidationError, field_validator, mo
 
 from eegdl.config.base import Settings, Share, Span
 from eegdl.config.training import OF_THE_RUN, Training
-from eegdl.config.voters import AnyVoter, Covariance, Network
-from eegdl.migrate import configs as released
+from eegdl.config.voters import AnyVoter, Covariance, Network, with_default_options
+from eegdl.data.options import ReadOptions
 
 AlignMode = Literal["none", "online", "session"]
 
@@ -34,10 +34,26 @@ class Data(Settings):
     labels: str | None = Field(default=None, description="`--labels`")
     axes: str | None = Field(default=None, description="`--axes`")
     keep_rejected: bool = Field(default=False, description="keep the trials that a GDF file marks as rejected")
+    keep_namesakes: bool = Field(
+        default=False, description="keep the pool's subjects who have a tested subject's name, as they are other people"
+    )
 
-    def reading(self) -> dict[str, Any]:
-        """The keywords for `read`."""
-        return self.model_dump(exclude={"files", "test", "pool", "init"})
+    def read_options(self) -> ReadOptions:
+        return ReadOptions(
+            events=self.events,
+            classes=self.classes,
+            window=self.window,
+            channels=self.channels,
+            sfreq=self.sfreq,
+            unit=self.unit,
+            labels=self.labels,
+            axes=self.axes,
+            keep_rejected=self.keep_rejected,
+        )
+
+    def of_the_model(self) -> "Data":
+        """What a model keeps: the part of any trials that it learns from, and none of the user's paths."""
+        return Data(classes=self.classes, window=self.window, channels=self.channels)
 
 
 class Filters(Settings):
@@ -123,6 +139,17 @@ class Protocol(Settings):
     )
 
 
+class Tuning(Settings):
+    trials: int = Field(default=50, description="`--trials`")
+    sampler: str = Field(default="bga", description="`--sampler`")
+    space: dict[str, Any] | None = Field(default=None, description="the content of `--space`")
+    folds: int = Field(default=3, ge=2, description="`--folds` of `tune`")
+    single: bool = Field(default=False, description="`--single`")
+    timeout: float | None = Field(default=None, allow_inf_nan=True, description="`--timeout`")
+    storage: str | None = Field(default=None, description="`--storage`; it is recorded without its password")
+    study: str = Field(default="eegdl", description="`--study`")
+
+
 class Config(Settings):
     model: str = Field(default="default", description="the shipped model that a config file starts from")
     description: str = Field(default="", description="the line that `eegdl models` shows")
@@ -148,6 +175,7 @@ class Config(Settings):
     training: Training = Training()
     commands: Commands | None = None
     evaluation: Protocol = Protocol()
+    tuning: Tuning = Tuning()
 
     @property
     def networks(self) -> dict[str, Network]:
@@ -159,6 +187,10 @@ class Config(Settings):
     @property
     def needs_labels(self) -> bool:
         return any(voter.kind != "prior" and voter.weight for voter in self.voters.values())
+
+    @property
+    def priors(self) -> list[str]:
+        return [name for name, voter in self.voters.items() if voter.kind == "prior"]
 
     @property
     def pretrains_once(self) -> bool:
@@ -173,6 +205,9 @@ class Config(Settings):
 
     def without(self, names: Collection[str]) -> Self:
         return self.model_copy(update={"voters": {name: v for name, v in self.voters.items() if name not in names}})
+
+    def replacing(self, **sections: Any) -> Self:
+        return self.model_copy(update=sections)
 
     def with_training(self, **changes: Any) -> Self:
         return self.model_copy(update={"training": self.training.model_copy(update=changes)})
@@ -189,7 +224,7 @@ class Config(Settings):
         """Also spell out a built-in network's options, so that equal networks have equal settings."""
         if not isinstance(voters, dict):
             return voters
-        return {name: released.with_default_options(voter) for name, voter in voters.items() if voter is not None}
+        return {name: with_default_options(voter) for name, voter in voters.items() if voter is not None}
 
     @model_validator(mode="after")
     def _voters_fit(self) -> Self:

@@ -1,5 +1,6 @@
 """How networks are trained."""
 
+import math
 from typing import Literal, Self
 
 from pydantic import Field, PositiveFloat, model_validator
@@ -7,6 +8,7 @@ from pydantic import Field, PositiveFloat, model_validator
 from eegdl.config.base import Named, Settings
 
 OF_THE_RUN = ("device", "devices", "nodes", "logger")  # no voter has its own, and they do not change a study's scores
+FEWEST_EPOCHS = 5
 
 
 class Training(Settings):
@@ -46,6 +48,18 @@ class Training(Settings):
     precision: Literal["auto", "32", "bf16", "16"] = Field(default="auto", description="auto is mixed on CUDA, else 32")
     compile: bool = Field(default=False, description="run the network through `torch.compile`")
     logger: Named = Field(default=Named(name="csv"), description="a Lightning logger beside the CSV, as `tensorboard`")
+
+    def count_epochs(self, n_batches: int) -> int:
+        """Return the epochs to train for, if each has so many batches."""
+        if self.epochs:
+            return self.epochs
+        for_the_steps = math.ceil(self.steps / n_batches)
+        epochs = max(for_the_steps, min(FEWEST_EPOCHS, self.steps))
+        return min(epochs, self.most_epochs or epochs)
+
+    def for_pretraining(self) -> Self:
+        """On a pool, `pretrain_steps` sets the length: `steps` and `epochs` are for the user's own trials."""
+        return self.model_copy(update={"steps": self.pretrain_steps, "epochs": None})
 
     @model_validator(mode="after")
     def _patience_has_a_curve(self) -> Self:

@@ -3,9 +3,9 @@
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
-from eegdl.config.schema import Config
+from eegdl.config.schema import Config, Protocol, Tuning
 from eegdl.errors import EegdlError, listing
-from eegdl.usercode import UNTRUSTED, is_code, without_mark
+from eegdl.usercode import UNTRUSTED, anchored, is_code, without_mark
 
 _FOR_TRAINING = ("loss", "optimizer", "schedule", "augmentations", "logger")
 
@@ -27,14 +27,29 @@ def rename_training_code(config: Config, rename: Callable[[str], str]) -> Config
 
 
 def code_to_predict(config: Config) -> Iterator[str]:
-    names = (getattr(voter, key, "") for voter in config.voters.values() for key in ("module", "estimator"))
-    return (name for name in names if is_code(name))
+    """A scikit-learn voter counts whatever it is named: its archive may hold any type, which loading imports."""
+    for voter in config.voters.values():
+        if voter.kind == "sklearn":
+            yield voter.estimator
+        elif voter.kind == "network" and is_code(voter.module):
+            yield voter.module
+
+
+def code_in_space(entry: Any) -> Iterator[str]:
+    if isinstance(entry, dict):
+        entry = list(entry.values())
+    if isinstance(entry, list):
+        for item in entry:
+            yield from code_in_space(item)
+    elif isinstance(entry, str) and is_code(entry):
+        yield anchored(entry)
 
 
 def all_code(config: Config) -> Iterator[str]:
     found = list(code_to_predict(config))
     rename_training_code(config, lambda name: found.append(name) or name)  # type: ignore[func-returns-value]
     yield from found
+    yield from code_in_space(config.tuning.space)
     for rival in config.evaluation.rivals:
         yield from all_code(Config.model_validate(rival))
 
@@ -50,5 +65,5 @@ def refuse_untrusted(code: Iterable[str], source: object) -> None:
 def from_model_file(config: Config, source: object, trust: bool) -> Config:
     """Without `trust`, refuse code that prediction needs, and bar code that only training would."""
     refuse_untrusted(() if trust else code_to_predict(config), source)
-    config = config.model_copy(update={"evaluation": config.evaluation.model_copy(update={"rivals": []})})
+    config = config.replacing(evaluation=Protocol(), tuning=Tuning())
     return rename_training_code(config, lambda name: UNTRUSTED * (not trust) + name.removeprefix(UNTRUSTED))

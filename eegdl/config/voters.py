@@ -1,5 +1,6 @@
 """The settings of each kind of voter."""
 
+from collections.abc import Mapping
 from typing import Annotated, Any, Literal
 
 from pydantic import Field, NonNegativeInt
@@ -16,6 +17,25 @@ BUILT_IN = {
     "lstm": "eegdl.models.recurrent:RecurrentNet",
     "lstm-cnn": "eegdl.models.recurrent:ConvolvedRecurrentNet",
 }
+_FORMULA_OPTIONS = {"window": 7, "pools": [], "pooling": "mean"}
+DEFAULT_OPTIONS: dict[str, dict[str, Any]] = {
+    "scs-cnn": {"width": 4, "blocks": 2, "dropout": 0.5},
+    "log-power": {"segments": 4, "dropout": 0.5},
+    "formula-net": {"segments": 4, "dropout": 0.5, **_FORMULA_OPTIONS},
+    "lstm": {"width": 4, "dropout": 0.5},
+    "lstm-cnn": {"width": 4, "dropout": 0.5},
+}
+
+
+def with_default_options(voter: Any) -> Any:
+    """Spell out the options of a built-in network, in settings that are not validated yet."""
+    if not isinstance(voter, Mapping) or voter.get("kind") != "network":
+        return voter
+    options = voter.get("options") or {}
+    if not isinstance(options, Mapping):
+        return voter
+    defaults = DEFAULT_OPTIONS.get(str(voter.get("module", "scs-cnn")), {})
+    return {**voter, "options": defaults | dict(options)}
 
 
 class Part(Settings):
@@ -96,6 +116,10 @@ class Classical(_Voter):
     csp: dict[str, Any] = Field(default={}, description="its own values for `csp` keys")
     steps: list[Named] = Field(default=[], description="transformers, in order")
     classifier: Named = Field(default=Named(name="lda"), description="the classifier and its parameters")
+
+    @property
+    def uses_csp(self) -> bool:
+        return self.spatial or self.features == "csp"
 
 
 class Prior(_Voter):

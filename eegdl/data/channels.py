@@ -22,6 +22,7 @@ _NOT_EEG = (
 )
 _MOTOR = re.compile(r"(FC|C|CP|FCC|CCP)(z|[1-6])h?")
 _FRONTAL = re.compile(r"(Fp|AF)(z|\d+)|F(7|8|9|10)")
+_DENSE_CAP, _FEWEST_MOTOR = 24, 9  # channels
 
 
 def standard_name(name: str) -> str:
@@ -73,3 +74,11 @@ def motor_channels(names: Sequence[str]) -> list[int]:
 def frontal_channels(names: Sequence[str]) -> list[int]:
     """Return the rows of the electrodes nearest the eyes."""
     return [i for i, name in enumerate(names) if _FRONTAL.fullmatch(standard_name(name))]
+
+
+def focused_channels(names: Sequence[str], focus: str) -> list[int]:
+    """The rows that voters see: with the focus `motor`, only the sensorimotor ones of a dense cap."""
+    motor = motor_channels(names)
+    if focus == "motor" and len(names) > _DENSE_CAP and len(motor) >= _FEWEST_MOTOR:
+        return motor
+    return list(range(len(names)))

@@ -17,6 +17,7 @@ from eegdl.data.trials import Trials, concatenate
 from eegdl.errors import EegdlError, listing, warn
 
 _CACHED_BYTES = 256 << 20
+EPOCHS_IN_MEMORY = "epochs"  # stands as the file of trials that came from an Epochs object
 
 
 def read(
@@ -44,15 +45,7 @@ def read(
     """
     labels = None if labels is None else str(labels)
     options = ReadOptions(events, classes, window, channels, sfreq, unit, labels, axes, keep_rejected, baseline)
-    return read_recordings(data, options, cache)[0]
-
-
-def read_recordings(
-    data: Source | Iterable[Source], options: ReadOptions, cache: bool = False
-) -> tuple[Trials, list[Recording]]:
-    """The trials, and the recordings that they were cut from."""
-    recordings = open_recordings(data, options)
-    return cut_at_cues(recordings, options, cache), recordings
+    return cut_at_cues(open_recordings(data, options), options, cache)
 
 
 def cut_at_cues(recordings: Sequence[Recording], options: ReadOptions, cache: bool = False) -> Trials:
@@ -71,7 +64,7 @@ def from_epochs(epochs: Any, *more: Any, channels: Sequence[str] | None = None) 
     options = ReadOptions(
         window=(epochs.tmin, epochs.tmin + len(epochs.times) / epochs.info["sfreq"]), channels=channels
     )
-    recording = prepare(from_mne_epochs(Path("epochs"), epochs, *more), options, on_disk=False)
+    recording = prepare(from_mne_epochs(Path(EPOCHS_IN_MEMORY), epochs, *more), options, on_disk=False)
     trials = assemble([recording], [recording.markers], options)
     if len(trials) < len(recording.markers):
         raise EegdlError("Some epochs hold NaN samples. Drop or repair them first.")

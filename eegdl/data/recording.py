@@ -4,12 +4,14 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from eegdl.data.channels import match_channels
 from eegdl.data.clock import Clock
 from eegdl.errors import EegdlError
 
@@ -110,6 +112,19 @@ class Recording:
         with np.errstate(all="ignore"):
             return np.asarray(piece, float) * (self.scale or 1.0)
 
+    def in_memory(self, channels: Sequence[str]) -> "Recording":
+        """The same recording of only these channels, for a process that may not see its file."""
+        rows = match_channels(channels, self.names)
+        volts = self.stored(0, self.n_samples, rows)
+        return replace(
+            self,
+            names=[self.names[row] for row in rows],
+            source=partial(_part_of, volts),
+            scale=1.0,
+            left_out={k: self.left_out[row] for k, row in enumerate(rows) if row in self.left_out},
+            _last=(0, [], np.zeros((0, 0))),
+        )
+
     def fetch(self, start: int, stop: int, rows: list[int]) -> np.ndarray:
         """Return (rows, slots) in volts. A straight line bridges a short loss, and a gap is NaN."""
         if not len(self.clock.resumes):
@@ -123,6 +138,10 @@ class Recording:
         return piece
 
 
+def _part_of(data: np.ndarray, start: int, stop: int, rows: list[int]) -> np.ndarray:
+    return data[rows, start:stop]
+
+
 def marker_name(value: Any) -> str:
     """One spelling for a marker: `2.000` and `2,0` are `2`, and spaces are single."""
     text = " ".join(unicodedata.normalize("NFC", str(value)).split())
@@ -134,7 +153,7 @@ def from_continuous(path: Path, data: np.ndarray, clock: Clock | float, names: l
     """data: (channels, samples). clock: or just the rate, if nothing was lost."""
     clock = clock if isinstance(clock, Clock) else Clock.even(clock, data.shape[1])
     dated: dict[str, Any] = {"started": clock.zero} if 1e9 < clock.zero < 1e10 else {}
-    return Recording(path, clock, names, lambda start, stop, rows: data[rows, start:stop], **(dated | rest))
+    return Recording(path, clock, names, partial(_part_of, data), **(dated | rest))
 
 
 def from_epochs(

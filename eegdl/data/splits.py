@@ -3,9 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import reduce
 from itertools import chain
-from operator import or_
 from pathlib import Path
 
 import numpy as np
@@ -60,22 +58,9 @@ def _split(trials: Trials, name: str, train: np.ndarray, test: np.ndarray, repea
     return Split(name, train[~np.isin(blocks[train], blocks[test])], test, repeat)
 
 
-def clean_pool(pool: Trials | None, *used: Trials) -> Trials | None:
-    """Take out of the pool every trial in `used`, and every trial of the subjects tested, which `used` ends with."""
-    if pool is None:
-        return None
-    digests = {digest for trials in used for digest in trials.digests()}
-    files = {Path(file).resolve() for trials in used for file in set(trials.origin.file.tolist()) if file}
-    own_files = [file for file in set(pool.origin.file.tolist()) if file and Path(file).resolve() in files]
-    subjects = [subject for subject in np.unique(used[-1].origin.subject) if subject != ""]
-    keep = np.array([digest not in digests for digest in pool.digests()])
-    keep &= ~reduce(or_, map(Seen.of, used)).knows(pool)
-    keep &= ~np.isin(pool.origin.subject, subjects) & ~np.isin(pool.origin.file, own_files)
-    if not keep.any():
-        raise EegdlError(
-            "The pool holds nothing but the subjects being tested. --pool is for other people's recordings."
-        )
-    return pool[keep]
+def warn_of_fewer_folds(asked: int | None, most: int, protocol: str) -> None:
+    if asked and asked > most:
+        warn(f"--folds {asked} is more than --protocol {protocol} can give here, so it makes {most}.")
 
 
 def _deal(trials: Trials, index: np.ndarray, folds: int, rng: np.random.Generator) -> np.ndarray:
@@ -159,6 +144,8 @@ def _within_subject(
                 yield Split(f"{who}fold {repeat * count + k + 1}", index[fold != k], index[fold == k], repeat)
         return
     if protocol == "calibration":
+        if folds:
+            warn("--folds has no effect: --protocol calibration tests each subject's later trials once.")
         yield _later(trials, index, who)
         return
     groups = _runs(trials, index) if protocol == "runs" else _by_value(trials.origin.session, index)
@@ -168,6 +155,7 @@ def _within_subject(
             "one. Each file is a run; "
             "sessions come from names like sub-01_ses-2. Otherwise use --protocol kfold."
         )
+    warn_of_fewer_folds(folds, len(groups) if protocol == "runs" else len(groups) - 1, protocol)
     if protocol == "runs":
         yield from _leave_out(trials, groups, folds, f"{who}run ")
         return
@@ -191,6 +179,7 @@ def make_splits(
             raise EegdlError(
                 "--protocol subjects needs at least two subjects. Name the files like sub-01_... and sub-02_..."
             )
+        warn_of_fewer_folds(folds, len(subjects), protocol)
         splits = list(_leave_out(trials, subjects, folds, "subject "))
     else:
         named = [(index, f"subject {name}, " if len(subjects) > 1 else "") for name, index in subjects.items()]

@@ -174,6 +174,11 @@ class Trials:
             )
         return replace(self, data=self.data[..., first : first + count], tmin=start)
 
+    def view(self, channels: Sequence[str] | None, window: tuple[float, float] | None) -> Trials:
+        """`pick` and `crop`; None keeps all."""
+        trials = self.pick(channels or self.channels)
+        return trials.crop(*window) if window else trials
+
     def resample(self, sfreq: float) -> Trials:
         if abs(sfreq - self.sfreq) < 1e-6 * sfreq:
             return self

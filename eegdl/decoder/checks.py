@@ -6,10 +6,11 @@ import numpy as np
 import torch
 
 from eegdl.config.schema import Config
+from eegdl.data.positions import lacking
 from eegdl.data.signal import Signal, require_finite
 from eegdl.data.trials import Trials
 from eegdl.decoder.ensemble import Ensemble
-from eegdl.decoder.model import build_ensemble
+from eegdl.decoder.model import Model, build_ensemble
 from eegdl.decoder.selection import check_selection
 from eegdl.errors import EegdlError, listing, warn
 from eegdl.training.devices import resolve_device
@@ -89,9 +90,38 @@ def _check_parts(config: Config, ensemble: Ensemble) -> None:
                     find_logger(settings)
 
 
-def check_model(config: Config, trials: Trials, with_pool: bool = False) -> None:
-    """Raise now whatever would keep `config` from training on trials like these."""
+def in_the_models_form(trials: Trials, init: Model | None) -> tuple[Signal, Trials]:
+    """Return the signal that the model will take, and `trials` in that form. Fine-tuning keeps the saved model's."""
+    if init is None:
+        return Signal.of(trials), trials
+    signal = init.info.signal
+    if unknown := set(trials.classes) - set(signal.classes):
+        raise EegdlError(f"The model to fine-tune knows {listing(signal.classes)}, but not {listing(sorted(unknown))}.")
+    if lacking(signal.channels, trials.channels):  # another headset
+        recorded = Signal.of(trials)
+        signal = replace(signal, channels=recorded.channels, amplitude=recorded.amplitude, flat=recorded.flat)
+    return signal, signal.conform(replace(trials, classes=signal.classes))
+
+
+def priors_that_cannot_vote(ensemble: Ensemble) -> dict[str, str]:
+    """By name, with the reason: a class, the electrodes or the bands are unknown to them."""
+    reasons = {}
+    for name, voter in ensemble.members.items():
+        if isinstance(voter, PriorVoter):
+            try:
+                knowledge(voter.spec)
+            except EegdlError as error:
+                reasons[name] = str(error)
+    return reasons
+
+
+def check_model(config: Config, trials: Trials, init: Model | None = None) -> Ensemble:
+    """Raise now whatever would keep these voters from training on trials like these. Return them, untrained."""
     resolve_device(config.training)
-    trials, config = usable(trials, config), config.taking_part(with_pool)
-    check_selection(config, trials)
-    _check_parts(config, build_ensemble(config, Signal.of(trials)))
+    trials = usable(trials, config)
+    if init is None:
+        check_selection(config, trials)
+    signal, _ = in_the_models_form(trials, init)
+    ensemble = build_ensemble(config, signal)
+    _check_parts(config, ensemble)
+    return ensemble

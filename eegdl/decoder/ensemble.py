@@ -1,5 +1,6 @@
 """The whole decoder as one module: raw trials in, probabilities out."""
 
+from collections.abc import Collection
 from dataclasses import replace
 
 import torch
@@ -7,7 +8,7 @@ from torch import Tensor, nn
 
 from eegdl.config.schema import Config, Csp
 from eegdl.config.voters import AnyVoter, Part
-from eegdl.data.channels import match_channels, motor_channels
+from eegdl.data.channels import focused_channels, match_channels
 from eegdl.data.positions import interpolation
 from eegdl.data.signal import Signal
 from eegdl.errors import EegdlError
@@ -15,7 +16,7 @@ from eegdl.functional.filters import nuisance_basis
 from eegdl.layers import FilterBank, SoftVote
 from eegdl.voters.base import Cut, InputSpec, Voter
 
-_DENSE_CAP, _FEWEST_MOTOR, _FEWEST_SAMPLES = 24, 9, 8
+_FEWEST_SAMPLES = 8
 
 
 class Preprocessor(nn.Module):
@@ -40,9 +41,7 @@ class Preprocessor(nn.Module):
         samples = -(-signal.n_samples // stride)
         if samples < _FEWEST_SAMPLES:
             raise EegdlError(f"Trials of {signal.n_samples / signal.sfreq:g} s are too short. Give a longer --window.")
-        motor = motor_channels(channels)
-        focused = config.focus == "motor" and len(channels) > _DENSE_CAP and len(motor) >= _FEWEST_MOTOR
-        rows = motor if focused else list(range(len(channels)))
+        rows = focused_channels(channels, config.focus)
         self.register_buffer("nuisance", nuisance_basis(signal.n_samples, signal.sfreq, config.notch), persistent=False)
         self.register_buffer("rows", torch.tensor(rows))
         names, mix = tuple(channels[row] for row in rows), None
@@ -132,6 +131,12 @@ class Ensemble(nn.Module):
     @property
     def device(self) -> torch.device:
         return self.preprocessor.rows.device
+
+    def remove(self, names: Collection[str]) -> None:
+        """Take voters out before the fit, which weighs those that are left."""
+        for name in names:
+            del self.members[name]
+            del self.voters[name]
 
     def weigh(self, n_trials: int, n_later: int = 0) -> None:
         """n_later: trials that came after the fit, of which only some voters learn. The others' say fades."""

@@ -36,13 +36,18 @@ def for_alignment(covariances: Tensor) -> Array:
 
 @dataclass(eq=False)
 class Model(Predictor):
-    """It predicts on the device that its ensemble is on. `given` keeps alive the objects that its config names."""
+    """It predicts on the device that its ensemble is on.
+
+    given: keeps alive the objects that its config names.
+    update_state: what `partial_fit` needs to go on where it stopped.
+    """
 
     config: Config
     info: ModelInfo
     ensemble: Ensemble
     report: FitReport = field(default_factory=FitReport)
     given: dict[str, Any] = field(default_factory=dict)
+    update_state: dict[str, Tensor] = field(default_factory=dict)
 
     @torch.no_grad()
     def filter(self, eeg: np.ndarray) -> tuple[Tensor, Tensor]:
@@ -54,9 +59,3 @@ class Model(Predictor):
     @torch.no_grad()
     def vote(self, filtered: tuple[Tensor, Tensor], whiteners: Array) -> np.ndarray:
         return np.asarray(self.ensemble.decide(*filtered, as_tensor(whiteners, self.ensemble.device)).cpu().numpy())
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        """Pickled as its file's content, as torch refuses to pickle the constrained layers of EEGNet and others."""
-        from eegdl.decoder.model_file import pack, unpickled
-
-        return unpickled, (pack(self, for_file=False), self.given)

@@ -1,8 +1,8 @@
 """`model.eegdl`: a safetensors file whose metadata describes the model. Nothing in it is a pickle."""
 
+import copyreg
 import hashlib
 import json
-import re
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
@@ -14,18 +14,19 @@ import torch
 
 from eegdl import limits, usercode
 from eegdl.config.catalog import validate
-from eegdl.config.schema import Config
 from eegdl.config.trust import code_to_predict, from_model_file
 from eegdl.decoder.model import Model, build_ensemble
 from eegdl.decoder.portable import portable_config
 from eegdl.errors import EegdlError
 from eegdl.files import atomic
+from eegdl.migrate.weights import in_todays_names
 from eegdl.online.info import ModelInfo, model_path
 from eegdl.training.devices import find_device
 from eegdl.training.workspace import read_checkpoint
 from eegdl.voters.base import FitReport
 
 Result = TypeVar("Result")
+_UPDATES = "updates."  # before the names of the tensors that only `partial_fit` needs
 
 
 def _checksum(header: str, tensors: dict[str, torch.Tensor]) -> str:
@@ -40,21 +41,14 @@ def pack(model: Model, for_file: bool = True) -> dict[str, Any]:
     config = portable_config(model) if for_file else model.config
     content = {**model.info.to_json(), "config": config.model_dump(mode="json"), "findings": model.report.to_json()}
     header, state = json.dumps(content), model.ensemble.state_dict()
+    state |= {_UPDATES + name: value for name, value in model.update_state.items()}
     tensors = {name: value.detach().cpu().clone(memory_format=torch.contiguous_format) for name, value in state.items()}
     return {"tensors": tensors, "metadata": {"eegdl": header, "sha256": _checksum(header, tensors)}}
 
 
-def _from_format_1(tensors: dict[str, torch.Tensor], config: Config) -> dict[str, torch.Tensor]:
-    """It numbered the networks within one voter, which had a vote of its own."""
-    names, moved = list(config.networks), {}
-    for key, tensor in tensors.items():
-        key = re.sub(r"^voters\.network\.branches\.(\d)", lambda found: f"voters.{names[int(found[1])]}", key)
-        moved[re.sub(r"^front\.", "preprocessor.", key)] = tensor
-    if (inner := moved.pop("voters.network.vote.weights", None)) is not None:
-        shares = [part.sum() for part in inner.split([network.copies for network in config.networks.values()])]
-        outer = moved["vote.weights"]
-        moved["vote.weights"] = torch.cat([outer[:-1], outer[-1] * torch.stack(shares)])
-    return moved
+def digest_of(model: Model) -> str:
+    """Of what a model has learnt, whatever its file is called."""
+    return _checksum(repr(model.info.reference.mean.tolist()), pack(model, for_file=False)["tensors"])
 
 
 def _checked_info(packed: dict[str, Any], source: object) -> ModelInfo:
@@ -71,15 +65,18 @@ def unpack(packed: dict[str, Any], source: object, trust: bool = False) -> Model
     info, content, tensors = _checked_info(packed, source), json.loads(packed["metadata"]["eegdl"]), packed["tensors"]
     config = from_model_file(validate(content["config"], f" in {source}"), source, trust)
     ensemble = build_ensemble(config, info.signal)
+    copies = {name: network.copies for name, network in config.networks.items()}
+    tensors = in_todays_names(tensors, content["format"], copies)
+    update_state = {name.removeprefix(_UPDATES): value for name, value in tensors.items() if name.startswith(_UPDATES)}
     try:
-        ensemble.load_state_dict(_from_format_1(tensors, config) if content["format"] == 1 else tensors)
+        ensemble.load_state_dict({name: value for name, value in tensors.items() if not name.startswith(_UPDATES)})
     except RuntimeError as error:
         if not (code := list(code_to_predict(config))):
             raise
         raise EegdlError(
             f"The weights in {source} no longer fit {code[0]}. Has that changed? {str(error)[:400]}"
         ) from error
-    return Model(config, info, ensemble, FitReport.from_json(content["findings"]))
+    return Model(config, info, ensemble, FitReport.from_json(content["findings"]), update_state=update_state)
 
 
 def unpickled(packed: dict[str, Any], given: dict[str, Any]) -> Model:
@@ -87,6 +84,14 @@ def unpickled(packed: dict[str, Any], given: dict[str, Any]) -> Model:
     usercode.adopt(given)
     config = validate(json.loads(packed["metadata"]["eegdl"])["config"])
     return replace(unpack(packed, "The pickled model", trust=True), config=config, given=given)
+
+
+def _pickled(model: Model) -> tuple[Any, ...]:
+    """A model is pickled as its file's content, as torch refuses to pickle the constrained layers of EEGNet."""
+    return unpickled, (pack(model, for_file=False), model.given)
+
+
+copyreg.pickle(Model, _pickled)
 
 
 def save_model(model: Model, path: Path) -> None:

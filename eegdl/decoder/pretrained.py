@@ -1,36 +1,41 @@
 """Models that were pretrained on a pool, kept by the pool's content and the settings."""
 
 import contextlib
-import hashlib
 from collections.abc import Callable
 from importlib.metadata import version
 from pathlib import Path
 
-from eegdl.config.schema import Config
-from eegdl.config.training import OF_THE_RUN
+from eegdl.config.schema import Config, Data
+from eegdl.config.training import OF_THE_RUN, Training
 from eegdl.config.trust import all_code
 from eegdl.data.cache import cache_folder
 from eegdl.data.trials import Trials
+from eegdl.decoder.identity import Identity
 from eegdl.decoder.model import Model
 from eegdl.decoder.model_file import load_model, save_model
 from eegdl.errors import EegdlError
 
-_METHOD = 1  # raise it when pretraining changes
+_METHOD = 2  # raise it when pretraining changes
 _IN_MEMORY = 4
-_LATER = {*OF_THE_RUN, "steps", "finetune_lr", "finetune_share"}
+_AFTER_PRETRAINING = (*OF_THE_RUN, "steps", "epochs", "finetune_lr", "finetune_share")
 _kept: dict[tuple[Path | None, str], Model] = {}
 
 
 def _key(config: Config, pool: Trials) -> str:
-    voters = {"__all__": {"weight", "half_trials"}}
-    ignored = {"data": True, "description": True, "evaluation": True, "training": _LATER, "voters": voters}
-    settings = config.model_dump_json(exclude=ignored)  # type: ignore[arg-type]
-    text = repr((_METHOD, version("torch"), settings, pool.fingerprint(), pool.classes, pool.window))
-    return hashlib.blake2b(text.encode(), digest_size=16).hexdigest()
+    """The identity of pretraining: settings that only fine-tuning and the vote read are put back to one value."""
+    defaults = Training()
+    voters = {}
+    for name, voter in config.voters.items():
+        in_the_vote = {"weight": 1.0, "half_trials": 0} if voter.kind == "network" else {"weight": 1.0}
+        voters[name] = voter.model_copy(update=in_the_vote)
+    config = config.with_training(**{key: getattr(defaults, key) for key in _AFTER_PRETRAINING})
+    config = config.replacing(voters=voters, data=Data(), commands=None)
+    method = repr((_METHOD, version("torch"), pool.classes, pool.window))
+    return Identity.of(config, [pool.fingerprint(), method]).key()
 
 
 def pretrained(config: Config, pool: Trials, train: Callable[[], Model]) -> Model:
-    """The user's code and weights can change under one name, so models with those are kept in this process only.
+    """Models with the user's code or weights are kept in this process only, as their files would need trust.
 
     The ranks of a DDP job must all train or all not, so they keep none.
     """

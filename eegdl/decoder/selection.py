@@ -47,8 +47,14 @@ def select(config: Config, trials: Trials) -> tuple[Config, Trials, dict[str, An
         logs = on_eigenvalues(shrink(white @ covariances @ white.mT, 0.05), lambda v: v.clamp_min(1e-9).log())
         return fit_ridge(logs.flatten(1), goals, blocks).error
 
-    budget = settings.model_dump(exclude={"channels", "bands"})
-    channels, bands = best_subsets(cost, groups, seed=config.seed, **budget)
+    channels, bands = best_subsets(
+        cost,
+        groups,
+        optimizer=settings.optimizer,
+        members=settings.members,
+        generations=settings.generations,
+        seed=config.seed,
+    )
     names, kept = [trials.channels[i] for i in channels], [config.filterbank.groups[i] for i in bands]
     config = config.model_copy(update={"filterbank": config.filterbank.model_copy(update={"sums": kept})})
     edges = [[config.filterbank.bands[band] for band in group] for group in kept]

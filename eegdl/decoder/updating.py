@@ -1,10 +1,12 @@
 """Taking further labelled trials into a fitted model at once. Its networks stay as they are."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from itertools import count
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from eegdl.config.voters import Covariance, View
 from eegdl.data.checks.amplitudes import trial_amplitudes
@@ -38,7 +40,35 @@ class Updater:
             else:
                 ensemble.members[name] = ensemble.voters[name] = voter
         self.model = replace(model, config=config, ensemble=ensemble.to(model.ensemble.device))
-        self.alignment = OnlineAlignment(model.info.reference)
+        self.reference = model.info.reference  # of the fit, from which the alignment moves
+        self.alignment = OnlineAlignment(self.reference)
+        if model.update_state:
+            self._load_state(model.update_state)
+
+    def _state(self) -> dict[str, Tensor]:
+        """All that the updates so far have left outside the model's weights."""
+        state = {
+            f"voters.{name}.{key}": tensor
+            for name, voter in self.model.ensemble.members.items()
+            for key, tensor in voter.update_state().items()
+        }
+        if self.alignment.count:
+            state["reference"] = torch.tensor(self.reference.mean)
+            state["shape"] = torch.tensor(self.alignment.shape)
+            state["log_level"] = torch.tensor(self.alignment.log_level)
+            state["count"] = torch.tensor(self.alignment.count, dtype=torch.float64)
+        return state
+
+    def _load_state(self, state: Mapping[str, Tensor]) -> None:
+        for name, voter in self.model.ensemble.members.items():
+            prefix = f"voters.{name}."
+            voter.load_update_state({key.removeprefix(prefix): state[key] for key in state if key.startswith(prefix)})
+        if "reference" in state:
+            self.reference = replace(self.reference, mean=state["reference"].numpy())
+            self.alignment = OnlineAlignment(self.reference)
+            self.alignment.shape = state["shape"].numpy()
+            self.alignment.log_level = state["log_level"].numpy()
+            self.alignment.count = float(state["count"])
 
     def _sound(self, trials: Trials) -> Trials:
         signal = self.model.info.signal
@@ -68,3 +98,4 @@ class Updater:
         ensemble.weigh(n_fitted, n_later := info.n_later + len(trials))
         seen = info.seen | Seen.of(given, info.signal.channels)
         model.info = replace(info, reference=reference, seen=seen, n_trials=n_fitted + n_later, n_later=n_later)
+        model.update_state = self._state()

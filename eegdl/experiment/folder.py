@@ -3,26 +3,29 @@
 import itertools
 import json
 import os
-import re
 import shutil
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from eegdl import limits
-from eegdl.config.catalog import as_first_released, differences, validate
+from eegdl.config.catalog import as_first_released
+from eegdl.config.record import recorded_tree
+from eegdl.config.request import Request
 from eegdl.config.schema import Config
-from eegdl.config.yaml_text import dump_yaml, read_yaml
-from eegdl.errors import EegdlError, listing
+from eegdl.config.training import Training
+from eegdl.config.yaml_text import dump_yaml
+from eegdl.errors import EegdlError
 from eegdl.files import read_text, write_text
+from eegdl.migrate.runs import first_format
 from eegdl.training.devices import is_main_process
 
-RUN_FORMAT = 2
+RUN_FORMAT = 3
 _OURS = (
     "run.json", "config.yaml", "best.yaml", "metrics.json", "findings.json", "predictions.csv", "report.html",
     "commands.csv", "model.eegdl", "study.journal", "checkpoints", "logs", "folds", "models",
 )  # fmt: skip
-_PATHS = ("files", "test", "pool", "init", "labels")
 _SHARED_PATH = "EEGDL_RUN_FOLDER"  # tells the ranks that DDP starts which folder the first one chose
 
 
@@ -30,32 +33,10 @@ def write_json(path: Path, content: Any) -> None:
     write_text(path, json.dumps(content, indent=1 if path.name != "findings.json" else None, ensure_ascii=False) + "\n")
 
 
-def _portable(config: Config) -> dict[str, Any]:
-    """With whole paths, so that the config repeats its run from any folder."""
-
-    def whole(source: str) -> str:
-        return (
-            source if source.lower().startswith(("moabb:", "physionet:")) else str(Path(source).expanduser().absolute())
-        )
-
-    content = json.loads(re.sub(r'(:[\w.<>]+)#[0-9a-f]+"', r'\1"', config.model_dump_json()))  # objects, by their class
-    for voter in (voter for voter in content["voters"].values() if voter.get("start_from")):
-        voter["start_from"] = whole(voter["start_from"])
-    for key in _PATHS:
-        value = content["data"][key]
-        content["data"][key] = [whole(item) for item in value] if isinstance(value, list) else value and whole(value)
-    return content
-
-
-def _comparable(config: Config) -> dict[str, Any]:
-    """Without what may change when a run goes on. The trials are compared by their content."""
-    free = {"data": {"files", "test", "pool"}, "training": {"device"}, "description": True, "evaluation": {"rivals"}}
-    rivals = {rival["model"]: _comparable(validate(rival)) for rival in config.evaluation.rivals}
-    return config.model_dump(mode="json", exclude=free) | {"rivals": rivals}  # type: ignore[arg-type]
-
-
-def write_config(path: Path, config: Config) -> None:
-    write_text(path, dump_yaml(_portable(config)))
+def write_config(path: Path, config: Config, remarks: Sequence[str] = ()) -> None:
+    """remarks: they stand above the settings, each as one line of comment."""
+    printable = ("".join(letter if letter.isprintable() else " " for letter in remark) for remark in remarks)
+    write_text(path, "".join(f"# {remark}\n" for remark in printable) + dump_yaml(recorded_tree(config)))
 
 
 def _next_free(command: str) -> int:
@@ -68,7 +49,6 @@ class RunFolder:
     command: str
     resume: bool = False
     overwrite: bool = False
-    kept: bool = True  # False for a scratch folder, which gets no model and no report
     numbered: bool = False  # no folder was named, so `begin` takes the next number that is free by then
 
     @classmethod
@@ -79,7 +59,8 @@ class RunFolder:
         path = out or Path("runs", f"{command}-{max(1, _next_free(command) - resume)}")
         return cls(path, command, resume, overwrite, numbered=out is None and not resume)
 
-    def _stamp(self) -> dict[str, Any]:
+    def stamp(self) -> dict[str, Any]:
+        """The content of `run.json`; empty if there is no run."""
         file = self.path / "run.json"
         try:
             stamp = dict(json.loads(read_text(file, limits.CONFIG_BYTES))) if file.exists() else {}
@@ -89,19 +70,18 @@ class RunFolder:
             raise EegdlError(f"{self.path} was written by a newer eegdl. Upgrade, or give another --out.")
         return stamp
 
-    def continued(self, config: Config) -> Config:
-        """Shipped models have gained parts since the first release, and a run of that one goes on without them."""
-        is_old = not self.overwrite and not self.numbered and self._stamp().get("format") == 1
-        return as_first_released(config) if is_old else config
+    @property
+    def starts_anew(self) -> bool:
+        return self.overwrite or self.numbered
 
-    def check(self, config: Config) -> None:
+    def check(self, training: Training) -> None:
         """Refuse a folder that this run would harm."""
-        if self.numbered or not is_main_process(config.training):
+        if self.numbered or not is_main_process(training):
             return
         if self.path.exists() and not self.path.is_dir():
             raise EegdlError(f"--out {self.path} is a file. Give a folder.")
         content = [item.name for item in self.path.iterdir() if item.name[0] != "."] if self.path.is_dir() else []
-        kind = self._stamp().get("command")
+        kind = self.stamp().get("command")
         if self.resume and kind != self.command:
             raise EegdlError(
                 f"There is no {self.command} run to resume in {self.path}. Check --out, or leave out --resume."
@@ -126,26 +106,27 @@ class RunFolder:
                 if not self.path.exists():
                     raise EegdlError(f"Cannot write {self.path}: {error.strerror}.") from error
 
-    def begin(self, config: Config, fingerprint: list[str | None]) -> None:
-        """Start writing, once the input is known to be good. A run goes on only with the same data and settings."""
-        if not is_main_process(config.training):
+    def claim(self, training: Training) -> bool:
+        """Make the folder ready to write to. Return False in the processes of a DDP job that write nothing."""
+        if not is_main_process(training):
             self.path = Path(os.environ.get(_SHARED_PATH, self.path)) if self.numbered else self.path
-            return
-        if self.numbered:
-            self._take_number()
-        stamp = self._stamp()
-        if stamp and self.overwrite:
+            return False
+        self._take_number()
+        if self.overwrite and self.stamp():
             for item in (self.path / name for name in _OURS):
                 shutil.rmtree(item) if item.is_dir() else item.unlink(missing_ok=True)
-        elif stamp and self.command != "tune" and (self.path / "config.yaml").exists():
-            changed = differences(
-                *(_comparable(validate(tree)) for tree in (read_yaml(self.path / "config.yaml"), _portable(config)))
-            )
-            if changed or stamp["data"] != fingerprint:
-                what = f"other settings ({listing(changed)})" if changed else "other trials"
-                raise EegdlError(
-                    f"The run in {self.path} was started with {what}. Repeat its command, or give another --out."
-                )
-        if not stamp or self.overwrite or not (self.path / "config.yaml").exists():
-            write_json(self.path / "run.json", {"format": RUN_FORMAT, "command": self.command, "data": fingerprint})
-            write_config(self.path / "config.yaml", config)
+        return True
+
+    def record(self, identity: dict[str, Any], config: Config, remarks: Sequence[str]) -> None:
+        """Write what the run is: `run.json`, to go on with it, and `config.yaml`, to repeat it."""
+        began = first_format(self.stamp()) or RUN_FORMAT
+        stamp = {"format": RUN_FORMAT, "first_format": began, "command": self.command, **identity}
+        write_json(self.path / "run.json", stamp)
+        write_config(self.path / "config.yaml", config, remarks)
+
+
+def continued(requests: Sequence[Request], folder: RunFolder | None) -> list[Request]:
+    """Shipped models have gained parts since the first release, and a run of that one goes on without them."""
+    if folder and not folder.starts_anew and first_format(folder.stamp()) == 1:
+        return [request.with_config(as_first_released(request.config)) for request in requests]
+    return list(requests)

@@ -1,151 +1,122 @@
-"""Running folds here, in parallel, or on a Dask cluster, with each result saved as it comes."""
+"""The one loop: for each model and split, a fit and its predictions."""
 
 import itertools
-import warnings
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
+import math
+from collections.abc import Callable, Iterator, MutableMapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
-
-import joblib
-import numpy as np
-import torch
-from threadpoolctl import threadpool_limits
 
 from eegdl import usercode
-from eegdl.config.schema import Config
 from eegdl.config.trust import all_code
 from eegdl.config.voters import BUILT_IN
-from eegdl.data.splits import Split, clean_pool
-from eegdl.data.trials import Trials
-from eegdl.decoder.fitting import Fit, fit_models
+from eegdl.decoder.fitting import StageCache
 from eegdl.decoder.model import Model
-from eegdl.errors import EegdlError, EegdlWarning, require, warn
+from eegdl.experiment.experiment import Entry, Experiment
+from eegdl.experiment.resolve import Tell, silent
+from eegdl.experiment.workers import Job, Place, Workers
 from eegdl.files import atomic
-from eegdl.metrics.outcome import Outcome, widen
+from eegdl.tasks.base import AnySplit, Fitted, Fold, Prediction
+from eegdl.tasks.cued.task import Cued
 from eegdl.training.devices import each_device
+from eegdl.training.workspace import Workspace
 
-Result = tuple[list[tuple[Path, np.ndarray]], list[str]]  # each fold's probabilities, and the warnings
 _MOST_FOLDS, _MOST_BYTES = 20, 512 << 20  # that one job holds, and that a kill loses; the bytes are of raw trials
 
 
 @dataclass(frozen=True)
-class _Job:
-    """Folds of one model. objects: those that its config names."""
+class Results:
+    """predictions: by the model's name, one for each tested split. model: that of the final split."""
 
-    paths: list[Path]
-    fits: list[Fit]
-    tests: list[Trials]
-    objects: dict[str, Any]
-    threads: int
+    predictions: dict[str, list[Prediction]]
+    model: Model | None
 
 
-def held_out_probabilities(model: Model, test: Trials) -> np.ndarray:
-    return widen(model.predict_proba(test), model.info.signal.classes, test.classes)
+def _folds_at_once(experiment: Experiment, entry: Entry) -> int:
+    """Built-in networks train the folds of one job as one wide network."""
+    networks = entry.spec.config.networks.values()
+    stacks = bool(networks) and all(network.module in BUILT_IN for network in networks)
+    if not stacks or experiment.final is not None or not isinstance(entry.task, Cued):
+        return 1
+    task = entry.task
+    fold_bytes = task.trials.data[:1].nbytes * max(len(split.train) for split in experiment.splits)
+    fold_bytes += task.pool.trials.data.nbytes if task.pool else 0
+    return max(1, min(_MOST_BYTES // fold_bytes, _MOST_FOLDS))
 
 
-@contextmanager
-def _threads(count: int) -> Iterator[None]:
-    before = torch.get_num_threads()
-    torch.set_num_threads(count)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(before)
+@dataclass(frozen=True)
+class Loop:
+    """How the fits are run; nothing here changes their results.
 
-
-def _run(job: _Job) -> Result:
-    usercode.adopt(job.objects)
-    with warnings.catch_warnings(record=True) as caught, threadpool_limits(1, "blas"), _threads(job.threads):
-        warnings.simplefilter("always", EegdlWarning)
-        results = map(held_out_probabilities, fit_models(job.fits), job.tests)
-        return list(zip(job.paths, results, strict=True)), [
-            str(w.message) for w in caught if w.category is EegdlWarning
-        ]
-
-
-def _on_cluster(jobs: Iterator[_Job], address: str) -> Iterator[Result]:
-    """Each job carries its own trials, so the scheduler can hand it to another worker if one dies."""
-    distributed = require("distributed", "dask")
-    try:
-        client = distributed.Client(address, timeout=10)
-    except (OSError, ValueError) as error:
-        raise EegdlError(f"No Dask scheduler answers at {address}. Start one with `dask scheduler`.") from error
-    with client, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Sending large graph")
-        threads = client.nthreads()
-        if not threads:
-            warn(f"The cluster at {address} has no workers yet; waiting for one.")
-        elif max(threads.values()) > 1:  # folds in one process would share torch's random state
-            raise EegdlError(
-                "Each Dask worker must run one fold at a time. Start them with `dask worker --nthreads 1`."
-            )
-        running = distributed.as_completed()
-
-        def top_up() -> None:
-            for job in itertools.islice(jobs, max(0, 2 * max(1, len(client.nthreads())) - running.count())):
-                running.add(client.submit(_run, job, pure=False))
-
-        top_up()
-        for future in running:
-            yield future.result()
-            top_up()
-
-
-def _execute(jobs: Iterator[_Job], workers: int, cluster: str | None) -> Iterable[Result]:
-    if cluster:
-        return _on_cluster(jobs, cluster)
-    with joblib.parallel_config("loky", inner_max_num_threads=1):
-        parallel = joblib.Parallel(workers, return_as="generator_unordered", max_nbytes=None)
-        results: Any = parallel(joblib.delayed(_run)(job) for job in jobs)
-    return results
-
-
-def run_folds(
-    configs: list[Config],
-    trials: Trials,
-    splits: list[Split],
-    folder: Path,
-    *,
-    pool: Trials | None = None,
-    jobs: int = 1,
-    cluster: str | None = None,
-    on_fold: Callable[[int, int], None] = lambda done, total: None,
-) -> list[Outcome]:
-    """Every model meets the same splits. Folds whose result is already in `folder` are not run again.
-
-    A network's folds are dealt to the workers, each of which trains its share at once. A fold's result depends on
-    `jobs`, `cluster` and the devices only through rounding.
+    workers: None runs them here, and keeps the final model.
+    store: a folder for each fit's predictions. Fits that it already holds are not run again.
+    workspace: for checkpoints and logs.
+    caches: each split's aligned trials, kept for later experiments on the same splits.
+    on_fit: is told how many fits are done, and of how many.
     """
-    paths = [[folder / f"model{m}-fold{k}.npy" for k in range(len(splits))] for m in range(len(configs))]
-    todo = [[k for k, path in enumerate(row) if not path.exists()] for row in paths]
-    total, left, lanes = len(configs) * len(splits), sum(map(len, todo)), configs[0].training.devices
-    workers = max(1, min(max(lanes, min(jobs, joblib.cpu_count())), left))
-    each = max(trials.data[:1].nbytes * len(split.train) for split in splits) + (pool.data.nbytes if pool else 0)
 
-    def pending() -> Iterator[_Job]:
+    workers: Workers | None = None
+    store: Path | None = None
+    workspace: Workspace = field(default_factory=Workspace)
+    caches: MutableMapping[AnySplit, StageCache] | None = None
+    tell: Tell = silent
+    on_fit: Callable[[int, int], None] = lambda done, total: None
+
+    def _file(self, experiment: Experiment, place: Place) -> Path | None:
+        name = f"model{place.model}-fold{place.split}{experiment.first.task.fold_suffix}"
+        return self.store / name if self.store else None
+
+    def _fold(self, experiment: Experiment, entry: Entry, split: AnySplit, travels: bool) -> Fold:
+        workspace = self.workspace
+        if workspace.folder and split is not experiment.final:
+            workspace = replace(workspace, stage="holdout")
+        fit = replace(entry.fit_for(split, experiment.init), workspace=workspace)
+        if self.caches is not None:
+            fit = replace(fit, cache=self.caches.setdefault(split, StageCache()))
+        return entry.task.fold(split, fit, travels)
+
+    def _jobs(self, experiment: Experiment, todo: Sequence[Place], n_workers: int) -> Iterator[Job]:
+        """Each is made only when it is due, as it holds a copy of its trials."""
+        on_cluster = self.workers is not None and self.workers.cluster is not None
+        splits = experiment.splits
         turns = itertools.count()
-        for config, row, folds in zip(configs, paths, todo, strict=True):
-            stacks = config.networks and not cluster and all(n.module in BUILT_IN for n in config.networks.values())
-            size = max(1, min(-(-len(folds) // workers), _MOST_BYTES // each, _MOST_FOLDS) if stacks else 1)
-            devices = each_device(config.training)
-            for some in (folds[start : start + size] for start in range(0, len(folds), size)):
-                own = config.model_copy(update={"training": devices[next(turns) % len(devices)]})
-                sides = [(trials[splits[k].train], trials[splits[k].test]) for k in some]
-                fits = [Fit(own, train, clean_pool(pool, train, test)) for train, test in sides]
-                threads = torch.get_num_threads() if workers == 1 and len(some) > 1 else 1
-                objects = usercode.given_objects(all_code(config))
-                yield _Job([row[k] for k in some], fits, [test for _, test in sides], objects, threads)
+        for number, (name, entry) in enumerate(experiment.models.items()):
+            places = [place for place in todo if place.model == number]
+            size = 1 if on_cluster else min(math.ceil(len(places) / n_workers), _folds_at_once(experiment, entry))
+            devices = each_device(entry.spec.config.training)
+            objects = usercode.given_objects(all_code(entry.spec.config))
+            for start in range(0, len(places), max(1, size)):
+                batch = places[start : start + size]
+                placed = entry
+                if self.workers:
+                    placed = replace(entry, spec=entry.spec.on_device(devices[next(turns) % len(devices)]))
+                if experiment.final is not None:
+                    self.tell(entry.task.announce(name, splits[batch[0].split]))
+                travels = on_cluster or n_workers > 1
+                folds = [self._fold(experiment, placed, splits[place.split], travels) for place in batch]
+                yield Job(type(entry.task), batch, folds, objects)
 
-    on_fold(total - left, total)
-    for finished, messages in _execute(pending(), workers, cluster):
-        for path, probabilities in finished:
-            with atomic(path) as draft:
-                np.save(draft, probabilities)
-        for message in messages:
-            warn(message)
-        left -= len(finished)
-        on_fold(total - left, total)
-    results = [np.concatenate([np.load(path, allow_pickle=False) for path in row]) for row in paths]
-    return [Outcome(c.model, c.align.mode, trials, splits, result) for c, result in zip(configs, results, strict=True)]
+    def _finished(self, experiment: Experiment, todo: Sequence[Place]) -> Iterator[dict[Place, Fitted]]:
+        if self.workers is None:
+            return (job.run() for job in self._jobs(experiment, todo, 1))
+        n_workers = self.workers.count(experiment.first.spec.config.training.devices, len(todo))
+        return self.workers.run(self._jobs(experiment, todo, n_workers), n_workers)
+
+    def run(self, experiment: Experiment) -> Results:
+        task, splits = experiment.first.task, experiment.splits
+        places = [Place(model, split) for model in range(len(experiment.models)) for split in range(len(splits))]
+        files = {place: self._file(experiment, place) for place in places}
+        predictions = {place: task.load(file) for place, file in files.items() if file and file.exists()}
+        self.on_fit(len(predictions), len(places))
+        final_model = None
+        for results in self._finished(experiment, [place for place in places if place not in predictions]):
+            for place, fitted in results.items():
+                predictions[place] = fitted.prediction
+                if splits[place.split] is experiment.final:
+                    final_model = fitted.model
+                if file := files[place]:
+                    with atomic(file) as draft:
+                        task.save(fitted.prediction, draft)
+            self.on_fit(len(predictions), len(places))
+        tested = range(len(experiment.scheme.splits))
+        by_name = {name: [predictions[Place(k, split)] for split in tested] for k, name in enumerate(experiment.models)}
+        return Results(by_name, final_model)

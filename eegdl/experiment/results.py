@@ -1,26 +1,34 @@
 """Writing a run's results. The model is on disk before anything is drawn."""
 
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from eegdl.data.trials import Trials
-from eegdl.deploy.predictions import predictions_csv
+from eegdl.decoder.model import Model
+from eegdl.decoder.model_file import save_model
 from eegdl.errors import warn
-from eegdl.experiment.folder import RunFolder, write_json
+from eegdl.experiment.experiment import Experiment
+from eegdl.experiment.folder import RunFolder, write_config, write_json
 from eegdl.files import write_text
-from eegdl.metrics.outcome import Outcome
 from eegdl.metrics.results import Evaluation
 from eegdl.report.changes import some_of
 from eegdl.report.helper import ahead
 from eegdl.report.patterns import spatial_patterns
+from eegdl.tasks.cued.task import Cued
+from eegdl.training.devices import is_main_process
 
 
-def write_predictions(folder: Path, outcome: Outcome) -> None:
-    trials, index = outcome.trials, outcome.index
-    table = trials.origin[index], trials.labels[index], outcome.probabilities
-    write_text(folder / "predictions.csv", predictions_csv(trials.classes, [table]))
+def model_folders(run: Path, names: Iterable[str]) -> dict[str, Path]:
+    """Where each compared model's own results go."""
+    folders: dict[str, Path] = {}
+    for name in names:
+        folder = run / "models" / re.sub(r"[^\w-]", "-", name)
+        is_taken = folder.name.casefold() in (other.name.casefold() for other in folders.values())
+        folders[name] = folder.with_name(f"{folder.name}-{len(folders) + 1}") if is_taken else folder
+    return folders
 
 
 def _signal_part(trials: Trials) -> Any:
@@ -29,35 +37,57 @@ def _signal_part(trials: Trials) -> Any:
     return signal_part(trials)
 
 
-class Results:
-    """Writes `metrics.json` and the report. What needs only the trials is drawn meanwhile, if there is a helper."""
+class ResultWriter:
+    """It writes nothing without a folder, or in any process of a DDP job but the first.
 
-    def __init__(self, folder: RunFolder, trials: Trials, warnings: list[str], cued: bool = True) -> None:
-        self.folder, self.trials, self.warnings = folder, trials, warnings
-        self.labelled = bool((trials.labels != "").any())
-        self.signal_part: Callable[[], Any] | None = None
-        if folder.kept:
-            self.signal_part = ahead(_signal_part, some_of(trials)) if cued and self.labelled else lambda: (None, [])
+    What needs only the trials is drawn while the models train, if there is a helper.
+    """
 
-    def finish(self, result: Evaluation) -> Evaluation:
-        trials, path = self.trials, self.folder.path
-        result = replace(
-            result, data=result.data or trials.describe(), notes=list(trials.notes), warnings=list(self.warnings)
-        )
-        if self.signal_part is None:
-            return result
-        write_json(path / "metrics.json", result.to_json())
-        try:
-            from eegdl.report.page import run_page
+    def __init__(self, folder: RunFolder | None, experiment: Experiment) -> None:
+        self.folder = folder
+        self.experiment = experiment
+        self.path = folder.path if folder and is_main_process(experiment.asked.training) else None
+        self.trials = experiment.first.task.trials
+        self.has_labels = bool((self.trials.labels != "").any())
+        self.signal_part: Callable[[], Any] = lambda: (None, [])
+        if self.path and self.has_labels and isinstance(experiment.first.task, Cued):
+            self.signal_part = ahead(_signal_part, some_of(self.trials))
 
-            model, (changes, drawn) = result.fitted, self.signal_part()
-            findings = (
-                {**model.report.to_json(), "patterns": spatial_patterns(model, trials)}
-                if model and self.labelled
-                else {}
-            )
-            write_json(path / "findings.json", findings | {"changes": changes})
-            write_text(path / "report.html", run_page(result.to_json(), findings, drawn))
-        except Exception as error:
-            warn(f"The report could not be drawn ({error!r}). The other results are complete.")
-        return result
+    def write_model(self, model: Model) -> None:
+        if self.path:
+            save_model(model, self.path / "model.eegdl")
+
+    def write_scored(self, name: str, evaluation: Evaluation, table: str) -> None:
+        if self.path is None:
+            return
+        models = self.experiment.models
+        table_name = models[name].task.table_name
+        if models[name] is self.experiment.first:
+            write_text(self.path / table_name, table)
+        if len(models) > 1:
+            place = model_folders(self.path, models)[name]
+            write_config(place / "config.yaml", self.experiment.config_of(name))
+            write_json(place / "metrics.json", evaluation.to_json())
+            write_text(place / table_name, table)
+
+    def _write_report(self, path: Path, evaluation: Evaluation) -> None:
+        from eegdl.report.page import run_page
+
+        changes, figures = self.signal_part()
+        model, findings = evaluation.fitted, {}
+        if model and self.has_labels:
+            findings = model.report.to_json() | {"patterns": spatial_patterns(model, self.trials)}
+        write_json(path / "findings.json", findings | {"changes": changes})
+        write_text(path / "report.html", run_page(evaluation.to_json(), findings, figures))
+
+    def finish(self, evaluation: Evaluation, warnings: Sequence[str]) -> Evaluation:
+        """Write `metrics.json` and the report. warnings: those since the experiment was resolved."""
+        every_warning = list(dict.fromkeys([*self.experiment.warnings, *warnings]))
+        evaluation = replace(evaluation, notes=list(self.trials.notes), warnings=every_warning)
+        if self.path:
+            write_json(self.path / "metrics.json", evaluation.to_json())
+            try:
+                self._write_report(self.path, evaluation)
+            except Exception as error:
+                warn(f"The report could not be drawn ({error!r}). The other results are complete.")
+        return evaluation

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -10,9 +9,7 @@ import numpy as np
 from eegdl.data.splits import Split
 from eegdl.data.trials import Trials
 from eegdl.metrics.results import Evaluation
-from eegdl.metrics.scores import Scores, paired_test, score
-
-_SUBJECTS_FOR_TEST = 6  # with fewer, no sign-flip test over subjects can reach 0.05
+from eegdl.metrics.scores import Scores, score
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,18 +74,3 @@ class Outcome:
 def widen(probabilities: np.ndarray, known: tuple[str, ...], classes: tuple[str, ...]) -> np.ndarray:
     """Put a model's columns in the order of `classes`; a class that it never saw gets 0."""
     return probabilities @ (np.array(known)[:, None] == np.array(classes))
-
-
-def compare(outcomes: list[Outcome]) -> list[dict[str, Any]]:
-    """Test each pair of models, over subjects where there are enough, with Holm's correction for the pairs."""
-    origin = outcomes[0].trials.origin[outcomes[0].index]
-    subjects = origin.groups("subject")
-    by_subject = subjects.max() + 1 >= _SUBJECTS_FOR_TEST
-    units, unit = (subjects, "subjects") if by_subject else (origin.blocks(), "trials")
-    tests = [
-        {"models": [a.model, b.model], **paired_test(a.hits, b.hits, units, unit)} for a, b in combinations(outcomes, 2)
-    ]
-    highest = 0.0
-    for rank, test in enumerate(sorted(tests, key=lambda test: test["p"])):
-        highest = test["p_holm"] = min(1.0, max(highest, test["p"] * (len(tests) - rank)))
-    return tests

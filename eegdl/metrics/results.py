@@ -1,7 +1,6 @@
 """What a scored run gives back. Its JSON is `metrics.json`."""
 
 from dataclasses import asdict, dataclass, field, fields
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from eegdl.metrics.scores import Scores
@@ -10,10 +9,10 @@ from eegdl.metrics.verdict import beats_chance
 if TYPE_CHECKING:
     import pandas as pd
 
-    from eegdl.api.estimator import Decoder
     from eegdl.config.schema import Config
     from eegdl.decoder.model import Model
 
+_NOT_IN_JSON = ("scores", "config", "fitted", "decoder")
 _IF_GIVEN = ("models", "comparisons", "untuned", "tuning", "calibration", "commands")
 
 
@@ -23,6 +22,7 @@ class Evaluation:
 
     models, comparisons: where several were compared; the rest is then the first one's.
     commands: the event scores of a self-paced model, which has no others.
+    config: the settings as they ran. fitted: the final model of `train` and `tune`. decoder: that as a `Decoder`.
     """
 
     scores: Scores | None
@@ -49,13 +49,7 @@ class Evaluation:
     warnings: list[str] = field(default_factory=list)
     config: "Config | None" = None
     fitted: "Model | None" = None
-
-    @cached_property
-    def decoder(self) -> "Decoder | None":
-        """The final model of `train` and `tune`."""
-        from eegdl.api.estimator import Decoder
-
-        return Decoder.of(self.fitted) if self.fitted else None
+    decoder: Any = None
 
     @property
     def accuracy(self) -> float | None:
@@ -106,7 +100,7 @@ class Evaluation:
         return f"<Evaluation on {self.tested_on}{f', {self.n_trials} trials' * (not self.commands)}. {scored}>"
 
     def to_json(self) -> dict[str, Any]:
-        own = {f.name: getattr(self, f.name) for f in fields(self) if f.name not in ("scores", "config", "fitted")}
+        own = {f.name: getattr(self, f.name) for f in fields(self) if f.name not in _NOT_IN_JSON}
         own["models"] = self.models and {name: result.to_json() for name, result in self.models.items()}
         scores = asdict(self.scores) if self.scores else dict.fromkeys(("accuracy", "balanced_accuracy", "kappa"))
         return scores | {key: value for key, value in own.items() if value is not None or key not in _IF_GIVEN}

@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
+_FEWEST_TO_RANK, _TRIALS_FOR_EACH_SETTING = 20, 3
+
 
 def beats_chance(metrics: Mapping[str, Any]) -> bool:
     """With lopsided classes, balanced accuracy decides: naming the largest class earns nothing there."""
@@ -26,3 +28,20 @@ def what_is_kept(tuning: Mapping[str, Any]) -> str:
         else "an ensemble of " + ", ".join(f"{k} ({v:.0%})" for k, v in parts.items())
     )
     return f"{named}; the inner value gains {tuning['gain']:.3f} ± {tuning['gain_se']:.3f}"
+
+
+def trials_to_rank(n_settings: int) -> int:
+    """The complete trials that a study needs before its settings are ranked by importance."""
+    return max(_FEWEST_TO_RANK, _TRIALS_FOR_EACH_SETTING * n_settings)
+
+
+def too_small_to_rank(tuning: Mapping[str, Any]) -> str | None:
+    """Say so, if a ranking of the study's settings would be noise."""
+    n_complete = sum(row["state"] == "complete" for row in tuning["history"])
+    n_settings = tuning.get("n_settings") or len(tuning["importances"] or tuning["best_params"])
+    if n_complete >= trials_to_rank(n_settings):
+        return None
+    return (
+        f"This study is too small to tell which settings mattered: {n_complete} of its trials ran to the end, and a "
+        f"ranking needs at least {trials_to_rank(n_settings)}."
+    )

@@ -23,7 +23,6 @@ _TAKES = {
     "lstm-cnn": ("width", "dropout"),
 }
 _ADDED_VOTERS, _FIRST_TRAINING = ("prior",), {"pretrain_once": False, "finetune_share": 1}
-DEFAULTS = _SIZES | _FORMULA  # of the built-in networks' options
 
 
 def _slot(voter: Tree, formula: Tree) -> Tree:
@@ -54,6 +53,23 @@ def _voter(name: str, slot: Any, formula: Tree) -> Tree:
     return voter
 
 
+def is_old_key(key: str) -> bool:
+    return key.strip().split(".")[0].lower() in KEYS
+
+
+def is_size_key(key: str) -> bool:
+    """Whether it is one of the old keys that every slot held, though only some networks take it."""
+    slot, _, name = key.partition(".")
+    return slot == "formula" or (slot in NETWORKS and (name in _SIZES or name.startswith("options.")))
+
+
+def in_todays_form(tree: Mapping[str, Any]) -> Tree:
+    """A whole config, as any release stored it."""
+    if set(tree) & set(KEYS):
+        return translate(dict(tree))
+    return dict(tree)
+
+
 def as_released(tree: Tree) -> Tree:
     voters, formula = dict(tree.get("voters") or {}), dict(_FORMULA)
     slots = {name: _slot(voters.pop(name), formula) if voters.get(name) else None for name in SLOTS}
@@ -70,16 +86,6 @@ def translate(tree: Tree, change: Callable[[Tree], Tree] | None = None) -> Tree:
         raise EegdlError(f"Unknown setting 'formula.{min(unknown)}'. {suggestion(min(unknown), _FORMULA)}")
     slots = {name: _voter(name, slot, formula) for name in SLOTS if (slot := old.pop(name, None)) is not None}
     return old | {"voters": slots | {name: own for name, own in (old.get("voters") or {}).items() if name not in slots}}
-
-
-def with_default_options(voter: Any) -> Any:
-    """A built-in network's settings with all its options, as a slot held them."""
-    if not isinstance(voter, Mapping) or voter.get("kind") != "network":
-        return voter
-    module, options = str(voter.get("module", "scs-cnn")), voter.get("options") or {}
-    if not isinstance(options, Mapping):
-        return voter
-    return {**voter, "options": {key: DEFAULTS[key] for key in _TAKES.get(module, ())} | dict(options)}
 
 
 def without_additions(tree: Tree) -> Tree:

@@ -13,10 +13,9 @@ from eegdl.data.recording import Recording
 from eegdl.data.sliding import window_and_step
 from eegdl.data.trials import Trials
 from eegdl.errors import EegdlError, listing, warn
-from eegdl.online.alignment import OnlineAlignment, whitener
 from eegdl.online.artefacts import Guard
 from eegdl.online.info import ModelInfo
-from eegdl.online.predictor import CHUNK, Predictor
+from eegdl.online.predictor import CHUNK, Predictor, Session
 
 DEFAULT_STEP = 0.5
 NAN_FAULT = "the window holds NaN samples"
@@ -68,48 +67,6 @@ def _used_scale(scale: Scale, rows: list[int]) -> float | np.ndarray | None:
         return scale
     stated = next((scale[row] for row in rows if scale[row]), None)
     return None if stated is None else np.array([[scale[row] or stated] for row in rows])
-
-
-class Session:
-    """Decides on the windows of one session in their order, and follows its alignment on one in `every`."""
-
-    def __init__(self, predictor: Predictor, adapts: bool, mean: np.ndarray | None = None, every: int = 1) -> None:
-        self.predictor, self.alignment, self.adapts = predictor, OnlineAlignment(predictor.info.reference), adapts
-        self.white, self.every, self.count = self.alignment.start if mean is None else whitener(mean), every, 0
-
-    def decode(self, eeg: np.ndarray, novelty: float = 1.0) -> np.ndarray:
-        """Sound windows (windows, channels, samples) in the model's form, each new by that share, to probabilities."""
-        parts, predictor = [], self.predictor
-        while len(eeg):
-            place = self.count % self.every
-            size = min(len(eeg), CHUNK if self.every == 1 else self.every - place)
-            filtered, eeg, self.count = predictor.filter(eeg[:size]), eeg[size:], self.count + size
-            if self.adapts and self.every == 1:
-                self.white = self.alignment.update(predictor.covariances(filtered), novelty)
-            elif self.adapts and not place:
-                self.white = self.alignment.update(predictor.covariances(filtered)[:1], novelty * self.every)[0]
-            parts.append(predictor.vote(filtered, self.white))
-        return np.concatenate(parts)
-
-
-def predict_trials(predictor: Predictor, trials: Trials, align: str | None) -> np.ndarray:
-    mode, signal = align or predictor.info.align, predictor.info.signal
-    if mode not in ("none", "online", "session"):
-        raise EegdlError(f"Unknown alignment '{mode}'. Choose from: none, online, session.")
-    trials = signal.conform(trials)
-    result = np.full((len(trials), len(signal.classes)), 1 / len(signal.classes))
-    dead = np.array([signal.dead(trial_amplitudes(trial)) for trial in trials.data])
-    if not (sound := dead.sum(1) == 0).all():
-        warn(
-            f"Channel {listing(np.array(signal.channels)[dead.any(0)])} is flat in {np.sum(~sound)} of {len(trials)} "
-            "trials, but carried signal in training. Those trials get equal probabilities. Check the electrode, "
-            "or train without it by --channels."
-        )
-    for index in filter(len, (own[sound[own]] for own in trials.origin.sessions())):
-        eeg = trials[index].data
-        session = Session(predictor, mode == "online", predictor.session_mean(eeg) if mode == "session" else None)
-        result[index] = session.decode(eeg, trials.novelty)
-    return result
 
 
 class OnlineDecoder:

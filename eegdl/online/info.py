@@ -10,10 +10,11 @@ from eegdl import limits
 from eegdl.data.checks.seen import Seen
 from eegdl.data.signal import Signal
 from eegdl.errors import EegdlError
+from eegdl.migrate.models import in_todays_form
 from eegdl.online.alignment import Reference
 from eegdl.online.commands import Calibration
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 def model_path(path: Path) -> Path:
@@ -64,20 +65,20 @@ class ModelInfo:
                 f"{source} has format version {content['format']}, newer than the {FORMAT_VERSION} that this eegdl "
                 "reads. Upgrade eegdl."
             )
+        content = in_todays_form(content)
         signal: dict[str, Any] = {k: tuple(v) if isinstance(v, list) else v for k, v in content["signal"].items()}
         reference: dict[str, Any] = {
             k: np.array(v) if isinstance(v, list) else v for k, v in content["reference"].items()
         }
-        state = content.get("findings", {}) | content  # format 1 kept these two among the findings
         return cls(
             content["model"],
             Signal(**signal),
             Reference(**reference),
             content["align"],
             content["events"],
-            Seen.from_json(content.get("seen")),
-            state.get("n_trials", 0),
-            state.get("label_type", "str"),
-            content.get("n_later", 0),
-            content.get("commands") and Calibration.from_json(content["commands"]),
+            Seen.from_json(content["seen"]),
+            content["n_trials"],
+            content["label_type"],
+            content["n_later"],
+            content["commands"] and Calibration.from_json(content["commands"]),
         )

@@ -1,12 +1,14 @@
-"""What a model file and its exports have in common."""
+"""What a model file and its exports have in common: predicting the trials of a session in their order."""
 
 from abc import ABC, abstractmethod
 from typing import Any
 
 import numpy as np
 
+from eegdl.data.checks.amplitudes import trial_amplitudes
 from eegdl.data.trials import Trials
-from eegdl.online.alignment import Array, library_of, mean_covariance, on_host
+from eegdl.errors import EegdlError, listing, warn
+from eegdl.online.alignment import Array, OnlineAlignment, library_of, mean_covariance, on_host, whitener
 from eegdl.online.info import ModelInfo
 
 CHUNK = 32  # trials at once
@@ -35,6 +37,46 @@ class Predictor(ABC):
 
     def predict_proba(self, trials: Trials, align: str | None = None) -> np.ndarray:
         """Each session starts afresh from the training reference, so a call never depends on the one before."""
-        from eegdl.online.decoder import predict_trials
+        return _predict_trials(self, trials, align)
 
-        return predict_trials(self, trials, align)
+
+class Session:
+    """Decides on the windows of one session in their order, and follows its alignment on one in `every`."""
+
+    def __init__(self, predictor: Predictor, adapts: bool, mean: np.ndarray | None = None, every: int = 1) -> None:
+        self.predictor, self.alignment, self.adapts = predictor, OnlineAlignment(predictor.info.reference), adapts
+        self.white, self.every, self.count = self.alignment.start if mean is None else whitener(mean), every, 0
+
+    def decode(self, eeg: np.ndarray, novelty: float = 1.0) -> np.ndarray:
+        """Sound windows (windows, channels, samples) in the model's form, each new by that share, to probabilities."""
+        parts, predictor = [], self.predictor
+        while len(eeg):
+            place = self.count % self.every
+            size = min(len(eeg), CHUNK if self.every == 1 else self.every - place)
+            filtered, eeg, self.count = predictor.filter(eeg[:size]), eeg[size:], self.count + size
+            if self.adapts and self.every == 1:
+                self.white = self.alignment.update(predictor.covariances(filtered), novelty)
+            elif self.adapts and not place:
+                self.white = self.alignment.update(predictor.covariances(filtered)[:1], novelty * self.every)[0]
+            parts.append(predictor.vote(filtered, self.white))
+        return np.concatenate(parts)
+
+
+def _predict_trials(predictor: Predictor, trials: Trials, align: str | None) -> np.ndarray:
+    mode, signal = align or predictor.info.align, predictor.info.signal
+    if mode not in ("none", "online", "session"):
+        raise EegdlError(f"Unknown alignment '{mode}'. Choose from: none, online, session.")
+    trials = signal.conform(trials)
+    result = np.full((len(trials), len(signal.classes)), 1 / len(signal.classes))
+    dead = np.array([signal.dead(trial_amplitudes(trial)) for trial in trials.data])
+    if not (sound := dead.sum(1) == 0).all():
+        warn(
+            f"Channel {listing(np.array(signal.channels)[dead.any(0)])} is flat in {np.sum(~sound)} of {len(trials)} "
+            "trials, but carried signal in training. Those trials get equal probabilities. Check the electrode, "
+            "or train without it by --channels."
+        )
+    for index in filter(len, (own[sound[own]] for own in trials.origin.sessions())):
+        eeg = trials[index].data
+        session = Session(predictor, mode == "online", predictor.session_mean(eeg) if mode == "session" else None)
+        result[index] = session.decode(eeg, trials.novelty)
+    return result

@@ -1,5 +1,6 @@
 """A second process that draws while the first one trains. Matplotlib cannot use two cores within one."""
 
+import importlib
 import multiprocessing
 import os
 import signal
@@ -27,14 +28,17 @@ def _follow(parent: int) -> None:
 
 
 @contextmanager
-def helping() -> Iterator[None]:
-    """For a process that is ours alone, before it starts any thread. Forking is safe only on Linux."""
+def helping(preload: str) -> Iterator[None]:
+    """For a process that is ours alone, before it starts any thread. Forking is safe only on Linux.
+
+    preload: a module for the helper to import while it has nothing to draw.
+    """
     global _pool
     if sys.platform != "linux" or len(os.sched_getaffinity(0)) < 2:
         yield
         return
     pool = ProcessPoolExecutor(1, multiprocessing.get_context("fork"), _follow, (os.getpid(),))
-    pool.submit(_warm_up)
+    pool.submit(_import, preload)
     _pool = pool
     try:
         yield
@@ -43,10 +47,8 @@ def helping() -> Iterator[None]:
         pool.shutdown(cancel_futures=True)
 
 
-def _warm_up() -> None:
-    import importlib
-
-    importlib.import_module("eegdl.report.page")
+def _import(module: str) -> None:
+    importlib.import_module(module)
 
 
 def ahead(work: Callable[..., Any], *arguments: Any) -> Callable[[], Any]:

@@ -17,7 +17,7 @@ from eegdl import limits
 from eegdl.data.trials import Trials
 from eegdl.errors import EegdlError, warn
 from eegdl.files import read_text
-from eegdl.metrics.verdict import beats_chance, what_is_kept
+from eegdl.metrics.verdict import beats_chance, too_small_to_rank, what_is_kept
 from eegdl.report import command_plots, score_plots, signal_plots
 from eegdl.report.changes import spectral_changes
 from eegdl.report.helper import ahead
@@ -69,7 +69,8 @@ def _plots(metrics: dict[str, Any], findings: dict[str, Any]) -> Iterator[_Plot]
         score_plots.plot_calibration,
         {name: own["calibration"] for name, own in each.items() if own.get("calibration")},
     )
-    yield "Models", "All met the same splits. The dashed line is chance.", scores, metrics.get("models")
+    cued_models = not metrics.get("commands") and metrics.get("models")
+    yield "Models", "All met the same splits. The dashed line is chance.", scores, cued_models
     yield "Scores by subject", "The dashed line is chance.", scores, len(subjects) > 1 and subjects
     yield "Scores by fold", "The dashed line is chance.", scores, len(subjects) == 1 and len(folds) > 1 and folds
     yield (
@@ -104,7 +105,7 @@ def _plots(metrics: dict[str, Any], findings: dict[str, Any]) -> Iterator[_Plot]
         "What mattered",
         "The importance of each tuned setting.",
         score_plots.plot_importances,
-        tuning.get("importances"),
+        tuning and not too_small_to_rank(tuning) and tuning["importances"],
     )
 
 
@@ -154,7 +155,11 @@ def _render(figures: list[dict[str, Any]], **content: Any) -> str:
     pages.filters["percent"] = lambda value: "-" if value is None else f"{value:.1%}"
     pages.filters["fixed"] = lambda value: "-" if value is None else f"{value:.2f}"
     return pages.get_template("page.html").render(
-        verdict=verdict, what_is_kept=what_is_kept, beats_chance=beats_chance, **content
+        verdict=verdict,
+        too_small_to_rank=too_small_to_rank,
+        what_is_kept=what_is_kept,
+        beats_chance=beats_chance,
+        **content,
     )
 
 
@@ -162,7 +167,8 @@ def run_page(metrics: dict[str, Any], findings: dict[str, Any], drawn: list[dict
     """drawn: the figures of `signal_part`, if they are ready."""
     figures = _draw(_plots(metrics, findings))
     figures += _draw(_signal_plots(findings.get("changes"))) if drawn is None else drawn
-    return _render(m=metrics, findings=findings, figures=figures, runs=None)
+    self_paced = {name: model.get("commands") for name, model in (metrics.get("models") or {}).items()}
+    return _render(m=metrics, findings=findings, figures=figures, runs=None, self_paced=self_paced)
 
 
 def _stored(folder: Path, name: str) -> dict[str, Any]:

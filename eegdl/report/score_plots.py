@@ -123,7 +123,7 @@ def plot_tuning(tuning: dict[str, Any]) -> Figure:
         axes.plot(*pruned.T, "x", color=MUTED, label="pruned early")
     axes.plot(*done.T, "o", color=ACCENT, label="complete")
     axes.step(done[:, 0], np.maximum.accumulate(done[:, 1]), where="post", color=CLASS_COLOURS[1], label="best so far")
-    axes.set(xlabel="Trial", ylabel="1 - Brier score, inner folds")
+    axes.set(xlabel="Trial", ylabel=f"{plain(tuning.get('value', '1 - Brier score'))}, inner folds")
     axes.legend(frameon=False, fontsize=8)
     return figure
 

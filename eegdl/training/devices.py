@@ -44,11 +44,12 @@ def resolve_device(settings: Training) -> "torch.device":
     return first if first.type == "cpu" else type(first)(first.type, first.index + local)
 
 
-def each_device(settings: Training) -> list[Training]:
-    """For work that is dealt over the devices: the settings for each one alone."""
+def each_device(settings: Training) -> list[str]:
+    """For work that is dealt over the devices: the name of each."""
     first = find_device(settings.device, settings.devices)
-    names = [first.type if first.type == "cpu" else f"{first.type}:{first.index + i}" for i in range(settings.devices)]
-    return [settings.model_copy(update={"device": n, "devices": 1}) for n in names] if names[1:] else [settings]
+    if settings.devices == 1:
+        return [settings.device]
+    return [first.type if first.type == "cpu" else f"{first.type}:{first.index + i}" for i in range(settings.devices)]
 
 
 def free_memory(device: "torch.device") -> int:

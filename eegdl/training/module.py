@@ -11,6 +11,7 @@ from torchmetrics.classification import MulticlassAccuracy
 
 from eegdl.errors import EegdlError
 from eegdl.functional.convolution import likes_channels_last
+from eegdl.migrate.models import checkpoint_in_todays_form
 from eegdl.training.batches import Batches
 from eegdl.training.recipe import Augmentation, Loss, Recipe, augment
 
@@ -160,5 +161,7 @@ class VoterModule(lightning.LightningModule):
         checkpoint |= {"history": self.history, "best": self.best, "finished": self.finished}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        self.history, self.best = list(checkpoint["history"]), dict(checkpoint.get("best", {}))
-        self.finished = self.trainer.should_stop = checkpoint.get("finished", len(self.history) == self.epochs)
+        checkpoint = checkpoint_in_todays_form(checkpoint, self.epochs)
+        self.history = list(checkpoint["history"])
+        self.best = dict(checkpoint["best"])
+        self.finished = self.trainer.should_stop = checkpoint["finished"]

@@ -56,6 +56,14 @@ def find(chosen: Named, what: str, known: Callable[[], Mapping[str, Any]]) -> An
     return table[key]
 
 
+def find_loss(settings: Training) -> Any:
+    return find(settings.loss, "loss", lambda: {"focal": focal_loss} | subclasses(nn, nn.modules.loss._Loss, "Loss"))
+
+
+def find_optimizer(settings: Training) -> Any:
+    return find(settings.optimizer, "optimizer", lambda: subclasses(torch.optim, torch.optim.Optimizer))
+
+
 def _transforms() -> Mapping[str, Any]:
     from eegdl.models.braindecode import import_braindecode
 
@@ -101,8 +109,7 @@ class Recipe:
         return self.counts.sum() / (len(self.counts) * self.counts.clamp_min(1)) if given else None
 
     def loss(self, device: torch.device) -> Loss:
-        own = {"focal": focal_loss} | subclasses(nn, nn.modules.loss._Loss, "Loss")
-        source, weights = find(self.settings.loss, "loss", lambda: own), self._class_weights()
+        source, weights = find_loss(self.settings), self._class_weights()
         if weights is not None and "weight" not in usercode.arguments_of(source):
             raise EegdlError(
                 f"training.class_weights needs a loss that takes `weight`; {self.settings.loss.name} does not."
@@ -118,7 +125,7 @@ class Recipe:
     def optimizer(self, weights: list[nn.Parameter], steps: int) -> dict[str, Any]:
         """As Lightning takes it. A schedule that is told the number of steps moves with each, and others by epochs."""
         settings, schedules = self.settings, torch.optim.lr_scheduler
-        source = find(settings.optimizer, "optimizer", lambda: subclasses(torch.optim, torch.optim.Optimizer))
+        source = find_optimizer(settings)
         offered: dict[str, Any] = {"lr": settings.lr, "weight_decay": settings.weight_decay}
         offered |= {"fused": True} if source is torch.optim.AdamW else {}
         optimizer = usercode.call(source, settings.optimizer.name, offered, weights, **settings.optimizer.options)

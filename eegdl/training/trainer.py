@@ -31,14 +31,11 @@ from eegdl.training.module import History, VoterModule
 from eegdl.training.recipe import Recipe, find, subclasses
 from eegdl.training.workspace import Workspace
 
-_FEWEST_EPOCHS = 5
 _RANK_HOLDER: Any = rank_zero_only
 
 
 def count_epochs(batches: Batches) -> int:
-    settings = batches.settings
-    enough = max(-(-settings.steps // len(batches)), min(_FEWEST_EPOCHS, settings.steps))
-    return settings.epochs or min(enough, settings.most_epochs or enough)
+    return batches.settings.count_epochs(len(batches))
 
 
 @contextmanager

@@ -122,6 +122,25 @@ def default_space(
     return space, list(_short_list(config, space, windows, bands))
 
 
+def self_paced_space(config: Config, windows: Trials, with_pool: bool) -> tuple[dict[str, Any], list[dict[str, Any]]]:
+    """As `default_space`, with the window's length and the command rule in place of the trial's window."""
+    rule = config.commands
+    assert rule is not None
+    space, _ = default_space(config, windows, windows.window, with_pool)
+    space["commands.smooth"] = sorted({0.3, 0.8, rule.smooth})
+    space["commands.baseline"] = sorted({10.0, 60.0, rule.baseline})
+    if "data.window" not in space:  # the model is pretrained on windows of one length
+        return space, []
+    del space["data.window"]
+    space["commands.seconds"] = sorted({1.5, 3.0, rule.seconds})
+    for name, voter in config.voters.items():
+        if voter.kind == "covariance" and voter.penalty:
+            space[f"voters.{name}.penalty"] = {"low": voter.penalty / 10, "high": voter.penalty * 3, "log": True}
+    bands = _bands(config, windows)
+    starts: list[dict[str, Any]] = [{"filterbank.bands": bands[name]} for name in ("wide", "own") if name in bands]
+    return space, [*starts, {"commands.seconds": 3.0}, {"commands.seconds": 1.5}]
+
+
 def _short_list(
     config: Config, space: dict[str, Any], windows: dict[str, Span], bands: dict[str, list[Span]]
 ) -> Iterator[dict[str, Any]]:

@@ -31,6 +31,11 @@ def losses(probabilities: np.ndarray, goals: np.ndarray) -> np.ndarray:
     return np.asarray(np.square(probabilities - goals).sum(-1))
 
 
+def _trust(gain: float, error: float) -> float:
+    """The share of a gain that is more than choosing among many configs gives by itself."""
+    return 1 - (_LUCK * error / gain) ** 2 if gain > 0 else 0.0
+
+
 def choose(
     predictions: Mapping[int | None, np.ndarray],
     goals: np.ndarray,
@@ -55,7 +60,7 @@ def choose(
     gain = float(gains.mean())
     error = float(np.linalg.norm(np.bincount(np.unique(blocks, return_inverse=True)[1], gains - gain)) / len(gains))
     guessing = losses(goals.mean(0), goals).mean()
-    trust = 1 - (_LUCK * error / gain) ** 2 if gain > 0 and mixed(picks).mean() < guessing else 0.0
+    trust = _trust(gain, error) if mixed(picks).mean() < guessing else 0.0
     if trust < _LEAST_WEIGHT:
         return Choice({None: 1.0}, gain, error)
     weights = {key: count / len(picks) for key, count in Counter(picks).most_common()}
@@ -64,6 +69,15 @@ def choose(
         weights[None] = weights.get(None, 0.0) + 1 - trust
     kept = {key: weight for key, weight in weights.items() if weight >= min(_LEAST_WEIGHT, max(weights.values()))}
     return Choice({key: weight / sum(kept.values()) for key, weight in kept.items()}, gain, error)
+
+
+def choose_one(scores: Mapping[int | None, np.ndarray]) -> Choice:
+    """The config with the best mean of each cue's score, unless choosing among many could explain its gain."""
+    best = max([None, *scores], key=lambda number: scores[number].mean())
+    gains = scores[best] - scores[None]
+    gain = float(gains.mean())
+    error = float(gains.std() / np.sqrt(len(gains)))
+    return Choice({best if _trust(gain, error) >= _LEAST_WEIGHT else None: 1.0}, gain, error)
 
 
 def _shared(config: Config, with_pool: bool) -> dict[str, Any]:

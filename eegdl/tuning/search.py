@@ -1,141 +1,93 @@
-"""The search itself: inner folds on the training trials, pruning, and a study that several processes can share."""
+"""The search itself: trials of an objective, pruning, and a study that several processes can share."""
 
 import base64
-import contextlib
-import json
+import math
 import time
-import warnings
-from collections.abc import Callable, Iterator
-from pathlib import Path
-from typing import Any, NamedTuple
+from collections.abc import Callable
 
 import numpy as np
 import optuna
+from optuna.distributions import distribution_to_json, json_to_distribution
 from optuna.trial import FrozenTrial, TrialState
 
 from eegdl.config.schema import Config
-from eegdl.config.voters import BUILT_IN
-from eegdl.data.splits import Split, clean_pool, inner_splits, subjects_own_splits
-from eegdl.data.trials import Trials
-from eegdl.decoder.fitting import Fit, StageCache, fit_models, view
-from eegdl.errors import EegdlError
-from eegdl.experiment.loop import held_out_probabilities
-from eegdl.tuning.ensemble import Choice, can_merge, choose, losses, merge
+from eegdl.errors import EegdlError, quietly
+from eegdl.tuning.ensemble import Choice
+from eegdl.tuning.objective import Objective
+from eegdl.tuning.same_study import StudyIdentity
 from eegdl.tuning.samplers import Numbered
-from eegdl.tuning.space import Space
-from eegdl.tuning.storage import fixed_settings, open_study
+from eegdl.tuning.storage import Storage
 
-_DONE = (TrialState.COMPLETE, TrialState.PRUNED, TrialState.FAIL)
-_LEVELS = 65535  # of a stored probability
-_RECOMPUTED = 3  # of the trials of an earlier release, which kept no predictions
-
-
-class _Fold(NamedTuple):
-    train: Trials
-    test: Trials
-    pool: Trials | None
-    cache: StageCache
+DONE = (TrialState.COMPLETE, TrialState.PRUNED, TrialState.FAIL)
+_LEVELS = 65535  # of a stored outcome
+_RECOMPUTED = 3  # of the best trials that kept no outcomes
 
 
-def _is_untuned(trial: FrozenTrial) -> bool:
+def is_untuned(trial: FrozenTrial) -> bool:
     return bool(trial.number == 0 or trial.user_attrs.get("untuned"))
 
 
 def _has_untuned(trials: list[FrozenTrial]) -> bool:
-    return any(map(_is_untuned, trials))
+    return any(map(is_untuned, trials))
+
+
+def describe_trial(trial: FrozenTrial) -> str:
+    if trial.state == TrialState.COMPLETE:
+        return f"Trial {trial.number}: {trial.value:.3f}, inner accuracy {trial.user_attrs['accuracy']:.1%}"
+    if trial.state == TrialState.PRUNED:
+        return f"Trial {trial.number}: pruned"
+    return f"Trial {trial.number}: failed. {trial.user_attrs['error']}"
 
 
 class Search:
-    """A trial's value is one less its Brier score on the inner folds: finer than accuracy on a few dozen trials.
+    def __init__(self, objective: Objective) -> None:
+        self.objective = objective
+        self.space = objective.space
+        self.config = objective.space.config
+        trials, _, pool = objective.task.fingerprints()
+        space = {key: distribution_to_json(distribution) for key, distribution in self.space.distributions.items()}
+        self.identity = StudyIdentity.of(objective.experiment.asked, [trials, pool], space, self.space.is_default)
 
-    Several subjects are each scored on their own folds, unless `across` them.
-    """
-
-    def __init__(
-        self, space: Space, trials: Trials, pool: Trials | None = None, folds: int = 3, across: bool = False
-    ) -> None:
-        self.space, self.config, self.with_pool = space, space.config, pool is not None
-        own = None if across else subjects_own_splits(trials, folds, self.config.seed)
-        self.by_subject, groups = own is not None, own or [inner_splits(trials, folds, self.config.seed)]
-
-        def fold(split: Split) -> _Fold:
-            train, test = trials[split.train], trials[split.test]
-            return _Fold(train, test, clean_pool(pool, train, test), StageCache())
-
-        self.subjects = [[fold(split) for split in splits] for splits in groups]
-        tested = np.concatenate([split.test for splits in groups for split in splits])
-        self.goals, self.blocks = np.eye(len(trials.classes))[trials.targets[tested]], trials.origin.blocks()[tested]
-        self.n_trials = len(trials) // len(groups)
-        self.identity = {
-            "data": [trials.fingerprint(), pool and pool.fingerprint()],
-            "space": {key: optuna.distributions.distribution_to_json(d) for key, d in space.distributions.items()},
-            "settings": fixed_settings(self.config, folds),
-        }
-
-    def open(self, folder: Path, storage: str | None, name: str, sampler: str) -> optuna.Study:
-        optuna.logging.set_verbosity(optuna.logging.ERROR)
-        pruner = optuna.pruners.PercentilePruner(20, n_startup_trials=3)
-        choices = {"sampler": Numbered(sampler, self.config.seed), "pruner": pruner}
-        study = open_study(storage, folder, name, self.identity, self.space.is_default, **choices)
-        if (stored := study.user_attrs["eegdl"]["space"]) != self.identity["space"]:
-            self.space.distributions = {key: optuna.distributions.json_to_distribution(d) for key, d in stored.items()}
+    def check(self, study: optuna.Study, is_corrected: bool = False) -> None:
+        """Refuse another search's study. is_corrected: earlier releases trained this model otherwise."""
+        stored_space = self.identity.join(study, is_corrected)
+        if stored_space != self.identity.space:
+            self.space.distributions = {key: json_to_distribution(text) for key, text in stored_space.items()}
             self.space.starts = []
+
+    def open(self, storage: Storage, sampler: str) -> optuna.Study:
+        """Create or join the study."""
+        pruner = optuna.pruners.PercentilePruner(20, n_startup_trials=3)
+        study = storage.open(Numbered(sampler, self.config.seed), pruner)
+        self.check(study)
         return study
 
-    def _predict(self, config: Config, folds: list[_Fold]) -> np.ndarray:
-        config = self.space.windowed(config)
-        if self.by_subject:  # whose aligned trials would otherwise pile up
-            folds = [fold._replace(cache=StageCache()) for fold in folds]
-        models = fit_models([Fit(config, view(fold.train, config), fold.pool, cache=fold.cache) for fold in folds])
-        tests = (view(fold.test, config) for fold in folds)
-        return np.concatenate(list(map(held_out_probabilities, models, tests)))
-
-    def _steps(self, config: Config) -> Iterator[np.ndarray]:
-        """Ever better grounds to judge a config on; the last are all its predictions.
-
-        Those are subject after subject; or the quick voters before all; or fold after fold.
-        """
-        config, networks = config.taking_part(self.with_pool), self.config.networks
-        if self._screens(config):
-            yield (first := self._predict(config.without(config.networks), self.subjects[0]))
-            yield self._predict(config, self.subjects[0]) if config.networks else first
-            return
-        stacks = networks and all(network.module in BUILT_IN for network in networks.values())
-        parts = []
-        for folds in self.subjects if stacks or self.by_subject else [[fold] for fold in self.subjects[0]]:
-            parts.append(self._predict(config, folds))
-            yield np.concatenate(parts)
-
-    def _value(self, predictions: np.ndarray) -> float:
-        return float(1 - losses(predictions, self.goals[: len(predictions)]).mean())
-
-    def _evaluate(self, trial: optuna.Trial, config: Config, spared: bool) -> float:
+    def _evaluate(self, trial: optuna.Trial, config: Config, may_be_pruned: bool) -> float:
         """A trial that is pruned before its networks still leaves what its other voters predicted."""
-        for step, predictions in enumerate(self._steps(config)):
-            trial.report(self._value(predictions), step)
-            if whole := len(predictions) == len(self.goals):
-                stored = np.rint(predictions * _LEVELS).astype("<u2").tobytes()
+        for number, step in enumerate(self.objective.steps(config)):
+            if not math.isfinite(step.value):
+                raise EegdlError("Its predictions hold NaN.")
+            trial.report(step.value, number)
+            if step.outcomes is not None:
+                stored = np.rint(step.outcomes * _LEVELS).astype("<u2").tobytes()
                 trial.set_user_attr("predictions", base64.b64encode(stored).decode())
-            more = not whole or (step == 0 and self._screens(config) and config.taking_part(self.with_pool).networks)
-            if more and not spared and trial.should_prune():
+            if not step.is_last and may_be_pruned and trial.should_prune():
                 raise optuna.TrialPruned
-        trial.set_user_attr("accuracy", float(np.mean(predictions.argmax(1) == self.goals.argmax(1))))
-        return self._value(predictions)
-
-    def _screens(self, config: Config) -> bool:
-        """Whether its quick voters are tried before the networks."""
-        quick = config.without(config.networks).needs_labels
-        return bool(self.config.networks) and quick and not self.with_pool and not self.by_subject
+        assert step.outcomes is not None
+        trial.set_user_attr("accuracy", self.objective.share_right(step.outcomes))
+        return step.value
 
     def _attempt(self, study: optuna.Study, device: str, untuned: bool) -> FrozenTrial:
         assert isinstance(study.sampler, Numbered)
         study.sampler.start = (lambda number: self.space.start(0)) if untuned else self.space.start
         trial = study.ask(self.space.distributions)
-        if untuned := untuned or trial.number == 0:
+        untuned = untuned or trial.number == 0
+        if untuned:
             trial.set_user_attr("untuned", True)
         try:
             config = self.config if untuned else self.space.apply(trial.params)
-            return study.tell(trial, self._evaluate(trial, config.with_training(device=device), spared=untuned))
+            value = self._evaluate(trial, config.with_training(device=device), may_be_pruned=not untuned)
+            return study.tell(trial, value)
         except optuna.TrialPruned:
             return study.tell(trial, state=TrialState.PRUNED)
         except (EegdlError, RuntimeError, np.linalg.LinAlgError) as error:  # a diverging trial fails alone
@@ -156,80 +108,42 @@ class Search:
         """
         deadline = time.monotonic() + (np.inf if timeout is None else timeout)
         while True:
-            finished = study.get_trials(deepcopy=False, states=_DONE)
+            finished = study.get_trials(deepcopy=False, states=DONE)
             late = time.monotonic() > deadline and any(trial.state == TrialState.COMPLETE for trial in finished)
             if (late or len(finished) >= n_trials) and _has_untuned(finished):
                 break
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")  # the final fit tells what matters, once
-                untuned = (late or len(finished) >= n_trials - 1) and not _has_untuned(finished)
+            untuned = (late or len(finished) >= n_trials - 1) and not _has_untuned(finished)
+            with quietly():  # the final fit tells what matters, once
                 done = self._attempt(study, device or self.config.training.device, untuned)
             on_trial(done)
 
     def _config_of(self, trial: FrozenTrial) -> Config:
-        config = self.config if _is_untuned(trial) else self.space.apply(trial.params)
+        config = self.config if is_untuned(trial) else self.space.apply(trial.params)
         return config.without(config.networks) if trial.state == TrialState.PRUNED else config
 
-    def _predictions_of(self, trial: FrozenTrial) -> np.ndarray:
-        if "predictions" not in trial.user_attrs:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                return np.concatenate([self._predict(self._config_of(trial), folds) for folds in self.subjects])
-        stored = np.frombuffer(base64.b64decode(trial.user_attrs["predictions"]), "<u2")
-        return stored.reshape(self.goals.shape) / _LEVELS
+    def _outcomes_of(self, trial: FrozenTrial) -> np.ndarray:
+        if "predictions" in trial.user_attrs:
+            return np.frombuffer(base64.b64decode(trial.user_attrs["predictions"]), "<u2") / _LEVELS
+        with quietly():
+            *_, last = self.objective.steps(self._config_of(trial))
+        assert last.outcomes is not None
+        return last.outcomes.ravel()
 
     def best(self, study: optuna.Study, single: bool = False) -> tuple[Config, Choice]:
         """The model to keep. If the untuned config failed, that is the best trial's."""
-        if not (complete := study.get_trials(deepcopy=False, states=(TrialState.COMPLETE,))):
+        complete = study.get_trials(deepcopy=False, states=(TrialState.COMPLETE,))
+        if not complete:
             errors = [trial.user_attrs["error"] for trial in study.trials if "error" in trial.user_attrs]
             raise EegdlError(f"No tuning trial completed.{' The first failed with: ' + errors[0] if errors else ''}")
         if not _has_untuned(complete):
             return self._config_of(study.best_trial), Choice({study.best_trial.number: 1.0}, 0.0, 0.0)
         leading = sorted(complete, key=lambda trial: -(trial.value or 0))[:_RECOMPUTED]
-        trials = {
-            None if _is_untuned(trial) else trial.number: trial
-            for trial in study.get_trials(deepcopy=False, states=_DONE[: 1 if single else 2])
-            if "predictions" in trial.user_attrs or trial in leading or _is_untuned(trial)
+        states = (TrialState.COMPLETE,) if single else (TrialState.COMPLETE, TrialState.PRUNED)
+        candidates = {
+            None if is_untuned(trial) else trial.number: trial
+            for trial in study.get_trials(deepcopy=False, states=states)
+            if "predictions" in trial.user_attrs or trial in leading or is_untuned(trial)
         }
-        configs = {key: self._config_of(trial) for key, trial in trials.items()}
-        predictions = {key: self._predictions_of(trial) for key, trial in trials.items()}
-        choice = choose(
-            predictions,
-            self.goals,
-            self.blocks,
-            lambda keys: can_merge([configs[k] for k in keys], self.with_pool),
-            single,
-        )
-        weighted = [(configs[key], weight) for key, weight in choice.weights.items()]
-        return merge(weighted, self.space.usual, self.n_trials, self.with_pool), choice
-
-
-def _shown(trial: FrozenTrial) -> dict[str, Any]:
-    return (
-        {} if _is_untuned(trial) else {k: json.loads(v) if isinstance(v, str) else v for k, v in trial.params.items()}
-    )
-
-
-def summary(study: optuna.Study, choice: Choice, space: Space) -> dict[str, Any]:
-    """The study's history, the configs that are kept and the importance of each setting, for the report."""
-    trials, importances, untuned = study.get_trials(states=_DONE), {}, space.start(0)
-    if sum(trial.state == TrialState.COMPLETE for trial in trials) >= 4:
-        with warnings.catch_warnings(), contextlib.suppress(RuntimeError, ValueError):
-            warnings.simplefilter("ignore")
-            importances = optuna.importance.get_param_importances(study)
-
-    def kept(number: int | None, weight: float) -> dict[str, Any]:
-        trial = next((own for own in trials if own.number == number), None)
-        changes = {k: v for k, v in _shown(trial).items() if trial.params[k] != untuned[k]} if trial else {}
-        without = {"networks": "left out"} if trial and trial.state == TrialState.PRUNED else {}
-        return {"trial": number, "weight": round(weight, 3), "changes": changes | without}
-
-    return {
-        "best_trial": study.best_trial.number,
-        "best_params": _shown(study.best_trial),
-        "kept": [kept(number, weight) for number, weight in choice.weights.items()],
-        "gain": choice.gain,
-        "gain_se": choice.error,
-        "history": [{"trial": t.number, "state": t.state.name.lower(), "value": t.value} for t in trials],
-        "importances": {key: float(value) for key, value in importances.items()},
-    }
+        configs = {number: self._config_of(trial) for number, trial in candidates.items()}
+        outcomes = {number: self._outcomes_of(trial) for number, trial in candidates.items()}
+        return self.objective.choose(configs, outcomes, single)

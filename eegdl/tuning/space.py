@@ -2,22 +2,19 @@
 
 import json
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 from optuna.distributions import BaseDistribution, CategoricalDistribution, FloatDistribution, IntDistribution
 
 from eegdl.config.catalog import setting, with_settings
+from eegdl.config.request import Request
 from eegdl.config.schema import Config
 from eegdl.config.trust import all_code, refuse_untrusted
-from eegdl.config.yaml_text import read_yaml
 from eegdl.data.trials import Trials
-from eegdl.decoder.fitting import view
 from eegdl.errors import EegdlError
-from eegdl.tuning.defaults import default_space
 from eegdl.tuning.sampler import from_unit, to_unit
 
-_FIXED = ("data.", "evaluation.", "model", "training.device", "training.nodes")
+_FIXED = ("data.", "evaluation.", "tuning.", "model", "training.device", "training.nodes")
 
 
 def _distribution(key: str, entry: Any) -> BaseDistribution:
@@ -41,56 +38,53 @@ class Space:
     """A checked search space: each choice and each end of a range makes a valid config."""
 
     def __init__(
-        self, entries: Mapping[str, Any], config: Config, trials: Trials, usual: tuple[float, float] | None = None
-    ) -> None:
-        """usual: the window of a config that names none, if `trials` span more."""
-        self.usual, self.starts = usual or trials.window, list[dict[str, Any]]()
-        if not entries:
-            raise EegdlError("The search space is empty. Give it lines such as `training.lr: {low: 1e-3, high: 0.1}`.")
-        self.config, self.trials, self.distributions = config, trials, dict[str, BaseDistribution]()
-        self.is_default, self.code = False, set(all_code(config))
-        for key, entry in entries.items():
-            if key.startswith(_FIXED) and key not in ("data.window", "data.channels"):
-                raise EegdlError(f"Search space: {key} cannot be tuned, because all trials of a study share it.")
-            distribution = _distribution(key, entry)
-            ends = (
-                distribution.choices
-                if isinstance(distribution, CategoricalDistribution)
-                else (entry["low"], entry["high"])
-            )
-            try:
-                for end in ends:
-                    changed = self._changed({key: end})
-                    self.code |= set(all_code(changed))
-                    view(trials[:1], changed)
-            except EegdlError as error:
-                raise EegdlError(f"Search space, {key}: {error}") from error
-            if isinstance(distribution, IntDistribution) and isinstance(setting(changed, key), float):
-                distribution = FloatDistribution(**entry)  # `low: 0, high: 1` for a share
-            self.distributions[key] = distribution
-
-    @classmethod
-    def load(
-        cls,
-        source: Path | Mapping[str, Any] | None,
+        self,
+        entries: Mapping[str, Any],
         config: Config,
         trials: Trials,
-        with_pool: bool,
         usual: tuple[float, float] | None = None,
-    ) -> "Space":
-        if source is not None:
-            return cls(read_yaml(source) if isinstance(source, Path) else source, config, trials)
-        entries, starts = default_space(config, trials, usual or trials.window, with_pool)
-        space = cls(entries, config, trials, usual)
-        space.is_default, space.starts = True, starts
-        return space
+        starts: list[dict[str, Any]] | None = None,
+    ) -> None:
+        """usual: the window of a config that names none, if `trials` span more.
+
+        starts: the changes to try first. Only the default space has them.
+        """
+        if not entries:
+            raise EegdlError("The search space is empty. Give it lines such as `training.lr: {low: 1e-3, high: 0.1}`.")
+        self.config = config
+        self.usual = usual or trials.window
+        self.is_default = starts is not None
+        self.starts = starts or []
+        self.ends: list[Request] = []  # one for each choice and each end of a range
+        self.distributions = {key: self._checked(key, entry, trials) for key, entry in entries.items()}
+        self.code = {name for request in [Request(config), *self.ends] for name in all_code(request.config)}
+
+    def _checked(self, key: str, entry: Any, trials: Trials) -> BaseDistribution:
+        if key.startswith(_FIXED) and key not in ("data.window", "data.channels"):
+            raise EegdlError(f"Search space: {key} cannot be tuned, because all trials of a study share it.")
+        distribution = _distribution(key, entry)
+        try:
+            for end in entry if isinstance(entry, list) else (entry["low"], entry["high"]):
+                request = Request(self.config).with_settings({key: end})
+                data = request.config.data
+                trials[:1].view(data.channels, None if request.config.commands else data.window)
+                self.ends.append(request)
+        except EegdlError as error:
+            raise EegdlError(f"Search space, {key}: {error}") from error
+        if isinstance(distribution, IntDistribution) and isinstance(setting(request.config, key), float):
+            return FloatDistribution(**entry)  # `low: 0, high: 1` for a share
+        return distribution
 
     @property
     def only_choices(self) -> bool:
         return all(isinstance(d, CategoricalDistribution) for d in self.distributions.values())
 
     def windowed(self, config: Config) -> Config:
-        return config if config.data.window else with_settings(config, {"data.window": list(self.usual)})
+        return (
+            config
+            if config.data.window or config.commands
+            else with_settings(config, {"data.window": list(self.usual)})
+        )
 
     def _changed(self, params: Mapping[str, Any]) -> Config:
         return with_settings(self.config, {k: json.loads(v) if isinstance(v, str) else v for k, v in params.items()})

@@ -1,138 +1,181 @@
-"""`eegdl tune`: search on the training trials, then score on trials that the search never saw."""
+"""`tune`: search on the training data, then score on data that the search never saw."""
 
-import contextlib
+import json
 import tempfile
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import joblib
-import numpy as np
-from optuna.trial import FrozenTrial
+import optuna
 
-from eegdl import usercode
+from eegdl import limits, usercode
 from eegdl.config.catalog import as_first_released
-from eegdl.config.schema import Config
-from eegdl.config.training import Training
+from eegdl.config.record import redact
+from eegdl.config.request import Request
+from eegdl.config.schema import Tuning
 from eegdl.config.trust import all_code
-from eegdl.data.splits import Split, inner_splits
-from eegdl.decoder.checks import check_model
-from eegdl.decoder.fitting import view
+from eegdl.data.dataset import Dataset
 from eegdl.errors import EegdlError, recorded_warnings, warn
-from eegdl.experiment.data import Given, HoldOut, RunData, Tell, choose_test, load_data, pool_for, silent
+from eegdl.experiment.beginning import begin, corrections_of
+from eegdl.experiment.execute import score, train_and_test
+from eegdl.experiment.experiment import Entry, Experiment
 from eegdl.experiment.folder import RunFolder, write_config
-from eegdl.experiment.loop import run_folds
-from eegdl.experiment.results import Results
-from eegdl.experiment.train import fit_and_test, score_and_fit
+from eegdl.experiment.loop import Loop
+from eegdl.experiment.resolve import Tell, checked, resolve, silent
+from eegdl.experiment.results import ResultWriter
+from eegdl.experiment.unused import Circumstances, unused_keys
+from eegdl.files import read_text
 from eegdl.metrics.results import Evaluation
+from eegdl.migrate import studies
 from eegdl.training.devices import each_device
-from eegdl.training.workspace import Workspace
+from eegdl.tuning.cued import CuedObjective
+from eegdl.tuning.objective import Objective
 from eegdl.tuning.samplers import check_sampler
-from eegdl.tuning.search import Search, summary
-from eegdl.tuning.space import Space
-from eegdl.tuning.storage import is_first_release, storage_errors
-from eegdl.tuning.wide_window import read_window, same_cues, same_hold_out, widest
+from eegdl.tuning.search import Search, describe_trial
+from eegdl.tuning.self_paced import SelfPacedObjective
+from eegdl.tuning.storage import Storage
+from eegdl.tuning.summary import summary
+
+_UNTUNED_SCORES = ("accuracy", "balanced_accuracy", "kappa", "interval")
+_UNTUNED_EVENTS = ("right", "wrong", "missed", "false_per_minute", "median_delay")
 
 
-@dataclass(frozen=True)
-class Plan:
-    trials: int = 50
-    sampler: str = "bga"
-    space: Path | Mapping[str, Any] | None = None
-    storage: str | None = None
-    study: str = "eegdl"
-    timeout: float | None = None
-    folds: int = 3
-    single: bool = False
+def objective_of(experiment: Experiment, as_first_released: bool = False) -> Objective:
+    untuned = experiment.asked.with_training(devices=1).replacing(tuning=Tuning())
+    if untuned.commands:
+        return SelfPacedObjective(experiment, untuned)
+    return CuedObjective(experiment, untuned, as_first_released)
 
 
-def _line(trial: FrozenTrial) -> str:
-    state = trial.state.name.lower()
-    if state == "complete":
-        return f"Trial {trial.number}: {trial.value:.3f}, inner accuracy {trial.user_attrs['accuracy']:.1%}"
-    return f"Trial {trial.number}: {'pruned' if state == 'pruned' else 'failed. ' + trial.user_attrs['error']}"
+def _warn_of_the_space(objective: Objective, sampler: str) -> None:
+    """Of keys that have no effect with any choice or end of a range."""
+    space, experiment = objective.space, objective.experiment
+    if sampler == "cmaes" and space.only_choices:
+        warn("CMA-ES adapts to ranges, and this space has only lists of choices. --sampler tpe or bga suits those.")
+    if space.is_default:
+        return
+    keys = frozenset(key for end in space.ends for key in end.given)
+    reasons = []
+    for config in (end.config for end in space.ends):
+        variant = experiment.variant(config, experiment.first.task, experiment.scheme, experiment.final)
+        request = Request(config, keys)
+        try:
+            reasons.append(unused_keys(request, Circumstances(variant, variant.first, {})))
+        except EegdlError:  # that trial will fail alone
+            reasons.append({})
+    for key, reason in reasons[0].items():
+        if all(key in others for others in reasons):
+            warn(f"Search space: {key} has no effect: {reason}.")
 
 
-def _work(search: Search, plan: Plan, folder: Path, device: Training, tell: Tell, objects: dict[str, Any]) -> None:
+def _made_the_model(study: optuna.Study | None, folder: Path) -> bool:
+    """A study that goes on has every trial that the folder's results list."""
+    if study is None:
+        return False
+    try:
+        history = json.loads(read_text(folder / "metrics.json", limits.LABEL_BYTES))["tuning"]["history"]
+    except (ValueError, KeyError):  # it was stopped before it wrote them
+        return True
+    values = {trial.number: trial.value for trial in study.get_trials(deepcopy=False)}
+    complete = [row for row in history if row["state"] == "complete"]
+    return all(abs((values.get(row["trial"]) or 0) - row["value"]) < 1e-6 for row in complete)
+
+
+def _guard_folder(folder: RunFolder, study: optuna.Study | None, request: Request) -> None:
+    name, url = request.config.tuning.study, request.config.tuning.storage
+    if not folder.starts_anew and (folder.path / "model.eegdl").exists() and not _made_the_model(study, folder.path):
+        raise EegdlError(
+            f"{folder.path} holds the model of another study, which the study '{name}' would replace. To go on with "
+            "that one, give its --storage and --study, or --resume. Otherwise give another --out, or add --overwrite."
+        )
+    if folder.resume and study is None and url and not request.given_under("tuning.storage"):
+        raise EegdlError(f"The study '{name}' is no longer in {redact(url, url)}. Give --storage, if it has moved.")
+    if folder.resume and study is None:
+        warn(f"There is no study '{name}' to resume, so one is begun. If it is in another storage, give --storage.")
+
+
+def _work(search: Search, storage: Storage, settings: Tuning, device: str, tell: Tell, objects: dict[str, Any]) -> None:
     """One worker of a study, on one device."""
     usercode.adopt(objects)
-    with storage_errors(plan.storage):
-        study = search.open(folder, plan.storage, plan.study, plan.sampler)
-        search.run(study, plan.trials, plan.timeout, lambda trial: tell(_line(trial)), device.device)
+    with storage.errors():
+        study = search.open(storage, settings.sampler)
+        search.run(study, settings.trials, settings.timeout, lambda trial: tell(describe_trial(trial)), device)
 
 
-def _own_models(config: Config, data: RunData, held: HoldOut, folds: int) -> float | None:
-    """The accuracy on the test trials when each subject has a model of their own.
-
-    It is trained on their training trials, or where the search has not seen them, on folds of their test trials.
-    """
-    trials, subjects, splits = view(held.everything, config), held.everything.origin.subject, []
-    for subject in np.unique(subjects[held.split.test]):
-        train, test = (side[subjects[side] == subject] for side in (held.split.train, held.split.test))
-        if len(set(trials.labels[train])) > 1:
-            splits.append(Split(str(subject), train, test))
-        else:
-            with contextlib.suppress(EegdlError):  # too few for folds
-                splits += [
-                    Split(s.name, test[s.train], test[s.test]) for s in inner_splits(trials[test], folds, config.seed)
-                ]
-    if not splits:
-        return None
-    with tempfile.TemporaryDirectory() as scratch:
-        pool = data.pool and view(data.pool, config)
-        return float(run_folds([config], trials, splits, Path(scratch), pool=pool)[0].hits.mean())
+def _checked(experiment: Experiment) -> Experiment:
+    entry: Entry = checked(experiment.first, experiment.splits, None)[0]
+    return replace(experiment, models={entry.spec.config.model: entry})
 
 
-def run_tuning(
-    config: Config, plan: Plan, folder: RunFolder, tell: Tell = silent, given: Given | None = None
-) -> Evaluation:
-    """With several devices, each runs trials of the one study. The final fit takes the first, and starts anew."""
-    check_sampler(plan.sampler)
-    if config.data.init:
-        raise EegdlError("tune starts from no model: data.init is for train.")
-    if config.commands:
-        raise EegdlError("tune searches on cued trials. Compare self-paced settings with `evaluate --self-paced`.")
-    anew = (folder.overwrite or folder.numbered) and not plan.storage
-    if is_old := not anew and is_first_release(plan.storage, folder.path, plan.study):
-        config = as_first_released(config)
-    devices, folder.resume = each_device(config.training), False
-    config = config.with_training(devices=1)
+def _untuned_scores(untuned: Experiment, tuned: Evaluation | None) -> dict[str, Any] | None:
+    """tuned: the final model's result, if that is the untuned model."""
+    evaluation = tuned
+    if evaluation is None:
+        try:
+            scored = score(untuned, untuned.asked.model, Loop().run(untuned))
+        except EegdlError as error:
+            warn(f"The untuned model has no score. {error}")
+            return None
+        assert scored is not None
+        evaluation = scored.evaluation
+    if evaluation.commands:
+        return {"accuracy": None, "commands": {key: evaluation.commands[key] for key in _UNTUNED_EVENTS}}
+    return {key: evaluation.to_json()[key] for key in _UNTUNED_SCORES}
+
+
+def _tune(request: Request, dataset: Dataset | None, folder: RunFolder | None, scratch: Path, tell: Tell) -> Evaluation:
+    settings = request.config.tuning
+    check_sampler(settings.sampler)
+    storage = Storage(settings.storage, folder.path if folder else scratch, settings.study)
+    is_wiped = folder is not None and folder.starts_anew and not settings.storage
+    earlier = None if is_wiped else storage.find()
+    stored = earlier.user_attrs.get("eegdl") if earlier else None
+    if studies.is_of_the_first_release(stored):
+        request = request.with_config(as_first_released(request.config))
+
+    experiment = resolve("tune", [request], dataset, tell=tell)
     with recorded_warnings() as warnings:
-        data = load_data(config, tell, given)
-        check_model(config, data.trials, with_pool=data.pool is not None)
-        if (held := choose_test(data, config.seed)) is None:
-            raise EegdlError("There are too few separate trials to tune on. Record more.")
-        wide = None if plan.space is not None or is_old else widest(config, data, held.train)
-        trials, pool = wide.trials if wide else held.train, pool_for(wide or data, held.test)
-        space = Space.load(plan.space, config, trials, pool is not None, data.trials.window)
-        if plan.sampler == "cmaes" and space.only_choices:
-            warn("CMA-ES adapts to ranges, and this space has only lists of choices. --sampler tpe or bga suits those.")
-        search = Search(space, trials, pool, plan.folds, across=is_old)
-        folder.begin(config, data.fingerprint())
-        writer = Results(folder, data.trials, warnings)
-        with storage_errors(plan.storage):
-            study = search.open(folder.path, plan.storage, plan.study, plan.sampler)
-        whose = f" of {len(search.subjects)} subjects, each on their own folds," * search.by_subject
-        tell(f"Searching on {len(trials)} trials{whose} with {plan.sampler}; {held.split.name} stays unseen.")
-        objects = usercode.given_objects(all_code(config))
-        joblib.Parallel(len(devices))(
-            joblib.delayed(_work)(search, plan, folder.path, d, tell, objects) for d in devices
+        objective = objective_of(experiment, studies.is_of_the_first_release(stored))
+        _warn_of_the_space(objective, settings.sampler)
+        search = Search(objective)
+        if folder:
+            _guard_folder(folder, earlier, request)
+        if earlier:
+            with storage.errors():
+                search.check(earlier, corrections_of(experiment.first, experiment).of_every_fit)
+        if folder:
+            begin(folder, experiment)
+            storage = replace(storage, folder=folder.path)  # a numbered folder has its name only now
+        with storage.errors():
+            study = search.open(storage, settings.sampler)
+
+        tell(
+            f"Searching on {objective.describe()} with {settings.sampler}; {experiment.scheme.tested_on} stays unseen."
         )
-        with storage_errors(plan.storage):
-            best, choice = search.best(study, plan.single)
-            tuning = summary(study, choice, space) | {"sampler": plan.sampler}
-        write_config(folder.path / "best.yaml", best)
-        own_data, own_held = data, held
-        if wide and best.data.window:
-            own_held = same_hold_out(own_data := read_window(best, best.data.window), held)
-            held = replace(held, split=replace(held.split, test=held.split.test[same_cues(held.test, own_held.test)]))
-        writer.trials = own_data.trials
-        result = score_and_fit(best, own_data, own_held, folder, tell)
-        untuned = result if best == config else fit_and_test(config, data, held, Workspace())[1].evaluation("", "")
-        kept = {key: untuned.to_json()[key] for key in ("accuracy", "balanced_accuracy", "kappa", "interval")}
-        if search.by_subject:
-            tuned = _own_models(best, own_data, own_held, plan.folds)
-            plain = tuned if best == config else _own_models(config, data, held, plan.folds)
-            tuning["own_models"] = tuned and {"tuned": tuned, "untuned": plain}
-        return writer.finish(replace(result, untuned=kept, tuning=tuning))
+        objects = usercode.given_objects(all_code(experiment.asked))
+        devices = each_device(experiment.asked.training)
+        workers = (joblib.delayed(_work)(search, storage, settings, device, tell, objects) for device in devices)
+        joblib.Parallel(len(devices))(workers)
+        with storage.errors():
+            best, choice = search.best(study, settings.single)
+            tuning = summary(study, choice, objective) | {"sampler": settings.sampler}
+
+        tuned, untuned = objective.final_experiments(best)
+        tuned = _checked(tuned)
+        untuned = replace(
+            untuned, models={best.model: replace(untuned.first, spec=untuned.first.spec.on_device(devices[0]))}
+        )
+        if folder:
+            write_config(folder.path / "best.yaml", tuned.config)
+        writer = ResultWriter(folder, tuned)
+        result = train_and_test(tuned, writer, tell)
+        scores = _untuned_scores(untuned, result if best == objective.space.config else None)
+        result = replace(result, untuned=scores, tuning=tuning | objective.further_scores(tuned, untuned))
+    return writer.finish(result, warnings)
+
+
+def run_study(request: Request, dataset: Dataset | None, folder: RunFolder | None, tell: Tell = silent) -> Evaluation:
+    """With several devices, each runs trials of the one study. The final fit takes the first, and starts anew."""
+    with tempfile.TemporaryDirectory() as scratch:
+        return _tune(request, dataset, folder, Path(scratch), tell)

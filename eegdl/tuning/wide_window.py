@@ -1,60 +1,53 @@
-"""Reading more of each trial than the usual window, so that a study can search earlier and later."""
+"""Cutting more of each trial than the usual window, so that a study can search earlier and later."""
 
 import contextlib
-import warnings
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
-from eegdl.config.catalog import with_settings
-from eegdl.config.schema import Config
-from eegdl.data.splits import Split
 from eegdl.data.trials import Trials
-from eegdl.errors import EegdlError
-from eegdl.experiment.data import HoldOut, RunData, join_test, load_data, silent
+from eegdl.errors import EegdlError, quietly
+from eegdl.experiment.experiment import Experiment
+from eegdl.tasks.cued.same_trials import same_cues
+from eegdl.tasks.cued.task import Cued
 
-_LATER, _MOST_LOST = (
-    (2.5, 2.0, 1.0, 0.0),
-    0.1,
-)  # seconds after the usual window; the share of trials that may not have them
-
-
-def same_cues(trials: Trials, others: Trials) -> np.ndarray:
-    """Mark the trials whose cue is among those of `others`."""
-    known, own = (zip(t.origin.file.tolist(), t.origin.onset.tolist(), strict=True) for t in (others, trials))
-    return np.array(list(map(set(known).__contains__, own)))
+Window = tuple[float, float]
+_LATER = (2.5, 2.0, 1.0, 0.0)  # seconds after the usual window, in the order in which they are tried
+_MOST_LOST = 0.1  # the share of the training trials that a wider window may lose
 
 
-def read_window(config: Config, window: tuple[float, float]) -> RunData:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # they were given when the usual window was read
-        return load_data(with_settings(config, {"data.window": list(window)}), silent)
+def cut_anew(experiment: Experiment, window: Window) -> Cued:
+    """From the recordings that are already open. Test trials or a pool that came already cut stay as they are."""
+    with quietly():  # the warnings were given when the usual window was cut
+        return Cued.read(experiment.dataset, [experiment.first.reading.with_window(window)])[0]
 
 
-def widest(config: Config, data: RunData, train: Trials) -> RunData | None:
-    """The training trials from their cue on, as far as they stay clear of the next cue. None if there is no more."""
-    origin, (start, stop) = data.trials.origin, data.trials.window
-    if config.data.window or not data.recordings or len(np.unique(origin.blocks())) < len(data.trials):
-        return None
-    if any(recording.epoch or any(marker.span for marker in recording.markers) for recording in data.recordings):
-        return None
+def _candidates(experiment: Experiment) -> Iterator[Window]:
+    """From the cue on and clear of the next cue, the widest first, and within any trials that came already cut."""
+    trials = experiment.first.task.trials
+    origin, (start, stop) = trials.origin, trials.window
     room = min(np.diff(origin.onset[origin.file == file]).min(initial=np.inf) for file in set(origin.file.tolist()))
+    given = [part.window for part in (experiment.dataset.test, experiment.dataset.pool) if part is not None]
+    first = min(start, max([0.0, *(window[0] for window in given)]))
+    last = min([np.floor(10 * room + 1e-6) / 10 + first, *(window[1] for window in given)])
     for later in _LATER:
-        window = min(start, 0.0), float(max(stop, min(stop + later, np.floor(10 * room + 1e-6) / 10 + min(start, 0))))
-        with contextlib.suppress(EegdlError):
-            wide = (
-                read_window(with_settings(config, {"data.test": []}), window)
-                if window[1] - window[0] <= room + 1e-6
-                else None
-            )
-            if wide and (kept := same_cues(wide.trials, train)).sum() >= (1 - _MOST_LOST) * len(train):
-                return replace(wide, trials=wide.trials[kept])
+        window = first, float(max(stop, min(stop + later, last)))
+        if window[1] - window[0] <= room + 1e-6:
+            yield window
+
+
+def widest(experiment: Experiment, train: Trials) -> Cued | None:
+    """The examples with the widest window that nearly all of `train` have. None if there is no more to cut."""
+    task = experiment.first.task
+    assert isinstance(task, Cued)
+    overlap = len(np.unique(task.trials.origin.blocks())) < len(task.trials)
+    is_continuous = task.recordings and not any(recording.epoch for recording in task.recordings)
+    if experiment.asked.data.window or overlap or not is_continuous or task.has_labelled_stretches:
+        return None
+    for window in _candidates(experiment):
+        with contextlib.suppress(EegdlError):  # as for test files of shorter epochs
+            wide = cut_anew(experiment, window)
+            if same_cues(wide.trials, train).sum() >= (1 - _MOST_LOST) * len(train):
+                return replace(wide, test=None)
     return None
-
-
-def same_hold_out(data: RunData, held: HoldOut) -> HoldOut:
-    """The test of `held`, on trials that were cut anew."""
-    if data.test is not None:
-        return join_test(data)
-    tested = same_cues(data.trials, held.test)
-    return HoldOut(data.trials, Split(held.split.name, np.flatnonzero(~tested), np.flatnonzero(tested)), held.protocol)

@@ -1,6 +1,6 @@
 """What all voters are given, and what they must do."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any
@@ -151,6 +151,13 @@ class Voter(nn.Module):
 
     def update(self, x: Tensor, targets: Tensor, n_fitted: int) -> None:
         """Take in a few further trials, quickly, after a fit on so many."""
+
+    def update_state(self) -> dict[str, Tensor]:
+        """What further updates need to know of those so far, beyond the weights."""
+        return {}
+
+    def load_update_state(self, state: Mapping[str, Tensor]) -> None:
+        """Go on from what `update_state` gave."""
 
     def why_not_exportable(self) -> str | None:
         return None

@@ -32,9 +32,7 @@ class ClassicalVoter(Voter):
         self.linear, self.archive = is_linear(steps, classifier), b""
         bands, channels, formula = len(spec.bands), len(spec.channels), settings.formula
         filters = torch.zeros(bands, count_rows(csp, spec), channels)
-        self.spatial = (
-            SpatialFilter(filters, learnable=False) if settings.spatial or settings.features == "csp" else None
-        )
+        self.spatial = SpatialFilter(filters, learnable=False) if settings.uses_csp else None
         self.formula = FormulaPooling(formula.window) if settings.features == "formula" else torch.nn.Identity()
         self.pooling = DeepPooling(formula.pools, formula.pooling, seed)
         size = self.features(torch.zeros(1, bands, channels, spec.n_samples)).numel()

@@ -1,5 +1,6 @@
 """The covariance voter: ridge classifiers on tangent-space views of a trial."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import torch
@@ -16,6 +17,10 @@ _LARGEST_MATRIX = 128  # fewer lags are taken on many channels
 _POOL_TRIALS = 3000  # the decomposition is cubic in this
 _TRUSTS, _ENOUGH_TO_JUDGE = (0.0, 0.5, 1.0), 30  # in weights that were learnt before; trials
 _MOST_UPDATES = 400  # trials after which their correction is settled, and another begins
+
+
+def most_lags(n_channels: int) -> int:
+    return max(1, _LARGEST_MATRIX // n_channels)
 
 
 class _Later(NamedTuple):
@@ -36,7 +41,7 @@ class _View(nn.Module):
         self.bands, self.key = spec.choose(view.bands), repr((view, gamma))
         self.penalty = penalty
         channels, bands = len(spec.channels), len(self.bands)
-        lags = max(1, min(view.lags, _LARGEST_MATRIX // channels))
+        lags = min(view.lags, most_lags(channels))
         if spec.n_samples - lags < view.segments:
             raise EegdlError(f"{spec.n_samples} samples cannot be cut into {view.segments} covariance segments.")
         self.tangent = TangentSpace(
@@ -115,3 +120,16 @@ class CovarianceVoter(Voter):
     def update(self, x: Tensor, targets: Tensor, n_fitted: int) -> None:
         for view in self.members:
             view.update(x, targets, n_fitted)
+
+    def update_state(self) -> dict[str, Tensor]:
+        return {
+            f"{k}.{name}": tensor
+            for k, view in enumerate(self.members)
+            if view.later is not None
+            for name, tensor in view.later._asdict().items()
+        }
+
+    def load_update_state(self, state: Mapping[str, Tensor]) -> None:
+        for k, view in enumerate(self.members):
+            if f"{k}.features" in state:
+                view.later = _Later(*(state[f"{k}.{name}"].to(view.weight.device) for name in _Later._fields))

@@ -100,7 +100,7 @@ def plan(
     for voter in voters:
         report |= voter.fit(data, warm)
     if data.pool is not None and settings.pretrain_steps:
-        longer = settings.model_copy(update={"steps": settings.pretrain_steps, "patience": None})
+        longer = settings.for_pretraining().model_copy(update={"patience": None})
         stages.append(Stage(voters, [data.pool, data], longer, workspace.named("pretraining")))
     tuning = settings.model_copy(update={"lr": settings.finetune_lr}) if warm or stages else settings
     trainable = any(weight.requires_grad for voter in voters for weight in voter.parameters())

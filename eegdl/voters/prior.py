@@ -55,13 +55,6 @@ class PriorVoter(Voter):
         self.register_buffer("spread", torch.ones(()))
         self.register_buffer("slope", torch.tensor(_UNLABELLED_SLOPE))
 
-    def applies(self) -> bool:
-        try:
-            knowledge(self.spec)
-        except EegdlError:
-            return False
-        return True
-
     def _drop(self, x: Tensor) -> Tensor:
         """How far each class's areas lie under the reference, as one source and electrode by electrode."""
         each, together = x.square().mean(-1), (self.filters @ x).square().mean(-1)

@@ -64,10 +64,13 @@ class SklearnVoter(Voter):
     def fit(self, data: TrainingSet, warm: bool) -> FitReport:
         import mne
 
-        x, self.estimator = self._rows(data.x).cpu().double().numpy(), self.fresh()
+        sets = [data] if data.pool is None else [data.pool, data]  # each person's trials are aligned on their own
+        x = np.concatenate([self._rows(part.x).cpu().double().numpy() for part in sets])
+        targets = np.concatenate([part.targets.numpy() for part in sets])
+        self.estimator = self.fresh()
         try:
             with mne.use_log_level("warning"):
-                self.estimator.fit(x, data.targets.numpy())
+                self.estimator.fit(x, targets)
                 self.forward(data.x[:2])
         except Exception as error:
             raise EegdlError(
@@ -86,7 +89,7 @@ class SklearnVoter(Voter):
     def set_extra_state(self, state: Tensor) -> None:
         from eegdl.classical.storage import loads
 
-        self.estimator = loads(state.numpy().tobytes(), trust=True)  # `resolve` above already needed that trust
+        self.estimator = loads(state.numpy().tobytes(), trust=True)  # see `code_to_predict`
 
     def why_not_exportable(self) -> str | None:
         return f"{self.name} runs in scikit-learn"

@@ -11,12 +11,14 @@ from hypothesis import strategies as st
 import eegdl
 from eegdl import Decoder, simulate
 from eegdl.config.catalog import load_config, with_settings
+from eegdl.config.request import load_request
+from eegdl.data.dataset import Dataset
 from eegdl.data.trials import concatenate
-from eegdl.decoder.fitting import fit_model, view
+from eegdl.decoder.fitting import fit_model
 from eegdl.decoder.model_file import save_model
+from eegdl.experiment.resolve import resolve
 from eegdl.tuning.ensemble import can_merge, choose, merge
-from eegdl.tuning.search import Search
-from eegdl.tuning.space import Space
+from eegdl.tuning.study import objective_of
 from tests.builders import metrics, probabilities, with_origin, write_raw
 
 
@@ -55,7 +57,7 @@ def test_a_merged_model_votes_as_its_configs_do_and_saves_and_exports(easy):
     assert list(merged.voters) == ["classical", "c", "classical-2", "c-2"] and merged.voters["classical-2"].csp == {
         "filters": 2
     }
-    *parts, whole = (fit_model(config, view(easy[:30], config)) for config in (base, other, merged))
+    *parts, whole = (fit_model(config, easy[:30].view(None, config.data.window)) for config in (base, other, merged))
     expected = 0.7 * parts[0].predict_proba(easy[30:]) + 0.3 * parts[1].predict_proba(easy[30:])
     assert np.abs(whole.predict_proba(easy[30:]) - expected).mean() < 0.02
     save_model(whole, Path("merged.eegdl"))
@@ -108,9 +110,9 @@ def test_without_a_gain_the_untuned_model_is_kept(cli, runs):
 
 def test_subjects_are_scored_on_their_own_folds_and_pruned_in_turn(tmp_path):
     people = concatenate([with_origin(simulate(24, depth=0.7, seed=k), subject=f"s{k}") for k in range(4)])
-    config = load_config("tangent-space")
-    search = Search(Space({"covariance.gamma": [0.1]}, config, people), people)
-    assert [{*f.train.origin.subject, *f.test.origin.subject} for folds in search.subjects for f in folds] == [
+    objective = objective_of(resolve("tune", [load_request("tangent-space")], Dataset(people, simulate(8, seed=9))))
+    subjects = objective.task.trials.origin.subject
+    assert [{*subjects[fold.train], *subjects[fold.test]} for folds in objective.groups for fold in folds] == [
         {f"s{k // 3}"} for k in range(12)
     ]
     space = {
@@ -122,8 +124,8 @@ def test_subjects_are_scored_on_their_own_folds_and_pruned_in_turn(tmp_path):
 
 
 def test_a_users_network_gets_a_space_that_stays_above_the_slow_waves(easy):
-    config = load_config(f"{Path(__file__).parents[2]}/examples/power_net.py:PowerNet")
-    space = Space.load(None, config, easy, False)
+    request = load_request(f"{Path(__file__).parents[2]}/examples/power_net.py:PowerNet")
+    space = objective_of(resolve("tune", [request], Dataset(easy))).space
     assert {"training.lr", "training.weight_decay", "training.augment", "data.window"} <= set(space.distributions)
     bands = [
         space.apply({"filterbank.bands": choice}).filterbank.bands

@@ -58,7 +58,7 @@ def test_the_default_space_tunes_the_default_model(cli, runs):
 
 def test_the_untuned_config_competes_after_trial_0_was_interrupted(cli, tune, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr("eegdl.tuning.search.fit_models", Mock(side_effect=KeyboardInterrupt))
+        patch.setattr("eegdl.tasks.cued.task.fit_models", Mock(side_effect=KeyboardInterrupt))
         cli(*tune, "--trials", 3, "--out", "run", code=130)
     cli(*tune, "--trials", 3, "--out", "run")
     *_, last = trials = finished(journal())

@@ -57,8 +57,6 @@ class Seen:
         return {"digests": text, "channels": self.channels, "complete": self.complete}
 
     @classmethod
-    def from_json(cls, content: dict[str, Any] | None) -> "Seen":
-        if content is None:
-            return cls(complete=False)
+    def from_json(cls, content: dict[str, Any]) -> "Seen":
         stored = np.frombuffer(base64.b64decode(content["digests"]), "<u8").astype(np.uint64)
         return cls(stored, tuple(content["channels"]), content["complete"])

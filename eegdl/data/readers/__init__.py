@@ -44,6 +44,12 @@ def suffix_of(path: Path) -> str | None:
     return next((suffix for suffix in FORMATS if path.name.lower().endswith(suffix)), None)
 
 
+def is_array_file(path: Path) -> bool:
+    """Whether it may hold a bare array, whose axes `--axes` names."""
+    suffix = suffix_of(path)
+    return suffix is not None and FORMATS[suffix][1] == "arrays"
+
+
 def read_file(path: Path, options: ReadOptions) -> list[Recording]:
     suffix = suffix_of(path)
     if suffix is None:

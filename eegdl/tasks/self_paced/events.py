@@ -54,11 +54,27 @@ class Trace:
         follow, rows = Evidence(calibration), zip(self.times.tolist(), self.probabilities, strict=True)
         return np.array([follow.update(time, None if np.isnan(row[0]) else row) for time, row in rows])
 
-    def commands(self, calibration: Calibration, thresholds: np.ndarray) -> np.ndarray:
+    def commands(self, evidence: np.ndarray, calibration: Calibration, thresholds: np.ndarray) -> np.ndarray:
         """(thresholds, windows): the index of the class that is fired, or 0."""
-        trigger, evidence = Trigger(calibration, thresholds), self.evidence(calibration)
+        trigger = Trigger(calibration, thresholds)
         fires = [trigger.update(*pair) for pair in zip(self.times.tolist(), evidence.max(1).tolist(), strict=True)]
         return np.array(fires).T * (evidence.argmax(1) + 1)
+
+    def to_json(self) -> dict[str, Any]:
+        arrays = {key: getattr(self, key).tolist() for key in ("times", "probabilities", "present")}
+        precision = self.probabilities.dtype.name
+        return {"name": self.name, **arrays, "precision": precision, "cues": self.cues, "classes": self.classes}
+
+    @classmethod
+    def from_json(cls, content: dict[str, Any]) -> "Trace":
+        return cls(
+            name=content["name"],
+            times=np.array(content["times"]),
+            probabilities=np.array(content["probabilities"], content["precision"]),
+            present=np.array(content["present"], bool),
+            cues=[Cue(*cue) for cue in content["cues"]],
+            classes=tuple(content["classes"]),
+        )
 
     def count(self, commands: np.ndarray) -> dict[str, np.ndarray]:
         """For each row of commands: the cues' first commands (0 for none), their delays, and the false commands."""

@@ -3,68 +3,83 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import groupby
-from typing import Any
 
 import numpy as np
 
-from eegdl.config.schema import Config
+from eegdl.data.channels import match_channels
 from eegdl.data.trials import Trials
-from eegdl.decoder.fitting import Fit, fit_models
+from eegdl.decoder.fitting import Fit, StageCache, fit_models
 from eegdl.decoder.model import Model
-from eegdl.errors import EegdlError, listing
+from eegdl.errors import EegdlError
 from eegdl.metrics.outcome import widen
 from eegdl.online.artefacts import swings, usual_swings
 from eegdl.online.commands import IDLE, Calibration, log_odds
 from eegdl.online.decoder import NAN_FAULT, OnlineOptions, replay
 from eegdl.tasks.self_paced.events import Trace, idle_minutes, rates
-from eegdl.tasks.self_paced.stretches import Stretch, in_parts, within
+from eegdl.tasks.self_paced.scoring import Tested
+from eegdl.tasks.self_paced.splits import inner_splits
+from eegdl.tasks.self_paced.stretches import Stretch
 
-_FOLDS, _LEAST_IDLE_SECONDS = 4, 10
+THRESHOLD_FOLDS = 4
+_LEAST_IDLE_SECONDS = 10
 _LEVELS = np.linspace(6, 0.2, 146)  # the thresholds that are tried, in spreads
 _MARGIN = 1.2  # a later run differs more from the training runs than their stretches do from each other
 
 
-def trace_of(model: Model, stretch: Stretch, classes: tuple[str, ...]) -> Trace:
+def _trace_of(model: Model, stretch: Stretch, classes: tuple[str, ...]) -> Trace:
     """Through the loop that `stream` runs, only with more windows at once."""
-    (first, last), options = model.info.signal.window, OnlineOptions.for_commands(model.info)
+    first, last = model.info.signal.window
+    options = OnlineOptions.for_commands(model.info)
     span = max(0.0, stretch.start - (last - first) + options.step), stretch.stop
     decisions = list(replay(model, stretch.recording, options, span, windows_at_once=32))
     known = model.info.signal.classes
-    rows = np.array([np.full(len(known), np.nan) if own.fault else own.probabilities for own in decisions])
-    times, present = np.array([own.end for own in decisions]), np.array([own.fault != NAN_FAULT for own in decisions])
-    return Trace(
-        stretch.name, times, widen(rows.reshape(-1, len(known)), known, classes), present, stretch.cues, classes
-    )
+    rows = [np.full(len(known), np.nan) if decision.fault else decision.probabilities for decision in decisions]
+    probabilities = widen(np.array(rows).reshape(-1, len(known)), known, classes)
+    times = np.array([decision.end for decision in decisions])
+    present = np.array([decision.fault != NAN_FAULT for decision in decisions], bool)
+    return Trace(stretch.name, times, probabilities, present, stretch.cues, classes)
 
 
-def _joined(parts: Sequence[Trace]) -> Trace:
-    keys = "times", "probabilities", "present"
-    joined: dict[str, Any] = {key: np.concatenate([getattr(part, key) for part in parts]) for key in keys}
-    return replace(parts[0], **joined)
+def put_to_test(model: Model, stretches: Sequence[Stretch], classes: tuple[str, ...] | None = None) -> list[Tested]:
+    """classes: the columns of the traces, if not the model's own."""
+    assert model.info.commands
+    tested = []
+    for stretch in stretches:
+        trace = _trace_of(model, stretch, classes or model.info.signal.classes)
+        if len(trace.times):
+            tested.append(Tested(stretch.recording.name, str(stretch.recording.subject), trace, model.info.commands))
+    return tested
 
 
-def _with_thresholds(calibration: Calibration, traces: Sequence[Trace]) -> Calibration:
+def joined_by_file(tested: Sequence[Tested]) -> list[Tested]:
+    """Each file's stretches as one, though different models decoded them: the evidence then runs on as it does live."""
+    joined = []
+    in_order = sorted(tested, key=lambda part: (part.file, part.trace.times[0]))
+    for _, group in groupby(in_order, lambda part: part.file):
+        parts = list(group)
+        trace = replace(
+            parts[0].trace,
+            times=np.concatenate([part.trace.times for part in parts]),
+            probabilities=np.concatenate([part.trace.probabilities for part in parts]),
+            present=np.concatenate([part.trace.present for part in parts]),
+        )
+        if len(trace.times) > 1:
+            joined.append(replace(parts[0], trace=trace))
+    return joined
+
+
+def with_thresholds(calibration: Calibration, traces: Sequence[Trace]) -> Calibration:
     """A threshold that n false commands passed is expected to let n + 1 through in as much new time, and a margin."""
     idle = np.concatenate([log_odds(trace.probabilities[trace.idle]) for trace in traces])
     calibration = replace(calibration, start=np.nanmean(idle, 0), spread=max(float(np.nanstd(idle)), 1e-3))
-    thresholds, minutes = calibration.spread * _LEVELS, idle_minutes(traces)
-    found = rates(traces, [trace.commands(calibration, thresholds) for trace in traces])["false_per_minute"]
-    worst = np.maximum.accumulate(found)  # under a low threshold, evidence hardly falls to fire again
-    last = np.flatnonzero(np.diff(worst, append=np.inf))  # the lowest threshold of each rate
-    last[-1] = np.argmax(worst == worst[-1])
-    return replace(calibration, thresholds=thresholds[last], false_rates=_MARGIN * (worst[last] + 1 / minutes))
-
-
-def _inner_folds(windows: Trials, stretches: Sequence[Stretch]) -> list[tuple[list[Stretch], np.ndarray]]:
-    """Each with the windows that share no sample with it."""
-    for each in (False, True):
-        folds = [(held, ~within(windows, held, wholly=False)) for held in in_parts(stretches, _FOLDS, each)]
-        if all(set(windows.labels[rest]) == set(windows.labels) for _, rest in folds):
-            return folds
-    raise EegdlError(
-        "There are too few cues to set a threshold on stretches that the model has not seen. Record at least a few "
-        f"of each command ({listing(windows.classes[1:])}), with idle time between them."
-    )
+    thresholds = calibration.spread * _LEVELS
+    fired = [trace.commands(trace.evidence(calibration), calibration, thresholds) for trace in traces]
+    # Under a low threshold, evidence hardly falls to fire again, so the rate is kept from dropping.
+    false_rates = np.maximum.accumulate(rates(traces, fired)["false_per_minute"])
+    lowest = np.flatnonzero(np.diff(false_rates, append=np.inf))  # the lowest threshold of each rate
+    lowest[-1] = np.argmax(false_rates == false_rates[-1])
+    expected = _MARGIN * (false_rates[lowest] + 1 / idle_minutes(traces))
+    return replace(calibration, thresholds=thresholds[lowest], false_rates=expected)
 
 
 def check_windows(windows: Trials) -> None:
@@ -78,30 +93,49 @@ def check_windows(windows: Trials) -> None:
         )
 
 
-def fit_self_paced(config: Config, windows: Trials, stretches: Sequence[Stretch]) -> Model:
-    """Of `windows`, only those within `stretches` are used."""
-    assert config.commands
-    check_windows(windows := windows[within(windows, stretches, wholly=True)])
-    found = np.array([swings(window) for window in windows.pick(config.needs or windows.channels).data])
-    typical, limits = usual_swings(found)
-    windows = windows[(found <= limits).all((1, 2))]
-    guarded = Calibration(
-        **config.commands.model_dump(exclude={"seconds", "cue_seconds"}), typical=typical, limits=limits
-    )
+class GuardedFit:
+    """Fits on the windows without a blink or a jolt, and gives each model the limits that tell those live."""
 
-    def fitted(some: Trials) -> Model:
-        (model,) = fit_models([Fit(config, some)])
-        rows = [list(config.needs or windows.channels).index(name) for name in model.info.signal.channels]
-        model.info = replace(model.info, commands=replace(guarded, typical=typical[:, rows], limits=limits[:, rows]))
+    def __init__(self, fit: Fit) -> None:
+        check_windows(fit.trials)
+        self.fit = fit
+        window_swings = np.array([swings(window) for window in fit.trials.data])
+        self.typical, self.limits = usual_swings(window_swings)
+        rows = match_channels(fit.spec.config.needs or fit.trials.channels, fit.trials.channels)
+        self.windows = fit.trials[(window_swings <= self.limits)[..., rows].all((1, 2))]
+        self.cache = StageCache()
+
+    def model(self, windows: Trials, stage: str | None = None) -> Model:
+        """Return a model of some of `self.windows`, still without thresholds. stage: names its checkpoints."""
+        workspace = self.fit.workspace.named(stage) if stage else self.fit.workspace
+        self.cache.own.clear()  # the aligned pool is kept for the next
+        (model,) = fit_models([replace(self.fit, trials=windows, workspace=workspace, cache=self.cache)])
+        rows = match_channels(model.info.signal.channels, windows.channels)
+        rule = self.fit.spec.config.commands
+        assert rule is not None
+        calibration = Calibration(
+            step=rule.step,
+            smooth=rule.smooth,
+            baseline=rule.baseline,
+            refractory=rule.refractory,
+            false_per_minute=rule.false_per_minute,
+            typical=self.typical[:, rows],
+            limits=self.limits[:, rows],
+        )
+        model.info = replace(model.info, commands=calibration)
         return model
 
-    final, parts = fitted(windows), []
-    for held, rest in _inner_folds(windows, stretches):
-        model = fitted(windows[rest])
-        parts += [(stretch, trace_of(model, stretch, final.info.signal.classes)) for stretch in held]
-    parts.sort(key=lambda part: (part[0].recording.name, part[0].start))
-    traces = [_joined([trace for _, trace in own]) for _, own in groupby(parts, lambda part: part[0].recording.name)]
+
+def fit_self_paced(fit: Fit, stretches: Sequence[Stretch], testable: Sequence[Stretch]) -> Model:
+    """Fit on the windows of `stretches`, and set the thresholds on folds of the `testable` ones among them."""
+    guarded = GuardedFit(fit)
+    windows = guarded.windows
+    final = guarded.model(windows)
+    tested = []
+    for k, split in enumerate(inner_splits(windows, stretches, THRESHOLD_FOLDS, testable), 1):
+        model = guarded.model(windows[split.train_index(windows)], f"threshold{k}")
+        tested += put_to_test(model, split.test, final.info.signal.classes)
     assert final.info.commands
-    usable = [trace for trace in traces if len(trace.times) > 1]
-    final.info = replace(final.info, commands=_with_thresholds(final.info.commands, usable))
+    traces = [part.trace for part in joined_by_file(tested)]
+    final.info = replace(final.info, commands=with_thresholds(final.info.commands, traces))
     return final

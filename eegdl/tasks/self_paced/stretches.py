@@ -1,5 +1,6 @@
 """Stretches of continuous recordings with their cues, and the labelled windows in them."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -25,7 +26,8 @@ _SHORTEST_CUE = 0.5  # a shorter duration is that of the marker itself
 _BRIEF = 2.0  # seconds of imagery
 _LAG = 0.5  # seconds by which the brain follows a cue's start and end
 _INSIDE = 0.85  # of a window, or of a cue that is shorter
-_STEP, _MOST_WINDOWS = 0.5, 4000
+_STEP = 0.5  # seconds between training windows
+_MOST_WINDOWS = 4000  # of one subject: beyond that, the step grows
 
 
 class Cue(NamedTuple):
@@ -50,6 +52,10 @@ class Stretch:
         whole = self.start == 0 and self.stop == self.recording.clock.seconds
         return Path(self.recording.name).name + ("" if whole else f" from {self.start:.0f} to {self.stop:.0f} s")
 
+    @property
+    def cues_inside(self) -> list[Cue]:
+        return [cue for cue in self.cues if self.start <= cue.onset < self.stop]
+
     def between_cues(self, time: float) -> float:
         """The next moment that cuts no cue in two."""
         for cue in self.cues:
@@ -63,6 +69,10 @@ class Stretch:
 
 def _is_idle(name: str) -> bool:
     return meaning(name) == "rest"
+
+
+def _states_no_length(marker: Marker) -> bool:
+    return not marker.span and marker.duration < _SHORTEST_CUE
 
 
 def find_stretches(
@@ -94,13 +104,15 @@ def find_stretches(
         cues = [
             Cue(
                 m.onset,
-                m.onset + (cue_seconds or m.span or (m.duration if m.duration >= _SHORTEST_CUE else usual)),
+                m.onset + (cue_seconds or (usual if _states_no_length(m) else m.span or m.duration)),
                 m.name,
             )
             for m in [*markers, *(other._replace(name=UNKNOWN) for other in others)]
             if not _is_idle(m.name)
         ]
         stretches.append(Stretch(recording, sorted(set(cues)), 0.0, recording.clock.seconds))
+    if options.window and need_cues and (cue_seconds or not any(_states_no_length(m) for ms in found for m in ms)):
+        warn("--window has no effect: these cues have a length, and commands.seconds sets a self-paced window.")
     lengths = [cue.end - cue.onset for stretch in stretches for cue in stretch.cues]
     if lengths and not cue_seconds and (usual := float(np.median(lengths))) < _BRIEF:
         warn(
@@ -125,8 +137,11 @@ def _labelled(stretch: Stretch, seconds: float, step: float) -> list[Marker]:
 
 def windows_of(stretches: Sequence[Stretch], seconds: float, options: ReadOptions, step: float = _STEP) -> Trials:
     """With idle as the first class. Neighbours of one class are a block."""
-    step = max(step, sum(own.stop for own in stretches) / _MOST_WINDOWS)
-    markers = [_labelled(stretch, seconds, step) for stretch in stretches]
+    recorded = defaultdict[str, float](float)
+    for stretch in stretches:
+        recorded[stretch.recording.subject] += stretch.stop
+    steps = {subject: max(step, total / _MOST_WINDOWS) for subject, total in recorded.items()}
+    markers = [_labelled(stretch, seconds, steps[stretch.recording.subject]) for stretch in stretches]
     if not any(markers):
         raise EegdlError(f"The recordings have no unbroken {seconds:g} s, which a window needs (commands.seconds).")
     options = replace(options, window=(0.0, seconds), keep_rejected=True, baseline=0)
@@ -134,7 +149,7 @@ def windows_of(stretches: Sequence[Stretch], seconds: float, options: ReadOption
     blocks = np.cumsum(np.r_[0, trials.labels[1:] != trials.labels[:-1]])
     origin = replace(trials.origin, block=blocks, cue=0 * trials.origin.cue)
     classes = IDLE, *(name for name in trials.classes if name != IDLE)
-    return replace(trials, origin=origin, classes=classes, tmin=_LAG, novelty=min(1.0, step / seconds))
+    return replace(trials, origin=origin, classes=classes, tmin=_LAG, novelty=min(1.0, min(steps.values()) / seconds))
 
 
 def within(windows: Trials, stretches: Sequence[Stretch], wholly: bool) -> np.ndarray:
@@ -145,6 +160,12 @@ def within(windows: Trials, stretches: Sequence[Stretch], wholly: bool) -> np.nd
         first, last = (stretch.start, stretch.stop - seconds) if wholly else (stretch.start - 2 * seconds, stretch.stop)
         found |= (windows.origin.file == stretch.recording.name) & (starts >= first) & (starts <= last)
     return found
+
+
+def in_memory(stretches: Sequence[Stretch], channels: Sequence[str]) -> list[Stretch]:
+    """The same stretches, of recordings that need their files no more."""
+    loaded = {recording: recording.in_memory(channels) for recording in {stretch.recording for stretch in stretches}}
+    return [replace(stretch, recording=loaded[stretch.recording]) for stretch in stretches]
 
 
 def in_parts(stretches: Sequence[Stretch], count: int, each: bool) -> list[list[Stretch]]:

@@ -14,7 +14,8 @@ from hypothesis import strategies as st
 import eegdl
 from eegdl import EegdlError, EegdlWarning, Trials
 from eegdl.data.checks.seen import Seen
-from eegdl.data.splits import clean_pool, inner_splits, make_splits, refuse_shared
+from eegdl.data.pool import Pool
+from eegdl.data.splits import inner_splits, make_splits, refuse_shared
 from eegdl.data.trials import concatenate
 from eegdl.functional.ridge import fit_ridge
 from eegdl.metrics.scores import kappa, score
@@ -140,7 +141,7 @@ def test_the_same_samples_under_another_window_never_stand_on_both_sides():
         refuse_shared(early, late)
     with pytest.raises(EegdlError, match="twice"):
         make_splits(concatenate([early, late]), "kfold")
-    assert len(clean_pool(late, early[:30])) == 10
+    assert len(Pool.of(late, [early]).for_fit(early[:30], None)) == 10
 
 
 def test_chance_follows_what_each_model_had_to_choose_from(cli):

@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 
 from eegdl.data.options import ReadOptions
-from eegdl.data.reading import read_recordings
+from eegdl.data.reading import cut_at_cues
+from eegdl.data.sources import open_recordings
 from eegdl.metrics.timing import timing_check
 from tests.builders import FAST, metrics, noise, write_raw
 
@@ -19,7 +20,8 @@ def responding(start, stop):
 
 
 def check(data):
-    trials, recordings = read_recordings(data, ReadOptions())
+    recordings = open_recordings(data, ReadOptions())
+    trials = cut_at_cues(recordings, ReadOptions())
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         return timing_check(recordings, trials), " ".join(str(warning.message) for warning in caught)

@@ -6,7 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from eegdl import EegdlError, Trials
-from eegdl.data.splits import clean_pool, holdout, make_splits, refuse_shared
+from eegdl.data.pool import Pool
+from eegdl.data.splits import holdout, make_splits, refuse_shared
 
 
 def grid(subjects=2, sessions=2, runs=2, blocks=6, windows=1):
@@ -82,7 +83,7 @@ def test_a_trial_on_both_sides_is_refused():
 
 def test_the_pool_loses_the_tested_subject():
     trials = grid(3)
-    assert set(clean_pool(trials, trials[:6], trials[6:12]).origin.subject) == {"1", "2"}
+    assert set(Pool.of(trials, [trials[:12]]).for_fit(trials[:6], trials[6:12]).origin.subject) == {"1", "2"}
 
 
 @pytest.mark.parametrize("protocol", ["runs", "sessions", "subjects"])

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from eegdl.online.commands import Calibration, CommandRule
 from eegdl.tasks.self_paced.events import Trace, score_events
-from eegdl.tasks.self_paced.fitting import _with_thresholds
+from eegdl.tasks.self_paced.fitting import with_thresholds
 from eegdl.tasks.self_paced.stretches import Cue
 
 CLASSES = ("idle", "left", "right")
@@ -52,29 +52,35 @@ def test_perfect_commands_carry_the_entropy_of_the_intents():
 
 @pytest.mark.parametrize("budget", [1, 3])
 def test_the_budget_holds_on_new_time_even_without_any_cue(budget):
-    calibration = _with_thresholds(PLAIN, [trace(40, cues_for(40), strength=1.5)])
+    calibration = with_thresholds(PLAIN, [trace(40, cues_for(40), strength=1.5)])
     rest, threshold = trace(60, seed=1), np.array([calibration.threshold(budget)])
-    assert 0.5 * budget < np.count_nonzero(rest.commands(calibration, threshold)) / 60 < 1.7 * budget
+    assert (
+        0.5 * budget
+        < np.count_nonzero(rest.commands(rest.evidence(calibration), calibration, threshold)) / 60
+        < 1.7 * budget
+    )
 
 
 @pytest.mark.parametrize(("strength", "words"), [(0, "no better than chance"), (2, "Good enough")])
 def test_the_verdict(strength, words):
-    calibration = _with_thresholds(PLAIN, [trace(6, cues_for(6), strength=strength)])
+    calibration = with_thresholds(PLAIN, [trace(6, cues_for(6), strength=strength)])
     test = trace(6, cues_for(6), 1, strength)
-    scores = score_events([test], [test.commands(calibration, np.array([calibration.threshold()]))], 1)
+    scores = score_events(
+        [test], [test.commands(test.evidence(calibration), calibration, np.array([calibration.threshold()]))], 1
+    )
     assert words in scores["verdict"] and scores["usable"] == bool(strength) and scores["chance"]["right"] < 0.35
 
 
 @given(st.integers(0, 1000), st.floats(0.05, 8), st.lists(st.integers(0, 230), max_size=5))
 def test_the_live_rule_is_the_scored_one_and_waits_after_commands_and_faults(seed, budget, faults):
-    calibration, made = _with_thresholds(PLAIN, [trace(1, cues_for(1), strength=1)]), trace(1, cues_for(1), seed, 1)
+    calibration, made = with_thresholds(PLAIN, [trace(1, cues_for(1), strength=1)]), trace(1, cues_for(1), seed, 1)
     made.probabilities[faults] = np.nan
     rule = CommandRule(calibration, CLASSES, budget)
     live = [
         rule.update(time, None if np.isnan(row[0]) else row)
         for time, row in zip(made.times, made.probabilities, strict=True)
     ]
-    scored = made.commands(calibration, np.array([rule.threshold]))[0]
+    scored = made.commands(made.evidence(calibration), calibration, np.array([rule.threshold]))[0]
     assert [CLASSES.index(own.command) if own else 0 for own in live] == scored.tolist()
     assert (np.diff(made.times[scored > 0]) >= 2).all() and not scored[[k + d for k in faults for d in (0, 1)]].any()
     assert calibration.threshold(budget / 2) >= rule.threshold

@@ -11,7 +11,7 @@ import eegdl
 from eegdl import EegdlError
 from eegdl.data.options import ReadOptions
 from eegdl.data.sources import open_recordings
-from eegdl.tasks.self_paced.fitting import _inner_folds
+from eegdl.tasks.self_paced.splits import inner_splits
 from eegdl.tasks.self_paced.stretches import find_stretches, windows_of
 from tests.builders import ROOT, metrics, noise, read_csv, with_pauses, write_raw
 
@@ -113,11 +113,11 @@ def test_commands_go_out_as_lsl_markers(home):
 def test_no_training_window_overlaps_one_that_sets_the_threshold(home):
     stretches = find_stretches(open_recordings(sorted(home.glob("run[01]_raw.fif")), ReadOptions()), ReadOptions())
     windows = windows_of(stretches, 2, ReadOptions())
-    folds = _inner_folds(windows, stretches)
+    folds = [(split.test, windows[split.train_index(windows)]) for split in inner_splits(windows, stretches, 4)]
     assert sum(own.stop - own.start for held, _ in folds for own in held) == pytest.approx(2 * 140)
     for held, rest in folds:
         for own in held:
-            starts = windows.origin.onset[rest & (windows.origin.file == own.recording.name)]
+            starts = rest.origin.onset[rest.origin.file == own.recording.name]
             assert ((starts + 2 <= own.start - 2) | (starts >= own.stop)).all()
 
 

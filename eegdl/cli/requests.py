@@ -1,0 +1,120 @@
+"""From a fitting command's flags to its requests. Flags win over `--set`, which wins over a config file."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from eegdl.cli.options import reading_flags
+from eegdl.config.catalog import load_config, with_settings
+from eegdl.config.request import Request, load_request
+from eegdl.config.trust import all_code, code_in_space, refuse_untrusted
+from eegdl.config.yaml_text import parse_yaml, read_yaml
+from eegdl.errors import EegdlError, warn
+from eegdl.experiment.comparison import with_stored_rivals
+from eegdl.experiment.folder import RunFolder
+from eegdl.usercode import anchored
+
+Flags = dict[str, Any]
+_KEY_OF_FLAG = {
+    "seed": "seed",
+    "align": "align.mode",
+    "device": "training.device",
+    "devices": "training.devices",
+    "protocol": "evaluation.protocol",
+    "folds": "evaluation.folds",
+    "repeats": "evaluation.repeats",
+    "false_per_minute": "commands.false_per_minute",
+    "trials": "tuning.trials",
+    "sampler": "tuning.sampler",
+    "inner_folds": "tuning.folds",
+    "single": "tuning.single",
+    "timeout": "tuning.timeout",
+    "storage": "tuning.storage",
+    "study": "tuning.study",
+}
+
+
+def _settings(flags: Flags) -> dict[str, Any]:
+    settings: dict[str, Any] = {"data.files": flags["data"]} if flags["data"] else {}
+    for item in flags["settings"] or []:
+        key, equals, value = item.partition("=")
+        if not equals:
+            raise EegdlError(f"--set '{item}' must have the form KEY=VALUE, such as training.epochs=20.")
+        settings[key] = parse_yaml(value, f"--set {key}")
+    settings |= {f"data.{key}": flags[key] for key in ("test", "pool", "init") if flags.get(key)}
+    settings |= {f"data.{key}": value for key, value in reading_flags(flags).items()}
+    settings |= {key: flags[flag] for flag, key in _KEY_OF_FLAG.items() if flags.get(flag) is not None}
+    if flags.get("space"):
+        settings["tuning.space"] = read_yaml(flags["space"])
+    return settings
+
+
+def _prepared(request: Request, flags: Flags) -> Request:
+    """What `--self-paced` and new DATA change, before the settings do."""
+    config, changes = request.config, dict[str, Any]()
+    if flags["self_paced"] and config.commands is None:
+        changes["commands"] = {}
+    elif config.commands is None and flags["false_per_minute"] is not None:
+        raise EegdlError("--false-per-minute is the budget of a self-paced model. Add --self-paced.")
+    if flags["data"] and config.data.files:  # new DATA for a stored run's settings leaves its other files behind
+        changes |= {"data.test": [], "data.pool": [], "data.init": None}
+    return request.with_config(with_settings(config, changes))
+
+
+def _on_stored_rival(rival: Request, settings: dict[str, Any]) -> Request:
+    """The settings were typed for the first model, whose voters a rival may lack."""
+    try:
+        return rival.with_settings(settings)
+    except EegdlError:
+        for key, value in settings.items():
+            try:
+                rival = rival.with_settings({key: value})
+            except EegdlError as error:
+                warn(f"{rival.config.model}: {key} has no effect. {error}")
+    return rival
+
+
+def _of_model(flags: Flags, model: str | None, file: Path | None, compares: bool) -> list[Request]:
+    if flags["self_paced"] and not model and not file:
+        request = replace(load_request("self-paced"), given=frozenset())
+    else:
+        request = load_request(model, file)
+    first, *rivals = with_stored_rivals(request) if compares else [request]
+    settings = _settings(flags)
+    first = _prepared(first, flags).with_settings(settings)
+    rivals = [_on_stored_rival(_prepared(rival, flags), settings) for rival in rivals]
+    return [*with_stored_rivals(first), *rivals] if compares else [first]
+
+
+def _with_stored_study(request: Request, stored: Path) -> Request:
+    """A resumed study keeps its storage, space and the like, unless they are given again."""
+    tuning = load_config(file=stored).tuning.model_dump(mode="json")
+    kept = {f"tuning.{key}": value for key, value in tuning.items() if not request.given_under(f"tuning.{key}")}
+    return request.with_config(with_settings(request.config, kept))
+
+
+def _code_in(requests: list[Request]) -> set[str]:
+    return {name for request in requests for name in all_code(request.config)}
+
+
+def requests_of(flags: Flags, models: list[str], folder: RunFolder) -> list[Request]:
+    """One for each model. `--resume` without DATA takes the run's own config."""
+    stored = folder.path / "config.yaml"
+    resumes = folder.resume and stored.exists()
+    compares = folder.command == "evaluate" and len(models) < 2
+    takes_stored = (
+        resumes and not flags["data"] and not flags["config"] and not (folder.command == "evaluate" and models)
+    )
+    file = stored if takes_stored else flags["config"]
+    named: list[str | None] = [*models] or [None]
+    requests = [request for model in named for request in _of_model(flags, model, file, compares)]
+    trusted = {anchored(model) for model in models}
+    if not takes_stored:
+        trusted |= _code_in(requests)
+    elif flags.get("space"):
+        trusted |= set(code_in_space(requests[0].config.tuning.space))
+    if resumes and folder.command == "tune" and not takes_stored:
+        requests = [_with_stored_study(requests[0], stored)]
+    if not flags["trust"]:  # the run folder may be someone else's
+        refuse_untrusted(_code_in(requests) - trusted, stored)
+    return requests

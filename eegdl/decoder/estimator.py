@@ -1,0 +1,11 @@
+"""Where the pickles of earlier releases look for `Decoder`. It lives in `eegdl.api.estimator`."""
+
+from typing import Any
+
+import eegdl
+
+
+def __getattr__(name: str) -> Any:
+    if name != "Decoder":
+        raise AttributeError(f"module '{__name__}' has no attribute '{name}'")
+    return eegdl.Decoder

@@ -1,0 +1,102 @@
+"""What results depend on. It is the one key for resuming a run, for going on with a study, and for kept pretraining."""
+
+import contextlib
+import hashlib
+import json
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path, PurePath
+from typing import Any
+
+from eegdl import usercode
+from eegdl.config.catalog import differences, flatten, validate
+from eegdl.config.record import recorded_tree
+from eegdl.config.schema import Config, Tuning
+from eegdl.config.trust import all_code
+from eegdl.data.cache import content_key
+from eegdl.decoder.code_digest import code_digest
+from eegdl.decoder.model import Model
+from eegdl.decoder.model_file import digest_of
+from eegdl.errors import EegdlError, listing
+
+_NOT_COMPARED = {
+    "data": {"files", "test", "pool", "init", "labels"},  # these count by their content
+    "training": {"device"},
+    "description": True,
+    "evaluation": {"rivals"},
+    "tuning": True,
+}
+
+
+def _without_folder(name: Any) -> Any:
+    """A file of code counts by its content, wherever it lies."""
+    if isinstance(name, str) and ".py:" in name:
+        return PurePath(usercode.without_mark(name)).name
+    return name
+
+
+def _compared_settings(config: Config) -> dict[str, Any]:
+    settings = flatten(config.model_dump(mode="json", exclude=_NOT_COMPARED))  # type: ignore[arg-type]
+    for rival in map(validate, config.evaluation.rivals):
+        settings |= flatten(_compared_settings(rival), f"rivals.{rival.model}.")
+    return {key: _without_folder(value) for key, value in settings.items()}
+
+
+def _digests_of_code(config: Config) -> Iterator[list[str]]:
+    for name in all_code(config):
+        with contextlib.suppress(EegdlError):  # barred or absent, so it never runs
+            yield [_without_folder(usercode.without_mark(name)), code_digest(name)]
+    for model_config in [config, *map(validate, config.evaluation.rivals)]:
+        for network in model_config.networks.values():
+            weights = Path(network.start_from or "").expanduser()
+            if weights.is_file():
+                yield [weights.name, content_key([weights], None)]
+
+
+@dataclass(frozen=True)
+class Identity:
+    """Two pieces of work with one identity give the same results.
+
+    data: the fingerprints of the trials, test trials and pool.
+    code: the name and digest of each piece of the user's code, and of each file of weights.
+    start: the digest of the model to start from.
+    """
+
+    config: Config
+    data: list[str | None]
+    code: list[list[str]]
+    start: str | None = None
+
+    @classmethod
+    def of(cls, config: Config, data: list[str | None], init: Model | None = None) -> "Identity":
+        start = None if init is None else digest_of(init)
+        recorded = validate(recorded_tree(config.replacing(tuning=Tuning())))
+        return cls(recorded, data, list(_digests_of_code(config)), start)
+
+    def key(self) -> str:
+        text = json.dumps([_compared_settings(self.config), self.data, self.code, self.start])
+        return hashlib.blake2b(text.encode(), digest_size=16).hexdigest()
+
+    def differences(self, earlier: "Identity") -> list[str]:
+        """Say in what `earlier` work differed, each as it would follow "with"."""
+        changes = []
+        if keys := differences(_compared_settings(earlier.config), _compared_settings(self.config)):
+            changes.append(f"other settings ({listing(keys)})")
+        if self.data != earlier.data:
+            changes.append("other trials")
+        if self.start != earlier.start:
+            changes.append("another --init model")
+        known_names = {name for name, _ in earlier.code}
+        edited = [name for name, digest in self.code if name in known_names and [name, digest] not in earlier.code]
+        if edited or (self.code != earlier.code and not changes):
+            names = listing(dict.fromkeys(edited or (name for name, _ in self.code)))
+            changes.append(f"other code, parameters or weights of {names}")
+        return changes
+
+    def to_json(self) -> dict[str, Any]:
+        settings = self.config.model_dump(mode="json")
+        return {"data": self.data, "code": self.code, "start": self.start, "settings": settings}
+
+    @classmethod
+    def from_json(cls, content: dict[str, Any], source: object) -> "Identity":
+        return cls(validate(content["settings"], f" in {source}"), content["data"], content["code"], content["start"])

@@ -1,0 +1,126 @@
+"""A model as it will be trained: which voters take part, for how many steps, and what a pool does.
+
+Each of these is decided here once, and holds for every fit of a run.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from enum import Enum, auto
+
+from eegdl.config.schema import Config, Protocol, Select, Tuning
+from eegdl.config.training import Training
+from eegdl.config.voters import AnyVoter, Classical, Network
+from eegdl.data.positions import lacking
+from eegdl.decoder.model import Model
+from eegdl.decoder.training_sets import tell_of_interpolation
+from eegdl.errors import EegdlError, listing, warn
+
+SEVERAL_SUBJECTS = 3  # from so many on, networks train as they do on a pool
+
+
+class PoolUse(Enum):
+    NONE = auto()
+    PRETRAIN_ONCE = auto()  # the pool alone gives a model, which each fit fine-tunes
+    IN_EACH_FIT = auto()
+
+
+@dataclass(frozen=True)
+class ModelSpec:
+    """config: it holds only the voters that take part.
+
+    training: each network's settings, with the steps that it takes on the training trials.
+    pooled_subjects: the number of subjects, if they are trained on as a pool would be; otherwise 0.
+    is_pretraining: the training trials are themselves a pool.
+    """
+
+    config: Config
+    training: Mapping[str, Training]
+    pool_use: PoolUse = PoolUse.NONE
+    pooled_subjects: int = 0
+    is_pretraining: bool = False
+
+    def on_device(self, device: str) -> "ModelSpec":
+        """For work that is dealt over several devices: on this one alone."""
+        alone = {"device": device, "devices": 1}
+        training = {name: settings.model_copy(update=alone) for name, settings in self.training.items()}
+        return replace(self, config=self.config.with_training(**alone), training=training)
+
+
+def _learns_from_pool(config: Config, voter: AnyVoter, fine_tunes: bool) -> bool:
+    if isinstance(voter, Network) and config.training_of(voter).pretrain_steps:
+        return True
+    if fine_tunes:  # its filters and classifiers go on from the saved ones
+        return False
+    if isinstance(voter, Network | Classical):
+        return voter.uses_csp and any(config.csp_of(voter).betas)
+    return voter.kind != "prior"
+
+
+def _pool_use(config: Config, fine_tunes: bool) -> PoolUse:
+    if config.pretrains_once and not fine_tunes:
+        return PoolUse.PRETRAIN_ONCE
+    if any(_learns_from_pool(config, voter, fine_tunes) for voter in config.voters.values()):
+        return PoolUse.IN_EACH_FIT
+    return PoolUse.NONE
+
+
+def _training_steps(settings: Training, fine_tunes: bool, pooled_subjects: int) -> int:
+    """Return the optimiser steps: a share of them from a trained start, and more for several subjects."""
+    if fine_tunes:
+        return max(1, round(settings.steps * settings.finetune_share))
+    return max(settings.steps, min(settings.pretrain_steps, settings.steps * pooled_subjects))
+
+
+def _with_structure_of(init: Model, config: Config, channels: Sequence[str]) -> Config:
+    """Fine-tuning keeps the saved model's structure, and takes the data and the way of training from `config`."""
+    if any(voter.kind in ("classical", "sklearn") for voter in init.config.voters.values()):
+        raise EegdlError(f"A '{init.config.model}' model cannot be fine-tuned: its classifier is fitted in one go.")
+    merged = init.config.replacing(
+        seed=config.seed,
+        data=config.data,
+        needs=config.needs,
+        reject_uv=config.reject_uv,
+        align=init.config.align.model_copy(update={"mode": config.align.mode}),
+        training=config.training,
+        commands=config.commands,
+    )
+    known_channels = init.info.signal.channels
+    channels = config.needs or channels
+    if lacking(known_channels, channels):
+        rows = init.ensemble.preprocessor.spec.channels
+        tell_of_interpolation("The recording", rows, channels, "the model to start from")
+        return merged.replacing(electrodes=list(rows))
+    if further := lacking(channels, known_channels):
+        warn(f"The model to start from does not have {listing(further)}. Only the electrodes in common are used.")
+    return merged
+
+
+def specify(
+    config: Config, channels: Sequence[str], n_subjects: int, has_pool: bool, init: Model | None = None
+) -> ModelSpec:
+    """Decide how `config` is trained on trials with these `channels`.
+
+    n_subjects: the most that any one fit of the run learns from.
+    """
+    pooled_subjects = 0
+    if init is not None:
+        config = _with_structure_of(init, config, channels)
+    else:
+        if n_subjects >= SEVERAL_SUBJECTS and config.training.pretrain_once and not has_pool:
+            pooled_subjects = n_subjects
+        config = config.taking_part(has_pool or pooled_subjects > 0)
+    config = config.replacing(evaluation=Protocol(), tuning=Tuning())
+    pool_use = _pool_use(config, fine_tunes=init is not None) if has_pool else PoolUse.NONE
+    fine_tunes = init is not None or pool_use is PoolUse.PRETRAIN_ONCE
+    training = {}
+    for name, network in config.networks.items():
+        settings = config.training_of(network)
+        training[name] = settings.model_copy(update={"steps": _training_steps(settings, fine_tunes, pooled_subjects)})
+    return ModelSpec(config, training, pool_use, pooled_subjects)
+
+
+def specify_pretraining(config: Config) -> ModelSpec:
+    """For the model that a pool alone gives. Electrodes and bands are chosen by then, and a prior learns nothing."""
+    config = config.without(config.priors).replacing(select=Select(), needs=None)
+    training = {name: config.training_of(network).for_pretraining() for name, network in config.networks.items()}
+    return ModelSpec(config, training, is_pretraining=True)

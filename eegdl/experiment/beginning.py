@@ -1,0 +1,97 @@
+"""Beginning to write a run. A folder goes on only with the same experiment, so that no stale result is reused."""
+
+import inspect
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from eegdl import usercode
+from eegdl.config.catalog import validate
+from eegdl.config.trust import all_code
+from eegdl.config.yaml_text import read_yaml
+from eegdl.decoder.identity import Identity
+from eegdl.errors import EegdlError, listing, warn
+from eegdl.experiment.experiment import Entry, Experiment, most_subjects
+from eegdl.experiment.folder import RunFolder
+from eegdl.migrate import runs
+
+
+def corrections_of(entry: Entry, experiment: Experiment) -> runs.Corrections:
+    spec, first = entry.spec, experiment.first
+    subjects = {most_subjects(entry.task, [split]) for split in experiment.splits}
+    return runs.Corrections(
+        own_data=entry.reading.data != first.reading.data,
+        pipeline_with_pool=entry.uses_pool and any(voter.kind == "sklearn" for voter in spec.config.voters.values()),
+        epochs_with_pool=entry.uses_pool and any(way.epochs and way.pretrain_steps for way in spec.training.values()),
+        uneven_subjects=bool(spec.pooled_subjects and spec.training) and len(subjects) > 1,
+    )
+
+
+def _changes_since_earlier_format(
+    path: Path, stamp: dict[str, Any], experiment: Experiment, identity: Identity
+) -> list[str]:
+    if not (path / "config.yaml").exists():
+        return []
+    stored_config = validate(read_yaml(path / "config.yaml"))
+    if experiment.command != "evaluate":
+        stored_config = stored_config.replacing(evaluation=experiment.asked.evaluation)
+    asked = Identity.of(experiment.asked, identity.data)
+    earlier = replace(asked, config=stored_config)
+    if not runs.has_same_trials(stamp["data"], identity.data):
+        earlier = replace(earlier, data=stamp["data"])
+    if stored_config.data.init != asked.config.data.init:
+        earlier = replace(earlier, start=str(stored_config.data.init))
+    return asked.differences(earlier)
+
+
+def _take_over(path: Path, experiment: Experiment, identity: Identity) -> None:
+    unrecorded = [name for name, _ in identity.code] + (["the --init model"] if identity.start else [])
+    if unrecorded:
+        warn(
+            f"{path} was begun by an earlier release, which kept no record of {listing(unrecorded)}. If that has "
+            "changed since, start again with --overwrite."
+        )
+    outdated = list(
+        runs.outdated_files(path, [corrections_of(entry, experiment) for entry in experiment.models.values()])
+    )
+    if outdated:
+        warn(f"{len(outdated)} stored fit(s) in {path} are run again: an earlier release did not train them as asked.")
+    for file in outdated:
+        file.unlink()
+
+
+def _check_same_experiment(path: Path, stamp: dict[str, Any], experiment: Experiment, identity: Identity) -> None:
+    """Refuse another experiment than the one whose `stamp` the folder bears."""
+    is_earlier_format = stamp["format"] < runs.IDENTITY_FORMAT
+    if is_earlier_format:
+        changes = _changes_since_earlier_format(path, stamp, experiment, identity)
+    else:
+        changes = identity.differences(Identity.from_json(stamp, path / "run.json"))
+    if changes:
+        raise EegdlError(
+            f"The run in {path} was started with {' and '.join(changes)}. Repeat its command, or give another --out."
+        )
+    if is_earlier_format:
+        _take_over(path, experiment, identity)
+
+
+def _given_in_python(experiment: Experiment) -> list[str]:
+    """What `config.yaml` cannot hold, and so cannot repeat."""
+    dataset = experiment.dataset
+    parts = {"the trials": dataset.trials, "the test trials": dataset.test, "the pool": dataset.pool}
+    given = [name for name, trials in parts.items() if trials is not None]
+    for name, source in usercode.given_objects(all_code(experiment.config)).items():
+        if not inspect.isclass(source) and not inspect.isfunction(source):
+            given.append(f"the parameters of {usercode.without_mark(name)}")
+    return [f"Given in Python, and not held here: {listing(dict.fromkeys(given))}."] if given else []
+
+
+def begin(folder: RunFolder, experiment: Experiment) -> None:
+    """Call it once the input is known to be good. A study checks for itself that it is still the same."""
+    if not folder.claim(experiment.asked.training):
+        return
+    identity = experiment.identity()
+    stamp = folder.stamp()
+    if stamp and experiment.command != "tune":
+        _check_same_experiment(folder.path, stamp, experiment, identity)
+    folder.record(identity.to_json(), experiment.config, [*experiment.decisions, *_given_in_python(experiment)])

@@ -1,0 +1,47 @@
+"""The models of a comparison: each keeps its own settings, but for those that make the trials and splits."""
+
+from collections.abc import Sequence
+
+from eegdl.config.catalog import setting, validate, with_settings
+from eegdl.config.request import Request
+from eegdl.errors import EegdlError, listing, warn
+
+_READING = ("files", "test", "init", "events", "classes", "sfreq", "unit", "labels", "axes", "keep_rejected")
+_SHARED = (*(f"data.{key}" for key in _READING), "evaluation.protocol", "evaluation.folds", "evaluation.repeats")
+_LENGTH_OF_CUES = ("data.window", "commands.cue_seconds")  # in a self-paced comparison
+
+
+def with_stored_rivals(request: Request) -> list[Request]:
+    """The request, and the rivals that its config holds, as that of an `evaluate` run does."""
+    config = request.config
+    rivals = [validate(rival) for rival in config.evaluation.rivals]
+    requests = [request.with_config(with_settings(config, {"evaluation.rivals": []}))]
+    for rival in rivals:
+        if not rival.data.files and not rival.data.pool:  # it names no data of its own
+            rival = with_settings(rival, {"data.pool": config.data.pool})
+        requests.append(Request.stored(rival))
+    return requests
+
+
+def _like_the_first(request: Request, first: Request) -> Request:
+    keys = (*_SHARED, *_LENGTH_OF_CUES) if first.config.commands else _SHARED
+    shared = {key: setting(first.config, key) for key in keys}
+    overruled = [key for key in keys if request.given_under(key) and setting(request.config, key) != shared[key]]
+    if overruled:
+        warn(
+            f"{request.config.model}: its {listing(overruled)} has no effect. Compared models meet the same trials and "
+            f"splits, as {first.config.model}, the first, states them."
+        )
+    return request.with_config(with_settings(request.config, shared))
+
+
+def on_equal_terms(requests: Sequence[Request]) -> list[Request]:
+    first, *rivals = requests
+    if len({request.config.model for request in requests}) < len(requests):
+        raise EegdlError("The same --model is given twice. In Python, name each in a dict.")
+    if len({request.config.commands is None for request in requests}) > 1:
+        raise EegdlError(
+            "A self-paced model is scored on its commands and a cued one on its trials, so they cannot be compared. "
+            "Add --self-paced to make all self-paced."
+        )
+    return [first, *(_like_the_first(rival, first) for rival in rivals)]

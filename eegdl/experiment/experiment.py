@@ -1,0 +1,108 @@
+"""An experiment: all that will be trained and tested, decided before any of it runs."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from eegdl.config.schema import Config
+from eegdl.data.dataset import Dataset
+from eegdl.decoder.fitting import Fit
+from eegdl.decoder.identity import Identity
+from eegdl.decoder.model import Model
+from eegdl.decoder.spec import ModelSpec, PoolUse, specify
+from eegdl.tasks.base import AnySplit, Reading, Scheme, Task
+
+Command = Literal["train", "evaluate", "tune", "fit"]  # `fit` is `Decoder.fit`
+
+
+def most_subjects(task: Task, splits: Sequence[AnySplit]) -> int:
+    """The most that a model of any of these splits learns from."""
+    subjects = task.trials.origin.subject
+    return max(len(np.unique(subjects[task.train_index(split)])) for split in splits)
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One model of an experiment: how it is trained, and its own examples, which `reading` gave."""
+
+    spec: ModelSpec
+    task: Task
+    reading: Reading
+
+    @property
+    def uses_pool(self) -> bool:
+        return self.spec.pool_use is not PoolUse.NONE
+
+    @property
+    def config(self) -> Config:
+        """Its settings as they run. They name no pool that it does not use."""
+        config = self.spec.config
+        return config if self.uses_pool else config.replacing(data=config.data.model_copy(update={"pool": []}))
+
+    def fit_for(self, split: AnySplit, init: Model | None) -> Fit:
+        train = self.task.trials[self.task.train_index(split)]
+        pool = None
+        if self.uses_pool and self.task.pool:
+            pool = self.task.pool.for_fit(train, self.task.test_side(split))
+        return Fit(self.spec, train, pool, init)
+
+
+@dataclass(frozen=True)
+class Experiment:
+    """`train` is one split and a final fit, `evaluate` many splits, and `Decoder.fit` the final fit alone.
+
+    asked: the first model's config as it was requested, with the others as its rivals.
+    scheme: the splits on which every model is tested.
+    final: the split whose model is kept. With test files, it is the one that is tested.
+    init: the model that every fit starts from.
+    decisions, warnings: what `resolve` has found, for the record.
+    """
+
+    command: Command
+    asked: Config
+    dataset: Dataset
+    models: Mapping[str, Entry]
+    scheme: Scheme
+    final: AnySplit | None = None
+    init: Model | None = None
+    decisions: Sequence[str] = ()
+    warnings: Sequence[str] = ()
+
+    @property
+    def first(self) -> Entry:
+        return next(iter(self.models.values()))
+
+    @property
+    def splits(self) -> list[AnySplit]:
+        """All that get a model: those that are tested, and then the final one."""
+        splits = list(self.scheme.splits)
+        return splits if self.final is None or self.final in splits else [*splits, self.final]
+
+    def config_of(self, name: str) -> Config:
+        """What repeats that model's part of the run."""
+        config = self.models[name].config
+        if self.command != "evaluate":
+            return config
+        return config.replacing(evaluation=self.asked.evaluation.model_copy(update={"rivals": []}))
+
+    @property
+    def config(self) -> Config:
+        """What repeats the run. A study starts from the settings as asked, since it decides anew for each trial."""
+        if self.command == "tune":
+            return self.asked
+        first, *rivals = map(self.config_of, self.models)
+        stored = [rival.model_dump(mode="json") for rival in rivals]
+        return first.replacing(evaluation=first.evaluation.model_copy(update={"rivals": stored}))
+
+    def identity(self) -> Identity:
+        data = [part for entry in self.models.values() for part in entry.task.fingerprints(entry.uses_pool)]
+        return Identity.of(self.config, data, self.init)
+
+    def variant(self, config: Config, task: Task, scheme: Scheme, final: AnySplit | None = None) -> "Experiment":
+        """Another model on examples that are already read and checked, as a study tries many."""
+        splits = [*scheme.splits, *([] if final is None else [final])]
+        spec = specify(config, task.trials.channels, most_subjects(task, splits), task.pool is not None)
+        entry = Entry(spec, task, self.first.reading)
+        return replace(self, command="train", asked=config, models={config.model: entry}, scheme=scheme, final=final)

@@ -1,0 +1,27 @@
+"""The JSON of model files and exports, and checkpoints, as earlier releases wrote them.
+
+Format 1 kept no digests of its trials, and had neither updates nor commands. Format 3 adds only tensors and settings.
+"""
+
+from typing import Any
+
+_NO_DIGESTS = {"digests": "", "channels": [], "complete": False}
+
+
+def in_todays_form(content: dict[str, Any]) -> dict[str, Any]:
+    """Return a model's JSON with every key that today's has."""
+    if content["format"] > 1:
+        return content
+    findings = content.get("findings", {})  # an export has none
+    return content | {
+        "seen": _NO_DIGESTS,
+        "n_trials": findings.get("n_trials", 0),
+        "label_type": findings.get("label_type", "str"),
+        "n_later": 0,
+        "commands": None,
+    }
+
+
+def checkpoint_in_todays_form(checkpoint: dict[str, Any], epochs: int) -> dict[str, Any]:
+    """Format 1 knew no early stopping: training was finished after all its `epochs`."""
+    return {"best": {}, "finished": len(checkpoint["history"]) == epochs} | checkpoint

@@ -1,0 +1,182 @@
+"""What a task must do, so that one loop can run any."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from eegdl.config.schema import Commands, Config, Data, Protocol
+from eegdl.data.checks.seen import Seen
+from eegdl.data.dataset import Dataset
+from eegdl.data.options import ReadOptions
+from eegdl.data.pool import Pool
+from eegdl.data.recording import Recording
+from eegdl.data.trials import Trials
+from eegdl.decoder.fitting import Fit
+from eegdl.decoder.model import Model
+from eegdl.metrics.comparisons import Hits
+from eegdl.metrics.results import Evaluation
+from eegdl.online.info import ModelInfo
+
+AnySplit = Any  # each task has its own kind, with a `name`, a `train` side and a `test` side
+Prediction = Any  # what one model gives on one split's test side, in the task's own form
+
+
+@dataclass(frozen=True)
+class Reading:
+    """What one model asks of the data.
+
+    is_scored: False for `Decoder.fit`, which only fits.
+    rates_pool: the pool's quality is rated, which needs the rest before each cue.
+    init: of the model to start from. Its channels, window and events hold where `data` names none.
+    fine_tunes: its weights are taken too, and with them its classes and the trials that it has seen.
+    """
+
+    data: Data
+    commands: Commands | None = None
+    needs_labels: bool = True
+    is_scored: bool = True
+    rates_pool: bool = False
+    init: ModelInfo | None = None
+    fine_tunes: bool = False
+
+    @property
+    def known(self) -> Seen | None:
+        return self.init.seen if self.init and self.fine_tunes else None
+
+    @property
+    def inherited_classes(self) -> tuple[str, ...]:
+        return self.init.signal.classes if self.init and self.fine_tunes else ()
+
+    def with_window(self, window: tuple[float, float]) -> Self:
+        return replace(self, data=self.data.model_copy(update={"window": window}))
+
+    @property
+    def wanted_channels(self) -> Sequence[str] | None:
+        return self.init.signal.channels if self.init else None
+
+    def options(self) -> ReadOptions:
+        options = self.data.read_options()
+        if self.init is None:
+            return options
+        return replace(options, events=options.events or self.init.events)
+
+
+@dataclass(frozen=True)
+class Scheme:
+    """The splits that are tested, with the protocol's name and, in words, what is tested on."""
+
+    splits: Sequence[AnySplit] = ()
+    protocol: str = "none"
+    tested_on: str = "nothing"
+
+
+@dataclass(frozen=True)
+class Fold:
+    """All that one fit and its test need, so that another process can run them."""
+
+    fit: Fit
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """prediction: None if the fold has no test side. model: None where a worker keeps it."""
+
+    model: Model | None
+    prediction: Prediction | None
+
+
+@dataclass(frozen=True)
+class Scored:
+    """table: the text of the task's CSV file."""
+
+    evaluation: Evaluation
+    hits: Hits
+    table: str
+
+
+@dataclass(frozen=True, eq=False)
+class Task(ABC):
+    """One model's examples, cut with its own channels and window, and the way to split, fit and score them.
+
+    trials: the labelled trials or windows of DATA. test: those of `--test`.
+    recordings: those that `trials` were cut from. remarks: what reading has to tell the user.
+    """
+
+    trials: Trials
+    test: Trials | None = None
+    pool: Pool | None = None
+    recordings: Sequence[Recording] = ()
+    remarks: Sequence[str] = ()
+
+    table_name: ClassVar[str]  # of the CSV file in a run folder
+    fold_suffix: ClassVar[str]  # of the file that holds one prediction
+
+    @classmethod
+    @abstractmethod
+    def read(cls, dataset: Dataset, readings: Sequence[Reading]) -> Sequence[Self]:
+        """Return a task for each reading. One scheme of splits serves them all."""
+
+    @abstractmethod
+    def describe(self) -> str:
+        """The training data, in one line."""
+
+    @abstractmethod
+    def hold_out(self, seed: int, known: Seen | None) -> Scheme:
+        """The test files if there are any; otherwise a part of the data. What a model has `known` is never tested."""
+
+    @abstractmethod
+    def cross_validation(self, settings: Protocol, seed: int) -> Scheme: ...
+
+    @abstractmethod
+    def whole(self) -> AnySplit:
+        """All training data, with no test side."""
+
+    @abstractmethod
+    def train_index(self, split: AnySplit) -> np.ndarray:
+        """Which of `trials` a model of that split learns from."""
+
+    @abstractmethod
+    def test_side(self, split: AnySplit) -> Trials | None: ...
+
+    @abstractmethod
+    def announce(self, model: str, split: AnySplit) -> str:
+        """Say what is about to be trained."""
+
+    @abstractmethod
+    def fold(self, split: AnySplit, fit: Fit, travels: bool) -> Fold:
+        """travels: to another process, which may not see our files."""
+
+    @staticmethod
+    @abstractmethod
+    def run(folds: Sequence[Any]) -> list[Fitted]:
+        """Fit a model for each of its folds, and predict their test sides."""
+
+    @staticmethod
+    @abstractmethod
+    def save(prediction: Prediction, path: Path) -> None: ...
+
+    @staticmethod
+    @abstractmethod
+    def load(path: Path) -> Prediction: ...
+
+    @abstractmethod
+    def score(
+        self, scheme: Scheme, predictions: Sequence[Prediction], config: Config, init: ModelInfo | None = None
+    ) -> Scored:
+        """predictions: one for each split."""
+
+    def with_checks(self, scored: Scored, scheme: Scheme, config: Config) -> Evaluation:
+        """Add what may explain the score away."""
+        return scored.evaluation
+
+    def timing_check(self, split: AnySplit) -> dict[str, Any] | None:
+        """When, around the cue, the training side's classes can be told apart."""
+        return None
+
+    def fingerprints(self, with_pool: bool = True) -> list[str | None]:
+        pool = self.pool.trials if self.pool and with_pool else None
+        return [None if part is None else part.fingerprint() for part in (self.trials, self.test, pool)]

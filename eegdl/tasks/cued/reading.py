@@ -1,0 +1,193 @@
+"""Cutting trials for one model: its training trials, test trials and pool."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from eegdl.data.checks.agreeing import DEFAULT_WINDOW, common_channels
+from eegdl.data.checks.seen import Seen
+from eegdl.data.dataset import Dataset
+from eegdl.data.labels.classes import find_cues
+from eegdl.data.options import ReadOptions
+from eegdl.data.pool import Pool, shares_samples
+from eegdl.data.positions import lacking
+from eegdl.data.reading import assemble, cut_at_cues, require_classes
+from eegdl.data.recording import UNKNOWN, Recording
+from eegdl.data.simulate import simulate
+from eegdl.data.sliding import slide
+from eegdl.data.splits import refuse_shared
+from eegdl.data.trials import Trials
+from eegdl.errors import EegdlError, listing, warn
+from eegdl.tasks.base import Reading
+
+_REST_SECONDS = 2.0  # before each cue, for the report and the pool's quality
+_UNLABELLED_STEP = 2.0  # seconds between the windows of a recording without cues
+
+
+def _labelled(trials: Trials, role: str) -> Trials:
+    has_label = trials.labels != ""
+    if not has_label.any():
+        advice = "Give their file after --labels, or use predict for them."
+        if role == "training":
+            advice += " The model `prior` needs none."
+        raise EegdlError(f"The {role} trials have no labels. {advice}")
+    if not has_label.all():
+        warn(f"{np.sum(~has_label)} {role} trials have no label, and are left out.")
+    return trials[has_label]
+
+
+def _of_classes(trials: Trials, asked: Sequence[str], reorder: bool) -> Trials:
+    """Keep the `asked` classes of trials that come already cut, in any letter case, as reading does for files."""
+    spelling = {name.casefold(): name for name in trials.classes}
+    kept = [spelling[name.casefold()] for name in asked if name.casefold() in spelling]
+    if len(kept) < 2:
+        warn(
+            f"data.classes has no effect: it names {listing(asked)}, and training needs two of the trials' classes, "
+            f"{listing(trials.classes)}."
+        )
+        return trials
+    if missing := [name for name in asked if name.casefold() not in spelling]:
+        warn(f"No trial of class {listing(missing)} was found, only of {listing(trials.classes)}.")
+    classes = kept if reorder else [name for name in trials.classes if name in kept]
+    return replace(trials[np.isin(trials.labels, [*kept, ""])], classes=tuple(dict.fromkeys(classes)))
+
+
+def _without_known(test: Trials, seen: Seen) -> Trials:
+    known = seen.knows(test)
+    finding = f"The --init model was trained on {known.sum()} of the {len(test)} test trials"
+    if known.all():
+        raise EegdlError(f"{finding}, so the score would be inflated. Test on a recording that it has not seen.")
+    if known.any():
+        warn(f"{finding}. They would inflate the score, and are left out.")
+    return test[~known]
+
+
+@dataclass
+class TrialReader:
+    """Reads the training trials first, and then the test trials and the pool as those were read."""
+
+    dataset: Dataset
+    reading: Reading
+    recordings: Sequence[Recording] = ()
+    remarks: list[str] = field(default_factory=list)
+
+    def _options(self) -> ReadOptions:
+        options = self.reading.options()
+        if self.reading.init and not options.window:
+            return replace(options, window=self.reading.init.signal.window)
+        return options
+
+    def _remark_on_further(self, recordings: Sequence[Recording], used: Sequence[str], whose: str) -> None:
+        if further := lacking(common_channels(recordings), used):
+            self.remarks.append(f"{whose} does not have {listing(further)}. Only the electrodes in common are used.")
+
+    def _given(self, trials: Trials) -> Trials:
+        data = self.reading.data
+        trials = trials.view(data.channels, data.window)
+        uses_labels = self.reading.needs_labels or self.reading.is_scored
+        if data.classes and uses_labels and (trials.labels != "").any():
+            return _of_classes(trials, data.classes, reorder=self.reading.is_scored)
+        return trials
+
+    def _simulated(self) -> Trials:
+        data = self.reading.data
+        if data.test or data.pool:
+            raise EegdlError("--test and --pool need DATA to train on. Give the training files first.")
+        trials = simulate().view(data.channels, data.window)
+        trials = trials[np.isin(trials.labels, data.classes or trials.classes)]
+        return replace(trials, notes=("No DATA was given, so this is a simulated recording.",))
+
+    def _from_files(self) -> Trials:
+        options = replace(self._options(), baseline=_REST_SECONDS)
+        recordings, options = self.dataset.open(self.reading.data.files, options, self.reading.wanted_channels)
+        if self.reading.needs_labels or any(find_cues(recordings, options)[0]):
+            trials = cut_at_cues(recordings, options)
+        elif any(recording.epoch for recording in recordings):
+            cues = [[marker._replace(name=UNKNOWN) for marker in recording.markers] for recording in recordings]
+            trials = assemble(recordings, cues, options)
+        else:
+            trials = slide(recordings, options.window or DEFAULT_WINDOW, options, _UNLABELLED_STEP)
+        self.recordings = recordings
+        if self.reading.init and not self.reading.data.channels:
+            self._remark_on_further(recordings, trials.channels, "The --init model")
+        return trials
+
+    def training(self) -> Trials:
+        data = self.reading.data
+        if self.dataset.trials is not None:
+            trials = self._given(self.dataset.trials)
+        elif data.files:
+            trials = self._from_files()
+        else:
+            trials = self._simulated()
+        if self.reading.needs_labels or (self.reading.is_scored and len(trials.classes) > 1):
+            trials = _labelled(trials, "training")
+            if self.dataset.trials is None:
+                require_classes(trials, data.events, data.classes)
+        elif self.reading.is_scored:  # but there is nothing to score
+            trials = replace(trials, labels=np.full(len(trials), ""), classes=tuple(data.classes or ()))
+        self.remarks += [*trials.notes, f"Data: {trials.describe()}"]
+        return trials
+
+    def _with_classes(self, other: Trials, classes: tuple[str, ...], sfreq: float, role: str) -> Trials:
+        """Keep the trials of the training data's `classes`, in their spelling."""
+        other = _labelled(other, role)
+        spelling = {name.casefold(): name for name in classes}
+        labels = np.array([spelling.get(label.casefold(), "") for label in other.labels.tolist()])
+        if foreign := sorted(set(other.labels[labels == ""].tolist())):
+            finding = (
+                f"The {role} data has class {listing(foreign)}, which the training data ({listing(classes)}) lacks"
+            )
+            if np.all(labels == ""):
+                raise EegdlError(f"{finding}. Check --events.")
+            if not self.reading.data.classes:
+                warn(f"{finding}; those trials are left out.")
+        if other.sfreq != sfreq:
+            warn(f"The {role} data is resampled from {other.sfreq:g} to {sfreq:g} Hz.")
+        return replace(other, labels=labels, classes=classes)[labels != ""]
+
+    def test(self, trials: Trials) -> Trials | None:
+        test = self.dataset.test
+        if test is None and self.reading.data.test:
+            options = replace(self._options().for_other_files(), window=trials.window, channels=trials.channels)
+            test = cut_at_cues(*self.dataset.open(self.reading.data.test, options))
+        if test is None:
+            return None
+        test = self._with_classes(test, trials.classes, trials.sfreq, "test")
+        refuse_shared(trials, test)
+        if self.reading.known is not None:
+            test = _without_known(test, self.reading.known)
+        self.remarks.append(f"Test: {test.describe()}")
+        return test
+
+    def _pool_from_files(self, trials: Trials) -> Trials:
+        """It may be from another headset."""
+        rest = _REST_SECONDS if self.reading.rates_pool else 0
+        options = replace(self._options().for_other_files(), window=trials.window, channels=None, baseline=rest)
+        recordings, options = self.dataset.open(self.reading.data.pool, options, trials.channels)
+        pool = cut_at_cues(recordings, options, cache=True)
+        self._remark_on_further(recordings, pool.channels, "Unlike the pool, the training data")
+        return pool
+
+    def pool(self, trials: Trials, test: Trials | None) -> Pool | None:
+        pool = self.dataset.pool
+        if pool is None and self.reading.data.pool:
+            pool = self._pool_from_files(trials)
+        if pool is None:
+            return None
+        classes = tuple(dict.fromkeys(trials.classes + self.reading.inherited_classes))
+        pool = self._with_classes(pool, classes, trials.sfreq, "pool")
+        self.remarks.append(f"Pool: {pool.describe()}")
+        if not self.reading.is_scored:
+            return _pool_beside(trials, pool)
+        return Pool.of(pool, [trials] if test is None else [trials, test], self.reading.data.keep_namesakes)
+
+
+def _pool_beside(trials: Trials, pool: Trials) -> Pool | None:
+    """Where nothing is tested, only the training trials themselves are taken out."""
+    shared = shares_samples(pool, [trials])
+    if shared.all():
+        warn("The pool has no effect: it holds nothing but the training trials.")
+        return None
+    return Pool.for_any_fit(pool[~shared])

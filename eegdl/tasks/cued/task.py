@@ -1,0 +1,188 @@
+"""The cued task: trials are split, each gets probabilities, and those are scored against their labels."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from eegdl.config.schema import Config, Protocol
+from eegdl.data.checks.seen import Seen
+from eegdl.data.dataset import Dataset
+from eegdl.data.signal import Signal
+from eegdl.data.splits import Split, holdout, make_splits
+from eegdl.data.trials import Trials, concatenate
+from eegdl.decoder.fitting import Fit, fit_models
+from eegdl.deploy.predictions import predictions_csv
+from eegdl.errors import EegdlError, listing, warn
+from eegdl.metrics.comparisons import Hits
+from eegdl.metrics.eyes import eye_check
+from eegdl.metrics.outcome import Outcome, widen
+from eegdl.metrics.results import Evaluation
+from eegdl.metrics.timing import timing_check
+from eegdl.online.info import ModelInfo
+from eegdl.tasks.base import Fitted, Fold, Reading, Scheme, Scored, Task
+from eegdl.tasks.cued.reading import TrialReader
+from eegdl.tasks.cued.same_trials import in_common
+
+_TESTED_ON = {
+    "kfold": "stratified folds within each subject",
+    "runs": "left-out runs of each subject",
+    "sessions": "later sessions of each subject",
+    "subjects": "folds of unseen subjects",
+    "calibration": "set(s) of a subject's later trials",
+}
+
+
+@dataclass(frozen=True)
+class _Fold(Fold):
+    test: Trials | None
+
+
+@dataclass(frozen=True, eq=False)
+class Cued(Task):
+    """A split's indices count over `trials`, and then on over `test`."""
+
+    table_name = "predictions.csv"
+    fold_suffix = ".npy"
+
+    @classmethod
+    def _read_one(cls, dataset: Dataset, reading: Reading) -> Self:
+        reader = TrialReader(dataset, reading)
+        trials = reader.training()
+        test = reader.test(trials)
+        pool = reader.pool(trials, test)
+        return cls(trials, test, pool, reader.recordings, reader.remarks)
+
+    @classmethod
+    def read(cls, dataset: Dataset, readings: Sequence[Reading]) -> Sequence[Self]:
+        tasks = [cls._read_one(dataset, reading) for reading in readings]
+        if len(tasks) == 1 or not tasks[0].recordings:  # trials that came already cut are the same for all
+            return tasks
+        windows = [task.trials.window for task in tasks]
+        if len(set(windows)) > 1 and tasks[0].has_labelled_stretches:
+            widest = min(start for start, _ in windows), max(stop for _, stop in windows)
+            warn(
+                f"Labelled stretches are cut into windows of {widest[1] - widest[0]:g} s for all models, so that they "
+                "meet the same trials. Each sees its own part of those."
+            )
+            wide = [cls._read_one(dataset, reading.with_window(widest)) for reading in readings]
+            tasks = [task.view(None, window) for task, window in zip(wide, windows, strict=True)]
+        cuts = in_common([task.trials for task in tasks])
+        return [replace(task, trials=trials) for task, trials in zip(tasks, cuts, strict=True)]
+
+    @property
+    def has_labelled_stretches(self) -> bool:
+        """Those give as many trials as fit, and so other trials with another window."""
+        whole_files = any(not recording.markers for recording in self.recordings)
+        return whole_files or any(marker.span for recording in self.recordings for marker in recording.markers)
+
+    @cached_property
+    def all_trials(self) -> Trials:
+        if self.test is None:
+            return self.trials
+        return concatenate([self.trials, Signal.of(self.trials).conform(self.test)])
+
+    def view(self, channels: Sequence[str] | None, window: tuple[float, float] | None) -> Self:
+        """With some channels, or a shorter window. The test trials and the pool follow when they are used."""
+        return replace(self, trials=self.trials.view(channels, window))
+
+    def describe(self) -> str:
+        return self.trials.describe()
+
+    def _on_test_files(self) -> Scheme:
+        assert self.test is not None
+        index = np.arange(len(self.all_trials))
+        name = listing(dict.fromkeys(Path(file).name for file in self.test.origin.file.tolist()), 3)
+        split = Split(name, index[: len(self.trials)], index[len(self.trials) :])
+        return Scheme([split], "test", name)
+
+    def hold_out(self, seed: int, known: Seen | None) -> Scheme:
+        if self.test is not None:
+            return self._on_test_files()
+        trials = self.trials
+        if not (trials.labels != "").any():
+            return Scheme()
+        is_known = known.knows(trials) if known else np.zeros(len(trials), bool)
+        fresh = np.flatnonzero(~is_known)
+        if is_known.any():
+            finding = f"The --init model was trained on {is_known.sum()} of these {len(trials)} trials"
+            if len(set(trials.labels[fresh].tolist())) < 2:
+                warn(f"There is no honest score. {finding}; for a score, give --test a recording that it has not seen.")
+                return Scheme()
+            warn(f"{finding}. They would inflate the score, so only the others are tested on.")
+        held = holdout(trials[fresh], seed)
+        if held is None:
+            return Scheme()
+        split, protocol = held
+        train = np.union1d(fresh[split.train], np.flatnonzero(is_known))
+        return Scheme([Split(split.name, train, fresh[split.test])], protocol, split.name)
+
+    def cross_validation(self, settings: Protocol, seed: int) -> Scheme:
+        if not (self.trials.labels != "").any():
+            raise EegdlError("These trials have no labels, and a score needs them.")
+        splits = make_splits(self.trials, settings.protocol, settings.folds, settings.repeats, seed)
+        return Scheme(splits, settings.protocol, f"{len(splits)} {_TESTED_ON[settings.protocol]}")
+
+    def whole(self) -> Split:
+        return Split("everything", np.arange(len(self.trials)), np.arange(0))
+
+    def train_index(self, split: Split) -> np.ndarray:
+        return split.train
+
+    def test_side(self, split: Split) -> Trials | None:
+        return self.all_trials[split.test] if len(split.test) else None
+
+    def announce(self, model: str, split: Split) -> str:
+        if len(split.test):
+            return f"Training {model} on {len(split.train)} trials, to test it on {split.name}."
+        return f"Training the final model on all {len(split.train)} trials."
+
+    def fold(self, split: Split, fit: Fit, travels: bool) -> Fold:
+        return _Fold(fit, self.test_side(split))
+
+    @staticmethod
+    def run(folds: Sequence[_Fold]) -> list[Fitted]:
+        results = []
+        for fold, model in zip(folds, fit_models([fold.fit for fold in folds]), strict=True):
+            probabilities = None
+            if fold.test is not None:
+                probabilities = widen(model.predict_proba(fold.test), model.info.signal.classes, fold.test.classes)
+            results.append(Fitted(model, probabilities))
+        return results
+
+    @staticmethod
+    def save(prediction: np.ndarray, path: Path) -> None:
+        np.save(path, prediction)
+
+    @staticmethod
+    def load(path: Path) -> np.ndarray:
+        return np.asarray(np.load(path, allow_pickle=False))
+
+    def score(
+        self, scheme: Scheme, predictions: Sequence[np.ndarray], config: Config, init: ModelInfo | None = None
+    ) -> Scored:
+        inherited: Sequence[str] = ()  # the classes that a model can name without a trial of them
+        if init is not None:
+            inherited = init.signal.classes
+        elif not config.needs_labels:
+            inherited = config.data.classes or self.trials.classes
+        trials = self.all_trials
+        probabilities = np.concatenate(predictions)
+        outcome = Outcome(config.model, config.align.mode, trials, list(scheme.splits), probabilities, tuple(inherited))
+        origin = trials.origin[outcome.index]
+        return Scored(
+            outcome.evaluation(scheme.protocol, scheme.tested_on),
+            Hits(outcome.hits, origin.groups("subject"), origin.blocks(), "trials"),
+            predictions_csv(trials.classes, [(origin, trials.labels[outcome.index], probabilities)]),
+        )
+
+    def with_checks(self, scored: Scored, scheme: Scheme, config: Config) -> Evaluation:
+        assert scored.evaluation.scores is not None
+        eyes = eye_check(self.all_trials, scheme.splits, scored.evaluation.scores, config)
+        return replace(scored.evaluation, eye_check=eyes)
+
+    def timing_check(self, split: Split) -> dict[str, Any] | None:
+        return timing_check(self.recordings, self.trials[split.train])

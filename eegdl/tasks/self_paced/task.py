@@ -1,0 +1,174 @@
+"""The self-paced task: recordings are split in time, and a model's commands are scored as events."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+
+from eegdl.config.schema import Config, Protocol
+from eegdl.data.checks.seen import Seen
+from eegdl.data.dataset import Dataset
+from eegdl.data.splits import refuse_shared
+from eegdl.data.trials import Trials
+from eegdl.decoder.fitting import Fit
+from eegdl.deploy.predictions import commands_csv
+from eegdl.errors import EegdlError, listing, warn
+from eegdl.metrics.comparisons import Hits
+from eegdl.metrics.results import Evaluation
+from eegdl.online.info import ModelInfo
+from eegdl.tasks.base import Fitted, Fold, Reading, Scheme, Scored, Task
+from eegdl.tasks.self_paced.fitting import GuardedFit, fit_self_paced, put_to_test
+from eegdl.tasks.self_paced.reading import Continuous, StretchReader
+from eegdl.tasks.self_paced.scoring import Tested, cue_results, cues_of, event_scores
+from eegdl.tasks.self_paced.splits import StretchSplit, last_quarter, make_splits
+from eegdl.tasks.self_paced.stretches import Stretch, in_memory, within
+
+
+@dataclass(frozen=True)
+class _Fold(Fold):
+    """for_thresholds: the training stretches that may set thresholds; None where the caller sets them."""
+
+    train: Sequence[Stretch]
+    test: Sequence[Stretch]
+    for_thresholds: Sequence[Stretch] | None
+
+
+@dataclass(frozen=True, eq=False)
+class SelfPaced(Task):
+    """stretches, test_stretches: the whole recordings of DATA and of `--test`.
+
+    known_files: those that the model to start from was trained on. They are neither tested nor set a threshold.
+    sets_thresholds: False in a study, which sets them on all its folds together.
+    """
+
+    stretches: Sequence[Stretch] = ()
+    test_stretches: Sequence[Stretch] = ()
+    known_files: frozenset[str] = frozenset()
+    sets_thresholds: bool = True
+
+    table_name = "commands.csv"
+    fold_suffix = ".json"
+
+    @classmethod
+    def _read_one(cls, dataset: Dataset, reading: Reading) -> Self:
+        reader = StretchReader(dataset, reading)
+        training = reader.training()
+        remarks = [*training.windows.notes, f"Data: {training.describe()}"]
+        unknown = training.unknown_to(reading.known)
+        if not unknown:
+            raise EegdlError(
+                "The --init model was trained on all these recordings, and a threshold must be set on stretches that "
+                "the model has not seen. Add a new recording, or leave out --init."
+            )
+        test = reader.test(training.windows)
+        test_windows = test.windows if test else None
+        pool, description = reader.pool(training.windows, test_windows) or (None, "")
+        if pool:
+            remarks.append(f"Pool: {description}")
+        return cls(
+            trials=training.windows,
+            test=test_windows,
+            pool=pool,
+            recordings=[stretch.recording for stretch in training.stretches],
+            remarks=remarks,
+            stretches=training.stretches,
+            test_stretches=test.stretches if test else (),
+            known_files=frozenset(stretch.recording.name for stretch in training.stretches if stretch not in unknown),
+        )
+
+    @classmethod
+    def read(cls, dataset: Dataset, readings: Sequence[Reading]) -> Sequence[Self]:
+        return [cls._read_one(dataset, reading) for reading in readings]
+
+    def describe(self) -> str:
+        return Continuous(self.stretches, self.trials).describe()
+
+    def _unknown(self, stretches: Sequence[Stretch]) -> list[Stretch]:
+        return [stretch for stretch in stretches if stretch.recording.name not in self.known_files]
+
+    def _checked(self, split: StretchSplit) -> StretchSplit:
+        """No training window may share a sample with a test window, be it in a copy of its file."""
+        some_tested = np.flatnonzero(within(self.trials, split.test, wholly=True))[::4]
+        if len(some_tested):
+            refuse_shared(self.trials[self.train_index(split)], self.trials[some_tested])
+        return split
+
+    def hold_out(self, seed: int, known: Seen | None) -> Scheme:
+        if self.known_files:
+            names = listing((Path(file).name for file in sorted(self.known_files)), 3)
+            warn(f"The --init model was trained on {names}, which is neither tested on nor sets the threshold.")
+        if self.test_stretches:
+            split = StretchSplit(self.stretches, self.test_stretches)
+            return Scheme([split], "test", split.name)
+        split = last_quarter(self._unknown(self.stretches))
+        trained_before = [stretch for stretch in self.stretches if stretch.recording.name in self.known_files]
+        split = self._checked(StretchSplit([*trained_before, *split.train], split.test))
+        return Scheme([split], "holdout", split.name)
+
+    def cross_validation(self, settings: Protocol, seed: int) -> Scheme:
+        if settings.repeats > 1:
+            raise EegdlError("--repeats reshuffles trials, but a self-paced model's folds are fixed stretches of time.")
+        splits = [self._checked(split) for split in make_splits(self.stretches, settings.protocol, settings.folds)]
+        held_out = "stretches" if settings.protocol == "kfold" else settings.protocol
+        return Scheme(splits, settings.protocol, f"{len(splits)} folds of unseen {held_out}")
+
+    def whole(self) -> StretchSplit:
+        return StretchSplit(self.stretches, ())
+
+    def train_index(self, split: StretchSplit) -> np.ndarray:
+        return split.train_index(self.trials)
+
+    def test_side(self, split: StretchSplit) -> Trials | None:
+        tested = within(self.trials, split.test, wholly=False)
+        if tested.any():
+            return self.trials[tested]
+        return self.test if split.test else None
+
+    def announce(self, model: str, split: StretchSplit) -> str:
+        if split.test:
+            return f"Training {model} and setting its threshold, to test it on {split.name}."
+        return "Training the final model on everything."
+
+    def fold(self, split: StretchSplit, fit: Fit, travels: bool) -> Fold:
+        train, test = split.train, split.test
+        if travels:
+            loaded = in_memory([*train, *test], self.trials.channels)
+            train, test = loaded[: len(train)], loaded[len(train) :]
+        return _Fold(fit, train, test, self._unknown(train) if self.sets_thresholds else None)
+
+    @staticmethod
+    def run(folds: Sequence[_Fold]) -> list[Fitted]:
+        results = []
+        for fold in folds:
+            if fold.for_thresholds is None:
+                guarded = GuardedFit(fold.fit)
+                model = guarded.model(guarded.windows)
+            else:
+                model = fit_self_paced(fold.fit, fold.train, fold.for_thresholds)
+            results.append(Fitted(model, put_to_test(model, fold.test) if fold.test else None))
+        return results
+
+    @staticmethod
+    def save(prediction: Sequence[Tested], path: Path) -> None:
+        path.write_text(json.dumps([part.to_json() for part in prediction]))
+
+    @staticmethod
+    def load(path: Path) -> list[Tested]:
+        return [Tested.from_json(content) for content in json.loads(path.read_text())]
+
+    def score(
+        self, scheme: Scheme, predictions: Sequence[Sequence[Tested]], config: Config, init: ModelInfo | None = None
+    ) -> Scored:
+        stretches = [stretch for split in scheme.splits for stretch in split.test]
+        tested = [part for prediction in predictions for part in prediction if part.trace.present.sum() > 1]
+        evaluation = Evaluation(None, config.model, config.align.mode, scheme.protocol, scheme.tested_on)
+        right = cue_results(tested, stretches) > 0
+        subjects = np.unique(list(cues_of(stretches).values()), return_inverse=True)[1]
+        return Scored(
+            replace(evaluation, commands=event_scores(tested)),
+            Hits(right, subjects, np.arange(len(right)), "cues"),
+            commands_csv((part.file, part.commands()) for part in tested),
+        )
