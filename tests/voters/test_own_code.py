@@ -20,6 +20,8 @@ from sklearn.pipeline import make_pipeline
 
 import eegdl
 from eegdl import Decoder, EegdlError, EegdlWarning
+from eegdl.config.catalog import with_settings
+from eegdl.decoder.model_file import save_model
 from eegdl.usercode import resolve
 from tests.builders import EEGDL, ROOT, metrics, probabilities, read_csv, shuffled
 
@@ -293,3 +295,13 @@ def test_lightnings_own_callbacks_and_loggers(cli, easy, runs):
     cli("train", runs[0], "--test", runs[1], *words, "--out", "run")
     for folder in ("run/logs", "mine"):
         assert {"val_loss", "val_accuracy"} <= set(read_csv(next(Path(folder).rglob("metrics.csv")))[0])
+
+
+@pytest.mark.parametrize("name", ["braindecode:EEGNet", "BrainDecode:models", "no-colon"])
+def test_a_scikit_learn_voter_needs_trust_whatever_its_file_calls_it(easy, monkeypatch, name):
+    model = Decoder("sklearn").fit(easy[:20]).model_
+    model.config = with_settings(model.config, {"voters.sklearn.estimator": name})
+    save_model(model, Path("m.eegdl"))
+    monkeypatch.setattr("skops.io.loads", lambda *_, **__: pytest.fail("opened"))
+    with pytest.raises(EegdlError, match="trust=True"):
+        eegdl.load("m.eegdl")
