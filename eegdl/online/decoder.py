@@ -75,27 +75,55 @@ class OnlineDecoder:
     def __init__(
         self, predictor: Predictor, channels: Sequence[str], sfreq: float, scale: Scale, options: OnlineOptions
     ) -> None:
-        self.signal, self.options = predictor.info.signal, options
+        self.signal = predictor.info.signal
+        self.options = options
         if options.align not in (None, "none", "online"):
             raise EegdlError(
                 "A live stream is aligned online or not at all: its session has no end yet. Use --align online."
             )
         if not (0 <= options.smooth < 1 and 0 <= options.threshold <= 1):
             raise EegdlError("--smooth must be from 0 to under 1, and --threshold from 0 to 1.")
-        self.rows, self.sfreq = match_channels(self.signal.channels, channels), sfreq
-        self.scale = _used_scale(scale, self.rows)
-        self.length, self.hop = window_and_step(self.signal.window[1] - self.signal.window[0], sfreq, options.step)
-        stored, adapts = predictor.info.commands, (options.align or predictor.info.align) != "none"
+        self._start_time = 0.0  # of the first sample since the last gap, in seconds
+        self._set_source(channels, sfreq, scale)
+        stored = predictor.info.commands
         self.guard = Guard(stored.typical, stored.limits) if stored and options.commands else None
+        adapts = (options.align or predictor.info.align) != "none"
         every = max(1, self.length // self.hop) if options.commands else 1
-        self.session, self.received = Session(predictor, adapts, every=every), 0
-        self.restart()
+        self.session = Session(predictor, adapts, every=every)
+        self._empty_buffer()
 
-    def restart(self) -> None:
-        """After a gap: no window may span it. The alignment stays."""
-        self.buffer, self.due = np.zeros((len(self.rows), 0)), self.received + self.length
+    def _set_source(self, channels: Sequence[str], sfreq: float, scale: Scale) -> None:
+        """If the source does not fit the model, this raises and changes nothing."""
+        rows = match_channels(self.signal.channels, channels)
+        window_seconds = self.signal.window[1] - self.signal.window[0]
+        self.length, self.hop = window_and_step(window_seconds, sfreq, self.options.step)
+        self.rows = rows
+        self.sfreq = sfreq
+        self.scale = _used_scale(scale, rows)
+
+    def _empty_buffer(self) -> None:
+        self.buffer = np.zeros((len(self.rows), 0))
         self.stamps = np.zeros(0)
+        self.received = 0  # samples since the last gap
+        self.due = self.length
         self.smoothed: np.ndarray | None = None
+
+    def restart(self, lost_seconds: float = 0.0) -> None:
+        """After a gap: no window may span it. The time runs on across it, and the alignment stays.
+
+        The next decision ends at least two steps after the last, which is how the command rule sees a gap.
+        """
+        shortest_gap = max(0.0, (2 * self.hop - self.length) / self.sfreq)
+        self._start_time += self.received / self.sfreq + max(lost_seconds, shortest_gap)
+        self._empty_buffer()
+
+    def change_source(self, channels: Sequence[str], sfreq: float, scale: Scale) -> None:
+        """Go on with other channels, another rate or another unit, as after a gap."""
+        end_time = self._start_time + self.received / self.sfreq
+        self._set_source(channels, sfreq, scale)
+        self._start_time = end_time
+        self.received = 0
+        self.restart()
 
     def push(self, chunk: np.ndarray, newest_only: bool = False, stamps: np.ndarray | None = None) -> list[Decision]:
         """chunk: (the source's channels, samples), in its own unit. stamps: each sample's time in seconds."""
@@ -166,7 +194,8 @@ class OnlineDecoder:
                 latest = next(decoded)
                 self.smoothed = shown = latest if self.smoothed is None else keep * self.smoothed + (1 - keep) * latest
                 label = classes[shown.argmax()] if shown.max() >= self.options.threshold else "none"
-            yield Decision((end - self.length) / self.sfreq, label, shown, fault, skipped, end / self.sfreq)
+            onset = self._start_time + (end - self.length) / self.sfreq
+            yield Decision(onset, label, shown, fault, skipped, self._start_time + end / self.sfreq)
 
 
 def replay(

@@ -105,14 +105,28 @@ def _connect(name: str, seconds: float, describe: Callable[[Any], _Layout]) -> t
     return None
 
 
-def _pull(inlet: Any, n_channels: int) -> tuple[np.ndarray, np.ndarray]:
-    """All that has arrived, as (channels, samples) and time stamps."""
-    chunks, stamps = [np.zeros((0, n_channels))], [np.zeros(0)]
-    with contextlib.suppress(RuntimeError):  # a lost stream shows as a stall, and is then looked for
+class _Pulled(NamedTuple):
+    samples: np.ndarray  # (channels, samples)
+    stamps: np.ndarray
+    is_broken: bool  # a broken inlet never delivers again, even if its source lives on
+
+
+def _pull(inlet: Any, n_channels: int) -> _Pulled:
+    """Take all that has arrived."""
+    chunks = [np.zeros((0, n_channels))]
+    stamps = [np.zeros(0)]
+    is_broken = False
+    try:
         while len((pulled := inlet.pull_chunk(timeout=0.0, max_samples=_MOST_SAMPLES))[1]):
             chunks.append(np.array(pulled[0], float))
             stamps.append(np.array(pulled[1]))
-    return np.concatenate(chunks).T, np.concatenate(stamps)
+    except RuntimeError:
+        is_broken = True
+    return _Pulled(np.concatenate(chunks).T, np.concatenate(stamps), is_broken)
+
+
+def _still_answers(inlet: Any, name: str) -> bool:
+    return any(stream.uid == inlet.uid for stream in _lsl().resolve_streams(timeout=1.0, name=name))
 
 
 def listen(
@@ -127,7 +141,10 @@ def listen(
     seconds: float | None = None,
     tell: Callable[[str], None] = print,
 ) -> Iterator[Decision]:
-    """Decode the stream `name` for `seconds`, or for ever. A stream that stalls or drops is looked for again."""
+    """Decode the stream `name` for `seconds`, or for ever. A stream that stalls or drops is looked for again.
+
+    The decisions' times count from the first sample, and run on through every gap and reconnection.
+    """
 
     def describe(info: Any) -> _Layout:
         layout = _describe(info, channels, unit, sfreq)
@@ -140,18 +157,21 @@ def listen(
     inlet, layout = opened
     decoder = OnlineDecoder(predictor, *layout, options)
     tell(f"Listening to '{name}': {len(layout.channels)} channels at {layout.sfreq:g} Hz.")
-    heard, last_stamp, stalled = time.monotonic(), np.nan, False
+    heard = time.monotonic()
+    last_stamp = np.nan
+    stalled = False
     end = heard + (np.inf if seconds is None else seconds)
     while time.monotonic() < end:
         if inlet is None:
             with contextlib.suppress(EegdlError):  # a headset's other streams may come back first
-                inlet, found = _connect(name, 1.0, describe) or (None, layout)
-                if found != layout:
-                    layout, decoder = found, OnlineDecoder(predictor, *found, options)
+                if opened := _connect(name, 1.0, describe):
+                    if opened[1] != layout:
+                        decoder.change_source(*opened[1])
+                    inlet, layout = opened
             continue
-        chunk, stamps = _pull(inlet, len(layout.channels))
+        chunk, stamps, is_broken = _pull(inlet, len(layout.channels))
         if not len(stamps):
-            if stalled and inlet.uid not in [stream.uid for stream in _lsl().resolve_streams(timeout=1.0, name=name)]:
+            if stalled and (is_broken or not _still_answers(inlet, name)):
                 tell(f"The stream '{name}' was lost. Looking for it again.")
                 inlet = None
             elif not stalled and time.monotonic() - heard > _STALL_SECONDS:
@@ -159,13 +179,18 @@ def listen(
                 stalled = True
             time.sleep(0.02 if stalled else 0.005)
             continue
+        now = time.monotonic()
+        gaps = np.flatnonzero(np.diff(stamps, prepend=last_stamp) > _GAP_SECONDS)
+        first = gaps[-1] if len(gaps) else 0
         if stalled:
             tell(f"The stream '{name}' is back.")
-        gaps = np.flatnonzero(np.diff(stamps, prepend=last_stamp) > _GAP_SECONDS)
-        if stalled or len(gaps):
-            decoder.restart()
-            if not stalled:
-                tell(f"The stream '{name}' has a gap. Waiting for a whole window.")
-        heard, last_stamp, stalled = time.monotonic(), stamps[-1], False
-        first = gaps[-1] if len(gaps) else 0
+        elif len(gaps):
+            tell(f"The stream '{name}' has a gap. Waiting for a whole window.")
+        has_begun = not np.isnan(last_stamp)
+        if has_begun and (stalled or len(gaps)):
+            # By this machine's clock: the source's may have been set anew.
+            decoder.restart(lost_seconds=now - heard - len(stamps[first:]) / layout.sfreq)
+        heard = now
+        last_stamp = stamps[-1]
+        stalled = False
         yield from decoder.push(chunk[:, first:], newest_only=True, stamps=stamps[first:])
