@@ -19,6 +19,7 @@ from torch.nn.utils import parametrize
 from eegdl.config.voters import BUILT_IN
 from eegdl.data.trials import Trials
 from eegdl.decoder.model import Model, as_tensor, build_ensemble
+from eegdl.deploy.pt2_check import checked_copy
 from eegdl.deploy.runtime import open_export
 from eegdl.errors import EegdlError, require
 from eegdl.files import atomic
@@ -138,9 +139,12 @@ def _write_onnx(
 def _write_pt2(graph: _Graph, example: Tensor, metadata: dict[str, str], path: Path) -> None:
     program = torch.export.export(graph, (example,), dynamic_shapes=({0: torch.export.Dim.DYNAMIC},))
     program.example_inputs = None  # they would be stored as a pickle
-    for node in program.graph.nodes:
-        node.meta.pop("stack_trace", None)
+    for module in program.graph_module.modules():  # the graph and its subgraphs
+        if isinstance(module, torch.fx.GraphModule):
+            for node in module.graph.nodes:
+                node.meta.pop("stack_trace", None)  # it has this machine's paths
     torch.export.save(program, path, extra_files=metadata)
+    checked_copy(path)  # a refusal here is reported as the model's fault, and not as the file's
 
 
 def _probe(model: Model, n: int) -> np.ndarray:

@@ -2,26 +2,23 @@
 
 import json
 import logging
-import re
 import warnings
-import zipfile
 from abc import abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 
-from eegdl import limits
+from eegdl.deploy.metadata import read_description
+from eegdl.deploy.pt2_check import checked_copy
+from eegdl.deploy.pt2_graph import Pt2Refusal
 from eegdl.errors import EegdlError, require
 from eegdl.online.info import ModelInfo, model_path
 from eegdl.online.predictor import Predictor
 
 _BLOCK = 16  # outputs of the filter bank in one matrix product
-# All that an archive of ours holds. torch would unpickle anything else.
-_PT2_ENTRY = re.compile(
-    r"archive_format|archive_version|byteorder|\.data/\w+|extra/\w+|models/model\.json|data/sample_inputs/model\.pt"
-    r"|data/weights/(weight_\d+|model_weights_config\.json)|data/constants/(tensor_\d+|model_constants_config\.json)"
-)
 
 
 class Export(Predictor):
@@ -85,34 +82,16 @@ class OnnxExport(Export):
         return self._session.run(None, {name: np.ascontiguousarray(x, np.float32) for name, x in feed.items()})[0]
 
 
-def _check_archive(path: Path) -> None:
-    with zipfile.ZipFile(path) as archive:
-        if sum(item.file_size for item in archive.infolist()) > limits.MODEL_BYTES:
-            raise EegdlError(f"{path} unpacks to more than the {limits.MODEL_BYTES >> 30} GiB that a model may have.")
-        for item in archive.infolist():
-            name = item.filename.partition("/")[2]
-            pickled = not _PT2_ENTRY.fullmatch(name) or (name.endswith(".pt") and item.file_size > 0)
-            if name.endswith("_config.json"):
-                entries = json.loads(archive.read(item))["config"].values()
-                pickled |= any(
-                    e["use_pickle"] or not re.fullmatch(r"(weight|tensor)_\d+", e["path_name"]) for e in entries
-                )
-            if pickled:
-                raise EegdlError(
-                    f"{path} holds {name}, which may be a pickle. eegdl opens only .pt2 files that it wrote."
-                )
-
-
 class TorchExport(Export):
     def __init__(self, path: Path) -> None:
         import torch
 
-        _check_archive(path)
+        archive = checked_copy(path)
         extra = {"eegdl": ""}
         logging.getLogger("torch.export").setLevel(logging.ERROR)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            self._module = torch.export.load(path, extra_files=extra).module()
+            self._module = torch.export.load(archive, extra_files=extra).module()
         self._stored = self._module.get_buffer("alignment").clone()
         super().__init__(extra["eegdl"], path)
 
@@ -126,13 +105,24 @@ class TorchExport(Export):
             return np.asarray(self._module(torch.tensor(eeg, dtype=torch.float32)).numpy())
 
 
-def open_export(path: Path) -> Export:
+@contextmanager
+def _explaining_failure(path: Path) -> Iterator[None]:
+    """Turn whatever goes wrong in reading an export into an `EegdlError`."""
     try:
-        return OnnxExport(path) if path.suffix == ".onnx" else TorchExport(path)
+        yield
     except EegdlError:
         raise
+    except Pt2Refusal as refusal:
+        raise EegdlError(
+            f"{path} is refused: {refusal}. eegdl opens only .pt2 files as it writes them. Export the model again."
+        ) from refusal
     except Exception as error:
         raise EegdlError(f"{path} is damaged, or was not exported by eegdl ({str(error)[:200]}).") from error
+
+
+def open_export(path: Path) -> Export:
+    with _explaining_failure(path):
+        return OnnxExport(path) if path.suffix == ".onnx" else TorchExport(path)
 
 
 def open_predictor(path: Path, trust: bool = False, device: str = "cpu") -> Predictor:
@@ -149,9 +139,10 @@ def open_predictor(path: Path, trust: bool = False, device: str = "cpu") -> Pred
 
 
 def read_info(path: Path) -> ModelInfo:
-    """What any MODEL says of itself, without importing code that it names."""
+    """What any MODEL says of itself, without loading its graph or importing code that it names."""
     if model_path(path).suffix in (".onnx", ".pt2"):
-        return open_export(path).info
+        with _explaining_failure(path):
+            return ModelInfo.from_json(json.loads(read_description(path)), path)
     from eegdl.decoder.model_file import load_info
 
     return load_info(path)
