@@ -8,6 +8,7 @@ from typing import Annotated, Any, get_args
 from typer import Argument, Option
 
 from eegdl.data.options import ReadOptions, parse_events
+from eegdl.errors import listing, warn
 
 # Typer would list arguments with their Python types, so each command's own text explains them.
 Data = Annotated[list[str] | None, Argument(metavar="DATA", hidden=True)]
@@ -83,6 +84,12 @@ def reading_flags(given: dict[str, Any]) -> dict[str, Any]:
     if (events := given.get("events")) is not None:
         values |= {"labels": events} if Path(events[:250]).is_file() else {"events": parse_events(events)}
     return {key: value for key, value in values.items() if value is not None}
+
+
+def warn_of_unused(flags: dict[str, Any], reason: str) -> None:
+    """flags: by name, with a true value where the user gave them."""
+    if given := [f"--{name}" for name, value in flags.items() if value]:
+        warn(f"{listing(given)} {'has' if len(given) == 1 else 'have'} no effect: {reason}.")
 
 
 def read_options(given: dict[str, Any]) -> ReadOptions:

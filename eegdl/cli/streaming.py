@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from eegdl.online.decoder import Decision
     from eegdl.online.lsl import Publisher
 
+_WAIT_SECONDS = 10.0
 _BAR = 8  # cells up to the threshold
 
 
@@ -86,7 +87,9 @@ def stream(
     smooth: Annotated[float, Option(metavar="0..1", help="The weight of earlier probabilities.")] = 0.0,
     threshold: Annotated[float, Option(metavar="0..1", help='Under this probability, answer "none".')] = 0.0,
     publish: Annotated[str, Option(metavar="LSL_NAME", help="The name of the outgoing stream; '' for none.")] = "eegdl",
-    wait: Annotated[float, Option(metavar="SECONDS", min=0.1, help="How long to look for the source at first.")] = 10.0,
+    wait: Annotated[
+        float, Option(metavar="SECONDS", min=0.1, help="How long to look for the source at first.")
+    ] = _WAIT_SECONDS,
     duration: Annotated[float | None, Option(metavar="SECONDS", help="Stop after this time.")] = None,
     false_per_minute: o.Budget = None,
     align: o.Align = None,
@@ -108,6 +111,10 @@ def stream(
 
     if (source is None) == (replay is None):
         raise EegdlError("Give either --source LSL_NAME or --replay FILE.")
+    if source is not None:
+        o.warn_of_unused({"speed": speed != 1, "axes": reading.axes}, "a live stream is no file")
+    else:
+        o.warn_of_unused({"wait": wait != _WAIT_SECONDS}, "a replay is not waited for")
     with meanwhile("Loading the model..."):
         predictor = open_predictor(model, trust, device)
     info, classes = predictor.info, predictor.info.signal.classes

@@ -65,6 +65,8 @@ def predict(
     with meanwhile("Loading the model..."):
         predictor = open_predictor(model, trust, device)
     if commands:
+        of_cues = {name: shared[name] for name in ("events", "classes", "window", "labels")}
+        o.warn_of_unused(of_cues, "--commands uses no cue, and the model's own window")
         text, count = _commands(predictor, data, options, false_per_minute, align)
         write_text(out, text) if out else sys.stdout.write(text)
         aside(f"Gave {count} commands.{f' Wrote {out}.' if out else ''}")
@@ -110,6 +112,8 @@ def export(
     MODEL is a run folder, model file or checkpoint.
     """
     options = o.read_options(shared)
+    if not calibrate:
+        o.warn_of_unused(shared, "without --calibrate, export reads no recording")
     with meanwhile("Loading the model..."):
         from eegdl.api.export import run_export
         from eegdl.decoder.model_file import load_model

@@ -12,9 +12,13 @@ FEWEST_EPOCHS = 5
 
 
 class Training(Settings):
-    epochs: int | None = Field(default=None, ge=1, description="passes over the trials; if unset, enough for `steps`")
+    epochs: int | None = Field(
+        default=None, ge=1, description="passes over your own trials; if unset, enough for `steps`"
+    )
     steps: int = Field(default=300, ge=1, description="optimiser steps when `epochs` is unset")
-    most_epochs: int | None = Field(default=None, ge=1, description="a cap on the epochs that `steps` gives few trials")
+    most_epochs: int | None = Field(
+        default=None, ge=1, description="a cap on the epochs that `steps` and `pretrain_steps` give few trials"
+    )
     batch_size: int = Field(default=32, ge=2, description="trials in a step, on each device")
     lr: float = Field(default=0.01, gt=0, description="peak learning rate")
     weight_decay: float = Field(default=0.05, ge=0, description="the optimiser's weight decay")

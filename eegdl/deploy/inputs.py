@@ -11,7 +11,7 @@ from eegdl.data.recording import UNKNOWN, Marker, Recording
 from eegdl.data.sliding import slide
 from eegdl.data.sources import open_recordings
 from eegdl.data.trials import Trials
-from eegdl.errors import EegdlError, listing
+from eegdl.errors import EegdlError, listing, warn
 from eegdl.online.decoder import DEFAULT_STEP
 from eegdl.online.info import ModelInfo
 
@@ -36,6 +36,8 @@ def read_for(info: ModelInfo, data: Sequence[str], options: ReadOptions, step: f
     signal, given = info.signal, options
     options = _for_model(info, options)
     recordings = open_recordings(data, options)
+    if step is not None and (cut := [recording.name for recording in recordings if recording.epoch]):
+        warn(f"--step has no effect on {listing(cut, 2)}, which is already cut into trials.")
     cued, parts = dict[tuple[bool, float], list[tuple[Recording, list[Marker]]]](), []
     for recording, cues in zip(recordings, find_cues(recordings, options, strict=False)[0], strict=True):
         if recording.epoch or (cues and step is None):

@@ -271,3 +271,12 @@ def test_updates_survive_saving_and_pickling(easy):
     expected = first.partial_fit(louder[30:50]).predict_proba(louder[50:])
     for decoder in others:
         np.testing.assert_allclose(decoder.partial_fit(louder[30:50]).predict_proba(louder[50:]), expected, atol=1e-6)
+
+
+def test_the_commands_that_use_a_model_name_their_flags_without_effect(cli, runs, easy):
+    cli("train", runs[0], *FAST, "--out", "run")
+    mne.Epochs(as_raw(easy[:4]), tmin=0, tmax=3.6, baseline=None, verbose=0).save("cut-epo.fif", verbose=0)
+    assert "--step has no effect" in cli("predict", "run", "cut-epo.fif", "--step", 1).err
+    assert "--unit has no effect" in cli("export", "run", "--out", "m.onnx", "--unit", "uV").err
+    replay = "--replay", runs[1], "--speed", 0, "--step", 20, "--publish", ""
+    assert "--wait has no effect" in cli("stream", "run", *replay, "--wait", 3).err
