@@ -32,7 +32,7 @@ def test_folds_that_train_as_one_network_are_what_they_would_be_alone(easy, name
     monkeypatch.setattr(network_training, "_train_stacked", lambda stages: stacked.append(len(stages)) or train(stages))
     fits = folds_of(easy, name)
     for fit, model in zip(fits[::3], fit_models(fits)[::3], strict=True):
-        alone = fit_model(fit.config, fit.trials)
+        alone = fit_model(fit.spec.config, fit.trials)
         np.testing.assert_allclose(model.predict_proba(easy[:10]), alone.predict_proba(easy[:10]), atol=2e-3)
     assert stacked == [4]
 

@@ -63,6 +63,10 @@ class Decoder(ClassifierMixin, BaseEstimator):
     ) -> None:
         self.model, self.settings, self.sfreq, self.channels = model, settings, sfreq, channels
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._updater = None  # the model holds all that a new one needs
+
     def request(self) -> Request:
         """What is asked of it. Classes, functions and instances stand in the config by name."""
         settings = {key: _named(value) for key, value in (self.settings or {}).items()}

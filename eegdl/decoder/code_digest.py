@@ -115,7 +115,12 @@ class _Digest:
             self.add_text(repr(value))
 
     def add(self, value: Any, depth: int = 0) -> None:
-        depth += 1
+        try:
+            self._add_by_kind(value, depth + 1)
+        except Exception:  # a user's object may refuse to be looked into, and then counts by its class
+            self.add_text(type(value).__qualname__)
+
+    def _add_by_kind(self, value: Any, depth: int) -> None:
         if isinstance(value, _PLAIN):
             self.add_text(repr(value))
         elif depth > _DEEPEST or torch.nn.parameter.is_lazy(value):

@@ -24,6 +24,7 @@ from eegdl.decoder.pretrained import pretrained
 from eegdl.decoder.selection import select
 from eegdl.decoder.spec import ModelSpec, PoolUse, specify, specify_pretraining
 from eegdl.decoder.training_sets import conform_pool, make_pool, make_training_set
+from eegdl.errors import warn
 from eegdl.online.alignment import Reference
 from eegdl.online.info import ModelInfo
 from eegdl.training.devices import resolve_device
@@ -31,7 +32,9 @@ from eegdl.training.memory import memory_advice
 from eegdl.training.workspace import Workspace
 from eegdl.voters import network_training
 from eegdl.voters.base import FitReport, TrainingSet
+from eegdl.voters.covariance import CovarianceVoter
 from eegdl.voters.network import NetworkVoter
+from eegdl.voters.prior import PriorVoter
 
 _PREPROCESSING = {"reference", "notch", "reject_uv", "focus", "electrodes", "filterbank", "align"}
 _KEPT_SETS = 3
@@ -138,6 +141,12 @@ def _plan_networks(model: Model, data: TrainingSet, fit: Fit, warm: bool) -> lis
     return stages
 
 
+def _warn_if_the_pool_is_set_aside(ensemble: Ensemble) -> None:
+    learners = [voter for voter in ensemble.members.values() if not isinstance(voter, PriorVoter)]
+    if all(isinstance(voter, CovarianceVoter) and voter.has_started_afresh for voter in learners):
+        warn("The pool gets no weight in at least one fit: left-out training trials are predicted better without it.")
+
+
 def _start(fit: Fit) -> tuple[Model, list[network_training.Stage]]:
     """Do all but train the networks, so that their checkpoints hold the other voters fitted."""
     config = fit.spec.config.replacing(data=fit.spec.config.data.of_the_model())
@@ -172,6 +181,8 @@ def _start(fit: Fit) -> tuple[Model, list[network_training.Stage]]:
         if not isinstance(voter, NetworkVoter):
             model.report |= voter.fit(voter.part_of(data), warm=start is not None)
     ensemble.weigh(n_trials)
+    if data.pool is not None:
+        _warn_if_the_pool_is_set_aside(ensemble)
     return model, _plan_networks(model, data, fit, warm=start is not None)
 
 

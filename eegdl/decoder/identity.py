@@ -11,7 +11,7 @@ from typing import Any
 from eegdl import usercode
 from eegdl.config.catalog import differences, flatten, validate
 from eegdl.config.record import recorded_tree
-from eegdl.config.schema import Config, Tuning
+from eegdl.config.schema import Config, Data, Protocol, Tuning
 from eegdl.config.trust import all_code
 from eegdl.data.cache import content_key
 from eegdl.decoder.code_digest import code_digest
@@ -36,9 +36,13 @@ def _without_folder(name: Any) -> Any:
 
 
 def _compared_settings(config: Config) -> dict[str, Any]:
+    """Its rivals are read and split as it is."""
     settings = flatten(config.model_dump(mode="json", exclude=_NOT_COMPARED))  # type: ignore[arg-type]
     for rival in map(validate, config.evaluation.rivals):
-        settings |= flatten(_compared_settings(rival), f"rivals.{rival.model}.")
+        alone = rival.replacing(
+            data=Data(**rival.data.model_dump(include={"window", "channels", "keep_namesakes"})), evaluation=Protocol()
+        )
+        settings |= flatten(_compared_settings(alone), f"rivals.{rival.model}.")
     return {key: _without_folder(value) for key, value in settings.items()}
 
 

@@ -17,6 +17,8 @@ import unicodedata
 from collections.abc import Callable, Iterator
 from typing import Any
 
+from eegdl.migrate.models import EARLIER_EXPORT_PREFIXES
+
 _ATEN_OPERATOR = re.compile(r"torch\.ops\.aten\.(?P<name>\w+)\.(?P<overload>\w+)", re.ASCII)
 # The tensor operators that reach beyond their tensors: to files, the terminal, or the state of the process.
 _OUTSIDE_OPERATOR = re.compile(r"from_file|save|_print|warn|_backward|record_stream|_cufft_\w+|_test_\w+")
@@ -59,7 +61,7 @@ _FUNCTION = re.compile(
 # Every other function would evaluate a string that it is given.
 _STRING_ARGUMENTS = {"Symbol": _SYMBOL, "Float": re.compile(r"[-+]?\d+\.?\d*(e[-+]?\d+)?")}
 
-_MODEL_PREFIXES = ("ensemble.", "pipeline.")  # of the tensors' paths; the second is that of format 1
+_MODEL_PREFIXES = ("ensemble.", *EARLIER_EXPORT_PREFIXES)  # of the tensors' paths
 # torch numbers what it puts at the top of the module: constants such as lifted_tensor_0, and subgraphs.
 _NUMBERED_NAME = re.compile(r"[A-Za-z_]\w*\d", re.ASCII)
 _TENSOR_PATH_FIELDS = ("parameter_name", "buffer_name", "tensor_constant_name")

@@ -17,7 +17,7 @@ def with_stored_rivals(request: Request) -> list[Request]:
     rivals = [validate(rival) for rival in config.evaluation.rivals]
     requests = [request.with_config(with_settings(config, {"evaluation.rivals": []}))]
     for rival in rivals:
-        if not rival.data.files and not rival.data.pool:  # it names no data of its own
+        if config.data.files and not rival.data.files and not rival.data.pool:  # it names no data of its own
             rival = with_settings(rival, {"data.pool": config.data.pool})
         requests.append(Request.stored(rival))
     return requests

@@ -5,6 +5,7 @@ Format 1 kept no digests of its trials, and had neither updates nor commands. Fo
 
 from typing import Any
 
+EARLIER_EXPORT_PREFIXES = ("pipeline.",)  # of the tensors' paths in a .pt2 of format 1
 _NO_DIGESTS = {"digests": "", "channels": [], "complete": False}
 
 

@@ -84,13 +84,13 @@ def _made_the_model(study: optuna.Study | None, folder: Path) -> bool:
 
 def _guard_folder(folder: RunFolder, study: optuna.Study | None, request: Request) -> None:
     name, url = request.config.tuning.study, request.config.tuning.storage
+    if folder.resume and study is None and url and not request.given_under("tuning.storage"):
+        raise EegdlError(f"The study '{name}' is no longer in {redact(url, url)}. Give --storage, if it has moved.")
     if not folder.starts_anew and (folder.path / "model.eegdl").exists() and not _made_the_model(study, folder.path):
         raise EegdlError(
             f"{folder.path} holds the model of another study, which the study '{name}' would replace. To go on with "
             "that one, give its --storage and --study, or --resume. Otherwise give another --out, or add --overwrite."
         )
-    if folder.resume and study is None and url and not request.given_under("tuning.storage"):
-        raise EegdlError(f"The study '{name}' is no longer in {redact(url, url)}. Give --storage, if it has moved.")
     if folder.resume and study is None:
         warn(f"There is no study '{name}' to resume, so one is begun. If it is in another storage, give --storage.")
 

@@ -50,6 +50,7 @@ class _View(nn.Module):
         self.register_buffer("weight", torch.zeros(bands * view.segments * len(self.tangent.upper), spec.n_classes))
         self.register_buffer("bias", torch.zeros(spec.n_classes))
         self.later: _Later | None = None
+        self.trust = 0.0  # in the weights from before its last fit
 
     def features(self, x: Tensor) -> Tensor:
         features: Tensor = self.tangent(take_bands(x, self.bands))
@@ -63,6 +64,7 @@ class _View(nn.Module):
         goals, prior = F.one_hot(data.targets, len(self.bias)).to(features), features @ self.weight + self.bias
         fits = [(trust, fit_ridge(features, goals - trust * prior, data.together, self.penalty)) for trust in trusts]
         trust, ridge = min(fits, key=lambda fit: fit[1].error)
+        self.trust = trust
         self.weight.mul_(trust).add_(ridge.weight)
         self.bias.mul_(trust).add_(ridge.bias)
         return ridge.held_out + trust * prior
@@ -116,6 +118,11 @@ class CovarianceVoter(Voter):
         held_out = torch.stack([view.fit(data, warm) for view in self.members]).mean(0)
         self.temperature.fill_(self.fixed or fit_temperature(held_out, data.targets))
         return FitReport()
+
+    @property
+    def has_started_afresh(self) -> bool:
+        """Whether its last fit did best without anything that it had learnt before, as from a pool."""
+        return not any(view.trust for view in self.members)
 
     def update(self, x: Tensor, targets: Tensor, n_fitted: int) -> None:
         for view in self.members:

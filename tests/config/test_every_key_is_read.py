@@ -40,7 +40,7 @@ def does_the_work(frame):
     """Whether the package itself reads it, and neither as bookkeeping nor through one of pydantic's validators."""
     if not frame.f_code.co_filename.startswith(str(PACKAGE)):
         return False
-    while frame.f_code.co_filename.startswith(str(PACKAGE / "config")):  # a property, on behalf of its caller
+    while frame.f_code.co_filename.startswith((str(PACKAGE / "config"), __file__)):  # a property, for its caller
         frame = frame.f_back
     file = Path(frame.f_code.co_filename)
     is_check = any(name in frame.f_code.co_qualname for name in CHECKS)

@@ -25,7 +25,7 @@ OPTIONS = {
 }
 MODELS = {
     "covariance": ("tangent-space", {}),
-    "classical": ("csp-lda", {"csp.filters": 2, "csp.betas": [0.3]}),
+    "classical": ("csp-lda", {"csp.filters": 2}),
     "sklearn": ("sklearn", {}),
     "network": (f"{ROOT / 'examples' / 'power_net.py'}:PowerNet", {"training.epochs": 1}),
     "prior": ("prior", {}),
@@ -86,7 +86,11 @@ CASES = list(covering_cases())
 def home(tmp_path_factory):
     folder = tmp_path_factory.mktemp("pairs")
     for seed, name in enumerate(("sub-1_run-1", "sub-1_run-2", "sub-2_run-1")):
-        write_raw(folder / f"{name}_raw.fif", with_pauses(seed, cues=6))
+        raw = with_pauses(seed, cues=6)
+        raw[:, :] = raw.get_data() + np.random.default_rng(seed).normal(
+            0, 2e-5, raw.get_data().shape
+        )  # no sure answers
+        write_raw(folder / f"{name}_raw.fif", raw)
     return folder
 
 
@@ -113,6 +117,8 @@ class Runner:
         settings = settings | more | ({"commands": {}} if case.task == "self-paced" else {})
         if case.voter == "network" and case.start == "pool":
             settings |= {"training.pretrain_steps": 2}
+        if case.voter == "classical" and case.start == "pool":
+            settings |= {"csp.betas": [0.3]}  # else the data may choose 0
         return Decoder(name, settings=settings)
 
     def saved_start(self, case):
@@ -179,7 +185,8 @@ def test_each_option_has_its_effect_or_a_message(runner, case):
     if case.start != "scratch":
         changed = not outcome.equals(runner.run(replace(case, start="scratch", jobs=1)))
         warned = {"pool": "The pool has no effect", "init": "no weights to pass on"}[case.start] in outcome.warnings
-        assert changed != warned and warned == (case.voter == "prior")
+        assert warned == (case.voter == "prior") and not (changed and warned)
+        assert changed or warned or "The pool gets no weight" in outcome.warnings
         if changed and outcome.folder:
             in_python = case.start == "pool" and case.input == "trials"
             assert (

@@ -138,11 +138,17 @@ def test_starting_from_the_prior_learns_from_the_labels_and_keeps_its_events(cli
 
 def test_a_pool_loses_the_training_trials_in_fit_and_nothing_else(easy):
     def fitted(pool):
-        return Decoder("tangent-space").fit(easy[:20], pool=pool).predict_proba(easy[60:])
+        return Decoder("sklearn").fit(easy[:20], pool=pool).predict_proba(easy[60:])
 
     np.testing.assert_array_equal(fitted(easy[:50]), fitted(easy[20:50]))
     assert np.abs(fitted(easy[20:50]) - fitted(None)).max() > 1e-3
     assert "nothing but the training trials" in said(fitted, easy[:20])
+
+
+def test_a_pool_that_the_ridge_classifier_sets_aside_is_named(easy):
+    swapped = replace(easy[40:], labels=np.where(easy.labels[40:] == "left", "right", "left"))
+    assert "The pool gets no weight" in said(Decoder("tangent-space").fit, easy[:40], pool=swapped)
+    assert not said(Decoder("tangent-space").fit, easy[:4], pool=easy[20:])
 
 
 def test_epochs_objects_are_not_taken_for_one_file(easy):

@@ -89,14 +89,14 @@ def test_running_out_of_memory_gives_advice():
 
 RANK_SCRIPT = """
 import os, sys, torch
-import eegdl.experiment.train as job
+import eegdl.tasks.cued.task as job
 from eegdl.cli.main import main
-fit = job.fit_model
-def fit_and_keep(*arguments, **keywords):
-    model = fit(*arguments, **keywords)
+fit = job.fit_models
+def fit_and_keep(fits):
+    (model,) = fit(fits)
     torch.save(model.ensemble.state_dict(), f"rank{os.environ['LOCAL_RANK']}.pt")
-    return model
-job.fit_model = fit_and_keep
+    return [model]
+job.fit_models = fit_and_keep
 main(sys.argv[1:])
 """
 

@@ -94,7 +94,7 @@ def test_a_trial_whose_value_is_nan_fails_alone(cli, tune, monkeypatch, broken):
 
     monkeypatch.setattr(Model, "vote", with_nan)
     Path("space.yaml").write_text("voters.covariance.gamma: [0.05, 0.5]")
-    assert "failed. Its predictions hold NaN" in cli(*tune, "--space", "space.yaml", "--trials", 2).out
+    assert "failed. Its predictions hold NaN" in cli(*tune, "--space", "space.yaml", "--trials", 5).out
     assert eegdl.load("run").model_.config.voters["covariance"].gamma != broken
     assert ("untuned" in metrics("run")) == (broken != 0.05)
 

@@ -71,6 +71,7 @@ class TrialReader:
     reading: Reading
     recordings: Sequence[Recording] = ()
     remarks: list[str] = field(default_factory=list)
+    has_labelled_stretches: bool = False
 
     def _options(self) -> ReadOptions:
         options = self.reading.options()
@@ -101,7 +102,9 @@ class TrialReader:
     def _from_files(self) -> Trials:
         options = replace(self._options(), baseline=_REST_SECONDS)
         recordings, options = self.dataset.open(self.reading.data.files, options, self.reading.wanted_channels)
-        if self.reading.needs_labels or any(find_cues(recordings, options)[0]):
+        cues, _ = find_cues(recordings, options)
+        self.has_labelled_stretches = any(cue.span for of_file in cues for cue in of_file)
+        if self.reading.needs_labels or any(cues):
             trials = cut_at_cues(recordings, options)
         elif any(recording.epoch for recording in recordings):
             cues = [[marker._replace(name=UNKNOWN) for marker in recording.markers] for recording in recordings]

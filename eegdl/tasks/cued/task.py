@@ -43,7 +43,12 @@ class _Fold(Fold):
 
 @dataclass(frozen=True, eq=False)
 class Cued(Task):
-    """A split's indices count over `trials`, and then on over `test`."""
+    """A split's indices count over `trials`, and then on over `test`.
+
+    has_labelled_stretches: those give as many trials as fit, and so other trials with another window.
+    """
+
+    has_labelled_stretches: bool = False
 
     table_name = "predictions.csv"
     fold_suffix = ".npy"
@@ -54,7 +59,7 @@ class Cued(Task):
         trials = reader.training()
         test = reader.test(trials)
         pool = reader.pool(trials, test)
-        return cls(trials, test, pool, reader.recordings, reader.remarks)
+        return cls(trials, test, pool, reader.recordings, reader.remarks, reader.has_labelled_stretches)
 
     @classmethod
     def read(cls, dataset: Dataset, readings: Sequence[Reading]) -> Sequence[Self]:
@@ -72,12 +77,6 @@ class Cued(Task):
             tasks = [task.view(None, window) for task, window in zip(wide, windows, strict=True)]
         cuts = in_common([task.trials for task in tasks])
         return [replace(task, trials=trials) for task, trials in zip(tasks, cuts, strict=True)]
-
-    @property
-    def has_labelled_stretches(self) -> bool:
-        """Those give as many trials as fit, and so other trials with another window."""
-        whole_files = any(not recording.markers for recording in self.recordings)
-        return whole_files or any(marker.span for recording in self.recordings for marker in recording.markers)
 
     @cached_property
     def all_trials(self) -> Trials:

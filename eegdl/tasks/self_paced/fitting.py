@@ -71,7 +71,8 @@ def joined_by_file(tested: Sequence[Tested]) -> list[Tested]:
 def with_thresholds(calibration: Calibration, traces: Sequence[Trace]) -> Calibration:
     """A threshold that n false commands passed is expected to let n + 1 through in as much new time, and a margin."""
     idle = np.concatenate([log_odds(trace.probabilities[trace.idle]) for trace in traces])
-    calibration = replace(calibration, start=np.nanmean(idle, 0), spread=max(float(np.nanstd(idle)), 1e-3))
+    start = np.nanmean(idle, 0).astype(float)  # as it is after saving
+    calibration = replace(calibration, start=start, spread=max(float(np.nanstd(idle)), 1e-3))
     thresholds = calibration.spread * _LEVELS
     fired = [trace.commands(trace.evidence(calibration), calibration, thresholds) for trace in traces]
     # Under a low threshold, evidence hardly falls to fire again, so the rate is kept from dropping.
