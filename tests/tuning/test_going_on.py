@@ -96,7 +96,7 @@ def test_a_trial_whose_value_is_nan_fails_alone(cli, tune, monkeypatch, broken):
     Path("space.yaml").write_text("voters.covariance.gamma: [0.05, 0.5]")
     assert "failed. Its predictions hold NaN" in cli(*tune, "--space", "space.yaml", "--trials", 5).out
     assert eegdl.load("run").model_.config.voters["covariance"].gamma != broken
-    assert ("untuned" in metrics("run")) == (broken != 0.05)
+    assert ("predicts NaN" in str(metrics("run")["warnings"])) == (broken == 0.05)
 
 
 @pytest.mark.figures

@@ -170,6 +170,10 @@ class Cued(Task):
             inherited = config.data.classes or self.trials.classes
         trials = self.all_trials
         probabilities = np.concatenate(predictions)
+        if n_failed := int(np.isnan(probabilities).any(1).sum()):
+            warn(
+                f"{config.model} predicts NaN for {n_failed} test trial(s), which count as guesses of the first class."
+            )
         outcome = Outcome(config.model, config.align.mode, trials, list(scheme.splits), probabilities, tuple(inherited))
         origin = trials.origin[outcome.index]
         return Scored(
