@@ -44,10 +44,11 @@ def put_to_test(model: Model, stretches: Sequence[Stretch], classes: tuple[str, 
     """classes: the columns of the traces, if not the model's own."""
     assert model.info.commands
     tested = []
-    for stretch in stretches:
+    for position, stretch in enumerate(stretches):
         trace = _trace_of(model, stretch, classes or model.info.signal.classes)
         if len(trace.times):
-            tested.append(Tested(stretch.recording.name, str(stretch.recording.subject), trace, model.info.commands))
+            recording = stretch.recording
+            tested.append(Tested(recording.name, str(recording.subject), trace, model.info.commands, position))
     return tested
 
 

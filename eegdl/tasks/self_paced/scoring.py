@@ -1,7 +1,7 @@
 """The commands that a model gives on stretches that it has not seen, and their scores."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -19,12 +19,21 @@ _TIMELINE_SECONDS = 300
 
 @dataclass(frozen=True, eq=False)
 class Tested:
-    """A stretch of one file under a model that never saw it."""
+    """A stretch of one file under a model that never saw it. position: among the stretches that it was tested on."""
 
     file: str
     subject: str
     trace: Trace
     calibration: Calibration
+    position: int = 0
+
+    def named_as(self, stretch: Stretch) -> "Tested":
+        """A stored fold has the names that the files had then."""
+        recording = stretch.recording
+        if (self.file, self.subject) == (recording.name, str(recording.subject)):
+            return self
+        trace = replace(self.trace, name=stretch.name)
+        return replace(self, file=recording.name, subject=str(recording.subject), trace=trace)
 
     @cached_property
     def evidence(self) -> np.ndarray:
@@ -63,12 +72,13 @@ class Tested:
 
     def to_json(self) -> dict[str, Any]:
         parts = {"trace": self.trace.to_json(), "calibration": self.calibration.to_json()}
-        return {"file": self.file, "subject": self.subject, **parts}
+        return {"file": self.file, "subject": self.subject, "position": self.position, **parts}
 
     @classmethod
     def from_json(cls, content: dict[str, Any]) -> "Tested":
         calibration = Calibration.from_json(content["calibration"])
-        return cls(content["file"], content["subject"], Trace.from_json(content["trace"]), calibration)
+        trace = Trace.from_json(content["trace"])
+        return cls(content["file"], content["subject"], trace, calibration, content["position"])
 
 
 def cue_results(tested: Sequence[Tested], stretches: Sequence[Stretch]) -> np.ndarray:

@@ -163,7 +163,9 @@ class SelfPaced(Task):
         self, scheme: Scheme, predictions: Sequence[Sequence[Tested]], config: Config, init: ModelInfo | None = None
     ) -> Scored:
         stretches = [stretch for split in scheme.splits for stretch in split.test]
-        tested = [part for prediction in predictions for part in prediction if part.trace.present.sum() > 1]
+        tested = []
+        for split, parts in zip(scheme.splits, predictions, strict=True):
+            tested += [part.named_as(split.test[part.position]) for part in parts if part.trace.present.sum() > 1]
         evaluation = Evaluation(None, config.model, config.align.mode, scheme.protocol, scheme.tested_on)
         right = cue_results(tested, stretches) > 0
         subjects = np.unique(list(cues_of(stretches).values()), return_inverse=True)[1]
