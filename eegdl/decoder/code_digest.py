@@ -4,12 +4,13 @@ Code in a file counts by that file's bytes, and those of the user's files that i
 and its parameters. Installed libraries count by name alone, so that an upgrade stops no run.
 """
 
+import dis
 import functools
 import hashlib
 import inspect
 import sys
 import sysconfig
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from types import CodeType, ModuleType
 from typing import Any
@@ -21,6 +22,7 @@ from eegdl import usercode
 
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, np.generic, Path)
 _DEEPEST = 40
+_COLLECTING = ("append", "extend", "insert", "add", "update")
 
 
 def _users_file(module: ModuleType | None) -> Path | None:
@@ -49,10 +51,31 @@ def _imported_by(module: ModuleType, file: Path) -> Iterator[ModuleType | None]:
         yield sys.modules.get(name)
 
 
+def _collected_into(codes: Iterable[CodeType]) -> Iterator[str]:
+    """The names that this code adds to, as in `losses.append(loss)` or `calls[0] += 1`."""
+    for code in codes:
+        steps = list(dis.get_instructions(code))
+        for named, following, third in zip(steps, steps[1:], steps[2:], strict=False):
+            calls_a_method = following.opname in ("LOAD_ATTR", "LOAD_METHOD") and following.argval in _COLLECTING
+            if isinstance(named.argval, str) and (calls_a_method or third.opname == "COPY"):
+                yield named.argval
+        yield from _collected_into(constant for constant in code.co_consts if isinstance(constant, CodeType))
+
+
+def _state_of(value: Any) -> dict[str, Any]:
+    """torch numbers a module's hooks anew for each module, so those count by their order."""
+    state = dict(getattr(value, "__dict__", {}))
+    for name, hooks in state.items():
+        if isinstance(value, torch.nn.Module) and "_hooks" in name and isinstance(hooks, Mapping):
+            state[name] = list(hooks.values())
+    return state
+
+
 class _Digest:
     def __init__(self) -> None:
         self.hash = hashlib.blake2b(digest_size=12)
         self.visited: dict[int, Any] = {}  # it holds each, so that no id is used twice
+        self.collected: set[str] = set()
 
     def add_text(self, text: str) -> None:
         self.hash.update(f"{len(text)}:{text}".encode(errors="replace"))
@@ -81,8 +104,10 @@ class _Digest:
         self._add_members({name: scope[name] for name in code.co_names if name in scope}, depth)
 
     def _add_members(self, members: Mapping[str, Any], depth: int) -> None:
-        """Lists and sets around a definition are left out: they mostly collect results as the program runs."""
-        self.add({name: value for name, value in members.items() if not isinstance(value, list | set)}, depth)
+        """Lists and sets that the code itself adds to are left out: they collect results as the program runs."""
+        for name, value in members.items():
+            if not (name in self.collected and isinstance(value, list | set)):
+                self.add([name, value], depth)
 
     def _add_definition(self, defined: Any, depth: int) -> None:
         """A script or notebook also holds the call that resumes, so of that, only what `defined` uses counts."""
@@ -94,9 +119,11 @@ class _Digest:
                 return
         if inspect.isclass(defined):
             members = {k: v for k, v in vars(defined).items() if not k.startswith("_") or inspect.isfunction(v)}
+            self.collected.update(_collected_into(v.__code__ for v in members.values() if inspect.isfunction(v)))
             self._add_members(members, depth)
             self.add(defined.__bases__, depth)
             return
+        self.collected.update(_collected_into([defined.__code__]))
         self._add_code(defined.__code__, defined.__globals__, depth)
         self.add([defined.__defaults__, defined.__kwdefaults__], depth)
         self._add_members(inspect.getclosurevars(defined).nonlocals, depth)
@@ -107,12 +134,17 @@ class _Digest:
             self.add([value.func, value.args, value.keywords], depth)
         elif isinstance(value, property | staticmethod | classmethod) or inspect.ismethod(value):
             self.add(getattr(value, "__func__", None) or getattr(value, "fget", None), depth)
+            self.add(getattr(value, "__self__", None), depth)
         elif hasattr(value, "get_params"):  # scikit-learn's: it is cloned for a fit, so what it has learnt is left out
             self.add(value.get_params(deep=False), depth)
         elif isinstance(value, torch.nn.Module) or _users_file(_home_of(value)) or type(value).__module__ == "__main__":
-            self.add(getattr(value, "__dict__", None), depth)
+            self.add(_state_of(value), depth)
         elif " at 0x" not in repr(value):
             self.add_text(repr(value))
+        elif hasattr(value, "__name__"):  # a library's function that is no plain one, as NumPy's are
+            self.add([getattr(value, "__module__", None), value.__name__], depth)
+        else:
+            self.add(_state_of(value), depth)
 
     def add(self, value: Any, depth: int = 0) -> None:
         try:
@@ -131,8 +163,7 @@ class _Digest:
             self.add_text(repr(value.shape))
             self.hash.update(np.ascontiguousarray(value).tobytes())
         elif isinstance(value, Mapping):
-            names = [key for key in value if isinstance(key, str)]  # torch numbers its hooks anew for each module
-            self.add([names, list(value.values())], depth)
+            self.add([list(value), list(value.values())], depth)
         elif isinstance(value, set | frozenset):
             self.add(sorted(map(repr, value)), depth)
         elif isinstance(value, list | tuple | np.ndarray):

@@ -1,12 +1,15 @@
 """A run goes on only if nothing that its results depend on has changed."""
 
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
+from sklearn.decomposition import PCA
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.dummy import DummyClassifier
+from sklearn.linear_model import LogisticRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
@@ -111,3 +114,34 @@ def test_kept_pretraining_is_not_taken_for_edited_code(easy):
 
     assert fitted(NET).spatial.out_channels == 16
     assert fitted(NET.replace("= 16", "= 12")).spatial.out_channels == 12
+
+
+def transformer_of(channels):
+    return FunctionTransformer(lambda x: x[:, channels])
+
+
+@pytest.mark.parametrize(
+    ("make", "one", "other"),
+    [
+        (FunctionTransformer, np.var, np.mean),
+        (lambda function: FunctionTransformer(partial(function, axis=2)), np.var, np.std),
+        (lambda weights: LogisticRegression(class_weight=weights), {0: 1, 1: 9}, {1: 1, 0: 9}),
+        (transformer_of, [0], [0, 1]),
+        (lambda width: FunctionTransformer(PCA(width).fit_transform), 2, 3),
+    ],
+)
+def test_numpys_functions_numbered_keys_lists_and_methods_count(make, one, other):
+    assert digest(make(one)) == digest(make(one)) != digest(make(other))
+
+
+def test_a_list_that_only_collects_results_does_not_count():
+    shapes, calls = [], [0]
+
+    def noting(x):
+        shapes.append(x.shape)
+        calls[0] += 1
+        return x
+
+    before = digest(FunctionTransformer(noting))
+    noting(np.zeros(3))
+    assert digest(FunctionTransformer(noting)) == before
