@@ -28,6 +28,7 @@ RECOMMENDED = (
     "formula-net",
 )
 OPEN = {"network": "FILE.py:CLASS", "braindecode": "braindecode:NAME", "sklearn": "sklearn"}  # for others' models
+IDLE_VOTERS = "idle_voters"  # in a run's config.yaml: those that took no part with its data
 _NAMED = ("classifier", "loss", "optimizer", "schedule", "logger")
 # What stands under these keys is the user's words, and is kept as typed.
 _OWN_KEYS = ("events", "options", "steps", "augmentations", "class_weights", "space", *_NAMED)
@@ -132,6 +133,7 @@ def validate(tree: Mapping[str, Any], source: str = "") -> Config:
     except ValidationError as error:
         raise EegdlError("\n".join(_problem(problem, source) for problem in error.errors()[:4])) from error
     rivals = [validate(rival, source).model_dump(mode="json") for rival in config.evaluation.rivals]
+    rivals = released.rivals_in_todays_form(rivals, config.data.model_dump(mode="json"))
     return config.model_copy(update={"evaluation": config.evaluation.model_copy(update={"rivals": rivals})})
 
 
@@ -163,8 +165,11 @@ def setting(config: Config, key: str) -> Any:
 
 
 def read_settings(file: Path) -> Tree:
-    """A config file's content, with its keys in one spelling."""
-    return _merge({}, read_yaml(file))
+    """A config file's content, with its keys in one spelling. Voters that were idle in its run are voters again."""
+    tree = read_yaml(file)
+    if isinstance(tree.get(IDLE_VOTERS), Mapping) and isinstance(tree.get("voters"), Mapping):
+        tree["voters"] |= tree.pop(IDLE_VOTERS)
+    return _merge({}, tree)
 
 
 def is_whole(tree: Mapping[str, Any]) -> bool:

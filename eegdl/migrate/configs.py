@@ -4,6 +4,7 @@ They keep their meaning because a change that uses them is made on the config as
 """
 
 from collections.abc import Callable, Mapping
+from pathlib import PurePath
 from typing import Any
 
 from eegdl.errors import EegdlError, suggestion
@@ -61,6 +62,31 @@ def is_size_key(key: str) -> bool:
     """Whether it is one of the old keys that every slot held, though only some networks take it."""
     slot, _, name = key.partition(".")
     return slot == "formula" or (slot in NETWORKS and (name in _SIZES or name.startswith("options.")))
+
+
+def _is_relative_spelling(typed: list[str], whole: list[str]) -> bool:
+    if typed == whole or len(typed) != len(whole):
+        return False
+    tails = [PurePath(path).parts for path in typed]
+    return all(PurePath(path).parts[-len(tail) :] == tail for path, tail in zip(whole, tails, strict=True) if tail)
+
+
+def _with_whole_paths(rival: Tree, first: Tree) -> Tree:
+    """The second release made only the first model's paths absolute, and left its rivals' as they were typed."""
+    data = dict(rival["data"])
+    if not _is_relative_spelling(data["files"], first["files"]):
+        return rival
+    data["files"] = first["files"]
+    if _is_relative_spelling(data["pool"], first["pool"]):
+        data["pool"] = first["pool"]
+    if data["labels"] and first["labels"] and _is_relative_spelling([data["labels"]], [first["labels"]]):
+        data["labels"] = first["labels"]
+    return rival | {"data": data}
+
+
+def rivals_in_todays_form(rivals: list[Tree], data_of_the_first: Tree) -> list[Tree]:
+    """All are validated, and so hold every key."""
+    return [_with_whole_paths(rival, data_of_the_first) for rival in rivals]
 
 
 def in_todays_form(tree: Mapping[str, Any]) -> Tree:

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import eegdl
+from eegdl.config.catalog import load_config
 from eegdl.deploy.runtime import open_predictor
 from tests.builders import ROOT, metrics, probabilities, read_csv
 
@@ -93,6 +94,14 @@ def test_an_unfinished_evaluation_goes_on(cli):
     words = "evaluate train_raw.fif --folds 2 --model tangent-space,log-power --set training.steps=3 --out folds"
     assert "3 of 4 folds are done" in cli(*words.split()).err
     np.testing.assert_allclose(*map(probabilities, ("folds/models/log-power/predictions.csv", "folds.csv")), atol=1e-3)
+
+
+def test_the_rivals_relative_paths_are_those_of_the_first_model():
+    typed = {"data.files": ["../a_raw.fif"], "data.pool": ["others"]}
+    whole = {"data.files": ["/lab/work/../a_raw.fif"], "data.pool": ["/lab/work/others"]}
+    rival = load_config("prior", settings=typed).model_dump(mode="json")
+    config = load_config(settings=whole | {"evaluation.rivals": [rival]})
+    assert config.evaluation.rivals[0]["data"] == config.data.model_dump(mode="json")
 
 
 def test_folds_that_were_fitted_on_the_wrong_channels_are_run_again(cli):
