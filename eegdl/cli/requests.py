@@ -58,6 +58,8 @@ def _prepared(request: Request, flags: Flags) -> Request:
         raise EegdlError("--false-per-minute is the budget of a self-paced model. Add --self-paced.")
     if flags["data"] and config.data.files:  # new DATA for a stored run's settings leaves its other files behind
         changes |= {"data.test": [], "data.pool": [], "data.init": None}
+        if not request.given_under("tuning.storage"):
+            changes["tuning.storage"] = None
     return request.with_config(with_settings(config, changes))
 
 
@@ -87,8 +89,8 @@ def _of_model(flags: Flags, model: str | None, file: Path | None, compares: bool
 
 
 def _with_stored_study(request: Request, stored: Path) -> Request:
-    """A resumed study keeps its storage, space and the like, unless they are given again."""
-    tuning = load_config(file=stored).tuning.model_dump(mode="json")
+    """A resumed study keeps its storage, space and the like, unless they are given again. A timeout is used up."""
+    tuning = load_config(file=stored).tuning.model_dump(mode="json") | {"timeout": None}
     kept = {f"tuning.{key}": value for key, value in tuning.items() if not request.given_under(f"tuning.{key}")}
     return request.with_config(with_settings(request.config, kept))
 
@@ -113,7 +115,7 @@ def requests_of(flags: Flags, models: list[str], folder: RunFolder) -> list[Requ
         trusted |= _code_in(requests)
     elif flags.get("space"):
         trusted |= set(code_in_space(requests[0].config.tuning.space))
-    if resumes and folder.command == "tune" and not takes_stored:
+    if resumes and folder.command == "tune":
         requests = [_with_stored_study(requests[0], stored)]
     if not flags["trust"]:  # the run folder may be someone else's
         refuse_untrusted(_code_in(requests) - trusted, stored)

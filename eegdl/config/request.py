@@ -38,6 +38,8 @@ class Request:
             baselines.append(catalog.load_config(config.model))
         keys = _changed_keys(config, baselines)
         given = {key for key in keys if not any(is_under(key, section) for section in _OF_ONE_COMMAND)}
+        if config.commands and config.data.init:  # a default value must not give way to the start model's rule
+            given |= {f"commands.{key}" for key, value in config.commands if value is not None}
         return cls(config, frozenset({"model", *given}))
 
     def given_under(self, *sections: str) -> list[str]:

@@ -12,7 +12,7 @@ from eegdl.config.yaml_text import read_yaml
 from eegdl.decoder.identity import Identity
 from eegdl.errors import EegdlError, listing, warn
 from eegdl.experiment.experiment import Entry, Experiment, most_subjects
-from eegdl.experiment.folder import RunFolder
+from eegdl.experiment.folder import RunFolder, write_config
 from eegdl.migrate import runs
 
 
@@ -94,4 +94,6 @@ def begin(folder: RunFolder, experiment: Experiment) -> None:
     stamp = folder.stamp()
     if stamp and experiment.command != "tune":
         _check_same_experiment(folder.path, stamp, experiment, identity)
-    folder.record(identity.to_json(), experiment.config, [*experiment.decisions, *_given_in_python(experiment)])
+    folder.record(identity.to_json())
+    remarks = [*experiment.decisions, *_given_in_python(experiment)]
+    write_config(folder.path / "config.yaml", experiment.config, experiment.first.idle_voters, remarks)

@@ -1,12 +1,13 @@
 """An experiment: all that will be trained and tested, decided before any of it runs."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 import numpy as np
 
 from eegdl.config.schema import Config
+from eegdl.config.voters import AnyVoter
 from eegdl.data.dataset import Dataset
 from eegdl.decoder.fitting import Fit
 from eegdl.decoder.identity import Identity
@@ -25,11 +26,15 @@ def most_subjects(task: Task, splits: Sequence[AnySplit]) -> int:
 
 @dataclass(frozen=True)
 class Entry:
-    """One model of an experiment: how it is trained, and its own examples, which `reading` gave."""
+    """One model of an experiment: how it is trained, and its own examples, which `reading` gave.
+
+    idle_voters: those that take no part with these data, but would with a pool, or with other classes or electrodes.
+    """
 
     spec: ModelSpec
     task: Task
     reading: Reading
+    idle_voters: Mapping[str, AnyVoter] = field(default_factory=dict)
 
     @property
     def uses_pool(self) -> bool:
@@ -40,6 +45,11 @@ class Entry:
         """Its settings as they run. They name no pool that it does not use."""
         config = self.spec.config
         return config if self.uses_pool else config.replacing(data=config.data.model_copy(update={"pool": []}))
+
+    def noting_idle(self, asked: Config) -> "Entry":
+        active = self.spec.config.voters
+        idle = {name: voter for name, voter in asked.voters.items() if voter.weight and name not in active}
+        return replace(self, idle_voters=idle)
 
     def fit_for(self, split: AnySplit, init: Model | None) -> Fit:
         train = self.task.trials[self.task.train_index(split)]

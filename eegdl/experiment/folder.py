@@ -4,17 +4,18 @@ import itertools
 import json
 import os
 import shutil
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from eegdl import limits
-from eegdl.config.catalog import as_first_released
+from eegdl.config.catalog import IDLE_VOTERS, as_first_released
 from eegdl.config.record import recorded_tree
 from eegdl.config.request import Request
 from eegdl.config.schema import Config
 from eegdl.config.training import Training
+from eegdl.config.voters import AnyVoter
 from eegdl.config.yaml_text import dump_yaml
 from eegdl.errors import EegdlError
 from eegdl.files import read_text, write_text
@@ -33,10 +34,13 @@ def write_json(path: Path, content: Any) -> None:
     write_text(path, json.dumps(content, indent=1 if path.name != "findings.json" else None, ensure_ascii=False) + "\n")
 
 
-def write_config(path: Path, config: Config, remarks: Sequence[str] = ()) -> None:
+def write_config(path: Path, config: Config, idle_voters: Mapping[str, AnyVoter], remarks: Sequence[str] = ()) -> None:
     """remarks: they stand above the settings, each as one line of comment."""
+    tree = recorded_tree(config.replacing(voters=config.voters | dict(idle_voters)))
+    if idle := [name for name in idle_voters if name not in config.voters]:
+        tree[IDLE_VOTERS] = {name: tree["voters"].pop(name) for name in idle}
     printable = ("".join(letter if letter.isprintable() else " " for letter in remark) for remark in remarks)
-    write_text(path, "".join(f"# {remark}\n" for remark in printable) + dump_yaml(recorded_tree(config)))
+    write_text(path, "".join(f"# {remark}\n" for remark in printable) + dump_yaml(tree))
 
 
 def _next_free(command: str) -> int:
@@ -117,12 +121,11 @@ class RunFolder:
                 shutil.rmtree(item) if item.is_dir() else item.unlink(missing_ok=True)
         return True
 
-    def record(self, identity: dict[str, Any], config: Config, remarks: Sequence[str]) -> None:
-        """Write what the run is: `run.json`, to go on with it, and `config.yaml`, to repeat it."""
+    def record(self, identity: dict[str, Any]) -> None:
+        """Write `run.json`, by which the run goes on."""
         began = first_format(self.stamp()) or RUN_FORMAT
         stamp = {"format": RUN_FORMAT, "first_format": began, "command": self.command, **identity}
         write_json(self.path / "run.json", stamp)
-        write_config(self.path / "config.yaml", config, remarks)
 
 
 def continued(requests: Sequence[Request], folder: RunFolder | None) -> list[Request]:

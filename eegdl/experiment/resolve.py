@@ -190,7 +190,7 @@ def resolve(
             n_subjects = most_subjects(task, experiment.splits)
             spec = specify(config, task.trials.channels, n_subjects, task.pool is not None, start)
             entry, idle_priors = checked(Entry(spec, task, reading), experiment.splits, start)
-            models[entry.spec.config.model] = entry
+            models[entry.spec.config.model] = entry if start else entry.noting_idle(config)
             circumstances = Circumstances(experiment, entry, idle_priors)
             whose = f"{config.model}: " if len(requests) > 1 else ""
             unused += [whose + message for message in unused_settings(request, circumstances)]

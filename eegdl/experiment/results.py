@@ -66,7 +66,7 @@ class ResultWriter:
             write_text(self.path / table_name, table)
         if len(models) > 1:
             place = model_folders(self.path, models)[name]
-            write_config(place / "config.yaml", self.experiment.config_of(name))
+            write_config(place / "config.yaml", self.experiment.config_of(name), models[name].idle_voters)
             write_json(place / "metrics.json", evaluation.to_json())
             write_text(place / table_name, table)
 

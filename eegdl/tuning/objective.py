@@ -31,6 +31,7 @@ class Objective(ABC):
     """
 
     value_name: str
+    share_name = "inner accuracy"  # of `share_right`
     experiment: Experiment
     task: Task
     space: Space

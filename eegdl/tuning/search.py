@@ -31,14 +31,6 @@ def _has_untuned(trials: list[FrozenTrial]) -> bool:
     return any(map(is_untuned, trials))
 
 
-def describe_trial(trial: FrozenTrial) -> str:
-    if trial.state == TrialState.COMPLETE:
-        return f"Trial {trial.number}: {trial.value:.3f}, inner accuracy {trial.user_attrs['accuracy']:.1%}"
-    if trial.state == TrialState.PRUNED:
-        return f"Trial {trial.number}: pruned"
-    return f"Trial {trial.number}: failed. {trial.user_attrs['error']}"
-
-
 class Search:
     def __init__(self, objective: Objective) -> None:
         self.objective = objective
@@ -47,6 +39,14 @@ class Search:
         trials, _, pool = objective.task.fingerprints()
         space = {key: distribution_to_json(distribution) for key, distribution in self.space.distributions.items()}
         self.identity = StudyIdentity.of(objective.experiment.asked, [trials, pool], space, self.space.is_default)
+
+    def describe(self, trial: FrozenTrial) -> str:
+        if trial.state == TrialState.COMPLETE:
+            share = f"{self.objective.share_name} {trial.user_attrs['accuracy']:.1%}"
+            return f"Trial {trial.number}: {trial.value:.3f}, {share}"
+        if trial.state == TrialState.PRUNED:
+            return f"Trial {trial.number}: pruned"
+        return f"Trial {trial.number}: failed. {trial.user_attrs['error']}"
 
     def check(self, study: optuna.Study, is_corrected: bool = False) -> None:
         """Refuse another search's study. is_corrected: earlier releases trained this model otherwise."""

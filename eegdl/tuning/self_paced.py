@@ -30,6 +30,7 @@ class SelfPacedObjective(Objective):
     """
 
     value_name = "Cues right - wrong"
+    share_name = "inner cues right"
     task: SelfPaced
 
     def __init__(self, experiment: Experiment, config: Config) -> None:

@@ -32,7 +32,7 @@ from eegdl.training.devices import each_device
 from eegdl.tuning.cued import CuedObjective
 from eegdl.tuning.objective import Objective
 from eegdl.tuning.samplers import check_sampler
-from eegdl.tuning.search import Search, describe_trial
+from eegdl.tuning.search import Search
 from eegdl.tuning.self_paced import SelfPacedObjective
 from eegdl.tuning.storage import Storage
 from eegdl.tuning.summary import summary
@@ -89,7 +89,7 @@ def _guard_folder(folder: RunFolder, study: optuna.Study | None, request: Reques
     if not folder.starts_anew and (folder.path / "model.eegdl").exists() and not _made_the_model(study, folder.path):
         raise EegdlError(
             f"{folder.path} holds the model of another study, which the study '{name}' would replace. To go on with "
-            "that one, give its --storage and --study, or --resume. Otherwise give another --out, or add --overwrite."
+            "that one, give its --storage and --study. Otherwise give another --out, or add --overwrite."
         )
     if folder.resume and study is None:
         warn(f"There is no study '{name}' to resume, so one is begun. If it is in another storage, give --storage.")
@@ -100,7 +100,7 @@ def _work(search: Search, storage: Storage, settings: Tuning, device: str, tell:
     usercode.adopt(objects)
     with storage.errors():
         study = search.open(storage, settings.sampler)
-        search.run(study, settings.trials, settings.timeout, lambda trial: tell(describe_trial(trial)), device)
+        search.run(study, settings.trials, settings.timeout, lambda trial: tell(search.describe(trial)), device)
 
 
 def _checked(experiment: Experiment) -> Experiment:
@@ -167,7 +167,7 @@ def _tune(request: Request, dataset: Dataset | None, folder: RunFolder | None, s
             untuned, models={best.model: replace(untuned.first, spec=untuned.first.spec.on_device(devices[0]))}
         )
         if folder:
-            write_config(folder.path / "best.yaml", tuned.config)
+            write_config(folder.path / "best.yaml", tuned.config, tuned.first.noting_idle(best).idle_voters)
         writer = ResultWriter(folder, tuned)
         result = train_and_test(tuned, writer, tell)
         scores = _untuned_scores(untuned, result if best == objective.space.config else None)

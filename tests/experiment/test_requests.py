@@ -163,7 +163,7 @@ def test_a_namesake_in_the_pool_is_named_and_can_be_kept(easy):
         assert eegdl.train(ours, "tangent-space", pool=pool).fitted.info.n_trials == 40
     keeping = Decoder("tangent-space", settings={"data.keep_namesakes": True})
     result = eegdl.train(ours, keeping, pool=[ours, *pool])
-    assert result.fitted.info.n_trials == 60 and not result.warnings
+    assert result.fitted.info.n_trials == 60 and "keep_namesakes" not in str(result.warnings)
 
 
 def test_three_subjects_are_scored_and_saved_with_the_same_training(trainings):
@@ -178,6 +178,7 @@ def test_the_record_holds_only_the_voters_that_took_part(easy):
     result = eegdl.train(unknown[:20], Decoder(settings={"training.steps": 1}), test=unknown[60:], out="run")
     assert list(read_yaml(Path("run/config.yaml"))["voters"]) == list(result.fitted.ensemble.members)
     assert list(result.config.voters) == ["covariance", "network", "power"]
+    assert load_request(file=Path("run/config.yaml")).config.voters == load_request().config.voters  # for other data
 
 
 @pytest.mark.parametrize("once", [True, False])
@@ -286,3 +287,13 @@ def test_the_commands_that_use_a_model_name_their_flags_without_effect(cli, runs
     assert "--unit has no effect" in cli("export", "run", "--out", "m.onnx", "--unit", "uV").err
     replay = "--replay", runs[1], "--speed", 0, "--step", 20, "--publish", ""
     assert "--wait has no effect" in cli("stream", "run", *replay, "--wait", 3).err
+
+
+def test_a_loaded_models_clone_is_fitted_on_an_array_of_its_window_and_channels(easy):
+    settings = {"data.channels": ["C3", "Cz", "C4"], "data.window": [1, 3]}
+    Decoder("tangent-space", settings=settings).fit(easy).save("model.eegdl")
+    cut = easy.view(*settings.values())
+    again = clone(eegdl.load("model.eegdl")).set_params(sfreq=cut.sfreq)
+    told = said(again.fit, cut.data, cut.labels)
+    assert "data.window has no effect" in told and "data.channels has no effect" in told
+    np.testing.assert_allclose(again.predict_proba(cut.data), eegdl.load("model.eegdl").predict_proba(cut), atol=1e-4)

@@ -1,5 +1,6 @@
 """Self-paced is a task like the cued one: with a pool, a model to start from, comparisons, resuming and tuning."""
 
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -47,6 +48,9 @@ def test_init_passes_on_its_window_and_rule_and_is_never_tested_on_what_it_knows
     assert (rule.seconds, rule.smooth, rule.false_per_minute) == (1.5, 0.4, 3)
     assert "commands.seconds has no effect" in err and "neither tested on" in err
     assert metrics("run")["tested_on"].startswith("sub-1_run-2_raw.fif from")
+    cli("train", files[2], "--test", files[1], *start, "--set", "commands.smooth=0.6", "--out", "usual")
+    cli("train", "--resume", "--out", "usual")
+    assert eegdl.load("usual").model_.config.commands.smooth == 0.6
     assert "inflated" in cli("train", files[1], "--test", files[0], *start, code=2).err
     assert "all these recordings" in cli("train", files[0], *start, code=2).err
     assert "Add --self-paced" in cli("train", files[1], "--init", "base").err
@@ -68,6 +72,11 @@ def test_models_are_compared_on_the_same_cues_and_a_killed_comparison_goes_on(cl
     done = cli("evaluate", "--resume", "--out", "run")
     assert "3 of 4 folds are done" in done.err and "models/all/config.yaml" in done.out
     assert metrics("run")["models"] == before and Path("run/models/blind/commands.csv").read_text() == table
+
+    Path("run/metrics.json").unlink()
+    moved = [shutil.copy(file, ".") for file in files[:2]]
+    cli("evaluate", *moved, "--resume", "--config", "run/config.yaml", "--out", "run")
+    assert metrics("run")["comparisons"] == [test]
 
 
 @pytest.mark.figures

@@ -114,3 +114,9 @@ def test_a_key_of_the_space_that_nothing_reads_is_named(easy):
     with pytest.warns(EegdlWarning, match="Search space: training.lr has no effect") as caught:
         eegdl.tune(easy, Decoder("csp-lda"), trials=1, space=space)
     assert "csp.filters" not in str([str(warning.message) for warning in caught])
+
+
+def test_a_timeout_is_not_resumed_and_new_data_gets_a_study_of_its_own(cli, tune, runs):
+    cli(*tune, "--space", "space.yaml", "--storage", "first.journal", "--trials", 3, "--timeout", 0)
+    assert "Trial 2" in cli("tune", "--resume", "--out", "run").out
+    assert "Trial 0" in cli("tune", *runs[1:3], "--config", "run/config.yaml", "--trials", 1, "--out", "other").out

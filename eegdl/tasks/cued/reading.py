@@ -53,6 +53,19 @@ def _of_classes(trials: Trials, asked: Sequence[str], reorder: bool) -> Trials:
     return replace(trials[np.isin(trials.labels, [*kept, ""])], classes=tuple(dict.fromkeys(classes)))
 
 
+def _as_far_as_possible(trials: Trials, channels: Sequence[str] | None, window: tuple[float, float] | None) -> Trials:
+    """`Decoder.fit` also takes trials that were cut otherwise than its config says, as a loaded model's clone gets."""
+    try:
+        trials = trials.view(channels, None)
+    except EegdlError as error:
+        warn(f"data.channels has no effect, and all the trials' channels are used. {error}")
+    try:
+        return trials.view(None, window)
+    except EegdlError as error:
+        warn(f"data.window has no effect, and the trials are used whole. {error}")
+    return trials
+
+
 def _without_known(test: Trials, seen: Seen) -> Trials:
     known = seen.knows(test)
     finding = f"The --init model was trained on {known.sum()} of the {len(test)} test trials"
@@ -85,7 +98,10 @@ class TrialReader:
 
     def _given(self, trials: Trials) -> Trials:
         data = self.reading.data
-        trials = trials.view(data.channels, data.window)
+        if self.reading.is_scored:
+            trials = trials.view(data.channels, data.window)
+        else:
+            trials = _as_far_as_possible(trials, data.channels, data.window)
         uses_labels = self.reading.needs_labels or self.reading.is_scored
         if data.classes and uses_labels and (trials.labels != "").any():
             return _of_classes(trials, data.classes, reorder=self.reading.is_scored)
