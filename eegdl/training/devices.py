@@ -1,10 +1,11 @@
 """Choosing a device, and this process's place among several."""
 
+import functools
 import os
 from typing import TYPE_CHECKING
 
 from eegdl.config.training import Training
-from eegdl.errors import EegdlError
+from eegdl.errors import EegdlError, warn
 
 if TYPE_CHECKING:
     import torch
@@ -20,12 +21,42 @@ def _count(kind: str) -> int:
     return int(getattr(getattr(torch, kind, None), "device_count", int)())
 
 
+def _local_rank() -> int:
+    return int(os.environ.get("LOCAL_RANK") or os.environ.get("SLURM_LOCALID") or 0)
+
+
+@functools.cache
+def _computes(kind: str, index: int) -> bool:
+    """Try an operation, and warn if it fails. torch also counts cards that its build or the driver cannot use."""
+    import torch
+
+    try:
+        torch.ones(2, device=torch.device(kind, index)).sum().item()
+    except Exception as error:  # torch raises several types here
+        reason = str(error).strip().partition("\n")[0].rstrip(".")
+        warn(
+            f"The device {kind}:{index} is not used, as torch {torch.__version__} cannot compute on it: {reason}. "
+            "Check that the driver and this build of torch suit the card. --device cpu avoids this warning."
+        )
+        return False
+    return True
+
+
+def _best_kind(count: int) -> str:
+    """What `auto` means. Each process of a DDP job tries its own device, so as to take no memory on the others."""
+    for kind in ("cuda", "mps"):
+        found = _count(kind)
+        if found and _computes(kind, _local_rank() % min(count, found)):
+            return kind
+    return "cpu"
+
+
 def find_device(name: str, count: int = 1) -> "torch.device":
     """The first of `count` devices, or an error that says which is absent."""
     import torch
 
     try:
-        device = torch.device(next(filter(_count, ("cuda", "mps", "cpu"))) if name == "auto" else name)
+        device = torch.device(_best_kind(count) if name == "auto" else name)
     except (RuntimeError, TypeError):
         raise EegdlError(f"torch knows no device '{name}'. Use --device auto, cpu, cuda, cuda:1, mps or xpu.") from None
     if (found := _count(device.type)) < (device.index or 0) + count:
@@ -40,7 +71,7 @@ def find_device(name: str, count: int = 1) -> "torch.device":
 def resolve_device(settings: Training) -> "torch.device":
     """This process's own device."""
     first = find_device(settings.device, settings.devices)
-    local = int(os.environ.get("LOCAL_RANK") or os.environ.get("SLURM_LOCALID") or 0) % settings.devices
+    local = _local_rank() % settings.devices
     return first if first.type == "cpu" else type(first)(first.type, first.index + local)
 
 
