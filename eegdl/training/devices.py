@@ -6,11 +6,14 @@ from typing import TYPE_CHECKING
 
 from eegdl.config.training import Training
 from eegdl.errors import EegdlError, warn
+from eegdl.training.memory import is_out_of_memory
 
 if TYPE_CHECKING:
     import torch
 
 _UNKNOWN_MEMORY = 8 << 30
+# In torch's plain RuntimeErrors. cuSOLVER's are left out, as NaN in a matrix causes them too.
+_DEVICE_FAULTS = ("CUDA error", "CUDA driver", "NVIDIA driver", "cuDNN error", "cuFFT error", "HIP error")
 
 
 def _count(kind: str) -> int:
@@ -97,6 +100,17 @@ def free_memory(device: "torch.device") -> int:
 
 def has_room(device: "torch.device", n_values: int) -> bool:
     return 4 * n_values < free_memory(device) / 2
+
+
+def device_error_behind(error: BaseException) -> BaseException | None:
+    """Return the fault of a device, or the lack of memory, that is `error` or has caused it."""
+    import torch
+
+    if isinstance(error, torch.AcceleratorError) or is_out_of_memory(error):
+        return error
+    if isinstance(error, RuntimeError) and any(words in str(error) for words in _DEVICE_FAULTS):
+        return error
+    return None if error.__cause__ is None else device_error_behind(error.__cause__)
 
 
 def launched_rank() -> int:

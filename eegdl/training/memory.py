@@ -8,6 +8,8 @@ from contextlib import contextmanager
 
 from eegdl.errors import EegdlError
 
+# Only CUDA's allocator has an error type of its own. The others, and CUDA's libraries, are known by their words.
+_NO_MEMORY = ("out of memory", "allocate memory", "not enough memory", "ALLOC_FAILED", "Invalid buffer size")
 _TRIM_THRESHOLD, _MMAP_THRESHOLD, _MMAP_MAX = -1, -3, -4  # mallopt's parameters
 # The thresholds that glibc reaches by itself after freeing one large block, and its usual number of mappings.
 _USUAL = {_TRIM_THRESHOLD: 64 << 20, _MMAP_THRESHOLD: 32 << 20, _MMAP_MAX: 65536}
@@ -33,12 +35,18 @@ def reusing_memory() -> Iterator[None]:
             libc.mallopt(parameter, value)
 
 
+def is_out_of_memory(error: BaseException) -> bool:
+    if isinstance(error, RuntimeError):
+        return any(words in str(error) for words in _NO_MEMORY)
+    return isinstance(error, MemoryError)
+
+
 @contextmanager
 def memory_advice() -> Iterator[None]:
     try:
         yield
     except (MemoryError, RuntimeError) as error:
-        if isinstance(error, RuntimeError) and not any(s in str(error) for s in ("out of memory", "allocate memory")):
+        if not is_out_of_memory(error):
             raise
         raise EegdlError(
             "Out of memory. Lower training.batch_size, or a network's width or copies, with --set, "

@@ -12,6 +12,7 @@ from optuna.trial import FrozenTrial, TrialState
 
 from eegdl.config.schema import Config
 from eegdl.errors import EegdlError, quietly
+from eegdl.training.devices import device_error_behind
 from eegdl.tuning.ensemble import Choice
 from eegdl.tuning.objective import Objective
 from eegdl.tuning.same_study import StudyIdentity
@@ -29,6 +30,15 @@ def is_untuned(trial: FrozenTrial) -> bool:
 
 def _has_untuned(trials: list[FrozenTrial]) -> bool:
     return any(map(is_untuned, trials))
+
+
+def _stop_message(number: int, fault: BaseException) -> str:
+    reason = str(fault).strip().partition("\n")[0].rstrip(".") or type(fault).__name__
+    return (
+        f"Tuning stopped in trial {number}, as the device failed or ran out of memory: {reason}. That trial does not "
+        "count, and a stored study keeps the finished ones. To go on, free the device or give another --device, and "
+        "repeat the command. A lower training.batch_size or a smaller space needs a new study."
+    )
 
 
 class Search:
@@ -90,8 +100,10 @@ class Search:
             return study.tell(trial, value)
         except optuna.TrialPruned:
             return study.tell(trial, state=TrialState.PRUNED)
-        except (EegdlError, RuntimeError, np.linalg.LinAlgError) as error:  # a diverging trial fails alone
-            trial.set_user_attr("error", str(error))
+        except (EegdlError, RuntimeError, MemoryError, np.linalg.LinAlgError) as error:
+            if fault := device_error_behind(error):  # the trial stays unfinished, as after a kill
+                raise EegdlError(_stop_message(trial.number, fault)) from error
+            trial.set_user_attr("error", str(error))  # a diverging trial fails alone
             return study.tell(trial, state=TrialState.FAIL)
 
     def run(

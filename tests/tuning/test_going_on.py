@@ -4,12 +4,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 
 import eegdl
 from eegdl import Decoder, EegdlWarning
 from eegdl.config.yaml_text import read_yaml
 from eegdl.data import dataset
 from eegdl.decoder.model import Model
+from eegdl.voters.covariance import CovarianceVoter
 from tests.builders import FAST, metrics, noise, write_raw
 
 SPACE = "voters.covariance.gamma: {low: 0.01, high: 0.5}"
@@ -120,3 +122,18 @@ def test_a_timeout_is_not_resumed_and_new_data_gets_a_study_of_its_own(cli, tune
     cli(*tune, "--space", "space.yaml", "--storage", "first.journal", "--trials", 3, "--timeout", 0)
     assert "Trial 2" in cli("tune", "--resume", "--out", "run").out
     assert "Trial 0" in cli("tune", *runs[1:3], "--config", "run/config.yaml", "--trials", 1, "--out", "other").out
+
+
+def test_a_devices_error_stops_the_study_and_uses_up_no_trial(cli, tune, monkeypatch):
+    def fail(*arguments, **keywords):
+        raise torch.OutOfMemoryError("CUDA out of memory. Tried to allocate 2 GiB")
+
+    words = [*tune, "--space", "space.yaml", "--folds", 2, "--trials", 2]
+    with monkeypatch.context() as patch:
+        patch.setattr(CovarianceVoter, "fit", fail)
+        assert "Tuning stopped in trial 0" in cli(*words, code=2).err
+        patch.undo()
+        patch.setattr(Model, "vote", fail)
+        assert "Tuning stopped in trial 1" in cli(*words, code=2).err
+    cli(*words, "--device", "cpu")
+    assert [row["state"] for row in metrics("run")["tuning"]["history"]] == ["complete", "complete"]
