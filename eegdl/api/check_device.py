@@ -14,6 +14,7 @@ from eegdl.data.splits import make_splits
 from eegdl.decoder.fitting import Fit, fit_model, fit_models
 from eegdl.decoder.model import Model, as_tensor
 from eegdl.layers import FilterBank, FormulaPooling, RegularisedCSP
+from eegdl.training.arithmetic import without_tf32
 from eegdl.training.devices import find_device
 
 
@@ -56,10 +57,12 @@ def check_device(device: str, n_trials: int, steps: int) -> Iterator[Row]:
         fitted = fit_models([Fit.alone(config, trials[split.train]) for split in make_splits(trials, "kfold")])
         return float(np.mean([model.predict_proba(test).argmax(1) == test.targets for model in fitted]))
 
+    @without_tf32()
     def predict(name: str) -> np.ndarray:
         models["cpu"].ensemble.to(name)
         return models["cpu"].predict_proba(test)
 
+    @without_tf32()
     def gradient(name: str) -> np.ndarray:
         bank = FilterBank([(8, 13), (16, 26)], trials.sfreq, stride=2, learnable=True).to(name)
         bands, targets = bank(as_tensor(1e5 * trials.data[:64], name)), torch.from_numpy(trials.targets[:64]).to(name)

@@ -25,6 +25,7 @@ from eegdl.errors import EegdlError, require
 from eegdl.files import atomic
 from eegdl.layers import FilterBank
 from eegdl.online.alignment import on_host, whitener
+from eegdl.training.arithmetic import without_tf32
 
 TOLERANCE = 1e-4
 _NAMES: dict[str, Any] = {"input_names": ["eeg", "alignment"], "output_names": ["probabilities"]}
@@ -159,6 +160,7 @@ def _probe(model: Model, n: int) -> np.ndarray:
     )
 
 
+@without_tf32()
 def _difference(model: Model, path: Path, probe: np.ndarray) -> float:
     """The largest gap between source and export: for one trial and for several, and under another alignment."""
     exported, stored = open_export(path), whitener(model.info.reference.mean).astype(np.float32)

@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Iterator
+from typing import Any
 
 import torch
 
@@ -23,6 +24,30 @@ def matmul_precision(precision: str) -> Iterator[None]:
         torch.set_float32_matmul_precision(older)
         for backend, value in zip(backends, newer, strict=True):
             backend.fp32_precision = value
+
+
+@contextlib.contextmanager
+def without_tf32() -> Iterator[None]:
+    """Full float32, for comparing results. By default cuDNN convolves in TF32, which keeps three decimal digits.
+
+    cuDNN too has an older and a newer switch; see `matmul_precision`.
+    """
+    cudnn: Any = torch.backends.cudnn
+    operations = [cudnn.conv, cudnn.rnn]
+    newer = [operation.fp32_precision for operation in operations]
+    older = True
+    with contextlib.suppress(RuntimeError):
+        older = cudnn.allow_tf32
+    cudnn.allow_tf32 = False
+    for operation in operations:
+        operation.fp32_precision = "ieee"
+    try:
+        with matmul_precision("highest"):
+            yield
+    finally:
+        cudnn.allow_tf32 = older
+        for operation, value in zip(operations, newer, strict=True):
+            operation.fp32_precision = value
 
 
 @contextlib.contextmanager

@@ -4,8 +4,13 @@ import pytest
 import torch
 
 from eegdl import EegdlError, EegdlWarning
+from eegdl.config.catalog import load_config
 from eegdl.config.training import Training
+from eegdl.decoder.fitting import fit_model
+from eegdl.decoder.model import Model
+from eegdl.deploy.export import TOLERANCE, export_model
 from eegdl.training import devices
+from eegdl.training.arithmetic import without_tf32
 
 
 @pytest.fixture
@@ -54,3 +59,26 @@ def test_a_devices_errors_are_told_from_a_models(error, is_the_devices):
     expected = error if is_the_devices else None
     assert devices.device_error_behind(error) is expected
     assert devices.device_error_behind(wrapped) is expected
+
+
+def test_an_export_is_compared_without_tf32(easy, tmp_path, monkeypatch):
+    pytest.importorskip("onnxruntime")
+    vote = Model.vote
+
+    def vote_as_cudnn_would(*arguments):
+        return vote(*arguments) + 1e-3 * (torch.backends.cudnn.conv.fp32_precision == "tf32")
+
+    model = fit_model(load_config("csp-lda"), easy[:20])
+    monkeypatch.setattr(Model, "vote", vote_as_cudnn_would)
+    assert export_model(model, tmp_path / "model.onnx") <= TOLERANCE
+    assert torch.backends.cudnn.allow_tf32
+
+
+def test_tf32_is_put_back_also_where_torchs_two_switches_disagree(request):
+    cudnn = torch.backends.cudnn
+    request.addfinalizer(lambda: setattr(cudnn, "allow_tf32", True))
+    cudnn.conv.fp32_precision = "ieee"
+    with without_tf32():
+        assert not cudnn.allow_tf32
+    assert cudnn.conv.fp32_precision == "ieee"
+    assert cudnn.rnn.fp32_precision == "tf32"
