@@ -105,3 +105,16 @@ def test_the_commands_take_the_device(cli, runs):
     with pytest.raises(EegdlError, match="knows no device"):
         eegdl.load("run", device="abacus")
     assert "standin" in cli("check-device", "--device", "standin", "--trials", 20, "--steps", 1).out
+
+
+def test_a_fit_seeds_its_own_device_alone_and_puts_its_generator_back(easy, monkeypatch):
+    states = ["the caller's"]
+    seeds_of_other_devices = []
+    monkeypatch.setattr(torch.standin, "manual_seed_all", states.append)
+    monkeypatch.setattr(torch.standin, "get_rng_state", lambda device: states[-1], raising=False)
+    monkeypatch.setattr(torch.standin, "set_rng_state", lambda state, device: states.append(state), raising=False)
+    monkeypatch.setattr(torch.cuda, "manual_seed_all", seeds_of_other_devices.append)
+    fit_model(load_config("log-power", settings=THERE | {"training.steps": 1}), easy[:20])
+    assert isinstance(states[1], int)
+    assert states[-1] == "the caller's"
+    assert not seeds_of_other_devices

@@ -14,6 +14,7 @@ from eegdl.functional.convolution import likes_channels_last
 from eegdl.migrate.models import checkpoint_in_todays_form
 from eegdl.training.batches import Batches
 from eegdl.training.recipe import Augmentation, Loss, Recipe, augment
+from eegdl.training.seeding import seed_generators
 
 History = list[dict[str, float]]  # for each epoch: loss, accuracy, and with validation val_loss and val_accuracy
 _AT_ONCE = 64  # trials, outside the training steps
@@ -90,7 +91,7 @@ class VoterModule(lightning.LightningModule):
     def on_train_epoch_start(self) -> None:
         # Dropout's draws, like the batches, depend only on the seed and the epoch.
         seed = (self.batches.seed * 1_000_003 + self.current_epoch) * 64 + self.global_rank
-        (torch.default_generator.manual_seed if self.device.type == "cpu" else torch.manual_seed)(seed)
+        seed_generators(seed, self.device)
         self.augmentations = self.recipe.augmentations(seed)
 
     def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:

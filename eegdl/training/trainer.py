@@ -29,6 +29,7 @@ from eegdl.training.devices import find_device, is_main_process, resolve_device
 from eegdl.training.memory import reusing_memory
 from eegdl.training.module import History, VoterModule
 from eegdl.training.recipe import Recipe, find, subclasses
+from eegdl.training.seeding import repeatable_on
 from eegdl.training.workspace import Workspace
 
 _RANK_HOLDER: Any = rank_zero_only
@@ -121,7 +122,12 @@ class Trainer:
         hooks: list[Any] = [*workspace.callbacks, *([Checkpoints(workspace)] if checkpoint else [])]
         if workspace.progress and is_main_process(settings):
             hooks.append(Bar(f"Training ({workspace.stage.replace('last', 'final').replace('-', ', ')})"))
-        with _contained(alone=batches.world == 1), fast_arithmetic(device.type), reusing_memory():
+        with (
+            _contained(alone=batches.world == 1),
+            fast_arithmetic(device.type),
+            repeatable_on(device),
+            reusing_memory(),
+        ):
             trainer = lightning.Trainer(
                 **_placement(settings),
                 num_nodes=settings.nodes,

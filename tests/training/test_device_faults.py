@@ -1,5 +1,8 @@
 """Known faults of GPUs and of Windows, imitated with mocks."""
 
+from contextlib import contextmanager
+from types import SimpleNamespace
+
 import pytest
 import torch
 
@@ -11,6 +14,7 @@ from eegdl.decoder.model import Model
 from eegdl.deploy.export import TOLERANCE, export_model
 from eegdl.training import devices
 from eegdl.training.arithmetic import without_tf32
+from eegdl.training.seeding import repeatable_on, seed_generators
 
 
 @pytest.fixture
@@ -82,3 +86,31 @@ def test_tf32_is_put_back_also_where_torchs_two_switches_disagree(request):
         assert not cudnn.allow_tf32
     assert cudnn.conv.fp32_precision == "ieee"
     assert cudnn.rnn.fp32_precision == "tf32"
+
+
+def test_seeding_is_confined_to_one_card_and_undone_and_cudnn_is_deterministic(monkeypatch):
+    cards = SimpleNamespace(current=0, states=["first", "second"])
+
+    @contextmanager
+    def select(device):
+        before = cards.current
+        cards.current = device.index
+        yield
+        cards.current = before
+
+    def set_state(state, device=None):
+        cards.states[cards.current if device is None else device.index] = state
+
+    monkeypatch.setattr(torch.cuda, "device", select)
+    monkeypatch.setattr(torch.cuda, "get_rng_state", lambda device: cards.states[device.index])
+    monkeypatch.setattr(torch.cuda, "set_rng_state", set_state)
+    monkeypatch.setattr(torch.cuda, "manual_seed", set_state)
+    cudnn = torch.backends.cudnn
+    monkeypatch.setattr(cudnn, "benchmark", True)
+    second = torch.device("cuda:1")
+    with torch.random.fork_rng(devices=[]), repeatable_on(second):
+        seed_generators(7, second)
+        assert cards.states == ["first", 7]
+        assert cudnn.deterministic and not cudnn.benchmark
+    assert cards == SimpleNamespace(current=0, states=["first", "second"])
+    assert cudnn.benchmark and not cudnn.deterministic

@@ -1,0 +1,44 @@
+"""Making a seed repeat on a GPU, while the caller's generators stay as they were."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+
+import torch
+
+
+@contextmanager
+def _deterministic_cudnn() -> Iterator[None]:
+    """Some of cuDNN's algorithms sum in a varying order, and its benchmark mode chooses among them by the clock."""
+    cudnn = torch.backends.cudnn
+    was_deterministic = cudnn.deterministic
+    was_benchmarking = cudnn.benchmark
+    cudnn.deterministic = True
+    cudnn.benchmark = False
+    try:
+        yield
+    finally:
+        cudnn.deterministic = was_deterministic
+        cudnn.benchmark = was_benchmarking
+
+
+@contextmanager
+def repeatable_on(device: torch.device) -> Iterator[None]:
+    """Make `device` the current one of its kind, and afterwards put back that choice and its generator's state."""
+    backend = getattr(torch, device.type, None)
+    with ExitStack() as stack:
+        if device.type == "cuda":
+            stack.enter_context(_deterministic_cudnn())
+        if backend is not None and hasattr(backend, "device"):
+            stack.enter_context(backend.device(device))
+        if backend is not None and hasattr(backend, "get_rng_state"):
+            stack.callback(backend.set_rng_state, backend.get_rng_state(device), device)
+        yield
+
+
+def seed_generators(seed: int, device: torch.device) -> None:
+    """Seed the host and `device`, within `repeatable_on(device)`. `torch.manual_seed` would seed every GPU."""
+    torch.default_generator.manual_seed(seed)
+    backend = getattr(torch, device.type, None)
+    seed_device = getattr(backend, "manual_seed", None) or getattr(backend, "manual_seed_all", None)
+    if seed_device is not None:
+        seed_device(seed)
