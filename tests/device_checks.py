@@ -7,13 +7,19 @@ import lightning
 import numpy as np
 import pytest
 import torch
+from torch.utils._pytree import tree_leaves, tree_map
 
 import eegdl
 from eegdl import Decoder, EegdlError
 from eegdl.config.catalog import load_config
+from eegdl.config.training import Training
 from eegdl.data.splits import make_splits
 from eegdl.decoder.fitting import Fit, fit_model, fit_models
 from eegdl.layers import FilterBank, FormulaPooling, RegularisedCSP
+from eegdl.training.batches import Batches
+from eegdl.training.recipe import Recipe, augment
+from eegdl.training.trainer import Trainer
+from eegdl.training.workspace import Workspace
 from tests import standin
 from tests.builders import metrics, probabilities, with_origin
 
@@ -118,3 +124,56 @@ def test_a_fit_seeds_its_own_device_alone_and_puts_its_generator_back(easy, monk
     assert isinstance(states[1], int)
     assert states[-1] == "the caller's"
     assert not seeds_of_other_devices
+
+
+def test_braindecodes_augmentations_need_no_float64_there(easy):
+    mixup = {"name": "Mixup", "alpha": 0.5}
+    settings = Training(augmentations=["FTSurrogate", "SmoothTimeMask", "FrequencyShift", mixup])
+    recipe = Recipe(settings, easy.classes, torch.ones(2), easy.channels, easy.sfreq)
+    x = torch.tensor(1e5 * easy.data[:8, None])
+    targets = torch.tensor(easy.targets[:8])
+    here = augment(recipe.augmentations(0), x, targets)
+    there = augment(recipe.augmentations(0), x.to("standin"), targets.to("standin"))
+    assert {tensor.device.type for tensor in tree_leaves(there)} == {"standin"}
+    torch.testing.assert_close(tree_map(torch.Tensor.cpu, there), here, check_dtype=False)
+
+
+class Transposing(torch.nn.Module):
+    """Gives a transposed tensor to a batch norm and to an LSTM, which note whether it arrives contiguous."""
+
+    def __init__(self):
+        super().__init__()
+        self.norm = torch.nn.BatchNorm1d(6)
+        self.lstm = torch.nn.LSTM(4, 2, batch_first=True)
+        self.lstm.forward = lambda input: input  # the stand-in has no kernel for it
+        self.arrived_contiguous = []
+        for layer in (self.norm, self.lstm):
+            layer.register_forward_hook(self.note, with_kwargs=True)
+
+    def note(self, layer, arguments, keywords, output):
+        self.arrived_contiguous.append([*arguments, *keywords.values()][0].is_contiguous())
+
+    def forward(self, x):
+        rows = self.norm(x.mT).contiguous()
+        return self.lstm(input=rows.mT)[:, :1, :2]
+
+
+def train_there(network):
+    settings = Training(device="standin", epochs=1)
+    targets = torch.arange(8) % 2
+    batches = Batches(torch.randn(8, 4, 6), targets, torch.zeros_like(targets), settings, seed=0)
+    Trainer(Recipe(settings, ("a", "b"), torch.ones(2), (), 1.0), Workspace()).fit(network, batches)
+
+
+def test_batch_norm_and_lstm_train_on_contiguous_input():
+    network = Transposing()
+    train_there(network)
+    assert network.arrived_contiguous and all(network.arrived_contiguous)
+    assert not network.norm._forward_pre_hooks
+
+
+def test_batches_from_the_host_are_awaited(monkeypatch):
+    monkeypatch.setattr("eegdl.training.devices.free_memory", lambda _: 0)
+    with standin.counting() as ledger:
+        train_there(Transposing())
+    assert ledger.unawaited_copies == 0

@@ -101,6 +101,7 @@ class Ledger:
     here: int = 0
     launches: int = 0
     waits: int = 0
+    unawaited_copies: int = 0  # those with `non_blocking`
     most_trials: int = 0  # the longest first axis among its tensors of four axes
 
     @property
@@ -118,6 +119,7 @@ class _Counter(TorchDispatchMode):
         tensors = _tensors((args, result))
         there = [x for x in tensors if isinstance(x, StandIn)]
         ledger.waits += bool(there) and (name in _BLOCKING or _goes_home(op, args, kwargs or {}))
+        ledger.unawaited_copies += bool((kwargs or {}).get("non_blocking"))
         ledger.most_trials = max([ledger.most_trials, *(len(x) for x in there if x.dim() == 4 and x.shape[-1] > 150)])
         if not (op.is_view or name in _TRANSFERS or "empty" in name.__name__):
             size = sum(x.numel() * x.element_size() for x in tensors)

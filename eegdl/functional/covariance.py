@@ -21,9 +21,14 @@ def covariance(x: Tensor) -> Tensor:
     return x @ x.transpose(-1, -2) / x.shape[-1]
 
 
+def has_float64(device: torch.device) -> bool:
+    """Apple's GPUs have none, and others may not."""
+    return device.type in ("cpu", "cuda")
+
+
 def precise(x: Tensor) -> Tensor:
-    """In float64, for a small decomposition. Apple's GPUs have none, and others may not: theirs go to the host."""
-    return (x if x.device.type in ("cpu", "cuda") else x.cpu()).double()
+    """In float64, for a small decomposition; on the host if the device has none."""
+    return (x if has_float64(x.device) else x.cpu()).double()
 
 
 def as_in(x: Tensor, like: Tensor) -> Tensor:

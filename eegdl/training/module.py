@@ -95,7 +95,9 @@ class VoterModule(lightning.LightningModule):
         self.augmentations = self.recipe.augmentations(seed)
 
     def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
-        return batch[0].to(device, non_blocking=True), batch[1].to(device, non_blocking=True)
+        # On Apple's GPUs, a copy that does not block may read a batch after it is freed (pytorch 189690).
+        non_blocking = device.type == "cuda"
+        return batch[0].to(device, non_blocking=non_blocking), batch[1].to(device, non_blocking=non_blocking)
 
     def training_step(self, batch: tuple[Tensor, Tensor], _: int) -> Tensor:
         x, targets = augment(self.augmentations, *batch)

@@ -17,6 +17,7 @@ from eegdl.config.base import Named
 from eegdl.config.training import Training
 from eegdl.data.positions import positions
 from eegdl.errors import EegdlError, listing, suggestion
+from eegdl.functional.covariance import as_in, has_float64
 
 Loss = Callable[[Tensor, Tensor], Tensor]  # logits (trials, classes) and targets (trials,)
 Augmentation = Callable[[Tensor, Tensor], Any]  # (trials, channels, samples) and targets, to both or to new trials
@@ -77,6 +78,26 @@ def _bound(source: Any, chosen: Named, offered: Mapping[str, Any]) -> Any:
         return usercode.call(source, chosen.name, offered, **chosen.options)
     taken = {name: offered[name] for name in usercode.arguments_of(source)[2:] if name in offered}
     return partial(source, **taken | chosen.options)
+
+
+def _is_from_braindecode(source: Any) -> bool:
+    """Whether it is one of braindecode's transforms, or a user's subclass that keeps such a transform's operation."""
+    parts = (source, getattr(source, "operation", None))
+    return any(str(getattr(part, "__module__", "")).startswith("braindecode.") for part in parts)
+
+
+def _moved_back(result: Any, like: Tensor) -> Any:
+    """Tensors, also in nested tuples, on the device of `like`; those of floats also in its type."""
+    if isinstance(result, tuple):
+        return tuple(_moved_back(part, like) for part in result)
+    return as_in(result, like) if result.is_floating_point() else result.to(like.device)
+
+
+def _with_float64(transform: Augmentation, x: Tensor, targets: Tensor) -> Any:
+    """Apply a transform of braindecode's, on the host if the device has no float64: many of them compute in it."""
+    if has_float64(x.device):
+        return transform(x, targets)
+    return _moved_back(transform(x.cpu(), targets.cpu()), x)
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,7 +169,10 @@ class Recipe:
             offered |= {"random_state": (seed + 7919 * k) % 2**32}
             if "sensors_positions_matrix" in usercode.arguments_of(source):
                 offered |= {"sensors_positions_matrix": np.array(list(positions(self.channels).values())).T}
-            built.append(_bound(source, chosen, offered))
+            augmentation = _bound(source, chosen, offered)
+            if _is_from_braindecode(source):
+                augmentation = partial(_with_float64, augmentation)
+            built.append(augmentation)
         return built
 
     def check(self, n_samples: int) -> None:

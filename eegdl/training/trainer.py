@@ -26,6 +26,7 @@ from eegdl.training.arithmetic import fast_arithmetic
 from eegdl.training.batches import Batches
 from eegdl.training.callbacks import Bar, Checkpoints, WholeFiles
 from eegdl.training.devices import find_device, is_main_process, resolve_device
+from eegdl.training.layout import contiguous_inputs
 from eegdl.training.memory import reusing_memory
 from eegdl.training.module import History, VoterModule
 from eegdl.training.recipe import Recipe, find, subclasses
@@ -126,6 +127,7 @@ class Trainer:
             _contained(alone=batches.world == 1),
             fast_arithmetic(device.type),
             repeatable_on(device),
+            contiguous_inputs(network, device),
             reusing_memory(),
         ):
             trainer = lightning.Trainer(
