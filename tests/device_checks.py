@@ -15,11 +15,12 @@ from eegdl.config.catalog import load_config
 from eegdl.config.training import Training
 from eegdl.data.splits import make_splits
 from eegdl.decoder.fitting import Fit, fit_model, fit_models
-from eegdl.layers import FilterBank, FormulaPooling, RegularisedCSP
+from eegdl.layers import FilterBank, FormulaPooling, RegularisedCSP, TangentSpace
 from eegdl.training.batches import Batches
 from eegdl.training.recipe import Recipe, augment
 from eegdl.training.trainer import Trainer
 from eegdl.training.workspace import Workspace
+from eegdl.voters.base import TrainingSet
 from tests import standin
 from tests.builders import metrics, probabilities, with_origin
 
@@ -177,3 +178,16 @@ def test_batches_from_the_host_are_awaited(monkeypatch):
     with standin.counting() as ledger:
         train_there(Transposing())
     assert ledger.unawaited_copies == 0
+
+
+def test_chunks_leave_room_for_what_is_made_of_them(monkeypatch):
+    def largest_chunk(function):
+        sizes = []
+        data.each(lambda x: sizes.append(len(x)) or function(x))
+        return max(sizes)
+
+    monkeypatch.setattr("eegdl.training.devices.free_memory", lambda _: 32 << 20)
+    labels = torch.zeros(100)
+    data = TrainingSet(torch.randn(100, 1, 4, 100), labels, labels, labels, torch.device("standin"))
+    assert largest_chunk(torch.square) == 100
+    assert 16 < largest_chunk(TangentSpace(1, 4, lags=8).to("standin")) < 50

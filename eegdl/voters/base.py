@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from eegdl.functional.covariance import covariance
 from eegdl.training import devices
+from eegdl.training.footprint import bytes_made_by
 
 
 @dataclass(frozen=True)
@@ -76,7 +77,7 @@ class TrainingSet:
     @torch.no_grad()
     def each(self, function: Callable[[Tensor], Tensor], home: torch.device | None = None) -> Tensor:
         """Apply `function` on the device, a few trials at a time. The result stays there, or goes `home`."""
-        parts = self.x.split(chunk_size(self.x[0], self.device))
+        parts = self.x.split(chunk_size(self.x[0], self.device, function))
         return torch.cat([function(part.to(self.device)).to(home or self.device) for part in parts])
 
     @cached_property
@@ -163,11 +164,19 @@ class Voter(nn.Module):
         return None
 
 
-def chunk_size(trial: Tensor, device: torch.device) -> int:
-    """Few trials stay in a CPU's cache; elsewhere, many save launches."""
-    return (
-        16 if device.type == "cpu" else max(16, min(64 << 20, devices.free_memory(device) // 32) // (4 * trial.numel()))
-    )
+def chunk_size(trial: Tensor, device: torch.device, function: Callable[[Tensor], object] = torch.clone) -> int:
+    """Return how many trials like `trial` to give `function` at once.
+
+    Few stay in a CPU's cache. Elsewhere many save launches, as long as all that `function` makes of them fits in a
+    quarter of the free memory. That is measured on two trials: a tangent space can take a hundred times their size.
+    """
+    if device.type == "cpu":
+        return 16
+    free = devices.free_memory(device)
+    working_bytes = bytes_made_by(function, torch.stack([trial, trial]).to(device)) // 2
+    by_input = min(64 << 20, free // 32) // (4 * trial.numel())
+    by_peak = free // 4 // max(1, working_bytes)
+    return max(16, min(by_input, by_peak))
 
 
 def take_bands(x: Tensor, bands: list[int]) -> Tensor:
