@@ -1,6 +1,5 @@
 """The one loop: for each model and split, a fit and its predictions."""
 
-import itertools
 import math
 from collections.abc import Callable, Iterator, MutableMapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -78,7 +77,6 @@ class Loop:
         """Each is made only when it is due, as it holds a copy of its trials."""
         on_cluster = self.workers is not None and self.workers.cluster is not None
         splits = experiment.splits
-        turns = itertools.count()
         for number, (name, entry) in enumerate(experiment.models.items()):
             places = [place for place in todo if place.model == number]
             size = 1 if on_cluster else min(math.ceil(len(places) / n_workers), _folds_at_once(experiment, entry))
@@ -88,18 +86,19 @@ class Loop:
                 batch = places[start : start + size]
                 placed = entry
                 if self.workers:
-                    placed = replace(entry, spec=entry.spec.on_device(devices[next(turns) % len(devices)]))
+                    placed = replace(entry, spec=entry.spec.on_device(devices[0]))
                 if experiment.final is not None:
                     self.tell(entry.task.announce(name, splits[batch[0].split]))
                 travels = on_cluster or n_workers > 1
                 folds = [self._fold(experiment, placed, splits[place.split], travels) for place in batch]
-                yield Job(type(entry.task), batch, folds, objects)
+                yield Job(type(entry.task), batch, folds, objects, devices)
 
     def _finished(self, experiment: Experiment, todo: Sequence[Place]) -> Iterator[dict[Place, Fitted]]:
         if self.workers is None:
             return (job.run() for job in self._jobs(experiment, todo, 1))
         n_workers = self.workers.count(experiment.first.spec.config.training.devices, len(todo))
-        return self.workers.run(self._jobs(experiment, todo, n_workers), n_workers)
+        devices = {name for entry in experiment.models.values() for name in each_device(entry.spec.config.training)}
+        return self.workers.run(self._jobs(experiment, todo, n_workers), n_workers, several_devices=len(devices) > 1)
 
     def run(self, experiment: Experiment) -> Results:
         task, splits = experiment.first.task, experiment.splits
