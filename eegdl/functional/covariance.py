@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import torch
@@ -11,14 +12,22 @@ TINY = 1e-12
 _GAP = 1e-12  # eigenvalues nearer than its root, relative to the largest, count as equal
 
 
+def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
+    """Suspend mixed precision. With the two or three digits of a half, a covariance's small eigenvalues are lost."""
+    if device.type in ("cpu", "cuda", "mps", "xpu") and torch.is_autocast_enabled(device.type):
+        return torch.autocast(device.type, enabled=False)
+    return nullcontext()
+
+
+def at_least_float32(x: Tensor) -> Tensor:
+    return x.float() if x.dtype in (torch.float16, torch.bfloat16) else x
+
+
 def covariance(x: Tensor) -> Tensor:
     """(..., channels, samples) of zero-mean signals to (..., channels, channels), in full precision."""
-    if x.dtype in (torch.float16, torch.bfloat16):
-        x = x.float()
-    if x.device.type in ("cpu", "cuda") and torch.is_autocast_enabled(x.device.type):
-        with torch.autocast(x.device.type, enabled=False):
-            return covariance(x)
-    return x @ x.transpose(-1, -2) / x.shape[-1]
+    x = at_least_float32(x)
+    with without_autocast(x.device):
+        return x @ x.transpose(-1, -2) / x.shape[-1]
 
 
 def has_float64(device: torch.device) -> bool:
@@ -76,8 +85,9 @@ def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def on_eigenvalues(matrices: Tensor, function: Callable[[Tensor], Tensor]) -> Tensor:
-    values, vectors = eigh(matrices)
-    return (vectors * function(values)[..., None, :]) @ vectors.mT
+    values, vectors = eigh(at_least_float32(matrices))
+    with without_autocast(matrices.device):
+        return (vectors * function(values)[..., None, :]) @ vectors.mT
 
 
 def inverse_sqrt(matrices: Tensor) -> Tensor:
@@ -108,6 +118,11 @@ def log_shrunk(matrices: Tensor, gamma: float) -> Tensor:
     With the trace scaled to 1, shrinkage bounds the smallest eigenvalue, so a Chebyshev series of a fixed degree is
     exact enough. The Paterson-Stockmeyer scheme sums its m^2 terms in 2m products.
     """
+    with without_autocast(matrices.device):
+        return _log_by_series(at_least_float32(matrices), gamma)
+
+
+def _log_by_series(matrices: Tensor, gamma: float) -> Tensor:
     size, eye = int(matrices.shape[-1]), identity_like(matrices)
     least, trace = min(gamma / size, 0.5), size * mean_variance(matrices) + TINY
     series = torch.tensor(_log_series(least), dtype=matrices.dtype).to(matrices.device)

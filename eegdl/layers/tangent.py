@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor, nn
 
-from eegdl.functional.covariance import covariance, inverse_sqrt, log_shrunk, shrink
+from eegdl.functional.covariance import covariance, inverse_sqrt, log_shrunk, shrink, without_autocast
 
 
 class TangentSpace(nn.Module):
@@ -49,5 +49,6 @@ class TangentSpace(nn.Module):
         self.whitener.copy_(inverse_sqrt(shrink(total.mean(1, keepdim=True) / len(x), 0.02)))
 
     def forward(self, x: Tensor) -> Tensor:
-        logs = log_shrunk(self.whitener @ self._covariances(x) @ self.whitener, self.gamma)
+        with without_autocast(x.device):
+            logs = log_shrunk(self.whitener @ self._covariances(x) @ self.whitener, self.gamma)
         return (logs.flatten(-2).index_select(-1, self.upper) * self.scale).flatten(1)

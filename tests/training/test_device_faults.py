@@ -12,6 +12,8 @@ from eegdl.config.training import Training
 from eegdl.decoder.fitting import fit_model
 from eegdl.decoder.model import Model
 from eegdl.deploy.export import TOLERANCE, export_model
+from eegdl.functional.covariance import covariance, inverse_sqrt, log_shrunk
+from eegdl.layers import TangentSpace
 from eegdl.training import devices
 from eegdl.training.arithmetic import without_tf32
 from eegdl.training.seeding import repeatable_on, seed_generators
@@ -114,3 +116,20 @@ def test_seeding_is_confined_to_one_card_and_undone_and_cudnn_is_deterministic(m
         assert cudnn.deterministic and not cudnn.benchmark
     assert cards == SimpleNamespace(current=0, states=["first", "second"])
     assert cudnn.benchmark and not cudnn.deterministic
+
+
+def fitted_tangent_space(x):
+    layer = TangentSpace(1, 6)
+    layer.fit(x)
+    return layer(x)
+
+
+@pytest.mark.parametrize(
+    "function",
+    [fitted_tangent_space, lambda x: log_shrunk(covariance(x), 0.05), lambda x: inverse_sqrt(covariance(x))],
+)
+def test_the_tangent_space_stays_out_of_bfloat16(function):
+    x = torch.randn(4, 1, 6, 50, generator=torch.Generator().manual_seed(0))
+    with torch.autocast("cpu", torch.bfloat16):
+        mixed = function(x)
+    torch.testing.assert_close(mixed, function(x), rtol=0, atol=0)
