@@ -15,7 +15,7 @@ import torch
 from lightning.pytorch import callbacks, loggers
 from lightning.pytorch.accelerators import AcceleratorRegistry, CPUAccelerator
 from lightning.pytorch.plugins.environments import LightningEnvironment
-from lightning.pytorch.strategies import SingleDeviceStrategy
+from lightning.pytorch.strategies import DDPStrategy, SingleDeviceStrategy
 from lightning.pytorch.utilities import rank_zero_only
 from torch import Tensor, nn
 
@@ -84,13 +84,19 @@ class _AnyAccelerator(CPUAccelerator):
         pass
 
 
+def _ddp_strategy(device: torch.device) -> DDPStrategy:
+    """A user's network may leave parameters unused. For CUDA Lightning takes NCCL, which torch for Windows lacks."""
+    lacks_nccl = device.type == "cuda" and not torch.distributed.is_nccl_available()
+    return DDPStrategy(find_unused_parameters=True, process_group_backend="gloo" if lacks_nccl else None)
+
+
 def _placement(settings: Training) -> dict[str, Any]:
     first = find_device(settings.device, settings.devices)
     accelerator = first.type if first.type in AcceleratorRegistry else _AnyAccelerator()
     devices = [first.index + i for i in range(settings.devices)] if first.type == "cuda" else settings.devices
-    if settings.devices * settings.nodes > 1:  # a user's network may leave parameters unused
-        strategy, plugins = "ddp_find_unused_parameters_true", [WholeFiles()]
-        return {"accelerator": accelerator, "devices": devices, "strategy": strategy, "plugins": plugins}
+    if settings.devices * settings.nodes > 1:
+        strategy = _ddp_strategy(first)
+        return {"accelerator": accelerator, "devices": devices, "strategy": strategy, "plugins": [WholeFiles()]}
     # A lone fit inside a SLURM job, such as one fold on a worker, must not look for other ranks.
     alone = {"strategy": SingleDeviceStrategy(first), "plugins": [WholeFiles(), LightningEnvironment()]}
     return {"accelerator": accelerator, "devices": devices, **alone}

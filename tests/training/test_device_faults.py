@@ -17,6 +17,7 @@ from eegdl.layers import TangentSpace
 from eegdl.training import devices
 from eegdl.training.arithmetic import without_tf32
 from eegdl.training.seeding import repeatable_on, seed_generators
+from eegdl.training.trainer import _placement
 
 
 @pytest.fixture
@@ -133,3 +134,10 @@ def test_the_tangent_space_stays_out_of_bfloat16(function):
     with torch.autocast("cpu", torch.bfloat16):
         mixed = function(x)
     torch.testing.assert_close(mixed, function(x), rtol=0, atol=0)
+
+
+@pytest.mark.parametrize(("has_nccl", "backend"), [(False, "gloo"), (True, None)])
+def test_ddp_on_cuda_takes_gloo_where_torch_has_no_nccl(monkeypatch, has_nccl, backend):
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
+    monkeypatch.setattr(torch.distributed, "is_nccl_available", lambda: has_nccl)
+    assert _placement(Training(device="cuda", devices=2))["strategy"].process_group_backend == backend
