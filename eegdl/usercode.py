@@ -25,8 +25,14 @@ _GIVEN: "weakref.WeakValueDictionary[str, Any]" = weakref.WeakValueDictionary()
 _FILES: dict[tuple[Path, bytes], ModuleType] = {}
 
 
+def has_name_after_colon(text: str) -> bool:
+    r"""True of `module:Name` and `C:\net.py:Name`, but not of `C:\net.py`, whose only colon is its drive's."""
+    _, colon, name = text.rpartition(":")
+    return bool(colon) and not name.startswith(("\\", "/"))
+
+
 def is_code(name: str) -> bool:
-    return ":" in name and not name.lower().startswith("braindecode:")
+    return has_name_after_colon(name) and not name.lower().startswith("braindecode:")
 
 
 def anchored(name: str) -> str:
@@ -111,6 +117,8 @@ def module_of(name: str) -> ModuleType:
             f"Training this model again would run {name.removeprefix(UNTRUSTED)}, which its file names. If you trust "
             "that code, add --trust, or load it with trust=True."
         )
+    if not has_name_after_colon(name):
+        raise EegdlError(f"Cannot import {name}: it names no class or function. Write FILE.py:NAME or MODULE:NAME.")
     source = without_mark(name).rpartition(":")[0]
     try:
         with _searching(Path.cwd()):

@@ -1,5 +1,6 @@
 """From a model's name, a config file and single settings to one validated config."""
 
+import re
 from collections.abc import Iterator, Mapping
 from functools import partial, reduce
 from itertools import groupby
@@ -14,7 +15,7 @@ from eegdl.config.yaml_text import read_yaml
 from eegdl.errors import EegdlError, suggestion
 from eegdl.migrate import configs as released
 from eegdl.migrate.configs import Tree
-from eegdl.usercode import is_code, without_mark
+from eegdl.usercode import has_name_after_colon, is_code, without_mark
 
 RECOMMENDED = (
     "default",
@@ -46,9 +47,9 @@ def model_names() -> list[str]:
 
 
 def _shipped(name: str) -> Tree:
-    if ":" in name:
+    if has_name_after_colon(name):
         base, module = ("network", name) if is_code(name) else ("braindecode", f"braindecode:{name[12:]}")
-        shown = without_mark(name).rpartition("/")[2] if "#" in name else name
+        shown = re.split(r"[/\\]", without_mark(name))[-1] if "#" in name else name
         return _merge(_shipped(base), {"model": shown, "voters": {"network": {"module": module}}})
     if name.lower() not in model_names():
         own = f" For your own network, name its class: {name}:Net." if name.endswith(".py") else ""

@@ -9,6 +9,7 @@ from eegdl.config import catalog
 from eegdl.config.schema import Config
 from eegdl.errors import EegdlError
 from eegdl.migrate.configs import is_old_key, is_size_key
+from eegdl.usercode import has_name_after_colon
 
 _OF_ONE_COMMAND = ("evaluation", "tuning")  # the config of one command's run may be given to another
 
@@ -34,7 +35,7 @@ class Request:
     def stored(cls, config: Config) -> "Request":
         """From a config that holds every key. Those count as given that no shipped model has put there."""
         baselines = [catalog.load_config("default")]
-        if config.model in catalog.model_names() or ":" in config.model:
+        if config.model in catalog.model_names() or has_name_after_colon(config.model):
             baselines.append(catalog.load_config(config.model))
         keys = _changed_keys(config, baselines)
         given = {key for key in keys if not any(is_under(key, section) for section in _OF_ONE_COMMAND)}
