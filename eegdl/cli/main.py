@@ -12,7 +12,7 @@ from typing import Any
 import typer
 
 from eegdl.cli import fitting, inspecting, looking, streaming, using
-from eegdl.cli.printing import aside
+from eegdl.cli.printing import aside, pass_encoding_to_workers, set_up_streams
 from eegdl.errors import EegdlError, EegdlWarning
 
 app = typer.Typer(
@@ -75,10 +75,10 @@ def main(arguments: list[str] | None = None) -> None:
             shown.add(str(message))
             aside(f"Warning: {message}")
 
+    set_up_streams()
     if arguments is None:
         _tune_process()
-    for stream in (sys.stdout, sys.stderr):  # a legacy console cannot show every name
-        getattr(stream, "reconfigure", dict)(errors="replace")
+        pass_encoding_to_workers()
     with warnings.catch_warnings(), ExitStack() as stack:
         if arguments is None and words[:1] in (["train"], ["evaluate"], ["tune"]) and not {"-h", "--help"} & set(words):
             from eegdl.report.helper import helping

@@ -17,6 +17,25 @@ if TYPE_CHECKING:
     from eegdl.metrics.scores import Scores
 
 
+def set_up_streams() -> None:
+    """Let no letter fail to print, and write pipes and files in UTF-8, as `--out` does.
+
+    Windows gives redirected output a code page such as cp1252, which lacks the Greek mu and most scripts.
+    A terminal keeps its encoding, and so does a stream for which PYTHONIOENCODING names one.
+    """
+    is_chosen = bool(os.environ.get("PYTHONIOENCODING"))
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            encoding = None if is_chosen or stream.isatty() else "utf-8"
+            stream.reconfigure(encoding=encoding, errors="replace")
+
+
+def pass_encoding_to_workers() -> None:
+    """The processes of `tune --devices` print to the same streams, but set up their own."""
+    if encoding := getattr(sys.stdout, "encoding", None):
+        os.environ["PYTHONIOENCODING"] = f"{encoding}:replace"
+
+
 def printable(text: object) -> str:
     """Names from files must not steer the terminal."""
     return "".join(letter if letter.isprintable() or letter == "\n" else "?" for letter in str(text))
