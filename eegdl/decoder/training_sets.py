@@ -51,7 +51,8 @@ def _align_group(
         preprocessor.rows.device,
         outputs[0][0].numel() * len(index) * trials.shape[1] // outputs[0].shape[2],
     )
-    size, keep = chunk_size(outputs[0][0], device), values < _KEPT_VALUES and has_room(device, 2 * values)
+    size = chunk_size(as_tensor(trials.data[index[0]], device), device, preprocessor.filter)
+    keep = values < _KEPT_VALUES and has_room(device, 2 * values)
     chunks, kept, covariances = [index[start : start + size] for start in range(0, len(index), size)], [], []
     for chunk in chunks:
         filtered = preprocessor.filter(as_tensor(trials.data[chunk], device))
