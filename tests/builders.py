@@ -141,3 +141,25 @@ def wait_for(condition, seconds=120):
     while not condition():
         assert time.monotonic() < deadline, "gave up waiting"
         time.sleep(0.02)
+
+
+SMALL_BACKBONES = {
+    "CBraMod": {"n_layer": 1, "dim_feedforward": 32, "emb_dim": 16},
+    "Labram": {"num_layers": 1, "n_chans": 128, "n_times": 1600},
+    "BIOT": {"num_layers": 1, "embed_dim": 32, "num_heads": 2, "n_chans": 18},
+    "EEGPT": {"depth": 1, "embed_dim": 32, "num_heads": 2, "sfreq": 256, "chan_proj_type": "none"},
+    "EEGNet": {},
+}
+
+
+def backbone(name, **changes):
+    """A small braindecode model, for another montage, window and number of classes than any test's trials."""
+    from eegdl.models.braindecode import braindecode_class
+
+    shape = {"n_outputs": 5, "n_chans": 4, "n_times": 800, "sfreq": 200}
+    return braindecode_class(name)(**shape | SMALL_BACKBONES[name] | changes)
+
+
+def save_backbone(name, folder="saved", **changes):
+    backbone(name, **changes).save_pretrained(folder)
+    return Path(folder)

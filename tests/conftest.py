@@ -4,6 +4,7 @@ from pathlib import Path
 from types import SimpleNamespace
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # the suite runs one process on each core
+os.environ["HF_HUB_OFFLINE"] = "1"
 os.environ["LSLAPICFG"] = str(Path(__file__).parent / "fixtures" / "lsl_api.cfg")
 
 import pytest

@@ -49,9 +49,11 @@ class Decoder(ClassifierMixin, BaseEstimator):
     scikit-learn classifier of (trials, channels, samples).
     settings: dotted keys as for `--set`, such as {"align.mode": "none", "seed": 1}.
     sfreq, channels: the rate and channel names of arrays.
+    pretrained: weights for a model `braindecode:NAME`, as a Hugging Face repository or a folder.
     """
 
     _updater: Updater | None = None
+    pretrained: str | os.PathLike[str] | None = None  # also of a decoder that an earlier release pickled
 
     def __init__(
         self,
@@ -60,8 +62,13 @@ class Decoder(ClassifierMixin, BaseEstimator):
         settings: Mapping[str, Any] | None = None,
         sfreq: float | None = None,
         channels: Sequence[str] | None = None,
+        pretrained: str | os.PathLike[str] | None = None,
     ) -> None:
-        self.model, self.settings, self.sfreq, self.channels = model, settings, sfreq, channels
+        self.model = model
+        self.settings = settings
+        self.sfreq = sfreq
+        self.channels = channels
+        self.pretrained = pretrained
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
@@ -70,6 +77,11 @@ class Decoder(ClassifierMixin, BaseEstimator):
     def request(self) -> Request:
         """What is asked of it. Classes, functions and instances stand in the config by name."""
         settings = {key: _named(value) for key, value in (self.settings or {}).items()}
+        if self.pretrained is None:
+            return self._request(settings)
+        return self._request({}).with_pretrained(os.fspath(self.pretrained)).with_settings(settings)
+
+    def _request(self, settings: dict[str, Any]) -> Request:
         model = self.model
         if isinstance(model, str | os.PathLike):
             if Path(model).suffix.lower() in (".yaml", ".yml"):

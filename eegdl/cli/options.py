@@ -40,6 +40,9 @@ FITTING: dict[str, Any] = {
     "pool": Annotated[
         list[str] | None, Option(metavar="DATA", help="Other people's recordings, to learn from as well.")
     ],
+    "pretrained": Annotated[
+        str | None, Option(metavar="NAME|DIR", help="Weights for braindecode:NAME, from Hugging Face or a folder.")
+    ],
     "out": Annotated[Path | None, Option(metavar="DIR", help="The run folder; by default a new one under runs/.")],
     "resume": Annotated[bool, Option("--resume", help="Go on with the interrupted run in --out.")],
     "overwrite": Annotated[bool, Option("--overwrite", help="Replace the run in --out.")],

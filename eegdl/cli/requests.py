@@ -76,11 +76,19 @@ def _on_stored_rival(rival: Request, settings: dict[str, Any]) -> Request:
     return rival
 
 
-def _of_model(flags: Flags, model: str | None, file: Path | None, compares: bool) -> list[Request]:
-    if flags["self_paced"] and not model and not file:
-        request = replace(load_request("self-paced"), given=frozenset())
+def _loaded(flags: Flags, models: list[str], file: Path | None) -> list[Request]:
+    """`--pretrained` belongs to the first model that is one of braindecode's."""
+    if flags["self_paced"] and not models and not file:
+        requests = [replace(load_request("self-paced"), given=frozenset())]
     else:
-        request = load_request(model, file)
+        requests = [load_request(model, file) for model in models] or [load_request(file=file)]
+    if flags["pretrained"] is not None:
+        first = next((k for k, request in enumerate(requests) if request.braindecode_network), 0)
+        requests[first] = requests[first].with_pretrained(flags["pretrained"])
+    return requests
+
+
+def _with_flags(request: Request, flags: Flags, compares: bool) -> list[Request]:
     first, *rivals = with_stored_rivals(request) if compares else [request]
     settings = _settings(flags)
     first = _prepared(first, flags).with_settings(settings)
@@ -108,8 +116,7 @@ def requests_of(flags: Flags, models: list[str], folder: RunFolder) -> list[Requ
         resumes and not flags["data"] and not flags["config"] and not (folder.command == "evaluate" and models)
     )
     file = stored if takes_stored else flags["config"]
-    named: list[str | None] = [*models] or [None]
-    requests = [request for model in named for request in _of_model(flags, model, file, compares)]
+    requests = [request for loaded in _loaded(flags, models, file) for request in _with_flags(loaded, flags, compares)]
     trusted = {anchored(model) for model in models}
     if not takes_stored:
         trusted |= _code_in(requests)

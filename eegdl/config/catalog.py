@@ -32,7 +32,7 @@ OPEN = {"network": "FILE.py:CLASS", "braindecode": "braindecode:NAME", "sklearn"
 IDLE_VOTERS = "idle_voters"  # in a run's config.yaml: those that took no part with its data
 _NAMED = ("classifier", "loss", "optimizer", "schedule", "logger")
 # What stands under these keys is the user's words, and is kept as typed.
-_OWN_KEYS = ("events", "options", "steps", "augmentations", "class_weights", "space", *_NAMED)
+_OWN_KEYS = ("events", "options", "steps", "augmentations", "class_weights", "space", "settings", *_NAMED)
 _WHOLE = {"seed", "data", "filterbank", "align", "select", "csp", "training", "evaluation", "focus", "notch"}
 
 

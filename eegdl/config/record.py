@@ -46,6 +46,9 @@ def _make_paths_whole(tree: dict[str, Any]) -> None:
     for voter in tree["voters"].values():
         if voter.get("start_from"):
             voter["start_from"] = _whole_path(voter["start_from"])
+        pretrained = voter.get("pretrained")
+        if pretrained and Path(pretrained["source"]).expanduser().exists():  # else it names a repository
+            pretrained["source"] = _whole_path(pretrained["source"])
     tree["tuning"]["storage"] = recorded_storage(tree["tuning"]["storage"])
     for rival in tree["evaluation"]["rivals"]:
         _make_paths_whole(rival)

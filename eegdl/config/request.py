@@ -54,6 +54,21 @@ class Request:
         given, dropped = _given_keys(settings, self.config, config)
         return Request(config, self.given | given, self.dropped | dropped)
 
+    @property
+    def braindecode_network(self) -> str | None:
+        """The name of its first voter that is one of braindecode's."""
+        networks = self.config.networks.items()
+        return next((name for name, network in networks if network.module.startswith("braindecode:")), None)
+
+    def with_pretrained(self, source: str) -> "Request":
+        name = self.braindecode_network
+        if name is None:
+            raise EegdlError(
+                "--pretrained needs the model that the weights belong to, as in --model braindecode:CBraMod. "
+                "To start from a model of eegdl's, use --init."
+            )
+        return self.with_settings({f"voters.{name}.pretrained.source": source})
+
     def with_config(self, config: Config) -> "Request":
         """Change settings on the user's behalf."""
         return Request(config, self.given, self.dropped)

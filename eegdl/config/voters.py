@@ -1,9 +1,9 @@
 """The settings of each kind of voter."""
 
 from collections.abc import Mapping
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, NonNegativeInt
+from pydantic import Field, NonNegativeInt, model_validator
 
 from eegdl.config.base import Code, Named, Settings, Span
 
@@ -64,6 +64,22 @@ class Covariance(_Voter):
     temperature: float | None = Field(default=None, gt=0, description="from scores to logits; unset is chosen likewise")
 
 
+class Pretrained(Settings):
+    source: str = Field(min_length=1, description="`--pretrained`")
+    backbone_lr: float = Field(
+        default=0.1, ge=0, le=1, description="the backbone's learning rate, as a share of the head's; 0 freezes it"
+    )
+    scale_uv: float | None = Field(default=None, gt=0, description="the microvolts that the backbone gets as 1")
+    settings: dict[str, Any] | None = Field(default=None, description="filled in: the backbone's own, from its files")
+    montage: list[str] | None = Field(default=None, description="filled in: the rows that its weights belong to")
+    digest: str | None = Field(default=None, description="filled in: of its files")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_a_name(cls, value: Any) -> Any:
+        return {"source": value} if isinstance(value, str) else value
+
+
 class Network(_Voter):
     kind: Literal["network"]
     module: Code = Field(default="scs-cnn", description="a built-in network, `braindecode:NAME`, or your own")
@@ -78,6 +94,7 @@ class Network(_Voter):
     learn_spatial: bool = Field(default=True, description="let gradients refine the CSP filters")
     learn_bands: bool = Field(default=False, description="let gradients move band edges, within the filter bank's")
     start_from: str | None = Field(default=None, description="a weights file: safetensors, or a state dict")
+    pretrained: Pretrained | None = None
     freeze: list[str] = Field(default=[], description="parts of the module that are not trained, by name or pattern")
     training: dict[str, Any] = Field(default={}, description="its own values for `training` keys")
     csp: dict[str, Any] = Field(default={}, description="its own values for `csp` keys")
@@ -91,6 +108,23 @@ class Network(_Voter):
     @property
     def uses_csp(self) -> bool:
         return self.spatial == "csp" or (self.spatial is None and self.module in BUILT_IN)
+
+    @model_validator(mode="after")
+    def _can_be_pretrained(self) -> Self:
+        if self.pretrained is None:
+            return self
+        if not self.module.startswith("braindecode:"):
+            raise ValueError("`pretrained` is for a module braindecode:NAME; any other takes start_from")
+        clashes = {
+            "spatial": self.uses_csp,
+            "standardise": self.standardise,
+            "learn_bands": self.learn_bands,
+            "copies": self.copies > 1,
+            "start_from": self.start_from,
+        }
+        if clashing := [key for key, is_set in clashes.items() if is_set]:
+            raise ValueError(f"a pretrained network has its own input and weights, and cannot take {clashing[0]}")
+        return self
 
 
 class Sklearn(_Voter):

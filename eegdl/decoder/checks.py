@@ -69,7 +69,7 @@ def usable(trials: Trials, config: Config) -> Trials:
     return replace(trials, classes=present)
 
 
-def _check_parts(config: Config, ensemble: Ensemble) -> None:
+def _check_parts(config: Config, ensemble: Ensemble, fine_tunes: bool) -> None:
     """Try what the user has named, before any training."""
     with torch.random.fork_rng(devices=[]):
         for voter in ensemble.members.values():
@@ -78,7 +78,8 @@ def _check_parts(config: Config, ensemble: Ensemble) -> None:
             elif isinstance(voter, PriorVoter) and not config.needs_labels:
                 knowledge(voter.spec)
             elif isinstance(voter, NetworkVoter):
-                voter.load_start()
+                if not fine_tunes:
+                    voter.check_start()
                 spec, settings = voter.spec, config.training_of(voter.settings)
                 recipe = Recipe(
                     settings, spec.classes, torch.ones(spec.n_classes), spec.channels * len(spec.bands), spec.sfreq
@@ -123,5 +124,5 @@ def check_model(config: Config, trials: Trials, init: Model | None = None) -> En
         check_selection(config, trials)
     signal, _ = in_the_models_form(trials, init)
     ensemble = build_ensemble(config, signal)
-    _check_parts(config, ensemble)
+    _check_parts(config, ensemble, fine_tunes=init is not None)
     return ensemble

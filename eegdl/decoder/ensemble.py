@@ -98,6 +98,10 @@ def _of_kind(settings: AnyVoter, spec: InputSpec, csp: Csp, seed: int) -> Voter:
             from eegdl.voters.covariance import CovarianceVoter
 
             return CovarianceVoter(settings, spec)
+        case "network" if settings.pretrained:
+            from eegdl.voters.pretrained import PretrainedVoter
+
+            return PretrainedVoter(settings, spec, csp, seed)
         case "network":
             from eegdl.voters.network import NetworkVoter
 

@@ -178,7 +178,9 @@ def _start(fit: Fit) -> tuple[Model, list[network_training.Stage]]:
     report = FitReport(quality=quality, selected=selected, rank=_rank(data), n_trials=n_trials)
     model = Model(config, info, ensemble, report, usercode.given_objects(all_code(config)))
     for voter in ensemble.members.values():
-        if not isinstance(voter, NetworkVoter):
+        if isinstance(voter, NetworkVoter):
+            voter.take_scale(signal.amplitude * reference.spread)
+        else:
             model.report |= voter.fit(voter.part_of(data), warm=start is not None)
     ensemble.weigh(n_trials)
     if data.pool is not None:

@@ -26,6 +26,7 @@ _NOT_COMPARED = {
     "evaluation": {"rivals"},
     "tuning": True,
 }
+_COUNTS_BY_ITS_DIGEST = ".pretrained.source"
 
 
 def _without_folder(name: Any) -> Any:
@@ -43,6 +44,7 @@ def _compared_settings(config: Config) -> dict[str, Any]:
             data=Data(**rival.data.model_dump(include={"window", "channels", "keep_namesakes"})), evaluation=Protocol()
         )
         settings |= flatten(_compared_settings(alone), f"rivals.{rival.model}.")
+    settings = {key: value for key, value in settings.items() if not key.endswith(_COUNTS_BY_ITS_DIGEST)}
     return {key: _without_folder(value) for key, value in settings.items()}
 
 

@@ -14,6 +14,7 @@ from eegdl.decoder.model import Model
 from eegdl.decoder.model_file import load_model
 from eegdl.decoder.spec import PoolUse, specify
 from eegdl.errors import EegdlError, listing, recorded_warnings, warn
+from eegdl.experiment.backbones import with_backbones
 from eegdl.experiment.comparison import on_equal_terms
 from eegdl.experiment.experiment import Command, Entry, Experiment, most_subjects
 from eegdl.experiment.unused import Circumstances, unused_settings
@@ -182,6 +183,9 @@ def resolve(
 
         readings = [_reading(config, command, init, fine_tunes) for config in configs]
         tasks = _read(dataset, readings, tell)
+        if start is None:
+            requests = [with_backbones(asked, task.trials.sfreq) for asked, task in zip(requests, tasks, strict=True)]
+            configs = [request.config for request in requests]
         scheme, final = _splits(tasks[0], first, command, readings[0])
         experiment = Experiment(command, _as_asked(requests, command), dataset, {}, scheme, final, start)
 

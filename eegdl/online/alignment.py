@@ -84,6 +84,11 @@ class Reference:
     trial_distance: np.ndarray
     shrinkage: float
 
+    @property
+    def spread(self) -> float:
+        """The first band's typical standard deviation, which alignment brings to 1."""
+        return float(np.sqrt(self.mean[0].diagonal().mean()))
+
     @classmethod
     def fit(cls, covariances: Array, targets: np.ndarray, shrinkage: float) -> tuple["Reference", Array]:
         """From one session's covariances (trials, bands, channels, channels) and class indices; with its whitener."""

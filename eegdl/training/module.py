@@ -59,6 +59,20 @@ def settle_statistics(network: nn.Module, batches: Batches, device: torch.device
     start_training(network)
 
 
+def trained_weights(network: nn.Module) -> list[Any]:
+    """As an optimiser takes them. Those of a part with an `lr_share`, such as a backbone, form a group of their own."""
+    weights = [weight for weight in network.parameters() if weight.requires_grad]
+    groups: list[dict[str, Any]] = []
+    for part in network.modules():
+        own = [weight for weight in part.parameters() if weight.requires_grad] if hasattr(part, "lr_share") else []
+        if own:
+            groups.append({"params": own, "lr_share": part.lr_share})
+    if not groups:
+        return weights
+    grouped = {id(weight) for group in groups for weight in group["params"]}
+    return [{"params": [weight for weight in weights if id(weight) not in grouped]}, *groups]
+
+
 class VoterModule(lightning.LightningModule):
     """Trains a network that returns logits (trials, copies, classes). A step never waits for the device."""
 
@@ -157,8 +171,7 @@ class VoterModule(lightning.LightningModule):
             self._finish()
 
     def configure_optimizers(self) -> Any:
-        weights = [weight for weight in self.network.parameters() if weight.requires_grad]
-        return self.recipe.optimizer(weights, self.epochs * len(self.batches))
+        return self.recipe.optimizer(trained_weights(self.network), self.epochs * len(self.batches))
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint |= {"history": self.history, "best": self.best, "finished": self.finished}

@@ -143,16 +143,20 @@ class Recipe:
             return lambda logits, targets: loss(logits.log_softmax(-1), targets)
         return loss.to(device) if isinstance(loss, nn.Module) else loss
 
-    def optimizer(self, weights: list[nn.Parameter], steps: int) -> dict[str, Any]:
+    def optimizer(self, weights: list[Any], steps: int) -> dict[str, Any]:
         """As Lightning takes it. A schedule that is told the number of steps moves with each, and others by epochs."""
         settings, schedules = self.settings, torch.optim.lr_scheduler
         source = find_optimizer(settings)
         offered: dict[str, Any] = {"lr": settings.lr, "weight_decay": settings.weight_decay}
         offered |= {"fused": True} if source is torch.optim.AdamW else {}
         optimizer = usercode.call(source, settings.optimizer.name, offered, weights, **settings.optimizer.options)
+        for group in optimizer.param_groups:
+            if "lr_share" in group:
+                group["lr"] *= group["lr_share"]
         known = subclasses(schedules, schedules.LRScheduler, "LR") | {"cosine": warm_cosine, "constant": _constant}
         source, lengths = find(settings.schedule, "schedule", lambda: known), {"total_steps": steps, "T_max": steps}
-        offered = lengths | {"max_lr": settings.lr}
+        peaks = [settings.lr * group.get("lr_share", 1) for group in optimizer.param_groups]
+        offered = lengths | {"max_lr": peaks if len(peaks) > 1 else settings.lr}
         schedule = usercode.call(source, settings.schedule.name, offered, optimizer, **settings.schedule.options)
         interval = "step" if set(lengths) & set(usercode.arguments_of(source)) else "epoch"
         watched = "val_loss" if settings.validation else "loss"

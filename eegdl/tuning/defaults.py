@@ -55,6 +55,8 @@ def _bands(config: Config, trials: Trials) -> dict[str, list[Span]]:
     """As many bands as the config has, so that its voters' choices of them hold."""
     usual = config.filterbank.bands
     low, high = min(band[0] for band in usual), max(band[1] for band in usual)
+    if any(network.pretrained for network in config.networks.values()):  # it keeps the band that it was trained on
+        return {"usual": usual}
     if config.filterbank.sums or high - low <= 10 or trials.sfreq < 64:
         return {"usual": usual}
     has_wide, top = usual[0] == (low, high), min(_HIGHEST, int(0.45 * trials.sfreq))
@@ -83,6 +85,9 @@ def _of_voter(voter: AnyVoter, config: Config, rows: tuple[str, ...]) -> dict[st
     elif voter.kind == "network" and voter.module in BUILT_IN:
         space["options.dropout"] = {"low": 0.1, "high": 0.7}
         space |= {f"options.{key}": choices for key, choices in formula.items() if key in voter.options}
+    elif voter.kind == "network" and voter.pretrained:
+        share = voter.pretrained.backbone_lr
+        return {"pretrained.backbone_lr": sorted({share / 3, share, min(1.0, 3 * share)})} if share else {}
     motor = [rows[row] for row in motor_channels(rows)]
     near = [name for name in motor if name[-1] in "34z"] if len(motor) == len(rows) else motor
     if voter.kind != "prior" and voter.sees is None and 3 <= len(near) < len(rows) and not config.select.channels:

@@ -1,6 +1,7 @@
 """The network voter: optional spatial filters that start from CSP, and any module, trained by Lightning."""
 
 import copy
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
@@ -9,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from eegdl.config.schema import Csp
+from eegdl.config.training import Training
 from eegdl.config.voters import Network
 from eegdl.data.trials import resample
 from eegdl.errors import EegdlError
@@ -46,8 +48,11 @@ class NetworkVoter(Voter):
         samples = spec.n_samples if resampler is None else resampler.shape[1]
         self.own_spec = replace(spec, channels=names * len(self.bands), n_samples=samples, sfreq=sfreq)
         self.rows, self.trunk = self._layers(fits=1)
+        self._freeze()
+
+    def _freeze(self) -> None:
         for network in members(self.trunk):
-            freeze(network, settings.freeze)
+            freeze(network, self.settings.freeze)
 
     def _layers(self, fits: int) -> tuple[Rows, nn.Module]:
         settings, spec, edges = self.settings, self.own_spec, [self.spec.bands[band] for band in self.bands] * fits
@@ -77,6 +82,18 @@ class NetworkVoter(Voter):
 
     def forward(self, x: Tensor) -> Tensor:
         return self.logits(x).softmax(-1).mean(1)
+
+    def fixed_part(self, settings: Training) -> Callable[[Tensor], Tensor] | None:
+        """What comes before `trunk`, if training cannot change its result, so that it is computed once."""
+        learns = any(weight.requires_grad for weight in self.rows.parameters())
+        return None if learns or settings.augmentations else self.front
+
+    def take_scale(self, volts: float) -> None:
+        """Learn how many volts a 1 in its aligned trials stands for. Only a pretrained network needs to know."""
+
+    def check_start(self) -> None:
+        """Raise or warn now of whatever `load_start` would."""
+        self.load_start()
 
     def load_start(self) -> None:
         for network in members(self.trunk) if self.settings.start_from else []:

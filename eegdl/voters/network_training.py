@@ -112,9 +112,10 @@ def _train_alone(stage: Stage) -> None:
 
     first, sets = stage.voters[0], [*stage.sets, *filter(None, [stage.validation])]
     network: nn.Module = Logits(stage.voters)
-    parts, fixed = [data.x for data in sets], not any(weight.requires_grad for weight in first.rows.parameters())
-    if len(stage.voters) == 1 and fixed and not stage.settings.augmentations:  # so the rows are computed once
-        parts, network = [data.each(first.front, data.x.device) for data in sets], first.trunk
+    parts = [data.x for data in sets]
+    if len(stage.voters) == 1 and (fixed_part := first.fixed_part(stage.settings)):
+        parts = [data.each(fixed_part, data.x.device) for data in sets]
+        network = first.trunk
     validation = (parts.pop(), stage.validation.targets) if stage.validation else None
     stage.history = Trainer(stage.recipe(), stage.workspace).fit(network, stage.batches(parts), validation)
 

@@ -13,11 +13,11 @@ import eegdl.experiment.resolve
 from eegdl import Decoder
 from eegdl.config.base import Settings
 from eegdl.config.schema import Config, Data
-from tests.builders import ROOT, with_pauses, write_raw
+from tests.builders import ROOT, save_backbone, with_pauses, write_raw
 
 PACKAGE = ROOT / "eegdl"
 # Reading a key in these does not use it.
-BOOKKEEPING = ("unused.py", "training_length.py", "identity.py", "beginning.py", "comparison.py", "pretrained.py")
+BOOKKEEPING = ("unused.py", "training_length.py", "identity.py", "beginning.py", "comparison.py")
 CHECKS = ("is_plain", "_refuse_what_cannot_work", "_decisions")
 
 
@@ -44,7 +44,8 @@ def does_the_work(frame):
         frame = frame.f_back
     file = Path(frame.f_code.co_filename)
     is_check = any(name in frame.f_code.co_qualname for name in CHECKS)
-    return file.is_relative_to(PACKAGE) and file.name not in BOOKKEEPING and not is_check
+    is_cache = file == PACKAGE / "decoder" / "pretrained.py"
+    return file.is_relative_to(PACKAGE) and file.name not in BOOKKEEPING and not is_check and not is_cache
 
 
 @contextmanager
@@ -73,6 +74,7 @@ def test_no_key_is_left_unread(cli, runs):
         cli("train", runs[0], "--test", runs[1], "--pool", runs[2], *brief, "--set", "select.channels=10")
         cli("evaluate", runs[0], "--folds", 2, "--model", "combination-lagrange,sklearn")
         cli("tune", *runs[:2], "--model", "csp-lda", "--trials", 1, "--folds", 2)
+        cli("train", runs[0], "--model", "braindecode:CBraMod", "--pretrained", save_backbone("CBraMod"), *brief)
         eegdl.train(paced, Decoder("self-paced"))
     assert set(keys_of(Config)) - read == set()
 

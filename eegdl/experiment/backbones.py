@@ -1,0 +1,124 @@
+"""The settings that a pretrained model brings with it: its own, and the signal that it was trained on."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from eegdl import usercode
+from eegdl.config.catalog import with_settings
+from eegdl.config.request import Request
+from eegdl.config.voters import Network
+from eegdl.data.cache import content_key
+from eegdl.errors import EegdlError, listing, warn
+from eegdl.models.backbones.files import SavedFiles, find_files, with_layer_classes
+from eegdl.models.backbones.signals import fixed_montage, trained_on
+from eegdl.models.braindecode import braindecode_class
+
+_OF_THE_DATA = {"n_outputs", "n_chans", "chs_info", "n_times", "input_window_seconds", "sfreq"}
+_OF_THE_HEAD = {"return_encoder_output", "return_feature", "return_features", "final_layer"}
+_NO_ARGUMENTS = {"braindecode_version", "interpolation_method", "interpolation_mode", "trainable"}
+_DOWNLOADING = ("REVE", "STEEGFormer")
+_BELOW_NYQUIST = 0.45  # of the sampling rate
+_KERNEL_SECONDS = 2  # long enough to pass slow waves and to take out a drift
+_TRAINING = {"steps": 300, "most_epochs": 60, "lr": 0.001, "finetune_lr": 0.001}
+
+
+def _model_class(network: Network) -> Any:
+    """eegdl makes the montage itself, so an `Interpolated` variant is its plain model."""
+    name = network.module.partition(":")[2].removeprefix("Interpolated")
+    model_class = braindecode_class(name)
+    if model_class.__name__ in _DOWNLOADING:
+        raise EegdlError(
+            f"{model_class.__name__} downloads a table of electrodes whenever it is built, so a saved model could not "
+            "stand alone. It cannot be used with --pretrained."
+        )
+    return model_class
+
+
+def _backbone_settings(model_class: Any, saved: dict[str, Any], weights: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the arguments in config.json that describe neither the data nor the head."""
+    arguments = set(usercode.arguments_of(model_class))
+    if unknown := sorted(saved.keys() - arguments - _OF_THE_DATA - _NO_ARGUMENTS):
+        warn(f"{model_class.__name__} has no setting {listing(unknown)}, which the pretrained model's files name.")
+    settings = {key: value for key, value in saved.items() if key in arguments - _OF_THE_DATA - _OF_THE_HEAD}
+    with_layer_classes(settings)  # refuses any other class
+    if "chan_proj_type" in arguments and not any(name.startswith("chan_proj.") for name in weights):
+        settings["chan_proj_type"] = "none"  # EEGPT would put untrained weights ahead of the trained ones
+    return settings
+
+
+def _filled_in(network: Network, files: SavedFiles) -> Network:
+    """A stored run's values stand while the files are the same, and so do those that the user gives."""
+    pretrained = network.pretrained
+    assert pretrained is not None
+    digest = content_key([files.settings, files.weights], None)
+    if digest == pretrained.digest:
+        return network
+    if pretrained.digest:
+        warn(f"{pretrained.source} holds another pretrained model than the one that this config was run with.")
+        pretrained = pretrained.model_copy(update={"settings": None, "montage": None})
+    model_class = _model_class(network)
+    saved = files.read_settings()
+    weights = files.read_weights()
+    found = {
+        "settings": _backbone_settings(model_class, saved, weights) | (pretrained.settings or {}),
+        "montage": pretrained.montage or fixed_montage(model_class.__name__, saved, weights),
+        "digest": digest,
+    }
+    changes = {"module": f"braindecode:{model_class.__name__}", "pretrained": pretrained.model_copy(update=found)}
+    return network.model_copy(update=changes)
+
+
+def _recipe(name: str, network: Network, saved_rate: object, sfreq: float) -> dict[str, Any]:
+    """The signal that the model was trained on, as far as a recording at `sfreq` holds it, and a short training."""
+    assert network.pretrained is not None
+    signal = trained_on(_model_class(network).__name__)
+    rate = saved_rate if isinstance(saved_rate, int | float) else signal.rate
+    recipe: dict[str, Any] = {f"voters.{name}.rate": rate, f"voters.{name}.pretrained.scale_uv": signal.scale_uv}
+    recipe |= {"align.mode": "none", "align.shrinkage": 1}  # whitening would mix the electrodes
+    recipe |= {f"training.{key}": value for key, value in _TRAINING.items()}
+    if not network.pretrained.backbone_lr:
+        recipe["training.augment"] = 0
+    if signal.band:
+        low, high = signal.band
+        high = min(high, _BELOW_NYQUIST * min(sfreq, rate or sfreq))
+        recipe |= {"filterbank.bands": [[low, high]], "filterbank.seconds": _KERNEL_SECONDS, "filterbank.rate": None}
+    return recipe
+
+
+def _warn_of_what_is_unstated(name: str, request: Request) -> None:
+    network = request.config.networks[name]
+    assert network.pretrained is not None
+    signal = trained_on(_model_class(network).__name__)
+    low, high = request.config.filterbank.bands[0]
+    guesses = []
+    if not network.rate:
+        guesses.append(f"rate (it gets the filter bank's; set voters.{name}.rate)")
+    if not signal.band and not request.given_under("filterbank.bands"):
+        guesses.append(f"band (it gets {low:g}-{high:g} Hz; set filterbank.bands)")
+    if not network.pretrained.scale_uv and not signal.per_trial:
+        guesses.append(f"scale (it gets a spread of 1; set voters.{name}.pretrained.scale_uv)")
+    if guesses:
+        warn(f"Nothing states what {network.pretrained.source} was trained on in {', '.join(guesses)}.")
+
+
+def with_backbones(request: Request, sfreq: float) -> Request:
+    """Fill in what each pretrained network's files say. The user's own settings stand, and so do a stored run's.
+
+    sfreq: the recordings' rate.
+    """
+    for name, network in request.config.networks.items():
+        if network.pretrained is None or not network.weight:
+            continue
+        files = find_files(network.pretrained.source)
+        config = request.config.replacing(voters=request.config.voters | {name: _filled_in(network, files)})
+        request = request.with_config(config)
+        if network.pretrained.digest:
+            continue
+        recipe = _recipe(name, network, files.read_settings().get("sfreq"), sfreq)
+        if len(config.voters) > 1:
+            recipe = {key: value for key, value in recipe.items() if key.startswith("voters.")}
+            warn(f"Beside other voters, {name} gets their band and alignment, not those that it was trained on.")
+        recipe = {key: value for key, value in recipe.items() if not request.given_under(key)}
+        request = request.with_config(with_settings(config, recipe))
+        _warn_of_what_is_unstated(name, request)
+    return request

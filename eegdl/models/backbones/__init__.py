@@ -1,0 +1,1 @@
+"""braindecode's pretrained models, as backbones under a new head."""
