@@ -10,7 +10,7 @@ from eegdl.decoder.fitting import fit_model
 from eegdl.decoder.model_file import load_model, save_model
 from tests.builders import accuracy
 
-SMALL = {"training.epochs": 2, "select.members": 4, "select.generations": 1}
+SMALL = {"training.epochs": 2, "training.pretrain_steps": 4, "select.members": 4, "select.generations": 1}
 CLASSIFIERS = ["svm", "knn", "lda", "tree", "bayes", "logistic", "elm"]
 
 
