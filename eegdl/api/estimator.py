@@ -79,6 +79,8 @@ class Decoder(ClassifierMixin, BaseEstimator):
         settings = {key: _named(value) for key, value in (self.settings or {}).items()}
         if self.pretrained is None:
             return self._request(settings)
+        if is_whole(settings):  # as those of a loaded model are
+            return self._request(settings).with_pretrained(os.fspath(self.pretrained))
         return self._request({}).with_pretrained(os.fspath(self.pretrained)).with_settings(settings)
 
     def _request(self, settings: dict[str, Any]) -> Request:

@@ -91,6 +91,8 @@ def _loaded(flags: Flags, models: list[str], file: Path | None) -> list[Request]
 def _with_flags(request: Request, flags: Flags, compares: bool) -> list[Request]:
     first, *rivals = with_stored_rivals(request) if compares else [request]
     settings = _settings(flags)
+    if flags["pretrained"] and not first.config.has_backbone:  # its keys are for the model that has one
+        settings = {key: value for key, value in settings.items() if ".pretrained." not in key}
     first = _prepared(first, flags).with_settings(settings)
     rivals = [_on_stored_rival(_prepared(rival, flags), settings) for rival in rivals]
     return [*with_stored_rivals(first), *rivals] if compares else [first]

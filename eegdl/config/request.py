@@ -13,6 +13,15 @@ from eegdl.usercode import has_name_after_colon
 
 _OF_ONE_COMMAND = ("evaluation", "tuning")  # the config of one command's run may be given to another
 
+# Fine-tuning takes these from a model with a pretrained backbone, unless they are given.
+PASSED_ON_BY_A_BACKBONE = (
+    "align.mode",
+    "training.augment",
+    "training.finetune_lr",
+    "training.most_epochs",
+    "training.weight_decay",
+)
+
 
 def is_under(key: str, section: str) -> bool:
     """Whether the dotted `key` is `section`, or lies within it."""
@@ -41,6 +50,8 @@ class Request:
         given = {key for key in keys if not any(is_under(key, section) for section in _OF_ONE_COMMAND)}
         if config.commands and config.data.init:  # a default value must not give way to the start model's rule
             given |= {f"commands.{key}" for key, value in config.commands if value is not None}
+        if config.has_backbone and config.data.init:
+            given |= {key for key in PASSED_ON_BY_A_BACKBONE if catalog.setting(config, key) is not None}
         return cls(config, frozenset({"model", *given}))
 
     def given_under(self, *sections: str) -> list[str]:

@@ -181,6 +181,11 @@ class Config(Settings):
     def networks(self) -> dict[str, Network]:
         return {name: voter for name, voter in self.voters.items() if isinstance(voter, Network)}
 
+    @property
+    def has_backbone(self) -> bool:
+        """Whether a network starts from a pretrained model of braindecode's."""
+        return any(network.pretrained for network in self.networks.values())
+
     def training_of(self, network: Network) -> Training:
         return Training.model_validate(self.training.model_dump() | network.training)
 

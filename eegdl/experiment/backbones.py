@@ -4,8 +4,9 @@ from collections.abc import Mapping
 from typing import Any
 
 from eegdl import usercode
-from eegdl.config.catalog import with_settings
-from eegdl.config.request import Request
+from eegdl.config.catalog import setting, with_settings
+from eegdl.config.request import PASSED_ON_BY_A_BACKBONE, Request
+from eegdl.config.schema import Config
 from eegdl.config.voters import Network
 from eegdl.data.cache import content_key
 from eegdl.errors import EegdlError, listing, warn
@@ -14,9 +15,10 @@ from eegdl.models.backbones.signals import fixed_montage, trained_on
 from eegdl.models.braindecode import braindecode_class
 
 _OF_THE_DATA = {"n_outputs", "n_chans", "chs_info", "n_times", "input_window_seconds", "sfreq"}
-_OF_THE_HEAD = {"return_encoder_output", "return_feature", "return_features", "final_layer"}
+_OF_THE_HEAD = {"return_encoder_output", "return_feature", "return_features", "final_layer", "pretrain_mode"}
 _NO_ARGUMENTS = {"braindecode_version", "interpolation_method", "interpolation_mode", "trainable"}
 _DOWNLOADING = ("REVE", "STEEGFormer")
+_HEAD_INSIDE = ("BDTCN", "SSTDPN")
 _BELOW_NYQUIST = 0.45  # of the sampling rate
 _KERNEL_SECONDS = 2  # long enough to pass slow waves and to take out a drift
 _TRAINING = {"steps": 300, "most_epochs": 60, "lr": 0.001, "finetune_lr": 0.001}
@@ -31,7 +33,18 @@ def _model_class(network: Network) -> Any:
             f"{model_class.__name__} downloads a table of electrodes whenever it is built, so a saved model could not "
             "stand alone. It cannot be used with --pretrained."
         )
+    if model_class.__name__ in _HEAD_INSIDE:
+        raise EegdlError(f"{model_class.__name__}'s head cannot be taken off. Give its weights as start_from instead.")
     return model_class
+
+
+def _saved_rate(saved: Mapping[str, Any]) -> float | None:
+    rate, n_samples, seconds = (saved.get(key) for key in ("sfreq", "n_times", "input_window_seconds"))
+    if isinstance(rate, int | float):
+        return rate
+    if isinstance(n_samples, int) and isinstance(seconds, int | float) and seconds > 0:
+        return n_samples / seconds
+    return None
 
 
 def _backbone_settings(model_class: Any, saved: dict[str, Any], weights: Mapping[str, Any]) -> dict[str, Any]:
@@ -53,11 +66,16 @@ def _filled_in(network: Network, files: SavedFiles) -> Network:
     digest = content_key([files.settings, files.weights], None)
     if digest == pretrained.digest:
         return network
+    saved = files.read_settings()
     if pretrained.digest:
+        if (rate := _saved_rate(saved)) not in (None, network.rate):
+            raise EegdlError(
+                f"{pretrained.source} holds a model of {rate:g} Hz, and this config was made for another one. Give "
+                "--model and --pretrained without the config."
+            )
         warn(f"{pretrained.source} holds another pretrained model than the one that this config was run with.")
         pretrained = pretrained.model_copy(update={"settings": None, "montage": None})
     model_class = _model_class(network)
-    saved = files.read_settings()
     weights = files.read_weights()
     found = {
         "settings": _backbone_settings(model_class, saved, weights) | (pretrained.settings or {}),
@@ -68,11 +86,11 @@ def _filled_in(network: Network, files: SavedFiles) -> Network:
     return network.model_copy(update=changes)
 
 
-def _recipe(name: str, network: Network, saved_rate: object, sfreq: float) -> dict[str, Any]:
+def _recipe(name: str, network: Network, saved_rate: float | None, sfreq: float) -> dict[str, Any]:
     """The signal that the model was trained on, as far as a recording at `sfreq` holds it, and a short training."""
     assert network.pretrained is not None
     signal = trained_on(_model_class(network).__name__)
-    rate = saved_rate if isinstance(saved_rate, int | float) else signal.rate
+    rate = saved_rate or signal.rate
     recipe: dict[str, Any] = {f"voters.{name}.rate": rate, f"voters.{name}.pretrained.scale_uv": signal.scale_uv}
     recipe |= {"align.mode": "none", "align.shrinkage": 1}  # whitening would mix the electrodes
     recipe |= {f"training.{key}": value for key, value in _TRAINING.items()}
@@ -101,6 +119,14 @@ def _warn_of_what_is_unstated(name: str, request: Request) -> None:
         warn(f"Nothing states what {network.pretrained.source} was trained on in {', '.join(guesses)}.")
 
 
+def like_the_start(request: Request, start: Config) -> Request:
+    """A model with a pretrained backbone is fine-tuned on the signal, and in the way, that it was trained."""
+    if not start.has_backbone:
+        return request
+    kept = {key: setting(start, key) for key in PASSED_ON_BY_A_BACKBONE if not request.given_under(key)}
+    return request.with_config(with_settings(request.config, kept))
+
+
 def with_backbones(request: Request, sfreq: float) -> Request:
     """Fill in what each pretrained network's files say. The user's own settings stand, and so do a stored run's.
 
@@ -114,8 +140,8 @@ def with_backbones(request: Request, sfreq: float) -> Request:
         request = request.with_config(config)
         if network.pretrained.digest:
             continue
-        recipe = _recipe(name, network, files.read_settings().get("sfreq"), sfreq)
-        if len(config.voters) > 1:
+        recipe = _recipe(name, network, _saved_rate(files.read_settings()), sfreq)
+        if sum(voter.weight > 0 for voter in config.voters.values()) > 1:
             recipe = {key: value for key, value in recipe.items() if key.startswith("voters.")}
             warn(f"Beside other voters, {name} gets their band and alignment, not those that it was trained on.")
         recipe = {key: value for key, value in recipe.items() if not request.given_under(key)}

@@ -14,7 +14,7 @@ from eegdl.decoder.model import Model
 from eegdl.decoder.model_file import load_model
 from eegdl.decoder.spec import PoolUse, specify
 from eegdl.errors import EegdlError, listing, recorded_warnings, warn
-from eegdl.experiment.backbones import with_backbones
+from eegdl.experiment.backbones import like_the_start, with_backbones
 from eegdl.experiment.comparison import on_equal_terms
 from eegdl.experiment.experiment import Command, Entry, Experiment, most_subjects
 from eegdl.experiment.unused import Circumstances, unused_settings
@@ -179,6 +179,8 @@ def resolve(
             init = load_model(Path(first.data.init), trust)
         fine_tunes = _fine_tunes(init, first)
         start = init if fine_tunes else None
+        if start is not None:
+            requests = [like_the_start(request, start.config) for request in requests]
         configs = [_with_rule_of(start, request) if start else request.config for request in requests]
 
         readings = [_reading(config, command, init, fine_tunes) for config in configs]

@@ -12,6 +12,7 @@ from torchmetrics.classification import MulticlassAccuracy
 from eegdl.errors import EegdlError
 from eegdl.functional.convolution import likes_channels_last
 from eegdl.migrate.models import checkpoint_in_todays_form
+from eegdl.models.backbones.backbone import Backbone
 from eegdl.training.batches import Batches
 from eegdl.training.recipe import Augmentation, Loss, Recipe, augment
 from eegdl.training.seeding import seed_generators
@@ -60,12 +61,11 @@ def settle_statistics(network: nn.Module, batches: Batches, device: torch.device
 
 
 def trained_weights(network: nn.Module) -> list[Any]:
-    """As an optimiser takes them. Those of a part with an `lr_share`, such as a backbone, form a group of their own."""
+    """As an optimiser takes them. A backbone's `slow_weights` form a group of their own, with its `lr_share`."""
     weights = [weight for weight in network.parameters() if weight.requires_grad]
     groups: list[dict[str, Any]] = []
     for part in network.modules():
-        own = [weight for weight in part.parameters() if weight.requires_grad] if hasattr(part, "lr_share") else []
-        if own:
+        if isinstance(part, Backbone) and (own := [weight for weight in part.slow_weights() if weight.requires_grad]):
             groups.append({"params": own, "lr_share": part.lr_share})
     if not groups:
         return weights

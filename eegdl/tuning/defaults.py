@@ -55,7 +55,7 @@ def _bands(config: Config, trials: Trials) -> dict[str, list[Span]]:
     """As many bands as the config has, so that its voters' choices of them hold."""
     usual = config.filterbank.bands
     low, high = min(band[0] for band in usual), max(band[1] for band in usual)
-    if any(network.pretrained for network in config.networks.values()):  # it keeps the band that it was trained on
+    if config.has_backbone:  # it keeps the band that it was trained on
         return {"usual": usual}
     if config.filterbank.sums or high - low <= 10 or trials.sfreq < 64:
         return {"usual": usual}
@@ -121,6 +121,7 @@ def default_space(
         space |= {"csp.betas": [config.csp.betas, [0], [0.2], [0.4]]} if with_pool else {}
     if config.networks:
         space |= steps | {"training.lr": {"low": training.lr / 4, "high": training.lr * 3, "log": True}}
+    if config.networks and (training.augment or not config.has_backbone):  # a frozen one's features are computed once
         space["training.augment"] = sorted({0.0, 0.9, training.augment})
     if any(network.module not in BUILT_IN for network in config.networks.values()):
         space["training.weight_decay"] = sorted({0.0, 0.1, 0.5, training.weight_decay})

@@ -1,6 +1,7 @@
 """`tune`: search on the training data, then score on data that the search never saw."""
 
 import json
+import re
 import tempfile
 from dataclasses import replace
 from pathlib import Path
@@ -10,7 +11,7 @@ import joblib
 import optuna
 
 from eegdl import limits, usercode
-from eegdl.config.catalog import as_first_released
+from eegdl.config.catalog import as_first_released, flatten
 from eegdl.config.record import redact
 from eegdl.config.request import Request
 from eegdl.config.schema import Tuning
@@ -127,6 +128,9 @@ def _untuned_scores(untuned: Experiment, tuned: Evaluation | None) -> dict[str, 
 def _tune(request: Request, dataset: Dataset | None, folder: RunFolder | None, scratch: Path, tell: Tell) -> Evaluation:
     settings = request.config.tuning
     check_sampler(settings.sampler)
+    for key in flatten(settings.space or {}):
+        if re.search(r"\.pretrained($|\.source)", key):
+            raise EegdlError(f"Search space: {key} cannot be tuned. Run a study for each pretrained model.")
     storage = Storage(settings.storage, folder.path if folder else scratch, settings.study)
     is_wiped = folder is not None and folder.starts_anew and not settings.storage
     earlier = None if is_wiped else storage.find()

@@ -21,6 +21,7 @@ from eegdl.voters.network import NetworkVoter
 
 _LEAST_SHARE = 0.2  # of the backbone's weights: with fewer, the files are another model's
 _DROPOUT = 0.5
+_SANE_SPREADS = (1e-3, 1e3)  # of what a backbone is given: beyond these, the unit is wrong
 
 
 def _count_features(backbone: Backbone, name: str, spec: InputSpec) -> int:
@@ -77,8 +78,16 @@ class PretrainedVoter(NetworkVoter):
         freeze(self.backbone.model, self.settings.freeze if self.pretrained.backbone_lr else ["*"])
 
     def take_scale(self, volts: float) -> None:
-        if self.pretrained.scale_uv:
-            self.backbone.gain.fill_(1e6 * volts / self.pretrained.scale_uv)
+        scale_uv = self.pretrained.scale_uv
+        if not scale_uv:
+            return
+        gain = 1e6 * volts / scale_uv
+        if not _SANE_SPREADS[0] < gain < _SANE_SPREADS[1]:
+            raise EegdlError(
+                f"These trials spread by {1e6 * volts:.3g} µV, and {self.settings.module} takes {scale_uv:g} µV as 1. "
+                "Give arrays in volts, and files their --unit."
+            )
+        self.backbone.gain.fill_(gain)
 
     def features(self, x: Tensor) -> Tensor:
         """Aligned trials to (trials, 1, features)."""
@@ -119,6 +128,8 @@ class PretrainedVoter(NetworkVoter):
         electrodes = electrodes_of(self.backbone.rows, channels)
         message = f"{taken.share:.1%} of {self.settings.module}'s weights come from {self.pretrained.source}"
         message += f"; {listing(taken.fresh, 4)} start afresh." if taken.fresh else "."
+        if taken.fresh and not self.pretrained.backbone_lr:
+            message += " In a frozen backbone they stay random: set backbone_lr above 0 to train them."
         if interpolated := lacking(electrodes, channels):
             message += f" Its {listing(interpolated)} are interpolated from your channels."
         if unseen := [name for name, used in zip(channels, self.backbone.mix.any(0), strict=True) if not used]:

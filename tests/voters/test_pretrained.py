@@ -22,6 +22,7 @@ from eegdl.decoder.model_file import save_model
 from eegdl.errors import EegdlError, EegdlWarning
 from eegdl.models.backbones.backbone import Backbone
 from eegdl.models.backbones.signals import montage_matrix
+from eegdl.training.module import trained_weights
 from tests.builders import backbone, metrics, probabilities, save_backbone
 
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -211,3 +212,38 @@ def test_what_cannot_work_is_refused(easy):
     Path("saved/model.safetensors").unlink()
     with pytest.raises(EegdlError, match="opens no pickled weights"):
         fit("BIOT", easy[:20])
+
+
+def test_init_keeps_the_signal_and_training_unless_they_are_given(cli, runs):
+    flags = ["--model", "braindecode:CBraMod", "--pretrained", save_backbone("CBraMod"), "--set", "training.steps=2"]
+    cli("train", runs[0], *flags, "--set", "voters.network.pretrained.backbone_lr=0", "--out", "first")
+    cli("train", runs[1], "--init", "first", "--set", "training.steps=2", "--set", "training.augment=0.5", "--out", "b")
+    cli("train", "--resume", "--out", "b")
+    config = load_config(file=Path("b/config.yaml"))
+    assert (config.align.mode, config.training.finetune_lr, config.training.augment) == ("none", 0.001, 0.5)
+
+    frozen = ["--set", "voters.network.pretrained.backbone_lr=0"]
+    cli("evaluate", runs[0], "--folds", 2, "--model", "csp-lda", *flags, *frozen, "--out", "compared")
+    save_backbone("CBraMod", sfreq=250)
+    assert "a model of 250 Hz" in cli("train", "--config", "first/config.yaml", code=2).err
+    Path("space.yaml").write_text("voters.network.pretrained.source: [saved, other]")
+    assert "cannot be tuned" in cli("tune", runs[0], *flags, "--space", "space.yaml", code=2).err
+
+
+def test_weights_that_start_afresh_learn_as_fast_as_the_head(easy):
+    voter = voter_of(fit("EEGNet", easy[:20], save_backbone("EEGNet")))
+    fast, slow = trained_weights(voter)
+    spatial = next(voter.backbone.model.conv_spatial.parameters())
+    assert any(weight is spatial for weight in fast["params"]) and slow["lr_share"] == 0.1
+    with pytest.warns(EegdlWarning, match="they stay random"):
+        fit("EEGNet", easy[:20], settings=FROZEN)
+
+
+def test_arrays_in_microvolts_are_refused(easy):
+    with pytest.raises(EegdlError, match="Give arrays in volts"):
+        fit("CBraMod", replace(easy[:20], data=1e6 * easy.data[:20]), save_backbone("CBraMod"))
+
+
+def test_only_two_electrodes_make_a_bipolar_pair():
+    assert montage_matrix(["EEG C3-REF", "EEG-C4"], ["C4", "C3"]).tolist() == [[0, 1], [1, 0]]
+    assert montage_matrix(["FP1-F7", "F7-T7"], ["F7-T7", "Fp1-F7"]).tolist() == [[0, 1], [1, 0]]

@@ -50,6 +50,19 @@ def _remove_head(model: nn.Module) -> None:
         setattr(model, _HEAD, _NoHead())
 
 
+def _renamed(model: nn.Module, saved: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """A model's own loader knows its authors' names for the tensors. It is stopped before it loads any."""
+    renamed: dict[str, Tensor] = {}
+
+    def intercept(module: nn.Module, state: dict[str, Tensor], *further: Any) -> None:
+        renamed.update(state)
+        state.clear()
+
+    with model.register_load_state_dict_pre_hook(intercept):
+        model.load_state_dict(dict(saved), strict=False)
+    return renamed
+
+
 class Backbone(nn.Module):
     """Maps (trials, channels, samples) to features (trials, features).
 
@@ -74,6 +87,7 @@ class Backbone(nn.Module):
         super().__init__()
         name = model_class.__name__
         self.lr_share = lr_share
+        self.fresh: list[str] = []
         self.per_trial = trained_on(name).per_trial
         self.rows = list(montage or known_channels(name, channels))
         self.n_samples = _whole_patches(model_class, settings, n_samples, sfreq)
@@ -91,6 +105,10 @@ class Backbone(nn.Module):
         """A frozen backbone gives each trial the same features every time: it has no dropout."""
         return super().train(mode and self.lr_share > 0)
 
+    def slow_weights(self) -> list[nn.Parameter]:
+        """Those that learn at `lr_share`. Any that the file did not give learn as fast as the head."""
+        return [weight for name, weight in self.model.named_parameters() if name not in self.fresh]
+
     def signal(self, x: Tensor) -> Tensor:
         """What the model is given."""
         x = self.gain * self.mix @ x[..., : self.n_samples]
@@ -105,8 +123,7 @@ class Backbone(nn.Module):
 
     def take_weights(self, saved: Mapping[str, Tensor]) -> Taken:
         """Load the tensors that match in name and shape."""
-        renamed = getattr(self.model, "mapping", None) or {}
-        saved = {renamed.get(name, name): value for name, value in saved.items() if name not in _OF_THE_MONTAGE}
+        saved = {name: value for name, value in _renamed(self.model, saved).items() if name not in _OF_THE_MONTAGE}
         own = self.model.state_dict(keep_vars=True)
         fitting = {}
         for name in own.keys() & saved.keys():
@@ -122,6 +139,7 @@ class Backbone(nn.Module):
         fresh = [name for name, weight in weights.items() if id(weight) not in loaded]
         n_fresh = sum(weights[name].numel() for name in fresh)
         n_weights = sum(weight.numel() for weight in weights.values())
+        self.fresh = fresh
         return Taken(1 - n_fresh / max(1, n_weights), fresh)
 
 

@@ -7,7 +7,7 @@ from typing import Any, Literal
 import numpy as np
 
 from eegdl.data.channels import standard_name
-from eegdl.data.positions import interpolation
+from eegdl.data.positions import interpolation, positions
 from eegdl.errors import EegdlError, listing
 from eegdl.models.braindecode import import_braindecode
 
@@ -74,8 +74,12 @@ def fixed_montage(model: str, saved: Mapping[str, Any], weights: Mapping[str, An
     projects_channels = any(name.startswith("chan_proj.") for name in weights)
     if trained_on(model).takes_any_channels and not projects_channels:
         return None
+    channels = saved.get("chs_info") or []
+    if "interpolation_method" in saved:  # then chs_info is its input, and not what the weights belong to
+        wrappers = import_braindecode("models.util").interpolated_models_dict
+        channels = getattr(wrappers.get(f"Interpolated{model}"), "_TARGET_CHS_INFO", channels)
     try:
-        return [str(channel["ch_name"]) for channel in saved.get("chs_info") or []] or None
+        return [str(channel["ch_name"]) for channel in channels] or None
     except (KeyError, TypeError) as error:
         raise EegdlError("The pretrained model's chs_info is not a list of channels with a ch_name each.") from error
 
@@ -99,8 +103,11 @@ def _terms(row: str, channels: Sequence[str]) -> dict[str, float]:
     """The electrodes that add up to a row, with their signs. "C3-P3" is a bipolar pair."""
     if row == _NO_ELECTRODE:
         return {}
+    for name in channels:
+        if name.casefold() == row.casefold():
+            return {name: 1.0}
     first, _, second = row.partition("-")
-    if second and row not in channels:
+    if second and positions([first]) and positions([second]):
         return {first: 1.0, second: -1.0}
     return {row: 1.0}
 
