@@ -11,7 +11,8 @@ import torch
 
 from benchmarks.tasks import folds
 from eegdl.config.catalog import load_config, with_settings
-from eegdl.decoder.fitting import StageCache, fit_model
+from eegdl.decoder.aligning import SessionCache
+from eegdl.decoder.fitting import fit_model
 from eegdl.files import write_text
 from eegdl.metrics.scores import paired_test
 
@@ -51,7 +52,7 @@ def main():
     for task in args.tasks:
         results, subjects = {name: [] for name in ROWS}, []
         for k, fold in enumerate(folds(task, pool=True)):
-            subjects, cache = subjects + [k] * len(fold.test), StageCache()
+            subjects, cache = subjects + [k] * len(fold.test), SessionCache()
             for name, found in results.items():
                 same = "an-acsp" if name == "an-d-acsp" and fold.train.baseline is None else name  # no quality
                 if not (path := args.out / f"{task}_{same}_{fold.name}.json").exists():

@@ -20,6 +20,7 @@ from benchmarks import peers
 from benchmarks.tasks import data_folder, folds
 from benchmarks.timing import Timing, command, in_turn, row, whole_process
 from eegdl.config.catalog import load_config, with_settings
+from eegdl.decoder.aligning import Aligner, SessionCache
 from eegdl.decoder.fitting import fit_model
 from eegdl.decoder.training_sets import make_training_set
 from eegdl.functional.covariance import covariance
@@ -190,7 +191,7 @@ def training(device):
 def lightning(device):
     fold, config = next(folds("graz-2b")), load_config(settings={"training.device": device})
     model = fit_model(config, fold.train)
-    data, _ = make_training_set(model.ensemble.preprocessor, fold.train, 0.01, True)
+    data, _ = make_training_set(Aligner(model.ensemble.preprocessor, 0.01), fold.train, True, SessionCache())
     stage = Stage(
         [model.ensemble.members[name] for name in model.config.networks], [data], config.training, Workspace()
     )

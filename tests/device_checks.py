@@ -20,7 +20,7 @@ from eegdl.training.batches import Batches
 from eegdl.training.recipe import Recipe, augment
 from eegdl.training.trainer import Trainer
 from eegdl.training.workspace import Workspace
-from eegdl.voters.base import TrainingSet
+from eegdl.voters.training_set import TrainingSet
 from tests import standin
 from tests.builders import metrics, probabilities, with_origin
 
@@ -188,6 +188,6 @@ def test_chunks_leave_room_for_what_is_made_of_them(monkeypatch):
 
     monkeypatch.setattr("eegdl.training.devices.free_memory", lambda _: 32 << 20)
     labels = torch.zeros(100)
-    data = TrainingSet(torch.randn(100, 1, 4, 100), labels, labels, labels, torch.device("standin"))
+    data = TrainingSet.of(torch.randn(100, 1, 4, 100), labels, labels, labels, torch.device("standin"))
     assert largest_chunk(torch.square) == 100
     assert 16 < largest_chunk(TangentSpace(1, 4, lags=8).to("standin")) < 50

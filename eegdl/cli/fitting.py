@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Option
 
 from eegdl.cli import options as o
-from eegdl.cli.printing import FoldCounter, command, ending, meanwhile, say
+from eegdl.cli.counters import FoldCounter
+from eegdl.cli.printing import command, ending, meanwhile, say
 from eegdl.errors import EegdlError
 
 if TYPE_CHECKING:

@@ -12,8 +12,10 @@ from typing import Any
 import typer
 
 from eegdl.cli import fitting, inspecting, looking, streaming, using
+from eegdl.cli.counters import Counter
 from eegdl.cli.printing import aside, pass_encoding_to_workers, set_up_streams
 from eegdl.errors import EegdlError, EegdlWarning
+from eegdl.progress import showing
 
 app = typer.Typer(
     help="From motor-imagery EEG recordings to an honest score and one model file.",
@@ -79,7 +81,7 @@ def main(arguments: list[str] | None = None) -> None:
     if arguments is None:
         _tune_process()
         pass_encoding_to_workers()
-    with warnings.catch_warnings(), ExitStack() as stack:
+    with warnings.catch_warnings(), showing(Counter), ExitStack() as stack:
         if arguments is None and words[:1] in (["train"], ["evaluate"], ["tune"]) and not {"-h", "--help"} & set(words):
             from eegdl.report.helper import helping
 

@@ -4,7 +4,6 @@ import os
 import shlex
 import subprocess
 import sys
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -140,38 +139,3 @@ def ending(result: "Evaluation", folder: Path, next_command: str) -> None:
     places = [f"{label:9} {folder / name}" for label, name in files.items() if (folder / name).exists()]
     lines = _command_lines(result, result.commands) if result.commands else _score_lines(result)
     say("\n".join(["", *lines, *places, f"Next      {next_command}"]))
-
-
-def _duration(seconds: float) -> str:
-    if seconds < 90:
-        return f"{seconds:.0f} s"
-    if seconds < 90 * 60:
-        return f"{seconds / 60:.0f} min"
-    return f"{seconds / 3600:.1f} h"
-
-
-class FoldCounter:
-    """Counts folds in place on a terminal, and elsewhere in a line now and then."""
-
-    def __init__(self) -> None:
-        self.started: float | None = None
-        self.done_before = 0  # by an earlier command, so that they say nothing of the pace
-        self.shown = 0.0
-
-    def __call__(self, done: int, total: int) -> None:
-        now = time.monotonic()
-        is_first = self.started is None
-        if self.started is None:
-            self.started = now
-            self.done_before = done
-            if done:
-                aside(f"Resuming: {done} of {total} folds are done already.")
-        line = f"Folds done: {done} of {total}"
-        if self.done_before < done < total:
-            seconds_a_fold = (now - self.started) / (done - self.done_before)
-            line += f", about {_duration(seconds_a_fold * (total - done))} left"
-        if sys.stderr.isatty():
-            print(f"\r{line:<50}", end="\n" if done == total else "", file=sys.stderr, flush=True)
-        elif is_first or done == total or now - self.shown > 15:
-            aside(line)
-            self.shown = now

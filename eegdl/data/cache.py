@@ -1,9 +1,8 @@
-"""Arrays too large for memory: mapped from disk, and kept there under a hash of their source."""
+"""The cache folder, and arrays that are kept there under a hash of their source."""
 
 import hashlib
 import math
 import os
-import tempfile
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -11,22 +10,12 @@ import numpy as np
 
 from eegdl.files import atomic
 
-MAPPED_BYTES = 1 << 30
-
 
 def cache_folder() -> Path:
     home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
     folder = Path(os.environ.get("EEGDL_CACHE") or home / "eegdl")
     folder.mkdir(parents=True, exist_ok=True)
     return folder
-
-
-def allocate(shape: tuple[int, ...]) -> np.ndarray:
-    """Return an empty float32 array; from `MAPPED_BYTES` up it lives in a file that goes when the array does."""
-    if 4 * math.prod(shape) < MAPPED_BYTES:
-        return np.empty(shape, np.float32)
-    with tempfile.TemporaryFile(dir=cache_folder()) as handle:
-        return np.memmap(handle, np.float32, "w+", shape=shape)
 
 
 def content_key(files: Iterable[Path], settings: object) -> str:

@@ -7,10 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from eegdl import limits
-from eegdl.data.cache import allocate, cached, content_key
+from eegdl.data.cache import cached, content_key
 from eegdl.data.channels import match_channels
 from eegdl.data.checks.amplitudes import finite_trials
 from eegdl.data.checks.digests import PIECE, digests, linked, overlaps
+from eegdl.data.large_arrays import allocate, release_pages
 from eegdl.data.options import ReadOptions
 from eegdl.data.recording import UNKNOWN, Marker, Recording
 from eegdl.data.trials import Origin, Trials, resample
@@ -191,5 +192,6 @@ def cut(
     baseline = _baseline(recording, places, options.baseline, rows, cache)
     trials = Trials(data, labels, recording.sfreq, tuple(channels), origin, tmin=window[0], baseline=baseline)
     finite = finite_trials(data)
+    release_pages()
     dropped += Counter({"holding NaN": int(np.sum(~finite))})
     return (trials[finite] if finite.any() else None), dropped

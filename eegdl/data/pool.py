@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import cached_property, reduce
 from operator import or_
 from pathlib import Path
 
@@ -10,7 +10,7 @@ import numpy as np
 
 from eegdl.data.checks.seen import Seen
 from eegdl.data.reading import EPOCHS_IN_MEMORY
-from eegdl.data.trials import Trials
+from eegdl.data.trials import Trials, shared
 from eegdl.errors import EegdlError, listing, warn
 
 _NAMESAKES = "If they are other people with the same name, add --set data.keep_namesakes=true."
@@ -65,6 +65,10 @@ class Pool:
         in_the_run[copies] = True
         return cls(trials, in_the_run, copies, keep_namesakes)
 
+    @cached_property
+    def shared(self) -> Trials:
+        return shared(self.trials)
+
     def _namesakes(self, tested: Trials) -> np.ndarray:
         return _of_the_same_subjects(self.trials, tested) & ~self.in_the_run & (not self.keep_namesakes)
 
@@ -87,8 +91,8 @@ class Pool:
         taken_out = namesakes | _from_the_same_files(self.trials, sides)
         taken_out |= _of_the_same_subjects(self.trials, sides[-1]) & self.in_the_run
         if len(self.copies):
-            taken_out[self.copies] |= shares_samples(self.trials[self.copies], sides)
+            taken_out[self.copies] |= shares_samples(self.shared[self.copies], sides)
         if taken_out.all():
             message = "The pool holds nothing but the subjects being tested. --pool is for other people's recordings."
             raise EegdlError(f"{message} {_NAMESAKES}" if namesakes.any() else message)
-        return self.trials[~taken_out]
+        return self.shared[~taken_out]

@@ -15,6 +15,7 @@ from eegdl.data.recording import Marker, Recording, marker_name
 from eegdl.data.sources import Source, open_recordings, prepare
 from eegdl.data.trials import Trials, concatenate
 from eegdl.errors import EegdlError, listing, warn
+from eegdl.progress import counted
 
 _CACHED_BYTES = 256 << 20
 EPOCHS_IN_MEMORY = "epochs"  # stands as the file of trials that came from an Epochs object
@@ -108,8 +109,9 @@ def assemble(
             "resampled to the lowest."
         )
     parts, dropped = [], Counter[str]()
-    for recording, marks in used:
+    for recording, marks in counted("Recordings cut into trials", used):
         trials, lost = cut(recording, marks, window, channels, options, cache)
+        recording.put_aside()
         dropped += lost
         parts += [trials.resample(rates[0])] if trials else []
     causes = listing(f"{count} {cause}" for cause, count in dropped.items())

@@ -5,7 +5,6 @@ import unicodedata
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,6 +12,7 @@ import numpy as np
 
 from eegdl.data.channels import match_channels
 from eegdl.data.clock import Clock
+from eegdl.data.large_arrays import release_pages, within_budget
 from eegdl.errors import EegdlError
 
 UNKNOWN = "?"  # the name of a cue whose class is not known
@@ -112,6 +112,13 @@ class Recording:
         with np.errstate(all="ignore"):
             return np.asarray(piece, float) * (self.scale or 1.0)
 
+    def put_aside(self) -> None:
+        """Hold as little in memory as it can, since a study may have thousands of recordings."""
+        self._last = 0, [], np.zeros((0, 0))
+        if isinstance(self.source, _HeldSignal):
+            self.source.data = within_budget(self.source.data)
+            release_pages()
+
     def in_memory(self, channels: Sequence[str]) -> "Recording":
         """The same recording of only these channels, for a process that may not see its file."""
         rows = match_channels(channels, self.names)
@@ -119,7 +126,7 @@ class Recording:
         return replace(
             self,
             names=[self.names[row] for row in rows],
-            source=partial(_part_of, volts),
+            source=_HeldSignal(within_budget(volts)),
             scale=1.0,
             left_out={k: self.left_out[row] for k, row in enumerate(rows) if row in self.left_out},
             _last=(0, [], np.zeros((0, 0))),
@@ -138,8 +145,17 @@ class Recording:
         return piece
 
 
-def _part_of(data: np.ndarray, start: int, stop: int, rows: list[int]) -> np.ndarray:
-    return data[rows, start:stop]
+@dataclass(eq=False)
+class _HeldSignal:
+    """The source of a file that was read whole. data: (channels, samples), or epochs (trials, channels, samples)."""
+
+    data: np.ndarray
+
+    def __call__(self, start: int, stop: int, rows: list[int]) -> np.ndarray:
+        if self.data.ndim == 2:
+            return self.data[rows, start:stop]
+        epoch, first = divmod(start, self.data.shape[2])
+        return np.asarray(self.data[epoch][rows, first : first + stop - start])
 
 
 def marker_name(value: Any) -> str:
@@ -153,7 +169,7 @@ def from_continuous(path: Path, data: np.ndarray, clock: Clock | float, names: l
     """data: (channels, samples). clock: or just the rate, if nothing was lost."""
     clock = clock if isinstance(clock, Clock) else Clock.even(clock, data.shape[1])
     dated: dict[str, Any] = {"started": clock.zero} if 1e9 < clock.zero < 1e10 else {}
-    return Recording(path, clock, names, partial(_part_of, data), **(dated | rest))
+    return Recording(path, clock, names, _HeldSignal(data), **(dated | rest))
 
 
 def from_epochs(
@@ -161,14 +177,10 @@ def from_epochs(
 ) -> Recording:
     """data: (trials, channels, samples). A label that is empty or NaN is unknown."""
     length = data.shape[2]
-
-    def source(start: int, stop: int, rows: list[int]) -> np.ndarray:
-        return data[start // length][rows, start % length : start % length + stop - start]
-
     text = [marker_name(label) for label in labels]
     markers = [Marker(i * length / sfreq - tmin, UNKNOWN if n in ("nan", "") else n) for i, n in enumerate(text)]
     clock = Clock.even(sfreq, len(data) * length)
-    return Recording(path, clock, names, source, markers, labelled=True, epoch=(tmin, length), **rest)
+    return Recording(path, clock, names, _HeldSignal(data), markers, labelled=True, epoch=(tmin, length), **rest)
 
 
 def from_timed_epochs(

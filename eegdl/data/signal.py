@@ -27,11 +27,9 @@ class Signal:
     @classmethod
     def of(cls, trials: Trials) -> "Signal":
         each = trial_amplitudes(_some(trials.data))
-        levels = np.median(each, 0)
-        flat = flat_channels(levels)
-        if flat.all():
+        amplitude = _of_live_channels(np.median(each, 0))
+        if not amplitude:
             raise EegdlError("Every channel is flat: these trials hold no signal.")
-        amplitude = float(np.median(levels[~flat]))
         unreliable = np.quantile(each, 0.1, 0) < 3 * _DEAD * amplitude  # also those that are railed now and then
         names = tuple(name for name, is_flat in zip(trials.channels, unreliable, strict=True) if is_flat)
         return cls(trials.channels, trials.sfreq, trials.window, trials.shape[2], trials.classes, amplitude, names)
@@ -43,8 +41,10 @@ class Signal:
             trials = trials.crop(*self.window)
         elif abs(trials.tmin - self.window[0]) > 0.05:
             warn(f"These trials start {trials.tmin:g} s after the cue; the model's started at {self.window[0]:g} s.")
-        data = trials.resample(self.sfreq).data[..., : self.n_samples]
-        if data.shape[2] < self.n_samples:  # rounding at another rate
+        data = trials.resample(self.sfreq).data
+        if data.shape[2] > self.n_samples:  # rounding at another rate
+            data = data[..., : self.n_samples]
+        elif data.shape[2] < self.n_samples:
             data = np.pad(data, [(0, 0), (0, 0), (0, self.n_samples - data.shape[2])], mode="edge")
         baseline = trials.baseline if trials.sfreq == self.sfreq else trials.resample(self.sfreq).baseline
         return replace(
@@ -53,8 +53,7 @@ class Signal:
 
     def scale_fault(self, levels: np.ndarray) -> str | None:
         """Describe a wrong scale, from each channel's amplitude."""
-        live = levels[~flat_channels(levels)]
-        ratio = float(np.median(live)) / self.amplitude if len(live) else 1.0
+        ratio = _of_live_channels(levels) / self.amplitude or 1.0
         if 1 / _SCALE_LIMIT < ratio < _SCALE_LIMIT:
             return None
         return (
@@ -74,6 +73,16 @@ class Signal:
         if fault := self.scale_fault(amplitudes(_some(trials.data))):
             raise EegdlError(fault)
         return trials
+
+
+def _of_live_channels(levels: np.ndarray) -> float:
+    live = levels[~flat_channels(levels)]
+    return float(np.median(live)) if len(live) else 0.0
+
+
+def typical_amplitude(data: np.ndarray) -> float:
+    """The standard deviation of a typical channel in a typical trial; 0 if all are flat."""
+    return _of_live_channels(amplitudes(_some(data)))
 
 
 def require_finite(trials: Trials) -> None:

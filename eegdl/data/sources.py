@@ -17,6 +17,7 @@ from eegdl.data.options import ReadOptions
 from eegdl.data.readers import read_file
 from eegdl.data.recording import NotARecording, Recording
 from eegdl.errors import EegdlError, listing, warn
+from eegdl.progress import counted
 
 Source = str | os.PathLike[str]
 
@@ -71,6 +72,7 @@ def prepare(recording: Recording, options: ReadOptions, on_disk: bool = True) ->
             f"it gives its own rate, {recording.sfreq:g} Hz, so --sfreq {options.sfreq:g} is not used"
         )
     examine(recording, options.unit)
+    recording.put_aside()
     return recording
 
 
@@ -83,7 +85,7 @@ def open_recordings(data: Source | Iterable[Source], options: ReadOptions) -> li
             recordings += [prepare(recording, options, on_disk=False) for recording in remote.moabb_recordings(source)]
             continue
         files, by_name = find_files(source)
-        for file in files:
+        for file in counted("Files read", files):
             # A shell's glob also brings the tables that lie beside the recordings.
             table = file.suffix.lower() in (".csv", ".tsv", ".mat", ".txt")
             beside = len(sources) > 1 and (continues_another(file) or (table and not is_recording(file)))

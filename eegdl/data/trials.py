@@ -6,13 +6,14 @@ import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields, replace
 from fractions import Fraction
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
-from eegdl.data.cache import allocate
 from eegdl.data.channels import match_channels
 from eegdl.data.checks import digests
+from eegdl.data.large_arrays import allocate, release_pages
+from eegdl.data.shared import SessionSamples, SharedSamples, of_each_trial
 from eegdl.errors import EegdlError
 
 
@@ -187,7 +188,7 @@ class Trials:
 
     def digests(self) -> list[bytes]:
         """Return a hash of each trial's samples."""
-        return [hashlib.blake2b(np.ascontiguousarray(trial).data, digest_size=12).digest() for trial in self.data]
+        return of_each_trial(self.data, "digest", _digest)
 
     def fingerprint(self) -> str:
         """Return a hash of the samples, labels and grouping, whatever the files are called."""
@@ -196,12 +197,29 @@ class Trials:
         return hashlib.blake2b(b"".join([text, *self.digests()]), digest_size=12).hexdigest()
 
 
+def _digest(trial: np.ndarray) -> bytes:
+    return hashlib.blake2b(np.ascontiguousarray(trial).data, digest_size=12).digest()
+
+
+def shared(trials: Trials) -> Trials:
+    """The same trials, of which parts are taken without a copy. Their `data` can only be indexed and iterated over."""
+    if isinstance(trials.data, SharedSamples):
+        return trials
+    places = {}
+    for index in trials.origin.sessions():
+        session = SessionSamples(_take(trials.data, index))
+        places |= {number: (session, row) for row, number in enumerate(index.tolist())}
+    samples = SharedSamples([places[number] for number in range(len(trials))], trials.shape[1:])
+    return replace(trials, data=cast(np.ndarray, samples))
+
+
 def resample(data: np.ndarray, old: float, new: float) -> np.ndarray:
     """Resample the last axis, without ringing on an electrode's offset."""
     from scipy.signal import resample_poly
 
     ratio = Fraction(new / old).limit_denominator(1000)
     count = round(data.shape[-1] * new / old)
+    data = np.asarray(data)
     centred = data - data.mean(-1, keepdims=True)
     result = resample_poly(centred, ratio.numerator, ratio.denominator, axis=-1, padtype="line")[..., :count]
     missing = [(0, 0)] * (data.ndim - 1) + [(0, count - result.shape[-1])]
@@ -240,10 +258,18 @@ def _apart(origins: Sequence[Origin]) -> list[Origin]:
 
 
 def _join(arrays: Sequence[np.ndarray]) -> np.ndarray:
-    return np.concatenate(arrays, out=allocate((sum(map(len, arrays)), *arrays[0].shape[1:])))
+    joined = allocate((sum(map(len, arrays)), *arrays[0].shape[1:]))
+    start = 0
+    for array in arrays:
+        joined[start : start + len(array)] = array
+        start += len(array)
+        release_pages()
+    return joined
 
 
 def _take(array: np.ndarray, index: np.ndarray) -> np.ndarray:
+    if isinstance(array, SharedSamples):
+        return array.take(index)
     if len(index) and np.array_equal(index, np.arange(index[0], index[0] + len(index))):
         return array[index[0] : index[-1] + 1]
     return np.take(array, index, axis=0, out=allocate((len(index), *array.shape[1:])), mode="clip")

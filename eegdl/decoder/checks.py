@@ -7,6 +7,7 @@ import torch
 
 from eegdl.config.schema import Config
 from eegdl.data.positions import lacking
+from eegdl.data.shared import of_each_trial
 from eegdl.data.signal import Signal, require_finite
 from eegdl.data.trials import Trials
 from eegdl.decoder.ensemble import Ensemble
@@ -53,7 +54,7 @@ def usable(trials: Trials, config: Config) -> Trials:
     if config.reject_uv:
         from scipy.signal import detrend
 
-        swing = 1e6 * np.array([np.ptp(detrend(trial), axis=-1).max() for trial in trials.data])
+        swing = 1e6 * np.array(of_each_trial(trials.data, "swing", lambda trial: np.ptp(detrend(trial), axis=-1).max()))
         if rejected := int(np.sum(swing > config.reject_uv)):
             message = f"{rejected} of {len(trials)} training trials swing more than reject_uv={config.reject_uv:g}"
             if len(set(trials.labels[swing <= config.reject_uv])) < len(set(trials.labels)):

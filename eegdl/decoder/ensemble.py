@@ -14,9 +14,11 @@ from eegdl.data.signal import Signal
 from eegdl.errors import EegdlError
 from eegdl.functional.filters import nuisance_basis
 from eegdl.layers import FilterBank, SoftVote
-from eegdl.voters.base import Cut, InputSpec, Voter
+from eegdl.voters.base import Voter
+from eegdl.voters.inputs import Cut, InputSpec
 
 _FEWEST_SAMPLES = 8
+_PREPROCESSING = {"reference", "notch", "focus", "electrodes", "filterbank"}
 
 
 class Preprocessor(nn.Module):
@@ -35,6 +37,8 @@ class Preprocessor(nn.Module):
             )
         if config.reference == "average" and len(channels) < 2:
             raise EegdlError("A common average over one channel leaves nothing. Use --set reference=none.")
+        # All that its output depends on, but for the gain.
+        self.description = repr((config.model_dump(include=_PREPROCESSING), channels, signal.sfreq, signal.n_samples))
         self.gain, self.average = 1 / signal.amplitude, config.reference == "average"
         stride = filters.stride(signal.sfreq)
         self.bank = FilterBank(filters.bands, signal.sfreq, seconds=filters.seconds, stride=stride, sums=filters.groups)

@@ -1,7 +1,7 @@
 """Fitting a model: every step that sees training trials, in order."""
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from itertools import zip_longest
 from typing import Any
@@ -16,6 +16,7 @@ from eegdl.data.checks.seen import Seen
 from eegdl.data.positions import lacking
 from eegdl.data.signal import Signal
 from eegdl.data.trials import Trials
+from eegdl.decoder.aligning import Aligner, SessionCache
 from eegdl.decoder.checks import in_the_models_form, priors_that_cannot_vote, usable
 from eegdl.decoder.ensemble import Ensemble
 from eegdl.decoder.model import Model, build_ensemble
@@ -25,28 +26,18 @@ from eegdl.decoder.selection import select
 from eegdl.decoder.spec import ModelSpec, PoolUse, specify, specify_pretraining
 from eegdl.decoder.training_sets import conform_pool, make_pool, make_training_set
 from eegdl.errors import warn
+from eegdl.functional.covariance import covariance
 from eegdl.online.alignment import Reference
 from eegdl.online.info import ModelInfo
 from eegdl.training.devices import resolve_device
 from eegdl.training.memory import memory_advice
 from eegdl.training.workspace import Workspace
 from eegdl.voters import network_training
-from eegdl.voters.base import FitReport, TrainingSet
+from eegdl.voters.base import FitReport
 from eegdl.voters.covariance import CovarianceVoter
 from eegdl.voters.network import NetworkVoter
 from eegdl.voters.prior import PriorVoter
-
-_PREPROCESSING = {"reference", "notch", "reject_uv", "focus", "electrodes", "filterbank", "align"}
-_KEPT_SETS = 3
-
-
-@dataclass
-class StageCache:
-    """Keeps the last few aligned forms of one training set and one pool, for fits that differ only further on."""
-
-    own: dict[str, Any] = field(default_factory=dict)
-    pool: dict[str, Any] = field(default_factory=dict)
-    seen: dict[str, Any] = field(default_factory=dict)
+from eegdl.voters.training_set import TrainingSet
 
 
 @dataclass(frozen=True)
@@ -58,7 +49,7 @@ class Fit:
     pool: Trials | None = None
     init: Model | None = None
     workspace: Workspace = field(default_factory=Workspace)
-    cache: StageCache = field(default_factory=StageCache)
+    cache: SessionCache = field(default_factory=SessionCache)
 
     @classmethod
     def alone(
@@ -70,30 +61,17 @@ class Fit:
         return cls(spec, trials, None if spec.pool_use is PoolUse.NONE else pool, init, **more)
 
 
-def _remembered(store: dict[str, Any], key: object, make: Callable[[], Any]) -> Any:
-    store[repr(key)] = found = store.pop(repr(key), None) or make()
-    for old in list(store)[:-_KEPT_SETS]:
-        del store[old]
-    return found
-
-
 def _training_set(
     ensemble: Ensemble, trials: Trials, signal: Signal, config: Config, fit: Fit
 ) -> tuple[TrainingSet, Reference, dict[str, object] | None]:
     """Return the aligned trials with their pool, their reference, and the pool's quality."""
-    preprocessor, pool, raw = ensemble.preprocessor, fit.pool, any(v.unfiltered for v in ensemble.members.values())
-    key = config.model_dump(include=_PREPROCESSING), trials.channels, trials.window, raw, config.needs_labels
+    unfiltered = any(voter.unfiltered for voter in ensemble.members.values())
+    aligner = Aligner(ensemble.preprocessor, config.align.shrinkage, unfiltered)
     by_session = fit.spec.is_pretraining or config.align.mode != "none"
-    data, reference = _remembered(
-        fit.cache.own,
-        key,
-        lambda: make_training_set(preprocessor, trials, config.align.shrinkage, by_session, raw),
-    )
-    if pool is None:
-        return replace(data, pool=None), reference, None
-    data.pool, quality = _remembered(
-        fit.cache.pool, (key, config.csp.quality), lambda: make_pool(preprocessor, pool, signal, config, raw)
-    )
+    data, reference = make_training_set(aligner, trials, by_session, fit.cache)
+    quality = None
+    if fit.pool is not None:
+        data.pool, quality = make_pool(aligner, fit.pool, signal, config, fit.cache)
     return data, reference, quality
 
 
@@ -102,12 +80,13 @@ def _pretrained(fit: Fit, config: Config, signal: Signal, rows: Sequence[str]) -
     assert fit.pool is not None
     pool, pool_config = conform_pool(fit.pool, signal, config, rows)
     spec = specify_pretraining(pool_config)
-    pretraining = Fit(spec, pool, workspace=fit.workspace.named("pretraining"))
+    pretraining = Fit(spec, pool, workspace=fit.workspace.named("pretraining"), cache=fit.cache)
     return pretrained(spec.config, pool, lambda: fit_models([pretraining])[0])
 
 
 def _rank(data: TrainingSet) -> int:
-    values = torch.linalg.eigvalsh(data.covariances[:, 0].mean(0).cpu().double())
+    mean = data.mean(lambda x: covariance(x[:, 0]), "the first band's covariance")
+    values = torch.linalg.eigvalsh(mean.cpu().double())
     return int((values > 1e-5 * values[-1]).sum())
 
 
@@ -116,7 +95,7 @@ def _seen(fit: Fit, trials: Trials, channels: Sequence[str], start: Model | None
     if pool is None:
         return seen
     shared = None if lacking(channels, pool.channels) else channels
-    return seen | _remembered(fit.cache.seen, channels, lambda: Seen.of(pool, shared))
+    return seen | Seen.of(pool, shared)
 
 
 def _plan_networks(model: Model, data: TrainingSet, fit: Fit, warm: bool) -> list[network_training.Stage]:
@@ -154,7 +133,7 @@ def _start(fit: Fit) -> tuple[Model, list[network_training.Stage]]:
     trials = given
     selected = None
     if fit.init is None and (config.select.channels or config.select.bands):
-        config, trials, selected = select(config, trials)
+        config, trials, selected = select(config, trials, fit.cache)
     signal, trials = in_the_models_form(trials, fit.init)
     ensemble = build_ensemble(config, signal)
     if config.needs_labels and fit.init is None:  # the chosen electrodes may lack those that the prior needs
@@ -172,7 +151,7 @@ def _start(fit: Fit) -> tuple[Model, list[network_training.Stage]]:
 
     ensemble.to(resolve_device(config.training))
     data, reference, quality = _training_set(ensemble, trials, signal, config, fit)
-    n_trials = (start.info.n_trials if start else 0) + len(trials) + (len(data.pool.x) if data.pool else 0)
+    n_trials = (start.info.n_trials if start else 0) + len(trials) + (len(data.pool) if data.pool else 0)
     seen = _seen(fit, given, signal.channels, start)
     info = ModelInfo(config.model, signal, reference, config.align.mode, fit.spec.config.data.events, seen, n_trials)
     report = FitReport(quality=quality, selected=selected, rank=_rank(data), n_trials=n_trials)

@@ -8,6 +8,7 @@ import torch.nn.functional as F
 from eegdl.config.schema import Config
 from eegdl.data.signal import Signal
 from eegdl.data.trials import Trials
+from eegdl.decoder.aligning import Aligner, SessionCache
 from eegdl.decoder.ensemble import Preprocessor
 from eegdl.decoder.training_sets import make_training_set
 from eegdl.errors import EegdlError
@@ -28,12 +29,13 @@ def check_selection(config: Config, trials: Trials) -> list[tuple[int, int]]:
 
 
 @torch.no_grad()
-def select(config: Config, trials: Trials) -> tuple[Config, Trials, dict[str, Any]]:
+def select(config: Config, trials: Trials, cache: SessionCache) -> tuple[Config, Trials, dict[str, Any]]:
     """Keep the subset on which a tangent-space ridge classifier has the least leave-one-out error."""
     groups, settings = check_selection(config, trials), config.select
     # Unmixed and unreferenced, so that an electrode is judged by what it would record without the others.
     plain = config.model_copy(update={"focus": "all", "reference": "none"})
-    data, _ = make_training_set(Preprocessor(plain, Signal.of(trials)), trials, 1.0, config.align.mode != "none")
+    aligner = Aligner(Preprocessor(plain, Signal.of(trials)), shrinkage=1.0)
+    data, _ = make_training_set(aligner, trials, config.align.mode != "none", cache)
     goals, blocks = F.one_hot(data.targets).float(), data.together
 
     def cost(choice: Choice) -> float:

@@ -1,6 +1,5 @@
 """From trials to aligned training sets."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -8,19 +7,14 @@ import numpy as np
 import torch
 
 from eegdl.config.schema import Config
-from eegdl.data.cache import allocate
 from eegdl.data.positions import interpolation, lacking
 from eegdl.data.signal import Signal
 from eegdl.data.trials import Trials
+from eegdl.decoder.aligning import Aligner, SessionCache
 from eegdl.decoder.ensemble import Preprocessor
-from eegdl.decoder.model import as_tensor, for_alignment
 from eegdl.errors import EegdlError, listing, warn
-from eegdl.functional.covariance import covariance
 from eegdl.online.alignment import Reference, mean_covariance
-from eegdl.training.devices import has_room
-from eegdl.voters.base import InputSpec, TrainingSet, chunk_size
-
-_KEPT_VALUES = 64 << 20  # filtered trials are kept between the two passes up to this size
+from eegdl.voters.training_set import TrainingSet
 
 
 def _groups(trials: Trials) -> list[np.ndarray]:
@@ -35,36 +29,6 @@ def _groups(trials: Trials) -> list[np.ndarray]:
     return [*whole, rest] if len(np.unique(targets[rest])) == n_classes else [np.arange(len(trials))]
 
 
-def _room(count: int, spec: InputSpec, device: torch.device) -> torch.Tensor:
-    shape = count, len(spec.bands), len(spec.channels), spec.n_samples
-    if device.type != "cpu" and has_room(device, math.prod(shape)):
-        return torch.empty(shape, device=device)
-    return torch.from_numpy(allocate(shape))
-
-
-@torch.no_grad()
-def _align_group(
-    preprocessor: Preprocessor, trials: Trials, index: np.ndarray, shrinkage: float, outputs: list[torch.Tensor]
-) -> Reference:
-    """Whiten the trials at `index` by their own mean into `outputs`, and describe that mean."""
-    device, values = (
-        preprocessor.rows.device,
-        outputs[0][0].numel() * len(index) * trials.shape[1] // outputs[0].shape[2],
-    )
-    size = chunk_size(as_tensor(trials.data[index[0]], device), device, preprocessor.filter)
-    keep = values < _KEPT_VALUES and has_room(device, 2 * values)
-    chunks, kept, covariances = [index[start : start + size] for start in range(0, len(index), size)], [], []
-    for chunk in chunks:
-        filtered = preprocessor.filter(as_tensor(trials.data[chunk], device))
-        covariances.append(covariance(filtered[0]))
-        kept.append(filtered if keep else None)
-    reference, white = Reference.fit(for_alignment(torch.cat(covariances)), trials.targets[index], shrinkage)
-    for chunk, held in zip(chunks, kept, strict=True):
-        for out, x in zip(outputs, held or preprocessor.filter(as_tensor(trials.data[chunk], device)), strict=False):
-            out[torch.from_numpy(chunk)] = preprocessor.align(x, as_tensor(white, device)).to(out.device)
-    return reference
-
-
 def _blocks(trials: Trials) -> np.ndarray:
     """Where a class is one block, leaving that out would leave nothing to learn it from: trials then stand alone."""
     blocks, targets = trials.origin.blocks(), trials.targets
@@ -73,22 +37,28 @@ def _blocks(trials: Trials) -> np.ndarray:
 
 
 def make_training_set(
-    preprocessor: Preprocessor, trials: Trials, shrinkage: float, by_session: bool, unfiltered: bool = False
+    aligner: Aligner, trials: Trials, by_session: bool, cache: SessionCache
 ) -> tuple[TrainingSet, Reference]:
-    specs, device = [preprocessor.spec, *[preprocessor.unfiltered_spec] * unfiltered], preprocessor.rows.device
-    outputs = [_room(len(trials), spec, device) for spec in specs]
+    """Return the aligned trials, and the mean of their sessions' references."""
     groups = _groups(trials) if by_session else [np.arange(len(trials))]
-    parts = [_align_group(preprocessor, trials, index, shrinkage, outputs) for index in groups]
+    without_rest = replace(trials, baseline=None)
+    prepared = cache.prepared(aligner, [without_rest[index] for index in groups])
+    references = [part.reference_at(aligner.preprocessor.gain) for part in prepared]
     reference = Reference(
-        mean_covariance(np.stack([part.mean for part in parts]), 0),
-        np.mean([part.class_distance for part in parts], 0),
-        np.mean([part.trial_distance for part in parts], 0),
-        shrinkage,
+        mean=mean_covariance(np.stack([part.mean for part in references]), 0),
+        class_distance=np.mean([part.class_distance for part in references], 0),
+        trial_distance=np.mean([part.trial_distance for part in references], 0),
+        shrinkage=aligner.shrinkage,
     )
-    targets, subjects, blocks = map(
-        torch.from_numpy, (trials.targets, trials.origin.groups("subject"), _blocks(trials))
+    data = TrainingSet(
+        sessions=[part.session for part in prepared],
+        members=[torch.from_numpy(index) for index in groups],
+        targets=torch.from_numpy(trials.targets),
+        subjects=torch.from_numpy(trials.origin.groups("subject")),
+        blocks=torch.from_numpy(_blocks(trials)),
+        device=aligner.preprocessor.rows.device,
     )
-    return TrainingSet(outputs[0], targets, subjects, blocks, device, outputs[1] if unfiltered else None), reference
+    return data, reference
 
 
 def tell_of_interpolation(what: str, rows: Sequence[str], present: Sequence[str], whose: str) -> None:
@@ -116,13 +86,14 @@ def conform_pool(pool: Trials, signal: Signal, config: Config, rows: Sequence[st
 
 
 def make_pool(
-    preprocessor: Preprocessor, pool: Trials, signal: Signal, config: Config, unfiltered: bool
+    aligner: Aligner, pool: Trials, signal: Signal, config: Config, cache: SessionCache
 ) -> tuple[TrainingSet, dict[str, object] | None]:
     """Align other people's trials, and rate them if the config asks for that."""
-    pool, config = conform_pool(pool, signal, config, preprocessor.spec.channels)
+    pool, config = conform_pool(pool, signal, config, aligner.preprocessor.spec.channels)
     if pool.channels != signal.channels:
-        preprocessor = Preprocessor(config, Signal.of(pool)).to(preprocessor.rows.device)
-    data, _ = make_training_set(preprocessor, pool, config.align.shrinkage, True, unfiltered)
+        preprocessor = Preprocessor(config, Signal.of(pool)).to(aligner.preprocessor.rows.device)
+        aligner = replace(aligner, preprocessor=preprocessor)
+    data, _ = make_training_set(aligner, pool, by_session=True, cache=cache)
     if config.csp.quality is None:
         return data, None
     if pool.baseline is None:
@@ -130,7 +101,10 @@ def make_pool(
         return data, None
     from eegdl.classical.quality import trial_quality
 
-    quality = trial_quality(pool, average=config.reference == "average")
+    key = pool.fingerprint(), config.reference
+    if key not in cache.ratings:
+        cache.ratings[key] = trial_quality(pool, average=config.reference == "average")
+    quality = cache.ratings[key]
     data.good = torch.from_numpy(quality > config.csp.quality)
     if not data.good.any():
         warn(f"No pool trial has a quality above {config.csp.quality:g}, so CSP uses none of them.")

@@ -9,6 +9,7 @@ import numpy as np
 from eegdl.config.schema import Config
 from eegdl.config.voters import AnyVoter
 from eegdl.data.dataset import Dataset
+from eegdl.decoder.aligning import SessionCache
 from eegdl.decoder.fitting import Fit
 from eegdl.decoder.identity import Identity
 from eegdl.decoder.model import Model
@@ -52,7 +53,7 @@ class Entry:
         return replace(self, idle_voters=idle)
 
     def fit_for(self, split: AnySplit, init: Model | None) -> Fit:
-        train = self.task.trials[self.task.train_index(split)]
+        train = self.task.shared[self.task.train_index(split)]
         pool = None
         if self.uses_pool and self.task.pool:
             pool = self.task.pool.for_fit(train, self.task.test_side(split))
@@ -68,6 +69,7 @@ class Experiment:
     final: the split whose model is kept. With test files, it is the one that is tested.
     init: the model that every fit starts from.
     decisions, warnings: what `resolve` has found, for the record.
+    sessions: those that have been aligned, for all its fits and those of its variants.
     """
 
     command: Command
@@ -79,6 +81,7 @@ class Experiment:
     init: Model | None = None
     decisions: Sequence[str] = ()
     warnings: Sequence[str] = ()
+    sessions: SessionCache = field(default_factory=SessionCache)
 
     @property
     def first(self) -> Entry:

@@ -1,14 +1,13 @@
 """The one loop: for each model and split, a fit and its predictions."""
 
 import math
-from collections.abc import Callable, Iterator, MutableMapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from eegdl import usercode
 from eegdl.config.trust import all_code
 from eegdl.config.voters import BUILT_IN
-from eegdl.decoder.fitting import StageCache
 from eegdl.decoder.model import Model
 from eegdl.experiment.experiment import Entry, Experiment
 from eegdl.experiment.resolve import Tell, silent
@@ -49,14 +48,12 @@ class Loop:
     workers: None runs them here, and keeps the final model.
     store: a folder for each fit's predictions. Fits that it already holds are not run again.
     workspace: for checkpoints and logs.
-    caches: each split's aligned trials, kept for later experiments on the same splits.
     on_fit: is told how many fits are done, and of how many.
     """
 
     workers: Workers | None = None
     store: Path | None = None
     workspace: Workspace = field(default_factory=Workspace)
-    caches: MutableMapping[AnySplit, StageCache] | None = None
     tell: Tell = silent
     on_fit: Callable[[int, int], None] = lambda done, total: None
 
@@ -68,13 +65,10 @@ class Loop:
         workspace = self.workspace
         if workspace.folder and split is not experiment.final:
             workspace = replace(workspace, stage="holdout")
-        fit = replace(entry.fit_for(split, experiment.init), workspace=workspace)
-        if self.caches is not None:
-            fit = replace(fit, cache=self.caches.setdefault(split, StageCache()))
+        fit = replace(entry.fit_for(split, experiment.init), workspace=workspace, cache=experiment.sessions)
         return entry.task.fold(split, fit, travels)
 
     def _jobs(self, experiment: Experiment, todo: Sequence[Place], n_workers: int) -> Iterator[Job]:
-        """Each is made only when it is due, as it holds a copy of its trials."""
         on_cluster = self.workers is not None and self.workers.cluster is not None
         splits = experiment.splits
         for number, (name, entry) in enumerate(experiment.models.items()):
@@ -97,8 +91,7 @@ class Loop:
         if self.workers is None:
             return (job.run() for job in self._jobs(experiment, todo, 1))
         n_workers = self.workers.count(experiment.first.spec.config.training.devices, len(todo))
-        devices = {name for entry in experiment.models.values() for name in each_device(entry.spec.config.training)}
-        return self.workers.run(self._jobs(experiment, todo, n_workers), n_workers, several_devices=len(devices) > 1)
+        return self.workers.run(self._jobs(experiment, todo, n_workers), n_workers)
 
     def run(self, experiment: Experiment) -> Results:
         task, splits = experiment.first.task, experiment.splits

@@ -126,7 +126,7 @@ def _splits(task: Task, config: Config, command: Command, reading: Reading) -> t
 def checked(entry: Entry, splits: Sequence[AnySplit], init: Model | None) -> tuple[Entry, dict[str, str]]:
     """Raise whatever would stop its fits. Return it without the priors that cannot vote, and the reason for each."""
     config, task = entry.spec.config, entry.task
-    ensemble = check_model(config, task.trials, init)
+    ensemble = check_model(config, task.shared, init)
     if entry.uses_pool and task.pool:
         for split in (splits[0], splits[-1]):
             entry.fit_for(split, init)

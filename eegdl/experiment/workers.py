@@ -2,7 +2,7 @@
 
 import itertools
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -15,9 +15,12 @@ from threadpoolctl import threadpool_limits
 
 from eegdl import usercode
 from eegdl.errors import EegdlError, EegdlWarning, require, warn
+from eegdl.experiment.parcels import Packer, unpack
 from eegdl.tasks.base import Fitted, Fold, Task
 
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+_TRIALS_FOR_THREADS = 1000  # a smaller fit is no faster on several threads
+_held: dict[str, Any] = {}  # in a local worker: the shared parts of its last job
 
 
 class Place(NamedTuple):
@@ -25,6 +28,9 @@ class Place(NamedTuple):
 
     model: int
     split: int
+
+
+Finished = tuple[dict[Place, Fitted], list[str]]  # a job's results, and its warnings
 
 
 @dataclass(frozen=True)
@@ -58,24 +64,38 @@ def _threads(count: int) -> Iterator[None]:
         torch.set_num_threads(before)
 
 
-def _run_in_worker(job: Job, is_alone: bool = False) -> tuple[dict[Place, Fitted], list[str]]:
-    """Return the predictions without their models, and the warnings. Only a wide network gains from more threads."""
+def _run_in_worker(job: Job, is_alone: bool = False) -> Finished:
+    """Return the predictions without their models, and the warnings."""
     usercode.adopt(job.objects)
-    threads = torch.get_num_threads() if is_alone and len(job.folds) > 1 else 1
+    is_large = len(job.folds) > 1 or len(job.folds[0].fit.trials) >= _TRIALS_FOR_THREADS
+    threads = torch.get_num_threads() if is_alone and is_large else 1
     with warnings.catch_warnings(record=True) as caught, _threads(threads):
         warnings.simplefilter("always", EegdlWarning)
         results = {place: Fitted(None, fitted.prediction) for place, fitted in job.run().items()}
     return results, [str(warning.message) for warning in caught if warning.category is EegdlWarning]
 
 
-def _on_own_devices(jobs: Iterator[Job], count: int) -> Iterator[tuple[dict[Place, Fitted], list[str]]]:
+def _unpack_and_run(parcel: bytes, arrivals: dict[str, Any], needed: Collection[str]) -> Finished:
+    """In a local worker, which keeps the shared parts that its next job may need again."""
+    for key in _held.keys() - needed:
+        del _held[key]
+    _held.update(arrivals)
+    return _run_in_worker(unpack(parcel, _held))
+
+
+def _in_processes(jobs: Iterator[Job], count: int) -> Iterator[Finished]:
     """Give each job to the first idle worker, which keeps one device. In a shared pool, workers have no numbers."""
     workers = [ProcessPoolExecutor(1, env=_ONE_THREAD) for _ in range(count)]
+    held: list[Collection[str]] = [() for _ in workers]
     running: dict[Future[Any], int] = {}
+    packer = Packer()
 
     def start_next_job(number: int) -> None:
         if (job := next(jobs, None)) is not None:
-            running[workers[number].submit(_run_in_worker, job.for_worker(number))] = number
+            parcel, parts = packer.pack(job.for_worker(number))
+            arrivals = {key: part for key, part in parts.items() if key not in held[number]}
+            held[number] = set(parts)
+            running[workers[number].submit(_unpack_and_run, parcel, arrivals, held[number])] = number
 
     try:
         for number in range(count):
@@ -89,8 +109,14 @@ def _on_own_devices(jobs: Iterator[Job], count: int) -> Iterator[tuple[dict[Plac
             worker.shutdown(kill_workers=bool(running))
 
 
-def _run_on_cluster(job: Job) -> tuple[dict[Place, Fitted], list[str]]:
+def _arrive(part: Any) -> Any:
+    """A task of its own, and not scattered data, so that the scheduler can send it again if its worker dies."""
+    return part
+
+
+def _run_on_cluster(parcel: bytes, parts: dict[str, Any]) -> Finished:
     """A Dask worker takes the device of its rank among the workers on its machine."""
+    job = unpack(parcel, parts)
     if len(set(job.devices)) > 1:
         distributed = require("distributed", "dask")
         address = distributed.get_worker().address
@@ -100,8 +126,8 @@ def _run_on_cluster(job: Job) -> tuple[dict[Place, Fitted], list[str]]:
     return _run_in_worker(job)
 
 
-def _on_cluster(jobs: Iterator[Job], address: str) -> Iterator[tuple[dict[Place, Fitted], list[str]]]:
-    """Each job carries its own trials, so the scheduler can hand it to another worker if one dies."""
+def _on_cluster(jobs: Iterator[Job], address: str) -> Iterator[Finished]:
+    """Each session is sent to the cluster once, and stays with every worker that has used it."""
     distributed = require("distributed", "dask")
     try:
         client = distributed.Client(address, timeout=10)
@@ -117,11 +143,19 @@ def _on_cluster(jobs: Iterator[Job], address: str) -> Iterator[tuple[dict[Place,
                 "Each Dask worker must run one fold at a time. Start them with `dask worker --nthreads 1`."
             )
         running = distributed.as_completed()
+        packer = Packer()
+        sent: dict[str, Any] = {}
+
+        def submit(job: Job) -> Any:
+            parcel, parts = packer.pack(job)
+            for key in parts.keys() - sent.keys():
+                sent[key] = client.submit(_arrive, parts[key], key=key)
+            return client.submit(_run_on_cluster, parcel, {key: sent[key] for key in parts}, pure=False)
 
         def top_up() -> None:
             wanted = 2 * max(1, len(client.nthreads()))
             for job in itertools.islice(jobs, max(0, wanted - running.count())):
-                running.add(client.submit(_run_on_cluster, job, pure=False))
+                running.add(submit(job))
 
         top_up()
         for future in running:
@@ -145,16 +179,14 @@ class Workers:
             warn(f"--jobs {self.jobs} is more than this machine's {cores} core(s), so that many folds run at once.")
         return max(1, min(max(n_devices, min(self.jobs, cores)), n_fits))
 
-    def run(self, jobs: Iterator[Job], count: int, several_devices: bool = False) -> Iterator[dict[Place, Fitted]]:
+    def run(self, jobs: Iterator[Job], count: int) -> Iterator[dict[Place, Fitted]]:
         """Yield each job's results as it ends, and repeat its warnings here."""
         if self.cluster:
             finished = _on_cluster(jobs, self.cluster)
-        elif several_devices and count > 1:
-            finished = _on_own_devices(jobs, count)
+        elif count > 1:
+            finished = _in_processes(jobs, count)
         else:
-            with joblib.parallel_config("loky", inner_max_num_threads=1):
-                parallel = joblib.Parallel(count, return_as="generator_unordered", max_nbytes=None)
-                finished = parallel(joblib.delayed(_run_in_worker)(job, count == 1) for job in jobs)
+            finished = (_run_in_worker(job, is_alone=True) for job in jobs)
         for results, messages in finished:
             for message in messages:
                 warn(message)

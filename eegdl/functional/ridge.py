@@ -11,6 +11,8 @@ from eegdl.functional.covariance import TINY, as_in, identity_like, precise
 
 _PENALTIES = (0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 30.0)  # relative to a trial's squared length
 _BIAS_SHARE = 0.1
+_GRAM_ROWS = 384
+_TRIALS_AT_ONCE = 256  # so that their squares stay in the cache
 
 
 class Ridge(NamedTuple):
@@ -27,30 +29,68 @@ def _product(x: Tensor, exact: Tensor) -> Tensor:
     return x.double() @ exact if exact.device == x.device else x @ as_in(exact, x)
 
 
+class _Spectrum(NamedTuple):
+    """Of centred features: their squared singular values, and the left singular vectors as columns of `basis`.
+
+    to_basis: (features, components), which turns the features into `basis`; None if the trials are the smaller side.
+    """
+
+    values: Tensor
+    basis: Tensor
+    to_basis: Tensor | None
+
+
+def _gram(x: Tensor) -> Tensor:
+    """The lower triangle of x'x, which is all that `eigh` reads, for little over half the work."""
+    gram = x.new_zeros(x.shape[1], x.shape[1])
+    for start in range(0, x.shape[1], _GRAM_ROWS):
+        stop = start + _GRAM_ROWS
+        gram[start:stop, :stop] = x[:, start:stop].mT @ x[:, :stop]
+    return gram
+
+
+def _spectrum(x: Tensor) -> _Spectrum:
+    """Decompose the smaller side. With many trials the basis is large, and stays in the features' precision."""
+    has_few_trials = len(x) <= x.shape[1]
+    values, vectors = torch.linalg.eigh(precise(x @ x.mT if has_few_trials else _gram(x)))
+    is_kept = values > 1e-6 * values[-1]
+    values = values * is_kept
+    if has_few_trials:
+        return _Spectrum(values, vectors, None)
+    to_basis = as_in(vectors * (is_kept / values.clamp_min(TINY).sqrt()), x)
+    return _Spectrum(as_in(values, x), x @ to_basis, to_basis)
+
+
 def fit_ridge(features: Tensor, goals: Tensor, together: Sequence[Tensor] = (), penalty: float | None = None) -> Ridge:
-    """Fit (trials, features) to (trials, classes). One decomposition, on the smaller side, serves all penalties.
+    """Fit (trials, features) to (trials, classes). One decomposition serves all penalties.
 
     together: the indices of each block of trials that is left out as a whole.
     """
     n = len(features)
-    centre, offset = features.mean(0), goals.mean(0)
-    x, y = features - centre, precise(goals - offset)
-    if n <= x.shape[1]:
-        values, basis = torch.linalg.eigh(precise(x @ x.mT))
-    else:
-        values, directions = torch.linalg.eigh(precise(x.mT @ x))
-        basis = precise(_product(x, directions)) / values.clamp_min(TINY).sqrt()
-    values = values * (values > 1e-6 * values[-1])
+    centre = features.mean(0)
+    offset = goals.mean(0)
+    x = features - centre
+    values, basis, to_basis = _spectrum(x)
+    y = (goals - offset).to(basis.device).to(basis.dtype)
+
+    # From here on, the first axis is that of the penalties.
     penalties = (values.sum() / n + TINY) * values.new_tensor([penalty] if penalty else _PENALTIES)[:, None]
     kept = values / (values + penalties)
-    residuals = y - basis @ (kept[..., None] * (basis.mT @ y))
-    missed = residuals / (1 - 1 / n - kept @ basis.square().mT).clamp_min(TINY)[..., None]
+    components = kept[..., None] * (basis.mT @ y)
+    residuals = y - torch.einsum("tk,pkc->ptc", basis, components)
+    leverages = 1 / n + torch.cat([kept @ part.square().mT for part in basis.split(_TRIALS_AT_ONCE)], 1)
+    missed = residuals / (1 - leverages).clamp_min(TINY)[..., None]
     for block in together:
-        hat = 1 / n + (basis[block] * kept[:, None]) @ basis[block].mT
-        missed[:, block] = torch.linalg.solve((1 + TINY) * identity_like(hat) - hat, residuals[:, block])
+        hat = precise(1 / n + (basis[block] * kept[:, None]) @ basis[block].mT)
+        solved = torch.linalg.solve((1 + TINY) * identity_like(hat) - hat, precise(residuals[:, block]))
+        missed[:, block] = as_in(solved, missed)
     errors = missed.square().mean((1, 2))
+
     best = int(errors.argmin())
-    weight = _product(x.mT, residuals[best] / penalties[best]).to(x.dtype)
+    if to_basis is None:
+        weight = _product(x.mT, residuals[best] / penalties[best]).to(x.dtype)
+    else:
+        weight = to_basis @ components[best]
     return Ridge(weight, offset - centre @ weight, goals - as_in(missed[best], x), float(errors[best]))
 
 

@@ -38,17 +38,22 @@ class TangentSpace(nn.Module):
         self.register_buffer("upper", rows * size + columns, persistent=False)
         self.register_buffer("scale", torch.where(rows == columns, diagonal, math.sqrt(2)), persistent=False)
 
-    def _covariances(self, x: Tensor) -> Tensor:
+    def covariances(self, x: Tensor) -> Tensor:
+        """(trials, bands, segments, rows, rows), where the rows are the delayed copies of the channels."""
         length = (int(x.shape[-1]) - self.lags + 1) // self.segments * self.segments
         delayed = torch.cat([x[..., lag : lag + length] for lag in range(self.lags)], -2)
         return covariance(delayed.unflatten(-1, (self.segments, -1)).transpose(-2, -3))
 
+    def centre_on(self, mean: Tensor) -> None:
+        """Put the tangent point at the mean of some trials' `covariances`."""
+        self.whitener.copy_(inverse_sqrt(shrink(mean.mean(1, keepdim=True), 0.02)))
+
     def fit(self, x: Tensor) -> None:
         """Put the tangent point at the mean covariance of `x`."""
-        total = torch.stack([self._covariances(part.to(self.whitener.device)).sum(0) for part in x.split(64)]).sum(0)
-        self.whitener.copy_(inverse_sqrt(shrink(total.mean(1, keepdim=True) / len(x), 0.02)))
+        sums = [self.covariances(part.to(self.whitener.device)).sum(0) for part in x.split(64)]
+        self.centre_on(torch.stack(sums).sum(0) / len(x))
 
     def forward(self, x: Tensor) -> Tensor:
         with without_autocast(x.device):
-            logs = log_shrunk(self.whitener @ self._covariances(x) @ self.whitener, self.gamma)
+            logs = log_shrunk(self.whitener @ self.covariances(x) @ self.whitener, self.gamma)
         return (logs.flatten(-2).index_select(-1, self.upper) * self.scale).flatten(1)

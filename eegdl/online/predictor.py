@@ -76,7 +76,7 @@ def _predict_trials(predictor: Predictor, trials: Trials, align: str | None) -> 
             "or train without it by --channels."
         )
     for index in filter(len, (own[sound[own]] for own in trials.origin.sessions())):
-        eeg = trials[index].data
+        eeg = np.asarray(trials[index].data)
         session = Session(predictor, mode == "online", predictor.session_mean(eeg) if mode == "session" else None)
         result[index] = session.decode(eeg, trials.novelty)
     return result

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any, ClassVar, Self
 
@@ -14,7 +15,7 @@ from eegdl.data.dataset import Dataset
 from eegdl.data.options import ReadOptions
 from eegdl.data.pool import Pool
 from eegdl.data.recording import Recording
-from eegdl.data.trials import Trials
+from eegdl.data.trials import Trials, shared
 from eegdl.decoder.fitting import Fit
 from eegdl.decoder.model import Model
 from eegdl.metrics.comparisons import Hits
@@ -115,6 +116,11 @@ class Task(ABC):
     table_name: ClassVar[str]  # of the CSV file in a run folder
     fold_suffix: ClassVar[str]  # of the file that holds one prediction
 
+    @cached_property
+    def shared(self) -> Trials:
+        """`trials` as fits take them: without the rest before each cue, and without a copy for each fold."""
+        return shared(replace(self.trials, baseline=None))
+
     @classmethod
     @abstractmethod
     def read(cls, dataset: Dataset, readings: Sequence[Reading]) -> Sequence[Self]:
@@ -178,5 +184,5 @@ class Task(ABC):
         return None
 
     def fingerprints(self, with_pool: bool = True) -> list[str | None]:
-        pool = self.pool.trials if self.pool and with_pool else None
-        return [None if part is None else part.fingerprint() for part in (self.trials, self.test, pool)]
+        pool = self.pool.shared if self.pool and with_pool else None
+        return [None if part is None else part.fingerprint() for part in (self.shared, self.test, pool)]

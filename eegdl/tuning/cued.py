@@ -11,7 +11,6 @@ from eegdl.config.schema import Config
 from eegdl.config.voters import BUILT_IN
 from eegdl.data.pool import Pool
 from eegdl.data.splits import Split, inner_splits, subjects_own_splits
-from eegdl.decoder.fitting import StageCache
 from eegdl.errors import EegdlError
 from eegdl.experiment.execute import score
 from eegdl.experiment.experiment import Experiment
@@ -67,8 +66,6 @@ class CuedObjective(Objective):
         tested = np.concatenate([split.test for splits in self.groups for split in splits])
         self.goals = np.eye(len(trials.classes))[trials.targets[tested]]
         self.blocks = trials.origin.blocks()[tested]
-        # With many subjects, their aligned trials would pile up.
-        self.caches: dict[Split, StageCache] | None = None if self.by_subject else {}
 
     def describe(self) -> str:
         whose = f" of {len(self.groups)} subjects, each on their own folds," if self.by_subject else ""
@@ -77,7 +74,7 @@ class CuedObjective(Objective):
     def _predict(self, config: Config, splits: Sequence[Split]) -> np.ndarray:
         config = self.space.windowed(config)
         task = self.task.view(config.data.channels, config.data.window)
-        results = Loop(caches=self.caches).run(self.experiment.variant(config, task, Scheme(splits)))
+        results = Loop().run(self.experiment.variant(config, task, Scheme(splits)))
         return np.concatenate(results.predictions[config.model])
 
     def _step(self, predictions: np.ndarray, is_last: bool) -> Step:

@@ -11,9 +11,11 @@ from eegdl.config.schema import Csp
 from eegdl.config.voters import Classical
 from eegdl.errors import EegdlError
 from eegdl.layers import DeepPooling, FormulaPooling, SpatialFilter
-from eegdl.voters.base import FitReport, InputSpec, TrainingSet, Voter
+from eegdl.voters.base import FitReport, Voter
+from eegdl.voters.inputs import InputSpec
 from eegdl.voters.sklearn import logits_of, probabilities_of
 from eegdl.voters.spatial import count_rows, fit_filters
+from eegdl.voters.training_set import TrainingSet
 
 
 class ClassicalVoter(Voter):

@@ -1,5 +1,6 @@
 """The covariance voter: ridge classifiers on tangent-space views of a trial."""
 
+import hashlib
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -11,11 +12,15 @@ from eegdl.config.voters import Covariance, View
 from eegdl.errors import EegdlError
 from eegdl.functional.ridge import fit_correction, fit_ridge, fit_temperature
 from eegdl.layers import TangentSpace
-from eegdl.voters.base import FitReport, InputSpec, TrainingSet, Voter, take_bands
+from eegdl.voters.base import FitReport, Voter
+from eegdl.voters.inputs import InputSpec, take_bands
+from eegdl.voters.training_set import TrainingSet
 
 _LARGEST_MATRIX = 128  # fewer lags are taken on many channels
 _POOL_TRIALS = 3000  # the decomposition is cubic in this
 _TRUSTS, _ENOUGH_TO_JUDGE = (0.0, 0.5, 1.0), 30  # in weights that were learnt before; trials
+_MANY_TRIALS = 2000
+_TRIALS_FOR_THE_POINT = 100
 _MOST_UPDATES = 400  # trials after which their correction is settled, and another begins
 
 
@@ -69,21 +74,31 @@ class _View(nn.Module):
         self.bias.mul_(trust).add_(ridge.bias)
         return ridge.held_out + trust * prior
 
+    def _centre_on(self, data: TrainingSet) -> None:
+        """A large study takes its tangent point from its first sessions, so that most folds share their logarithms.
+
+        Aligned sessions have nearly one mean, so the point hardly moves by that.
+        """
+        if len(data) >= _MANY_TRIALS:
+            data = data.first_sessions(_TRIALS_FOR_THE_POINT)
+        key = repr((self.bands, self.tangent.lags, self.tangent.segments))
+        self.tangent.centre_on(data.mean(lambda x: self.tangent.covariances(take_bands(x, self.bands)), key))
+
+    def _features_of(self, data: TrainingSet) -> Tensor:
+        """Each session keeps its own, for any later fit with the same tangent point."""
+        point = hashlib.blake2b(self.tangent.whitener.cpu().contiguous().numpy()).digest()
+        return data.each(self.features, key=(self.key, point))
+
     def fit(self, data: TrainingSet, warm: bool) -> Tensor:
-        if not warm:
-            self.tangent.fit(take_bands(data.x, self.bands))
-        trusts: tuple[float, ...] = (0.0,) if not warm else _TRUSTS if len(data.x) >= _ENOUGH_TO_JUDGE else (1.0,)
-        if (pool := data.pool) is not None and not warm:
-            pool = (
-                pool.take(torch.linspace(0, len(pool.x) - 1, _POOL_TRIALS).long())
-                if len(pool.x) > _POOL_TRIALS
-                else pool
-            )
-            self._learn(pool.each(self.features), pool, trusts)
-            trusts = _TRUSTS
-        if self.key not in data.features:
-            data.features[self.key] = data.each(self.features)
-        return self._learn(data.features[self.key], data, trusts)
+        if warm:
+            return self._learn(self._features_of(data), data, _TRUSTS if len(data) >= _ENOUGH_TO_JUDGE else (1.0,))
+        self._centre_on(data)
+        if (pool := data.pool) is None:
+            return self._learn(self._features_of(data), data, (0.0,))
+        if len(pool) > _POOL_TRIALS:
+            pool = pool.take(torch.linspace(0, len(pool) - 1, _POOL_TRIALS).long())
+        self._learn(pool.each(self.features), pool, (0.0,))
+        return self._learn(self._features_of(data), data, _TRUSTS)
 
     def update(self, x: Tensor, targets: Tensor, n_fitted: int) -> None:
         features, later = self.features(x), self.later

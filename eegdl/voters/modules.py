@@ -15,7 +15,7 @@ from eegdl.data.positions import channel_info
 from eegdl.errors import EegdlError, listing, suggestion, warn
 from eegdl.models.braindecode import braindecode_class
 from eegdl.models.voting_network import Separate
-from eegdl.voters.base import InputSpec
+from eegdl.voters.inputs import InputSpec
 
 SHAPES = ("n_chans", "n_times", "n_outputs", "sfreq", "chs_info")
 

@@ -17,9 +17,11 @@ from eegdl.errors import EegdlError
 from eegdl.layers import FilterBank, SpatialFilter
 from eegdl.models.heads import VoterLinear
 from eegdl.models.voting_network import Rows, Standardise
-from eegdl.voters.base import FitReport, InputSpec, TrainingSet, Voter, take_bands
+from eegdl.voters.base import FitReport, Voter
+from eegdl.voters.inputs import InputSpec, take_bands
 from eegdl.voters.modules import build_networks, freeze, load_weights, members
 from eegdl.voters.spatial import count_rows, fit_filters
+from eegdl.voters.training_set import TrainingSet
 
 _BAND_SECONDS = 0.3  # the length of the learnable bands' kernels
 

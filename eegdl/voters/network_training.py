@@ -8,14 +8,15 @@ import torch
 from torch import Tensor, nn
 
 from eegdl.config.training import Training
-from eegdl.data.cache import allocate
+from eegdl.data.large_arrays import allocate
 from eegdl.errors import EegdlError
 from eegdl.training.batches import Batches, SideBySide
 from eegdl.training.devices import free_memory
 from eegdl.training.recipe import Recipe
 from eegdl.training.workspace import Workspace
-from eegdl.voters.base import FitReport, TrainingSet
+from eegdl.voters.base import FitReport
 from eegdl.voters.network import NetworkVoter
+from eegdl.voters.training_set import TrainingSet
 
 _CPU_STEP_BYTES = 512 << 20  # of activations: beyond this, a wider network gains a CPU nothing
 
@@ -69,9 +70,9 @@ class Stage:
         plain = self.recipe().is_plain and self.validation is None and self.workspace == Workspace()
         if not (plain and all(voter.can_stack for voter in self.voters)):
             return self
-        shape = Batches.shape(sum(len(data.x) for data in self.sets), self.settings)
+        shape = Batches.shape(sum(len(data) for data in self.sets), self.settings)
         return repr([shape, self.settings, [(v.settings, v.own_spec, v.spec.bands, v.seed) for v in self.voters]]), (
-            self.sets[0].x.shape[1:]
+            self.sets[0].trial_shape
         )
 
 
@@ -112,10 +113,11 @@ def _train_alone(stage: Stage) -> None:
 
     first, sets = stage.voters[0], [*stage.sets, *filter(None, [stage.validation])]
     network: nn.Module = Logits(stage.voters)
-    parts = [data.x for data in sets]
     if len(stage.voters) == 1 and (fixed_part := first.fixed_part(stage.settings)):
-        parts = [data.each(fixed_part, data.x.device) for data in sets]
+        parts = [data.each(fixed_part, data.sessions[0].x.device) for data in sets]
         network = first.trunk
+    else:
+        parts = [data.x for data in sets]
     validation = (parts.pop(), stage.validation.targets) if stage.validation else None
     stage.history = Trainer(stage.recipe(), stage.workspace).fit(network, stage.batches(parts), validation)
 

@@ -15,7 +15,7 @@ from eegdl.models.backbones.backbone import Backbone, Taken
 from eegdl.models.backbones.files import find_files
 from eegdl.models.backbones.signals import electrodes_of
 from eegdl.models.voting_network import Rows, Separate
-from eegdl.voters.base import InputSpec
+from eegdl.voters.inputs import InputSpec
 from eegdl.voters.modules import find_module, freeze
 from eegdl.voters.network import NetworkVoter
 

@@ -9,7 +9,9 @@ from torch import Tensor
 from eegdl.config.voters import Prior
 from eegdl.data import anatomy
 from eegdl.errors import EegdlError, warn
-from eegdl.voters.base import FitReport, InputSpec, TrainingSet, Voter
+from eegdl.voters.base import FitReport, Voter
+from eegdl.voters.inputs import InputSpec
+from eegdl.voters.training_set import TrainingSet
 
 _TELLING = ((6, 9, 11.5, 15.5, 21, 27, 35), (0, 0.6, 1, 0.5, 0.5, 0.25, 0))  # Hz, and how much a band there tells
 _OVERALL = 0.5  # the share of a change at all electrodes that is put down to something else than movement
@@ -103,7 +105,7 @@ class PriorVoter(Voter):
     def fit(self, data: TrainingSet, warm: bool) -> FitReport:
         for buffer, known in zip((self.drops, self.filters, self.bands), knowledge(self.spec), strict=True):
             buffer.copy_(known)
-        drop = data.each(self._drop)
+        drop = data.each(self._drop, key=repr(("prior", self.spec)))
         self.centre.copy_(drop.mean(0))
         scores = drop - self.centre
         self.spread.copy_((scores - scores.mean(1, keepdim=True)).square().mean().sqrt().clamp_min(0.02))

@@ -9,7 +9,9 @@ from torch import Tensor
 from eegdl import usercode
 from eegdl.config.voters import Sklearn
 from eegdl.errors import EegdlError
-from eegdl.voters.base import FitReport, InputSpec, TrainingSet, Voter, take_bands
+from eegdl.voters.base import FitReport, Voter
+from eegdl.voters.inputs import InputSpec, take_bands
+from eegdl.voters.training_set import TrainingSet
 
 
 def logits_of(estimator: Any, x: np.ndarray) -> np.ndarray:
@@ -71,7 +73,7 @@ class SklearnVoter(Voter):
         try:
             with mne.use_log_level("warning"):
                 self.estimator.fit(x, targets)
-                self.forward(data.x[:2])
+                self.forward(data.sessions[0].x[:2])
         except Exception as error:
             raise EegdlError(
                 f"{self.name} cannot be fitted to an array of shape {x.shape} (trials, channels, samples): {error}"

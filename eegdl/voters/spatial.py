@@ -6,7 +6,8 @@ from torch import Tensor
 from eegdl.config.schema import Csp
 from eegdl.functional.csp import class_sums, n_problems
 from eegdl.layers import RegularisedCSP
-from eegdl.voters.base import InputSpec, TrainingSet, take_bands
+from eegdl.voters.inputs import InputSpec, take_bands
+from eegdl.voters.training_set import TrainingSet
 
 
 def count_rows(settings: Csp, spec: InputSpec) -> int:
@@ -38,7 +39,7 @@ def fit_filters(
     own, pool = take_bands(data.covariances, bands), data.pool
     usable = torch.zeros(0, dtype=torch.long)
     if pool is not None:
-        usable = torch.arange(len(pool.x)) if pool.good is None else torch.nonzero(pool.good)[:, 0]
+        usable = torch.arange(len(pool)) if pool.good is None else torch.nonzero(pool.good)[:, 0]
     solved = []
     for copy in range(copies):
         if pool is not None and len(usable):

@@ -6,7 +6,7 @@ import torch
 
 from eegdl import EegdlError, EegdlWarning, simulate
 from eegdl.config.catalog import load_config
-from eegdl.data import cache
+from eegdl.data import large_arrays
 from eegdl.data.trials import Trials, concatenate
 from eegdl.decoder.fitting import fit_model
 from eegdl.decoder.model_file import load_model, save_model
@@ -180,8 +180,8 @@ def test_the_pooled_network_joins_only_when_pretrained_and_is_saved_with_the_mod
 def test_a_pool_mapped_from_disk_gives_the_same_model(easy, monkeypatch):
     config = load_config(settings={**QUICK, "training.pretrain_steps": 4})
     expected = fit_model(config, easy[:20], pool=others()).predict_proba(easy[60:])
-    monkeypatch.setattr(cache, "MAPPED_BYTES", 1000)
-    assert isinstance(others().data, np.memmap)
+    monkeypatch.setattr(large_arrays, "MEMORY_BYTES", 1000)
+    assert large_arrays.is_on_disk(others().data)
     np.testing.assert_array_equal(fit_model(config, easy[:20], pool=others()).predict_proba(easy[60:]), expected)
 
 

@@ -9,6 +9,7 @@ import pytest
 from eegdl.config.request import load_request
 from eegdl.data.dataset import Dataset
 from eegdl.experiment import loop, workers
+from eegdl.experiment.parcels import Packer
 from eegdl.experiment.resolve import resolve
 from eegdl.tasks.base import Fitted
 
@@ -57,7 +58,9 @@ def test_dask_workers_on_one_machine_each_keep_a_device(four_folds, monkeypatch)
     distributed = SimpleNamespace(get_worker=lambda: worker, get_client=lambda: client)
     monkeypatch.setattr(workers, "require", lambda module, extra: distributed)
     monkeypatch.setattr(workers, "_run_in_worker", name_the_device)
-    monkeypatch.setattr(workers, "_on_cluster", lambda jobs, address: map(workers._run_on_cluster, jobs))
+    monkeypatch.setattr(
+        workers, "_on_cluster", lambda jobs, address: (workers._run_on_cluster(*Packer().pack(job)) for job in jobs)
+    )
     for address, device in zip(threads, ["cuda:0", "cuda:0", "cuda:1"], strict=True):
         worker.address = address
         results = loop.Loop(workers.Workers(cluster="mock")).run(four_folds)

@@ -2,10 +2,12 @@
 
 import numpy as np
 
+from eegdl.data.shared import of_each_trial
+
 
 def finite_trials(data: np.ndarray) -> np.ndarray:
     """Mark the trials without NaN or infinity, one at a time, as the data may be mapped from disk."""
-    return np.array([np.isfinite(trial).all() for trial in data], bool)
+    return np.array(of_each_trial(data, "is finite", lambda trial: np.isfinite(trial).all()), bool)
 
 
 def trial_amplitudes(data: np.ndarray) -> np.ndarray:

@@ -54,10 +54,12 @@ def contained(found: np.ndarray, among: np.ndarray) -> np.ndarray:
     return np.asarray((among[np.searchsorted(among, found) % len(among)] == found) & (found != NONE))
 
 
-def telling_rows(data: np.ndarray, count: int) -> list[int]:
+def telling_rows(data: np.ndarray, count: int, among: list[int] | None = None) -> list[int]:
     """The first channels of (trials, channels, samples) that carry a signal in most trials."""
-    some = digests(data[:: max(1, len(data) // 8), :, :PIECE])
-    return np.argsort(2 * np.count_nonzero(some, axis=(0, 2)) <= len(some), kind="stable")[:count].tolist()
+    rows = among or list(range(data.shape[1]))
+    some = digests(data[:: max(1, len(data) // 8), rows, :PIECE])
+    is_silent = 2 * np.count_nonzero(some, axis=(0, 2)) <= len(some)
+    return [rows[place] for place in np.argsort(is_silent, kind="stable")[:count]]
 
 
 def overlaps(data: np.ndarray) -> Iterator[tuple[int, int]]:

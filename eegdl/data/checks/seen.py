@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from eegdl.data.channels import match_channels, standard_name
-from eegdl.data.checks.digests import NONE, PIECE, contained, every_digest, spaced_digests, telling_rows
+from eegdl.data.checks.digests import NONE, contained, every_digest, spaced_digests, telling_rows
+from eegdl.data.shared import of_each_trial
 from eegdl.data.trials import Trials
 
 _CHANNELS = 2  # so that one dead electrode hides no trial
@@ -33,8 +34,10 @@ class Seen:
     def of(cls, trials: Trials, channels: Sequence[str] | None = None) -> "Seen":
         """channels: those that later trials are sure to have."""
         usable = match_channels(channels or trials.channels, trials.channels)
-        rows = [usable[row] for row in telling_rows(trials.data[:, usable, :PIECE], _CHANNELS)]
-        pieces = [spaced_digests(trial[rows], trials.sfreq).ravel() for trial in trials.data]
+        rows = telling_rows(trials.data, _CHANNELS, usable)
+        pieces = of_each_trial(
+            trials.data, ("pieces", *rows), lambda trial: spaced_digests(trial[rows], trials.sfreq).ravel()
+        )
         found = np.unique(np.concatenate([trials.origin.cue, *pieces]))
         return cls(found[found != NONE], tuple(standard_name(trials.channels[row]) for row in rows))
 

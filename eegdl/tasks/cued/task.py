@@ -112,7 +112,7 @@ class Cued(Task):
                 warn(f"There is no honest score. {finding}; for a score, give --test a recording that it has not seen.")
                 return Scheme()
             warn(f"{finding}. They would inflate the score, so only the others are tested on.")
-        held = holdout(trials[fresh], seed)
+        held = holdout(self.shared[fresh], seed)
         if held is None:
             return Scheme()
         split, protocol = held
@@ -122,7 +122,7 @@ class Cued(Task):
     def cross_validation(self, settings: Protocol, seed: int) -> Scheme:
         if not (self.trials.labels != "").any():
             raise EegdlError("These trials have no labels, and a score needs them.")
-        splits = make_splits(self.trials, settings.protocol, settings.folds, settings.repeats, seed)
+        splits = make_splits(self.shared, settings.protocol, settings.folds, settings.repeats, seed)
         return Scheme(splits, settings.protocol, f"{len(splits)} {_TESTED_ON[settings.protocol]}")
 
     def whole(self) -> Split:
@@ -132,7 +132,8 @@ class Cued(Task):
         return split.train
 
     def test_side(self, split: Split) -> Trials | None:
-        return self.all_trials[split.test] if len(split.test) else None
+        trials = self.shared if self.test is None else self.all_trials
+        return trials[split.test] if len(split.test) else None
 
     def announce(self, model: str, split: Split) -> str:
         if len(split.test):

@@ -8,7 +8,7 @@ import numpy as np
 
 from eegdl.data.channels import match_channels
 from eegdl.data.trials import Trials
-from eegdl.decoder.fitting import Fit, StageCache, fit_models
+from eegdl.decoder.fitting import Fit, fit_models
 from eegdl.decoder.model import Model
 from eegdl.errors import EegdlError
 from eegdl.metrics.outcome import widen
@@ -105,13 +105,11 @@ class GuardedFit:
         self.typical, self.limits = usual_swings(window_swings)
         rows = match_channels(fit.spec.config.needs or fit.trials.channels, fit.trials.channels)
         self.windows = fit.trials[(window_swings <= self.limits)[..., rows].all((1, 2))]
-        self.cache = StageCache()
 
     def model(self, windows: Trials, stage: str | None = None) -> Model:
         """Return a model of some of `self.windows`, still without thresholds. stage: names its checkpoints."""
         workspace = self.fit.workspace.named(stage) if stage else self.fit.workspace
-        self.cache.own.clear()  # the aligned pool is kept for the next
-        (model,) = fit_models([replace(self.fit, trials=windows, workspace=workspace, cache=self.cache)])
+        (model,) = fit_models([replace(self.fit, trials=windows, workspace=workspace)])
         rows = match_channels(model.info.signal.channels, windows.channels)
         rule = self.fit.spec.config.commands
         assert rule is not None

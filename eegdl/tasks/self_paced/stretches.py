@@ -162,12 +162,6 @@ def within(windows: Trials, stretches: Sequence[Stretch], wholly: bool) -> np.nd
     return found
 
 
-def in_memory(stretches: Sequence[Stretch], channels: Sequence[str]) -> list[Stretch]:
-    """The same stretches, of recordings that need their files no more."""
-    loaded = {recording: recording.in_memory(channels) for recording in {stretch.recording for stretch in stretches}}
-    return [replace(stretch, recording=loaded[stretch.recording]) for stretch in stretches]
-
-
 def in_parts(stretches: Sequence[Stretch], count: int, each: bool) -> list[list[Stretch]]:
     """Folds of consecutive time: over all stretches in a row, or within `each`."""
     lengths = np.array([stretch.stop - stretch.start for stretch in stretches])

@@ -3,6 +3,7 @@
 import json
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Self
 
@@ -11,6 +12,7 @@ import numpy as np
 from eegdl.config.schema import Config, Protocol
 from eegdl.data.checks.seen import Seen
 from eegdl.data.dataset import Dataset
+from eegdl.data.recording import Recording
 from eegdl.data.splits import refuse_shared
 from eegdl.data.trials import Trials
 from eegdl.decoder.fitting import Fit
@@ -24,7 +26,7 @@ from eegdl.tasks.self_paced.fitting import GuardedFit, fit_self_paced, put_to_te
 from eegdl.tasks.self_paced.reading import Continuous, StretchReader
 from eegdl.tasks.self_paced.scoring import Tested, cue_results, cues_of, event_scores
 from eegdl.tasks.self_paced.splits import StretchSplit, last_quarter, make_splits
-from eegdl.tasks.self_paced.stretches import Stretch, in_memory, within
+from eegdl.tasks.self_paced.stretches import Stretch, within
 
 
 @dataclass(frozen=True)
@@ -124,7 +126,7 @@ class SelfPaced(Task):
     def test_side(self, split: StretchSplit) -> Trials | None:
         tested = within(self.trials, split.test, wholly=False)
         if tested.any():
-            return self.trials[tested]
+            return self.shared[tested]
         return self.test if split.test else None
 
     def announce(self, model: str, split: StretchSplit) -> str:
@@ -132,11 +134,17 @@ class SelfPaced(Task):
             return f"Training {model} and setting its threshold, to test it on {split.name}."
         return "Training the final model on everything."
 
+    @cached_property
+    def _in_memory(self) -> dict[Recording, Recording]:
+        """For each recording, a copy that needs its file no more."""
+        recordings = {stretch.recording for stretch in (*self.stretches, *self.test_stretches)}
+        return {recording: recording.in_memory(self.trials.channels) for recording in recordings}
+
     def fold(self, split: StretchSplit, fit: Fit, travels: bool) -> Fold:
         train, test = split.train, split.test
         if travels:
-            loaded = in_memory([*train, *test], self.trials.channels)
-            train, test = loaded[: len(train)], loaded[len(train) :]
+            train = [replace(stretch, recording=self._in_memory[stretch.recording]) for stretch in train]
+            test = [replace(stretch, recording=self._in_memory[stretch.recording]) for stretch in test]
         return _Fold(fit, train, test, self._unknown(train) if self.sets_thresholds else None)
 
     @staticmethod

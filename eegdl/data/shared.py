@@ -1,0 +1,75 @@
+"""The samples of a study, held once for each session. Folds point into them, and copy nothing."""
+
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+import numpy as np
+
+from eegdl.data.large_arrays import allocate, release_pages
+
+Fact = TypeVar("Fact")
+
+
+@dataclass(eq=False)
+class SessionSamples:
+    """samples: (trials, channels, samples). facts: by name, what is known of each trial on its own."""
+
+    samples: np.ndarray
+    facts: dict[Hashable, list[Any]] = field(default_factory=dict)
+
+    def fact(self, name: Hashable, find: Callable[[np.ndarray], Fact]) -> list[Fact]:
+        if name not in self.facts:
+            self.facts[name] = [find(trial) for trial in self.samples]
+            release_pages()
+        return self.facts[name]
+
+
+@dataclass(frozen=True, eq=False)
+class SharedSamples:
+    """Stands for an array (trials, channels, samples) that is only read. Indexing it gives a real array.
+
+    places: each trial's session, and its row there.
+    """
+
+    places: Sequence[tuple[SessionSamples, int]]
+    trial_shape: tuple[int, ...]
+
+    ndim = 3
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return len(self.places), *self.trial_shape
+
+    def __len__(self) -> int:
+        return len(self.places)
+
+    def __iter__(self) -> Iterator[np.ndarray]:
+        return (session.samples[row] for session, row in self.places)
+
+    def take(self, index: np.ndarray) -> "SharedSamples":
+        return SharedSamples([self.places[i] for i in index.tolist()], self.trial_shape)
+
+    def __getitem__(self, key: Any) -> np.ndarray:
+        trials, *within_trial = key if isinstance(key, tuple) else (key,)
+        if trials is Ellipsis:
+            return self[:, *key]
+        if isinstance(trials, int | np.integer):
+            session, row = self.places[trials]
+            return np.asarray(session.samples[row][*within_trial])
+        taken = self.take(np.arange(len(self))[trials])
+        part_shape = np.empty(self.trial_shape, bool)[*within_trial].shape
+        array = allocate((len(taken), *part_shape))
+        for i, trial in enumerate(taken):
+            array[i] = trial[*within_trial]
+        return array
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.asarray(self[:], dtype)
+
+
+def of_each_trial(data: np.ndarray | SharedSamples, name: Hashable, find: Callable[[np.ndarray], Fact]) -> list[Fact]:
+    """Apply `find` to each trial. Shared samples keep the results under `name`, for every fold that follows."""
+    if isinstance(data, SharedSamples):
+        return [session.fact(name, find)[row] for session, row in data.places]
+    return [find(trial) for trial in data]

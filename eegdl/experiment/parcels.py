@@ -1,0 +1,48 @@
+"""Packing a job for one of our own worker processes, without the large parts that it shares with other jobs."""
+
+import io
+import pickle
+import uuid
+from collections.abc import Mapping
+from typing import Any
+
+import cloudpickle
+
+from eegdl.data.recording import Recording
+from eegdl.data.shared import SessionSamples
+from eegdl.decoder.aligning import SessionCache
+
+_SHARED = (SessionSamples, Recording, SessionCache)
+
+
+class Packer:
+    """It gives a shared part the same key in every job, so that a worker needs to get it only once."""
+
+    def __init__(self) -> None:
+        self._keys: dict[object, str] = {}
+
+    def pack(self, job: object) -> tuple[bytes, dict[str, Any]]:
+        """Return the job with keys in the place of its shared parts, and those parts by key."""
+        keys = self._keys
+        parts = {}
+
+        class Pickler(cloudpickle.Pickler):
+            def persistent_id(self, part: object) -> str | None:
+                if not isinstance(part, _SHARED):
+                    return None
+                if part not in keys:
+                    keys[part] = f"{type(part).__name__}-{uuid.uuid4().hex}"
+                parts[keys[part]] = part
+                return keys[part]
+
+        parcel = io.BytesIO()
+        Pickler(parcel).dump(job)
+        return parcel.getvalue(), parts
+
+
+def unpack(parcel: bytes, parts: Mapping[str, Any]) -> Any:
+    class Unpickler(pickle.Unpickler):
+        def persistent_load(self, key: str) -> Any:
+            return parts[key]
+
+    return Unpickler(io.BytesIO(parcel)).load()

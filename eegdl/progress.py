@@ -1,0 +1,33 @@
+"""Counting the steps of long work, for whoever wants to show them."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import TypeVar
+
+Item = TypeVar("Item")
+Counter = Callable[[int, int], None]  # takes the steps that are done, and their total
+_new_counter: ContextVar[Callable[[str], Counter] | None] = ContextVar("new_counter", default=None)
+
+
+@contextmanager
+def showing(new_counter: Callable[[str], Counter]) -> Iterator[None]:
+    """new_counter: makes a counter for a piece of work, from its title."""
+    token = _new_counter.set(new_counter)
+    try:
+        yield
+    finally:
+        _new_counter.reset(token)
+
+
+def counter(title: str) -> Counter:
+    new_counter = _new_counter.get()
+    return new_counter(title) if new_counter else lambda done, total: None
+
+
+def counted(title: str, items: Sequence[Item]) -> Iterator[Item]:
+    count = counter(title)
+    for done, item in enumerate(items):
+        count(done, len(items))
+        yield item
+    count(len(items), len(items))

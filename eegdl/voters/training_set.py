@@ -1,0 +1,188 @@
+"""The aligned trials that voters learn from, session by session."""
+
+import math
+from bisect import bisect_left
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from itertools import accumulate
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from eegdl.data.large_arrays import allocate, release_pages
+from eegdl.functional.covariance import covariance
+from eegdl.training import devices
+from eegdl.training.footprint import bytes_made_by
+from eegdl.voters.inputs import Cut
+
+Result = TypeVar("Result")
+_KEPT_RESULTS = 16  # for each session; a fit of the default uses eight
+
+
+def chunk_size(trial: Tensor, device: torch.device, function: Callable[[Tensor], object] = torch.clone) -> int:
+    """Return how many trials like `trial` to give `function` at once.
+
+    Few stay in a CPU's cache. Elsewhere many save launches, as long as all that `function` makes of them fits in a
+    quarter of the free memory. That is measured on two trials: a tangent space can take a hundred times their size.
+    """
+    if device.type == "cpu":
+        return 16
+    free = devices.free_memory(device)
+    working_bytes = bytes_made_by(function, torch.stack([trial, trial]).to(device)) // 2
+    by_input = min(64 << 20, free // 32) // (4 * trial.numel())
+    by_peak = free // 4 // max(1, working_bytes)
+    return max(16, min(by_input, by_peak))
+
+
+def room_for(shape: tuple[int, ...], device: torch.device) -> Tensor:
+    """An empty tensor: on `device` if it fits there, and otherwise in the host's memory or on its disk."""
+    if device.type != "cpu" and devices.has_room(device, math.prod(shape)):
+        return torch.empty(shape, device=device)
+    return torch.from_numpy(allocate(shape))
+
+
+@dataclass(eq=False)
+class AlignedSession:
+    """Trials that were aligned by their own mean. Every fit that trains on just these trials shares them.
+
+    x: (trials, bands, channels, samples). unfiltered: `x` without the filter bank, if a voter needs that.
+    """
+
+    x: Tensor
+    unfiltered: Tensor | None = None
+    _results: dict[Hashable, Any] = field(default_factory=dict)
+
+    def keep(self, key: Hashable, compute: Callable[[], Result]) -> Result:
+        """Compute something once. `key` must name all that it depends on, besides these trials."""
+        result: Result = self._results.pop(key) if key in self._results else compute()
+        self._results[key] = result
+        for oldest in list(self._results)[:-_KEPT_RESULTS]:
+            del self._results[oldest]
+        return result
+
+    @torch.no_grad()
+    def each(self, function: Callable[[Tensor], Tensor], device: torch.device, home: torch.device) -> Tensor:
+        """Apply `function` on `device`, a few trials at a time, and gather the results at `home`."""
+        parts = self.x.split(chunk_size(self.x[0], device, function))
+        result = torch.cat([function(part.to(device)).to(home) for part in parts])
+        release_pages()
+        return result
+
+    def without_filters(self) -> "AlignedSession":
+        assert self.unfiltered is not None
+        return self.keep("unfiltered", partial(AlignedSession, self.unfiltered))
+
+    def part(self, cut: Cut) -> "AlignedSession":
+        return self.keep(repr(cut), lambda: AlignedSession(cut(self.x)))
+
+
+@dataclass(eq=False)
+class TrainingSet:
+    """Aligned trials to learn from. They are on `device` if they fit there; the rest stays on the host.
+
+    members: for each of the `sessions`, its trials' places in this set.
+    targets: -1 where a model takes no labels.
+    blocks: trials with one number share samples, and are left out together in any inner fold.
+    good: marks those of a pool that passed the quality filter.
+    """
+
+    sessions: Sequence[AlignedSession]
+    members: Sequence[Tensor]
+    targets: Tensor
+    subjects: Tensor
+    blocks: Tensor
+    device: torch.device
+    pool: "TrainingSet | None" = None
+    good: Tensor | None = None
+
+    @classmethod
+    def of(cls, x: Tensor, targets: Tensor, subjects: Tensor, blocks: Tensor, device: torch.device) -> "TrainingSet":
+        return cls([AlignedSession(x)], [torch.arange(len(x))], targets, subjects, blocks, device)
+
+    def __len__(self) -> int:
+        return len(self.targets)
+
+    @property
+    def trial_shape(self) -> tuple[int, ...]:
+        return tuple(self.sessions[0].x.shape[1:])
+
+    def joined(self, parts: Sequence[Tensor], out: Tensor | None = None) -> Tensor:
+        """Put one tensor for each session into one for the set, with the trials in their order."""
+        if len(parts) == 1:
+            return parts[0]
+        if out is None:
+            out = parts[0].new_empty(len(self), *parts[0].shape[1:])
+        for members, part in zip(self.members, parts, strict=True):
+            out[members] = part.to(out.device)
+            release_pages()
+        return out
+
+    @cached_property
+    def x(self) -> Tensor:
+        """All trials, as (trials, bands, channels, samples). That is a copy, so prefer `each`."""
+        if len(self.sessions) == 1:
+            return self.sessions[0].x
+        room = room_for((len(self), *self.trial_shape), self.device)
+        return self.joined([session.x for session in self.sessions], room)
+
+    def each(
+        self, function: Callable[[Tensor], Tensor], home: torch.device | None = None, key: Hashable = None
+    ) -> Tensor:
+        """Apply `function` to each trial on the device. The result stays there, or goes `home`.
+
+        key: if given, each session keeps its result under it, for later fits.
+        """
+        parts = []
+        for session in self.sessions:
+            compute = partial(session.each, function, self.device, home or self.device)
+            parts.append(compute() if key is None else session.keep(key, compute))
+        return self.joined(parts)
+
+    def mean(self, function: Callable[[Tensor], Tensor], key: Hashable) -> Tensor:
+        """The mean of `function` over the trials. Each session keeps its own sum under `key`."""
+
+        @torch.no_grad()
+        def total(session: AlignedSession) -> Tensor:
+            sums = session.each(lambda x: function(x).sum(0, keepdim=True), self.device, self.device)
+            return sums.sum(0)
+
+        totals = [session.keep(("sum", key), partial(total, session)) for session in self.sessions]
+        return torch.stack(totals).sum(0) / len(self)
+
+    @cached_property
+    def covariances(self) -> Tensor:
+        return self.each(covariance, key="covariances")
+
+    @cached_property
+    def together(self) -> list[Tensor]:
+        """The indices of each block of several trials."""
+        parts = self.blocks.argsort(stable=True).split(self.blocks.unique(return_counts=True)[1].tolist())
+        return [part for part in parts if len(part) > 1]
+
+    def take(self, index: Tensor) -> "TrainingSet":
+        taken = TrainingSet.of(
+            self.x[index], self.targets[index], self.subjects[index], self.blocks[index], self.device
+        )
+        return replace(taken, pool=self.pool)
+
+    def first_sessions(self, n_trials: int) -> "TrainingSet":
+        """As many whole sessions as it takes to have so many trials."""
+        sizes = [len(members) for members in self.members]
+        count = bisect_left(list(accumulate(sizes)), n_trials) + 1
+        index = torch.cat(list(self.members[:count]))
+        members = torch.arange(len(index)).split(sizes[:count])
+        return TrainingSet(
+            self.sessions[:count], members, self.targets[index], self.subjects[index], self.blocks[index], self.device
+        )
+
+    def without_filters(self) -> "TrainingSet":
+        sessions = [session.without_filters() for session in self.sessions]
+        return replace(self, sessions=sessions, pool=self.pool and self.pool.without_filters())
+
+    def part(self, cut: Cut) -> "TrainingSet":
+        if cut == Cut():
+            return self
+        sessions = [session.part(cut) for session in self.sessions]
+        return replace(self, sessions=sessions, pool=self.pool and self.pool.part(cut))
