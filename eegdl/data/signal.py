@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from eegdl.data.checks.amplitudes import amplitudes, finite_trials, flat_channels, trial_amplitudes
+from eegdl.data.checks.amplitudes import amplitudes, finite_trials, flat_channels, quick_amplitudes, trial_amplitudes
 from eegdl.data.trials import Trials
 from eegdl.errors import EegdlError, listing, warn
 
@@ -53,6 +53,8 @@ class Signal:
 
     def scale_fault(self, levels: np.ndarray) -> str | None:
         """Describe a wrong scale, from each channel's amplitude."""
+        if self.amplitude / _SCALE_LIMIT < levels.min() and levels.max() < self.amplitude * _SCALE_LIMIT:
+            return None
         ratio = _of_live_channels(levels) / self.amplitude or 1.0
         if 1 / _SCALE_LIMIT < ratio < _SCALE_LIMIT:
             return None
@@ -70,7 +72,7 @@ class Signal:
         """`shape` the trials, refusing NaN and a wrong scale."""
         trials = self.shape(trials)
         require_finite(trials)
-        if fault := self.scale_fault(amplitudes(_some(trials.data))):
+        if fault := self.scale_fault(np.median(quick_amplitudes(_some(trials.data)), 0)):
             raise EegdlError(fault)
         return trials
 

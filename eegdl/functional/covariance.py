@@ -8,6 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from eegdl.functional.filters import is_exporting
+
 TINY = 1e-12
 _GAP = 1e-12  # eigenvalues nearer than its root, relative to the largest, count as equal
 
@@ -122,17 +124,45 @@ def log_shrunk(matrices: Tensor, gamma: float) -> Tensor:
         return _log_by_series(at_least_float32(matrices), gamma)
 
 
-def _log_by_series(matrices: Tensor, gamma: float) -> Tensor:
-    size, eye = int(matrices.shape[-1]), identity_like(matrices)
-    least, trace = min(gamma / size, 0.5), size * mean_variance(matrices) + TINY
-    series = torch.tensor(_log_series(least), dtype=matrices.dtype).to(matrices.device)
-    scaled = (matrices * ((1 - gamma) / trace) + gamma / size * eye).reshape(-1, size, size)
-    x = (2 * scaled - (1 + least) * eye) / (1 - least)
-    terms, twice = [eye.expand_as(x), x], 2 * x
+def _sum_series(x: Tensor, series: Tensor) -> Tensor:
+    """The sum of series[j, i] T_i(x) T_j(T_m(x)) for matrices (batch, size, size), with m = len(series)."""
+    eye = identity_like(x)
+    terms = [eye.expand_as(x), x]
+    twice = 2 * x
     while len(terms) <= len(series):
         terms.append(twice @ terms[-1] - terms[-2])
-    parts = (series @ torch.cat(terms[:-1]).reshape(len(series), -1)).reshape(len(series), -1, size, size).unbind()
+    parts = (series @ torch.cat(terms[:-1]).reshape(len(series), -1)).reshape(len(series), -1, *eye.shape).unbind()
     twice, near, far = 2 * terms[-1], parts[-1], torch.zeros_like(eye)
     for part in parts[-2:0:-1]:  # Clenshaw's recurrence in T_m
         near, far = twice @ near + (part - far), near
-    return (terms[-1] @ near + (parts[0] - far)).reshape_as(matrices) + trace.log() * eye
+    return terms[-1] @ near + (parts[0] - far)
+
+
+def _sum_series_in_place(x: Tensor, series: Tensor) -> Tensor:
+    """The same with two buffers. On a CPU, making and copying the terms takes as long as multiplying them."""
+    m = len(series)
+    terms = x.new_empty(m + 1, *x.shape)
+    terms[0] = identity_like(x)
+    terms[1] = x
+    for k in range(2, m + 1):
+        torch.baddbmm(terms[k - 2], x, terms[k - 1], beta=-1, alpha=2, out=terms[k])
+    parts = (series @ terms[:m].flatten(1)).view(m, *x.shape)
+    for k in range(m - 2, -1, -1):
+        if k + 2 < m:
+            parts[k] -= parts[k + 2]
+        parts[k].baddbmm_(terms[m], parts[k + 1], alpha=2 if k else 1)
+    return parts[0]
+
+
+def _log_by_series(matrices: Tensor, gamma: float) -> Tensor:
+    size = int(matrices.shape[-1])
+    eye = identity_like(matrices)
+    least = min(gamma / size, 0.5)
+    trace = size * mean_variance(matrices) + TINY
+    series = torch.tensor(_log_series(least), dtype=matrices.dtype).to(matrices.device)
+    scaled = (matrices * ((1 - gamma) / trace) + gamma / size * eye).reshape(-1, size, size)
+    x = (2 * scaled - (1 + least) * eye) / (1 - least)
+    is_traced = is_exporting() or torch.compiler.is_compiling()
+    can_overwrite = x.device.type == "cpu" and not x.requires_grad and not is_traced
+    logs = _sum_series_in_place(x, series) if can_overwrite else _sum_series(x, series)
+    return logs.reshape_as(matrices) + trace.log() * eye

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from eegdl.functional.covariance import TINY, as_in, identity_like, precise
 
-_PENALTIES = (0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 30.0)  # relative to a trial's squared length
+PENALTIES = (0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 30.0)  # relative to a trial's squared length
 _BIAS_SHARE = 0.1
 _GRAM_ROWS = 384
 _TRIALS_AT_ONCE = 256  # so that their squares stay in the cache
@@ -40,8 +40,8 @@ class _Spectrum(NamedTuple):
     to_basis: Tensor | None
 
 
-def _gram(x: Tensor) -> Tensor:
-    """The lower triangle of x'x, which is all that `eigh` reads, for little over half the work."""
+def lower_gram(x: Tensor) -> Tensor:
+    """The lower triangle of x'x, which is all that a decomposition reads, for little over half the work."""
     gram = x.new_zeros(x.shape[1], x.shape[1])
     for start in range(0, x.shape[1], _GRAM_ROWS):
         stop = start + _GRAM_ROWS
@@ -52,7 +52,7 @@ def _gram(x: Tensor) -> Tensor:
 def _spectrum(x: Tensor) -> _Spectrum:
     """Decompose the smaller side. With many trials the basis is large, and stays in the features' precision."""
     has_few_trials = len(x) <= x.shape[1]
-    values, vectors = torch.linalg.eigh(precise(x @ x.mT if has_few_trials else _gram(x)))
+    values, vectors = torch.linalg.eigh(precise(x @ x.mT if has_few_trials else lower_gram(x)))
     is_kept = values > 1e-6 * values[-1]
     values = values * is_kept
     if has_few_trials:
@@ -74,7 +74,7 @@ def fit_ridge(features: Tensor, goals: Tensor, together: Sequence[Tensor] = (), 
     y = (goals - offset).to(basis.device).to(basis.dtype)
 
     # From here on, the first axis is that of the penalties.
-    penalties = (values.sum() / n + TINY) * values.new_tensor([penalty] if penalty else _PENALTIES)[:, None]
+    penalties = (values.sum() / n + TINY) * values.new_tensor([penalty] if penalty else PENALTIES)[:, None]
     kept = values / (values + penalties)
     components = kept[..., None] * (basis.mT @ y)
     residuals = y - torch.einsum("tk,pkc->ptc", basis, components)

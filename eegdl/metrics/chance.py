@@ -7,16 +7,25 @@ knows. So chance is taken within strata: sets of test trials that share that cho
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import stats
 
 _DRAWS = 20_000
+
+
+def _binomial(n: int, p: float) -> np.ndarray:
+    """The probabilities of 0 to n hits. Importing SciPy's statistics for this would take two seconds."""
+    hits = np.arange(n + 1)
+    if p in (0, 1):
+        return np.asarray(hits == n * p, float)
+    log_factorials = np.log(np.maximum(hits, 1)).cumsum()
+    log_ways = log_factorials[n] - log_factorials - log_factorials[::-1]
+    return np.asarray(np.exp(log_ways + hits * np.log(p) + (n - hits) * np.log1p(-p)))
 
 
 def chance_threshold(chance: float | Sequence[float], n: int | Sequence[int]) -> float:
     """The accuracy that guessing exceeds at most one time in twenty; one chance and count, or one for each stratum."""
     hits = np.ones(1)
     for p, count in zip(np.atleast_1d(chance), np.atleast_1d(n), strict=True):
-        hits = np.convolve(hits, stats.binom.pmf(np.arange(count + 1), count, p))
+        hits = np.convolve(hits, _binomial(count, p))
     return float(np.searchsorted(hits.cumsum(), 0.95 - 1e-12) / (len(hits) - 1))
 
 

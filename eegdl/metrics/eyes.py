@@ -12,9 +12,11 @@ from eegdl.data.channels import frontal_channels
 from eegdl.data.splits import Split
 from eegdl.data.trials import Trials
 from eegdl.errors import warn
+from eegdl.functional.large_ridge import fit_large_ridge, is_large
 from eegdl.functional.ridge import fit_ridge
 from eegdl.layers import FilterBank
 from eegdl.metrics.scores import Scores, wilson_interval
+from eegdl.progress import counted
 
 _SLOW = (0.5, 4.0)
 
@@ -29,8 +31,9 @@ def eye_check(trials: Trials, splits: Sequence[Split], scores: Scores, config: C
     waves = torch.cat([waves, waves - waves.mean(1, keepdim=True)], 1)  # the second half is free of blinks
     features = (waves / (waves.square().mean(-1, keepdim=True).sqrt() + 1e-9)).flatten(1)
     targets, hits = torch.from_numpy(trials.targets), []
-    for split in splits:
-        ridge = fit_ridge(features[split.train], F.one_hot(targets[split.train], len(trials.classes)).float())
+    for split in counted("Folds of the eye check", splits):
+        fit = fit_large_ridge if is_large(len(split.train), features.shape[1]) else fit_ridge
+        ridge = fit(features[split.train], F.one_hot(targets[split.train], len(trials.classes)).float())
         hits.append(((features[split.test] @ ridge.weight + ridge.bias).argmax(1) == targets[split.test]).numpy())
     accuracy = float(np.concatenate(hits).mean())
     count = len(np.unique(np.concatenate([split.test for split in splits])))

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import stats
 
 from eegdl.metrics.chance import balanced_chance_level, chance_level, is_lopsided
 
@@ -61,7 +60,11 @@ def _auc(inside: np.ndarray, scores: np.ndarray) -> float | None:
     positives, negatives = int(inside.sum()), int((~inside).sum())
     if not positives or not negatives:
         return None
-    return float((stats.rankdata(scores)[inside].sum() - positives * (positives + 1) / 2) / (positives * negatives))
+    if np.isnan(scores).any():
+        return float("nan")
+    ordered = np.sort(scores)
+    ranks = (ordered.searchsorted(scores, "left") + ordered.searchsorted(scores, "right") + 1) / 2
+    return float((ranks[inside].sum() - positives * (positives + 1) / 2) / (positives * negatives))
 
 
 def score(
@@ -126,6 +129,8 @@ def paired_test(first: np.ndarray, second: np.ndarray, units: np.ndarray, unit: 
 
     With single trials as units this is McNemar's exact test. A paired t-test over the units stands beside it.
     """
+    from scipy import stats
+
     sizes = np.bincount(units)
     differences = (np.bincount(units, first.astype(float) - second) / np.maximum(sizes, 1))[sizes > 0]
     moved, p, p_t = differences[np.abs(differences) > 1e-12], 1.0, None

@@ -4,9 +4,9 @@ Covariances may be NumPy arrays, as exported models give them, or tensors on any
 the decompositions visit the host, in float64 and in batches.
 """
 
+import math
 import os
 import sys
-from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
@@ -17,7 +17,9 @@ Array = Any  # a NumPy array or a torch tensor
 _MEMORY = 200.0  # trials; older ones fade from the online mean
 _CLASS_MARGIN = 0.5  # how much of one class's own distance from the reference is put down to class imbalance
 _TINY = 1e-12
-_THREADED_VALUES = 1 << 16
+_VALUES_AT_ONCE = 1 << 16  # of covariances on the host: so many stay in the cache, and are worth a thread
+_LEAST_CHANNELS_FOR_PRODUCTS = 16
+_LEAST_SHRINKAGE_FOR_PRODUCTS = 0.005  # under it, float32 loses the weakest directions
 
 
 def library_of(x: Array) -> Any:
@@ -30,16 +32,6 @@ def on_host(x: Array) -> np.ndarray:
 
 def _beside(array: np.ndarray, x: Array) -> Array:
     return array if isinstance(x, np.ndarray) else library_of(x).from_numpy(np.array(array, np.float32)).to(x.device)
-
-
-def _decomposed(function: Callable[[np.ndarray], Any], matrices: Array) -> Any:
-    """LAPACK takes one matrix at a time, so a large batch is shared among threads."""
-    array, threads = on_host(matrices), min(4, os.cpu_count() or 1)
-    if array.size < _THREADED_VALUES or threads < 2:
-        return function(array)
-    with ThreadPoolExecutor(threads) as pool:
-        parts = list(pool.map(function, np.array_split(array, threads)))
-    return np.concatenate(parts) if isinstance(parts[0], np.ndarray) else map(np.concatenate, zip(*parts, strict=True))
 
 
 def _level(covariances: Array) -> Array:
@@ -55,7 +47,7 @@ def _shrink(covariances: Array, amount: float) -> Array:
 
 def _distance(covariances: Array, white: Array) -> np.ndarray:
     """The squared Riemannian distance of each matrix from the one that `white` whitens."""
-    values = _decomposed(np.linalg.eigvalsh, white @ covariances @ white)
+    values = np.linalg.eigvalsh(on_host(white @ covariances @ white))
     return np.square(np.log(np.maximum(values, _TINY))).sum(-1)
 
 
@@ -67,9 +59,32 @@ def mean_covariance(covariances: Array, shrinkage: float) -> Array:
 
 
 def whitener(mean: Array) -> Array:
-    values, vectors = _decomposed(np.linalg.eigh, mean)
+    values, vectors = np.linalg.eigh(on_host(mean))
     roots, vectors = _beside(np.sqrt(np.maximum(values, _TINY)), mean), _beside(vectors, mean)
     return (vectors / roots[..., None, :]) @ vectors.swapaxes(-1, -2)
+
+
+def _whitener_by_products(means: np.ndarray, shrinkage: float) -> np.ndarray:
+    """`whitener` of matrices that were shrunk by so much, to about 3e-5, in half the time of a decomposition.
+
+    This is the Newton-Schulz iteration, in which `root` and `inverse` tend to the square root and its inverse. Each step
+    is stretched to bring the smallest eigenvalue that shrinkage allows as near to 1 as the largest.
+    """
+    size = means.shape[-1]
+    trace = size * _level(means)
+    eye = np.eye(size, dtype=np.float32)
+    root = (means / trace).astype(np.float32)
+    inverse = None
+    least = math.sqrt(shrinkage / size)  # a bound on the square roots of the eigenvalues of `inverse @ root`
+    while True:
+        stretch = math.sqrt(3 / (1 + least + least**2))
+        step = -0.5 * stretch**3 * (root if inverse is None else inverse @ root)
+        step += 1.5 * stretch * eye
+        inverse = step if inverse is None else step @ inverse
+        least *= 1.5 * stretch - 0.5 * stretch**3 * least**2
+        if least > 1 - 1e-5:
+            return np.asarray(inverse / np.sqrt(trace))
+        root = root @ step
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,24 +139,50 @@ class OnlineAlignment:
             weights[i + 1] = weights[i] + weight / self.count * (weights[i + 1] - weights[i])
         return weights[1:], counts
 
+    def _whitener(self, means: Array) -> Array:
+        shrinkage = self.reference.shrinkage
+        is_worth_it = isinstance(means, np.ndarray) and means.shape[-1] >= _LEAST_CHANNELS_FOR_PRODUCTS
+        if is_worth_it and shrinkage >= _LEAST_SHRINKAGE_FOR_PRODUCTS:
+            return _whitener_by_products(means, shrinkage)
+        return whitener(means)
+
+    def _moved_toward(self, shapes: Array, log_levels: Array, counts: np.ndarray) -> Array:
+        """Return the whiteners after the running means of so many trials, each given as a shape and a level."""
+        reference = self.reference
+        start = _beside(self.start, shapes)
+        shapes = _shrink(shapes, reference.shrinkage)
+        levels = library_of(shapes).exp(log_levels)
+        explained = _CLASS_MARGIN * reference.class_distance + reference.trial_distance / counts[:, None]
+        moved = np.clip(1 - explained / (_distance(shapes * levels, start) + _TINY), 0, 1)
+        share = _beside(moved[..., None, None], shapes)
+        whiteners = start + 0 * share
+        where = np.nonzero(moved)
+        if len(where[0]):
+            mean = _beside(reference.mean, shapes)
+            old_level = _level(mean)
+            new_levels = old_level ** (1 - share) * levels**share
+            means = (1 - share) * new_levels / old_level * mean + share * new_levels * shapes
+            whiteners[where] = self._whitener(means[where])
+        return whiteners
+
     def update(self, covariances: Array, novelty: float = 1.0) -> Array:
         """Take in the next trials' covariances, each new by that share, and return the whitener for each."""
-        reference, level, library = self.reference, _level(covariances), library_of(covariances)
+        library = library_of(covariances)
+        level = _level(covariances)
         weights, counts = self._weights(len(covariances), novelty)
-        weights, mean, start = (_beside(array, covariances) for array in (weights, reference.mean, self.start))
+        weights = _beside(weights, covariances)
 
         def running(before: Array, new: Array) -> Array:
             rows = library.concatenate([new[:1] if before is None else before[None], new])
             return (weights @ rows.reshape(len(rows), -1)).reshape(new.shape)
 
-        shapes, logs = running(self.shape, covariances / level), running(self.log_level, library.log(level))
-        self.shape, self.log_level = shapes[-1], logs[-1]
-        shapes, level, old = _shrink(shapes, reference.shrinkage), library.exp(logs), _level(mean)
-        explained = _CLASS_MARGIN * reference.class_distance + reference.trial_distance / counts[:, None]
-        moved = np.clip(1 - explained / (_distance(shapes * level, start) + _TINY), 0, 1)
-        share = _beside(moved[..., None, None], covariances)
-        means = ((1 - share) * mean / old + share * shapes) * old ** (1 - share) * level**share
-        whiteners, where = start + 0 * share, np.nonzero(moved)
-        if len(where[0]):
-            whiteners[where] = whitener(means[where])
-        return whiteners
+        shapes = running(self.shape, covariances / level)
+        log_levels = running(self.log_level, library.log(level))
+        self.shape = shapes[-1]
+        self.log_level = log_levels[-1]
+        n_parts = min(len(shapes), math.prod(shapes.shape) // _VALUES_AT_ONCE)
+        if library is not np or n_parts < 2:
+            return self._moved_toward(shapes, log_levels, counts)
+        parts = (np.array_split(array, n_parts) for array in (shapes, log_levels, counts))
+        with ThreadPoolExecutor(min(4, os.cpu_count() or 1)) as pool:  # LAPACK takes one matrix at a time
+            return np.concatenate(list(pool.map(self._moved_toward, *parts)))

@@ -7,7 +7,7 @@ import numpy as np
 
 from eegdl.data.channels import match_channels
 from eegdl.data.checks.agreeing import warn_of_bad_channels
-from eegdl.data.checks.amplitudes import trial_amplitudes
+from eegdl.data.checks.amplitudes import quick_amplitudes, trial_amplitudes
 from eegdl.data.checks.units import NAMES, likely_scale
 from eegdl.data.recording import Recording
 from eegdl.data.sliding import window_and_step
@@ -165,7 +165,7 @@ class OnlineDecoder:
         )
 
     def _fault(self, eeg: np.ndarray) -> str:
-        levels = trial_amplitudes(eeg[0])
+        levels = quick_amplitudes(eeg[0])
         if self.signal.scale_fault(levels):
             return SCALE_FAULT
         if (dead := self.signal.dead(levels)).any():

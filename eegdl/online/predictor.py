@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from eegdl.data.checks.amplitudes import trial_amplitudes
+from eegdl.data.checks.amplitudes import quick_amplitudes
 from eegdl.data.trials import Trials
 from eegdl.errors import EegdlError, listing, warn
 from eegdl.online.alignment import Array, OnlineAlignment, library_of, mean_covariance, on_host, whitener
@@ -68,7 +68,7 @@ def _predict_trials(predictor: Predictor, trials: Trials, align: str | None) -> 
         raise EegdlError(f"Unknown alignment '{mode}'. Choose from: none, online, session.")
     trials = signal.conform(trials)
     result = np.full((len(trials), len(signal.classes)), 1 / len(signal.classes))
-    dead = np.array([signal.dead(trial_amplitudes(trial)) for trial in trials.data])
+    dead = np.array([signal.dead(quick_amplitudes(trial)) for trial in trials.data])
     if not (sound := dead.sum(1) == 0).all():
         warn(
             f"Channel {listing(np.array(signal.channels)[dead.any(0)])} is flat in {np.sum(~sound)} of {len(trials)} "

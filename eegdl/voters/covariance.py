@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Mapping
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -10,7 +11,8 @@ from torch import Tensor, nn
 
 from eegdl.config.voters import Covariance, View
 from eegdl.errors import EegdlError
-from eegdl.functional.ridge import fit_correction, fit_ridge, fit_temperature
+from eegdl.functional import large_ridge
+from eegdl.functional.ridge import fit_correction, fit_ridge, fit_temperature, lower_gram
 from eegdl.layers import TangentSpace
 from eegdl.voters.base import FitReport, Voter
 from eegdl.voters.inputs import InputSpec, take_bands
@@ -19,7 +21,6 @@ from eegdl.voters.training_set import TrainingSet
 _LARGEST_MATRIX = 128  # fewer lags are taken on many channels
 _POOL_TRIALS = 3000  # the decomposition is cubic in this
 _TRUSTS, _ENOUGH_TO_JUDGE = (0.0, 0.5, 1.0), 30  # in weights that were learnt before; trials
-_MANY_TRIALS = 2000
 _TRIALS_FOR_THE_POINT = 100
 _MOST_UPDATES = 400  # trials after which their correction is settled, and another begins
 
@@ -64,10 +65,18 @@ class _View(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         return self.features(x) @ self.weight + self.bias
 
-    def _learn(self, features: Tensor, data: TrainingSet, trusts: tuple[float, ...]) -> Tensor:
+    def _learn(self, data: TrainingSet, trusts: tuple[float, ...]) -> Tensor:
         """Fit what the present weights, trusted by one of `trusts`, leave unexplained. Returns held-out scores."""
-        goals, prior = F.one_hot(data.targets, len(self.bias)).to(features), features @ self.weight + self.bias
-        fits = [(trust, fit_ridge(features, goals - trust * prior, data.together, self.penalty)) for trust in trusts]
+        point = hashlib.blake2b(self.tangent.whitener.cpu().contiguous().numpy()).digest()
+        parts = data.of_each_session(self.features, key=(self.key, point))
+        features = data.joined(parts)
+        fit = fit_ridge
+        if large_ridge.is_large(*features.shape):
+            gram = data.total(lower_gram, parts, key=self.key)
+            fit = partial(large_ridge.fit_large_ridge, gram=gram)
+        goals = F.one_hot(data.targets, len(self.bias)).to(features)
+        prior = features @ self.weight + self.bias
+        fits = [(trust, fit(features, goals - trust * prior, data.together, self.penalty)) for trust in trusts]
         trust, ridge = min(fits, key=lambda fit: fit[1].error)
         self.trust = trust
         self.weight.mul_(trust).add_(ridge.weight)
@@ -79,26 +88,21 @@ class _View(nn.Module):
 
         Aligned sessions have nearly one mean, so the point hardly moves by that.
         """
-        if len(data) >= _MANY_TRIALS:
+        if len(data) >= large_ridge.MANY_TRIALS:
             data = data.first_sessions(_TRIALS_FOR_THE_POINT)
         key = repr((self.bands, self.tangent.lags, self.tangent.segments))
         self.tangent.centre_on(data.mean(lambda x: self.tangent.covariances(take_bands(x, self.bands)), key))
 
-    def _features_of(self, data: TrainingSet) -> Tensor:
-        """Each session keeps its own, for any later fit with the same tangent point."""
-        point = hashlib.blake2b(self.tangent.whitener.cpu().contiguous().numpy()).digest()
-        return data.each(self.features, key=(self.key, point))
-
     def fit(self, data: TrainingSet, warm: bool) -> Tensor:
         if warm:
-            return self._learn(self._features_of(data), data, _TRUSTS if len(data) >= _ENOUGH_TO_JUDGE else (1.0,))
+            return self._learn(data, _TRUSTS if len(data) >= _ENOUGH_TO_JUDGE else (1.0,))
         self._centre_on(data)
         if (pool := data.pool) is None:
-            return self._learn(self._features_of(data), data, (0.0,))
+            return self._learn(data, (0.0,))
         if len(pool) > _POOL_TRIALS:
             pool = pool.take(torch.linspace(0, len(pool) - 1, _POOL_TRIALS).long())
-        self._learn(pool.each(self.features), pool, (0.0,))
-        return self._learn(self._features_of(data), data, _TRUSTS)
+        self._learn(pool, (0.0,))
+        return self._learn(data, _TRUSTS)
 
     def update(self, x: Tensor, targets: Tensor, n_fitted: int) -> None:
         features, later = self.features(x), self.later

@@ -88,24 +88,27 @@ class PriorVoter(Voter):
         sides = [k for k, name in enumerate(self.spec.classes) if anatomy.meaning(name) in ("left", "right")]
         if len(sides) < 2:
             return
-        from scipy.stats import mannwhitneyu
-
         lead = (drop[:, sides[0]] - drop[:, sides[1]]).cpu()
         first, second = (lead[targets == k].numpy() for k in sides)
-        if min(len(first), len(second)) and (test := mannwhitneyu(first, second, alternative="less")).pvalue < 0.005:
-            share = 1 - test.statistic / len(first) / len(second)
-            if share > 0.65:
-                warn(
-                    f"Power drops over the same side as the hand in {share:.0%} of left-right pairs of trials, where "
-                    "it should drop over the opposite side. The labels left and right, or the electrodes of the two "
-                    "sides, may be swapped. The model learns the trials as they are."
-                )
+        if not len(first) or not len(second):
+            return
+        share = 1 - np.sort(second).searchsorted(first, "right").mean() / len(second)
+        if share <= 0.65:
+            return
+        from scipy.stats import mannwhitneyu
+
+        if mannwhitneyu(first, second, alternative="less").pvalue < 0.005:
+            warn(
+                f"Power drops over the same side as the hand in {share:.0%} of left-right pairs of trials, where "
+                "it should drop over the opposite side. The labels left and right, or the electrodes of the two "
+                "sides, may be swapped. The model learns the trials as they are."
+            )
 
     @torch.no_grad()
     def fit(self, data: TrainingSet, warm: bool) -> FitReport:
         for buffer, known in zip((self.drops, self.filters, self.bands), knowledge(self.spec), strict=True):
             buffer.copy_(known)
-        drop = data.each(self._drop, key=repr(("prior", self.spec)))
+        drop = data.joined(data.of_each_session(self._drop, key=repr(("prior", self.spec))))
         self.centre.copy_(drop.mean(0))
         scores = drop - self.centre
         self.spread.copy_((scores - scores.mean(1, keepdim=True)).square().mean().sqrt().clamp_min(0.02))

@@ -18,7 +18,8 @@ from eegdl.training.footprint import bytes_made_by
 from eegdl.voters.inputs import Cut
 
 Result = TypeVar("Result")
-_KEPT_RESULTS = 16  # for each session; a fit of the default uses eight
+_KEPT_RESULTS = 20  # for each session; a fit of the default uses a dozen
+_SESSIONS_IN_A_RUN = 6
 
 
 def chunk_size(trial: Tensor, device: torch.device, function: Callable[[Tensor], object] = torch.clone) -> int:
@@ -78,6 +79,20 @@ class AlignedSession:
         return self.keep(repr(cut), lambda: AlignedSession(cut(self.x)))
 
 
+class _SumOfARun:
+    """The latest sum over some sessions, which holds as long as it is asked of the very same tensors."""
+
+    def __init__(self) -> None:
+        self.parts: Sequence[Tensor] = ()
+        self.value = torch.zeros(0)
+
+    def of(self, parts: Sequence[Tensor], function: Callable[[Tensor], Tensor]) -> Tensor:
+        if list(map(id, parts)) != list(map(id, self.parts)):
+            self.value = function(torch.cat(list(parts)))
+            self.parts = parts
+        return self.value
+
+
 @dataclass(eq=False)
 class TrainingSet:
     """Aligned trials to learn from. They are on `device` if they fit there; the rest stays on the host.
@@ -127,18 +142,28 @@ class TrainingSet:
         room = room_for((len(self), *self.trial_shape), self.device)
         return self.joined([session.x for session in self.sessions], room)
 
-    def each(
-        self, function: Callable[[Tensor], Tensor], home: torch.device | None = None, key: Hashable = None
-    ) -> Tensor:
-        """Apply `function` to each trial on the device. The result stays there, or goes `home`.
+    def each(self, function: Callable[[Tensor], Tensor], home: torch.device | None = None) -> Tensor:
+        """Apply `function` to each trial on the device. The result stays there, or goes `home`."""
+        return self.joined([session.each(function, self.device, home or self.device) for session in self.sessions])
 
-        key: if given, each session keeps its result under it, for later fits.
+    def of_each_session(self, function: Callable[[Tensor], Tensor], key: Hashable) -> list[Tensor]:
+        """Apply `function` to each trial. Each session keeps its result under `key`, for later fits."""
+        device = self.device
+        return [session.keep(key, partial(session.each, function, device, device)) for session in self.sessions]
+
+    def total(self, function: Callable[[Tensor], Tensor], parts: Sequence[Tensor], key: Hashable) -> Tensor:
+        """Return `function` of all `parts` together, if it is a sum over trials. parts: from `of_each_session`.
+
+        It is added up from runs of a few sessions, whose first keeps the run's sum, so the next fold computes little.
+        Taking a fold's test trials out of one grand total would be quicker, but would leave their rounding behind.
         """
-        parts = []
-        for session in self.sessions:
-            compute = partial(session.each, function, self.device, home or self.device)
-            parts.append(compute() if key is None else session.keep(key, compute))
-        return self.joined(parts)
+        total = None
+        for start in range(0, len(parts), _SESSIONS_IN_A_RUN):
+            run = parts[start : start + _SESSIONS_IN_A_RUN]
+            kept = self.sessions[start].keep(("total", key), _SumOfARun)
+            total = kept.of(run, function).clone() if total is None else total.add_(kept.of(run, function))
+        assert total is not None
+        return total
 
     def mean(self, function: Callable[[Tensor], Tensor], key: Hashable) -> Tensor:
         """The mean of `function` over the trials. Each session keeps its own sum under `key`."""
@@ -153,7 +178,7 @@ class TrainingSet:
 
     @cached_property
     def covariances(self) -> Tensor:
-        return self.each(covariance, key="covariances")
+        return self.joined(self.of_each_session(covariance, key="covariances"))
 
     @cached_property
     def together(self) -> list[Tensor]:

@@ -19,9 +19,10 @@ from eegdl.experiment import workers
 from eegdl.experiment.loop import Loop
 from eegdl.experiment.parcels import Packer, unpack
 from eegdl.experiment.resolve import resolve
+from eegdl.functional import large_ridge
 from eegdl.layers import TangentSpace
 from eegdl.tasks.cued import task
-from eegdl.voters import covariance
+from eegdl.voters import covariance, training_set
 from tests.builders import with_origin
 
 BRIEF = {"training.steps": 2, "training.pretrain_steps": 2}
@@ -50,8 +51,9 @@ def aligned(monkeypatch):
 
 @pytest.fixture
 def as_a_large_study(monkeypatch):
-    monkeypatch.setattr(covariance, "_MANY_TRIALS", 50)
+    monkeypatch.setattr(large_ridge, "MANY_TRIALS", 50)
     monkeypatch.setattr(covariance, "_TRIALS_FOR_THE_POINT", 20)
+    monkeypatch.setattr(training_set, "_SESSIONS_IN_A_RUN", 2)
 
 
 def models_of(experiment, monkeypatch):

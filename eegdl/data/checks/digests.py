@@ -12,33 +12,53 @@ _STEPS = 32
 _LEVELS = 1000 * np.pi  # irrational, so that the whole numbers of an EDF file do not fall on a rounding edge
 _MULTIPLIERS = np.array([pow(0x9E3779B97F4A7C15, k + 1, 1 << 64) for k in range(_STEPS)], np.uint64)
 _MOST_PIECES = 16
+_VALUES_AT_ONCE = 1 << 14  # so many stay in the cache
 PIECE = _STEPS + 1  # samples
 NONE = np.uint64(0)
 
 
-def _levels(rows: np.ndarray, starts: np.ndarray | slice) -> np.ndarray:
-    if rows.shape[-1] < PIECE:
-        return np.zeros((*rows.shape[:-1], 0, _STEPS), np.int64)
+def _steps(rows: np.ndarray) -> np.ndarray:
     with np.errstate(all="ignore"):
-        steps = np.diff(np.asarray(rows, np.float32).astype(float))
-        largest = np.abs(steps)
-        for reach in (1, 2, 4, 8, 16):
-            largest = np.maximum(largest[..., reach:], largest[..., :-reach])
-        pieces = np.lib.stride_tricks.sliding_window_view(steps, _STEPS, -1)[..., starts, :]
-        levels = pieces * (_LEVELS / largest[..., starts, None])
-        return np.rint(levels, out=levels).astype(np.int64)
+        return np.diff(np.asarray(rows, np.float32).astype(float))
 
 
-def digests(rows: np.ndarray, starts: np.ndarray | slice = np.s_[:]) -> np.ndarray:
+def _levels(steps: np.ndarray) -> np.ndarray:
+    """Scale and round pieces (..., steps)."""
+    with np.errstate(all="ignore"):
+        return np.rint(steps * (_LEVELS / np.abs(steps).max(-1, keepdims=True))).astype(np.int64)
+
+
+def digests(rows: np.ndarray, starts: np.ndarray | None = None) -> np.ndarray:
     """The digest of the piece at each start of (..., samples); `NONE` where a piece is too plain to tell apart."""
-    levels = _levels(rows, starts)
+    if starts is None or rows.shape[-1] < PIECE:
+        starts = np.arange(rows.shape[-1] - _STEPS)
+    levels = _levels(_steps(rows[..., starts[:, None] + np.arange(PIECE)]))
     varied = np.count_nonzero(np.diff(levels), axis=-1) >= _STEPS * 2 // 3
     return np.where(varied, levels.view(np.uint64) @ _MULTIPLIERS, NONE)
 
 
 def every_digest(rows: np.ndarray) -> np.ndarray:
-    """Of all pieces, to look up among those that `digests` gave."""
-    return np.asarray(np.ascontiguousarray(_levels(rows, np.s_[:])).view(np.uint64) @ _MULTIPLIERS)
+    """Of all pieces of (..., samples), to look up among those that `digests` gave. It is quickest on many rows."""
+    steps = _steps(rows)
+    count = max(0, rows.shape[-1] - _STEPS)
+    found = np.zeros((*rows.shape[:-1], count), np.uint64)
+    if not count:
+        return found
+    largest = np.abs(steps)
+    for reach in (1, 2, 4, 8, 16):
+        largest = np.maximum(largest[..., reach:], largest[..., :-reach])
+    with np.errstate(all="ignore"):
+        scale = _LEVELS / largest
+        for k, multiplier in enumerate(_MULTIPLIERS):
+            found += np.rint(steps[..., k : k + count] * scale).astype(np.int64).view(np.uint64) * multiplier
+    return found
+
+
+def of_every_piece(data: np.ndarray, rows: list[int]) -> Iterator[np.ndarray]:
+    """Yield `every_digest` of these rows for each trial of (trials, channels, samples)."""
+    size = max(1, _VALUES_AT_ONCE // (len(rows) * data.shape[2]))
+    for start in range(0, len(data), size):
+        yield from every_digest(data[start : start + size, rows])
 
 
 def spaced_digests(rows: np.ndarray, sfreq: float) -> np.ndarray:
@@ -70,8 +90,7 @@ def overlaps(data: np.ndarray) -> Iterator[tuple[int, int]]:
     heads = digests(data[:, row, :PIECE])[:, 0]
     order = np.argsort(heads, kind="stable")
     ordered = heads[order]
-    for i, trial in enumerate(data):
-        own = every_digest(trial[row])
+    for i, own in enumerate(of_every_piece(data, [row])):
         for j in order[np.searchsorted(ordered, own[contained(own, ordered)])].tolist():
             if j != i:
                 yield i, j

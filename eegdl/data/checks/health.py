@@ -8,6 +8,7 @@ from eegdl.data.recording import Recording
 from eegdl.errors import EegdlError, listing
 
 _WHOLE_VALUES, _PIECES, _PIECE_SECONDS = 1_000_000, 6, 5
+_EPOCH_VALUES = 200_000
 
 
 def _pieces(recording: Recording) -> list[np.ndarray]:
@@ -15,12 +16,14 @@ def _pieces(recording: Recording) -> list[np.ndarray]:
     total, rows = recording.n_samples, recording.rows
     if recording.epoch:
         length = recording.epoch[1]
-        starts = np.arange(0, total, length)[:: max(1, total // length // 32)]
+        starts = np.arange(0, total, length)
+        n_epochs = np.clip(_EPOCH_VALUES // (length * len(rows)), _PIECES, 32)
+        starts = starts[:: max(1, len(starts) // n_epochs)]
     else:
         length = total if total * len(rows) <= _WHOLE_VALUES else min(total, int(_PIECE_SECONDS * recording.sfreq) + 2)
         starts = np.unique(np.linspace(0, total - length, _PIECES).astype(int))
     pieces = [recording.stored(int(start), int(start) + length, rows) for start in starts]
-    for row in (row for piece in pieces for row in piece):
+    for row in (row for piece in pieces if not (np.abs(piece) < 1e30).all() for row in piece):
         if not (known := np.abs(row) < 1e30).all():
             row[~known] = np.median(row[known]) if known.any() else 0
     return pieces

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from eegdl.data.channels import match_channels, standard_name
-from eegdl.data.checks.digests import NONE, contained, every_digest, spaced_digests, telling_rows
+from eegdl.data.checks.digests import NONE, contained, of_every_piece, spaced_digests, telling_rows
 from eegdl.data.shared import of_each_trial
 from eegdl.data.trials import Trials
 
@@ -50,8 +50,8 @@ class Seen:
         rows = [row for row, name in enumerate(trials.channels) if standard_name(name) in self.channels]
         rows = rows or list(range(len(trials.channels)))  # they were renamed
         known = contained(trials.origin.cue, self.digests)
-        for i in np.flatnonzero(~known) if len(self.digests) else ():
-            known[i] = contained(every_digest(trials.data[i][rows]), self.digests).any()
+        for i, pieces in enumerate(of_every_piece(trials.data, rows)) if len(self.digests) else ():
+            known[i] |= contained(pieces, self.digests).any()
         blocks = trials.origin.blocks()
         return np.isin(blocks, blocks[known]) if whole_blocks else known
 
