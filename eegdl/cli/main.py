@@ -85,7 +85,7 @@ def main(arguments: list[str] | None = None) -> None:
         if arguments is None and words[:1] in (["train"], ["evaluate"], ["tune"]) and not {"-h", "--help"} & set(words):
             from eegdl.report.helper import helping
 
-            stack.enter_context(helping(preload="eegdl.report.page"))
+            stack.enter_context(helping(preload=("eegdl.report.page", "mne.channels.montage")))
         warnings.simplefilter("always", EegdlWarning)
         warnings.showwarning = show  # type: ignore[assignment]
         try:

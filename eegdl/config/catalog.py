@@ -152,8 +152,12 @@ def with_settings(config: Config, settings: Mapping[str, Any]) -> Config:
         raise EegdlError(str(error).replace("'voters.", "'").replace("Setting voters.", "Setting ")) from error
 
 
-def as_first_released(config: Config) -> Config:
-    return validate(released.without_additions(config.model_dump(mode="json")))
+def as_released(config: Config, stored_format: int | None) -> Config:
+    """What the same request gave in the release that began a run or study of this format."""
+    if stored_format not in (1, 2):
+        return config
+    tree = released.with_fixed_steps(config.model_dump(mode="json"))
+    return validate(released.without_additions(tree) if stored_format == 1 else tree)
 
 
 def setting(config: Config, key: str) -> Any:

@@ -1,12 +1,13 @@
 """A request: a config, and which of its settings the user gave."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from eegdl.config import catalog
 from eegdl.config.schema import Config
+from eegdl.config.training import GROWTH_OF
 from eegdl.errors import EegdlError
 from eegdl.migrate.configs import is_old_key, is_size_key
 from eegdl.usercode import has_name_after_colon
@@ -48,6 +49,8 @@ class Request:
             baselines.append(catalog.load_config(config.model))
         keys = _changed_keys(config, baselines)
         given = {key for key in keys if not any(is_under(key, section) for section in _OF_ONE_COMMAND)}
+        growth = {key for key in given if key.rpartition(".")[2] in GROWTH_OF.values()}
+        given -= {key for key in growth if catalog.setting(config, key) is None}  # `steps` has unset them
         if config.commands and config.data.init:  # a default value must not give way to the start model's rule
             given |= {f"commands.{key}" for key, value in config.commands if value is not None}
         if config.has_backbone and config.data.init:
@@ -63,7 +66,7 @@ class Request:
             return self
         config = catalog.with_settings(self.config, settings)
         given, dropped = _given_keys(settings, self.config, config)
-        return Request(config, self.given | given, self.dropped | dropped)
+        return Request(with_exact_steps(config, given, self.given), self.given | given, self.dropped | dropped)
 
     @property
     def braindecode_network(self) -> str | None:
@@ -83,6 +86,20 @@ class Request:
     def with_config(self, config: Config) -> "Request":
         """Change settings on the user's behalf."""
         return Request(config, self.given, self.dropped)
+
+
+def with_exact_steps(config: Config, given: Collection[str], given_before: Collection[str] = ()) -> Config:
+    """A number of steps that the user gives does not grow with the data, unless they ask for that too.
+
+    given: the dotted keys that were just set.
+    """
+    unset = []
+    for key in given:
+        section, _, name = key.rpartition(".")
+        if section.rpartition(".")[2] == "training" and name in GROWTH_OF:
+            unset.append(f"{section}.{GROWTH_OF[name]}")
+    changes = {key: None for key in sorted(unset) if key not in given and key not in given_before}
+    return catalog.with_settings(config, changes) if changes else config
 
 
 def _changed_keys(config: Config, baselines: Iterable[Config]) -> set[str]:
@@ -125,7 +142,7 @@ def load_request(
         request = Request.stored(config)
     elif in_file:
         given, dropped = _given_keys(in_file, catalog.load_config(config.model), config)
-        request = Request(config, frozenset(given), frozenset(dropped))
+        request = Request(with_exact_steps(config, given), frozenset(given), frozenset(dropped))
     else:
         request = Request(config)
     if model:

@@ -9,6 +9,8 @@ from eegdl.config.base import Named, Settings
 
 OF_THE_RUN = ("device", "devices", "nodes", "logger")  # no voter has its own, and they do not change a study's scores
 FEWEST_EPOCHS = 5
+_LARGE_SET = 640  # trials
+GROWTH_OF = {"steps": "large_epochs", "pretrain_steps": "pretrain_large_epochs"}  # giving the first unsets the second
 
 
 class Training(Settings):
@@ -16,6 +18,9 @@ class Training(Settings):
         default=None, ge=1, description="passes over your own trials; if unset, enough for `steps`"
     )
     steps: int = Field(default=300, ge=1, description="optimiser steps when `epochs` is unset")
+    large_epochs: int | None = Field(
+        default=20, ge=1, description="epochs at least from 640 trials on, and in proportion below; `steps` unsets it"
+    )
     most_epochs: int | None = Field(
         default=None, ge=1, description="a cap on the epochs that `steps` and `pretrain_steps` give few trials"
     )
@@ -41,6 +46,9 @@ class Training(Settings):
         default=None, ge=1, description="stop after so many epochs without a lower validation loss, and keep the best"
     )
     pretrain_steps: int = Field(default=1000, ge=0, description="steps on the pool before fine-tuning; 0 for none")
+    pretrain_large_epochs: int | None = Field(
+        default=20, ge=1, description="as `large_epochs`, on the pool; `pretrain_steps` unsets it"
+    )
     pretrain_once: bool = Field(
         default=True, description="pretrain on the pool alone, and keep the result; else with the trials, in every fit"
     )
@@ -54,16 +62,32 @@ class Training(Settings):
     logger: Named = Field(default=Named(name="csv"), description="a Lightning logger beside the CSV, as `tensorboard`")
 
     def count_epochs(self, n_batches: int) -> int:
-        """Return the epochs to train for, if each has so many batches."""
+        """Return the epochs to train for, if each has so many batches.
+
+        A fixed number of steps underfits a large set, so there `large_epochs` sets the length.
+        """
         if self.epochs:
             return self.epochs
         for_the_steps = math.ceil(self.steps / n_batches)
-        epochs = max(for_the_steps, min(FEWEST_EPOCHS, self.steps))
+        n_trials = n_batches * self.batch_size * self.devices * self.nodes
+        for_the_trials = (self.large_epochs or 0) * min(n_trials, _LARGE_SET) // _LARGE_SET
+        epochs = max(for_the_steps, for_the_trials, min(FEWEST_EPOCHS, self.steps))
         return min(epochs, self.most_epochs or epochs)
+
+    def grows_on(self, n_batches: int) -> bool:
+        """Whether `large_epochs` makes training longer than `steps` would."""
+        return self.count_epochs(n_batches) > self.model_copy(update={"large_epochs": None}).count_epochs(n_batches)
 
     def for_pretraining(self) -> Self:
         """On a pool, `pretrain_steps` sets the length: `steps` and `epochs` are for the user's own trials."""
-        return self.model_copy(update={"steps": self.pretrain_steps, "epochs": None})
+        length = {"steps": self.pretrain_steps, "large_epochs": self.pretrain_large_epochs, "epochs": None}
+        return self.model_copy(update=length)
+
+    def for_fine_tuning(self) -> Self:
+        """From a trained start, a share of the length."""
+        steps = max(1, round(self.steps * self.finetune_share))
+        large_epochs = self.large_epochs and max(1, round(self.large_epochs * self.finetune_share))
+        return self.model_copy(update={"steps": steps, "large_epochs": large_epochs})
 
     @model_validator(mode="after")
     def _patience_has_a_curve(self) -> Self:

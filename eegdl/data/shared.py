@@ -55,7 +55,7 @@ class SharedSamples:
         if trials is Ellipsis:
             return self[:, *key]
         if isinstance(trials, int | np.integer):
-            session, row = self.places[trials]
+            session, row = self.places[int(trials)]
             return np.asarray(session.samples[row][*within_trial])
         taken = self.take(np.arange(len(self))[trials])
         part_shape = np.empty(self.trial_shape, bool)[*within_trial].shape

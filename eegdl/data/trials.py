@@ -205,7 +205,7 @@ def shared(trials: Trials) -> Trials:
     """The same trials, of which parts are taken without a copy. Their `data` can only be indexed and iterated over."""
     if isinstance(trials.data, SharedSamples):
         return trials
-    places = {}
+    places: dict[int, tuple[SessionSamples, int]] = {}
     for index in trials.origin.sessions():
         session = SessionSamples(_take(trials.data, index))
         places |= {number: (session, row) for row, number in enumerate(index.tolist())}

@@ -81,7 +81,8 @@ class Aligner:
             for out, x in zip(outputs, filtered, strict=False):
                 out[chunk] = preprocessor.align(x, as_tensor(whitener, device)).to(out.device)
         release_pages()
-        return Prepared(AlignedSession(*outputs), reference, preprocessor.gain)
+        session = AlignedSession(outputs[0], outputs[1] if self.unfiltered else None)
+        return Prepared(session, reference, preprocessor.gain)
 
 
 @dataclass(eq=False)

@@ -17,7 +17,7 @@ from eegdl.errors import EegdlError
 
 _METHOD = 2  # raise it when pretraining changes
 _IN_MEMORY = 4
-_AFTER_PRETRAINING = (*OF_THE_RUN, "steps", "epochs", "finetune_lr", "finetune_share")
+_AFTER_PRETRAINING = (*OF_THE_RUN, "steps", "large_epochs", "epochs", "finetune_lr", "finetune_share")
 _kept: dict[tuple[Path | None, str], Model] = {}
 
 

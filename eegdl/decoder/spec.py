@@ -15,7 +15,7 @@ from eegdl.decoder.model import Model
 from eegdl.decoder.training_sets import tell_of_interpolation
 from eegdl.errors import EegdlError, listing, warn
 
-SEVERAL_SUBJECTS = 3  # from so many on, networks train as they do on a pool
+SEVERAL_SUBJECTS = 3  # from so many on, the networks that need a pool take part
 
 
 class PoolUse(Enum):
@@ -29,7 +29,7 @@ class ModelSpec:
     """config: it holds only the voters that take part.
 
     training: each network's settings, with the steps that it takes on the training trials.
-    pooled_subjects: the number of subjects, if they are trained on as a pool would be; otherwise 0.
+    pooled_subjects: the number of subjects, if they stand in for a pool; otherwise 0.
     is_pretraining: the training trials are themselves a pool.
     """
 
@@ -62,13 +62,6 @@ def _pool_use(config: Config, fine_tunes: bool) -> PoolUse:
     if any(_learns_from_pool(config, voter, fine_tunes) for voter in config.voters.values()):
         return PoolUse.IN_EACH_FIT
     return PoolUse.NONE
-
-
-def _training_steps(settings: Training, fine_tunes: bool, pooled_subjects: int) -> int:
-    """Return the optimiser steps: a share of them from a trained start, and more for several subjects."""
-    if fine_tunes:
-        return max(1, round(settings.steps * settings.finetune_share))
-    return max(settings.steps, min(settings.pretrain_steps, settings.steps * pooled_subjects))
 
 
 def _with_structure_of(init: Model, config: Config, channels: Sequence[str]) -> Config:
@@ -115,7 +108,7 @@ def specify(
     training = {}
     for name, network in config.networks.items():
         settings = config.training_of(network)
-        training[name] = settings.model_copy(update={"steps": _training_steps(settings, fine_tunes, pooled_subjects)})
+        training[name] = settings.for_fine_tuning() if fine_tunes else settings
     return ModelSpec(config, training, pool_use, pooled_subjects)
 
 

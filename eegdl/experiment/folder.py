@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from eegdl import limits
-from eegdl.config.catalog import IDLE_VOTERS, as_first_released
+from eegdl.config.catalog import IDLE_VOTERS, as_released
 from eegdl.config.record import recorded_tree
 from eegdl.config.request import Request
 from eegdl.config.schema import Config
@@ -129,7 +129,6 @@ class RunFolder:
 
 
 def continued(requests: Sequence[Request], folder: RunFolder | None) -> list[Request]:
-    """Shipped models have gained parts since the first release, and a run of that one goes on without them."""
-    if folder and not folder.starts_anew and first_format(folder.stamp()) == 1:
-        return [request.with_config(as_first_released(request.config)) for request in requests]
-    return list(requests)
+    """Shipped models have gained parts since the earlier releases, and a run of those goes on without them."""
+    began = first_format(folder.stamp()) if folder and not folder.starts_anew else None
+    return [request.with_config(as_released(request.config, began)) for request in requests]

@@ -17,6 +17,7 @@ from eegdl.errors import EegdlError, listing, recorded_warnings, warn
 from eegdl.experiment.backbones import like_the_start, with_backbones
 from eegdl.experiment.comparison import on_equal_terms
 from eegdl.experiment.experiment import Command, Entry, Experiment, most_subjects
+from eegdl.experiment.training_length import grown_lengths
 from eegdl.experiment.unused import Circumstances, unused_settings
 from eegdl.tasks.base import AnySplit, Reading, Scheme, Task
 from eegdl.tasks.cued.task import Cued
@@ -135,12 +136,14 @@ def checked(entry: Entry, splits: Sequence[AnySplit], init: Model | None) -> tup
     return replace(entry, spec=replace(entry.spec, config=config.without(idle))), idle
 
 
-def _decisions(name: str, entry: Entry) -> Iterator[str]:
+def _decisions(name: str, entry: Entry, splits: Sequence[AnySplit]) -> Iterator[str]:
     """What the data have decided, and the settings do not show."""
     spec = entry.spec
-    if spec.pooled_subjects and spec.training:
-        lengths = (f"{s.epochs} epochs" if s.epochs else f"{s.steps} steps" for s in spec.training.values())
-        yield f"{name} trains on {spec.pooled_subjects} subjects as on a pool, for {listing(dict.fromkeys(lengths))}."
+    if spec.pooled_subjects and (joining := [key for key, voter in spec.config.networks.items() if voter.needs_pool]):
+        yield f"{name} trains on {spec.pooled_subjects} subjects as on a pool: the voter {listing(joining)} takes part."
+    n_trials = max(len(entry.task.train_index(split)) for split in splits)
+    if lengths := grown_lengths(spec, n_trials):
+        yield f"{name} trains on {n_trials} trials for {listing(lengths)}. training.epochs sets another length."
     if spec.pool_use is PoolUse.PRETRAIN_ONCE:
         yield f"{name} is pretrained on the pool, and then fine-tuned."
     if spec.pool_use is PoolUse.IN_EACH_FIT:
@@ -202,7 +205,7 @@ def resolve(
             unused += [whose + message for message in unused_settings(request, circumstances)]
         for message in unused:
             warn(message)
-    decisions = [decision for name, entry in models.items() for decision in _decisions(name, entry)]
+    decisions = [decision for name, entry in models.items() for decision in _decisions(name, entry, experiment.splits)]
     for decision in decisions:
         tell(decision)
     return replace(experiment, models=models, decisions=[*decisions, *unused], warnings=warnings)

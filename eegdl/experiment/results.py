@@ -6,7 +6,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from eegdl.data.trials import Trials
 from eegdl.decoder.model import Model
 from eegdl.decoder.model_file import save_model
 from eegdl.errors import warn
@@ -31,12 +30,6 @@ def model_folders(run: Path, names: Iterable[str]) -> dict[str, Path]:
     return folders
 
 
-def _signal_part(trials: Trials) -> Any:
-    from eegdl.report.page import signal_part
-
-    return signal_part(trials)
-
-
 class ResultWriter:
     """It writes nothing without a folder, or in any process of a DDP job but the first.
 
@@ -51,7 +44,7 @@ class ResultWriter:
         self.has_labels = bool((self.trials.labels != "").any())
         self.signal_part: Callable[[], Any] = lambda: (None, [])
         if self.path and self.has_labels and isinstance(experiment.first.task, Cued):
-            self.signal_part = ahead(_signal_part, some_of(self.trials))
+            self.signal_part = ahead("eegdl.report.page:signal_part", some_of(self.trials))
 
     def write_model(self, model: Model) -> None:
         if self.path:

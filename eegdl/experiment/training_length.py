@@ -1,4 +1,4 @@
-"""Warnings where the limits on epochs keep training from the steps that the user asked for."""
+"""Telling where the limits on epochs, and not the steps, set the length of training."""
 
 from collections.abc import Collection
 
@@ -19,12 +19,23 @@ def _mismatch(key: str, settings: Training, n_trials: int) -> str | None:
             f"{key} is not reached: training.most_epochs={settings.most_epochs} ends training on {n_trials} trials "
             f"after {steps} steps. --set training.most_epochs=null lifts that cap."
         )
-    if steps > 2 * settings.steps + _FEW_STEPS:
+    if steps > 2 * settings.steps + _FEW_STEPS and not settings.large_epochs:
         return (
             f"{key} is exceeded: training takes {FEWEST_EPOCHS} epochs at least, which are {steps} steps on "
             f"{n_trials} trials. training.epochs sets fewer."
         )
     return None
+
+
+def grown_lengths(spec: ModelSpec, n_trials: int) -> list[str]:
+    """In words, those of the networks that train longer than their `steps` because the trials are many."""
+    lengths = []
+    for settings in spec.training.values():
+        n_batches = Batches.shape(n_trials, settings)[0]
+        if settings.grows_on(n_batches):
+            epochs = settings.count_epochs(n_batches)
+            lengths.append(f"{epochs} epochs ({epochs * n_batches} steps)")
+    return list(dict.fromkeys(lengths))
 
 
 def length_warnings(spec: ModelSpec, given: Collection[str], n_trials: int, n_pool: int) -> list[str]:

@@ -81,7 +81,11 @@ def _of_the_start(circumstances: Circumstances) -> Iterator[Unused]:
         ]
 
     if entry.task.pool is None and (has_init or not several):
-        yield Unused(everywhere("pretrain_steps", "pretrain_once"), "there is no pool to pretrain on")
+        yield Unused(
+            everywhere("pretrain_steps", "pretrain_large_epochs", "pretrain_once"), "there is no pool to pretrain on"
+        )
+    if spec.pooled_subjects and any(settings.pretrain_steps for settings in spec.training.values()):
+        yield Unused(everywhere("pretrain_steps", "pretrain_large_epochs"), "there is no pool to pretrain on")
     if not has_init and not pretrains:
         yield Unused(everywhere("finetune_lr", "finetune_share"), "nothing is fine-tuned without --pool or --init")
     if not has_init and spec.pool_use is PoolUse.IN_EACH_FIT:

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 _FEWEST_TO_RANK, _TRIALS_FOR_EACH_SETTING = 20, 3
+_CLEAR_FALL = 0.03  # of the loss
 
 
 def beats_chance(metrics: Mapping[str, Any]) -> bool:
@@ -44,4 +45,21 @@ def too_small_to_rank(tuning: Mapping[str, Any]) -> str | None:
     return (
         f"This study is too small to tell which settings mattered: {n_complete} of its trials ran to the end, and a "
         f"ranking needs at least {trials_to_rank(n_settings)}."
+    )
+
+
+def falling_loss(history: list[dict[str, float]]) -> str | None:
+    """Say so if the loss in the last quarter of the epochs was clearly under that in the quarter before."""
+    if len(history) < 2:
+        return None
+    key, kind = ("val_loss", "validation") if "val_loss" in history[0] else ("loss", "training")
+    losses = [row[key] for row in history]
+    quarter = max(1, len(losses) // 4)
+    earlier = sum(losses[-2 * quarter : -quarter]) / quarter
+    last = sum(losses[-quarter:]) / quarter
+    if earlier - last <= _CLEAR_FALL * abs(earlier):
+        return None
+    return (
+        f"The {kind} loss was still falling when training ended after {len(losses)} epochs, from {earlier:.2f} to "
+        f"{last:.2f}. More may help, above all on a thousand trials or more: --set training.epochs={2 * len(losses)}."
     )

@@ -24,6 +24,8 @@ _TAKES = {
     "lstm-cnn": ("width", "dropout"),
 }
 _ADDED_VOTERS, _FIRST_TRAINING = ("prior",), {"pretrain_once": False, "finetune_share": 1}
+FIXED_STEPS: Tree = {"large_epochs": None, "pretrain_large_epochs": None}  # as the first two releases trained
+_STORED_TRAINING = {"epochs", "steps", "batch_size", "pretrain_steps", "device", "nodes", "precision"}
 
 
 def _slot(voter: Tree, formula: Tree) -> Tree:
@@ -91,9 +93,10 @@ def rivals_in_todays_form(rivals: list[Tree], data_of_the_first: Tree) -> list[T
 
 def in_todays_form(tree: Mapping[str, Any]) -> Tree:
     """A whole config, as any release stored it."""
-    if set(tree) & set(KEYS):
-        return translate(dict(tree))
-    return dict(tree)
+    tree = dict(tree)
+    if isinstance(training := tree.get("training"), Mapping) and set(training) >= _STORED_TRAINING:
+        tree["training"] = FIXED_STEPS | dict(training)
+    return translate(tree) if set(tree) & set(KEYS) else tree
 
 
 def as_released(tree: Tree) -> Tree:
@@ -112,6 +115,16 @@ def translate(tree: Tree, change: Callable[[Tree], Tree] | None = None) -> Tree:
         raise EegdlError(f"Unknown setting 'formula.{min(unknown)}'. {suggestion(min(unknown), _FORMULA)}")
     slots = {name: _voter(name, slot, formula) for name in SLOTS if (slot := old.pop(name, None)) is not None}
     return old | {"voters": slots | {name: own for name, own in (old.get("voters") or {}).items() if name not in slots}}
+
+
+def with_fixed_steps(tree: Tree) -> Tree:
+    """A config as the second release would have resolved the same command, so that its runs and studies go on."""
+    voters = {}
+    for name, voter in tree["voters"].items():
+        own = {key: value for key, value in voter.get("training", {}).items() if key not in FIXED_STEPS}
+        voters[name] = voter | {"training": own} if "training" in voter else voter
+    evaluation = tree["evaluation"] | {"rivals": [with_fixed_steps(rival) for rival in tree["evaluation"]["rivals"]]}
+    return tree | {"voters": voters, "training": tree["training"] | FIXED_STEPS, "evaluation": evaluation}
 
 
 def without_additions(tree: Tree) -> Tree:

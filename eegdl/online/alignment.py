@@ -67,8 +67,8 @@ def whitener(mean: Array) -> Array:
 def _whitener_by_products(means: np.ndarray, shrinkage: float) -> np.ndarray:
     """`whitener` of matrices that were shrunk by so much, to about 3e-5, in half the time of a decomposition.
 
-    This is the Newton-Schulz iteration, in which `root` and `inverse` tend to the square root and its inverse. Each step
-    is stretched to bring the smallest eigenvalue that shrinkage allows as near to 1 as the largest.
+    This is the Newton-Schulz iteration, in which `root` and `inverse` tend to the square root and its inverse.
+    Each step is stretched to bring the smallest eigenvalue that shrinkage allows as near to 1 as the largest.
     """
     size = means.shape[-1]
     trace = size * _level(means)

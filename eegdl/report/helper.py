@@ -3,11 +3,12 @@
 import importlib
 import multiprocessing
 import os
+import pkgutil
 import signal
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ProcessPoolExecutor
 from contextlib import contextmanager
 from typing import Any
@@ -28,17 +29,18 @@ def _follow(parent: int) -> None:
 
 
 @contextmanager
-def helping(preload: str) -> Iterator[None]:
+def helping(preload: Sequence[str]) -> Iterator[None]:
     """For a process that is ours alone, before it starts any thread. Forking is safe only on Linux.
 
-    preload: a module for the helper to import while it has nothing to draw.
+    preload: modules for the helper to import while it has nothing to draw.
     """
     global _pool
     if sys.platform != "linux" or len(os.sched_getaffinity(0)) < 2:
         yield
         return
     pool = ProcessPoolExecutor(1, multiprocessing.get_context("fork"), _follow, (os.getpid(),))
-    pool.submit(_import, preload)
+    for module in preload:
+        pool.submit(_import, module)
     _pool = pool
     try:
         yield
@@ -51,15 +53,23 @@ def _import(module: str) -> None:
     importlib.import_module(module)
 
 
-def ahead(work: Callable[..., Any], *arguments: Any) -> Callable[[], Any]:
-    """Start `work` in the helper, and return what gives its result. Without a helper, that call does the work."""
+def _call(work: Callable[..., Any] | str, *arguments: Any) -> Any:
+    return (pkgutil.resolve_name(work) if isinstance(work, str) else work)(*arguments)
+
+
+def ahead(work: Callable[..., Any] | str, *arguments: Any) -> Callable[[], Any]:
+    """Start `work` in the helper, and return what gives its result. Without a helper, that call does the work.
+
+    work: a function, or `module:function` to spare the caller that import. The helper imports the function's module,
+    which should not bring torch.
+    """
     started: Future[Any] | None
     try:
-        started = _pool.submit(work, *arguments) if _pool else None
+        started = _pool.submit(_call, work, *arguments) if _pool else None
     except RuntimeError:
         started = None  # the helper was killed
 
     def result() -> Any:
-        return started.result() if started and not started.exception() else work(*arguments)
+        return started.result() if started and not started.exception() else _call(work, *arguments)
 
     return result

@@ -17,7 +17,7 @@ from eegdl import limits
 from eegdl.data.trials import Trials
 from eegdl.errors import EegdlError, warn
 from eegdl.files import read_text
-from eegdl.metrics.verdict import beats_chance, too_small_to_rank, what_is_kept
+from eegdl.metrics.verdict import beats_chance, falling_loss, too_small_to_rank, what_is_kept
 from eegdl.report import command_plots, score_plots, signal_plots
 from eegdl.report.changes import spectral_changes
 from eegdl.report.helper import ahead
@@ -168,7 +168,8 @@ def run_page(metrics: dict[str, Any], findings: dict[str, Any], drawn: list[dict
     figures = _draw(_plots(metrics, findings))
     figures += _draw(_signal_plots(findings.get("changes"))) if drawn is None else drawn
     self_paced = {name: model.get("commands") for name, model in (metrics.get("models") or {}).items()}
-    return _render(m=metrics, findings=findings, figures=figures, runs=None, self_paced=self_paced)
+    remark = falling_loss(findings.get("history") or [])
+    return _render(m=metrics, findings=findings, figures=figures, runs=None, self_paced=self_paced, falling_loss=remark)
 
 
 def _stored(folder: Path, name: str) -> dict[str, Any]:

@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 
 from eegdl.config.schema import Config
+from eegdl.config.training import Training
 from eegdl.config.voters import BUILT_IN, AnyVoter
 from eegdl.data.channels import motor_channels
 from eegdl.data.signal import Signal
 from eegdl.data.trials import Trials
 from eegdl.decoder.ensemble import Preprocessor
+from eegdl.training.batches import Batches
 
 Span = tuple[float, float]
 _LOWEST, _HIGHEST = 7.0, 40.0  # Hz: the eyes lie below, and the mains above
@@ -101,12 +103,21 @@ def _weights(config: Config, least: float) -> dict[str, Any]:
     return {f"voters.{name}.weight": [v.weight, least * v.weight, 2 * v.weight] for name, v in others if v.weight}
 
 
+def _lengths(training: Training, n_trials: int) -> dict[str, Any]:
+    """The usual length of training and half of it, by the key that sets it on so many trials."""
+    if training.epochs:
+        return {}
+    if training.large_epochs and training.grows_on(Batches.shape(n_trials, training)[0]):
+        return {"training.large_epochs": [training.large_epochs, max(1, training.large_epochs // 2)]}
+    return {"training.steps": [training.steps, max(1, training.steps // 2)]}
+
+
 def default_space(
     config: Config, trials: Trials, usual: Span, with_pool: bool
 ) -> tuple[dict[str, Any], list[dict[str, Any]]]:
     """Entries around the config's own values, and the changes to try first. `trials` may span more than `usual`."""
     config, training = config.taking_part(with_pool), config.training
-    steps = {"training.steps": [training.steps, max(1, training.steps // 2)]} if training.epochs is None else {}
+    steps = _lengths(training, len(trials))
     if with_pool and config.pretrains_once:  # anything else would pretrain anew in every trial
         rate = {"low": training.finetune_lr / 4, "high": training.finetune_lr * 4, "log": True}
         return _weights(config, 0.3) | steps | {"training.finetune_lr": rate}, []

@@ -7,7 +7,7 @@ from typing import Any
 from optuna.distributions import BaseDistribution, CategoricalDistribution, FloatDistribution, IntDistribution
 
 from eegdl.config.catalog import setting, with_settings
-from eegdl.config.request import Request
+from eegdl.config.request import Request, with_exact_steps
 from eegdl.config.schema import Config
 from eegdl.config.trust import all_code, refuse_untrusted
 from eegdl.data.trials import Trials
@@ -87,7 +87,8 @@ class Space:
         )
 
     def _changed(self, params: Mapping[str, Any]) -> Config:
-        return with_settings(self.config, {k: json.loads(v) if isinstance(v, str) else v for k, v in params.items()})
+        settings = {key: json.loads(value) if isinstance(value, str) else value for key, value in params.items()}
+        return with_exact_steps(with_settings(self.config, settings), settings)
 
     def apply(self, params: Mapping[str, Any]) -> Config:
         """The parameters come from a study's storage, so they may name no code that the user has not."""

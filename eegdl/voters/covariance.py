@@ -67,7 +67,7 @@ class _View(nn.Module):
 
     def _learn(self, data: TrainingSet, trusts: tuple[float, ...]) -> Tensor:
         """Fit what the present weights, trusted by one of `trusts`, leave unexplained. Returns held-out scores."""
-        point = hashlib.blake2b(self.tangent.whitener.cpu().contiguous().numpy()).digest()
+        point = hashlib.blake2b(self.tangent.whitener.cpu().numpy().tobytes()).digest()
         parts = data.of_each_session(self.features, key=(self.key, point))
         features = data.joined(parts)
         fit = fit_ridge

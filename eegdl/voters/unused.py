@@ -32,7 +32,9 @@ class Unused(NamedTuple):
 def _unread_in_training(settings: Training) -> dict[str, str]:
     reasons = {}
     if settings.epochs:
-        reasons = dict.fromkeys(("steps", "finetune_share"), "training.epochs sets the length of training")
+        reasons = dict.fromkeys(
+            ("steps", "large_epochs", "finetune_share"), "training.epochs sets the length of training"
+        )
     if not settings.augment:
         reasons["segments"] = "with training.augment at 0, no trial is recombined"
     if "label_smoothing" not in set(usercode.arguments_of(find_loss(settings))) - set(settings.loss.options):

@@ -169,8 +169,8 @@ def test_a_namesake_in_the_pool_is_named_and_can_be_kept(easy):
 def test_three_subjects_are_scored_and_saved_with_the_same_training(trainings):
     people = concatenate([with_origin(simulate(12, seed=k), subject=f"p{k}") for k in range(3)])
     eegdl.train(people, Decoder(settings={"training.steps": 2}), out="run")
-    assert trainings == [(3, 6, None)] * 2
-    assert "on 3 subjects as on a pool, for 6 steps" in Path("run/config.yaml").read_text()
+    assert trainings == [(3, 2, None)] * 2
+    assert "on 3 subjects as on a pool: the voter pooled takes part" in Path("run/config.yaml").read_text()
 
 
 def test_the_record_holds_only_the_voters_that_took_part(easy):

@@ -1,6 +1,7 @@
 """Each session is prepared once, and what is shared carries nothing from a fold's test trials into its model."""
 
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -116,7 +117,7 @@ def test_folds_and_models_share_each_session(aligned):
     assert aligned == [24] * 5
 
 
-def test_only_a_session_that_a_split_cuts_through_is_aligned_again(aligned):
+def test_only_a_session_that_a_split_cuts_through_is_aligned_again(aligned, quietly):
     eegdl.evaluate(people(1), "tangent-space", protocol="runs", pool=people(2, n_trials=30, first=1))
     assert sorted(aligned) == [18] * 4 + [30] * 2
 
@@ -140,11 +141,10 @@ def test_a_model_with_other_preprocessing_gets_its_own_sessions(settings):
     together = eegdl.evaluate(people(), ["tangent-space", other], protocol="subjects", out="together")
     eegdl.evaluate(people(), other, protocol="subjects", out="alone")
     assert len(together.models) == 2
-    with open("together/models/csp-lda/predictions.csv") as shared, open("alone/predictions.csv") as alone:  # noqa: PTH123
-        assert shared.read() == alone.read()
+    assert Path("together/models/csp-lda/predictions.csv").read_text() == Path("alone/predictions.csv").read_text()
 
 
-def test_a_large_study_takes_a_trials_logarithm_at_two_tangent_points_and_not_in_every_fold(monkeypatch, as_a_large_study):
+def test_a_large_study_takes_logarithms_at_only_two_tangent_points(monkeypatch, as_a_large_study):
     counts, forward = [], TangentSpace.forward
     monkeypatch.setattr(TangentSpace, "forward", lambda self, x: counts.append(len(x)) or forward(self, x))
     Loop().run(evaluation(people(6), "tangent-space"))
@@ -152,7 +152,7 @@ def test_a_large_study_takes_a_trials_logarithm_at_two_tangent_points_and_not_in
     assert sum(counts) == at_the_first_persons + at_the_second_persons + when_tested
 
 
-def test_the_cache_drops_what_was_unused_longest(aligned, monkeypatch):
+def test_the_cache_drops_what_was_unused_longest(aligned):
     trials, config = people(4), load_request("tangent-space").config
     cache = aligning.SessionCache(_most_bytes=0)
     for person in (0, 1, 0, 2, 0, 1):
@@ -160,7 +160,7 @@ def test_the_cache_drops_what_was_unused_longest(aligned, monkeypatch):
     assert len(aligned) == 4  # there is room for two, so the second person's went when the third came
 
 
-def test_a_study_on_disk_gets_the_scores_of_one_in_memory(runs, monkeypatch, quietly):
+def test_a_study_on_disk_gets_the_scores_of_one_in_memory(monkeypatch, quietly):
     def predictions(name):
         trials = people()
         assert large_arrays.is_on_disk(trials.data) == (name == "disk")
@@ -181,3 +181,12 @@ def test_a_worker_gets_each_session_once_and_aligns_it_once(aligned):
         unpack(parcel, sent).run()
     assert sum(isinstance(part, SessionSamples) for part in sent.values()) == 6
     assert aligned == [24] * 6
+
+
+def test_a_large_studys_shortcuts_keep_its_probabilities(monkeypatch):
+    trials = people(6, n_trials=100)
+    exact = np.concatenate(Loop().run(evaluation(trials, "tangent-space")).predictions["tangent-space"])
+    monkeypatch.setattr(large_ridge, "MANY_TRIALS", 500)
+    monkeypatch.setattr(training_set, "_SESSIONS_IN_A_RUN", 2)
+    quick = np.concatenate(Loop().run(evaluation(trials, "tangent-space")).predictions["tangent-space"])
+    assert 0 < np.abs(quick - exact).mean() < 0.01
