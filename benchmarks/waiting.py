@@ -64,6 +64,9 @@ def main() -> None:
         "`train` on one `graz-2b` subject with `--test`": command(
             "train", *sessions, "--test", last, "--out", "run", "--overwrite"
         ),
+        "The same with `--model csp-lda`": command(
+            "train", *sessions, "--test", last, "--model", "csp-lda", "--out", "classical", "--overwrite"
+        ),
         "`evaluate`, five folds of its sessions 1-3": command("evaluate", *sessions, "--out", "folds", "--overwrite"),
         "`export` of that default": command("export", "run", "--out", "model.onnx"),
         "`predict --step 0.25` on three PhysioNet runs": command("predict", "dense", *runs, "--step", 0.25),

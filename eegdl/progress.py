@@ -31,3 +31,11 @@ def counted(title: str, items: Sequence[Item]) -> Iterator[Item]:
         count(done, len(items))
         yield item
     count(len(items), len(items))
+
+
+def time_left(seconds: float) -> str:
+    if seconds < 90:
+        return f"about {seconds:.0f} s left"
+    if seconds < 90 * 60:
+        return f"about {seconds / 60:.0f} min left"
+    return f"about {seconds / 3600:.1f} h left"

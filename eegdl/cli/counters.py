@@ -4,18 +4,11 @@ import sys
 import time
 
 from eegdl.cli.printing import aside
+from eegdl.progress import time_left
 
 _SECONDS_BETWEEN_LINES = 15
 _SECONDS_ON_A_TERMINAL = 2  # work that ends sooner is not shown
 _WIDTH = 70
-
-
-def _duration(seconds: float) -> str:
-    if seconds < 90:
-        return f"{seconds:.0f} s"
-    if seconds < 90 * 60:
-        return f"{seconds / 60:.0f} min"
-    return f"{seconds / 3600:.1f} h"
 
 
 def _in_place(line: str, end: str) -> None:
@@ -38,7 +31,7 @@ class Counter:
         line = f"{self.title}: {done} of {total}"
         if self.done_before < done < total:
             seconds_a_step = (now - self.started) / (done - self.done_before)
-            line += f", about {_duration(seconds_a_step * (total - done))} left"
+            line += f", {time_left(seconds_a_step * (total - done))}"
         return line
 
     def __call__(self, done: int, total: int) -> None:

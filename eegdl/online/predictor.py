@@ -10,6 +10,7 @@ from eegdl.data.trials import Trials
 from eegdl.errors import EegdlError, listing, warn
 from eegdl.online.alignment import Array, OnlineAlignment, library_of, mean_covariance, on_host, whitener
 from eegdl.online.info import ModelInfo
+from eegdl.progress import counter
 
 CHUNK = 32  # trials at once
 
@@ -75,8 +76,14 @@ def _predict_trials(predictor: Predictor, trials: Trials, align: str | None) -> 
             "trials, but carried signal in training. Those trials get equal probabilities. Check the electrode, "
             "or train without it by --channels."
         )
+    count = counter("Trials predicted")
+    n_done = 0
     for index in filter(len, (own[sound[own]] for own in trials.origin.sessions())):
-        eeg = np.asarray(trials[index].data)
+        eeg = trials[index].data
         session = Session(predictor, mode == "online", predictor.session_mean(eeg) if mode == "session" else None)
-        result[index] = session.decode(eeg, trials.novelty)
+        for start in range(0, len(index), CHUNK):
+            chunk = slice(start, start + CHUNK)
+            result[index[chunk]] = session.decode(eeg[chunk], trials.novelty)
+            n_done += len(index[chunk])
+            count(n_done, int(sound.sum()))
     return result

@@ -11,6 +11,7 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
 
 from eegdl.files import atomic
+from eegdl.progress import counter, time_left
 from eegdl.training.workspace import Workspace, read_checkpoint
 
 _SECONDS_BETWEEN = 2.0
@@ -44,6 +45,19 @@ class Checkpoints(lightning.pytorch.callbacks.Checkpoint):
             checkpoint["eegdl"] = self.workspace.snapshot()
 
 
+class EpochCount(lightning.Callback):
+    """For a fit that is one of many, and has no bar. It shows only once it takes long."""
+
+    def __init__(self) -> None:
+        self.count = counter("Epochs of this fit")
+
+    def on_train_epoch_start(self, trainer: Any, pl_module: Any) -> None:
+        self.count(trainer.current_epoch, trainer.max_epochs)
+
+    def on_train_end(self, trainer: Any, pl_module: Any) -> None:
+        self.count(trainer.max_epochs, trainer.max_epochs)
+
+
 class Bar(lightning.Callback):
     """One bar over all epochs on a terminal; elsewhere, a line now and then."""
 
@@ -53,6 +67,8 @@ class Bar(lightning.Callback):
         self.task, self.title, self.shown = self.bar.add_task(""), title, time.monotonic()
 
     def on_train_start(self, trainer: Any, pl_module: Any) -> None:
+        self.started = self.shown = time.monotonic()
+        self.first_epoch = trainer.current_epoch
         if self.bar.console.is_terminal:
             self.bar.start()
 
@@ -61,7 +77,10 @@ class Bar(lightning.Callback):
         self.bar.update(self.task, completed=trainer.current_epoch, total=trainer.max_epochs, description=text)
         if not self.bar.console.is_terminal and time.monotonic() - self.shown > 15:
             self.shown = time.monotonic()
-            self.bar.console.print(f"{self.title}: epoch {trainer.current_epoch} of {trainer.max_epochs}, {text}")
+            seconds_an_epoch = (self.shown - self.started) / max(1, trainer.current_epoch - self.first_epoch)
+            left = time_left(seconds_an_epoch * (trainer.max_epochs - trainer.current_epoch))
+            line = f"{self.title}: epoch {trainer.current_epoch} of {trainer.max_epochs}, {text}, {left}"
+            self.bar.console.print(line, soft_wrap=True)
 
     def on_train_end(self, trainer: Any, pl_module: Any) -> None:
         if self.bar.live.is_started:

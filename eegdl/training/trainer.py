@@ -24,7 +24,7 @@ from eegdl.config.training import Training
 from eegdl.errors import require
 from eegdl.training.arithmetic import fast_arithmetic
 from eegdl.training.batches import Batches
-from eegdl.training.callbacks import Bar, Checkpoints, WholeFiles
+from eegdl.training.callbacks import Bar, Checkpoints, EpochCount, WholeFiles
 from eegdl.training.devices import find_device, is_main_process, resolve_device
 from eegdl.training.layout import contiguous_inputs
 from eegdl.training.memory import reusing_memory
@@ -129,6 +129,8 @@ class Trainer:
         hooks: list[Any] = [*workspace.callbacks, *([Checkpoints(workspace)] if checkpoint else [])]
         if workspace.progress and is_main_process(settings):
             hooks.append(Bar(f"Training ({workspace.stage.replace('last', 'final').replace('-', ', ')})"))
+        elif is_main_process(settings):
+            hooks.append(EpochCount())
         with (
             _contained(alone=batches.world == 1),
             fast_arithmetic(device.type),

@@ -32,6 +32,7 @@ from eegdl.migrate import studies
 from eegdl.training.devices import each_device
 from eegdl.tuning.cued import CuedObjective
 from eegdl.tuning.objective import Objective
+from eegdl.tuning.pace import Pace
 from eegdl.tuning.samplers import check_sampler
 from eegdl.tuning.search import Search
 from eegdl.tuning.self_paced import SelfPacedObjective
@@ -101,7 +102,10 @@ def _work(search: Search, storage: Storage, settings: Tuning, device: str, tell:
     usercode.adopt(objects)
     with storage.errors():
         study = search.open(storage, settings.sampler)
-        search.run(study, settings.trials, settings.timeout, lambda trial: tell(search.describe(trial)), device)
+        pace = Pace(study, settings.trials, settings.timeout)
+        search.run(
+            study, settings.trials, settings.timeout, lambda trial: tell(search.describe(trial) + pace.remark()), device
+        )
 
 
 def _checked(experiment: Experiment) -> Experiment:

@@ -1,7 +1,11 @@
+import re
 from types import SimpleNamespace
+
+import pytest
 
 from eegdl.cli import counters
 from eegdl.progress import counted, showing
+from eegdl.tuning import pace
 
 
 def test_the_time_left_follows_the_pace_of_this_commands_own_folds(monkeypatch, capsys):
@@ -28,3 +32,21 @@ def test_other_work_is_shown_only_once_it_is_long(monkeypatch, capsys):
         "Files read: 2 of 5, about 30 s left",
         "Files read: 4 of 5, about 10 s left",
     ]
+
+
+@pytest.mark.parametrize(
+    ("timeout", "expected"), [(None, " (about 6 min left)"), (200, " (about 80 s left)"), (130, "")]
+)
+def test_a_search_tells_its_time_left_by_its_trials_or_its_timeout(monkeypatch, timeout, expected):
+    clock, done = iter([0, 120]), iter([2, 4])
+    monkeypatch.setattr(pace, "time", SimpleNamespace(monotonic=lambda: next(clock)))
+    study = SimpleNamespace(get_trials=lambda **_: [None] * next(done))
+    assert pace.Pace(study, 10, timeout).remark() == expected
+
+
+def test_each_long_stage_of_an_evaluation_is_counted(cli, runs, monkeypatch):
+    monkeypatch.setattr(counters, "_SECONDS_BETWEEN_LINES", -1)
+    shown = cli("evaluate", runs[0].parent, "--folds", 2, "--set", "training.epochs=2").err
+    for stage in ("Files read", "Recordings cut into trials", "Epochs of this fit"):
+        assert re.search(rf"{stage}: 1 of \d, about", shown)
+    assert "Sessions aligned: 0 of 1" in shown and "Trials predicted: 32 of 40" in shown
