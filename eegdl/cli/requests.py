@@ -77,25 +77,32 @@ def _on_stored_rival(rival: Request, settings: dict[str, Any]) -> Request:
 
 
 def _loaded(flags: Flags, models: list[str], file: Path | None) -> list[Request]:
-    """`--pretrained` belongs to the first model that is one of braindecode's."""
     if flags["self_paced"] and not models and not file:
-        requests = [replace(load_request("self-paced"), given=frozenset())]
-    else:
-        requests = [load_request(model, file) for model in models] or [load_request(file=file)]
-    if flags["pretrained"] is not None:
-        first = next((k for k, request in enumerate(requests) if request.braindecode_network), 0)
-        requests[first] = requests[first].with_pretrained(flags["pretrained"])
-    return requests
+        return [replace(load_request("self-paced"), given=frozenset())]
+    return [load_request(model, file) for model in models] or [load_request(file=file)]
 
 
-def _with_flags(request: Request, flags: Flags, compares: bool) -> list[Request]:
-    first, *rivals = with_stored_rivals(request) if compares else [request]
+def _with_pretrained(requests: list[Request], source: str | None) -> list[Request]:
+    """`--pretrained` belongs to the first model that is one of braindecode's."""
+    if source is None:
+        return requests
+    first = next((k for k, request in enumerate(requests) if request.braindecode_network), 0)
+    return [request.with_pretrained(source) if k == first else request for k, request in enumerate(requests)]
+
+
+def _with_flags(request: Request, flags: Flags, is_stored_rival: bool = False) -> Request:
     settings = _settings(flags)
-    if flags["pretrained"] and not first.config.has_backbone:  # its keys are for the model that has one
+    if flags["pretrained"] and not request.config.has_backbone:  # its keys are for the model that has one
         settings = {key: value for key, value in settings.items() if ".pretrained." not in key}
-    first = _prepared(first, flags).with_settings(settings)
-    rivals = [_on_stored_rival(_prepared(rival, flags), settings) for rival in rivals]
-    return [*with_stored_rivals(first), *rivals] if compares else [first]
+    request = _prepared(request, flags)
+    return _on_stored_rival(request, settings) if is_stored_rival else request.with_settings(settings)
+
+
+def _compared(request: Request, flags: Flags) -> list[Request]:
+    """The one model that `evaluate` was given, and the rivals that its config or the settings name."""
+    first, *rivals = _with_pretrained(with_stored_rivals(request), flags["pretrained"])
+    rivals = [_with_flags(rival, flags, is_stored_rival=True) for rival in rivals]
+    return [*with_stored_rivals(_with_flags(first, flags)), *rivals]
 
 
 def _with_stored_study(request: Request, stored: Path) -> Request:
@@ -118,7 +125,11 @@ def requests_of(flags: Flags, models: list[str], folder: RunFolder) -> list[Requ
         resumes and not flags["data"] and not flags["config"] and not (folder.command == "evaluate" and models)
     )
     file = stored if takes_stored else flags["config"]
-    requests = [request for loaded in _loaded(flags, models, file) for request in _with_flags(loaded, flags, compares)]
+    loaded = _loaded(flags, models, file)
+    if compares:
+        requests = _compared(loaded[0], flags)
+    else:
+        requests = [_with_flags(request, flags) for request in _with_pretrained(loaded, flags["pretrained"])]
     trusted = {anchored(model) for model in models}
     if not takes_stored:
         trusted |= _code_in(requests)

@@ -2,6 +2,7 @@
 
 import json
 import warnings
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -61,6 +62,8 @@ def portable_config(model: Model) -> Config:
                 _rebuilding_options(voter, source) if isinstance(source, torch.nn.Module) else options
             )
             changes[f"voters.{name}.start_from"] = None
+            if voter.settings.pretrained and (folder := Path(voter.settings.pretrained.source)).is_absolute():
+                changes[f"voters.{name}.pretrained.source"] = folder.name  # a model keeps none of the user's paths
         elif settings.kind == "sklearn":
             changes[f"voters.{name}.estimator"] = usercode.without_mark(settings.estimator)
             changes[f"voters.{name}.options"] = settings.options

@@ -159,6 +159,8 @@ def test_the_run_repeats_and_goes_on_only_with_the_same_weights(cli, runs):
 
     cli("evaluate", runs[0], "--folds", 2, "--model", "csp-lda", *flags, "--out", "compared")
     assert set(metrics("compared")["models"]) == {"csp-lda", "braindecode:CBraMod"}
+    cli("evaluate", "--resume", "--pretrained", "saved", "--out", "compared")
+    assert Path.cwd().name not in eegdl.load("again").model_.config.model_dump_json()
     save_backbone("CBraMod")
     assert "pretrained.digest" in cli("evaluate", "--resume", "--out", "compared", code=2).err
 
