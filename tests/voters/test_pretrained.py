@@ -22,8 +22,9 @@ from eegdl.decoder.model_file import save_model
 from eegdl.errors import EegdlError, EegdlWarning
 from eegdl.models.backbones.backbone import Backbone
 from eegdl.models.backbones.signals import montage_matrix
+from eegdl.models.braindecode import braindecode_class, import_braindecode
 from eegdl.training.module import trained_weights
-from tests.builders import backbone, metrics, probabilities, save_backbone
+from tests.builders import SMALL_BACKBONES, backbone, metrics, probabilities, save_backbone
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 FROZEN = {"voters.network.pretrained.backbone_lr": 0}
@@ -249,3 +250,24 @@ def test_arrays_in_microvolts_are_refused(easy):
 def test_only_two_electrodes_make_a_bipolar_pair():
     assert montage_matrix(["EEG C3-REF", "EEG-C4"], ["C4", "C3"]).tolist() == [[0, 1], [1, 0]]
     assert montage_matrix(["FP1-F7", "F7-T7"], ["F7-T7", "Fp1-F7"]).tolist() == [[0, 1], [1, 0]]
+
+
+def test_tensors_under_their_authors_names_arrive(easy):
+    model = braindecode_class("CodeBrain")(n_outputs=2, n_chans=4, n_times=800, sfreq=200, num_res_layers=1)
+    model.save_pretrained("saved")
+    saved = safetensors.torch.load_file("saved/model.safetensors")
+    renamed = {"module." + key.replace(".sgconv.", ".S41."): tensor.clone() for key, tensor in saved.items()}
+    safetensors.torch.save_file(renamed, "saved/authors.safetensors")
+    Path("saved/authors.safetensors").replace("saved/model.safetensors")
+    weights = dict(voter_of(fit("CodeBrain", easy[:8], settings=FROZEN)).backbone.model.named_parameters())
+    convolutions = [key for key in weights if ".sgconv." in key]
+    assert convolutions and all(torch.equal(weights[key], saved[key]) for key in convolutions)
+
+
+def test_an_interpolated_variant_gets_the_montage_that_its_weights_belong_to(easy):
+    variant = import_braindecode("models.util").interpolated_models_dict["InterpolatedBIOT"]
+    inputs = channel_info(["C3", "Cz", "C4", "Pz"])
+    variant(chs_info=inputs, n_outputs=2, n_times=800, sfreq=200, **SMALL_BACKBONES["BIOT"]).save_pretrained("saved")
+    with pytest.warns(EegdlWarning, match="100.0% of"):
+        decoder = fit("InterpolatedBIOT", easy[:8], settings=FROZEN)
+    assert seen_by_the_model(decoder, easy[20:24]).shape[1] == 18
