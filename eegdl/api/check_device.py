@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from eegdl.config.catalog import load_config
+from eegdl.config.request import load_request
 from eegdl.data.simulate import simulate
 from eegdl.data.splits import make_splits
 from eegdl.decoder.fitting import Fit, fit_model, fit_models
@@ -49,11 +49,12 @@ def check_device(device: str, n_trials: int, steps: int) -> Iterator[Row]:
     models: dict[str, Model] = {}
 
     def fit(name: str, steps: int = steps) -> float:
-        models[name] = fit_model(load_config(settings={"training.device": name, "training.steps": steps}), trials)
+        config = load_request(settings={"training.device": name, "training.steps": steps}).config
+        models[name] = fit_model(config, trials)
         return float(np.mean(models[name].predict_proba(test).argmax(1) == test.targets))
 
     def folds(name: str) -> float:
-        config = load_config(settings={"training.device": name, "training.steps": steps})
+        config = load_request(settings={"training.device": name, "training.steps": steps}).config
         fitted = fit_models([Fit.alone(config, trials[split.train]) for split in make_splits(trials, "kfold")])
         return float(np.mean([model.predict_proba(test).argmax(1) == test.targets for model in fitted]))
 

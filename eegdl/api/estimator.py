@@ -12,7 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from eegdl import usercode
 from eegdl.config.catalog import is_whole, load_config, model_names
-from eegdl.config.request import Request, load_request
+from eegdl.config.request import Request, load_request, with_exact_steps
 from eegdl.config.schema import Config
 from eegdl.data.checks.seen import UNVOUCHED
 from eegdl.data.dataset import Dataset
@@ -89,7 +89,7 @@ class Decoder(ClassifierMixin, BaseEstimator):
             if Path(model).suffix.lower() in (".yaml", ".yml"):
                 return load_request(file=Path(model), settings=settings)
             if is_whole(settings):  # as those of a loaded model are
-                return Request.stored(load_config(str(model), settings=settings))
+                return Request.stored(with_exact_steps(load_config(str(model), settings=settings), settings))
             return load_request(None if model == "default" else str(model), settings=settings)
         if hasattr(model, "fit") and hasattr(model, "predict"):
             name = getattr(model, "__name__", type(model).__name__)

@@ -152,7 +152,7 @@ def with_settings(config: Config, settings: Mapping[str, Any]) -> Config:
         raise EegdlError(str(error).replace("'voters.", "'").replace("Setting voters.", "Setting ")) from error
 
 
-def as_released(config: Config, stored_format: int | None) -> Config:
+def as_begun(config: Config, stored_format: int | None) -> Config:
     """What the same request gave in the release that began a run or study of this format."""
     if stored_format not in (1, 2):
         return config

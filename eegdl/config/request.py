@@ -1,5 +1,6 @@
 """A request: a config, and which of its settings the user gave."""
 
+import re
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -96,7 +97,7 @@ def with_exact_steps(config: Config, given: Collection[str], given_before: Colle
     unset = []
     for key in given:
         section, _, name = key.rpartition(".")
-        if section.rpartition(".")[2] == "training" and name in GROWTH_OF:
+        if re.fullmatch(r"(voters\.[^.]+\.)?training", section) and name in GROWTH_OF:
             unset.append(f"{section}.{GROWTH_OF[name]}")
     changes = {key: None for key in sorted(unset) if key not in given and key not in given_before}
     return catalog.with_settings(config, changes) if changes else config
@@ -146,5 +147,5 @@ def load_request(
     else:
         request = Request(config)
     if model:
-        request = Request(config, request.given | {"model"}, request.dropped)
+        request = Request(request.config, request.given | {"model"}, request.dropped)
     return request.with_settings(settings or {})

@@ -52,7 +52,7 @@ class Training(Settings):
     pretrain_once: bool = Field(
         default=True, description="pretrain on the pool alone, and keep the result; else with the trials, in every fit"
     )
-    finetune_share: float = Field(default=1, gt=0, description="of `steps`, after pretraining once or `--init`")
+    finetune_share: float = Field(default=1, gt=0, description="of the length, after pretraining once or `--init`")
     finetune_lr: float = Field(default=0.003, gt=0, description="peak learning rate after pretraining or `--init`")
     device: str = Field(default="auto", description="`--device`; auto takes CUDA, then MPS, then the CPU")
     devices: int = Field(default=1, ge=1, description="devices on each node; more than one trains by DDP")
@@ -73,6 +73,11 @@ class Training(Settings):
         for_the_trials = (self.large_epochs or 0) * min(n_trials, _LARGE_SET) // _LARGE_SET
         epochs = max(for_the_steps, for_the_trials, min(FEWEST_EPOCHS, self.steps))
         return min(epochs, self.most_epochs or epochs)
+
+    @property
+    def has_fixed_steps(self) -> bool:
+        """Whether both numbers of steps were given, or come from a config of the first two releases."""
+        return self.large_epochs is None and self.pretrain_large_epochs is None
 
     def grows_on(self, n_batches: int) -> bool:
         """Whether `large_epochs` makes training longer than `steps` would."""

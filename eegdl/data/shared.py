@@ -6,9 +6,10 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from eegdl.data.large_arrays import allocate, release_pages
+from eegdl.data.large_arrays import allocate, release_pages, within_budget
 
 Fact = TypeVar("Fact")
+Transform = Callable[[np.ndarray], np.ndarray]  # of (trials, channels, samples), each trial on its own
 
 
 @dataclass(eq=False)
@@ -17,6 +18,20 @@ class SessionSamples:
 
     samples: np.ndarray
     facts: dict[Hashable, list[Any]] = field(default_factory=dict)
+    _form: "tuple[Hashable, SessionSamples] | None" = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Another process makes its own other form."""
+        return SessionSamples, (self.samples, self.facts)
+
+    def in_form(self, name: Hashable, transform: Transform) -> "SessionSamples":
+        """The same trials with other channels, another window or another rate. The latest form is kept."""
+        if self._form is None or self._form[0] != name:
+            samples = transform(self.samples)
+            is_view = np.may_share_memory(samples, self.samples)
+            self._form = name, SessionSamples(samples if is_view else within_budget(samples))
+            release_pages()
+        return self._form[1]
 
     def fact(self, name: Hashable, find: Callable[[np.ndarray], Fact]) -> list[Fact]:
         if name not in self.facts:
@@ -73,3 +88,13 @@ def of_each_trial(data: np.ndarray | SharedSamples, name: Hashable, find: Callab
     if isinstance(data, SharedSamples):
         return [session.fact(name, find)[row] for session, row in data.places]
     return [find(trial) for trial in data]
+
+
+def transformed(data: Any, name: Hashable, transform: Transform) -> Any:
+    """Apply `transform` to an array. Shared samples stay shared, and each session is transformed once under `name`."""
+    if not isinstance(data, SharedSamples):
+        return transform(data)
+    if not len(data):
+        return transform(data[:])
+    places = [(session.in_form(name, transform), row) for session, row in data.places]
+    return SharedSamples(places, places[0][0].samples.shape[1:])

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from eegdl.data.checks.amplitudes import amplitudes, finite_trials, flat_channels, quick_amplitudes, trial_amplitudes
+from eegdl.data.shared import transformed
 from eegdl.data.trials import Trials
 from eegdl.errors import EegdlError, listing, warn
 
@@ -41,15 +42,12 @@ class Signal:
             trials = trials.crop(*self.window)
         elif abs(trials.tmin - self.window[0]) > 0.05:
             warn(f"These trials start {trials.tmin:g} s after the cue; the model's started at {self.window[0]:g} s.")
-        data = trials.resample(self.sfreq).data
-        if data.shape[2] > self.n_samples:  # rounding at another rate
-            data = data[..., : self.n_samples]
-        elif data.shape[2] < self.n_samples:
-            data = np.pad(data, [(0, 0), (0, 0), (0, self.n_samples - data.shape[2])], mode="edge")
-        baseline = trials.baseline if trials.sfreq == self.sfreq else trials.resample(self.sfreq).baseline
-        return replace(
-            trials, data=data, baseline=baseline, sfreq=self.sfreq, tmin=self.window[0], channels=self.channels
-        )
+        trials = trials.resample(self.sfreq)
+        data = trials.data
+        if data.shape[2] != self.n_samples:  # rounding at another rate
+            samples = np.minimum(np.arange(self.n_samples), data.shape[2] - 1)
+            data = transformed(data, ("length", self.n_samples), lambda array: array.take(samples, -1))
+        return replace(trials, data=data, sfreq=self.sfreq, tmin=self.window[0], channels=self.channels)
 
     def scale_fault(self, levels: np.ndarray) -> str | None:
         """Describe a wrong scale, from each channel's amplitude."""

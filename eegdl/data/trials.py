@@ -13,7 +13,7 @@ import numpy as np
 from eegdl.data.channels import match_channels
 from eegdl.data.checks import digests
 from eegdl.data.large_arrays import allocate, release_pages
-from eegdl.data.shared import SessionSamples, SharedSamples, of_each_trial
+from eegdl.data.shared import SessionSamples, SharedSamples, of_each_trial, transformed
 from eegdl.errors import EegdlError
 
 
@@ -162,7 +162,8 @@ class Trials:
             return self
         rows = match_channels(channels, self.channels)
         baseline = None if self.baseline is None else self.baseline[:, rows]
-        return replace(self, data=self.data[:, rows], baseline=baseline, channels=tuple(self.channels[i] for i in rows))
+        data = transformed(self.data, ("rows", *rows), lambda samples: samples[:, rows])
+        return replace(self, data=data, baseline=baseline, channels=tuple(self.channels[i] for i in rows))
 
     def crop(self, start: float, stop: float) -> Trials:
         """Keep the samples from `start` to `stop` seconds after the cue."""
@@ -173,7 +174,8 @@ class Trials:
                 f"The window {start:g} to {stop:g} s lies outside the trials, which span "
                 f"{self.window[0]:g} to {self.window[1]:g} s."
             )
-        return replace(self, data=self.data[..., first : first + count], tmin=start)
+        data = transformed(self.data, ("window", first, count), lambda samples: samples[..., first : first + count])
+        return replace(self, data=data, tmin=start)
 
     def view(self, channels: Sequence[str] | None, window: tuple[float, float] | None) -> Trials:
         """`pick` and `crop`; None keeps all."""
@@ -184,7 +186,8 @@ class Trials:
         if abs(sfreq - self.sfreq) < 1e-6 * sfreq:
             return self
         baseline = None if self.baseline is None else resample(self.baseline, self.sfreq, sfreq)
-        return replace(self, data=resample(self.data, self.sfreq, sfreq), baseline=baseline, sfreq=sfreq)
+        data = transformed(self.data, ("rate", sfreq), lambda samples: resample(samples, self.sfreq, sfreq))
+        return replace(self, data=data, baseline=baseline, sfreq=sfreq)
 
     def digests(self) -> list[bytes]:
         """Return a hash of each trial's samples."""
@@ -219,7 +222,6 @@ def resample(data: np.ndarray, old: float, new: float) -> np.ndarray:
 
     ratio = Fraction(new / old).limit_denominator(1000)
     count = round(data.shape[-1] * new / old)
-    data = np.asarray(data)
     centred = data - data.mean(-1, keepdims=True)
     result = resample_poly(centred, ratio.numerator, ratio.denominator, axis=-1, padtype="line")[..., :count]
     missing = [(0, 0)] * (data.ndim - 1) + [(0, count - result.shape[-1])]

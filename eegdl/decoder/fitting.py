@@ -85,8 +85,8 @@ def _pretrained(fit: Fit, config: Config, signal: Signal, rows: Sequence[str]) -
 
 
 def _rank(data: TrainingSet) -> int:
-    mean = data.mean(lambda x: covariance(x[:, 0]), "the first band's covariance")
-    values = torch.linalg.eigvalsh(mean.cpu().double())
+    sums = data.session_sums(lambda x: covariance(x[:, 0]), "the first band's covariance")
+    values = torch.linalg.eigvalsh(sums.sum(0).cpu().double())
     return int((values > 1e-5 * values[-1]).sum())
 
 

@@ -14,6 +14,7 @@ from eegdl.data.positions import lacking
 from eegdl.decoder.model import Model
 from eegdl.decoder.training_sets import tell_of_interpolation
 from eegdl.errors import EegdlError, listing, warn
+from eegdl.migrate.configs import steps_on_subjects
 
 SEVERAL_SUBJECTS = 3  # from so many on, the networks that need a pool take part
 
@@ -108,7 +109,12 @@ def specify(
     training = {}
     for name, network in config.networks.items():
         settings = config.training_of(network)
-        training[name] = settings.for_fine_tuning() if fine_tunes else settings
+        if fine_tunes:
+            settings = settings.for_fine_tuning()
+        elif settings.has_fixed_steps:
+            steps = steps_on_subjects(settings.steps, settings.pretrain_steps, pooled_subjects)
+            settings = settings.model_copy(update={"steps": steps})
+        training[name] = settings
     return ModelSpec(config, training, pool_use, pooled_subjects)
 
 

@@ -24,7 +24,6 @@ def corrections_of(entry: Entry, experiment: Experiment) -> runs.Corrections:
         pipeline_with_pool=entry.uses_pool and any(voter.kind == "sklearn" for voter in spec.config.voters.values()),
         epochs_with_pool=entry.uses_pool and any(way.epochs and way.pretrain_steps for way in spec.training.values()),
         uneven_subjects=bool(spec.pooled_subjects and spec.training) and len(subjects) > 1,
-        steps_by_subjects=bool(spec.pooled_subjects) and any(not way.epochs for way in spec.training.values()),
     )
 
 

@@ -15,6 +15,7 @@ from eegdl.experiment.results import ResultWriter
 from eegdl.experiment.workers import Workers
 from eegdl.metrics.comparisons import compare
 from eegdl.metrics.results import Evaluation
+from eegdl.metrics.verdict import falling_in_folds
 from eegdl.tasks.base import Scored
 from eegdl.training.workspace import Workspace
 
@@ -74,7 +75,8 @@ def _evaluate(experiment: Experiment, writer: ResultWriter, workers: Workers, pr
         writer.write_scored(name, evaluation, scored.table)
         evaluations[name] = evaluation
         hits[name] = scored.hits
-    first = next(iter(evaluations.values()))
+    remarks = (falling_in_folds(name, histories) for name, histories in results.histories.items())
+    first = replace(next(iter(evaluations.values())), notes=list(filter(None, remarks)))
     return replace(first, models=evaluations, comparisons=compare(hits)) if len(evaluations) > 1 else first
 
 

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from eegdl import limits
-from eegdl.config.catalog import IDLE_VOTERS, as_released
+from eegdl.config.catalog import IDLE_VOTERS, as_begun
 from eegdl.config.record import recorded_tree
 from eegdl.config.request import Request
 from eegdl.config.schema import Config
@@ -131,4 +131,4 @@ class RunFolder:
 def continued(requests: Sequence[Request], folder: RunFolder | None) -> list[Request]:
     """Shipped models have gained parts since the earlier releases, and a run of those goes on without them."""
     began = first_format(folder.stamp()) if folder and not folder.starts_anew else None
-    return [request.with_config(as_released(request.config, began)) for request in requests]
+    return [request.with_config(as_begun(request.config, began)) for request in requests]

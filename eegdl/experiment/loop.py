@@ -23,10 +23,14 @@ _MOST_FOLDS, _MOST_BYTES = 20, 512 << 20  # that one job holds, and that a kill 
 
 @dataclass(frozen=True)
 class Results:
-    """predictions: by the model's name, one for each tested split. model: that of the final split."""
+    """predictions: by the model's name, one for each tested split. model: that of the final split.
+
+    histories: by the model's name, those of the fits that workers have just trained.
+    """
 
     predictions: dict[str, list[Prediction]]
     model: Model | None
+    histories: dict[str, list[list[dict[str, float]]]]
 
 
 def _folds_at_once(experiment: Experiment, entry: Entry) -> int:
@@ -100,9 +104,13 @@ class Loop:
         predictions = {place: task.load(file) for place, file in files.items() if file and file.exists()}
         self.on_fit(len(predictions), len(places))
         final_model = None
+        names = list(experiment.models)
+        histories: dict[str, list[list[dict[str, float]]]] = {name: [] for name in names}
         for results in self._finished(experiment, [place for place in places if place not in predictions]):
             for place, fitted in results.items():
                 predictions[place] = fitted.prediction
+                if fitted.history:
+                    histories[names[place.model]].append(fitted.history)
                 if splits[place.split] is experiment.final:
                     final_model = fitted.model
                 if file := files[place]:
@@ -111,4 +119,4 @@ class Loop:
             self.on_fit(len(predictions), len(places))
         tested = range(len(experiment.scheme.splits))
         by_name = {name: [predictions[Place(k, split)] for split in tested] for k, name in enumerate(experiment.models)}
-        return Results(by_name, final_model)
+        return Results(by_name, final_model, histories)

@@ -139,8 +139,14 @@ def checked(entry: Entry, splits: Sequence[AnySplit], init: Model | None) -> tup
 def _decisions(name: str, entry: Entry, splits: Sequence[AnySplit]) -> Iterator[str]:
     """What the data have decided, and the settings do not show."""
     spec = entry.spec
-    if spec.pooled_subjects and (joining := [key for key, voter in spec.config.networks.items() if voter.needs_pool]):
-        yield f"{name} trains on {spec.pooled_subjects} subjects as on a pool: the voter {listing(joining)} takes part."
+    if spec.pooled_subjects:
+        joining = [key for key, network in spec.config.networks.items() if network.needs_pool]
+        steps = {str(way.steps): None for way in spec.training.values() if way.has_fixed_steps and not way.epochs}
+        start = f"{name} trains on {spec.pooled_subjects} subjects as on a pool"
+        if joining:
+            yield f"{start}: the voter {listing(joining)} takes part."
+        if steps:
+            yield f"{start}, for {listing(steps)} steps."
     n_trials = max(len(entry.task.train_index(split)) for split in splits)
     if lengths := grown_lengths(spec, n_trials):
         yield f"{name} trains on {n_trials} trials for {listing(lengths)}. training.epochs sets another length."

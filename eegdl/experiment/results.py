@@ -76,7 +76,7 @@ class ResultWriter:
     def finish(self, evaluation: Evaluation, warnings: Sequence[str]) -> Evaluation:
         """Write `metrics.json` and the report. warnings: those since the experiment was resolved."""
         every_warning = list(dict.fromkeys([*self.experiment.warnings, *warnings]))
-        evaluation = replace(evaluation, notes=list(self.trials.notes), warnings=every_warning)
+        evaluation = replace(evaluation, notes=[*self.trials.notes, *evaluation.notes], warnings=every_warning)
         if self.path:
             write_json(self.path / "metrics.json", evaluation.to_json())
             try:

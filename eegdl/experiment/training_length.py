@@ -2,7 +2,7 @@
 
 from collections.abc import Collection
 
-from eegdl.config.training import FEWEST_EPOCHS, Training
+from eegdl.config.training import FEWEST_EPOCHS, GROWTH_OF, Training
 from eegdl.decoder.spec import ModelSpec, PoolUse
 from eegdl.training.batches import Batches
 
@@ -19,7 +19,13 @@ def _mismatch(key: str, settings: Training, n_trials: int) -> str | None:
             f"{key} is not reached: training.most_epochs={settings.most_epochs} ends training on {n_trials} trials "
             f"after {steps} steps. --set training.most_epochs=null lifts that cap."
         )
-    if steps > 2 * settings.steps + _FEW_STEPS and not settings.large_epochs:
+    if settings.grows_on(n_batches):
+        growth = GROWTH_OF[key.rpartition(".")[2]]
+        return (
+            f"{key} is exceeded: training.{growth} makes it {steps} steps on {n_trials} trials. "
+            f"--set training.{growth}=null keeps it as it is."
+        )
+    if steps > 2 * settings.steps + _FEW_STEPS:
         return (
             f"{key} is exceeded: training takes {FEWEST_EPOCHS} epochs at least, which are {steps} steps on "
             f"{n_trials} trials. training.epochs sets fewer."

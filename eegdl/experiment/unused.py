@@ -80,12 +80,12 @@ def _of_the_start(circumstances: Circumstances) -> Iterator[Unused]:
             f"{part}training.{key}" for part in ("", *(f"voters.{name}." for name in spec.training)) for key in keys
         ]
 
-    if entry.task.pool is None and (has_init or not several):
-        yield Unused(
-            everywhere("pretrain_steps", "pretrain_large_epochs", "pretrain_once"), "there is no pool to pretrain on"
-        )
-    if spec.pooled_subjects and any(settings.pretrain_steps for settings in spec.training.values()):
-        yield Unused(everywhere("pretrain_steps", "pretrain_large_epochs"), "there is no pool to pretrain on")
+    if entry.task.pool is None:
+        unread = ["pretrain_steps", "pretrain_large_epochs", "pretrain_once"]
+        if several and not has_init:  # these decide whether the subjects stand in for a pool
+            grows = all(way.pretrain_steps and not way.has_fixed_steps for way in spec.training.values())
+            unread = ["pretrain_steps", "pretrain_large_epochs"] if grows else []
+        yield Unused(everywhere(*unread), "there is no pool to pretrain on")
     if not has_init and not pretrains:
         yield Unused(everywhere("finetune_lr", "finetune_share"), "nothing is fine-tuned without --pool or --init")
     if not has_init and spec.pool_use is PoolUse.IN_EACH_FIT:

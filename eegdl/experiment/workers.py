@@ -64,6 +64,10 @@ def _threads(count: int) -> Iterator[None]:
         torch.set_num_threads(before)
 
 
+def _without_model(fitted: Fitted) -> Fitted:
+    return Fitted(None, fitted.prediction, fitted.model.report.history if fitted.model else None)
+
+
 def _run_in_worker(job: Job, is_alone: bool = False) -> Finished:
     """Return the predictions without their models, and the warnings."""
     usercode.adopt(job.objects)
@@ -71,7 +75,7 @@ def _run_in_worker(job: Job, is_alone: bool = False) -> Finished:
     threads = torch.get_num_threads() if is_alone and is_large else 1
     with warnings.catch_warnings(record=True) as caught, _threads(threads):
         warnings.simplefilter("always", EegdlWarning)
-        results = {place: Fitted(None, fitted.prediction) for place, fitted in job.run().items()}
+        results = {place: _without_model(fitted) for place, fitted in job.run().items()}
     return results, [str(warning.message) for warning in caught if warning.category is EegdlWarning]
 
 

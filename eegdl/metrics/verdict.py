@@ -61,5 +61,20 @@ def falling_loss(history: list[dict[str, float]]) -> str | None:
         return None
     return (
         f"The {kind} loss was still falling when training ended after {len(losses)} epochs, from {earlier:.2f} to "
-        f"{last:.2f}. More may help, above all on a thousand trials or more: --set training.epochs={2 * len(losses)}."
+        f"{last:.2f}. {_longer(len(losses))}"
     )
+
+
+def falling_in_folds(model: str, histories: list[list[dict[str, float]]]) -> str | None:
+    """Say so if that holds for most of a model's folds."""
+    falling = [history for history in histories if falling_loss(history)]
+    if 2 * len(falling) <= len(histories):
+        return None
+    return (
+        f"The loss of {model} was still falling when training ended, in {len(falling)} of the {len(histories)} folds "
+        f"just trained. {_longer(max(map(len, falling)))}"
+    )
+
+
+def _longer(epochs: int) -> str:
+    return f"More epochs may help, above all on a thousand trials or more: --set training.epochs={2 * epochs}."

@@ -25,7 +25,7 @@ _TAKES = {
 }
 _ADDED_VOTERS, _FIRST_TRAINING = ("prior",), {"pretrain_once": False, "finetune_share": 1}
 FIXED_STEPS: Tree = {"large_epochs": None, "pretrain_large_epochs": None}  # as the first two releases trained
-_STORED_TRAINING = {"epochs", "steps", "batch_size", "pretrain_steps", "device", "nodes", "precision"}
+_STORED_TRAINING = {"epochs", "steps", "batch_size", "pretrain_steps", "label_smoothing", "precision"}
 
 
 def _slot(voter: Tree, formula: Tree) -> Tree:
@@ -115,6 +115,11 @@ def translate(tree: Tree, change: Callable[[Tree], Tree] | None = None) -> Tree:
         raise EegdlError(f"Unknown setting 'formula.{min(unknown)}'. {suggestion(min(unknown), _FORMULA)}")
     slots = {name: _voter(name, slot, formula) for name in SLOTS if (slot := old.pop(name, None)) is not None}
     return old | {"voters": slots | {name: own for name, own in (old.get("voters") or {}).items() if name not in slots}}
+
+
+def steps_on_subjects(steps: int, pretrain_steps: int, n_subjects: int) -> int:
+    """Under `FIXED_STEPS`, as in the second release: so many for each subject, up to those of a pool."""
+    return max(steps, min(pretrain_steps, steps * n_subjects))
 
 
 def with_fixed_steps(tree: Tree) -> Tree:

@@ -32,18 +32,16 @@ class Corrections:
     pipeline_with_pool: its scikit-learn voter did not learn from the pool.
     epochs_with_pool: `training.epochs` cut its pretraining short.
     uneven_subjects: each fit was trained by its own number of subjects, and those differ.
-    steps_by_subjects: its steps were multiplied by the number of subjects.
     """
 
     own_data: bool = False
     pipeline_with_pool: bool = False
     epochs_with_pool: bool = False
     uneven_subjects: bool = False
-    steps_by_subjects: bool = False
 
     @property
     def of_every_fit(self) -> bool:
-        return self.own_data or self.pipeline_with_pool or self.epochs_with_pool or self.steps_by_subjects
+        return self.own_data or self.pipeline_with_pool or self.epochs_with_pool
 
 
 def outdated_files(folder: Path, corrections: Sequence[Corrections]) -> Iterator[Path]:

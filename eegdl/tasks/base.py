@@ -84,10 +84,14 @@ class Fold:
 
 @dataclass(frozen=True)
 class Fitted:
-    """prediction: None if the fold has no test side. model: None where a worker keeps it."""
+    """prediction: None if the fold has no test side. model: None where a worker keeps it.
+
+    history: of its first networks' training; a worker gives it in the model's place.
+    """
 
     model: Model | None
     prediction: Prediction | None
+    history: list[dict[str, float]] | None = None
 
 
 @dataclass(frozen=True)

@@ -104,7 +104,7 @@ def _weights(config: Config, least: float) -> dict[str, Any]:
 
 
 def _lengths(training: Training, n_trials: int) -> dict[str, Any]:
-    """The usual length of training and half of it, by the key that sets it on so many trials."""
+    """The usual length of training and half of it, by the key that sets it on an inner fold of so many trials."""
     if training.epochs:
         return {}
     if training.large_epochs and training.grows_on(Batches.shape(n_trials, training)[0]):
@@ -117,7 +117,8 @@ def default_space(
 ) -> tuple[dict[str, Any], list[dict[str, Any]]]:
     """Entries around the config's own values, and the changes to try first. `trials` may span more than `usual`."""
     config, training = config.taking_part(with_pool), config.training
-    steps = _lengths(training, len(trials))
+    trials_of_a_subject = len(trials) // len(set(trials.origin.subject.tolist()))
+    steps = _lengths(training, trials_of_a_subject - trials_of_a_subject // config.tuning.folds)
     if with_pool and config.pretrains_once:  # anything else would pretrain anew in every trial
         rate = {"low": training.finetune_lr / 4, "high": training.finetune_lr * 4, "log": True}
         return _weights(config, 0.3) | steps | {"training.finetune_lr": rate}, []

@@ -40,7 +40,7 @@ class StudyIdentity:
         name, stored = study.study_name, study.user_attrs[_ATTRIBUTE]
         if is_corrected:
             warn(
-                f"The study '{name}' was begun by an earlier release, which trained this model otherwise. Its "
+                f"The study '{name}' was begun by an earlier release, which did not train on the pool as asked. Its "
                 "earlier trials compare badly with new ones; --overwrite starts again."
             )
         if self.search.code and "code" not in stored:

@@ -88,7 +88,9 @@ class Space:
 
     def _changed(self, params: Mapping[str, Any]) -> Config:
         settings = {key: json.loads(value) if isinstance(value, str) else value for key, value in params.items()}
-        return with_exact_steps(with_settings(self.config, settings), settings)
+        config = with_settings(self.config, settings)
+        is_the_users_space = self.config.tuning.space is not None
+        return with_exact_steps(config, settings) if is_the_users_space else config
 
     def apply(self, params: Mapping[str, Any]) -> Config:
         """The parameters come from a study's storage, so they may name no code that the user has not."""

@@ -11,7 +11,7 @@ import joblib
 import optuna
 
 from eegdl import limits, usercode
-from eegdl.config.catalog import as_released, flatten
+from eegdl.config.catalog import as_begun, flatten
 from eegdl.config.record import redact
 from eegdl.config.request import Request
 from eegdl.config.schema import Tuning
@@ -139,7 +139,7 @@ def _tune(request: Request, dataset: Dataset | None, folder: RunFolder | None, s
     is_wiped = folder is not None and folder.starts_anew and not settings.storage
     earlier = None if is_wiped else storage.find()
     stored = earlier.user_attrs.get("eegdl") if earlier else None
-    request = request.with_config(as_released(request.config, stored["format"] if stored else None))
+    request = request.with_config(as_begun(request.config, stored["format"] if stored else None))
 
     experiment = resolve("tune", [request], dataset, tell=tell)
     with recorded_warnings() as warnings:

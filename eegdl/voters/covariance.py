@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from eegdl.config.voters import Covariance, View
 from eegdl.errors import EegdlError
 from eegdl.functional import large_ridge
+from eegdl.functional.covariance import TINY, inverse_sqrt, shrink
 from eegdl.functional.ridge import fit_correction, fit_ridge, fit_temperature, lower_gram
 from eegdl.layers import TangentSpace
 from eegdl.voters.base import FitReport, Voter
@@ -22,11 +23,27 @@ _LARGEST_MATRIX = 128  # fewer lags are taken on many channels
 _POOL_TRIALS = 3000  # the decomposition is cubic in this
 _TRUSTS, _ENOUGH_TO_JUDGE = (0.0, 0.5, 1.0), 30  # in weights that were learnt before; trials
 _TRIALS_FOR_THE_POINT = 100
+_TYPICAL_DISTANCE = 1.5  # times the median session's
 _MOST_UPDATES = 400  # trials after which their correction is settled, and another begins
 
 
 def most_lags(n_channels: int) -> int:
     return max(1, _LARGEST_MATRIX // n_channels)
+
+
+def _first_typical_sessions(sums: Tensor, sizes: Tensor) -> Tensor:
+    """Choose the sessions that give a large study its tangent point, so that most folds share their logarithms.
+
+    Aligned sessions have nearly one mean. One that lies far from it, as with a dead electrode, is passed over.
+    sums: (sessions, bands, segments, rows, rows), of the covariances of as many trials as `sizes` says.
+    """
+    means = shrink(sums.mean(2) / sizes[:, None, None, None], 0.02)
+    whitener = inverse_sqrt(means.mean(0))
+    values = torch.linalg.eigvalsh(whitener @ means @ whitener)
+    distances = values.clamp_min(TINY).log().flatten(1).norm(dim=1)
+    typical = torch.nonzero(distances <= _TYPICAL_DISTANCE * distances.median())[:, 0]
+    trials_before = sizes[typical].cumsum(0) - sizes[typical]
+    return typical[trials_before < _TRIALS_FOR_THE_POINT]
 
 
 class _Later(NamedTuple):
@@ -84,14 +101,13 @@ class _View(nn.Module):
         return ridge.held_out + trust * prior
 
     def _centre_on(self, data: TrainingSet) -> None:
-        """A large study takes its tangent point from its first sessions, so that most folds share their logarithms.
-
-        Aligned sessions have nearly one mean, so the point hardly moves by that.
-        """
-        if len(data) >= large_ridge.MANY_TRIALS:
-            data = data.first_sessions(_TRIALS_FOR_THE_POINT)
         key = repr((self.bands, self.tangent.lags, self.tangent.segments))
-        self.tangent.centre_on(data.mean(lambda x: self.tangent.covariances(take_bands(x, self.bands)), key))
+        sums = data.session_sums(lambda x: self.tangent.covariances(take_bands(x, self.bands)), key)
+        sizes = torch.tensor([len(members) for members in data.members])
+        if len(data) >= large_ridge.MANY_TRIALS:
+            chosen = _first_typical_sessions(sums.cpu(), sizes)
+            sums, sizes = sums[chosen], sizes[chosen]
+        self.tangent.centre_on(sums.sum(0) / int(sizes.sum()))
 
     def fit(self, data: TrainingSet, warm: bool) -> Tensor:
         if warm:

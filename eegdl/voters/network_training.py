@@ -134,7 +134,9 @@ def _train_stacked(stages: list[Stage]) -> None:
     wide.fits = fits
     for whole, *parts in zip(_tensors(list(wide)), *(_tensors(stage.voters) for stage in stages), strict=True):
         whole.copy_(torch.cat(parts))
-    Trainer(first.recipe(), first.workspace).fit(wide, SideBySide([stage.batches() for stage in stages]))
+    history = Trainer(first.recipe(), first.workspace).fit(wide, SideBySide([stage.batches() for stage in stages]))
+    for stage in stages:
+        stage.history = history  # their mean
     for whole, *parts in zip(_tensors(list(wide)), *(_tensors(stage.voters) for stage in stages), strict=True):
         for part, trained in zip(parts, whole.chunk(fits), strict=True):
             part.copy_(trained)

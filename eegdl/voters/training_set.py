@@ -1,11 +1,9 @@
 """The aligned trials that voters learn from, session by session."""
 
 import math
-from bisect import bisect_left
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from itertools import accumulate
 from typing import Any, TypeVar
 
 import torch
@@ -165,16 +163,13 @@ class TrainingSet:
         assert total is not None
         return total
 
-    def mean(self, function: Callable[[Tensor], Tensor], key: Hashable) -> Tensor:
-        """The mean of `function` over the trials. Each session keeps its own sum under `key`."""
+    def session_sums(self, function: Callable[[Tensor], Tensor], key: Hashable) -> Tensor:
+        """The sum of `function` over each session's trials, which the session keeps under `key`."""
 
-        @torch.no_grad()
         def total(session: AlignedSession) -> Tensor:
-            sums = session.each(lambda x: function(x).sum(0, keepdim=True), self.device, self.device)
-            return sums.sum(0)
+            return session.each(lambda x: function(x).sum(0, keepdim=True), self.device, self.device).sum(0)
 
-        totals = [session.keep(("sum", key), partial(total, session)) for session in self.sessions]
-        return torch.stack(totals).sum(0) / len(self)
+        return torch.stack([session.keep(("sum", key), partial(total, session)) for session in self.sessions])
 
     @cached_property
     def covariances(self) -> Tensor:
@@ -191,16 +186,6 @@ class TrainingSet:
             self.x[index], self.targets[index], self.subjects[index], self.blocks[index], self.device
         )
         return replace(taken, pool=self.pool)
-
-    def first_sessions(self, n_trials: int) -> "TrainingSet":
-        """As many whole sessions as it takes to have so many trials."""
-        sizes = [len(members) for members in self.members]
-        count = bisect_left(list(accumulate(sizes)), n_trials) + 1
-        index = torch.cat(list(self.members[:count]))
-        members = torch.arange(len(index)).split(sizes[:count])
-        return TrainingSet(
-            self.sessions[:count], members, self.targets[index], self.subjects[index], self.blocks[index], self.device
-        )
 
     def without_filters(self) -> "TrainingSet":
         sessions = [session.without_filters() for session in self.sessions]

@@ -11,6 +11,7 @@ import eegdl
 from eegdl import Decoder, simulate
 from eegdl.config.request import load_request
 from eegdl.data import large_arrays
+from eegdl.data import trials as trials_module
 from eegdl.data.dataset import Dataset
 from eegdl.data.shared import SessionSamples
 from eegdl.data.trials import concatenate
@@ -120,6 +121,24 @@ def test_folds_and_models_share_each_session(aligned):
 def test_only_a_session_that_a_split_cuts_through_is_aligned_again(aligned, quietly):
     eegdl.evaluate(people(1), "tangent-space", protocol="runs", pool=people(2, n_trials=30, first=1))
     assert sorted(aligned) == [18] * 4 + [30] * 2
+
+
+def test_a_pool_at_another_rate_is_resampled_once(monkeypatch, quietly):
+    pool = people(2, n_trials=30, first=1).resample(100)
+    sizes, resample = [], trials_module.resample
+    monkeypatch.setattr(trials_module, "resample", lambda x, *rates: sizes.append(len(x)) or resample(x, *rates))
+    eegdl.evaluate(people(1), "tangent-space", protocol="runs", pool=replace(pool, baseline=None))
+    assert sizes == [30, 30]
+
+
+def test_a_session_with_a_dead_electrode_does_not_give_a_large_study_its_tangent_point(as_a_large_study):
+    trials = people(5)
+    trials.data[:24, 4] = 0
+    points = [
+        fit_model(load_request("tangent-space").config, part).ensemble.members["covariance"].members[0].tangent.whitener
+        for part in (trials, trials[24:])
+    ]
+    assert torch.equal(*points)
 
 
 def test_the_final_fit_shares_the_sessions_of_the_tested_one(aligned):

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import eegdl
-from eegdl.config.catalog import as_released, load_config, model_names, validate
+from eegdl.config.catalog import as_begun, load_config, model_names, validate
 from eegdl.deploy.runtime import open_predictor
 from tests.builders import ROOT, metrics, probabilities
 
@@ -78,7 +78,7 @@ def test_each_shipped_model_is_what_it_was_but_for_the_additions():
     stored = json.loads((FIXTURES / "configs.json").read_text())
     assert set(stored) <= set(model_names())
     for name, tree in stored.items():
-        then, now = (c.model_dump(exclude={"description"}) for c in (validate(tree), as_released(load_config(name), 1)))
+        then, now = (c.model_dump(exclude={"description"}) for c in (validate(tree), as_begun(load_config(name), 1)))
         assert then == now, name
 
 
