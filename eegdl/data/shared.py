@@ -8,6 +8,7 @@ import numpy as np
 
 from eegdl.data.large_arrays import allocate, release_pages, within_budget
 
+_TRIALS_AT_ONCE = 512
 Fact = TypeVar("Fact")
 Transform = Callable[[np.ndarray], np.ndarray]  # of (trials, channels, samples), each trial on its own
 
@@ -77,6 +78,8 @@ class SharedSamples:
         array = allocate((len(taken), *part_shape))
         for i, trial in enumerate(taken):
             array[i] = trial[*within_trial]
+            if i % _TRIALS_AT_ONCE == _TRIALS_AT_ONCE - 1:
+                release_pages()
         return array
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:

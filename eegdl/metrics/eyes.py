@@ -19,17 +19,24 @@ from eegdl.metrics.scores import Scores, wilson_interval
 from eegdl.progress import counted
 
 _SLOW = (0.5, 4.0)
+_TRIALS_AT_ONCE = 512
+
+
+def _slow_waves(volts: np.ndarray, sfreq: float) -> torch.Tensor:
+    """(trials, channels, samples) to (trials, features)."""
+    frontal = torch.from_numpy(volts * 1e6)
+    bank = FilterBank([_SLOW], sfreq, seconds=2, stride=max(1, int(sfreq / 10)))
+    waves: torch.Tensor = bank(frontal - frontal.mean(-1, keepdim=True))[:, 0]
+    waves = torch.cat([waves, waves - waves.mean(1, keepdim=True)], 1)  # the second half is free of blinks
+    return (waves / (waves.square().mean(-1, keepdim=True).sqrt() + 1e-9)).flatten(1)
 
 
 def eye_check(trials: Trials, splits: Sequence[Split], scores: Scores, config: Config) -> dict[str, Any] | None:
     """Score a linear model on the frontal channels' 0.5-4 Hz, on the same splits. None without such channels."""
     if not (rows := frontal_channels(trials.channels)) or any(not len(split.train) for split in splits):
         return None
-    frontal = torch.from_numpy(trials.data[:, rows] * 1e6)
-    bank = FilterBank([_SLOW], trials.sfreq, seconds=2, stride=max(1, int(trials.sfreq / 10)))
-    waves = bank(frontal - frontal.mean(-1, keepdim=True))[:, 0]
-    waves = torch.cat([waves, waves - waves.mean(1, keepdim=True)], 1)  # the second half is free of blinks
-    features = (waves / (waves.square().mean(-1, keepdim=True).sqrt() + 1e-9)).flatten(1)
+    starts = range(0, len(trials), _TRIALS_AT_ONCE)
+    features = torch.cat([_slow_waves(trials.data[i : i + _TRIALS_AT_ONCE, rows], trials.sfreq) for i in starts])
     targets, hits = torch.from_numpy(trials.targets), []
     for split in counted("Folds of the eye check", splits):
         fit = fit_large_ridge if is_large(len(split.train), features.shape[1]) else fit_ridge

@@ -8,6 +8,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from eegdl.data.large_arrays import release_pages
+
 _STEPS = 32
 _LEVELS = 1000 * np.pi  # irrational, so that the whole numbers of an EDF file do not fall on a rounding edge
 _MULTIPLIERS = np.array([pow(0x9E3779B97F4A7C15, k + 1, 1 << 64) for k in range(_STEPS)], np.uint64)
@@ -59,6 +61,7 @@ def of_every_piece(data: np.ndarray, rows: list[int]) -> Iterator[np.ndarray]:
     size = max(1, _VALUES_AT_ONCE // (len(rows) * data.shape[2]))
     for start in range(0, len(data), size):
         yield from every_digest(data[start : start + size, rows])
+        release_pages()
 
 
 def spaced_digests(rows: np.ndarray, sfreq: float) -> np.ndarray:

@@ -84,6 +84,11 @@ class Cued(Task):
             return self.trials
         return concatenate([self.trials, Signal.of(self.trials).conform(self.test)])
 
+    @property
+    def _splittable(self) -> Trials:
+        """`all_trials`, shared if they can be."""
+        return self.shared if self.test is None else self.all_trials
+
     def view(self, channels: Sequence[str] | None, window: tuple[float, float] | None) -> Self:
         """With some channels, or a shorter window. The test trials and the pool follow when they are used."""
         return replace(self, trials=self.trials.view(channels, window))
@@ -132,8 +137,7 @@ class Cued(Task):
         return split.train
 
     def test_side(self, split: Split) -> Trials | None:
-        trials = self.shared if self.test is None else self.all_trials
-        return trials[split.test] if len(split.test) else None
+        return self._splittable[split.test] if len(split.test) else None
 
     def announce(self, model: str, split: Split) -> str:
         if len(split.test):
@@ -185,7 +189,7 @@ class Cued(Task):
 
     def with_checks(self, scored: Scored, scheme: Scheme, config: Config) -> Evaluation:
         assert scored.evaluation.scores is not None
-        eyes = eye_check(self.all_trials, scheme.splits, scored.evaluation.scores, config)
+        eyes = eye_check(self._splittable, scheme.splits, scored.evaluation.scores, config)
         return replace(scored.evaluation, eye_check=eyes)
 
     def timing_check(self, split: Split) -> dict[str, Any] | None:
