@@ -1,7 +1,10 @@
+import os
 import subprocess
 import sys
 from dataclasses import replace
+from pathlib import Path
 
+import joblib
 import numpy as np
 import pytest
 import torch
@@ -51,9 +54,12 @@ def test_networks_that_cannot_be_grouped_run_in_turn(easy):
     assert evaluate(easy, Decoder("log-power", settings=settings), protocol="runs", folds=2).accuracy > 0.7
 
 
-def test_folds_and_trials_are_dealt_over_the_devices(cli, runs):
+def test_folds_and_trials_are_dealt_over_the_devices(cli, runs, monkeypatch):
     for devices in (1, 2):
         cli("evaluate", *runs, *FAST, "--device", "cpu", "--devices", devices, "--out", f"on{devices}")
     assert metrics("on2") == metrics("on1")
+    joblib.Parallel(2)(joblib.delayed(os.getcwd)() for _ in range(2))  # these workers stay, in the folder that is left
+    Path("elsewhere").mkdir()
+    monkeypatch.chdir("elsewhere")
     cli("tune", *runs, *FAST, "--device", "cpu", "--devices", 2, "--trials", 6, "--out", "tuned")
     assert len(metrics("tuned")["tuning"]["history"]) in (6, 7) and metrics("tuned")["accuracy"] > 0.85

@@ -1,6 +1,7 @@
 """`tune`: search on the training data, then score on data that the search never saw."""
 
 import json
+import os
 import re
 import tempfile
 from dataclasses import replace
@@ -97,8 +98,11 @@ def _guard_folder(folder: RunFolder, study: optuna.Study | None, request: Reques
         warn(f"There is no study '{name}' to resume, so one is begun. If it is in another storage, give --storage.")
 
 
-def _work(search: Search, storage: Storage, settings: Tuning, device: str, tell: Tell, objects: dict[str, Any]) -> None:
+def _work(
+    search: Search, storage: Storage, settings: Tuning, device: str, tell: Tell, objects: dict[str, Any], cwd: Path
+) -> None:
     """One worker of a study, on one device."""
+    os.chdir(cwd)  # joblib reuses its processes, which stay where an earlier call began
     usercode.adopt(objects)
     with storage.errors():
         study = search.open(storage, settings.sampler)
@@ -162,7 +166,9 @@ def _tune(request: Request, dataset: Dataset | None, folder: RunFolder | None, s
         )
         objects = usercode.given_objects(all_code(experiment.asked))
         devices = each_device(experiment.asked.training)
-        workers = (joblib.delayed(_work)(search, storage, settings, device, tell, objects) for device in devices)
+        workers = (
+            joblib.delayed(_work)(search, storage, settings, device, tell, objects, Path.cwd()) for device in devices
+        )
         joblib.Parallel(len(devices))(workers)
         with storage.errors():
             best, choice = search.best(study, settings.single)
