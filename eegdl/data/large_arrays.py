@@ -13,7 +13,7 @@ from numpy.typing import DTypeLike
 from eegdl.data.cache import cache_folder
 from eegdl.errors import warn
 
-MEMORY_BYTES = 512 << 20  # of all the arrays that are in memory at one time
+MEMORY_BYTES = 256 << 20  # of all the arrays that are in memory at one time
 _FILE_BYTES = 256 << 20  # small arrays share a file, as a process may open only a few hundred
 _ALIGNMENT = 64  # bytes
 

@@ -146,8 +146,10 @@ class Trials:
     @property
     def targets(self) -> np.ndarray:
         """Each trial's index into `classes`; -1 where it has no label."""
-        index = {name: i for i, name in enumerate(self.classes)}
-        return np.array([index.get(label, -1) for label in self.labels.tolist()], dtype=np.int64)
+        targets = np.full(len(self), -1, np.int64)
+        for index, name in enumerate(self.classes):
+            targets[self.labels == name] = index
+        return targets
 
     def describe(self) -> str:
         counts = ", ".join(f"{name} {np.sum(self.labels == name)}" for name in self.classes) or "unlabelled"

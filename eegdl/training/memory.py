@@ -33,6 +33,7 @@ def reusing_memory() -> Iterator[None]:
     finally:
         for parameter, value in _USUAL.items():
             libc.mallopt(parameter, value)
+        libc.malloc_trim(0)
 
 
 def is_out_of_memory(error: BaseException) -> bool:

@@ -178,8 +178,10 @@ class TrainingSet:
     @cached_property
     def together(self) -> list[Tensor]:
         """The indices of each block of several trials."""
-        parts = self.blocks.argsort(stable=True).split(self.blocks.unique(return_counts=True)[1].tolist())
-        return [part for part in parts if len(part) > 1]
+        sizes = self.blocks.unique(return_counts=True)[1]
+        order = self.blocks.argsort(stable=True)
+        in_company = order[(sizes > 1).repeat_interleave(sizes)]
+        return list(in_company.split(sizes[sizes > 1].tolist()))
 
     def take(self, index: Tensor) -> "TrainingSet":
         taken = TrainingSet.of(

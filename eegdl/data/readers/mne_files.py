@@ -61,7 +61,7 @@ def _open(path: Path) -> Any:
         return getattr(mne.io, f"read_raw_{name}")(path, **({"ch_type": "eeg"} if name == "nicolet" else {}))
     except Exception as error:
         if name == "fif" and "No raw data" in str(error):
-            return mne.read_epochs(path, proj=False)
+            return mne.read_epochs(path, proj=False, preload=False)  # preloading copies them three times
         raise
 
 

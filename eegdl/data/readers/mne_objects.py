@@ -60,6 +60,13 @@ def _overlaps(epochs: Any, events: np.ndarray, data: np.ndarray) -> list[tuple[i
     return [(first, second) for first, second, _ in close] if real else []
 
 
+def _narrowed(data: np.ndarray) -> np.ndarray:
+    """In float32 if that loses nothing. MNE gives float64, also for files that hold float32."""
+    with np.errstate(over="ignore"):
+        narrow = data.astype(np.float32)
+    return narrow if np.array_equal(narrow, data) else data
+
+
 def from_mne_epochs(path: Path, epochs: Any, *more: Any) -> Recording:
     parts = [epochs, *more]
     if any(part.ch_names != epochs.ch_names or not np.array_equal(part.times, epochs.times) for part in more):
@@ -68,7 +75,8 @@ def from_mne_epochs(path: Path, epochs: Any, *more: Any) -> Recording:
     data = np.concatenate(arrays) if more else arrays[0]
     names = [{code: name for name, code in part.event_id.items()} for part in parts]
     labels = [own[code] for own, part in zip(names, parts, strict=True) for code in part.events[:, 2]]
-    recording = from_epochs(path, data, float(epochs.info["sfreq"]), list(epochs.ch_names), labels, float(epochs.tmin))
+    sfreq, tmin = float(epochs.info["sfreq"]), float(epochs.tmin)
+    recording = from_epochs(path, _narrowed(data), sfreq, list(epochs.ch_names), labels, tmin)
     _describe(recording, epochs.info)
     recording.overlaps = _overlaps(epochs, np.concatenate([part.events[:, 0] for part in parts]), data)
     return recording
