@@ -13,6 +13,7 @@ from eegdl.config.schema import Tuning
 from eegdl.config.yaml_text import read_yaml
 from eegdl.data.dataset import Dataset
 from eegdl.data.reading import from_epochs
+from eegdl.data.sources import is_mne_object
 from eegdl.data.trials import Trials
 from eegdl.errors import EegdlError, warn
 from eegdl.experiment.comparison import with_stored_rivals
@@ -37,7 +38,11 @@ def _sort_sources(**sources: Any) -> tuple[dict[str, Any], Dataset]:
         if isinstance(source, Trials):
             trials[role] = source
         elif hasattr(source, "event_id"):
-            trials[role] = from_epochs(source)
+            trials[role] = from_epochs([source]).trials
+        elif is_mne_object(source):
+            raise EegdlError(
+                f"A {type(source).__name__} is not cut into trials. Give eegdl.read(raw), or the name of its file."
+            )
         elif source is not None:
             paths = [source] if isinstance(source, str | os.PathLike) else list(source)
             if not all(isinstance(path, str | os.PathLike) for path in paths):

@@ -4,27 +4,41 @@ import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.utils.validation import check_is_fitted
 
 from eegdl import usercode
+from eegdl.api.inputs import (
+    as_array,
+    in_the_classes,
+    in_the_unit_of_the_fit,
+    refuse_what_is_not_cut,
+    warn_of_hum,
+    with_labels,
+)
+from eegdl.cleaning.states import WORDS
 from eegdl.config.catalog import is_whole, load_config, model_names
 from eegdl.config.request import Request, load_request, with_exact_steps
 from eegdl.config.schema import Config
 from eegdl.data.checks.seen import UNVOUCHED
 from eegdl.data.dataset import Dataset
-from eegdl.data.reading import from_epochs
+from eegdl.data.options import ReadOptions
+from eegdl.data.reading import GivenTrials, from_epochs
 from eegdl.data.trials import Trials, concatenate
 from eegdl.decoder.model import Model
 from eegdl.decoder.model_file import load_model, save_model
 from eegdl.decoder.updating import Updater
-from eegdl.errors import EegdlError, warn
+from eegdl.errors import EegdlError, listing, warn
 from eegdl.experiment.loop import Loop
 from eegdl.experiment.resolve import resolve
+from eegdl.online.answers import NO_ANSWER, predicted_classes
 from eegdl.training.workspace import Workspace
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 def _named(value: Any) -> Any:
@@ -35,11 +49,6 @@ def _named(value: Any) -> Any:
     if isinstance(value, os.PathLike):
         return os.fspath(value)
     return usercode.name_of(value) if callable(value) or hasattr(value, "fit") else value
-
-
-def _labels(y: Any) -> np.ndarray:
-    y = np.atleast_1d(y)
-    return np.asarray(y.astype(str) if y.dtype.kind == "O" else y.astype(int) if y.dtype.kind == "b" else y)
 
 
 class Decoder(ClassifierMixin, BaseEstimator):
@@ -111,25 +120,36 @@ class Decoder(ClassifierMixin, BaseEstimator):
         settings = model.config.model_dump(mode="json", exclude={"model"} if name == model.config.model else None)
         return cls(name, settings=settings)._adopt(model)
 
-    def _trials(self, data: Any, like: Model | None = None) -> Trials:
-        if isinstance(data, Trials):
-            return data
+    def _array_for(self, data: Any, model: Model) -> Trials:
+        """An array has the channels that were named, or else those of the fit or of the model."""
+        signal = model.info.signal
+        sfreq = self.sfreq or signal.sfreq
+        choices = [getattr(self, "input_channels_", signal.channels), signal.channels]
+        if self.channels is not None:
+            choices = [self.channels]
+        array = as_array(data, sfreq, [len(names) for names in choices])
+        channels = next((names for names in choices if array.shape[1:2] == (len(names),)), choices[-1])
+        trials = Trials.from_array(array, sfreq=sfreq, channels=channels, tmin=signal.window[0])
+        return in_the_unit_of_the_fit(trials, getattr(self, "input_unit_", 1.0))
+
+    def _trials(self, data: Any, like: Model | None = None, fill_missing: bool = False) -> GivenTrials:
+        """like: the model that is to take them, unless they are for a fit."""
         parts = data if isinstance(data, list) and data else [data]  # scikit-learn splits Epochs into lists
-        if isinstance(parts[0], str | os.PathLike):
-            raise EegdlError("A Decoder takes trials, not the names of files. Read them first, with eegdl.read.")
+        refuse_what_is_not_cut(parts[0])
         if isinstance(parts[0], Trials):
-            return concatenate(parts)
+            return GivenTrials(concatenate(parts))
         if hasattr(parts[0], "event_id"):
-            return from_epochs(*parts, channels=like.info.signal.channels if like else None)
+            options = ReadOptions(fill_missing=fill_missing)
+            return from_epochs(parts, like.info.reading(options) if like else options)
         if like is not None:
-            signal = like.info.signal
-            sfreq, channels = self.sfreq or signal.sfreq, self.channels or signal.channels
-            if self.channels is None and np.shape(data)[1:2] == (len(getattr(self, "input_channels_", ())),):
-                channels = self.input_channels_
-            return Trials.from_array(data, sfreq=sfreq, channels=channels, tmin=signal.window[0])
-        if self.sfreq is None:
+            trials = self._array_for(data, like)
+        elif self.sfreq is None:
             raise EegdlError("An array states no sampling rate. Give it as Decoder(sfreq=...).")
-        return Trials.from_array(data, sfreq=self.sfreq, channels=self.channels)
+        else:
+            array = as_array(data, self.sfreq, [] if self.channels is None else [len(self.channels)])
+            trials = Trials.from_array(array, sfreq=self.sfreq, channels=self.channels)
+        warn_of_hum(trials)
+        return GivenTrials(trials)
 
     def _adopt(self, model: Model) -> Self:
         self.model_, self._updater = model, None
@@ -144,23 +164,23 @@ class Decoder(ClassifierMixin, BaseEstimator):
         pool: other people's trials. init: a decoder to fine-tune. callbacks: Lightning's, for the networks.
         """
         request = self.request()
-        trials = self._trials(X)
+        trials, self.input_unit_ = self._trials(X)
         self.input_channels_ = trials.channels
+        classes = np.array(trials.classes, str)
         if y is not None:
-            y = _labels(y)
-            trials = replace(trials, labels=y.astype(str), classes=tuple(np.unique(y).astype(str).tolist()))
+            trials, classes = with_labels(trials, y)
         else:  # scikit-learn's scorers take the columns of predict_proba to be in sorted order
             trials = replace(trials, classes=tuple(sorted(trials.classes)))
         if init is not None and not hasattr(init, "model_"):
             raise EegdlError("`init` must be a fitted Decoder. eegdl.load opens a saved one.")
-        dataset = Dataset(trials, pool=None if pool is None else self._trials(pool))
+        dataset = Dataset(trials, pool=None if pool is None else self._trials(pool).trials)
         experiment = resolve("fit", [request], dataset, init=None if init is None else init.model_)
         if callbacks and not experiment.first.spec.training:
             warn(f"The callbacks have no effect: {experiment.config.model} has no network to train.")
         model = Loop(workspace=Workspace(callbacks=callbacks)).run(experiment).model
         assert model is not None
-        if y is not None and y.dtype.kind in "iuf":
-            model.info = replace(model.info, label_type=y.dtype.name)
+        if classes.dtype.kind in "iuf":
+            model.info = replace(model.info, label_type=classes.dtype.name)
         return self._adopt(model)
 
     def partial_fit(self, X: Any, y: Any = None, classes: Any = None) -> Self:
@@ -170,33 +190,58 @@ class Decoder(ClassifierMixin, BaseEstimator):
         """
         if not hasattr(self, "model_") and self.fit(X, y).model_.config.needs_labels:
             return self
-        trials = self._trials(X, self.model_)
-        if y is not None:
-            trials = replace(trials, labels=_labels(y).astype(str))
+        trials = in_the_classes(self._trials(X, self.model_).trials, y, self.model_.info.signal.classes)
         if self._updater is None or self._updater.model is not self.model_:
             self._updater = Updater(self.model_)
         self._updater.update(trials)
         self.model_ = self._updater.model
         return self
 
-    def predict_proba(self, X: Any, *, align: str | None = None) -> np.ndarray:
-        """Return (trials, classes). Online alignment takes the trials in the order given."""
-        check_is_fitted(self, "model_")
-        return self.model_.predict_proba(self._trials(X, self.model_), align)
+    def predict_proba(self, X: Any, *, align: str | None = None, fill_missing: bool = False) -> np.ndarray:
+        """Return (trials, classes). Online alignment takes the trials in the order given.
 
-    def predict(self, X: Any, *, align: str | None = None) -> np.ndarray:
-        best = self.predict_proba(X, align=align).argmax(1)
-        return self.classes_[best]
+        fill_missing: fill in the model's channels that `X` lacks.
+        """
+        check_is_fitted(self, "model_")
+        return self.model_.predict_proba(self._trials(X, self.model_, fill_missing).trials, align, fill_missing)
+
+    def predict(self, X: Any, *, align: str | None = None, fill_missing: bool = False) -> np.ndarray:
+        """A trial that gets no answer is "none", or among numbers the first from -1 down that is no class."""
+        best = predicted_classes(self.predict_proba(X, align=align, fill_missing=fill_missing))
+        if (best >= 0).all():
+            return self.classes_[best]
+        if self.classes_.dtype.kind == "U":
+            return np.append(self.classes_, NO_ANSWER)[best]
+        return np.append(self.classes_, min(0, self.classes_.min().item()) - 1)[best]
+
+    def failed_electrodes(self, X: Any, *, fill_missing: bool = False) -> "pd.DataFrame":
+        """Return a row for each trial and a column for each channel, with what is wrong there, or ""."""
+        import pandas as pd
+
+        check_is_fitted(self, "model_")
+        states = self.model_.answer(self._trials(X, self.model_, fill_missing).trials, "none", fill_missing).states
+        return pd.DataFrame(np.array(list(WORDS.values()))[states], columns=list(self.model_.info.signal.channels))
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
-        """The accuracy; `y` may be left out where `X` has labels."""
+        """The accuracy; `y` may be left out where `X` has labels. No answer counts as a wrong one."""
         check_is_fitted(self, "model_")
-        trials, seen = self._trials(X, self.model_), self.model_.info.seen
+        classes, seen = self.model_.info.signal.classes, self.model_.info.seen
+        trials = in_the_classes(self._trials(X, self.model_).trials, y, classes)
+        has_label = trials.labels != ""
+        if not has_label.any():
+            raise EegdlError("These trials have no labels, and a score needs them. Give them as `y`.")
+        if not has_label.all():
+            warn(f"{np.sum(~has_label)} of these {len(trials)} trials have no label, and are not scored.")
+        if foreign := sorted(set(trials.labels[has_label].tolist()) - set(classes)):
+            warn(f"The model knows {listing(classes)}, so the trials of class {listing(foreign)} count as wrong.")
         if known := int(seen.knows(trials, whole_blocks=False).sum()):
             warn(f"The model was trained on samples of {known} of these {len(trials)} trials: the score is inflated.")
         elif not seen.complete:
             warn(f"This model {UNVOUCHED}.")
-        return float(super().score(trials, trials.labels if y is None else y, sample_weight))
+        predicted = predicted_classes(self.predict_proba(trials))
+        hits = (predicted == trials.targets) & (predicted >= 0)
+        weights = None if sample_weight is None else np.asarray(sample_weight)[has_label]
+        return float(np.average(hits[has_label], weights=weights))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         check_is_fitted(self, "model_")

@@ -12,6 +12,7 @@ from eegdl.decoder.model_file import load_model
 from eegdl.deploy.export import export_model
 from eegdl.deploy.inputs import read_for
 from eegdl.errors import EegdlError
+from eegdl.online.monitor import conformed
 
 
 @dataclass(frozen=True)
@@ -30,7 +31,7 @@ def run_export(model: Model, out: Path, calibrate: Any, options: ReadOptions) ->
     signal = model.info.signal
     if calibrate is not None and not isinstance(calibrate, Trials):
         paths = [os.fspath(calibrate)] if isinstance(calibrate, str | os.PathLike) else calibrate
-        calibrate = concatenate([signal.shape(part) for part in read_for(model.info, paths, options)])
+        calibrate = concatenate([conformed(model.info, part) for part in read_for(model.info, paths, options)])
     difference = export_model(model, out, calibrate)
     return Exported(out, difference, signal.channels, signal.n_samples, signal.sfreq, signal.classes)
 

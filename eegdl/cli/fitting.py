@@ -44,6 +44,8 @@ def _next_step(config: "Config", folder: Path, result: "Evaluation") -> str:
         return "eegdl inspect YOUR_RECORDINGS"
     flags = ["--trust"] * any(code_to_predict(result.fitted.config if result.fitted else config))
     flags += ["--commands"] * bool(config.commands)
+    if config.data.fill_missing:
+        flags.append("--fill-missing")
     return command("predict", folder, config.data.test[-1] if config.data.test else "NEW_RECORDING", *flags)
 
 
@@ -60,6 +62,7 @@ def train(
     init: Annotated[str | None, Option(metavar="MODEL", help="A saved model to fine-tune.")] = None,
     self_paced: o.SelfPaced = False,
     false_per_minute: o.Budget = None,
+    fill_missing: o.FillMissing = False,
     model: o.Model = None,
     **shared: Any,
 ) -> None:
@@ -67,7 +70,7 @@ def train(
 
     DATA is files, folders or globs. Without it, a simulated recording is used.
     """
-    flags = shared | {"data": data, "test": test, "init": init}
+    flags = shared | {"data": data, "test": test, "init": init, "fill_missing": fill_missing}
     flags |= {"self_paced": self_paced, "false_per_minute": false_per_minute}
     requests, folder = _prepare("train", flags, [model] if model else [])
     with meanwhile("Loading PyTorch..."):
@@ -144,6 +147,7 @@ def tune(
     test: o.Test = None,
     self_paced: o.SelfPaced = False,
     false_per_minute: o.Budget = None,
+    fill_missing: o.FillMissing = False,
     model: o.Model = None,
     **shared: Any,
 ) -> None:
@@ -153,7 +157,7 @@ def tune(
     """
     flags = shared | {"data": data, "test": test, "self_paced": self_paced, "false_per_minute": false_per_minute}
     flags |= {"trials": trials, "sampler": sampler, "space": space, "storage": storage, "study": study}
-    flags |= {"timeout": timeout, "inner_folds": inner_folds, "single": single or None}
+    flags |= {"timeout": timeout, "inner_folds": inner_folds, "single": single or None, "fill_missing": fill_missing}
     (request,), folder = _prepare("tune", flags, [model] if model else [])
     _one_machine(request.config, "Start tune on each machine, with the same --storage.")
     with meanwhile("Loading PyTorch..."):

@@ -43,7 +43,9 @@ def _recording_facts(recording: "Recording", cues: list["Marker"], wanted: Seque
     from eegdl.data.channels import match_channels
     from eegdl.data.checks.units import NAMES
 
-    hum = recording.mains
+    warnings = list(recording.warnings)
+    if (hum := recording.hum) and not hum.is_strong:  # reading has warned of a strong one
+        warnings.append(f"it has {hum.describe()}")
     classes = dict(sorted(Counter(cue.name for cue in cues).items()))
     rows = match_channels(wanted, recording.names) if wanted else recording.rows
     return {
@@ -57,8 +59,7 @@ def _recording_facts(recording: "Recording", cues: list["Marker"], wanted: Seque
         "amplitude_uv": recording.amplitude * 1e6,
         "markers": recording.counts() or classes,
         "classes": classes,
-        "warnings": recording.warnings
-        + ([f"strong mains noise at {hum:g} Hz; --set notch={hum:g} removes it"] if hum else []),
+        "warnings": warnings,
         "lost": [{"onset": onset, "seconds": seconds} for onset, seconds in recording.clock.losses()],
     }
 
@@ -96,6 +97,8 @@ def _show(facts: Facts) -> None:
 
 
 def _summarise(recordings: Sequence["Recording"], facts: list[Facts]) -> None:
+    from eegdl.data.finding import natural_key
+
     def where(entries: list[Facts]) -> str:
         names = (Path(entry["file"]).name for entry in entries)
         return "all files" if len(entries) == len(facts) else listing(names, 2)
@@ -111,6 +114,8 @@ def _summarise(recordings: Sequence["Recording"], facts: list[Facts]) -> None:
     subjects = dict.fromkeys(recording.subject for recording in recordings if recording.subject)
     sessions = Counter(subject for subject, _ in {(r.subject, r.session) for r in recordings})
     fewest, most, named = min(sessions.values()), max(sessions.values()), {r.session for r in recordings} - {""}
+    n_sessions = f"{fewest} to {most}" if most > fewest else str(fewest)
+    session_names = f": {listing(sorted(named, key=natural_key))}" if named else ""
     amplitudes = [entry["amplitude_uv"] for entry in facts]
     markers, classes = (sum((Counter(entry[key]) for entry in facts), Counter[str]()) for key in ("markers", "classes"))
     rates = grouped(lambda entry: [f"{entry['sfreq']:g} Hz"])
@@ -127,10 +132,7 @@ def _summarise(recordings: Sequence["Recording"], facts: list[Facts]) -> None:
     rows = [
         ("Recognised", ", ".join(dict.fromkeys(entry["recognised"] for entry in facts if entry["recognised"]))),
         ("Subjects", f"{len(subjects)}: {listing(subjects)}" if subjects else "1, as the names give none"),
-        (
-            "Sessions",
-            f"{fewest}{f' to {most}' * (most > fewest)} for each subject{f': {listing(sorted(named))}' * bool(named)}",
-        ),
+        ("Sessions", f"{n_sessions} for each subject{session_names}"),
         ("Rate", rates[0][0]),
         ("Channels", _channels({"channels": shared})),
         (

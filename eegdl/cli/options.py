@@ -21,6 +21,9 @@ Align = Annotated[str | None, Option(metavar="none|online|session", help="How te
 Step = Annotated[float | None, Option(metavar="SECONDS", help="Slide a window in these steps (0.5).")]
 SelfPaced = Annotated[bool, Option("--self-paced", help="Give commands without cues; needs continuous recordings.")]
 Budget = Annotated[float | None, Option(metavar="N", help="False commands to allow for each idle minute.")]
+FillMissing = Annotated[
+    bool, Option("--fill-missing", help="Fill in the model's channels that the data to decode lacks.")
+]
 
 READING: dict[str, Any] = {
     "events": Annotated[
@@ -95,5 +98,5 @@ def warn_of_unused(flags: dict[str, Any], reason: str) -> None:
         warn(f"{listing(given)} {'has' if len(given) == 1 else 'have'} no effect: {reason}.")
 
 
-def read_options(given: dict[str, Any]) -> ReadOptions:
-    return ReadOptions(**reading_flags(given))
+def read_options(given: dict[str, Any], fill_missing: bool = False) -> ReadOptions:
+    return ReadOptions(**reading_flags(given), fill_missing=fill_missing)

@@ -44,6 +44,8 @@ def _settings(flags: Flags) -> dict[str, Any]:
     settings |= {f"data.{key}": flags[key] for key in ("test", "pool", "init") if flags.get(key)}
     settings |= {f"data.{key}": value for key, value in reading_flags(flags).items()}
     settings |= {key: flags[flag] for flag, key in _KEY_OF_FLAG.items() if flags.get(flag) is not None}
+    if flags.get("fill_missing"):
+        settings["data.fill_missing"] = True
     if flags.get("space"):
         settings["tuning.space"] = read_yaml(flags["space"])
     return settings

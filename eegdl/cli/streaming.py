@@ -14,6 +14,7 @@ from eegdl.cli.printing import aside, meanwhile, printable, say
 from eegdl.errors import EegdlError, warn
 
 if TYPE_CHECKING:
+    from eegdl.data.signal import Signal
     from eegdl.online.commands import CommandRule
     from eegdl.online.decoder import Decision
     from eegdl.online.lsl import Publisher
@@ -32,12 +33,14 @@ def _paced(decisions: Iterable["Decision"], speed: float, seconds: float | None)
         yield decision
 
 
-def _show_probabilities(decisions: Iterable["Decision"], classes: tuple[str, ...], out: "Publisher | None") -> None:
+def _show_probabilities(decisions: Iterable["Decision"], signal: "Signal", out: "Publisher | None") -> None:
+    classes = signal.classes
     for decision in decisions:
         if out:
             out.publish(decision)
         shares = " ".join(f"{name} {p:.4f}" for name, p in zip(classes, decision.probabilities, strict=True))
-        remark = decision.fault or (f"skipped {decision.skipped} to catch up" if decision.skipped else "")
+        catching_up = f"skipped {decision.skipped} to catch up" if decision.skipped else ""
+        remark = decision.fault or "; ".join(filter(None, [decision.filling(signal.channels), catching_up]))
         say(
             f"{decision.onset:8.2f} s  {decision.label:{max(4, *map(len, classes))}}  "
             f"{shares}{f'  ({remark})' if remark else ''}"
@@ -48,26 +51,33 @@ def _is_terminal() -> bool:
     return sys.stdout.isatty()
 
 
-def _bars(rule: "CommandRule", decision: "Decision") -> str:
+def _bars(rule: "CommandRule", decision: "Decision", remark: str) -> str:
     def bar(share: float) -> str:
         cells = ("#" * (round(min(share, 1.5) * _BAR) if share > 0 else 0)).ljust(_BAR * 3 // 2, ".")
         return f"{cells[:_BAR]}|{cells[_BAR:]}"
 
     shown = (f"{name} {bar(own / rule.threshold)}" for name, own in zip(rule.names, rule.evidence, strict=True))
-    line = f"{decision.end:8.2f} s  {'  '.join(shown)}  {decision.fault}"
+    line = f"{decision.end:8.2f} s  {'  '.join(shown)}  {remark}"
     return printable(line)[: shutil.get_terminal_size().columns - 1]
 
 
-def _show_commands(decisions: Iterable["Decision"], rule: "CommandRule", out: "Publisher | None") -> None:
+def _show_commands(
+    decisions: Iterable["Decision"], rule: "CommandRule", signal: "Signal", out: "Publisher | None"
+) -> None:
     """On a terminal, bars on one line under the commands so far. Piped, only JSON goes to standard output."""
     live, told = _is_terminal(), set[str]()
+    filling = ""
     for decision in decisions:
         command = rule.update(decision.end, decision.sound)
+        if not decision.fault and decision.filling(signal.channels) != filling:
+            filling = decision.filling(signal.channels)
+            if not live:
+                aside(f"From {decision.end:.2f} s: {filling or 'all electrodes work again'}.")
         if out:
             out.publish(decision, command)
         if live:
             fired = f"{command.time:8.2f} s  {command.command}  ({command.confidence:.2f})\n" if command else ""
-            print(f"\r\x1b[K{printable(fired)}{_bars(rule, decision)}", end="", flush=True)
+            print(f"\r\x1b[K{printable(fired)}{_bars(rule, decision, decision.fault or filling)}", end="", flush=True)
         elif command:
             print(json.dumps(command._asdict()), flush=True)
         elif decision.fault and (kind := decision.fault[:12]) not in told:
@@ -92,6 +102,7 @@ def stream(
     ] = _WAIT_SECONDS,
     duration: Annotated[float | None, Option(metavar="SECONDS", help="Stop after this time.")] = None,
     false_per_minute: o.Budget = None,
+    fill_missing: o.FillMissing = False,
     align: o.Align = None,
     device: o.Device = "cpu",
     trust: o.Trust = False,
@@ -102,7 +113,7 @@ def stream(
     MODEL is a run folder, model file, checkpoint or export. For a source without channel names, --channels names
     them all, in order.
     """
-    reading = o.read_options(shared)
+    reading = o.read_options(shared, fill_missing)
     from eegdl.data.sources import open_recordings
     from eegdl.deploy.commands import command_rule
     from eegdl.deploy.runtime import open_predictor
@@ -118,10 +129,11 @@ def stream(
     with meanwhile("Loading the model..."):
         predictor = open_predictor(model, trust, device)
     info, classes = predictor.info, predictor.info.signal.classes
-    options = online.OnlineOptions(online.DEFAULT_STEP if step is None else step, align, smooth, threshold)
+    seconds = online.DEFAULT_STEP if step is None else step
+    options = online.OnlineOptions(seconds, align, smooth, threshold, fill_missing=fill_missing)
     if self_paced := info.commands is not None or false_per_minute is not None:
         command_rule(predictor, false_per_minute)
-        options = online.OnlineOptions.for_commands(info, align)
+        options = online.OnlineOptions.for_commands(info, align, fill_missing)
         if smooth or threshold or step not in (None, options.step):
             raise EegdlError(
                 "A self-paced model's threshold holds for its own step and smoothing, so --step, --smooth and "
@@ -144,8 +156,8 @@ def stream(
     try:
         for decisions in parts:
             if self_paced:
-                _show_commands(decisions, command_rule(predictor, false_per_minute), publisher)
+                _show_commands(decisions, command_rule(predictor, false_per_minute), info.signal, publisher)
             else:
-                _show_probabilities(decisions, classes, publisher)
+                _show_probabilities(decisions, info.signal, publisher)
     except KeyboardInterrupt:
         aside("Stopped.")

@@ -18,13 +18,11 @@ if TYPE_CHECKING:
 def _commands(
     predictor: "Predictor", data: list[str], options: "ReadOptions", budget: float | None, align: str | None
 ) -> tuple[str, int]:
-    from dataclasses import replace
-
     from eegdl.data.sources import open_recordings
     from eegdl.deploy.commands import commands_in
     from eegdl.deploy.predictions import commands_csv
 
-    recordings = open_recordings(data, replace(options, channels=options.channels or predictor.info.signal.channels))
+    recordings = open_recordings(data, predictor.info.reading(options))
     found = [(recording.name, commands_in(predictor, recording, budget, align)) for recording in recordings]
     return commands_csv(found), sum(len(own) for _, own in found)
 
@@ -38,6 +36,7 @@ def predict(
     step: o.Step = None,
     commands: Annotated[bool, Option("--commands", help="Write a self-paced model's commands instead.")] = False,
     false_per_minute: o.Budget = None,
+    fill_missing: o.FillMissing = False,
     device: o.Device = "cpu",
     trust: o.Trust = False,
     **shared: Any,
@@ -47,14 +46,15 @@ def predict(
     MODEL is a run folder, model file, checkpoint or export. DATA is files, folders or globs. A window slides where
     there are no cues, or with --step.
     """
-    options = o.read_options(shared)
+    options = o.read_options(shared, fill_missing)
     import numpy as np
 
     from eegdl.data.checks.seen import UNVOUCHED
     from eegdl.deploy.inputs import read_for
-    from eegdl.deploy.predictions import check_target, predictions_csv
+    from eegdl.deploy.predictions import Table, check_target, predictions_csv
     from eegdl.deploy.runtime import open_predictor
     from eegdl.files import write_text
+    from eegdl.online.answers import Answers, is_answered
 
     if not data:
         raise EegdlError("Give the recordings to predict after MODEL.")
@@ -76,22 +76,24 @@ def predict(
         for note in trials.notes:
             aside(note)
         seen.append(predictor.info.seen.knows(trials, whole_blocks=False))
-        tables.append((trials.origin, trials.labels, predictor.predict_proba(trials, align)))
-    text = predictions_csv(known, tables)
+        tables.append(Table(trials.origin, trials.labels, predictor.answer(trials, align, fill_missing)))
+    channels = predictor.info.signal.channels
+    answers = Answers.joined([table.answers for table in tables])
+    for remark in answers.remarks(channels):
+        warn(remark)
+    text = predictions_csv(known, channels, tables)
     write_text(out, text) if out else sys.stdout.write(text)
-    truth, predicted = (
-        np.concatenate([t[1] for t in tables]),
-        np.array(known)[np.concatenate([t[2] for t in tables]).argmax(1)],
-    )
+    truth = np.concatenate([table.labels for table in tables])
+    matches = (truth == answers.labels(known)) & is_answered(answers.probabilities)
     scored, old = np.isin(truth, known), np.concatenate(seen)
-    agreement = f"; {np.sum(truth == predicted)} of {scored.sum()} match their labels" if scored.any() else ""
+    agreement = f"; {matches.sum()} of {scored.sum()} match their labels" if scored.any() else ""
     aside(
         f"Predicted {len(truth)} trials with alignment "
         f"{align or predictor.info.align}{agreement}.{f' Wrote {out}.' if out else ''}"
     )
     if old.any():
         new = scored & ~old
-        rest = f" Of the others, {np.sum(truth[new] == predicted[new])} of {new.sum()} match." if new.any() else ""
+        rest = f" Of the others, {matches[new].sum()} of {new.sum()} match." if new.any() else ""
         aside(f"{old.sum()} of the {len(old)} trials are known to the model from training, so this is no score.{rest}")
     elif not predictor.info.seen.complete and scored.any():
         warn(f"This model {UNVOUCHED}.")

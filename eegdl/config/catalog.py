@@ -156,7 +156,7 @@ def as_begun(config: Config, stored_format: int | None) -> Config:
     """What the same request gave in the release that began a run or study of this format."""
     if stored_format not in (1, 2):
         return config
-    tree = released.with_fixed_steps(config.model_dump(mode="json"))
+    tree = released.as_second_release(config.model_dump(mode="json"))
     return validate(released.without_additions(tree) if stored_format == 1 else tree)
 
 

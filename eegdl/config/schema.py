@@ -5,11 +5,12 @@ from collections.abc import Collection
 from itertools import combinations
 from typing import Any, Literal, Self
 
-from pydantic import Field, NonNegativeInt, ValidationError, field_validator, model_validator
+from pydantic import Field, NonNegativeInt, PositiveFloat, ValidationError, field_validator, model_validator
 
 from eegdl.config.base import Settings, Share, Span
-from eegdl.config.training import OF_THE_RUN, Training
+from eegdl.config.training import OF_THE_RUN, ClassWeights, Training
 from eegdl.config.voters import AnyVoter, Covariance, Network, with_default_options
+from eegdl.data.nuisance import MAINS, SWAY
 from eegdl.data.options import ReadOptions
 
 AlignMode = Literal["none", "online", "session"]
@@ -34,6 +35,7 @@ class Data(Settings):
     labels: str | None = Field(default=None, description="`--labels`")
     axes: str | None = Field(default=None, description="`--axes`")
     keep_rejected: bool = Field(default=False, description="keep the trials that a GDF file marks as rejected")
+    fill_missing: bool = Field(default=False, description="`--fill-missing`")
     keep_namesakes: bool = Field(
         default=False, description="keep the pool's subjects who have a tested subject's name, as they are other people"
     )
@@ -49,7 +51,13 @@ class Data(Settings):
             labels=self.labels,
             axes=self.axes,
             keep_rejected=self.keep_rejected,
+            fill_missing=self.fill_missing,
         )
+
+    @field_validator("files", "test", "pool", mode="before")
+    @classmethod
+    def _empty_is_none_of_them(cls, sources: Any) -> Any:
+        return [] if sources is None else sources
 
     def of_the_model(self) -> "Data":
         """What a model keeps: the part of any trials that it learns from, and none of the user's paths."""
@@ -87,6 +95,29 @@ class Filters(Settings):
         if not self.groups or any(not group or max(group) >= len(self.bands) for group in self.groups):
             raise ValueError(f"sums must name bands from 0 to {len(self.bands) - 1}")
         return self
+
+
+class Cleaning(Settings):
+    sway: float | None = Field(
+        default=SWAY, gt=0, le=2, description="remove waves under this many Hz, unless a band starts lower"
+    )
+    mains: list[PositiveFloat] = Field(
+        default=list(MAINS), max_length=8, description="remove hum at these frequencies, where they lie in no band"
+    )
+    fill: float | None = Field(
+        default=0.34,
+        ge=0,
+        le=0.75,
+        description="fill in failed electrodes, up to this share; unset, none is looked for",
+    )
+    outlier: float | None = Field(
+        default=5, gt=1, description="do not train on trials of over so many times the usual amplitude"
+    )
+
+    @property
+    def is_screening(self) -> bool:
+        """Whether training trials are looked at one by one."""
+        return self.fill is not None or self.outlier is not None
 
 
 class Align(Settings):
@@ -157,7 +188,7 @@ class Config(Settings):
     data: Data = Data()
     needs: list[str] | None = Field(default=None, min_length=1, description="the only channels that the method uses")
     reference: Literal["none", "average"] = Field(default="none", description="re-reference to the common average")
-    notch: float | None = Field(default=None, gt=0, description="mains frequency to remove, in Hz")
+    notch: float | None = Field(default=None, gt=0, description="mains frequency to remove also within a band, in Hz")
     reject_uv: float | None = Field(
         default=None, gt=0, description="do not train on trials that swing more, peak to peak"
     )
@@ -167,6 +198,7 @@ class Config(Settings):
     electrodes: list[str] | None = Field(
         default=None, min_length=1, description="the rows that voters see; those that are not recorded are interpolated"
     )
+    cleaning: Cleaning = Cleaning()
     filterbank: Filters = Filters()
     align: Align = Align()
     select: Select = Select()
@@ -194,6 +226,12 @@ class Config(Settings):
         return any(voter.kind != "prior" and voter.weight for voter in self.voters.values())
 
     @property
+    def removed_sway(self) -> float | None:
+        """`cleaning.sway`, unless a band asks for those waves."""
+        sway = self.cleaning.sway
+        return sway if sway and all(low >= sway for low, _ in self.filterbank.bands) else None
+
+    @property
     def priors(self) -> list[str]:
         return [name for name, voter in self.voters.items() if voter.kind == "prior"]
 
@@ -204,6 +242,10 @@ class Config(Settings):
         in_one_go = any(voter.kind in ("classical", "sklearn") for voter in self.voters.values())
         each = all(way.pretrain_once and way.pretrain_steps for way in ways)
         return bool(ways) and each and not in_one_go and self.csp.quality is None
+
+    def class_weights_of(self, settings: Training) -> ClassWeights:
+        """Under `auto`, a self-paced model has none: idle time is most of its data, and it has thresholds instead."""
+        return None if settings.class_weights == "auto" and self.commands else settings.class_weights
 
     def csp_of(self, voter: AnyVoter) -> Csp:
         return Csp.model_validate(self.csp.model_dump() | getattr(voter, "csp", {}))
@@ -222,6 +264,11 @@ class Config(Settings):
         waiting = {name: network for name, network in self.networks.items() if network.needs_pool}
         idle = [name for name, own in waiting.items() if not (with_pool and self.training_of(own).pretrain_steps)]
         return self.without([*idle, *(name for name, voter in self.voters.items() if not voter.weight)])
+
+    @field_validator("description", mode="before")
+    @classmethod
+    def _empty_is_no_text(cls, description: Any) -> Any:
+        return "" if description is None else description
 
     @field_validator("voters", mode="before")
     @classmethod

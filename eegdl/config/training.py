@@ -11,6 +11,7 @@ OF_THE_RUN = ("device", "devices", "nodes", "logger")  # no voter has its own, a
 FEWEST_EPOCHS = 5
 _LARGE_SET = 640  # trials
 GROWTH_OF = {"steps": "large_epochs", "pretrain_steps": "pretrain_large_epochs"}  # giving the first unsets the second
+ClassWeights = Literal["auto", "balanced"] | dict[str, PositiveFloat] | None
 
 
 class Training(Settings):
@@ -32,8 +33,8 @@ class Training(Settings):
     segments: int = Field(default=6, ge=2, description="pieces in a recombined trial")
     augmentations: list[Named] = Field(default=[], description="further ones: braindecode's transforms, or your own")
     loss: Named = Field(default=Named(name="cross-entropy"), description="or `focal`, one of `torch.nn`, or your own")
-    class_weights: Literal["balanced"] | dict[str, PositiveFloat] | None = Field(
-        default=None, description="in the loss: `balanced`, or a weight for each class"
+    class_weights: ClassWeights = Field(
+        default="auto", description="for all voters: `balanced`, a weight for each class, or `auto` if one is rare"
     )
     optimizer: Named = Field(default=Named(name="adamw"), description="one of `torch.optim`, or your own")
     schedule: Named = Field(

@@ -17,6 +17,8 @@ _NOT_EEG = (
     ("counter or clock", r"^(count|sample\b|sample_|samples$|index|packet|package|time|epoch|frame|seq|id$)"),
     ("motion sensor", r"^(acc|gyr|mag|mot\b|mot\.|motion|quat|[xyz]$|[xyz]_dir)"),
     ("auxiliary channel", r"aux|^(analog|digital|other|gsr|eda\b|resp|temp|batt|misc|photo|audio|not used|exg[1-8]$)"),
+    ("common-mode sensor", r"^cm($|[\s_:-])"),
+    ("amplifier's status", r"^adc[\s_](status|sequence)"),
     ("quality indicator", r"^(cq|eq|hsi)[\s_.]|quality|^(valid|interpolated|headband|raw_?cq|impedance|rssi|fwbuffer)"),
     ("band power", r"^(delta|theta|alpha|beta|gamma|pow\.|pm\.|attention|meditation)"),
 )
@@ -33,6 +35,12 @@ def standard_name(name: str) -> str:
         return name.strip()
     spelled = site[1].upper().replace("FP", "Fp") + site[2] + site[3]
     return _OLD_NAMES.get(spelled, spelled)
+
+
+def is_electrode(name: str) -> bool:
+    """Whether it is a name of the 10-05 system, or a numbered one such as `ch3`."""
+    bare = standard_name(name).lower()
+    return bool(_SITE.fullmatch(bare) or re.fullmatch(r"(eeg|exg|e|ch|chan|channel|electrode)[\w .]*?\d+", bare))
 
 
 def are_electrodes(names: Iterable[str]) -> bool:
@@ -64,6 +72,27 @@ def match_channels(wanted: Sequence[str], present: Sequence[str]) -> list[int]:
     if missing := [name for name, row in zip(wanted, found, strict=True) if row < 0]:
         raise EegdlError(f"Missing channel {listing(missing)}. The data has {listing(present, 70)}.")
     return found
+
+
+def lacking(wanted: Sequence[str], present: Sequence[str]) -> list[str]:
+    known = {standard_name(name).lower() for name in present}
+    return [name for name in wanted if standard_name(name).lower() not in known]
+
+
+def channels_to_fill(wanted: Sequence[str], present: Sequence[str], is_allowed: bool, can_fill: bool) -> list[str]:
+    """Return those of a model's channels that the data lacks, or refuse the data.
+
+    is_allowed: the user asks for them to be filled in. can_fill: the model knows how.
+    """
+    missing = lacking(wanted, present)
+    if not missing or (is_allowed and can_fill and len(missing) < len(wanted)):
+        return missing
+    way_out = ""
+    if can_fill and len(missing) < len(wanted):
+        way_out = " --fill-missing, or in Python fill_missing=True, fills it in from the others."
+    elif not can_fill:
+        way_out = " --fill-missing needs a model that was trained with cleaning.fill, as new ones are."
+    raise EegdlError(f"Missing channel {listing(missing)}. The data has {listing(present, 70)}.{way_out}")
 
 
 def motor_channels(names: Sequence[str]) -> list[int]:

@@ -14,7 +14,8 @@ from eegdl.data.checks.digests import PIECE, digests, linked, overlaps
 from eegdl.data.large_arrays import allocate, release_pages
 from eegdl.data.options import ReadOptions
 from eegdl.data.recording import UNKNOWN, Marker, Recording
-from eegdl.data.trials import Origin, Trials, resample
+from eegdl.data.resampling import resample
+from eegdl.data.trials import Origin, Trials
 from eegdl.errors import EegdlError
 
 _MOST_FILLED = 0.1  # of a trial's samples
@@ -153,6 +154,22 @@ def around(
     return piece[:, : int((window[1] - window[0]) * sfreq) + 1] if np.isfinite(piece).all() else None
 
 
+def _despite_nan(data: np.ndarray, options: ReadOptions) -> np.ndarray:
+    """Mark the trials to keep. NaN in all channels is a gap; in some, it may be filled in.
+
+    For training, only an electrode that is NaN throughout some trial counts as failed. A stray NaN costs its trial.
+    """
+    is_finite = finite_trials(data)
+    if is_finite.all() or options.fills is False:
+        return is_finite
+    has_nan = np.array([~np.isfinite(trial).all(1) for trial in data])
+    is_kept = ~has_nan.all(1)
+    if not options.is_for_decoding:
+        is_all_nan = np.array([~np.isfinite(trial).any(1) for trial in data])
+        is_kept &= ~has_nan[:, ~is_all_nan[is_kept].any(0)].any(1)
+    return np.asarray(is_kept)
+
+
 def cut(
     recording: Recording,
     cues: Sequence[Marker],
@@ -186,12 +203,13 @@ def cut(
         trial=numbers,
         onset=[place.cue.onset for place in places],
         block=blocks,
+        bad="\n".join(recording.bad_channels),
         cue=np.array([0 if sliding else _cue_digest(recording, place) for place in places], np.uint64),
     )
     labels = np.array(["" if place.cue.name == UNKNOWN else place.cue.name for place in places])
     baseline = _baseline(recording, places, options.baseline, rows, cache)
     trials = Trials(data, labels, recording.sfreq, tuple(channels), origin, tmin=window[0], baseline=baseline)
-    finite = finite_trials(data)
+    is_kept = _despite_nan(data, options)
     release_pages()
-    dropped += Counter({"holding NaN": int(np.sum(~finite))})
-    return (trials[finite] if finite.any() else None), dropped
+    dropped += Counter({"holding NaN": int(np.sum(~is_kept))})
+    return (trials[is_kept] if is_kept.any() else None), dropped

@@ -10,7 +10,11 @@ from eegdl.errors import EegdlError
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """The keywords of `eegdl.read`, which documents them."""
+    """The keywords of `eegdl.read`, which documents them.
+
+    fills: whether the model that the trials are for fills in failed electrodes; None where there is none yet.
+    is_for_decoding: `channels` are that model's, and the trials are not trained on. fill_missing: `--fill-missing`.
+    """
 
     events: Mapping[str, str] | None = None
     classes: Sequence[str] | None = None
@@ -22,6 +26,12 @@ class ReadOptions:
     axes: str | None = None
     keep_rejected: bool = False
     baseline: float = 0.0
+    fills: bool | None = None
+    is_for_decoding: bool = False
+    fill_missing: bool = False
+
+    def for_decoding(self, channels: Sequence[str], fills: bool) -> "ReadOptions":
+        return replace(self, channels=channels, fills=fills, is_for_decoding=True)
 
     def for_other_files(self) -> "ReadOptions":
         """One label file belongs to one recording; a folder of them serves all."""

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from eegdl.data.channels import match_channels, standard_name
+from eegdl.data.channels import lacking, match_channels, standard_name
 from eegdl.errors import EegdlError, listing
 
 _CAPS, _WHOLE_CAP = ("biosemi", "GSN", "EGI", "easycap-M"), 0.8
@@ -42,11 +42,6 @@ def positions(channels: Sequence[str]) -> dict[int, np.ndarray]:
     names = [standard_name(channel) for channel in channels]
     places = _montage(frozenset(names))
     return {row: places[name] for row, name in enumerate(names) if name in places}
-
-
-def lacking(wanted: Sequence[str], present: Sequence[str]) -> list[str]:
-    known = {standard_name(name).lower() for name in present}
-    return [name for name in wanted if standard_name(name).lower() not in known]
 
 
 def interpolation(wanted: Sequence[str], present: Sequence[str]) -> np.ndarray:

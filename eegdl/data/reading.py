@@ -4,7 +4,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from eegdl.data.advice import no_cues
 from eegdl.data.checks.agreeing import check_scales, default_window, shared_channels, warn_of_bad_channels
@@ -12,13 +12,12 @@ from eegdl.data.cutting import cut
 from eegdl.data.labels.classes import find_cues
 from eegdl.data.options import ReadOptions
 from eegdl.data.recording import Marker, Recording, marker_name
-from eegdl.data.sources import Source, open_recordings, prepare
+from eegdl.data.sources import EPOCHS_IN_MEMORY, Source, open_recordings, prepare
 from eegdl.data.trials import Trials, concatenate
 from eegdl.errors import EegdlError, listing, warn
 from eegdl.progress import counted
 
 _CACHED_BYTES = 256 << 20
-EPOCHS_IN_MEMORY = "epochs"  # stands as the file of trials that came from an Epochs object
 
 
 def read(
@@ -36,7 +35,7 @@ def read(
     baseline: float = 0.0,
     cache: bool = False,
 ) -> Trials:
-    """Read files, folders, globs, `physionet:SUBJECTS` or `moabb:NAME` into trials.
+    """Read files, folders, globs, `physionet:SUBJECTS`, `moabb:NAME`, or MNE's `Raw` or `Epochs` into trials.
 
     events: marker to class, such as {"T1": "left"}. classes: the classes to keep, in order.
     window: seconds after the cue. channels: those to keep, in order.
@@ -44,9 +43,27 @@ def read(
     keep_rejected: keep trials that a GDF file marks as rejected. baseline: seconds before the cue to read as well.
     cache: map large data from the disk cache instead of holding it in memory.
     """
-    labels = None if labels is None else str(labels)
-    options = ReadOptions(events, classes, window, channels, sfreq, unit, labels, axes, keep_rejected, baseline)
-    return cut_at_cues(open_recordings(data, options), options, cache)
+    options = ReadOptions(
+        events=events,
+        classes=_names(classes),
+        window=None if window is None else (window[0], window[1]),
+        channels=_names(channels),
+        sfreq=sfreq,
+        unit=unit,
+        labels=None if labels is None else str(labels),
+        axes=axes,
+        keep_rejected=keep_rejected,
+        baseline=baseline,
+    )
+    recordings = open_recordings(data, options)
+    return cut_at_cues(recordings, options, cache and not any(recording.is_an_object for recording in recordings))
+
+
+def _names(given: Sequence[str] | None) -> list[str] | None:
+    """From a list, an array, a data frame's columns, or a text with commas."""
+    if given is None:
+        return None
+    return [name.strip() for name in given.split(",")] if isinstance(given, str) else [str(name) for name in given]
 
 
 def cut_at_cues(recordings: Sequence[Recording], options: ReadOptions, cache: bool = False) -> Trials:
@@ -58,18 +75,26 @@ def cut_at_cues(recordings: Sequence[Recording], options: ReadOptions, cache: bo
     return assemble(recordings, cues, options, cache)
 
 
-def from_epochs(epochs: Any, *more: Any, channels: Sequence[str] | None = None) -> Trials:
-    """Convert MNE's `Epochs`, whole. Without `channels`, those that are bad or not EEG are left out."""
+class GivenTrials(NamedTuple):
+    """volts_per_unit: by which the values were corrected, as they could not be EEG in volts."""
+
+    trials: Trials
+    volts_per_unit: float = 1.0
+
+
+def from_epochs(parts: Sequence[Any], options: ReadOptions | None = None) -> GivenTrials:
+    """Convert MNE's `Epochs`, whole. Unless `options` name channels, those that are bad or not EEG are left out."""
     from eegdl.data.readers.mne_objects import from_mne_epochs
 
-    options = ReadOptions(
-        window=(epochs.tmin, epochs.tmin + len(epochs.times) / epochs.info["sfreq"]), channels=channels
+    first = parts[0]
+    options = replace(
+        options or ReadOptions(), window=(first.tmin, first.tmin + len(first.times) / first.info["sfreq"])
     )
-    recording = prepare(from_mne_epochs(Path(EPOCHS_IN_MEMORY), epochs, *more), options, on_disk=False)
+    recording = prepare(from_mne_epochs(Path(EPOCHS_IN_MEMORY), *parts), options, on_disk=False)
     trials = assemble([recording], [recording.markers], options)
     if len(trials) < len(recording.markers):
         raise EegdlError("Some epochs hold NaN samples. Drop or repair them first.")
-    return trials
+    return GivenTrials(trials, recording.scale or 1.0)
 
 
 def _tell(recordings: Sequence[Recording], cues: Sequence[Sequence[Marker]], options: ReadOptions) -> list[str]:
@@ -96,7 +121,8 @@ def assemble(
     recordings = [recording for recording, _ in used]
     check_scales(recordings)
     channels, window = shared_channels(recordings, options.channels), options.window
-    warn_of_bad_channels(recordings, channels)
+    if not (options.is_for_decoding and options.fills):
+        warn_of_bad_channels(recordings, channels)
     if window is None:
         window, shortened = default_window(recordings, cues)
         if shortened:

@@ -11,12 +11,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from eegdl.data.channels import match_channels
+from eegdl.data.checks.levels import Hum
 from eegdl.data.clock import Clock
 from eegdl.data.large_arrays import release_pages, within_budget
 from eegdl.errors import EegdlError
 
 UNKNOWN = "?"  # the name of a cue whose class is not known
 MARKED_BAD = "marked bad"
+MISSING = "missing"
 _AHEAD_VALUES = 1 << 19
 Source = Callable[[int, int, list[int]], np.ndarray]  # (start, stop, rows) to (rows, samples), in the file's unit
 
@@ -57,6 +59,7 @@ class Recording:
     left_out: dict[int, str] = field(default_factory=dict)  # row to reason
     scale: float | None = None  # volts per unit, as far as the file says
     is_voltage: bool = True
+    is_an_object: bool = False  # of MNE's, so its samples may differ from those in any file
     part: str = ""  # where a file holds several recordings
     subject: str = ""
     session: str = ""
@@ -66,8 +69,9 @@ class Recording:
     events: dict[str, str] = field(default_factory=dict)  # that set's markers and classes
     window: tuple[float, float] | None = None  # that set's window, or the span that most of its epochs have
     sources: list[Path] = field(default_factory=list)  # further files that hold its samples
-    amplitude: float = 0.0  # volts
-    mains: float | None = None  # the frequency of strong mains noise
+    amplitude: float = 0.0  # volts, without sway and hum
+    level: float = 0.0  # volts in 8-30 Hz that three in four seconds and channels reach
+    hum: Hum | None = None
     warnings: list[str] = field(default_factory=list)
     _last: tuple[int, list[int], np.ndarray] = field(default=(0, [], np.zeros((0, 0))), repr=False)
 
@@ -90,6 +94,17 @@ class Recording:
     @property
     def channels(self) -> list[str]:
         return [self.names[row] for row in self.rows]
+
+    @property
+    def bad_channels(self) -> list[str]:
+        """Those that it marks as bad, and those that only stand in for a missing one."""
+        return [self.names[row] for row, reason in self.left_out.items() if reason in (MARKED_BAD, MISSING)]
+
+    def add_missing(self, names: Sequence[str]) -> None:
+        """Give it further channels that hold NaN, for a model to fill in."""
+        self.source = _WithMissing(self.source, len(self.names))
+        self.left_out |= dict.fromkeys(range(len(self.names), len(self.names) + len(names)), MISSING)
+        self.names = [*self.names, *names]
 
     def counts(self) -> dict[str, int]:
         return dict(sorted(Counter(marker.name for marker in self.markers).items()))
@@ -156,6 +171,21 @@ class _HeldSignal:
             return self.data[rows, start:stop]
         epoch, first = divmod(start, self.data.shape[2])
         return np.asarray(self.data[epoch][rows, first : first + stop - start])
+
+
+@dataclass(eq=False)
+class _WithMissing:
+    """A source whose rows from `n_rows` on are NaN."""
+
+    source: Source
+    n_rows: int
+
+    def __call__(self, start: int, stop: int, rows: list[int]) -> np.ndarray:
+        is_there = np.array(rows) < self.n_rows
+        piece = np.full((len(rows), stop - start), np.nan)
+        if is_there.any():
+            piece[is_there] = self.source(start, stop, [row for row in rows if row < self.n_rows])
+        return piece
 
 
 def marker_name(value: Any) -> str:

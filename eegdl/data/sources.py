@@ -4,10 +4,11 @@ import os
 import re
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 from eegdl import limits
 from eegdl.data import remote
-from eegdl.data.channels import unique_names, why_not_eeg
+from eegdl.data.channels import channels_to_fill, unique_names, why_not_eeg
 from eegdl.data.checks.health import examine
 from eegdl.data.finding import continues_another, find_files, is_recording
 from eegdl.data.known import identify, sessions_by_date
@@ -20,6 +21,7 @@ from eegdl.errors import EegdlError, listing, warn
 from eegdl.progress import counted
 
 Source = str | os.PathLike[str]
+EPOCHS_IN_MEMORY = "epochs"  # stands as the file of trials that came from an Epochs object
 
 
 def _check_limits(recording: Recording) -> None:
@@ -47,6 +49,15 @@ def _name_unnamed(recording: Recording, options: ReadOptions) -> None:
         recording.warnings.append(f"it names no channels, so they are taken to be {listing(given)}, in that order")
 
 
+def _add_missing(recording: Recording, options: ReadOptions) -> None:
+    try:
+        missing = channels_to_fill(options.channels or (), recording.names, options.fill_missing, bool(options.fills))
+    except EegdlError as error:
+        raise EegdlError(f"{recording.name}: {error}") from error
+    if missing:
+        recording.add_missing(missing)
+
+
 def prepare(recording: Recording, options: ReadOptions, on_disk: bool = True) -> Recording:
     """Name a freshly read recording's subject, labels, channels and unit."""
     _check_limits(recording)
@@ -63,7 +74,9 @@ def prepare(recording: Recording, options: ReadOptions, on_disk: bool = True) ->
     if len(by_name) < len(recording.rows):
         recording.left_out |= by_name
     if not recording.rows:
-        raise EegdlError(f"{recording.name} has no EEG channel, only {listing(recording.names)}.")
+        kinds = listing(dict.fromkeys(recording.left_out.values()))
+        meg = " eegdl does not decode MEG." if re.search(r"\b(mag|grad) channel", kinds) else ""
+        raise EegdlError(f"{recording.name} has no EEG channel, only {listing(recording.names)} ({kinds}).{meg}")
     named = unique_names([recording.names[row] for row in [*recording.rows, *recording.left_out]])
     for row, name in zip([*recording.rows, *recording.left_out], named, strict=True):
         recording.names[row] = name
@@ -72,13 +85,43 @@ def prepare(recording: Recording, options: ReadOptions, on_disk: bool = True) ->
             f"it gives its own rate, {recording.sfreq:g} Hz, so --sfreq {options.sfreq:g} is not used"
         )
     examine(recording, options.unit)
+    if options.is_for_decoding:
+        _add_missing(recording, options)
     recording.put_aside()
     return recording
 
 
+def is_mne_object(data: object) -> bool:
+    return hasattr(data, "info") and hasattr(data, "get_data")
+
+
+def _from_object(data: Any, number: int, options: ReadOptions) -> Recording:
+    """Each is one run. A `Raw` that was read from a file takes its name, which may tell its subject and classes."""
+    from eegdl.data.readers.mne_objects import from_mne_epochs, from_raw
+
+    if hasattr(data, "event_id"):
+        recording = from_mne_epochs(Path(f"{EPOCHS_IN_MEMORY}{number}"), data)
+    elif hasattr(data, "n_times"):
+        file = data.filenames[0] if len(data.filenames) == 1 else None
+        recording = from_raw(Path(file or f"raw{number}"), data)
+        recording.part = str(number) if file and number > 1 else ""  # two pieces of one file count their own time
+    else:
+        raise EegdlError(
+            f"eegdl.read takes the names of files, or MNE's Raw or Epochs, and not a {type(data).__name__}. "
+            "Trials.from_array wraps an array."
+        )
+    recording.is_an_object = True
+    identify(recording)
+    if options.labels:
+        apply_sidecars(recording, options)
+    return prepare(recording, options, on_disk=False)
+
+
 def open_recordings(data: Source | Iterable[Source], options: ReadOptions) -> list[Recording]:
-    sources = [os.fspath(item) for item in ([data] if isinstance(data, str | os.PathLike) else data)]
-    recordings: list[Recording] = []
+    items = [data] if isinstance(data, str | os.PathLike) or is_mne_object(data) else list(data)
+    sources = [os.fspath(item) for item in items if isinstance(item, str | os.PathLike)]
+    objects = [item for item in items if not isinstance(item, str | os.PathLike)]
+    recordings = [_from_object(item, number, options) for number, item in enumerate(objects, 1)]
     seen = {Path(options.labels).resolve()} if options.labels else set()
     for source in sources:
         if source.lower().startswith("moabb:"):

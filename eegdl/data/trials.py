@@ -5,14 +5,15 @@ from __future__ import annotations
 import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields, replace
-from fractions import Fraction
 from typing import Any, cast
 
 import numpy as np
 
-from eegdl.data.channels import match_channels
+from eegdl.data.channels import lacking, match_channels
 from eegdl.data.checks import digests
+from eegdl.data.labels.given import as_labels
 from eegdl.data.large_arrays import allocate, release_pages
+from eegdl.data.resampling import resample
 from eegdl.data.shared import SessionSamples, SharedSamples, of_each_trial, transformed
 from eegdl.errors import EegdlError
 
@@ -29,6 +30,7 @@ class Origin:
     onset: np.ndarray  # the cue, in seconds from the start of the file
     block: np.ndarray  # windows of one file that share a block never straddle a split
     cue: np.ndarray  # a digest of the recording at the cue, the same under any window; 0 where there is none
+    bad: np.ndarray  # the channels that its recording marks as bad or lacks, one on each line
 
     @classmethod
     def of(cls, n: int, **given: Any) -> Origin:
@@ -43,6 +45,7 @@ class Origin:
             "onset": np.nan,
             "block": index,
             "cue": digests.NONE,
+            "bad": "",
         }
         return cls(**{name: np.broadcast_to(value, (n,)).copy() for name, value in (values | given).items()})
 
@@ -114,10 +117,10 @@ class Trials:
         if array.ndim != 3:
             raise EegdlError(f"Expected an array of trials x channels x samples, found shape {array.shape}.")
         names = [f"EEG{i + 1}" for i in range(array.shape[1])] if channels is None else channels
-        text = np.full(len(array), "") if labels is None else np.asarray(labels).astype(str)
+        text = np.full(len(array), "") if labels is None else as_labels(labels, len(array)).text
         if "block" not in origin:
             origin["block"] = digests.linked(len(array), digests.overlaps(array))
-        return cls(array, text, float(sfreq), tuple(names), Origin.of(len(array), **origin), tmin=float(tmin))
+        return cls(array, text, float(sfreq), tuple(map(str, names)), Origin.of(len(array), **origin), tmin=float(tmin))
 
     def __len__(self) -> int:
         return len(self.data)
@@ -157,6 +160,28 @@ class Trials:
         return (
             f"{len(self)} trials ({counts}), {len(self.channels)} channels, {self.sfreq:g} Hz, {start:g} to {stop:g} s"
         )
+
+    def marked_bad(self) -> np.ndarray:
+        """Return (trials, channels), True where the trial's recording marks the channel as bad."""
+        marked = np.zeros(self.shape[:2], bool)
+        for names in set(self.origin.bad.tolist()) - {""}:
+            is_sound = np.isin(self.channels, lacking(self.channels, names.split("\n")))
+            marked[self.origin.bad == names] = ~is_sound
+        return marked
+
+    def unmarked(self) -> Trials:
+        """With no channel marked as bad: one that is asked for in training is used as it is."""
+        return replace(self, origin=replace(self.origin, bad=np.full(len(self), "")))
+
+    def with_missing(self, channels: Sequence[str]) -> Trials:
+        """Add channels that hold NaN, for a model to fill in."""
+        if not channels:
+            return self
+        gap = np.full((len(self), len(channels), self.shape[2]), np.nan, np.float32)
+        bad = np.array(["\n".join([*names.splitlines(), *channels]) for names in self.origin.bad.tolist()])
+        data = np.concatenate([self.data[:], gap], 1)
+        origin = replace(self.origin, bad=bad)
+        return replace(self, data=data, channels=(*self.channels, *channels), origin=origin, baseline=None)
 
     def pick(self, channels: Sequence[str]) -> Trials:
         """Keep the named channels, in that order."""
@@ -216,18 +241,6 @@ def shared(trials: Trials) -> Trials:
         places |= {number: (session, row) for row, number in enumerate(index.tolist())}
     samples = SharedSamples([places[number] for number in range(len(trials))], trials.shape[1:])
     return replace(trials, data=cast(np.ndarray, samples))
-
-
-def resample(data: np.ndarray, old: float, new: float) -> np.ndarray:
-    """Resample the last axis, without ringing on an electrode's offset."""
-    from scipy.signal import resample_poly
-
-    ratio = Fraction(new / old).limit_denominator(1000)
-    count = round(data.shape[-1] * new / old)
-    centred = data - data.mean(-1, keepdims=True)
-    result = resample_poly(centred, ratio.numerator, ratio.denominator, axis=-1, padtype="line")[..., :count]
-    missing = [(0, 0)] * (data.ndim - 1) + [(0, count - result.shape[-1])]
-    return np.pad(result, missing, mode="edge").astype(np.float32)
 
 
 def concatenate(parts: Sequence[Trials]) -> Trials:

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from eegdl.cleaning.screening import ScreeningCache
 from eegdl.data.large_arrays import release_pages
 from eegdl.data.signal import typical_amplitude
 from eegdl.data.trials import Trials
@@ -89,9 +90,10 @@ class Aligner:
 class SessionCache:
     """Holds twice what the largest fit has used, which is room for a whole study. What was unused longest goes first.
 
-    ratings: the quality of each pool's trials.
+    ratings: the quality of each pool's trials. screenings: what has failed in each session.
     """
 
+    screenings: ScreeningCache = field(default_factory=ScreeningCache)
     ratings: dict[Any, np.ndarray] = field(default_factory=dict)
     _prepared: dict[bytes, Prepared] = field(default_factory=dict)
     _most_bytes: int = _LEAST_CACHE_BYTES

@@ -6,7 +6,9 @@ import numpy as np
 import torch
 
 from eegdl.config.schema import Config
-from eegdl.data.positions import lacking
+from eegdl.data.channels import lacking
+from eegdl.data.checks.amplitudes import finite_trials
+from eegdl.data.nuisance import nuisance_basis, project_out
 from eegdl.data.shared import of_each_trial
 from eegdl.data.signal import Signal, require_finite
 from eegdl.data.trials import Trials
@@ -14,6 +16,7 @@ from eegdl.decoder.ensemble import Ensemble
 from eegdl.decoder.model import Model, build_ensemble
 from eegdl.decoder.selection import check_selection
 from eegdl.errors import EegdlError, listing, warn
+from eegdl.training.class_weights import class_weights
 from eegdl.training.devices import resolve_device
 from eegdl.training.recipe import Recipe
 from eegdl.voters.network import NetworkVoter
@@ -37,6 +40,22 @@ def _unlabelled(trials: Trials, config: Config) -> Trials:
     )
 
 
+def _swing(trial: np.ndarray) -> float:
+    """The largest of any channel, peak to peak and without its drift."""
+    return float(np.fmax.reduce(np.ptp(project_out(trial, nuisance_basis(trial.shape[1], sfreq=1.0)), axis=1)))
+
+
+def _refuse_nan(trials: Trials, config: Config) -> None:
+    """Only an electrode that is NaN throughout some trial counts as failed, and is filled in."""
+    with_nan = np.flatnonzero(~finite_trials(trials.data))
+    if not len(with_nan):
+        return
+    is_finite = [np.isfinite(trial) for trial in trials[with_nan].data]
+    has_failed = np.any([~trial.any(1) for trial in is_finite if trial.any()] or [np.zeros(trials.shape[1], bool)], 0)
+    if config.cleaning.fill is None or not all(trial[~has_failed].all() for trial in is_finite):
+        require_finite(trials)
+
+
 def usable(trials: Trials, config: Config) -> Trials:
     """Keep the labelled trials that pass rejection, and check that there is something to learn."""
     trials = trials if config.needs_labels else _unlabelled(trials, config)
@@ -50,11 +69,9 @@ def usable(trials: Trials, config: Config) -> Trials:
             f"Model '{config.model}' needs {listing(config.needs or [])} (see `needs`). {error} "
             + " ".join(note for note in trials.notes if note.startswith("Left out"))
         ) from error
-    require_finite(trials)
+    _refuse_nan(trials, config)
     if config.reject_uv:
-        from scipy.signal import detrend
-
-        swing = 1e6 * np.array(of_each_trial(trials.data, "swing", lambda trial: np.ptp(detrend(trial), axis=-1).max()))
+        swing = 1e6 * np.array(of_each_trial(trials.data, "swing", _swing))
         if rejected := int(np.sum(swing > config.reject_uv)):
             message = f"{rejected} of {len(trials)} training trials swing more than reject_uv={config.reject_uv:g}"
             if len(set(trials.labels[swing <= config.reject_uv])) < len(set(trials.labels)):
@@ -100,9 +117,8 @@ def in_the_models_form(trials: Trials, init: Model | None) -> tuple[Signal, Tria
     if unknown := set(trials.classes) - set(signal.classes):
         raise EegdlError(f"The model to fine-tune knows {listing(signal.classes)}, but not {listing(sorted(unknown))}.")
     if lacking(signal.channels, trials.channels):  # another headset
-        recorded = Signal.of(trials)
-        signal = replace(signal, channels=recorded.channels, amplitude=recorded.amplitude, flat=recorded.flat)
-    return signal, signal.conform(replace(trials, classes=signal.classes))
+        signal = signal.of_another_headset(trials)
+    return signal, signal.conform(replace(trials, classes=signal.classes), allow_nan=True)  # `usable` has seen to NaN
 
 
 def priors_that_cannot_vote(ensemble: Ensemble) -> dict[str, str]:
@@ -121,6 +137,7 @@ def check_model(config: Config, trials: Trials, init: Model | None = None) -> En
     """Raise now whatever would keep these voters from training on trials like these. Return them, untrained."""
     resolve_device(config.training)
     trials = usable(trials, config)
+    class_weights(config.training.class_weights, init.info.signal.classes if init else trials.classes, torch.ones(1))
     if init is None:
         check_selection(config, trials)
     signal, _ = in_the_models_form(trials, init)

@@ -9,20 +9,30 @@ from torch import Tensor, nn
 from eegdl.config.schema import Config, Csp
 from eegdl.config.voters import AnyVoter, Part
 from eegdl.data.channels import focused_channels, match_channels
+from eegdl.data.nuisance import lines_outside, nuisance_basis
 from eegdl.data.positions import interpolation
 from eegdl.data.signal import Signal
 from eegdl.errors import EegdlError
-from eegdl.functional.filters import nuisance_basis
 from eegdl.layers import FilterBank, SoftVote
 from eegdl.voters.base import Voter
 from eegdl.voters.inputs import Cut, InputSpec
 
 _FEWEST_SAMPLES = 8
-_PREPROCESSING = {"reference", "notch", "focus", "electrodes", "filterbank"}
+_PREPROCESSING = {"reference", "notch", "cleaning", "focus", "electrodes", "filterbank"}
+
+
+def _nuisance(config: Config, signal: Signal) -> Tensor:
+    mains = lines_outside(tuple(config.cleaning.mains), config.filterbank.bands, signal.n_samples, signal.sfreq)
+    if config.notch:
+        mains = tuple(dict.fromkeys([*mains, config.notch]))
+    return torch.tensor(nuisance_basis(signal.n_samples, signal.sfreq, config.removed_sway, mains))
 
 
 class Preprocessor(nn.Module):
-    """Scale, detrend, re-reference and filter: (trials, channels, samples) to (trials, bands, channels, samples)."""
+    """Scale, take out sway and hum, re-reference and filter.
+
+    (trials, channels, samples) to (trials, bands, channels, samples).
+    """
 
     nuisance: Tensor
     rows: Tensor
@@ -46,7 +56,7 @@ class Preprocessor(nn.Module):
         if samples < _FEWEST_SAMPLES:
             raise EegdlError(f"Trials of {signal.n_samples / signal.sfreq:g} s are too short. Give a longer --window.")
         rows = focused_channels(channels, config.focus)
-        self.register_buffer("nuisance", nuisance_basis(signal.n_samples, signal.sfreq, config.notch), persistent=False)
+        self.register_buffer("nuisance", _nuisance(config, signal), persistent=False)
         self.register_buffer("rows", torch.tensor(rows))
         names, mix = tuple(channels[row] for row in rows), None
         if config.electrodes:

@@ -10,14 +10,16 @@ import numpy as np
 import torch
 
 from eegdl import usercode
+from eegdl.cleaning.screening import Cleaned
 from eegdl.config.schema import Config
 from eegdl.config.trust import all_code
+from eegdl.data.channels import lacking, match_channels
 from eegdl.data.checks.seen import Seen
-from eegdl.data.positions import lacking
 from eegdl.data.signal import Signal
 from eegdl.data.trials import Trials
 from eegdl.decoder.aligning import Aligner, SessionCache
 from eegdl.decoder.checks import in_the_models_form, priors_that_cannot_vote, usable
+from eegdl.decoder.cleaning import clean_for
 from eegdl.decoder.ensemble import Ensemble
 from eegdl.decoder.model import Model, build_ensemble
 from eegdl.decoder.model_file import pack
@@ -29,6 +31,7 @@ from eegdl.errors import warn
 from eegdl.functional.covariance import covariance
 from eegdl.online.alignment import Reference
 from eegdl.online.info import ModelInfo
+from eegdl.training.class_weights import class_weights
 from eegdl.training.devices import resolve_device
 from eegdl.training.memory import memory_advice
 from eegdl.training.workspace import Workspace
@@ -72,6 +75,10 @@ def _training_set(
     quality = None
     if fit.pool is not None:
         data.pool, quality = make_pool(aligner, fit.pool, signal, config, fit.cache)
+    if config.needs_labels:
+        for part in filter(None, [data, data.pool]):
+            counts = torch.bincount(part.targets, minlength=len(signal.classes))
+            part.class_weights = class_weights(config.class_weights_of(config.training), signal.classes, counts)
     return data, reference, quality
 
 
@@ -126,14 +133,23 @@ def _warn_if_the_pool_is_set_aside(ensemble: Ensemble) -> None:
         warn("The pool gets no weight in at least one fit: left-out training trials are predicted better without it.")
 
 
+def clean_as_a_fit(config: Config, trials: Trials, init: Model | None, cache: SessionCache) -> Cleaned:
+    """trials: as `usable` gives them. For fine-tuning, they are first brought into the model's form."""
+    if init is None:
+        return clean_for(config, trials, cache.screenings)
+    return clean_for(config, in_the_models_form(trials, init)[1], cache.screenings, init.info)
+
+
 def _start(fit: Fit) -> tuple[Model, list[network_training.Stage]]:
     """Do all but train the networks, so that their checkpoints hold the other voters fitted."""
     config = fit.spec.config.replacing(data=fit.spec.config.data.of_the_model())
     given = usable(fit.trials, config)  # as they came: digests do not survive resampling
-    trials = given
+    cleaned = clean_as_a_fit(config, given, fit.init, fit.cache)
+    trials, electrodes = cleaned.trials, cleaned.electrodes
     selected = None
     if fit.init is None and (config.select.channels or config.select.bands):
         config, trials, selected = select(config, trials, fit.cache)
+        electrodes = electrodes and electrodes.pick(match_channels(trials.channels, cleaned.trials.channels))
     signal, trials = in_the_models_form(trials, fit.init)
     ensemble = build_ensemble(config, signal)
     if config.needs_labels and fit.init is None:  # the chosen electrodes may lack those that the prior needs
@@ -154,6 +170,7 @@ def _start(fit: Fit) -> tuple[Model, list[network_training.Stage]]:
     n_trials = (start.info.n_trials if start else 0) + len(trials) + (len(data.pool) if data.pool else 0)
     seen = _seen(fit, given, signal.channels, start)
     info = ModelInfo(config.model, signal, reference, config.align.mode, fit.spec.config.data.events, seen, n_trials)
+    info = replace(info, electrodes=electrodes, fill_share=config.cleaning.fill or 0.0)
     report = FitReport(quality=quality, selected=selected, rank=_rank(data), n_trials=n_trials)
     model = Model(config, info, ensemble, report, usercode.given_objects(all_code(config)))
     for voter in ensemble.members.values():

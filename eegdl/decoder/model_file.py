@@ -19,7 +19,7 @@ from eegdl.decoder.model import Model, build_ensemble
 from eegdl.decoder.portable import portable_config
 from eegdl.errors import EegdlError
 from eegdl.files import atomic
-from eegdl.migrate.weights import in_todays_names
+from eegdl.migrate.weights import in_todays_names, without_class_weights
 from eegdl.online.info import ModelInfo, model_path
 from eegdl.training.devices import find_device
 from eegdl.training.workspace import read_checkpoint
@@ -67,6 +67,7 @@ def unpack(packed: dict[str, Any], source: object, trust: bool = False) -> Model
     ensemble = build_ensemble(config, info.signal)
     copies = {name: network.copies for name, network in config.networks.items()}
     tensors = in_todays_names(tensors, content["format"], copies)
+    tensors = without_class_weights(ensemble.named_buffers()) | tensors
     update_state = {name.removeprefix(_UPDATES): value for name, value in tensors.items() if name.startswith(_UPDATES)}
     try:
         ensemble.load_state_dict({name: value for name, value in tensors.items() if not name.startswith(_UPDATES)})

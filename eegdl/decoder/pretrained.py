@@ -15,7 +15,7 @@ from eegdl.decoder.model import Model
 from eegdl.decoder.model_file import load_model, save_model
 from eegdl.errors import EegdlError
 
-_METHOD = 2  # raise it when pretraining changes
+_METHOD = 3  # raise it when pretraining changes
 _IN_MEMORY = 4
 _AFTER_PRETRAINING = (*OF_THE_RUN, "steps", "large_epochs", "epochs", "finetune_lr", "finetune_share")
 _kept: dict[tuple[Path | None, str], Model] = {}

@@ -10,7 +10,7 @@ from enum import Enum, auto
 from eegdl.config.schema import Config, Protocol, Select, Tuning
 from eegdl.config.training import Training
 from eegdl.config.voters import AnyVoter, Classical, Network
-from eegdl.data.positions import lacking
+from eegdl.data.channels import lacking
 from eegdl.decoder.model import Model
 from eegdl.decoder.training_sets import tell_of_interpolation
 from eegdl.errors import EegdlError, listing, warn
@@ -74,6 +74,7 @@ def _with_structure_of(init: Model, config: Config, channels: Sequence[str]) -> 
         data=config.data,
         needs=config.needs,
         reject_uv=config.reject_uv,
+        cleaning=init.config.cleaning.model_copy(update=config.cleaning.model_dump(include={"fill", "outlier"})),
         align=init.config.align.model_copy(update={"mode": config.align.mode}),
         training=config.training,
         commands=config.commands,
@@ -114,12 +115,15 @@ def specify(
         elif settings.has_fixed_steps:
             steps = steps_on_subjects(settings.steps, settings.pretrain_steps, pooled_subjects)
             settings = settings.model_copy(update={"steps": steps})
-        training[name] = settings
+        training[name] = settings.model_copy(update={"class_weights": config.class_weights_of(settings)})
     return ModelSpec(config, training, pool_use, pooled_subjects)
 
 
 def specify_pretraining(config: Config) -> ModelSpec:
     """For the model that a pool alone gives. Electrodes and bands are chosen by then, and a prior learns nothing."""
     config = config.without(config.priors).replacing(select=Select(), needs=None)
-    training = {name: config.training_of(network).for_pretraining() for name, network in config.networks.items()}
+    training = {}
+    for name, network in config.networks.items():
+        settings = config.training_of(network).for_pretraining()
+        training[name] = settings.model_copy(update={"class_weights": config.class_weights_of(settings)})
     return ModelSpec(config, training, is_pretraining=True)

@@ -7,10 +7,12 @@ import numpy as np
 import torch
 
 from eegdl.config.schema import Config
-from eegdl.data.positions import interpolation, lacking
+from eegdl.data.channels import lacking
+from eegdl.data.positions import interpolation
 from eegdl.data.signal import Signal
 from eegdl.data.trials import Trials
 from eegdl.decoder.aligning import Aligner, SessionCache
+from eegdl.decoder.cleaning import clean_for
 from eegdl.decoder.ensemble import Preprocessor
 from eegdl.errors import EegdlError, listing, warn
 from eegdl.online.alignment import Reference, mean_covariance
@@ -75,9 +77,9 @@ def conform_pool(pool: Trials, signal: Signal, config: Config, rows: Sequence[st
     try:
         if lacking(signal.channels, pool.channels):
             tell_of_interpolation("The pool", rows, pool.channels, "the training data")
-            signal = replace(signal, channels=pool.channels, amplitude=Signal.of(pool).amplitude)
+            signal = signal.of_another_headset(pool)
             config = config.model_copy(update={"electrodes": list(rows)})
-        pool = signal.conform(replace(pool[known], classes=signal.classes))
+        pool = signal.conform(replace(pool[known], classes=signal.classes), config.cleaning.fill is not None)
     except EegdlError as error:
         raise EegdlError(f"The pool does not fit the training data. {error}") from error
     # Files that name no subject may each be another person's.
@@ -90,6 +92,7 @@ def make_pool(
 ) -> tuple[TrainingSet, dict[str, object] | None]:
     """Align other people's trials, and rate them if the config asks for that."""
     pool, config = conform_pool(pool, signal, config, aligner.preprocessor.spec.channels)
+    pool = clean_for(config, pool, cache.screenings).trials
     if pool.channels != signal.channels:
         preprocessor = Preprocessor(config, Signal.of(pool)).to(aligner.preprocessor.rows.device)
         aligner = replace(aligner, preprocessor=preprocessor)

@@ -8,14 +8,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from eegdl.cleaning.states import describe_trials
 from eegdl.config.voters import Covariance, View
-from eegdl.data.checks.amplitudes import trial_amplitudes
+from eegdl.data.channels import lacking
 from eegdl.data.checks.seen import Seen
 from eegdl.data.trials import Trials
 from eegdl.decoder.model import Model, as_tensor, build_ensemble
 from eegdl.errors import EegdlError, listing, warn
 from eegdl.functional.covariance import covariance
 from eegdl.online.alignment import OnlineAlignment, on_host
+from eegdl.online.monitor import check_session, conformed
 from eegdl.online.predictor import CHUNK
 
 _ADDED = Covariance(kind="covariance", gamma=0.1, views=[View(bands="first"), View(bands="rest", diagonal=2.5)])
@@ -75,10 +77,13 @@ class Updater:
         if unknown := sorted(set(trials.labels.tolist()) - set(signal.classes)):
             found = "no label" if "" in unknown else f"the class {listing(unknown)}"
             raise EegdlError(f"The model knows {listing(signal.classes)}, and some of these trials have {found}.")
-        trials = signal.conform(replace(trials, classes=signal.classes))
-        if (dead := signal.dead(trial_amplitudes(trials.data)).any(1)).any():
-            warn(f"{dead.sum()} of {len(trials)} trials have a flat electrode, and are not learnt from.")
-        return trials[~dead]
+        trials = conformed(self.model.info, replace(trials, classes=signal.classes, baseline=None))
+        eeg, states, is_sound = check_session(self.model.info, trials)
+        for outcome, marks in (("are filled in", is_sound & states.any(1)), ("are not learnt from", ~is_sound)):
+            if marks.any():
+                failures = describe_trials(signal.channels, states[marks])
+                warn(f"{marks.sum()} of {len(trials)} trials have failed electrodes, and {outcome}: {failures}.")
+        return replace(trials[is_sound], data=eeg)
 
     @torch.no_grad()
     def update(self, given: Trials) -> None:
@@ -96,6 +101,8 @@ class Updater:
             for voter in ensemble.members.values():
                 voter.update(voter.cut(aligned), torch.from_numpy(part.targets), n_fitted)
         ensemble.weigh(n_fitted, n_later := info.n_later + len(trials))
-        seen = info.seen | Seen.of(given, info.signal.channels)
+        seen = info.seen | Seen.of(
+            given, [name for name in info.signal.channels if not lacking([name], given.channels)]
+        )
         model.info = replace(info, reference=reference, seen=seen, n_trials=n_fitted + n_later, n_later=n_later)
         model.update_state = self._state()

@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from eegdl.cleaning.states import failed_names
 from eegdl.data.checks.units import volts_per_unit
 from eegdl.data.recording import Recording
 from eegdl.deploy.runtime import open_predictor
 from eegdl.errors import EegdlError, warn
 from eegdl.online.commands import Command, CommandRule
-from eegdl.online.decoder import SCALE_FAULT, OnlineDecoder, OnlineOptions, replay
+from eegdl.online.decoder import SCALE_FAULT, OnlineDecoder, OnlineOptions, filling_remark, replay
 from eegdl.online.predictor import Predictor
 
 
@@ -26,10 +27,12 @@ def command_rule(predictor: Predictor, false_per_minute: float | None) -> Comman
 def commands_in(
     predictor: Predictor, recording: Recording, false_per_minute: float | None, align: str | None
 ) -> list[Command]:
-    rule, faults, found = command_rule(predictor, false_per_minute), Counter[str](), []
-    for decision in replay(predictor, recording, OnlineOptions.for_commands(predictor.info, align)):
-        found.append(rule.update(decision.end, decision.sound))
-        faults[decision.fault] += 1
+    rule = command_rule(predictor, false_per_minute)
+    decisions = list(replay(predictor, recording, OnlineOptions.for_commands(predictor.info, align)))
+    found = [rule.update(decision.end, decision.sound) for decision in decisions]
+    faults = Counter(decision.fault for decision in decisions)
+    if remark := filling_remark(decisions, predictor.info.signal.channels, recording.name):
+        warn(remark)
     if faults.pop("", 0) < 0.5 * len(found):
         warn(f"Most windows of {recording.name} could give no command, as {faults.most_common(1)[0][0]}.")
     return [command for command in found if command]
@@ -41,6 +44,7 @@ class CommandDecoder:
     model: a self-paced run folder, model file or export, or a fitted `Decoder`.
     channels, sfreq: those of the chunks; by default the model's. unit: V, mV, uV or nV.
     false_per_minute: another budget of false commands than the model was trained for.
+    fill_missing: fill in the model's channels that are not among `channels`.
     """
 
     def __init__(
@@ -52,6 +56,7 @@ class CommandDecoder:
         unit: str = "V",
         false_per_minute: float | None = None,
         trust: bool = False,
+        fill_missing: bool = False,
     ) -> None:
         is_path = isinstance(model, str | os.PathLike)
         predictor = open_predictor(Path(model), trust) if is_path else getattr(model, "model_", None)
@@ -64,8 +69,11 @@ class CommandDecoder:
             tuple(info.signal.channels if channels is None else channels),
             sfreq or info.signal.sfreq,
         )
-        self._decoder = OnlineDecoder(predictor, self.channels, self.sfreq, scale, OnlineOptions.for_commands(info))
-        self.threshold, self.fault = self._rule.threshold, ""
+        options = OnlineOptions.for_commands(info, fill_missing=fill_missing)
+        self._decoder = OnlineDecoder(predictor, self.channels, self.sfreq, scale, options)
+        self.threshold = self._rule.threshold
+        self.fault = ""
+        self.filled: tuple[str, ...] = ()  # the electrodes that were filled in for the latest window
 
     @property
     def evidence(self) -> dict[str, float]:
@@ -78,7 +86,9 @@ class CommandDecoder:
         if samples.ndim != 2 or len(samples) != len(self.channels):
             raise EegdlError(f"A chunk must be {len(self.channels)} channels x samples, found shape {samples.shape}.")
         decisions = self._decoder.push(samples)
-        self.fault = decisions[-1].fault if decisions else self.fault
+        if decisions:
+            self.fault = decisions[-1].fault
+            self.filled = () if self.fault else failed_names(self._decoder.signal.channels, decisions[-1].states)
         if self.fault == SCALE_FAULT:
             warn(f"No commands can be given, as {self.fault}.")
         return [found for own in decisions if (found := self._rule.update(own.end, own.sound))]

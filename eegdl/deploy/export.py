@@ -25,6 +25,7 @@ from eegdl.errors import EegdlError, require
 from eegdl.files import atomic
 from eegdl.layers import FilterBank
 from eegdl.online.alignment import on_host, whitener
+from eegdl.online.monitor import check_session, conformed
 from eegdl.training.arithmetic import without_tf32
 
 TOLERANCE = 1e-4
@@ -199,7 +200,9 @@ def export_model(model: Model, path: Path, calibration: Trials | None = None) ->
             raise EegdlError(f"'{model.config.model}' cannot be exported: {reason}. Its model.eegdl still predicts.")
     probe = _probe(model, 5)
     if calibration is not None:
-        eeg = model.info.signal.conform(calibration).data
+        eeg = check_session(model.info, conformed(model.info, calibration)).eeg
+        if not len(eeg):
+            raise EegdlError("Too many electrodes have failed in every trial to calibrate on. `predict` names them.")
         reference = replace(model.info.reference, mean=model.session_mean(eeg))
         model, probe = replace(model, info=replace(model.info, reference=reference)), np.concatenate([probe, eeg[:5]])
     with atomic(path) as draft:

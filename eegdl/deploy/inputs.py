@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from eegdl.data.channels import match_channels
+from eegdl.data.channels import channels_to_fill
 from eegdl.data.labels.classes import find_cues
 from eegdl.data.options import ReadOptions
 from eegdl.data.reading import assemble
@@ -26,9 +26,8 @@ def _for_model(info: ModelInfo, options: ReadOptions) -> ReadOptions:
         raise EegdlError(
             f"The model takes {signal.n_samples / signal.sfreq:g} s; --window may move that window, not resize it."
         )
-    match_channels(signal.channels, options.channels or signal.channels)
-    channels = options.channels or signal.channels
-    return replace(options, events=options.events or info.events, classes=signal.classes, channels=channels)
+    channels_to_fill(signal.channels, options.channels or signal.channels, options.fill_missing, info.fills)
+    return replace(info.reading(options), events=options.events or info.events, classes=signal.classes)
 
 
 def read_for(info: ModelInfo, data: Sequence[str], options: ReadOptions, step: float | None = None) -> list[Trials]:

@@ -5,14 +5,23 @@ import io
 import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
+from eegdl.cleaning.states import describe_trial, failed_names
 from eegdl.data.trials import Origin
 from eegdl.errors import EegdlError
+from eegdl.online.answers import Answers, is_answered
 from eegdl.online.commands import Command
 
-Table = tuple[Origin, np.ndarray, np.ndarray]  # origins, labels and probabilities
+
+class Table(NamedTuple):
+    """Some trials: where each came from, its true label, and what the model gave."""
+
+    origin: Origin
+    labels: np.ndarray
+    answers: Answers
 
 
 def _as_text(cell: str) -> str:
@@ -21,18 +30,26 @@ def _as_text(cell: str) -> str:
     return f"'{cell}" if formula and not re.fullmatch(r"[+-]\d+(\.\d+)?", cell) else cell
 
 
-def predictions_csv(classes: Sequence[str], tables: Iterable[Table]) -> str:
-    """A trial with equal probabilities, as one with a dead electrode gets, is predicted as `none`."""
+def predictions_csv(classes: Sequence[str], channels: Sequence[str], tables: Sequence[Table]) -> str:
+    """A trial with equal probabilities is predicted as `none`.
+
+    The columns `filled` and `reason` are added only if an electrode has failed, so a sound recording's has the others.
+    """
+    has_failures = any(table.answers.states.any() for table in tables)
     out = io.StringIO()
     writer = csv.writer(out, lineterminator="\n")
-    writer.writerow(["file", "trial", "onset", "label", "predicted", *(f"p_{name}" for name in classes)])
-    for origin, labels, probabilities in tables:
-        for i, row in enumerate(probabilities):
-            predicted = classes[row.argmax()] if np.ptp(row) else "none"
+    header = ["file", "trial", "onset", "label", "predicted", *(f"p_{name}" for name in classes)]
+    writer.writerow([*header, "filled", "reason"] if has_failures else header)
+    for origin, labels, answers in tables:
+        answered = is_answered(answers.probabilities)
+        for i, predicted in enumerate(answers.labels(classes)):
             file, label, predicted = (_as_text(str(cell)) for cell in (origin.file[i], labels[i], predicted))
-            writer.writerow(
-                [file, origin.trial[i], f"{origin.onset[i]:.4f}", label, predicted, *(f"{p:.7f}" for p in row)]
-            )
+            row = [file, origin.trial[i], f"{origin.onset[i]:.4f}", label, predicted]
+            row += [f"{p:.7f}" for p in answers.probabilities[i]]
+            if has_failures:
+                filled = failed_names(channels, answers.states[i]) if answered[i] else ()
+                row += [_as_text(";".join(filled)), describe_trial(channels, answers.states[i])]
+            writer.writerow(row)
     return out.getvalue()
 
 

@@ -23,6 +23,7 @@ def corrections_of(entry: Entry, experiment: Experiment) -> runs.Corrections:
         own_data=entry.reading.data != first.reading.data,
         pipeline_with_pool=entry.uses_pool and any(voter.kind == "sklearn" for voter in spec.config.voters.values()),
         epochs_with_pool=entry.uses_pool and any(way.epochs and way.pretrain_steps for way in spec.training.values()),
+        class_weights=bool(spec.config.training.class_weights) and len(spec.training) < len(spec.config.voters),
         uneven_subjects=bool(spec.pooled_subjects and spec.training) and len(subjects) > 1,
     )
 

@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
-from eegdl.errors import recorded_warnings
+from eegdl.errors import recorded_warnings, warn
 from eegdl.experiment.beginning import begin
 from eegdl.experiment.curve import curve_of, shorter_experiments
 from eegdl.experiment.experiment import Experiment
@@ -55,6 +55,8 @@ def _evaluation(experiment: Experiment, name: str, scored: Scored | None) -> Eva
     entry = experiment.models[name]
     evaluation = Evaluation(None, name, entry.spec.config.align.mode)
     if scored is not None:
+        for remark in scored.remarks:
+            warn(remark)
         evaluation = entry.task.with_checks(scored, experiment.scheme, entry.spec.config)
     return replace(evaluation, data=entry.task.describe(), config=experiment.config_of(name))
 

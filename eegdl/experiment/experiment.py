@@ -6,14 +6,17 @@ from typing import Literal
 
 import numpy as np
 
+from eegdl.cleaning.screening import Cleaned
 from eegdl.config.schema import Config
 from eegdl.config.voters import AnyVoter
 from eegdl.data.dataset import Dataset
 from eegdl.decoder.aligning import SessionCache
-from eegdl.decoder.fitting import Fit
+from eegdl.decoder.checks import usable
+from eegdl.decoder.fitting import Fit, clean_as_a_fit
 from eegdl.decoder.identity import Identity
 from eegdl.decoder.model import Model
 from eegdl.decoder.spec import ModelSpec, PoolUse, specify
+from eegdl.errors import quietly
 from eegdl.tasks.base import AnySplit, Reading, Scheme, Task
 
 Command = Literal["train", "evaluate", "tune", "fit"]  # `fit` is `Decoder.fit`
@@ -86,6 +89,12 @@ class Experiment:
     @property
     def first(self) -> Entry:
         return next(iter(self.models.values()))
+
+    def cleaned(self, entry: Entry) -> Cleaned:
+        """All its trials, as a fit on them all would take them."""
+        with quietly():
+            trials = usable(entry.task.shared, entry.spec.config)
+            return clean_as_a_fit(entry.spec.config, trials, self.init, self.sessions)
 
     @property
     def splits(self) -> list[AnySplit]:

@@ -98,10 +98,10 @@ class Loop:
         return self.workers.run(self._jobs(experiment, todo, n_workers), n_workers)
 
     def run(self, experiment: Experiment) -> Results:
-        task, splits = experiment.first.task, experiment.splits
+        tasks, splits = [entry.task for entry in experiment.models.values()], experiment.splits
         places = [Place(model, split) for model in range(len(experiment.models)) for split in range(len(splits))]
         files = {place: self._file(experiment, place) for place in places}
-        predictions = {place: task.load(file) for place, file in files.items() if file and file.exists()}
+        predictions = {place: tasks[place.model].load(file) for place, file in files.items() if file and file.exists()}
         self.on_fit(len(predictions), len(places))
         final_model = None
         names = list(experiment.models)
@@ -115,7 +115,7 @@ class Loop:
                     final_model = fitted.model
                 if file := files[place]:
                     with atomic(file) as draft:
-                        task.save(fitted.prediction, draft)
+                        tasks[place.model].save(fitted.prediction, draft)
             self.on_fit(len(predictions), len(places))
         tested = range(len(experiment.scheme.splits))
         by_name = {name: [predictions[Place(k, split)] for split in tested] for k, name in enumerate(experiment.models)}

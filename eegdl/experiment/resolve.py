@@ -10,6 +10,7 @@ from eegdl.config.schema import Config, Protocol
 from eegdl.data.checks.seen import UNVOUCHED
 from eegdl.data.dataset import Dataset
 from eegdl.decoder.checks import check_model, priors_that_cannot_vote
+from eegdl.decoder.cleaning import clean_for
 from eegdl.decoder.model import Model
 from eegdl.decoder.model_file import load_model
 from eegdl.decoder.spec import PoolUse, specify
@@ -98,6 +99,7 @@ def _reading(config: Config, command: Command, init: Model | None, fine_tunes: b
         rates_pool=(init.config if init and fine_tunes else config).csp.quality is not None,
         init=init.info if init else None,
         fine_tunes=fine_tunes,
+        fills=config.cleaning.fill is not None,
     )
 
 
@@ -134,6 +136,13 @@ def checked(entry: Entry, splits: Sequence[AnySplit], init: Model | None) -> tup
         task.pool.warn_of_namesakes(task.trials if task.test is None else task.test)
     idle = priors_that_cannot_vote(ensemble) if config.needs_labels and init is None else {}
     return replace(entry, spec=replace(entry.spec, config=config.without(idle))), idle
+
+
+def _cleaning_remarks(entry: Entry, experiment: Experiment) -> Iterator[str]:
+    """Said once, of all the trials. Each fit cleans its own part of them."""
+    yield from experiment.cleaned(entry).remarks("training")
+    if entry.uses_pool and entry.task.pool:
+        yield from clean_for(entry.spec.config, entry.task.pool.shared, experiment.sessions.screenings).remarks("pool")
 
 
 def _decisions(name: str, entry: Entry, splits: Sequence[AnySplit]) -> Iterator[str]:
@@ -208,6 +217,8 @@ def resolve(
             models[entry.spec.config.model] = entry if start else entry.noting_idle(config)
             circumstances = Circumstances(experiment, entry, idle_priors)
             whose = f"{config.model}: " if len(requests) > 1 else ""
+            for remark in _cleaning_remarks(entry, experiment):
+                warn(remark)
             unused += [whose + message for message in unused_settings(request, circumstances)]
         for message in unused:
             warn(message)

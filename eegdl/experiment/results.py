@@ -2,13 +2,18 @@
 
 import re
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from eegdl.data.trials import Trials
+from eegdl.decoder.cleaning import clean_for
 from eegdl.decoder.model import Model
 from eegdl.decoder.model_file import save_model
-from eegdl.errors import warn
+from eegdl.errors import EegdlError, warn
 from eegdl.experiment.experiment import Experiment
 from eegdl.experiment.folder import RunFolder, write_config, write_json
 from eegdl.files import write_text
@@ -16,6 +21,7 @@ from eegdl.metrics.results import Evaluation
 from eegdl.report.changes import some_of
 from eegdl.report.helper import ahead
 from eegdl.report.patterns import spatial_patterns
+from eegdl.report.quality import of_test, of_training, signal_quality
 from eegdl.tasks.cued.task import Cued
 from eegdl.training.devices import is_main_process
 
@@ -28,6 +34,14 @@ def model_folders(run: Path, names: Iterable[str]) -> dict[str, Path]:
         is_taken = folder.name.casefold() in (other.name.casefold() for other in folders.values())
         folders[name] = folder.with_name(f"{folder.name}-{len(folders) + 1}") if is_taken else folder
     return folders
+
+
+def _to_show(trials: Trials, experiment: Experiment) -> Trials:
+    """The trials that the report's maps and curves average, cleaned as for training."""
+    trials = some_of(trials)
+    with suppress(EegdlError):  # the first subject's trials may be beyond repair
+        trials = clean_for(experiment.first.spec.config, trials, experiment.sessions.screenings).trials
+    return replace(trials, data=np.nan_to_num(trials.data[:]))
 
 
 class ResultWriter:
@@ -43,8 +57,10 @@ class ResultWriter:
         self.trials = experiment.first.task.trials
         self.has_labels = bool((self.trials.labels != "").any())
         self.signal_part: Callable[[], Any] = lambda: (None, [])
-        if self.path and self.has_labels and isinstance(experiment.first.task, Cued):
-            self.signal_part = ahead("eegdl.report.page:signal_part", some_of(self.trials))
+        if self.path and self.has_labels:
+            self.shown = _to_show(self.trials, experiment)
+            if isinstance(experiment.first.task, Cued):
+                self.signal_part = ahead("eegdl.report.page:signal_part", self.shown)
 
     def write_model(self, model: Model) -> None:
         if self.path:
@@ -63,13 +79,22 @@ class ResultWriter:
             write_json(place / "metrics.json", evaluation.to_json())
             write_text(place / table_name, table)
 
+    def _signal_quality(self, model: Model | None) -> dict[str, Any]:
+        entry = self.experiment.first
+        parts = [of_training(self.experiment.cleaned(entry), "training" if model else "recorded")]
+        if model and model.info.fills and entry.task.test is not None:
+            parts.append(of_test(model.info, entry.task.test))
+        return signal_quality(parts)
+
     def _write_report(self, path: Path, evaluation: Evaluation) -> None:
         from eegdl.report.page import run_page
 
         changes, figures = self.signal_part()
         model, findings = evaluation.fitted, {}
         if model and self.has_labels:
-            findings = model.report.to_json() | {"patterns": spatial_patterns(model, self.trials)}
+            findings = model.report.to_json() | {"patterns": spatial_patterns(model, self.shown)}
+        if self.experiment.first.spec.config.cleaning.is_screening:
+            findings["signal_quality"] = self._signal_quality(model)
         write_json(path / "findings.json", findings | {"changes": changes})
         write_text(path / "report.html", run_page(evaluation.to_json(), findings, figures))
 

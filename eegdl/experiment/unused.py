@@ -41,6 +41,8 @@ def _of_reading(circumstances: Circumstances) -> Iterator[Unused]:
             yield Unused(["data.events"], reason)
     elif not any(is_array_file(recording.path) for recording in recordings):
         yield Unused(["data.axes"], "these files state their axes")
+    if task.test is None:
+        yield Unused(["data.fill_missing"], "it fills in what the --test data lacks, and there is none")
     if task.pool is None or not circumstances.entry.uses_pool:
         yield Unused(["data.keep_namesakes"], "no pool is used")
 
@@ -108,7 +110,11 @@ def _rules(request: Request, circumstances: Circumstances) -> Iterator[Unused]:
         yield from _of_absent_voters(request.config, circumstances)
     if not config.networks:
         deals_out_fits = experiment.command in ("evaluate", "tune")
-        used = ["training.device", "training.devices"] if deals_out_fits else ["training.device"]
+        used = ["training.device"]
+        if deals_out_fits:
+            used.append("training.devices")
+        if config.needs_labels:
+            used += request.given_under("training.class_weights")
         yield Unused(["training"], f"{config.model} has no network to train", but=used)
     yield from _of_the_start(circumstances)
     in_each_fit = entry.spec.pool_use is PoolUse.IN_EACH_FIT

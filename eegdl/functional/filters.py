@@ -126,16 +126,3 @@ def filter_each_band(x: Tensor, kernels: Tensor) -> Tensor:
     blocks = F.pad(x.transpose(0, 1), (length // 2, count * size - samples - length // 2)).reshape(bands, -1, size)
     filtered = torch.baddbmm(blocks @ toeplitz[:, :size], blocks.roll(-1, 1), toeplitz[:, size:])
     return filtered.view(bands, -1, rows, count * size)[..., :samples].transpose(0, 1)
-
-
-def nuisance_basis(samples: int, sfreq: float, notch: float | None = None) -> Tensor:
-    """Return orthonormal columns (samples, k) that span an offset, a drift and, with `notch`, mains hum.
-
-    Projecting hum out leaves no transient at a trial's ends, where a narrow band-stop filter would ring.
-    """
-    t = torch.linspace(-1, 1, samples, dtype=torch.float64)
-    columns = [t**0, t]
-    if notch:
-        phase = 2 * math.pi * notch / sfreq * torch.arange(samples, dtype=torch.float64)
-        columns += [t**power * wave(phase) for power in range(4) for wave in (torch.sin, torch.cos)]
-    return torch.linalg.qr(torch.stack(columns, 1)).Q.float().contiguous()

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from eegdl.functional.covariance import TINY, as_in, identity_like, precise
@@ -12,6 +13,7 @@ from eegdl.functional.covariance import TINY, as_in, identity_like, precise
 PENALTIES = (0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 30.0)  # relative to a trial's squared length
 _BIAS_SHARE = 0.1
 _GRAM_ROWS = 384
+_SCALING_STEPS = 100
 _TRIALS_AT_ONCE = 256  # so that their squares stay in the cache
 
 
@@ -110,3 +112,20 @@ def fit_temperature(scores: Tensor, targets: Tensor) -> Tensor:
     factors = torch.logspace(0, 1.2, 25).to(scores.device)
     logs = (factors[:, None, None] * scores).log_softmax(-1)
     return factors[logs[:, torch.arange(len(targets)), targets].mean(1).argmax(0, keepdim=True)][0]
+
+
+def fit_weighted_logits(scores: Tensor, targets: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the factor a and the offsets b (classes,) for which a * (scores + b) has the least weighted log loss.
+
+    weights: (trials,), with a mean of 1. For each factor, iterative scaling finds the offsets under which each class
+    gets its weighted share of the probability.
+    """
+    factors = torch.logspace(0, 1.2, 25).to(scores.device)[:, None, None]
+    goals = F.one_hot(targets, scores.shape[1]).to(scores) * weights[:, None].to(scores)
+    shares = goals.sum(0)
+    offsets = scores.new_zeros(len(factors), 1, len(shares))
+    for _ in range(_SCALING_STEPS):
+        given = ((factors * scores + offsets).softmax(-1) * goals.sum(1, keepdim=True)).sum(1, keepdim=True)
+        offsets += torch.where(shares > 0, (shares / (given + TINY)).log(), 0)
+    best = ((factors * scores + offsets).log_softmax(-1) * goals).sum((1, 2)).argmax()
+    return factors[best, 0, 0], offsets[best, 0] / factors[best, 0, 0]

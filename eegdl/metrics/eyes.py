@@ -24,7 +24,7 @@ _TRIALS_AT_ONCE = 512
 
 def _slow_waves(volts: np.ndarray, sfreq: float) -> torch.Tensor:
     """(trials, channels, samples) to (trials, features)."""
-    frontal = torch.from_numpy(volts * 1e6)
+    frontal = torch.from_numpy(np.nan_to_num(volts * 1e6, posinf=0, neginf=0))
     bank = FilterBank([_SLOW], sfreq, seconds=2, stride=max(1, int(sfreq / 10)))
     waves: torch.Tensor = bank(frontal - frontal.mean(-1, keepdim=True))[:, 0]
     waves = torch.cat([waves, waves - waves.mean(1, keepdim=True)], 1)  # the second half is free of blinks

@@ -10,6 +10,7 @@ from eegdl.data.splits import Split
 from eegdl.data.trials import Trials
 from eegdl.metrics.results import Evaluation
 from eegdl.metrics.scores import Scores, score
+from eegdl.online.answers import predicted_classes
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +30,7 @@ class Outcome:
 
     @property
     def hits(self) -> np.ndarray:
-        return np.asarray(self.probabilities.argmax(1) == self.trials.targets[self.index])
+        return np.asarray(predicted_classes(self.probabilities) == self.trials.targets[self.index])
 
     @cached_property
     def _choices(self) -> tuple[np.ndarray, np.ndarray]:

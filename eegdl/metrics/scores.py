@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from eegdl.metrics.chance import balanced_chance_level, chance_level, is_lopsided
+from eegdl.online.answers import predicted_classes
 
 _Z = 1.959964
 
@@ -31,6 +32,7 @@ class Scores:
     classes: list[str]
     confusion: list[list[int]]
     per_class: dict[str, dict[str, Any]]
+    n_unanswered: int = 0
 
 
 def wilson_interval(accuracy: float, n: float) -> list[float]:
@@ -83,9 +85,11 @@ def score(
     offered = np.ones(probabilities.shape, bool) if offered is None else offered
     keys = np.c_[offered, np.zeros(len(targets), int) if people is None else people]
     _, firsts, strata = np.unique(keys, axis=0, return_index=True, return_inverse=True)
-    tables, predicted = np.zeros((len(firsts), len(classes), len(classes)), int), probabilities.argmax(1)
+    predicted = predicted_classes(probabilities)
+    tables = np.zeros((len(firsts), len(classes) + 1, len(classes) + 1), int)  # the last class is "no answer"
     np.add.at(tables, (strata.ravel(), targets, predicted), 1)
-    confusion, per_class = tables.sum(0), {}
+    confusion = tables.sum(0)[:-1, :-1]
+    per_class = {}
     for k, name in enumerate(classes):
         own, others = targets == k, (targets != k) & offered[:, k]
         per_class[name] = {
@@ -99,7 +103,7 @@ def score(
         values = [entry[key] for entry in per_class.values() if entry[key] is not None]
         return float(np.mean(np.array(values, float))) if values else None
 
-    accuracy, counts = float(np.mean(predicted == targets)), tables.sum(2)
+    accuracy, counts = float(np.mean(predicted == targets)), tables.sum(2)[:, :-1]
     chance, threshold = chance_level(counts, independent)
     balanced_chance, balanced_threshold = balanced_chance_level(counts, independent)
     value, error = kappa(tables, independent)
@@ -121,6 +125,7 @@ def score(
         classes=list(classes),
         confusion=confusion.tolist(),
         per_class=per_class,
+        n_unanswered=int(np.sum(predicted < 0)),
     )
 
 

@@ -25,6 +25,7 @@ _TAKES = {
 }
 _ADDED_VOTERS, _FIRST_TRAINING = ("prior",), {"pretrain_once": False, "finetune_share": 1}
 FIXED_STEPS: Tree = {"large_epochs": None, "pretrain_large_epochs": None}  # as the first two releases trained
+_NO_CLEANING: Tree = {"sway": None, "mains": [], "fill": None, "outlier": None}
 _STORED_TRAINING = {"epochs", "steps", "batch_size", "pretrain_steps", "label_smoothing", "precision"}
 
 
@@ -95,7 +96,8 @@ def in_todays_form(tree: Mapping[str, Any]) -> Tree:
     """A whole config, as any release stored it."""
     tree = dict(tree)
     if isinstance(training := tree.get("training"), Mapping) and set(training) >= _STORED_TRAINING:
-        tree["training"] = FIXED_STEPS | dict(training)
+        tree["training"] = FIXED_STEPS | {"class_weights": None} | dict(training)
+        tree.setdefault("cleaning", _NO_CLEANING)
     return translate(tree) if set(tree) & set(KEYS) else tree
 
 
@@ -122,14 +124,17 @@ def steps_on_subjects(steps: int, pretrain_steps: int, n_subjects: int) -> int:
     return max(steps, min(pretrain_steps, steps * n_subjects))
 
 
-def with_fixed_steps(tree: Tree) -> Tree:
+def as_second_release(tree: Tree) -> Tree:
     """A config as the second release would have resolved the same command, so that its runs and studies go on."""
     voters = {}
     for name, voter in tree["voters"].items():
         own = {key: value for key, value in voter.get("training", {}).items() if key not in FIXED_STEPS}
         voters[name] = voter | {"training": own} if "training" in voter else voter
-    evaluation = tree["evaluation"] | {"rivals": [with_fixed_steps(rival) for rival in tree["evaluation"]["rivals"]]}
-    return tree | {"voters": voters, "training": tree["training"] | FIXED_STEPS, "evaluation": evaluation}
+    evaluation = tree["evaluation"] | {"rivals": [as_second_release(rival) for rival in tree["evaluation"]["rivals"]]}
+    training = tree["training"] | FIXED_STEPS
+    if training["class_weights"] == "auto":
+        training["class_weights"] = None
+    return tree | {"voters": voters, "training": training, "evaluation": evaluation, "cleaning": _NO_CLEANING}
 
 
 def without_additions(tree: Tree) -> Tree:

@@ -1,6 +1,6 @@
 """The JSON of model files and exports, and checkpoints, as earlier releases wrote them.
 
-Format 1 kept no digests of its trials, and had neither updates nor commands. Format 3 adds only tensors and settings.
+Format 1 kept no digests of its trials, and had neither updates nor commands. Format 2 knew nothing of its electrodes.
 """
 
 from typing import Any
@@ -11,6 +11,7 @@ _NO_DIGESTS = {"digests": "", "channels": [], "complete": False}
 
 def in_todays_form(content: dict[str, Any]) -> dict[str, Any]:
     """Return a model's JSON with every key that today's has."""
+    content = {"electrodes": None, "fill_share": 0.0} | content
     if content["format"] > 1:
         return content
     findings = content.get("findings", {})  # an export has none

@@ -31,17 +31,19 @@ class Corrections:
     own_data: in a comparison, it got the first model's channels, window and pool, and has others.
     pipeline_with_pool: its scikit-learn voter did not learn from the pool.
     epochs_with_pool: `training.epochs` cut its pretraining short.
+    class_weights: `training.class_weights` reached only its networks.
     uneven_subjects: each fit was trained by its own number of subjects, and those differ.
     """
 
     own_data: bool = False
     pipeline_with_pool: bool = False
     epochs_with_pool: bool = False
+    class_weights: bool = False
     uneven_subjects: bool = False
 
     @property
     def of_every_fit(self) -> bool:
-        return self.own_data or self.pipeline_with_pool or self.epochs_with_pool
+        return self.own_data or self.pipeline_with_pool or self.epochs_with_pool or self.class_weights
 
 
 def outdated_files(folder: Path, corrections: Sequence[Corrections]) -> Iterator[Path]:

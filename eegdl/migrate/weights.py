@@ -1,7 +1,7 @@
 """The tensors of model files, as earlier releases named them."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import torch
 from torch import Tensor
@@ -26,3 +26,8 @@ def in_todays_names(tensors: dict[str, Tensor], version: int, copies: Mapping[st
         outer_vote = renamed["vote.weights"]
         renamed["vote.weights"] = torch.cat([outer_vote[:-1], outer_vote[-1] * shares])
     return renamed
+
+
+def without_class_weights(buffers: Iterable[tuple[str, Tensor]]) -> dict[str, Tensor]:
+    """Formats 1 and 2 weighed no classifier's classes. buffers: of a new ensemble, in which all count alike."""
+    return {name: buffer for name, buffer in buffers if name.endswith(".weighting.weights")}

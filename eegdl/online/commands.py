@@ -24,7 +24,8 @@ class Command(NamedTuple):
 class Calibration:
     """What a self-paced model stores of its training recordings.
 
-    typical, limits: for the artefact guard. start: the baseline before any window. spread: of idle log odds.
+    typical, limits, is_cleaned: for the artefact guard.
+    start: the baseline before any window. spread: of idle log odds.
     thresholds: falling. false_rates: the false commands for each idle minute to expect of each, rising.
     """
 
@@ -39,6 +40,7 @@ class Calibration:
     spread: float = 1.0
     thresholds: np.ndarray = field(default_factory=lambda: np.zeros(0))
     false_rates: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    is_cleaned: bool = False
 
     def threshold(self, false_per_minute: float | None = None) -> float:
         """Under the least rate that the recordings could show, false commands are taken to fall off exponentially."""

@@ -1,20 +1,23 @@
 """The one loop over time: windows or samples in, decisions out."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from eegdl.data.channels import match_channels
+from eegdl.cleaning.states import JOLT_FAULT, describe_trial, describe_trials
+from eegdl.data.channels import channels_to_fill, lacking, match_channels
 from eegdl.data.checks.agreeing import warn_of_bad_channels
-from eegdl.data.checks.amplitudes import quick_amplitudes, trial_amplitudes
+from eegdl.data.checks.levels import Levels
 from eegdl.data.checks.units import NAMES, likely_scale
 from eegdl.data.recording import Recording
 from eegdl.data.sliding import window_and_step
 from eegdl.data.trials import Trials
 from eegdl.errors import EegdlError, listing, warn
+from eegdl.online.answers import NO_ANSWER
 from eegdl.online.artefacts import Guard
 from eegdl.online.info import ModelInfo
+from eegdl.online.monitor import Checked, Monitor
 from eegdl.online.predictor import CHUNK, Predictor, Session
 
 DEFAULT_STEP = 0.5
@@ -31,6 +34,7 @@ class OnlineOptions:
     """smooth: the weight of earlier probabilities in each new one. threshold: under it, the answer is "none".
 
     commands: for a self-paced model, guard against artefacts, and skip no window unless far behind.
+    fill_missing: fill in the model's channels that the source lacks. marked: those that it marks as bad.
     """
 
     step: float = DEFAULT_STEP
@@ -38,16 +42,21 @@ class OnlineOptions:
     smooth: float = 0.0
     threshold: float = 0.0
     commands: bool = False
+    fill_missing: bool = False
+    marked: Sequence[str] = ()
 
     @classmethod
-    def for_commands(cls, info: ModelInfo, align: str | None = None) -> "OnlineOptions":
+    def for_commands(cls, info: ModelInfo, align: str | None = None, fill_missing: bool = False) -> "OnlineOptions":
         assert info.commands
-        return cls(info.commands.step, align, commands=True)
+        return cls(info.commands.step, align, commands=True, fill_missing=fill_missing)
 
 
 @dataclass(frozen=True, eq=False)
 class Decision:
-    """onset, end: the window's, in seconds of signal. skipped: windows passed over to catch up."""
+    """onset, end: the window's, in seconds of signal. skipped: windows passed over to catch up.
+
+    states: of each of the model's electrodes. Without a `fault`, the failed are filled in.
+    """
 
     onset: float
     label: str
@@ -55,10 +64,28 @@ class Decision:
     fault: str = ""
     skipped: int = 0
     end: float = 0.0
+    states: np.ndarray = field(default_factory=lambda: np.zeros(0, np.int8))
+
+    def filling(self, channels: Sequence[str]) -> str:
+        """Say which of the model's `channels` were filled in, and why; nothing if none was."""
+        if self.fault or not self.states.any():
+            return ""
+        return f"filled in, as {describe_trial(channels, self.states)}"
 
     @property
     def sound(self) -> np.ndarray | None:
         return None if self.fault else self.probabilities
+
+
+def filling_remark(decisions: Sequence[Decision], channels: Sequence[str], source: str) -> str:
+    """Sum up the electrodes that were filled in; nothing if none was."""
+    filled = [decision.states for decision in decisions if decision.filling(channels)]
+    if not filled:
+        return ""
+    return (
+        f"Failed electrodes are filled in from the others in {len(filled)} of the {len(decisions)} windows of "
+        f"{source}: {describe_trials(channels, np.array(filled))}."
+    )
 
 
 def _used_scale(scale: Scale, rows: list[int]) -> float | np.ndarray | None:
@@ -75,6 +102,7 @@ class OnlineDecoder:
     def __init__(
         self, predictor: Predictor, channels: Sequence[str], sfreq: float, scale: Scale, options: OnlineOptions
     ) -> None:
+        self.info = predictor.info
         self.signal = predictor.info.signal
         self.options = options
         if options.align not in (None, "none", "online"):
@@ -86,7 +114,8 @@ class OnlineDecoder:
         self._start_time = 0.0  # of the first sample since the last gap, in seconds
         self._set_source(channels, sfreq, scale)
         stored = predictor.info.commands
-        self.guard = Guard(stored.typical, stored.limits) if stored and options.commands else None
+        self.guard = Guard(stored, self.signal.sfreq) if stored and options.commands else None
+        self.monitor = Monitor(predictor.info)
         adapts = (options.align or predictor.info.align) != "none"
         every = max(1, self.length // self.hop) if options.commands else 1
         self.session = Session(predictor, adapts, every=every)
@@ -94,12 +123,17 @@ class OnlineDecoder:
 
     def _set_source(self, channels: Sequence[str], sfreq: float, scale: Scale) -> None:
         """If the source does not fit the model, this raises and changes nothing."""
-        rows = match_channels(self.signal.channels, channels)
+        missing = channels_to_fill(self.signal.channels, channels, self.options.fill_missing, self.info.fills)
+        rows = match_channels([name for name in self.signal.channels if name not in missing], channels)
         window_seconds = self.signal.window[1] - self.signal.window[0]
         self.length, self.hop = window_and_step(window_seconds, sfreq, self.options.step)
         self.rows = rows
         self.sfreq = sfreq
         self.scale = _used_scale(scale, rows)
+        self.is_scale_stated = self.scale is not None
+        self.has_been_sound = False
+        self.is_present = ~np.isin(self.signal.channels, missing)
+        self.marked = ~np.isin(self.signal.channels, lacking(self.signal.channels, [*missing, *self.options.marked]))
 
     def _empty_buffer(self) -> None:
         self.buffer = np.zeros((len(self.rows), 0))
@@ -140,10 +174,14 @@ class OnlineDecoder:
         return decisions
 
     def _in_volts(self, window: np.ndarray) -> np.ndarray:
-        if self.scale is None and (amplitude := float(np.median(trial_amplitudes(window)))) > 0:
-            self.scale = likely_scale(amplitude)
-            warn(f"The stream states no unit; by their size, its values are taken as {NAMES[self.scale]} (see --unit).")
-        volts = (window * (1.0 if self.scale is None else self.scale))[None].astype(np.float32)
+        """A unit that is guessed holds from the first sound window on: an amplifier may still be settling."""
+        if not (self.is_scale_stated or self.has_been_sound) and (
+            level := Levels.of([window], self.sfreq).quantile(0.25)
+        ):
+            self.scale = likely_scale(level)
+        volts = np.full((1, len(self.is_present), self.length), np.nan, np.float32)
+        with np.errstate(over="ignore"):
+            volts[0, self.is_present] = window * (1.0 if self.scale is None else self.scale)
         if self.sfreq == self.signal.sfreq and self.length == self.signal.n_samples:
             return volts
         trials = Trials.from_array(
@@ -164,38 +202,50 @@ class OnlineDecoder:
             f"not the stated {self.sfreq:g} Hz"
         )
 
-    def _fault(self, eeg: np.ndarray) -> str:
-        levels = quick_amplitudes(eeg[0])
-        if self.signal.scale_fault(levels):
-            return SCALE_FAULT
-        if (dead := self.signal.dead(levels)).any():
-            return f"channel {listing(np.array(self.signal.channels)[dead])} is flat"
-        if self.guard and (spoilt := self.guard.spoilt(eeg[0])).any():
-            return f"a blink or a jolt shows at {listing(np.array(self.signal.channels)[spoilt], 3)}"
-        return ""
+    def _check(self, eeg: np.ndarray) -> Checked:
+        """eeg: (channels, samples) in the model's form. Only a signal that never fitted has a wrong unit."""
+        checked = self.monitor.check(eeg, self.marked)
+        if (checked.fault or not self.info.fills) and self.signal.scale_fault(eeg[None]):
+            return checked._replace(fault=(checked.fault or JOLT_FAULT) if self.has_been_sound else SCALE_FAULT)
+        if not checked.fault and self.guard and (spoilt := self.guard.spoilt(checked.eeg)).any():
+            names = listing(np.array(self.signal.channels)[spoilt], 3)
+            return checked._replace(fault=f"a blink or a jolt shows at {names}")
+        return checked
 
-    def _window(self, end: int) -> tuple[np.ndarray, str]:
-        """In the model's form, with what is wrong with it."""
+    def _tell_of_the_source(self, window: np.ndarray) -> None:
+        if not self.is_scale_stated and isinstance(self.scale, float):
+            warn(f"The stream states no unit; by their size, its values are taken as {NAMES[self.scale]} (see --unit).")
+        if (hum := Levels.of([window], self.sfreq).hum()) and hum.is_strong:
+            warn(f"The signal has {hum.describe()}.")
+
+    def _window(self, end: int) -> Checked:
         stop = self.buffer.shape[1] - (self.received - end)
-        if not np.isfinite(window := self.buffer[:, stop - self.length : stop]).all():
-            return window, NAN_FAULT
-        eeg = self._in_volts(window)
-        return eeg, self._clock_fault(self.stamps[stop - self.length : stop]) or self._fault(eeg)
+        window = self.buffer[:, stop - self.length : stop]
+        is_whole = np.isfinite(window).all(1)
+        if not (is_whole.any() if self.info.fills else is_whole.all()):
+            return Checked(window, np.zeros(len(self.marked), np.int8), NAN_FAULT)
+        if fault := self._clock_fault(self.stamps[stop - self.length : stop]):
+            return Checked(window, np.zeros(len(self.marked), np.int8), fault)
+        checked = self._check(self._in_volts(window)[0])
+        if not checked.fault and not self.has_been_sound:
+            self.has_been_sound = True
+            self._tell_of_the_source(window)
+        return checked
 
     def _decide(self, ends: range, skipped: int) -> Iterator[Decision]:
         windows, classes, keep = [self._window(end) for end in ends], self.signal.classes, self.options.smooth
-        sound = [eeg for eeg, fault in windows if not fault]
+        sound = [window.eeg for window in windows if not window.fault]
         novelty = min(1.0, (1 if self.options.commands else skipped + 1) * self.hop / self.length)
-        decoded = iter(self.session.decode(np.concatenate(sound), novelty) if sound else ())
-        for end, (_, fault) in zip(ends, windows, strict=True):
+        decoded = iter(self.session.decode(np.stack(sound), novelty) if sound else ())
+        for end, (_, states, fault) in zip(ends, windows, strict=True):
             if fault:
-                self.smoothed, label, shown = None, "none", np.full(len(classes), 1 / len(classes))
+                self.smoothed, label, shown = None, NO_ANSWER, np.full(len(classes), 1 / len(classes))
             else:
                 latest = next(decoded)
                 self.smoothed = shown = latest if self.smoothed is None else keep * self.smoothed + (1 - keep) * latest
-                label = classes[shown.argmax()] if shown.max() >= self.options.threshold else "none"
+                label = classes[shown.argmax()] if shown.max() >= self.options.threshold else NO_ANSWER
             onset = self._start_time + (end - self.length) / self.sfreq
-            yield Decision(onset, label, shown, fault, skipped, self._start_time + end / self.sfreq)
+            yield Decision(onset, label, shown, fault, skipped, self._start_time + end / self.sfreq, states)
 
 
 def replay(
@@ -210,10 +260,13 @@ def replay(
         raise EegdlError(
             f"{recording.name} is cut into trials, and a replay needs a continuous recording. Use predict."
         )
-    channels, clock = predictor.info.signal.channels, recording.clock
+    info, clock = predictor.info, recording.clock
+    missing = channels_to_fill(info.signal.channels, recording.names, options.fill_missing, info.fills)
+    channels = [name for name in info.signal.channels if name not in missing]
     rows = match_channels(channels, recording.names)
-    decoder = OnlineDecoder(predictor, channels, recording.sfreq, 1.0, options)
-    warn_of_bad_channels([recording], channels)
+    decoder = OnlineDecoder(predictor, channels, recording.sfreq, 1.0, replace(options, marked=recording.bad_channels))
+    if not info.fills:
+        warn_of_bad_channels([recording], channels)
     first, last = (round(float(clock.position(time))) if time < clock.seconds else clock.n_slots for time in span)
     size = windows_at_once * decoder.hop
     for block in range(first, last, ahead := size * -(-int(_READ_SECONDS * clock.sfreq) // size)):

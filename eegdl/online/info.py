@@ -1,13 +1,15 @@
 """All that prediction needs besides the graph, as model files and exports store it."""
 
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from eegdl import limits
+from eegdl.cleaning.electrodes import ElectrodeModel
 from eegdl.data.checks.seen import Seen
+from eegdl.data.options import ReadOptions
 from eegdl.data.signal import Signal
 from eegdl.errors import EegdlError
 from eegdl.migrate.models import in_todays_form
@@ -35,6 +37,7 @@ class ModelInfo:
     """events: the marker mapping given in training. n_trials: all that it has learnt from.
 
     n_later: those of them that came by `partial_fit`. commands: only a self-paced model has them.
+    electrodes: None if it fills none in. fill_share: of its electrodes, the most that it fills.
     label_type: the NumPy type of the labels that `Decoder.fit` was given.
     """
 
@@ -48,6 +51,16 @@ class ModelInfo:
     label_type: str = "str"
     n_later: int = 0
     commands: Calibration | None = None
+    electrodes: ElectrodeModel | None = None
+    fill_share: float = 0.0
+
+    @property
+    def fills(self) -> bool:
+        return self.electrodes is not None
+
+    def reading(self, options: ReadOptions) -> ReadOptions:
+        """`options`, for recordings that this model is to decode."""
+        return options.for_decoding(options.channels or self.signal.channels, self.fills)
 
     def to_json(self) -> dict[str, Any]:
         reference = {key: np.asarray(value).tolist() for key, value in asdict(self.reference).items()}
@@ -55,8 +68,9 @@ class ModelInfo:
             "reference": reference,
             "seen": self.seen.to_json(),
             "commands": self.commands and self.commands.to_json(),
+            "electrodes": self.electrodes and self.electrodes.to_json(),
         }
-        return {"format": FORMAT_VERSION, **asdict(self), **parts}
+        return {"format": FORMAT_VERSION, **asdict(replace(self, electrodes=None)), **parts}
 
     @classmethod
     def from_json(cls, content: dict[str, Any], source: object) -> "ModelInfo":
@@ -70,6 +84,7 @@ class ModelInfo:
         reference: dict[str, Any] = {
             k: np.array(v) if isinstance(v, list) else v for k, v in content["reference"].items()
         }
+        electrodes = content["electrodes"]
         return cls(
             content["model"],
             Signal(**signal),
@@ -81,4 +96,6 @@ class ModelInfo:
             content["label_type"],
             content["n_later"],
             content["commands"] and Calibration.from_json(content["commands"]),
+            electrodes and ElectrodeModel.from_json(electrodes, signal["n_samples"], signal["sfreq"]),
+            content["fill_share"],
         )

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from eegdl.data.channels import match_channels, unique_names
+from eegdl.data.channels import channels_to_fill, unique_names
 from eegdl.data.checks.units import volts_per_unit
 from eegdl.errors import EegdlError, listing, require
 from eegdl.online.commands import Command
@@ -148,7 +148,7 @@ def listen(
 
     def describe(info: Any) -> _Layout:
         layout = _describe(info, channels, unit, sfreq)
-        match_channels(predictor.info.signal.channels, layout.channels)
+        channels_to_fill(predictor.info.signal.channels, layout.channels, options.fill_missing, predictor.info.fills)
         return layout
 
     if (opened := _connect(name, wait, describe)) is None:

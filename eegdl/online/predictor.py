@@ -1,15 +1,17 @@
 """What a model file and its exports have in common: predicting the trials of a session in their order."""
 
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from eegdl.data.checks.amplitudes import quick_amplitudes
 from eegdl.data.trials import Trials
-from eegdl.errors import EegdlError, listing, warn
+from eegdl.errors import EegdlError, warn
 from eegdl.online.alignment import Array, OnlineAlignment, library_of, mean_covariance, on_host, whitener
+from eegdl.online.answers import Answers
 from eegdl.online.info import ModelInfo
+from eegdl.online.monitor import check_session, conformed
 from eegdl.progress import counter
 
 CHUNK = 32  # trials at once
@@ -36,9 +38,16 @@ class Predictor(ABC):
         parts = [self.covariances(self.filter(eeg[i : i + CHUNK])) for i in range(0, len(eeg), CHUNK)]
         return on_host(mean_covariance(library_of(parts[0]).concatenate(parts), self.info.reference.shrinkage))
 
-    def predict_proba(self, trials: Trials, align: str | None = None) -> np.ndarray:
+    def answer(self, trials: Trials, align: str | None = None, fill_missing: bool = False) -> Answers:
         """Each session starts afresh from the training reference, so a call never depends on the one before."""
-        return _predict_trials(self, trials, align)
+        return _predict_trials(self, conformed(self.info, trials, fill_missing), align or self.info.align)
+
+    def predict_proba(self, trials: Trials, align: str | None = None, fill_missing: bool = False) -> np.ndarray:
+        """The probabilities of `answer`, with a warning of what has failed."""
+        answers = self.answer(trials, align, fill_missing)
+        for remark in answers.remarks(self.info.signal.channels):
+            warn(remark)
+        return answers.probabilities
 
 
 class Session:
@@ -63,27 +72,24 @@ class Session:
         return np.concatenate(parts)
 
 
-def _predict_trials(predictor: Predictor, trials: Trials, align: str | None) -> np.ndarray:
-    mode, signal = align or predictor.info.align, predictor.info.signal
-    if mode not in ("none", "online", "session"):
-        raise EegdlError(f"Unknown alignment '{mode}'. Choose from: none, online, session.")
-    trials = signal.conform(trials)
-    result = np.full((len(trials), len(signal.classes)), 1 / len(signal.classes))
-    dead = np.array([signal.dead(quick_amplitudes(trial)) for trial in trials.data])
-    if not (sound := dead.sum(1) == 0).all():
-        warn(
-            f"Channel {listing(np.array(signal.channels)[dead.any(0)])} is flat in {np.sum(~sound)} of {len(trials)} "
-            "trials, but carried signal in training. Those trials get equal probabilities. Check the electrode, "
-            "or train without it by --channels."
-        )
+def _predict_trials(predictor: Predictor, trials: Trials, align: str) -> Answers:
+    if align not in ("none", "online", "session"):
+        raise EegdlError(f"Unknown alignment '{align}'. Choose from: none, online, session.")
+    n_classes = len(predictor.info.signal.classes)
+    probabilities = np.full((len(trials), n_classes), 1 / n_classes)
+    states = np.zeros(trials.shape[:2], np.int8)
     count = counter("Trials predicted")
     n_done = 0
-    for index in filter(len, (own[sound[own]] for own in trials.origin.sessions())):
-        eeg = trials[index].data
-        session = Session(predictor, mode == "online", predictor.session_mean(eeg) if mode == "session" else None)
-        for start in range(0, len(index), CHUNK):
+    for index in trials.origin.sessions():
+        eeg, states[index], is_sound = check_session(predictor.info, replace(trials, baseline=None)[index])
+        sound = index[is_sound]
+        n_done += len(index) - len(sound)
+        if not len(sound):
+            continue
+        session = Session(predictor, align == "online", predictor.session_mean(eeg) if align == "session" else None)
+        for start in range(0, len(sound), CHUNK):
             chunk = slice(start, start + CHUNK)
-            result[index[chunk]] = session.decode(eeg[chunk], trials.novelty)
-            n_done += len(index[chunk])
-            count(n_done, int(sound.sum()))
-    return result
+            probabilities[sound[chunk]] = session.decode(eeg[chunk], trials.novelty)
+            n_done += len(sound[chunk])
+            count(n_done, len(trials))
+    return Answers(probabilities, states)

@@ -5,9 +5,11 @@ from typing import Any
 import numpy as np
 
 from eegdl.data.checks.amplitudes import amplitudes, flat_channels
+from eegdl.data.nuisance import without_sway_and_hum
 from eegdl.data.trials import Trials
 
 _MOST_TRIALS = 300
+_CLIPPED_SHARE = 0.15  # at each end
 _FREQUENCIES = np.arange(6, 33, 2.0)
 
 
@@ -15,6 +17,12 @@ def some_of(trials: Trials) -> Trials:
     """A few hundred trials of the first subject: averaging over heads would blur the maps."""
     trials = trials[(trials.origin.subject == trials.origin.subject[0]) & (trials.targets >= 0)]
     return trials[np.unique(np.linspace(0, len(trials) - 1, _MOST_TRIALS).astype(int))]
+
+
+def _clipped(values: np.ndarray) -> np.ndarray:
+    """Pull the highest and lowest of (trials, ...) in to the others' range, so that a few jolts drown no average."""
+    low, high = np.quantile(values, [_CLIPPED_SHARE, 1 - _CLIPPED_SHARE], 0, method="nearest")
+    return np.asarray(np.clip(values, low, high))
 
 
 def cronbach_alpha(items: np.ndarray) -> float | None:
@@ -28,7 +36,7 @@ def cronbach_alpha(items: np.ndarray) -> float | None:
 def _power(x: np.ndarray, sfreq: float) -> np.ndarray:
     """Morlet power (trials, channels, frequencies, times), ten times a second, on the mirrored signal."""
     size, pad = x.shape[-1], min(x.shape[-1] - 1, int(sfreq / 2))
-    spectrum = np.fft.fft(np.pad(x - x.mean(-1, keepdims=True), [(0, 0), (0, 0), (pad, pad)], "reflect"))
+    spectrum = np.fft.fft(np.pad(without_sway_and_hum(x, sfreq), [(0, 0), (0, 0), (pad, pad)], "reflect"))
     hertz = np.fft.fftfreq(spectrum.shape[-1], 1 / sfreq)
     times = slice(pad, pad + size, max(1, round(sfreq / 10)))
     return np.stack(
@@ -46,16 +54,15 @@ def spectral_changes(trials: Trials) -> dict[str, Any]:
     rows = [i for name in ("C3", "Cz", "C4") for i, channel in enumerate(trials.channels) if channel == name]
     rows = rows or np.flatnonzero(~flat_channels(amplitudes(trials.data)))[:3].tolist()
     power = _power(trials.data[:, rows].astype(float) * 1e6, trials.sfreq) + 1e-12
-    rest = (
-        None if trials.baseline is None else trials.baseline[:, rows][np.isfinite(trials.baseline[:, rows]).all((1, 2))]
-    )
-    has_rest = rest is not None and len(rest) > 0
-    level = (_power(rest.astype(float) * 1e6, trials.sfreq) + 1e-12 if rest is not None and has_rest else power).mean(
-        (0, 3)
-    )[..., None]
+    rest = power[:0]
+    if trials.baseline is not None:
+        before = trials.baseline[:, rows].astype(float) * 1e6
+        rest = _power(before[(np.ptp(before, axis=-1) > 0).all(1)], trials.sfreq) + 1e-12  # neither NaN nor flat
+    has_rest = len(rest) > 0
+    level = _clipped(rest if has_rest else power).mean((0, 3))[..., None]
     inside, classes = (_FREQUENCIES >= 8) & (_FREQUENCIES <= 30), {}
     for name in (label for label in trials.classes if label in trials.labels):
-        own = power[trials.labels == name]
+        own = _clipped(power[trials.labels == name])
         change = 100 * (own[:, :, inside].sum(2) / level[:, inside].sum(1) - 1)
         classes[name] = {
             "ersp": (10 * np.log10(own.mean(0) / level)).round(2).tolist(),

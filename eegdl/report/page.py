@@ -165,11 +165,24 @@ def _render(figures: list[dict[str, Any]], **content: Any) -> str:
 
 def run_page(metrics: dict[str, Any], findings: dict[str, Any], drawn: list[dict[str, Any]] | None = None) -> str:
     """drawn: the figures of `signal_part`, if they are ready."""
+    quality = findings.get("signal_quality")
+    drawing = ahead(_figure, "Electrodes over time", "", signal_plots.plot_electrodes, quality) if quality else dict
     figures = _draw(_plots(metrics, findings))
     figures += _draw(_signal_plots(findings.get("changes"))) if drawn is None else drawn
+    electrodes: dict[str, Any] = drawing()
+    if "error" in electrodes:
+        warn(electrodes["error"])
     self_paced = {name: model.get("commands") for name, model in (metrics.get("models") or {}).items()}
     remark = falling_loss(findings.get("history") or [])
-    return _render(m=metrics, findings=findings, figures=figures, runs=None, self_paced=self_paced, falling_loss=remark)
+    return _render(
+        m=metrics,
+        findings=findings,
+        figures=figures,
+        runs=None,
+        self_paced=self_paced,
+        falling_loss=remark,
+        electrodes=electrodes,
+    )
 
 
 def _stored(folder: Path, name: str) -> dict[str, Any]:

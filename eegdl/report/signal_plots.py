@@ -10,6 +10,7 @@ from eegdl.data.positions import positions
 from eegdl.report.style import CLASS_COLOURS, INK, MUTED, new_figure, plain
 
 _FEWEST_FOR_MAP = 8
+_MOST_FILE_LINES = 100
 
 
 def scalp_positions(channels: list[str]) -> dict[int, np.ndarray]:
@@ -66,6 +67,41 @@ def plot_patterns(patterns: dict[str, Any]) -> Figure:
                 color=CLASS_COLOURS[0],
             )
         axes.set_title(f"{plain(name, 14)}: peak at {plain(channels[np.abs(values).argmax()], 10)}", fontsize=10)
+    return figure
+
+
+def plot_electrodes(quality: dict[str, Any]) -> Figure:
+    """Each electrode's power from trial to trial. Failures are marked by shape, so that they show without colour."""
+    channels, counts = quality["channels"], quality["counts"]
+    n_trials = sum(part["n_trials"] for part in counts)
+    figure, ((axes,),) = new_figure(9.6, min(9.0, 1.5 + 0.16 * len(channels)))
+    extent = (-0.5, n_trials - 0.5, len(channels) - 0.5, -0.5)
+    image = axes.imshow(
+        quality["decibels"], aspect="auto", extent=extent, cmap="RdBu_r", vmin=-20, vmax=20, interpolation="nearest"
+    )
+    width = n_trials / len(quality["unused"])
+    rows, columns = np.nonzero(quality["failed"])
+    axes.plot(
+        (columns + 0.5) * width - 0.5, rows, "o", color="white", markeredgecolor=INK, markersize=3, markeredgewidth=0.5
+    )
+    unused = (np.flatnonzero(quality["unused"]) + 0.5) * width - 0.5
+    axes.plot(
+        unused,
+        np.full(len(unused), 1.02),
+        "v",
+        color=INK,
+        markersize=4,
+        clip_on=False,
+        transform=axes.get_xaxis_transform(),
+    )
+    for start in quality["file_starts"][:_MOST_FILE_LINES]:
+        axes.axvline(start - 0.5, color=MUTED, linewidth=0.6)
+    if len(counts) > 1:
+        axes.axvline(counts[0]["n_trials"] - 0.5, color=INK, linewidth=1.5)
+    named = range(0, len(channels), -(-len(channels) // 64))
+    axes.set_yticks(named, [plain(channels[row], 10) for row in named], fontsize=8 if len(channels) < 40 else 6.5)
+    axes.set_xlabel("Trials in order" + ("; the test trials follow the black line" if len(counts) > 1 else ""))
+    figure.colorbar(image, ax=axes, label="dB over its median", aspect=30)
     return figure
 
 

@@ -33,6 +33,7 @@ class Reading:
     is_scored: False for `Decoder.fit`, which only fits.
     rates_pool: the pool's quality is rated, which needs the rest before each cue.
     init: of the model to start from. Its channels, window and events hold where `data` names none.
+    fills: the model will fill in failed electrodes.
     fine_tunes: its weights are taken too, and with them its classes and the trials that it has seen.
     """
 
@@ -43,6 +44,7 @@ class Reading:
     rates_pool: bool = False
     init: ModelInfo | None = None
     fine_tunes: bool = False
+    fills: bool = True
 
     @property
     def known(self) -> Seen | None:
@@ -60,7 +62,7 @@ class Reading:
         return self.init.signal.channels if self.init else None
 
     def options(self) -> ReadOptions:
-        options = self.data.read_options()
+        options = replace(self.data.read_options(), fills=self.fills)
         if self.init is None:
             return options
         return replace(options, events=options.events or self.init.events)
@@ -96,11 +98,12 @@ class Fitted:
 
 @dataclass(frozen=True)
 class Scored:
-    """table: the text of the task's CSV file."""
+    """table: the text of the task's CSV file. remarks: of electrodes that failed on the test side."""
 
     evaluation: Evaluation
     hits: Hits
     table: str
+    remarks: Sequence[str] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -169,9 +172,8 @@ class Task(ABC):
     @abstractmethod
     def save(prediction: Prediction, path: Path) -> None: ...
 
-    @staticmethod
     @abstractmethod
-    def load(path: Path) -> Prediction: ...
+    def load(self, path: Path) -> Prediction: ...
 
     @abstractmethod
     def score(

@@ -16,8 +16,9 @@ from eegdl import usercode
 from eegdl.config.base import Named
 from eegdl.config.training import Training
 from eegdl.data.positions import positions
-from eegdl.errors import EegdlError, listing, suggestion
+from eegdl.errors import EegdlError, suggestion, warn
 from eegdl.functional.covariance import as_in, has_float64
+from eegdl.training.class_weights import class_weights
 
 Loss = Callable[[Tensor, Tensor], Tensor]  # logits (trials, classes) and targets (trials,)
 Augmentation = Callable[[Tensor, Tensor], Any]  # (trials, channels, samples) and targets, to both or to new trials
@@ -113,28 +114,21 @@ class Recipe:
     @property
     def is_plain(self) -> bool:
         """Whether it treats each trial and each weight on its own, and alike in any fit."""
-        plain, keys = (
-            Training(),
-            ("loss", "class_weights", "optimizer", "schedule", "augmentations", "logger", "devices"),
-        )
-        return all(getattr(self.settings, key) == getattr(plain, key) for key in keys)
+        plain, keys = Training(), ("loss", "optimizer", "schedule", "augmentations", "logger", "devices")
+        return self._class_weights() is None and all(getattr(self.settings, k) == getattr(plain, k) for k in keys)
 
     def _class_weights(self) -> Tensor | None:
-        given = self.settings.class_weights
-        if isinstance(given, dict):
-            if unknown := set(given) - set(self.classes):
-                raise EegdlError(
-                    f"training.class_weights names {listing(unknown)}; the classes are {listing(self.classes)}."
-                )
-            return torch.tensor([given.get(name, 1.0) for name in self.classes])
-        return self.counts.sum() / (len(self.counts) * self.counts.clamp_min(1)) if given else None
+        return class_weights(self.settings.class_weights, self.classes, self.counts)
 
     def loss(self, device: torch.device) -> Loss:
         source, weights = find_loss(self.settings), self._class_weights()
         if weights is not None and "weight" not in usercode.arguments_of(source):
-            raise EegdlError(
-                f"training.class_weights needs a loss that takes `weight`; {self.settings.loss.name} does not."
-            )
+            if self.settings.class_weights != "auto":
+                raise EegdlError(
+                    f"training.class_weights needs a loss that takes `weight`; {self.settings.loss.name} does not."
+                )
+            warn(f"A class is rare, but {self.settings.loss.name} takes no `weight`, so the networks may not learn it.")
+            weights = None
         offered = {"label_smoothing": self.settings.label_smoothing, "n_outputs": len(self.classes)}
         loss: Loss = _bound(
             source, self.settings.loss, offered | ({} if weights is None else {"weight": weights.to(device)})

@@ -15,6 +15,7 @@ from eegdl.errors import EegdlError
 from eegdl.experiment.execute import score
 from eegdl.experiment.experiment import Experiment
 from eegdl.experiment.loop import Loop
+from eegdl.online.answers import Answers, predicted_classes
 from eegdl.tasks.base import Scheme
 from eegdl.tasks.cued.same_trials import same_cues
 from eegdl.tasks.cued.task import Cued
@@ -75,7 +76,7 @@ class CuedObjective(Objective):
         config = self.space.windowed(config)
         task = self.task.view(config.data.channels, config.data.window)
         results = Loop().run(self.experiment.variant(config, task, Scheme(splits)))
-        return np.concatenate(results.predictions[config.model])
+        return Answers.joined(results.predictions[config.model]).probabilities
 
     def _step(self, predictions: np.ndarray, is_last: bool) -> Step:
         value = float(1 - losses(predictions, self.goals[: len(predictions)]).mean())
@@ -107,7 +108,7 @@ class CuedObjective(Objective):
             yield self._step(np.concatenate(parts), is_last=len(parts) == len(batches))
 
     def share_right(self, outcomes: np.ndarray) -> float:
-        return float(np.mean(outcomes.argmax(1) == self.goals.argmax(1)))
+        return float(np.mean(predicted_classes(outcomes) == self.goals.argmax(1)))
 
     def choose(
         self, configs: Mapping[int | None, Config], outcomes: Mapping[int | None, np.ndarray], single: bool

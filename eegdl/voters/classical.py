@@ -13,7 +13,7 @@ from eegdl.errors import EegdlError
 from eegdl.layers import DeepPooling, FormulaPooling, SpatialFilter
 from eegdl.voters.base import FitReport, Voter
 from eegdl.voters.inputs import InputSpec
-from eegdl.voters.sklearn import logits_of, probabilities_of
+from eegdl.voters.sklearn import ClassWeighting, logits_of, probabilities_of
 from eegdl.voters.spatial import count_rows, fit_filters
 from eegdl.voters.training_set import TrainingSet
 
@@ -40,6 +40,7 @@ class ClassicalVoter(Voter):
         size = self.features(torch.zeros(1, bands, channels, spec.n_samples)).numel()
         self.register_buffer("weight", torch.zeros(size * self.linear, spec.n_classes))
         self.register_buffer("bias", torch.zeros(spec.n_classes))
+        self.weighting = ClassWeighting(spec.n_classes)
 
     def features(self, x: Tensor) -> Tensor:
         """(trials, rows), (trials, rows, samples) or (trials, rows, coefficients, windows)."""
@@ -52,8 +53,21 @@ class ClassicalVoter(Voter):
     def forward(self, x: Tensor) -> Tensor:
         features = self.features(x)
         if self.linear:
-            return (features.flatten(1) @ self.weight + self.bias).softmax(-1)
-        return probabilities_of(self.estimator, features, self.spec.n_classes)
+            unweighted = (features.flatten(1) @ self.weight + self.bias).softmax(-1)
+        else:
+            unweighted = probabilities_of(self.estimator, features, self.spec.n_classes)
+        probabilities: Tensor = self.weighting(unweighted)
+        return probabilities
+
+    def _weigh_classes(self, data: TrainingSet) -> None:
+        """A support vector machine or a tree gives no probabilities to weigh, but takes the weights itself."""
+        classifier = self.estimator.steps[-1][1]
+        if data.class_weights is None or getattr(classifier, "class_weight", None) is not None:
+            return
+        if self.settings.classifier.name in ("svm", "tree"):
+            classifier.set_params(class_weight=dict(enumerate(data.class_weights.tolist())))
+        else:
+            self.weighting.fit(data)
 
     def fit(self, data: TrainingSet, warm: bool) -> FitReport:
         information = None
@@ -61,6 +75,7 @@ class ClassicalVoter(Voter):
             filters, information = fit_filters(data, self.csp, self.spec, self.seed)
             self.spatial.weight.data.copy_(filters)
         features = data.each(self.features, torch.device("cpu")).double().numpy()
+        self._weigh_classes(data)
         searches = [name for name, stage in self.estimator.steps if has_fit_parameter(stage, "blocks")]
         blocks = {f"{name}__blocks": data.blocks.numpy() for name in searches}
         try:

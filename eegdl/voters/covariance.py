@@ -13,7 +13,7 @@ from eegdl.config.voters import Covariance, View
 from eegdl.errors import EegdlError
 from eegdl.functional import large_ridge
 from eegdl.functional.covariance import TINY, inverse_sqrt, shrink
-from eegdl.functional.ridge import fit_correction, fit_ridge, fit_temperature, lower_gram
+from eegdl.functional.ridge import fit_correction, fit_ridge, fit_temperature, fit_weighted_logits, lower_gram
 from eegdl.layers import TangentSpace
 from eegdl.voters.base import FitReport, Voter
 from eegdl.voters.inputs import InputSpec, take_bands
@@ -151,7 +151,13 @@ class CovarianceVoter(Voter):
     @torch.no_grad()
     def fit(self, data: TrainingSet, warm: bool) -> FitReport:
         held_out = torch.stack([view.fit(data, warm) for view in self.members]).mean(0)
-        self.temperature.fill_(self.fixed or fit_temperature(held_out, data.targets))
+        if data.class_weights is None:
+            temperature = fit_temperature(held_out, data.targets)
+        else:  # a ridge's direction hardly depends on the classes' shares, but its threshold does
+            temperature, offsets = fit_weighted_logits(held_out, data.targets, data.trial_weights())
+            for view in self.members:
+                view.bias += offsets
+        self.temperature.fill_(self.fixed or temperature)
         return FitReport()
 
     @property

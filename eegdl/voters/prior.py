@@ -75,9 +75,9 @@ class PriorVoter(Voter):
         agreement = max(0.0, 2 * float(self._belief()[_SLOPES > 0].sum()) - 1)
         return self.share * agreement * self.half_trials / (self.half_trials + n_trials)
 
-    def _judge(self, drop: Tensor, targets: Tensor) -> None:
+    def _judge(self, drop: Tensor, targets: Tensor, weights: Tensor | float = 1.0) -> None:
         logs = (_SLOPES[:, None, None] * ((drop - self.centre) / self.spread).cpu()).log_softmax(-1)
-        self.evidence += logs[:, torch.arange(len(targets)), targets].sum(1).to(self.evidence.device)
+        self.evidence += (logs[:, torch.arange(len(targets)), targets] * weights).sum(1).to(self.evidence.device)
         self.slope.fill_(max(0.0, float(self._belief() @ _SLOPES)))
 
     def update(self, x: Tensor, targets: Tensor, n_fitted: int) -> None:
@@ -109,13 +109,13 @@ class PriorVoter(Voter):
         for buffer, known in zip((self.drops, self.filters, self.bands), knowledge(self.spec), strict=True):
             buffer.copy_(known)
         drop = data.joined(data.of_each_session(self._drop, key=repr(("prior", self.spec))))
-        self.centre.copy_(drop.mean(0))
+        self.centre.copy_((drop * data.trial_weights().to(drop)[:, None]).mean(0))
         scores = drop - self.centre
         self.spread.copy_((scores - scores.mean(1, keepdim=True)).square().mean().sqrt().clamp_min(0.02))
         self.evidence.zero_()
         if (data.targets < 0).any() and "tongue" in map(anatomy.meaning, self.spec.classes):
             warn("The prior has no place for the tongue, and answers with that class where it sees no other.")
         if (data.targets >= 0).all():
-            self._judge(drop, data.targets)
+            self._judge(drop, data.targets, data.trial_weights())
             self._warn_if_reversed(drop, data.targets)
         return FitReport()

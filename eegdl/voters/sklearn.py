@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from eegdl import usercode
 from eegdl.config.voters import Sklearn
@@ -32,6 +32,24 @@ def probabilities_of(estimator: Any, features: Tensor, n_classes: int) -> Tensor
     return torch.tensor(votes, dtype=features.dtype).to(features.device)
 
 
+class ClassWeighting(nn.Module):
+    """Weighs a classifier's probabilities by class, which by Bayes' rule is as if it had been trained with weights."""
+
+    weights: Tensor
+
+    def __init__(self, n_classes: int) -> None:
+        super().__init__()
+        self.register_buffer("weights", torch.ones(n_classes))
+
+    def fit(self, data: TrainingSet) -> None:
+        if data.class_weights is not None:
+            self.weights.copy_(data.class_weights)
+
+    def forward(self, probabilities: Tensor) -> Tensor:
+        weighted = probabilities * self.weights
+        return weighted / weighted.sum(-1, keepdim=True)
+
+
 class SklearnVoter(Voter):
     """It is stored as a skops archive, which is opened only with the user's trust."""
 
@@ -40,6 +58,7 @@ class SklearnVoter(Voter):
         self.settings, self.spec, self.name = settings, spec, usercode.without_mark(settings.estimator)
         self.unfiltered, self.bands = settings.bands == "none", spec.choose(settings.bands)
         self.source, self.estimator = usercode.resolve(settings.estimator), None
+        self.weighting = ClassWeighting(spec.n_classes)
 
     def fresh(self) -> Any:
         from sklearn.base import clone
@@ -61,7 +80,8 @@ class SklearnVoter(Voter):
         return take_bands(x, self.bands).flatten(1, 2)
 
     def forward(self, x: Tensor) -> Tensor:
-        return probabilities_of(self.estimator, self._rows(x), self.spec.n_classes)
+        probabilities: Tensor = self.weighting(probabilities_of(self.estimator, self._rows(x), self.spec.n_classes))
+        return probabilities
 
     def fit(self, data: TrainingSet, warm: bool) -> FitReport:
         import mne
@@ -70,6 +90,7 @@ class SklearnVoter(Voter):
         x = np.concatenate([self._rows(part.x).cpu().double().numpy() for part in sets])
         targets = np.concatenate([part.targets.numpy() for part in sets])
         self.estimator = self.fresh()
+        self.weighting.fit(data)
         try:
             with mne.use_log_level("warning"):
                 self.estimator.fit(x, targets)

@@ -99,6 +99,7 @@ class TrainingSet:
     targets: -1 where a model takes no labels.
     blocks: trials with one number share samples, and are left out together in any inner fold.
     good: marks those of a pool that passed the quality filter.
+    class_weights: (classes,), unless all count alike.
     """
 
     sessions: Sequence[AlignedSession]
@@ -109,6 +110,7 @@ class TrainingSet:
     device: torch.device
     pool: "TrainingSet | None" = None
     good: Tensor | None = None
+    class_weights: Tensor | None = None
 
     @classmethod
     def of(cls, x: Tensor, targets: Tensor, subjects: Tensor, blocks: Tensor, device: torch.device) -> "TrainingSet":
@@ -183,11 +185,18 @@ class TrainingSet:
         in_company = order[(sizes > 1).repeat_interleave(sizes)]
         return list(in_company.split(sizes[sizes > 1].tolist()))
 
+    def trial_weights(self) -> Tensor:
+        """(trials,), with a mean of 1."""
+        if self.class_weights is None:
+            return torch.ones(len(self))
+        weights = self.class_weights[self.targets]
+        return weights / weights.mean()
+
     def take(self, index: Tensor) -> "TrainingSet":
         taken = TrainingSet.of(
             self.x[index], self.targets[index], self.subjects[index], self.blocks[index], self.device
         )
-        return replace(taken, pool=self.pool)
+        return replace(taken, pool=self.pool, class_weights=self.class_weights)
 
     def without_filters(self) -> "TrainingSet":
         sessions = [session.without_filters() for session in self.sessions]

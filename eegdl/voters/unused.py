@@ -127,6 +127,8 @@ def unused_by_voters(config: Config, trials: Trials, has_pool: bool, pool_in_eac
         yield Unused(["focus"], "`electrodes` names the rows")
     if config.focus == "motor" and len(in_focus) == len(channels):
         yield Unused(["focus"], "it narrows only dense caps whose sensorimotor electrodes are known by name")
+    if config.cleaning.sway and not config.removed_sway:
+        yield Unused(["cleaning.sway"], "a band of the filter bank starts below it")
     yield from _of_training(config, has_pool)
     yield from _of_csp(config, n_rows, len(trials.classes), pool_in_each_fit)
     yield from _of_each_voter(config, n_rows)

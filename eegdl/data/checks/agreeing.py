@@ -56,8 +56,8 @@ def shared_channels(recordings: Sequence[Recording], asked: Sequence[str] | None
 
 
 def check_scales(recordings: Sequence[Recording]) -> None:
-    live = sorted((r for r in recordings if r.amplitude), key=lambda recording: recording.amplitude)
-    if live and live[-1].amplitude > _SCALE_LIMIT * live[0].amplitude:
+    live = sorted((r for r in recordings if r.level), key=lambda recording: recording.level)
+    if live and live[-1].level > _SCALE_LIMIT * live[0].level:
         raise EegdlError(
             f"The files differ in scale: {live[0].name} has {live[0].amplitude * 1e6:.3g} µV and {live[-1].name} "
             f"{live[-1].amplitude * 1e6:.3g} µV. One has the wrong unit (see --unit), or recorded nothing."

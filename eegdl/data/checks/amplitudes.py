@@ -1,9 +1,8 @@
 """Measures of a signal's health."""
 
-import functools
-
 import numpy as np
 
+from eegdl.data.nuisance import nuisance_basis, project_out
 from eegdl.data.shared import of_each_trial
 
 
@@ -14,26 +13,9 @@ def finite_trials(data: np.ndarray) -> np.ndarray:
 
 def trial_amplitudes(data: np.ndarray) -> np.ndarray:
     """The standard deviation over the last axis, without offset and drift."""
-    centred = data - data[..., :1]
-    centred -= centred.mean(-1, keepdims=True)
-    ramp = np.linspace(-1, 1, data.shape[-1], dtype=centred.dtype)
-    centred -= (centred @ ramp / (ramp @ ramp))[..., None] * ramp
-    return np.sqrt(np.einsum("...i,...i", centred, centred, dtype=float) / data.shape[-1])
-
-
-@functools.lru_cache(4)
-def _offset_and_drift(n_samples: int) -> np.ndarray:
-    """As orthonormal columns."""
-    return np.linalg.qr(np.vander(np.linspace(-1, 1, n_samples), 2))[0].astype(np.float32)
-
-
-def quick_amplitudes(data: np.ndarray) -> np.ndarray:
-    """`trial_amplitudes` to five digits, for the checks that each trial or window passes before it is decoded."""
-    basis = _offset_and_drift(data.shape[-1])
-    centred = data - data[..., :1]
-    centred -= centred @ basis @ basis.T
-    with np.errstate(over="ignore"):
-        return np.asarray(np.sqrt(np.vecdot(centred, centred) / data.shape[-1]))
+    centred = project_out(data, nuisance_basis(data.shape[-1], sfreq=1.0))
+    with np.errstate(all="ignore"):
+        return np.asarray(np.sqrt(np.vecdot(centred, centred) / data.shape[-1]), float)
 
 
 def amplitudes(data: np.ndarray) -> np.ndarray:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from eegdl.data.checks.amplitudes import flat_channels
+from eegdl.data.checks.levels import Levels
 from eegdl.data.checks.units import NAMES, is_plausible, likely_scale, volts_per_unit
 from eegdl.data.recording import Recording
 from eegdl.errors import EegdlError, listing
@@ -29,34 +30,15 @@ def _pieces(recording: Recording) -> list[np.ndarray]:
     return pieces
 
 
-def _high_passed(piece: np.ndarray, sfreq: float) -> np.ndarray:
-    """A zero-phase 1 Hz high-pass, on the mirrored signal so that its ends do not ring."""
-    piece = piece - piece[:, :1]
-    length = 1 << int(np.ceil(np.log2(piece.shape[1] + 4 * min(sfreq, piece.shape[1]))))
-    before = (length - piece.shape[1]) // 2
-    padded = np.pad(piece, [(0, 0), (before, length - piece.shape[1] - before)], mode="symmetric")
-    padded = padded - np.linspace(padded[:, 0], padded[:, -1], length, axis=1)
-    power = np.fft.rfftfreq(length, 1 / sfreq) ** 8
-    return np.fft.irfft(np.fft.rfft(padded) * (power / (1 + power)), length)[:, before : before + piece.shape[1]]
-
-
-def _mains(piece: np.ndarray, sfreq: float) -> float | None:
-    """The mains frequency, if its line holds more power than the 8-30 Hz band in the median channel."""
-    power = np.abs(np.fft.rfft(piece * np.hanning(piece.shape[1]))) ** 2
-    hertz = np.fft.rfftfreq(piece.shape[1], 1 / sfreq)
-    band = power[:, (hertz >= 8) & (hertz <= 30)].sum(1)
-    ratios = {mains: np.median(power[:, abs(hertz - mains) <= 1].sum(1) / (band + 1e-300)) for mains in (50.0, 60.0)}
-    mains = max(ratios, key=lambda key: ratios[key])
-    return mains if ratios[mains] > 1 else None
-
-
-def _settle_unit(recording: Recording, amplitude: float, unit: str | None) -> float:
+def _settle_unit(recording: Recording, levels: Levels, unit: str | None) -> float:
     """Set the recording's scale, and return the factor by which it changed."""
     given = volts_per_unit(unit) if unit else None
     if unit and given is None:
         raise EegdlError(f"Unknown unit '{unit}'. Choose from: V, mV, uV, nV.")
     stated = recording.scale
-    if not recording.is_voltage or (stated is not None and is_plausible(amplitude)):
+    amplitude = levels.quantile(0.5)
+    could_be_eeg = is_plausible(amplitude) or is_plausible(levels.quantile(0.25))  # most electrodes may be noisy
+    if not recording.is_voltage or (stated is not None and could_be_eeg):
         return 1.0
     factor = given or (likely_scale(amplitude) if amplitude else 1.0)
     recording.scale = (stated or 1.0) * factor
@@ -74,16 +56,18 @@ def _settle_unit(recording: Recording, amplitude: float, unit: str | None) -> fl
 def examine(recording: Recording, unit: str | None) -> None:
     """Settle the unit, measure the amplitude, and add warnings."""
     pieces, names = _pieces(recording), np.array(recording.channels)
-    filtered = [_high_passed(piece, recording.sfreq) for piece in pieces]
-    levels = np.sqrt(np.mean([piece.var(1) for piece in filtered], 0))
+    levels = Levels.of(pieces, recording.sfreq)
     whole = np.concatenate(pieces, 1)
-    flat = flat_channels(levels)
+    flat = flat_channels(np.quantile(levels.whole, 0.9, 0))
     at_limit = np.mean(np.abs(whole) >= np.abs(whole).max(1, keepdims=True) * (1 - 1e-6), 1)
     railed = (at_limit > max(0.05, 4 / whole.shape[1])) & np.any(whole != 0, 1)
-    live = levels[~flat & ~railed] if np.any(~flat & ~railed) else levels
-    recording.amplitude = float(np.median(live)) * _settle_unit(recording, float(np.median(live)), unit)
+    live = levels.of_channels(~flat & ~railed) if np.any(~flat & ~railed) else levels
+    factor = _settle_unit(recording, live, unit)
+    recording.amplitude = factor * live.amplitude
+    recording.level = factor * live.quantile(0.25)
     for kind, marked in (("flat", flat & ~railed), ("railed or stuck", railed)):
         if marked.any():
             recording.warnings.append(f"{marked.sum()} {kind} channel(s): {listing(names[marked])}")
-    if not flat.all():
-        recording.mains = _mains(filtered[len(filtered) // 2][~flat], recording.sfreq)
+    recording.hum = live.hum()
+    if recording.hum and recording.hum.is_strong:
+        recording.warnings.append(f"it has {recording.hum.describe()}")

@@ -12,11 +12,11 @@ def volts_per_unit(unit: str) -> float | None:
 
 
 def is_plausible(volts: float) -> bool:
-    """Whether a standard deviation could be scalp EEG, however noisy."""
-    return volts == 0 or 3e-8 < volts < 4e-3
+    """Whether an amplitude in 8-30 Hz could be scalp EEG, however noisy."""
+    return volts == 0 or 1.2e-8 < volts < 1.6e-3
 
 
 def likely_scale(amplitude: float) -> float:
-    """The unit that puts a standard deviation nearest to what EEG has, between about 0.5 and 500 µV."""
-    bounds = ((5e-10, 1e6), (1e-3, 1.0), (0.3, 1e-3), (5e3, 1e-6))
+    """The unit that puts an amplitude in 8-30 Hz nearest to what EEG has, between about 0.2 and 200 µV."""
+    bounds = ((2e-10, 1e6), (4e-4, 1.0), (0.12, 1e-3), (2e3, 1e-6))
     return next((scale for bound, scale in bounds if amplitude < bound), 1e-9)

@@ -8,14 +8,8 @@ from eegdl.data.channels import are_electrodes
 from eegdl.data.clock import Clock
 from eegdl.data.labels.markers import add_triggers, column_markers, trigger_markers
 from eegdl.data.options import ReadOptions
-from eegdl.data.readers.columns import (
-    CODES,
-    UNKNOWN_BOARD,
-    brainflow_board,
-    ends_like_brainflow,
-    holds_codes,
-    running_kind,
-)
+from eegdl.data.readers.brainflow import brainflow_board
+from eegdl.data.readers.columns import CODES, holds_codes, running_kind
 from eegdl.data.readers.labels import find_sidecar, read_labels
 from eegdl.data.readers.stamps import stamped_clock, ticks_per_second
 from eegdl.data.readers.structures import read_structures
@@ -98,16 +92,19 @@ def _times(variables: Variables, count: int) -> np.ndarray:
 def _continuous(path: Path, variables: Variables, data: np.ndarray, names: list[str], given: float | None) -> Recording:
     """Unnamed rows may be BrainFlow's, or a clock, a counter and a trigger, as Simulink and g.tec write them."""
     head, times, unnamed = data[:, :400].T, _times(variables, data.shape[1]), not any(names)
-    board = brainflow_board(head) if unnamed else None
+    warnings: list[str] = []
+    board = brainflow_board(head, warnings) if unnamed else None
     left_out = {row: kind for row in range(len(data)) if (kind := running_kind(head[:, row]))}
     if clocks := [len(data) - 2] if board else [row for row, kind in left_out.items() if kind == "clock"]:
         times = times if np.isfinite(times).any() else data[clocks[0]].astype(float)
-    clock, warnings = _clock(path, variables, times, board.sfreq if board else None, given)
+    clock, of_the_clock = _clock(path, variables, times, board.usual_rate(times) if board else None, given)
+    warnings += of_the_clock
     if board:
-        recording = from_continuous(path, data[board.eeg], clock, [""] * len(board.eeg), scale=1e-6, warnings=warnings)
+        recording = from_continuous(
+            path, data[board.eeg], clock, [""] * len(board.eeg), scale=board.scale, warnings=warnings
+        )
         recording.markers = trigger_markers({"marker": (data[-1], clock)}, warnings)
         return recording
-    warnings += [UNKNOWN_BOARD] * (unnamed and ends_like_brainflow(head))
     coded = [row for row in range(len(data)) if row not in left_out and holds_codes(data[row])]
     recording = from_continuous(path, data, clock, names, warnings=warnings)
     recording.left_out = left_out | dict.fromkeys(coded, CODES)

@@ -1,35 +1,8 @@
 """Telling what the unnamed columns of a table or an array hold."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 CODES = "holds codes, not a signal"
-UNKNOWN_BOARD = "it looks like BrainFlow's, from a board that eegdl does not know: choose its EEG with --channels"
-
-
-class Board(NamedTuple):
-    eeg: range
-    sfreq: float
-
-
-# BrainFlow names nothing, and ends in a Unix time and a marker. The number of columns tells the board.
-_BOARDS = {
-    24: Board(range(1, 9), 250),
-    32: Board(range(1, 17), 125),
-    15: Board(range(1, 5), 200),
-    8: Board(range(1, 5), 256),
-    19: Board(range(8), 250),
-}
-
-
-def ends_like_brainflow(values: np.ndarray) -> bool:
-    """values: (samples, columns)."""
-    return values.shape[1] > 3 and len(values) > 0 and bool(np.all((values[:, -2] > 1e9) & (values[:, -2] < 1e10)))
-
-
-def brainflow_board(values: np.ndarray) -> Board | None:
-    return _BOARDS.get(values.shape[1]) if ends_like_brainflow(values) else None
 
 
 def running_kind(values: np.ndarray) -> str | None:

@@ -80,6 +80,40 @@ def _bnci(path: Path, run: Structure) -> Recording:
     return recording
 
 
+def _openbmi(path: Path, run: Structure) -> Recording:
+    """Lee et al. 2019: `x` is samples x channels in microvolts, and `t` each cue's sample from 1.
+
+    `y_dec` holds codes, and `class` a row with the code and the name of each class.
+    """
+    sfreq = float(np.ravel(run["fs"])[0])
+    firsts = np.ravel(run["t"]).astype(float)
+    codes = [marker_name(code) for code in np.ravel(run["y_dec"])]
+    if len(firsts) != len(codes):
+        raise EegdlError(f"{path} has {len(firsts)} cues in `t`, but {len(codes)} labels in `y_dec`.")
+    cells = [marker_name(cell) for cell in np.ravel(run.get("class", []))]
+    classes = dict(zip(filter(str.isdecimal, cells), (cell for cell in cells if not cell.isdecimal()), strict=False))
+    names = [str(name) for name in np.ravel(run["chan"])]
+    markers = [
+        Marker((first - 1) / sfreq, classes.get(code, code), aliases=(code,))
+        for first, code in zip(firsts.tolist(), codes, strict=True)
+    ]
+    data = np.reshape(run["x"], (len(run["x"]), -1)).T
+    if len(data) != len(names):
+        raise EegdlError(f"{path} names {len(names)} channels in `chan`, but `x` has {len(data)} columns.")
+    recording = from_continuous(path, data, sfreq, names, markers=markers, labelled=True, scale=1e-6)
+    if match := re.fullmatch(r"sess(\d+)_subj(\d+)_EEG_MI", path.stem):
+        recording.known, recording.window = "Lee 2019 (OpenBMI)", (0.5, 4.0)
+        recording.session, recording.subject = match[1], match[2]
+    return recording
+
+
+def _number_the_days_of_2b(recordings: list[Recording]) -> None:
+    """BNCI Horizon's file `B01T` holds sessions 1 to 3, and `B01E` sessions 4 and 5. In 2a's files, they are runs."""
+    of_2b = [recording for recording in recordings if recording.known == _BNCI_SETS["B"][0]]
+    for number, recording in enumerate(of_2b, 1):
+        recording.session = str(number if recording.path.stem.endswith("T") else number + 3)
+
+
 def _trial_labels(info: Any, count: int, warnings: list[str]) -> list[Any]:
     """FieldTrip's `trialinfo` has a row for each trial. The class is its first column with a few values."""
     if info is None or not np.size(info) or np.size(info) % count or isinstance(info, dict):
@@ -130,6 +164,7 @@ def _structures(value: Any, name: str, depth: int = 0) -> Iterator[tuple[str, St
 _KINDS = (
     (eeglab.FIELDS, eeglab.from_structure),
     ({"X", "trial", "y", "fs"}, _bnci),
+    ({"x", "t", "fs", "y_dec", "chan"}, _openbmi),
     ({"trial", "time", "label"}, _fieldtrip),
     ({"cnt", "mrk", "nfo"}, _berlin),
 )
@@ -145,4 +180,6 @@ def read_structures(path: Path, content: Structure) -> list[Recording]:
         names = [name for name, _ in found]
         for i, recording in enumerate(recordings):
             recording.part = names[i] if len(set(names)) == len(names) else str(i + 1)
-    return [recording for recording in recordings if recording.markers] or recordings  # 2a begins with runs of rest
+    recordings = [recording for recording in recordings if recording.markers] or recordings  # 2a begins with rest
+    _number_the_days_of_2b(recordings)
+    return recordings

@@ -7,8 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from eegdl import limits
+from eegdl.data.channels import is_electrode, why_not_eeg
 from eegdl.data.checks.units import volts_per_unit
-from eegdl.data.readers.columns import UNKNOWN_BOARD, brainflow_board, ends_like_brainflow, running_kind
+from eegdl.data.readers.brainflow import Board, brainflow_board
+from eegdl.data.readers.columns import running_kind
 from eegdl.data.readers.stamps import TIME_OF_DAY
 from eegdl.data.readers.text import MISSING, Dialect, is_comment, is_number
 from eegdl.data.recording import NotARecording
@@ -25,6 +27,9 @@ _MARKER = re.compile(
     r"(elements|markers?|triggers?|trig|trg|stim\w*|events?|annotations?|cues?)"
     r"([ _]?(id|value|code|channel|type))?(int|0)?"
 )
+_ABOUT_MARKERS = re.compile(r"mark|trig|event|stim|cue|label|class|annot")
+_STATED_UNIT = re.compile(r"\w*units?\b\W{1,8}((?:[uµμmn]|micro|milli)?(?:volts?|V))\b", re.I)
+_SPARSE = 0.1  # of a column's cells
 _UNIT = re.compile(r"[\s_(\[]([uµμmn]?V|microvolts?)[)\]]?$", re.I)
 
 
@@ -36,10 +41,11 @@ class Layout:
     time: int | None = None
     marker: int | None = None
     holds_labels: bool = False  # a value that is held labels a stretch
+    sparse: list[int] = field(default_factory=list)  # nearly empty at first; the marker column may be one of them
     all_classes: bool = False  # the header says that every value is a class
     dates: int | None = None  # OpenViBE's exact event times
     sfreq: float | None = None
-    board_rate: float | None = None
+    board: Board | None = None
     scale: float | None = None
     left_out: dict[int, str] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
@@ -102,15 +108,26 @@ def _by_header(layout: Layout, words: list[int]) -> None:
 def _by_values(layout: Layout, values: np.ndarray) -> None:
     """values: (rows, columns), NaN where there is no number."""
     width, unnamed = values.shape[1], not any(layout.names)
-    if board := brainflow_board(values) if unnamed else None:
-        layout.signals, layout.board_rate, layout.scale = list(board.eeg), board.sfreq, 1e-6
+    if board := brainflow_board(values, layout.warnings) if unnamed else None:
+        layout.signals, layout.board, layout.scale = list(board.eeg), board, board.scale
         layout.time, layout.marker = width - 2, width - 1
         return
-    layout.warnings += [UNKNOWN_BOARD] * (unnamed and ends_like_brainflow(values))
     for i in layout.signals if layout.dates is None else []:
         if kind := running_kind(values[:, i]):
             layout.left_out[i] = kind
             layout.time = i if layout.time is None and kind == "clock" else layout.time
+
+
+def _find_sparse_marker(layout: Layout, shares: list[float]) -> None:
+    """shares: of each column's first cells that are filled. The first cue may come long after those."""
+    for i, name in enumerate(layout.names):
+        could_be_markers = why_not_eeg(name) in (None, "trigger channel") and not is_electrode(name)
+        is_known = i == layout.time or i in layout.left_out
+        if shares[i] < _SPARSE and (name or shares[i]) and could_be_markers and not is_known:
+            layout.sparse.append(i)
+    named = [i for i, name in enumerate(layout.names) if _ABOUT_MARKERS.search(name.lower()) and i in layout.sparse]
+    if layout.sparse:
+        layout.marker, layout.holds_labels = (named or layout.sparse)[-1], True
 
 
 def _old_openbci(layout: Layout, titles: str) -> None:
@@ -141,9 +158,12 @@ def find_layout(path: Path, sample: list[str], dialect: Dialect) -> Layout:
     ]
     width = len(names) or width  # a marker column that is mostly empty may be left off the rows
     filled = [[row[i] for row in body if row[i].lower() not in MISSING] for i in range(width)]
+    names = names or [""] * width
     words = [i for i, cells in enumerate(filled) if sum(map(_is_numeric, cells)) <= len(cells) / 2]
-    layout = Layout(first, names or [""] * width, [i for i in range(width) if i not in words])
-    if stated := _RATE.search(" ".join(sample[:first])):
+    words = [i for i in words if filled[i] or not is_electrode(names[i])]  # an electrode may be NaN at first
+    layout = Layout(first, names, [i for i in range(width) if i not in words])
+    titles = " ".join(sample[:first])
+    if stated := _RATE.search(titles):
         layout.sfreq = float(stated[1].replace(",", "."))
     if all(name.isdecimal() for name in names if name):  # pandas numbers the columns that have no names
         layout.names = [""] * width
@@ -152,11 +172,15 @@ def find_layout(path: Path, sample: list[str], dialect: Dialect) -> Layout:
     _by_values(layout, np.array([[_or_nan(dialect, cell) for cell in row] for row in body]).reshape(-1, width))
     if layout.time is None:
         layout.time = next((i for i in words if filled[i] and TIME_OF_DAY.search(filled[i][0])), None)
-    if not any(layout.names) and re.search("%OpenBCI|%Number of channels", titles := " ".join(sample[:first])):
+    if not any(layout.names) and re.search("%OpenBCI|%Number of channels", titles):
         _old_openbci(layout, titles)
     few = [i for i in words if i != layout.time and 0 < len(set(filled[i])) <= 20 and not is_number(filled[i][0][:2])]
     if layout.marker is None and few:
         layout.marker, layout.holds_labels = few[-1], True
+    if layout.marker is None:
+        _find_sparse_marker(layout, [len(cells) / max(1, len(body)) for cells in filled])
+    if "Sensor_Data_Units" in titles:  # DSI-Streamer's
+        layout.left_out |= {i: "auxiliary channel" for i, name in enumerate(names) if re.fullmatch(r"X[1-3]", name)}
     layout.signals = [i for i in layout.signals if i not in (layout.time, layout.marker)]
     units = units or [found[1] if (found := _UNIT.search(name)) else "" for name in layout.names]
     scales = {volts_per_unit(units[i]) for i in layout.signals} - {None}
@@ -164,6 +188,8 @@ def find_layout(path: Path, sample: list[str], dialect: Dialect) -> Layout:
         raise EegdlError(f"{path} mixes units of voltage between its columns. Save them all in one unit.")
     if len(scales) == 1:
         layout.scale = scales.pop()
+    elif stated := _STATED_UNIT.search(titles):
+        layout.scale = volts_per_unit(stated[1])
     elif any("openbci" in line.lower() for line in sample[:first]):
         layout.scale = 1e-6
     layout.names = [_UNIT.sub("", name).strip() for name in layout.names]

@@ -15,7 +15,7 @@ from eegdl.data.readers.table_layout import Layout, find_layout
 from eegdl.data.readers.table_rows import Rows, seconds_in
 from eegdl.data.readers.text import Dialect, is_number, lines
 from eegdl.data.recording import Marker, NotARecording, Recording, from_continuous, from_timed_epochs, marker_name
-from eegdl.errors import EegdlError
+from eegdl.errors import EegdlError, listing
 
 _SAMPLE_LINES = 400
 _LONGEST_EPOCH = 60.0  # seconds
@@ -33,7 +33,8 @@ def _column(layout: Layout, rows: Rows, kind: str) -> np.ndarray | None:
 def _clock(path: Path, layout: Layout, rows: Rows, given: float | None, warnings: list[str]) -> Clock:
     ticks, counter = _ticks(layout, rows), _column(layout, rows, "counter")
     stamps = rows.stamps if ticks else np.full(rows.count, np.nan)
-    clock = stamped_clock(path, stamps, ticks, warnings, stated=layout.sfreq, given=given, usual=layout.board_rate)
+    usual = layout.board.usual_rate(stamps) if layout.board else None
+    clock = stamped_clock(path, stamps, ticks, warnings, stated=layout.sfreq, given=given, usual=usual)
     numbers = rows.stamps if layout.time is not None and np.median(np.diff(rows.stamps[:400])) == 1 else counter
     return clock if ticks or numbers is None else counted_clock(numbers, clock.sfreq)
 
@@ -113,8 +114,10 @@ def _add_markers(recording: Recording, layout: Layout, rows: Rows) -> None:
         recording.labelled = bool(recording.markers) and (held or layout.all_classes)
     if not recording.markers:
         add_triggers(recording)
-    if not recording.markers and coded and layout.marker is None:
+    if not recording.markers and coded and layout.marker in (None, *layout.sparse):
         add_triggers(recording, coded[-1:])
+    if unread := [layout.names[i] or str(i + 1) for i in layout.sparse if i != layout.marker]:
+        warnings.append(f"its column {listing(unread)} is nearly empty at first, and gives no markers")
     recording.left_out |= dict.fromkeys(coded, CODES)
 
 

@@ -5,13 +5,13 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from eegdl.data.channels import lacking
 from eegdl.data.checks.agreeing import DEFAULT_WINDOW, common_channels
 from eegdl.data.checks.seen import Seen
 from eegdl.data.dataset import Dataset
 from eegdl.data.labels.classes import find_cues
 from eegdl.data.options import ReadOptions
 from eegdl.data.pool import Pool, shares_samples
-from eegdl.data.positions import lacking
 from eegdl.data.reading import assemble, cut_at_cues, require_classes
 from eegdl.data.recording import UNKNOWN, Recording
 from eegdl.data.simulate import simulate
@@ -19,6 +19,7 @@ from eegdl.data.sliding import slide
 from eegdl.data.splits import refuse_shared
 from eegdl.data.trials import Trials
 from eegdl.errors import EegdlError, listing, warn
+from eegdl.online.monitor import with_channels_to_fill
 from eegdl.tasks.base import Reading
 
 _REST_SECONDS = 2.0  # before each cue, for the report and the pool's quality
@@ -147,7 +148,7 @@ class TrialReader:
         elif self.reading.is_scored:  # but there is nothing to score
             trials = replace(trials, labels=np.full(len(trials), ""), classes=tuple(data.classes or ()))
         self.remarks += [*trials.notes, f"Data: {trials.describe()}"]
-        return trials
+        return trials.unmarked()
 
     def _with_classes(self, other: Trials, classes: tuple[str, ...], sfreq: float, role: str) -> Trials:
         """Keep the trials of the training data's `classes`, in their spelling."""
@@ -169,10 +170,13 @@ class TrialReader:
     def test(self, trials: Trials) -> Trials | None:
         test = self.dataset.test
         if test is None and self.reading.data.test:
-            options = replace(self._options().for_other_files(), window=trials.window, channels=trials.channels)
+            options = replace(self._options().for_other_files(), window=trials.window)
+            options = options.for_decoding(trials.channels, self.reading.fills)
             test = cut_at_cues(*self.dataset.open(self.reading.data.test, options))
         if test is None:
             return None
+        is_allowed = self.reading.data.fill_missing
+        test = with_channels_to_fill(test, trials.channels, is_allowed, self.reading.fills)
         test = self._with_classes(test, trials.classes, trials.sfreq, "test")
         refuse_shared(trials, test)
         if self.reading.known is not None:

@@ -15,13 +15,15 @@ from eegdl.data.signal import Signal
 from eegdl.data.splits import Split, holdout, make_splits
 from eegdl.data.trials import Trials, concatenate
 from eegdl.decoder.fitting import Fit, fit_models
-from eegdl.deploy.predictions import predictions_csv
+from eegdl.decoder.model import Model
+from eegdl.deploy.predictions import Table, predictions_csv
 from eegdl.errors import EegdlError, listing, warn
 from eegdl.metrics.comparisons import Hits
 from eegdl.metrics.eyes import eye_check
 from eegdl.metrics.outcome import Outcome, widen
 from eegdl.metrics.results import Evaluation
 from eegdl.metrics.timing import timing_check
+from eegdl.online.answers import Answers, is_answered
 from eegdl.online.info import ModelInfo
 from eegdl.tasks.base import Fitted, Fold, Reading, Scheme, Scored, Task
 from eegdl.tasks.cued.reading import TrialReader
@@ -39,6 +41,15 @@ _TESTED_ON = {
 @dataclass(frozen=True)
 class _Fold(Fold):
     test: Trials | None
+
+
+def _answers(model: Model, test: Trials) -> Answers:
+    """With a column for each class and channel of the trials, of which the model may know only some."""
+    signal = model.info.signal
+    answers = model.answer(test)
+    probabilities = widen(answers.probabilities, signal.classes, test.classes)
+    probabilities[~is_answered(answers.probabilities)] = 1 / len(test.classes)
+    return Answers(probabilities, answers.states_among(signal.channels, test.channels))
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +93,7 @@ class Cued(Task):
     def all_trials(self) -> Trials:
         if self.test is None:
             return self.trials
-        return concatenate([self.trials, Signal.of(self.trials).conform(self.test)])
+        return concatenate([self.trials, Signal.of(self.trials).conform(self.test, allow_nan=True)])
 
     @property
     def _splittable(self) -> Trials:
@@ -151,22 +162,26 @@ class Cued(Task):
     def run(folds: Sequence[_Fold]) -> list[Fitted]:
         results = []
         for fold, model in zip(folds, fit_models([fold.fit for fold in folds]), strict=True):
-            probabilities = None
-            if fold.test is not None:
-                probabilities = widen(model.predict_proba(fold.test), model.info.signal.classes, fold.test.classes)
-            results.append(Fitted(model, probabilities))
+            results.append(Fitted(model, None if fold.test is None else _answers(model, fold.test)))
         return results
 
     @staticmethod
-    def save(prediction: np.ndarray, path: Path) -> None:
-        np.save(path, prediction)
+    def save(prediction: Answers, path: Path) -> None:
+        """The electrodes' states follow the probabilities as a second array, if any has failed."""
+        with path.open("wb") as handle:
+            np.save(handle, prediction.probabilities)
+            if prediction.states.any():
+                np.save(handle, prediction.states)
 
-    @staticmethod
-    def load(path: Path) -> np.ndarray:
-        return np.asarray(np.load(path, allow_pickle=False))
+    def load(self, path: Path) -> Answers:
+        with path.open("rb") as handle:
+            probabilities = np.load(handle, allow_pickle=False)
+            if handle.peek(1):
+                return Answers(probabilities, np.load(handle, allow_pickle=False))
+        return Answers(probabilities, np.zeros((len(probabilities), len(self.trials.channels)), np.int8))
 
     def score(
-        self, scheme: Scheme, predictions: Sequence[np.ndarray], config: Config, init: ModelInfo | None = None
+        self, scheme: Scheme, predictions: Sequence[Answers], config: Config, init: ModelInfo | None = None
     ) -> Scored:
         inherited: Sequence[str] = ()  # the classes that a model can name without a trial of them
         if init is not None:
@@ -174,7 +189,8 @@ class Cued(Task):
         elif not config.needs_labels:
             inherited = config.data.classes or self.trials.classes
         trials = self.all_trials
-        probabilities = np.concatenate(predictions)
+        answers = Answers.joined(predictions)
+        probabilities = answers.probabilities
         if n_failed := int(np.isnan(probabilities).any(1).sum()):
             warn(
                 f"{config.model} predicts NaN for {n_failed} test trial(s), which count as guesses of the first class."
@@ -184,7 +200,8 @@ class Cued(Task):
         return Scored(
             outcome.evaluation(scheme.protocol, scheme.tested_on),
             Hits(outcome.hits, origin.groups("subject"), origin.blocks(), "trials"),
-            predictions_csv(trials.classes, [(origin, trials.labels[outcome.index], probabilities)]),
+            predictions_csv(trials.classes, trials.channels, [Table(origin, trials.labels[outcome.index], answers)]),
+            list(answers.remarks(trials.channels, "test trials")),
         )
 
     def with_checks(self, scored: Scored, scheme: Scheme, config: Config) -> Evaluation:

@@ -8,13 +8,14 @@ import numpy as np
 
 from eegdl.data.channels import match_channels
 from eegdl.data.trials import Trials
+from eegdl.decoder.cleaning import clean_for
 from eegdl.decoder.fitting import Fit, fit_models
 from eegdl.decoder.model import Model
 from eegdl.errors import EegdlError
 from eegdl.metrics.outcome import widen
 from eegdl.online.artefacts import swings, usual_swings
 from eegdl.online.commands import IDLE, Calibration, log_odds
-from eegdl.online.decoder import NAN_FAULT, OnlineOptions, replay
+from eegdl.online.decoder import NAN_FAULT, Decision, OnlineOptions, filling_remark, replay
 from eegdl.tasks.self_paced.events import Trace, idle_minutes, rates
 from eegdl.tasks.self_paced.scoring import Tested
 from eegdl.tasks.self_paced.splits import inner_splits
@@ -26,13 +27,15 @@ _LEVELS = np.linspace(6, 0.2, 146)  # the thresholds that are tried, in spreads
 _MARGIN = 1.2  # a later run differs more from the training runs than their stretches do from each other
 
 
-def _trace_of(model: Model, stretch: Stretch, classes: tuple[str, ...]) -> Trace:
+def _decisions(model: Model, stretch: Stretch) -> list[Decision]:
     """Through the loop that `stream` runs, only with more windows at once."""
     first, last = model.info.signal.window
     options = OnlineOptions.for_commands(model.info)
     span = max(0.0, stretch.start - (last - first) + options.step), stretch.stop
-    decisions = list(replay(model, stretch.recording, options, span, windows_at_once=32))
-    known = model.info.signal.classes
+    return list(replay(model, stretch.recording, options, span, windows_at_once=32))
+
+
+def _trace_of(decisions: list[Decision], stretch: Stretch, known: tuple[str, ...], classes: tuple[str, ...]) -> Trace:
     rows = [np.full(len(known), np.nan) if decision.fault else decision.probabilities for decision in decisions]
     probabilities = widen(np.array(rows).reshape(-1, len(known)), known, classes)
     times = np.array([decision.end for decision in decisions])
@@ -43,12 +46,15 @@ def _trace_of(model: Model, stretch: Stretch, classes: tuple[str, ...]) -> Trace
 def put_to_test(model: Model, stretches: Sequence[Stretch], classes: tuple[str, ...] | None = None) -> list[Tested]:
     """classes: the columns of the traces, if not the model's own."""
     assert model.info.commands
+    signal = model.info.signal
     tested = []
     for position, stretch in enumerate(stretches):
-        trace = _trace_of(model, stretch, classes or model.info.signal.classes)
+        decisions = _decisions(model, stretch)
+        trace = _trace_of(decisions, stretch, signal.classes, classes or signal.classes)
         if len(trace.times):
             recording = stretch.recording
-            tested.append(Tested(recording.name, str(recording.subject), trace, model.info.commands, position))
+            remark = filling_remark(decisions, signal.channels, stretch.name)
+            tested.append(Tested(recording.name, str(recording.subject), trace, model.info.commands, position, remark))
     return tested
 
 
@@ -101,10 +107,14 @@ class GuardedFit:
     def __init__(self, fit: Fit) -> None:
         check_windows(fit.trials)
         self.fit = fit
-        window_swings = np.array([swings(window) for window in fit.trials.data])
+        config = fit.spec.config
+        self.is_cleaned = config.removed_sway is not None
+        cleaned = clean_for(config, fit.trials, fit.cache.screenings)
+        window_swings = np.array([swings(window, fit.trials.sfreq, self.is_cleaned) for window in cleaned.trials.data])
         self.typical, self.limits = usual_swings(window_swings)
-        rows = match_channels(fit.spec.config.needs or fit.trials.channels, fit.trials.channels)
-        self.windows = fit.trials[(window_swings <= self.limits)[..., rows].all((1, 2))]
+        rows = match_channels(config.needs or fit.trials.channels, fit.trials.channels)
+        is_calm = (window_swings <= self.limits)[..., rows].all((1, 2))
+        self.windows = fit.trials[np.flatnonzero(cleaned.is_kept)[is_calm]]
 
     def model(self, windows: Trials, stage: str | None = None) -> Model:
         """Return a model of some of `self.windows`, still without thresholds. stage: names its checkpoints."""
@@ -121,6 +131,7 @@ class GuardedFit:
             false_per_minute=rule.false_per_minute,
             typical=self.typical[:, rows],
             limits=self.limits[:, rows],
+            is_cleaned=self.is_cleaned,
         )
         model.info = replace(model.info, commands=calibration)
         return model

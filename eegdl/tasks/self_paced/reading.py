@@ -76,12 +76,13 @@ class StretchReader:
         stretches, options = self._open(self.reading.data.files, self.reading.options(), self.reading.wanted_channels)
         windows = windows_of(stretches, self.seconds, options)
         check_windows(windows)
+        windows = windows.unmarked()
         return Continuous(stretches, windows)
 
     def test(self, windows: Trials) -> Continuous | None:
         if not self.reading.data.test:
             return None
-        options = replace(self.reading.options().for_other_files(), channels=windows.channels)
+        options = self.reading.options().for_other_files().for_decoding(windows.channels, self.reading.fills)
         stretches, options = self._open(self.reading.data.test, options, None, need_cues=False)
         stretches = _with_classes(stretches, windows.classes, "test")
         test = Continuous(stretches, windows_of(stretches, self.seconds, options, step=self.seconds))

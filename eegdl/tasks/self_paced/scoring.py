@@ -19,13 +19,17 @@ _TIMELINE_SECONDS = 300
 
 @dataclass(frozen=True, eq=False)
 class Tested:
-    """A stretch of one file under a model that never saw it. position: among the stretches that it was tested on."""
+    """A stretch of one file under a model that never saw it.
+
+    position: among the stretches that it was tested on. remark: of the electrodes that were filled in.
+    """
 
     file: str
     subject: str
     trace: Trace
     calibration: Calibration
     position: int = 0
+    remark: str = ""
 
     def named_as(self, stretch: Stretch) -> "Tested":
         """A stored fold has the names that the files had then."""
@@ -72,13 +76,15 @@ class Tested:
 
     def to_json(self) -> dict[str, Any]:
         parts = {"trace": self.trace.to_json(), "calibration": self.calibration.to_json()}
-        return {"file": self.file, "subject": self.subject, "position": self.position, **parts}
+        return {"file": self.file, "subject": self.subject, "position": self.position, "remark": self.remark, **parts}
 
     @classmethod
     def from_json(cls, content: dict[str, Any]) -> "Tested":
         calibration = Calibration.from_json(content["calibration"])
         trace = Trace.from_json(content["trace"])
-        return cls(content["file"], content["subject"], trace, calibration, content["position"])
+        return cls(
+            content["file"], content["subject"], trace, calibration, content["position"], content.get("remark", "")
+        )
 
 
 def cue_results(tested: Sequence[Tested], stretches: Sequence[Stretch]) -> np.ndarray:

@@ -163,8 +163,7 @@ class SelfPaced(Task):
     def save(prediction: Sequence[Tested], path: Path) -> None:
         path.write_text(json.dumps([part.to_json() for part in prediction]))
 
-    @staticmethod
-    def load(path: Path) -> list[Tested]:
+    def load(self, path: Path) -> list[Tested]:
         return [Tested.from_json(content) for content in json.loads(path.read_text())]
 
     def score(
@@ -181,4 +180,5 @@ class SelfPaced(Task):
             replace(evaluation, commands=event_scores(tested)),
             Hits(right, subjects, np.arange(len(right)), "cues"),
             commands_csv((part.file, part.commands()) for part in tested),
+            list(dict.fromkeys(part.remark for part in tested if part.remark)),
         )
