@@ -17,6 +17,8 @@ from eegdl.cleaning.states import State
 _SHRINKAGE_TO_FIND = 0.02  # of a covariance toward its diagonal: no electrode is taken to be predictable any better
 _SHRINKAGE_TO_FILL = 1e-3
 _LEAST_GAIN = 1e-4  # in power; a signal that is smaller still is flat
+_BEYOND_DOUBT = 12.0  # times an electrode's limit
+_TO_RECOVER = 0.5  # of it
 _KEPT_FILLINGS = 32
 
 
@@ -96,16 +98,30 @@ class ElectrodeModel:
         errors = self._precision @ checked[:, self.used]
         return np.asarray(np.vecdot(errors, errors) / self._precision.diagonal())
 
-    def _noisy(self, checked: np.ndarray, sound: np.ndarray, gain: float) -> list[int]:
+    def _unexplained_within(self, checked: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """The power of each of these electrodes that no mix of the others explains in this very trial.
+
+        Another day or head changes the mix, but only a failure adds a signal that no other electrode has.
+        """
+        floor = _SHRINKAGE_TO_FIND * np.diag(self.checked.diagonal()[rows])
+        return np.asarray(1 / np.linalg.inv(checked[rows] @ checked[rows].T + floor).diagonal())
+
+    def _noisy(self, checked: np.ndarray, sound: np.ndarray, limits: np.ndarray) -> list[int]:
         """The worst goes first and the rest is judged anew, as its noise spoils the prediction of its neighbours."""
         rows = np.flatnonzero(sound)
         precision = self._precision if len(rows) == len(self._precision) else self._precision_of(sound)
         errors = precision @ checked[rows]
-        limits = self.limits[rows] * max(1.0, gain)
+        limits = limits[rows]
         remaining = np.ones(len(rows), bool)
         while remaining.sum() > 1:
             surprise = np.vecdot(errors, errors) * remaining / np.where(remaining, precision.diagonal(), 1)
-            is_over = surprise > limits
+            if not (surprise > limits).any():
+                break
+            is_over = surprise > _BEYOND_DOUBT * limits  # as when several share one noise
+            if not is_over.any():
+                within = np.zeros(len(rows))
+                within[remaining] = self._unexplained_within(checked, rows[remaining])
+                is_over = np.minimum(surprise, within * precision.diagonal()) > limits
             if not is_over.any():
                 break
             worst = int((surprise * is_over).argmax())
@@ -113,8 +129,12 @@ class ElectrodeModel:
             precision, errors = _without(precision, errors, worst)
         return list(rows[~remaining])
 
-    def judge(self, eeg: np.ndarray, marked: np.ndarray | None = None) -> Verdict:
-        """eeg: (channels, samples) in volts. marked: (channels,), those that the recording marks as bad or lacks."""
+    def judge(self, eeg: np.ndarray, marked: np.ndarray | None = None, before: np.ndarray | None = None) -> Verdict:
+        """eeg: (channels, samples) in volts. marked: (channels,), those that the recording marks as bad or lacks.
+
+        before: the states in the trial before. A noisy electrode must get well under its limit to be taken back,
+        as one that comes and goes unsettles the alignment.
+        """
         checked = self.spectra.checked(self.spectra.of(eeg))
         power = np.vecdot(checked, checked)
         states = np.zeros(len(eeg), np.int8)
@@ -131,7 +151,10 @@ class ElectrodeModel:
         if not sound.any():
             return Verdict(states, power, 1.0)
         gain = self.gain(power, sound)
-        states[self._noisy(checked, sound, gain)] = State.NOISY
+        limits = self.limits * max(1.0, gain)
+        if before is not None:
+            limits[before == State.NOISY] *= _TO_RECOVER
+        states[self._noisy(checked, sound, limits)] = State.NOISY
         return Verdict(states, power, gain)
 
     def can_fill(self, states: np.ndarray, share: float) -> np.ndarray:

@@ -10,7 +10,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from eegdl.cleaning.electrodes import ElectrodeModel
+from eegdl.cleaning.electrodes import ElectrodeModel, Verdict
 from eegdl.cleaning.learning import FEWEST_IN_CLASS, learn, merge
 from eegdl.cleaning.spectra import Spectra
 from eegdl.cleaning.states import WORDS, State, describe_trials
@@ -66,13 +66,16 @@ def screen(trials: Trials, rules: Rules) -> Screening:
     """trials: those of one session."""
     targets = trials.targets
     some = _evenly_by_class(targets)
-    learnt = learn(trials.data[some], targets[some], Spectra(trials.shape[2], trials.sfreq, rules.band))
+    spectra = Spectra(trials.shape[2], trials.sfreq, rules.band)
+    learnt = learn(trials.data[some], targets[some], spectra, trials.channels)
     states = np.zeros(trials.shape[:2], np.int8)
     if learnt is None:
         all_flat = np.full(trials.shape[1], State.FLAT, np.int8)
         return Screening(None, all_flat, states, np.zeros(states.shape), np.zeros(len(trials), bool))
     model, never_working = learnt
-    verdicts = [model.judge(trial) for trial in trials.data]
+    verdicts: list[Verdict] = []
+    for trial in trials.data:
+        verdicts.append(model.judge(trial, before=verdicts[-1].states if verdicts else None))
     release_pages()
     power = np.array([verdict.power for verdict in verdicts], np.float32)
     if rules.fill is not None:
@@ -93,7 +96,7 @@ class ScreeningCache:
     def screenings(self, sessions: Sequence[Trials], rules: Rules) -> list[Screening]:
         found = []
         for trials in counted("Sessions checked", sessions):
-            settings = repr((rules, trials.sfreq, trials.shape)).encode()
+            settings = repr((rules, trials.sfreq, trials.channels, trials.shape)).encode()
             key = hashlib.blake2b(b"".join([settings, trials.targets.tobytes(), *trials.digests()])).digest()
             self._screenings[key] = self._screenings.pop(key) if key in self._screenings else screen(trials, rules)
             found.append(self._screenings[key])

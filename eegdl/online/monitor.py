@@ -29,11 +29,12 @@ class Checked(NamedTuple):
 
 
 class Monitor:
-    """For the windows of one session, in their order. An electrode is judged anew in each."""
+    """For the windows of one session, in their order. An electrode is taken back when it recovers."""
 
     def __init__(self, info: ModelInfo) -> None:
         self.info = info
         self._gains = deque[float](maxlen=_RECENT_WINDOWS)
+        self._states: np.ndarray | None = None
 
     def _is_jolt(self, gain: float) -> bool:
         self._gains.append(gain)
@@ -45,7 +46,8 @@ class Monitor:
         if electrodes is None:
             states = np.where(self.info.signal.dead(trial_amplitudes(eeg)), State.FLAT, State.SOUND).astype(np.int8)
             return Checked(eeg, states, describe_trial(channels, states) if states.any() else "")
-        states, _, gain = electrodes.judge(eeg, marked)
+        states, _, gain = electrodes.judge(eeg, marked, self._states)
+        self._states = states
         if self._is_jolt(gain):
             states[:] = State.JOLT
             return Checked(eeg, states, describe_trial(channels, states))
