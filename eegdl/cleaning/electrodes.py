@@ -18,7 +18,7 @@ _SHRINKAGE_TO_FIND = 0.02  # of a covariance toward its diagonal: no electrode i
 _SHRINKAGE_TO_FILL = 1e-3
 _LEAST_GAIN = 1e-4  # in power; a signal that is smaller still is flat
 _BEYOND_DOUBT = 12.0  # times an electrode's limit
-_TO_RECOVER = 0.5  # of it
+_TO_RECOVER = 0.4  # of it
 _KEPT_FILLINGS = 32
 
 

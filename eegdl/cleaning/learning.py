@@ -12,15 +12,16 @@ import numpy as np
 from eegdl.cleaning.electrodes import ElectrodeModel
 from eegdl.cleaning.spectra import Spectra, lower_quartile
 from eegdl.cleaning.states import State
-from eegdl.data.channels import motor_channels
+from eegdl.data.channels import focused_channels, motor_channels
 
 # All of these are ratios of power.
 _DEAD = 1e-4  # to the median electrode's
-_ALWAYS_NOISY = 200.0  # to the median electrode's, in every third of the band
+_ALWAYS_NOISY = 60.0  # to the median electrode's, in every third of the band
 _SUSPECT = 50.0  # to the electrode's usual power: such a trial is not learnt from
 _FLAT = 3e-3  # to the electrode's usual power in its quietest class
 _MOTOR_LIMIT = 14.0  # the least limit of a sensorimotor electrode's surprise
-_OTHER_LIMIT = 30.0  # the others matter less, and lie nearer to muscles
+_OTHER_LIMIT = 30.0  # the others matter less
+_RIM_LIMIT = 60.0  # a dense cap's others: among so many, one over a tense muscle is common
 _LIMIT_FACTOR = 8.0  # times the surprise in any class's median trial
 
 _LEAST_WORKING = 0.2  # of a class's trials
@@ -97,6 +98,13 @@ def _as_stored(matrices: np.ndarray) -> np.ndarray:
     return matrices.astype(np.float32).astype(float)
 
 
+def _least_limits(channels: Sequence[str]) -> np.ndarray:
+    limits = np.full(len(channels), _RIM_LIMIT)
+    limits[focused_channels(channels, "motor")] = _OTHER_LIMIT
+    limits[motor_channels(channels)] = _MOTOR_LIMIT
+    return limits
+
+
 def learn(eeg: np.ndarray, targets: np.ndarray, spectra: Spectra, channels: Sequence[str]) -> Learnt | None:
     """From some trials (trials, channels, samples) of one session. None if no electrode works."""
     spectrum = spectra.of(eeg)
@@ -124,7 +132,7 @@ def learn(eeg: np.ndarray, targets: np.ndarray, spectra: Spectra, channels: Sequ
         ),
         checked=_as_stored(_cross_power(spectrum[..., spectra.checked_bins])),
         flat_power=_FLAT * np.nan_to_num(np.fmin.reduce(usual)),
-        limits=np.where(np.isin(np.arange(len(used)), motor_channels(channels)), _MOTOR_LIMIT, _OTHER_LIMIT),
+        limits=_least_limits(channels),
     )
 
     is_whole = present[:, used].all(1)

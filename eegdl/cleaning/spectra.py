@@ -13,6 +13,7 @@ _EDGES = (0.0, 4.0, 8.0, 10.0, 13.0, 18.0, 24.0, 30.0, 45.0, np.inf)  # Hz, of t
 _LEAST_WIDTH = 4.0  # Hz
 _STUCK_STEP = 0.02  # seconds
 _STUCK_SHARE = 0.15  # of a trial
+_FEWEST_STUCK = 8  # steps
 
 
 def checked_band(bands: list[tuple[float, float]]) -> tuple[float, float]:
@@ -63,8 +64,10 @@ class Spectra:
         return np.ascontiguousarray(spectrum[..., self.checked_bins]).view(spectrum.real.dtype).astype(float)
 
     def stuck(self, eeg: np.ndarray) -> np.ndarray:
-        """Mark the channels of (..., channels, samples) that hold one value for much longer than the others do."""
+        """Mark the channels of (..., channels, samples) that stay at one value, or at their limits, unlike the rest."""
         some = eeg[..., :: max(1, round(_STUCK_STEP * self.sfreq))]
         same = some[..., 1:] == some[..., :-1]
         n_stuck = (same[..., :-2] & same[..., 1:-1] & same[..., 2:]).sum(-1)
-        return np.asarray(n_stuck - lower_quartile(n_stuck)[..., None] > _STUCK_SHARE * some.shape[-1])
+        n_at_limits = np.sum((some == some.max(-1, keepdims=True)) | (some == some.min(-1, keepdims=True)), -1)
+        count = np.maximum(n_stuck, n_at_limits)
+        return np.asarray(count - lower_quartile(count)[..., None] > max(_FEWEST_STUCK, _STUCK_SHARE * some.shape[-1]))

@@ -3,14 +3,16 @@
 Quantiles of these over seconds and channels are also blind to jolts, and to an amplifier that settles.
 """
 
+import functools
 from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
-from eegdl.data.nuisance import MAINS, SWAY, nuisance_basis, project_out
+from eegdl.data.nuisance import MAINS
 
 BAND = (8.0, 30.0)  # Hz: mu and beta
+_SWAY_DEGREE = 5  # of a polynomial over one second
 _LINE_REACH = 4  # Hz, of a mains line in the spectrum of one second
 _BAND_SHARE = 0.1  # of the whole amplitude: EEG has more in the band, unless the band was filtered out
 _STRONG_HUM = 10  # times the band's amplitude
@@ -72,13 +74,22 @@ def _quantile(levels: np.ndarray, share: float) -> float:
     return float(np.quantile(live, share, method="nearest")) if len(live) else 0.0
 
 
+@functools.lru_cache(8)
+def _taper_and_sway(length: int) -> tuple[np.ndarray, np.ndarray]:
+    """The sway is orthonormal columns of tapered polynomials. Fitted without the taper, they would pick up hum."""
+    taper = np.hanning(length + 2)[1:-1]
+    polynomials = np.polynomial.legendre.legvander(np.linspace(-1, 1, length), min(_SWAY_DEGREE, length // 4))
+    return taper, np.linalg.qr(taper[:, None] * polynomials)[0]
+
+
 def _of_piece(piece: np.ndarray, sfreq: float) -> Levels:
     length = min(piece.shape[1], max(8, round(sfreq)))
     count = piece.shape[1] // length
     seconds = np.asarray(piece[:, : count * length], float).reshape(len(piece), count, length).swapaxes(0, 1)
-    taper = np.hanning(length + 2)[1:-1]
+    taper, sway = _taper_and_sway(length)
     with np.errstate(all="ignore"):
-        spectra = np.fft.rfft(project_out(seconds, nuisance_basis(length, sfreq, SWAY)) * taper)
+        tapered = (seconds - seconds[..., :1]) * taper
+        spectra = np.fft.rfft(tapered - tapered @ sway @ sway.T)
         power = (spectra.real**2 + spectra.imag**2) * (2 / length / (taper @ taper))
     power[~np.isfinite(power)] = 0
     hertz = np.fft.rfftfreq(length, 1 / sfreq)
