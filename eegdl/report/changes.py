@@ -9,7 +9,8 @@ from eegdl.data.nuisance import without_sway_and_hum
 from eegdl.data.trials import Trials
 
 _MOST_TRIALS = 300
-_CLIPPED_SHARE = 0.15  # at each end
+_JOLT = 10  # times the median trial's power
+_CLIPPED_SHARE = 0.1  # at each end
 _FREQUENCIES = np.arange(6, 33, 2.0)
 
 
@@ -19,8 +20,13 @@ def some_of(trials: Trials) -> Trials:
     return trials[np.unique(np.linspace(0, len(trials) - 1, _MOST_TRIALS).astype(int))]
 
 
+def is_typical(power: np.ndarray) -> np.ndarray:
+    """Mark the trials of (trials, channels) that hold no jolt."""
+    return np.asarray(np.all(power <= _JOLT * np.median(power, 0), 1))
+
+
 def _clipped(values: np.ndarray) -> np.ndarray:
-    """Pull the highest and lowest of (trials, ...) in to the others' range, so that a few jolts drown no average."""
+    """Pull the highest and lowest of (trials, ...) in to the others' range, so that a few bursts drown no average."""
     low, high = np.quantile(values, [_CLIPPED_SHARE, 1 - _CLIPPED_SHARE], 0, method="nearest")
     return np.asarray(np.clip(values, low, high))
 
@@ -54,6 +60,8 @@ def spectral_changes(trials: Trials) -> dict[str, Any]:
     rows = [i for name in ("C3", "Cz", "C4") for i, channel in enumerate(trials.channels) if channel == name]
     rows = rows or np.flatnonzero(~flat_channels(amplitudes(trials.data)))[:3].tolist()
     power = _power(trials.data[:, rows].astype(float) * 1e6, trials.sfreq) + 1e-12
+    is_shown = is_typical(power.mean((2, 3)))
+    power, labels = power[is_shown], trials.labels[is_shown]
     rest = power[:0]
     if trials.baseline is not None:
         before = trials.baseline[:, rows].astype(float) * 1e6
@@ -61,8 +69,8 @@ def spectral_changes(trials: Trials) -> dict[str, Any]:
     has_rest = len(rest) > 0
     level = _clipped(rest if has_rest else power).mean((0, 3))[..., None]
     inside, classes = (_FREQUENCIES >= 8) & (_FREQUENCIES <= 30), {}
-    for name in (label for label in trials.classes if label in trials.labels):
-        own = _clipped(power[trials.labels == name])
+    for name in (label for label in trials.classes if label in labels):
+        own = _clipped(power[labels == name])
         change = 100 * (own[:, :, inside].sum(2) / level[:, inside].sum(1) - 1)
         classes[name] = {
             "ersp": (10 * np.log10(own.mean(0) / level)).round(2).tolist(),

@@ -9,9 +9,7 @@ from eegdl.data.trials import Trials
 from eegdl.decoder.model import Model
 from eegdl.functional.csp import select_csp
 from eegdl.online.alignment import mean_covariance, on_host, whitener
-from eegdl.report.changes import some_of
-
-_JOLT = 10  # times the median trial's power
+from eegdl.report.changes import is_typical, some_of
 
 
 def spatial_patterns(model: Model, trials: Trials) -> dict[str, Any]:
@@ -24,9 +22,8 @@ def spatial_patterns(model: Model, trials: Trials) -> dict[str, Any]:
     covariances = np.concatenate(
         [on_host(model.covariances(model.filter(trials.data[i : i + 16])))[:, band] for i in range(0, len(trials), 16)]
     )
-    sizes = covariances.trace(axis1=1, axis2=2)
-    is_typical = sizes <= _JOLT * np.median(sizes)
-    covariances, trials = covariances[is_typical], trials[is_typical]
+    is_shown = is_typical(covariances.trace(axis1=1, axis2=2)[:, None])
+    covariances, trials = covariances[is_shown], trials[is_shown]
     mean = mean_covariance(covariances, 0.01)
     white = whitener(mean)[model.ensemble.preprocessor.rows.cpu().numpy()]
     aligned, patterns = torch.tensor(white @ covariances @ white.T)[:, None], {}

@@ -129,7 +129,7 @@ def test_classes_of_about_one_size_are_not_weighed(easy):
 
 def test_the_reports_curves_and_maps_survive_jolts(easy):
     clean, dirty = (spectral_changes(trials)["classes"]["left"] for trials in (easy, jolted(easy, [3, 20, 41, 42])))
-    assert np.abs(np.subtract(clean["erd"], dirty["erd"])).max() < 35 and np.min(clean["erd"]) < -40
+    assert np.abs(np.subtract(clean["erd"], dirty["erd"])).max() < 25 and np.min(clean["erd"]) < -40
     assert np.abs(np.subtract(clean["ersp"], dirty["ersp"])).max() < 2
 
 
