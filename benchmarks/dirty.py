@@ -144,7 +144,7 @@ def _balanced(truth: np.ndarray, predicted: np.ndarray) -> float:
 def _peer_features(runs: list[Run], is_told: bool, is_training: bool) -> tuple[np.ndarray, np.ndarray]:
     parts = []
     for run in runs:
-        raw = run.raw.copy().apply_function(np.nan_to_num, picks="all")
+        raw = run.raw.copy().apply_function(lambda volts: np.nan_to_num(volts), picks="all")
         raw.info["bads"] = list(run.failed) if is_told else []
         if raw.info["bads"]:
             raw.set_montage("standard_1005").interpolate_bads()

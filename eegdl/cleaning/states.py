@@ -48,12 +48,12 @@ def describe_trial(channels: Sequence[str], states: np.ndarray) -> str:
 
 
 def describe_trials(channels: Sequence[str], states: np.ndarray) -> str:
-    """Such as "C3 (noisy) in 12", with the most frequent first. states: (trials, channels)."""
+    """Such as "C3 is noisy in 12", with the most frequent first. states: (trials, channels)."""
     counts = {}
     if n_jolts := int((states == State.JOLT).any(1).sum()):
-        counts["a jolt"] = n_jolts
+        counts["there is a jolt"] = n_jolts
     for state in (state for state in State if state not in (State.SOUND, State.JOLT)):
         for row in np.flatnonzero((states == state).any(0)).tolist():
-            counts[f"{channels[row]} ({WORDS[state]})"] = int(np.sum(states[:, row] == state))
+            counts[f"{channels[row]} is {WORDS[state]}"] = int(np.sum(states[:, row] == state))
     by_count = sorted(counts, key=lambda what: -counts[what])
     return listing((f"{what} in {counts[what]}" for what in by_count), 8)

@@ -19,9 +19,10 @@ def _commands(
     predictor: "Predictor", data: list[str], options: "ReadOptions", budget: float | None, align: str | None
 ) -> tuple[str, int]:
     from eegdl.data.sources import open_recordings
-    from eegdl.deploy.commands import commands_in
+    from eegdl.deploy.commands import command_rule, commands_in
     from eegdl.deploy.predictions import commands_csv
 
+    command_rule(predictor, budget)  # refuses a cued model before any file is read
     recordings = open_recordings(data, predictor.info.reading(options))
     found = [(recording.name, commands_in(predictor, recording, budget, align)) for recording in recordings]
     return commands_csv(found), sum(len(own) for _, own in found)

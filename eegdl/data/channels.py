@@ -88,9 +88,9 @@ def channels_to_fill(wanted: Sequence[str], present: Sequence[str], is_allowed: 
     if not missing or (is_allowed and can_fill and len(missing) < len(wanted)):
         return missing
     way_out = ""
-    if can_fill and len(missing) < len(wanted):
+    if can_fill and 2 * len(missing) < len(wanted):
         way_out = " --fill-missing, or in Python fill_missing=True, fills it in from the others."
-    elif not can_fill:
+    elif is_allowed and not can_fill:
         way_out = " --fill-missing needs a model that was trained with cleaning.fill, as new ones are."
     raise EegdlError(f"Missing channel {listing(missing)}. The data has {listing(present, 70)}.{way_out}")
 

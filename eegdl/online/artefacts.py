@@ -7,6 +7,7 @@ from eegdl.online.commands import Calibration
 
 _USUAL, _FACTORS = 0.9, np.array([[2.0], [3.0]])  # the limits, as multiples of that quantile of the training windows
 _MEMORY = 120  # windows
+_LONGEST_JOLT = 1.0  # seconds
 
 
 def swings(eeg: np.ndarray, sfreq: float, is_cleaned: bool) -> np.ndarray:
@@ -31,11 +32,17 @@ class Guard:
         self.sfreq = sfreq
         self.excess = np.zeros_like(calibration.typical)
         self.count = 8
+        self.noisy_seconds = np.zeros(calibration.typical.shape[1])
 
-    def spoilt(self, window: np.ndarray) -> np.ndarray:
-        """Mark the channels of the next window that pass their limit."""
+    def spoilt(self, window: np.ndarray, is_noisy: np.ndarray) -> np.ndarray:
+        """Mark the channels of the next window that pass their limit.
+
+        is_noisy: those that were filled in as noisy. That counts as a blink or a jolt until it has outlasted one.
+        """
+        self.noisy_seconds = (self.noisy_seconds + self.calibration.step) * is_noisy
+        is_brief = is_noisy & (self.noisy_seconds <= window.shape[1] / self.sfreq + _LONGEST_JOLT)
         found = swings(window, self.sfreq, self.calibration.is_cleaned)
         self.count = min(self.count + 1, _MEMORY)
         over = found > self.calibration.limits * np.exp(np.maximum(self.excess, 0))
         self.excess += np.clip(np.log(found / self.calibration.typical) - self.excess, -0.5, 0.5) / self.count
-        return np.asarray(over.any(0))
+        return np.asarray(over.any(0) | is_brief)

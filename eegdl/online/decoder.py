@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from eegdl.cleaning.states import JOLT_FAULT, describe_trial, describe_trials
+from eegdl.cleaning.states import JOLT_FAULT, State, describe_trial, describe_trials
 from eegdl.data.channels import channels_to_fill, lacking, match_channels
 from eegdl.data.checks.agreeing import warn_of_bad_channels
 from eegdl.data.checks.levels import Levels
@@ -207,7 +207,9 @@ class OnlineDecoder:
         checked = self.monitor.check(eeg, self.marked)
         if (checked.fault or not self.info.fills) and self.signal.scale_fault(eeg[None]):
             return checked._replace(fault=(checked.fault or JOLT_FAULT) if self.has_been_sound else SCALE_FAULT)
-        if not checked.fault and self.guard and (spoilt := self.guard.spoilt(checked.eeg)).any():
+        if checked.fault or self.guard is None:
+            return checked
+        if (spoilt := self.guard.spoilt(checked.eeg, checked.states == State.NOISY)).any():
             names = listing(np.array(self.signal.channels)[spoilt], 3)
             return checked._replace(fault=f"a blink or a jolt shows at {names}")
         return checked

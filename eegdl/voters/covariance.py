@@ -154,6 +154,8 @@ class CovarianceVoter(Voter):
         if data.class_weights is None:
             temperature = fit_temperature(held_out, data.targets)
         else:  # a ridge's direction hardly depends on the classes' shares, but its threshold does
+            goals = F.one_hot(data.targets, held_out.shape[1]).to(held_out)
+            held_out += (goals - goals.mean(0)) / (len(goals) - 1)  # leaving a trial out has also moved the bias
             temperature, offsets = fit_weighted_logits(held_out, data.targets, data.trial_weights())
             for view in self.members:
                 view.bias += offsets

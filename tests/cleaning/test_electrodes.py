@@ -58,7 +58,7 @@ def test_a_failure_is_named_filled_and_taken_back(fitted, easy, kind):
     found = fitted.failed_electrodes(test)
     assert found["C3"].tolist() == [""] * 5 + [FAILURES[kind][1]] * 10 + [""] * 5
     assert (found.drop(columns="C3") == "").all(axis=None)
-    with pytest.warns(EegdlWarning, match=r"filled in from the others in 10 of 20 trials: C3 \("):
+    with pytest.warns(EegdlWarning, match=r"filled in from the others in 10 of 20 trials: C3 is"):
         assert np.mean(fitted.predict(test) == test.labels) >= 0.9
 
 
@@ -123,7 +123,7 @@ def test_predict_says_what_was_filled_from_a_model_file_and_an_export(cli, saved
     raw.info["bads"] = ["C3"] if kind == "marked" else []
     write_raw(Path("later_raw.fif"), raw if kind == "marked" else with_failure(raw, "C3", kind, start=50))
     for name in ("model.eegdl", "model.onnx"):
-        assert "C3 (" in cli("predict", saved / name, "later_raw.fif", "--out", f"{name}.csv").err
+        assert "C3 is" in cli("predict", saved / name, "later_raw.fif", "--out", f"{name}.csv").err
     rows = read_csv("model.onnx.csv")
     assert [row["filled"] for row in rows] == (["C3"] * 20 if kind == "marked" else [""] * 10 + ["C3"] * 10)
     assert rows[-1]["reason"] == f"channel C3 is {'marked bad' if kind == 'marked' else FAILURES[kind][1]}"
@@ -157,7 +157,7 @@ def test_a_missing_channel_is_refused_unless_it_is_to_be_filled(cli, saved, easy
     refusal = cli(*words, code=2).err
     assert "Missing channel C3" in refusal and "--fill-missing" in refusal
     done = cli(*words, "--fill-missing")
-    assert "C3 (missing)" in done.err or "C3 is missing" in done.out
+    assert "C3 is missing" in done.err + done.out
 
 
 def test_a_missing_channel_in_python(fitted, easy, quietly):
@@ -206,8 +206,8 @@ def test_commands_go_on_with_a_failed_electrode(cli, kind):
     raw = with_failure(with_pauses(1), "Cz", kind, start=40)
     write_raw(Path("later_raw.fif"), raw)
     trained = cli("train", "first_raw.fif", "--self-paced", *FAST, "--test", "later_raw.fif", "--out", "run")
-    assert "Cz (" in trained.err and metrics("run")["commands"]["right"] > 0.8
-    assert "Cz (" in cli("predict", "run", "later_raw.fif", "--commands", "--out", "commands.csv").err
+    assert "Cz is" in trained.err and metrics("run")["commands"]["right"] > 0.8
+    assert "Cz is" in cli("predict", "run", "later_raw.fif", "--commands", "--out", "commands.csv").err
     streamed = cli("stream", "run", "--replay", "later_raw.fif", "--speed", 0, "--publish", "")
     decoder = eegdl.CommandDecoder("run")
     times = [command.time for command in decoder.push(raw.get_data())]

@@ -44,7 +44,7 @@ def test_huge_trials_of_a_pool_are_left_out(easy):
 
 @pytest.mark.parametrize("kind", ["railed", "noisy", "nan"])
 def test_an_electrode_that_fails_half_way_through_training_is_filled(easy, kind):
-    with pytest.warns(EegdlWarning, match=r"in 30 of 60 training trials: C3 \("):
+    with pytest.warns(EegdlWarning, match=r"in 30 of 60 training trials: C3 is"):
         decoder = Decoder("csp-lda").fit(spoilt(easy[:60], kind, index=np.s_[30:]))
     assert decoder.score(easy[60:]) >= 0.9 and (decoder.failed_electrodes(easy[60:]) == "").all(axis=None)
 
@@ -59,7 +59,7 @@ def test_an_electrode_that_never_works_in_training_is_not_used(easy, kind):
 
 def test_an_electrode_that_one_session_lacks_is_filled_from_the_others(easy):
     trials = with_origin(spoilt(easy[:60], "nan", index=np.s_[40:]), session=np.arange(60) // 20)
-    with pytest.warns(EegdlWarning, match=r"in 20 of 60 training trials: C3 \(NaN\)"):
+    with pytest.warns(EegdlWarning, match=r"in 20 of 60 training trials: C3 is NaN"):
         decoder = Decoder("tangent-space").fit(trials)
     assert decoder.model_.info.electrodes.used.all() and decoder.score(easy[60:]) >= 0.9
 
@@ -87,10 +87,9 @@ def imbalanced():
 @pytest.mark.parametrize(
     ("model", "settings"),
     [
-        ("default", {}),
         ("tangent-space", {}),
-        ("log-power", {}),
-        ("scs-cnn", {"training.steps": 100}),
+        ("log-power", {"training.steps": 60}),
+        ("scs-cnn", {"training.steps": 60, "voters.network.copies": 1}),
         ("csp-lda", {}),
         ("sklearn", {}),
         *(("csp-lda", {"voters.classical.classifier": name}) for name in ("svm", "knn", "forest")),

@@ -155,7 +155,7 @@ def test_a_needed_channel_that_is_marked_bad_is_named(cli):
     said = "C3 is marked bad"
     assert said in cli("train", fif(CUES), "--test", write_raw(Path("b_raw.fif"), raw), *FAST, "--out", "run").err
     assert said in cli("predict", "run", "b_raw.fif").err
-    assert said in cli("stream", "run", "--replay", "b_raw.fif", "--speed", 0, "--step", 20, "--publish", "").err
+    assert said in cli("stream", "run", "--replay", "b_raw.fif", "--speed", 0, "--step", 20, "--publish", "").out
     with pytest.warns(EegdlWarning, match=said):
         eegdl.load("run").predict(mne.Epochs(raw, tmin=0.5, tmax=3.5, baseline=None, verbose="error"))
 

@@ -122,7 +122,8 @@ def test_channels_are_matched_by_name_and_the_rate_converted(model, easy):
         model.predict_proba(test.pick(test.channels[:-1]))
 
 
-def test_a_dead_electrode_or_nan_never_gives_a_confident_guess(model, easy):
+def test_a_model_that_fills_nothing_gives_no_confident_guess_on_a_dead_electrode_or_nan(model, easy):
+    model = replace(model, info=replace(model.info, electrodes=None))
     with pytest.warns(EegdlWarning, match="FCz is flat"):
         assert (model.predict_proba(changed(easy[60:], _flat)) == 0.5).all()
     with pytest.raises(EegdlError, match="NaN"):

@@ -31,7 +31,7 @@ def by_runs(trials, *requests):
 
 def predicted(experiment, workers=None, **more):
     results = Loop(workers or Workers(), **more).run(experiment)
-    return [np.concatenate(folds) for folds in results.predictions.values()]
+    return [np.concatenate([fold.probabilities for fold in folds]) for folds in results.predictions.values()]
 
 
 @pytest.mark.parametrize("protocol", ["kfold", "runs", "sessions", "subjects"])

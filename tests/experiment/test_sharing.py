@@ -36,6 +36,11 @@ def people(count=4, n_trials=24, first=0):
     )
 
 
+def probabilities_of(experiment):
+    (folds,) = Loop().run(experiment).predictions.values()
+    return np.concatenate([answers.probabilities for answers in folds])
+
+
 def evaluation(trials, model, protocol="subjects", pool=None, **settings):
     settings = {"evaluation.protocol": protocol, **(BRIEF if model == "default" else {}), **settings}
     return resolve("evaluate", [load_request(model, settings=settings)], Dataset(trials, pool=pool))
@@ -134,8 +139,9 @@ def test_a_pool_at_another_rate_is_resampled_once(monkeypatch, quietly):
 def test_a_session_with_a_dead_electrode_does_not_give_a_large_study_its_tangent_point(as_a_large_study):
     trials = people(5)
     trials.data[:24, 4] = 0
+    unfilled = load_request("tangent-space", settings={"cleaning.fill": None}).config
     points = [
-        fit_model(load_request("tangent-space").config, part).ensemble.members["covariance"].members[0].tangent.whitener
+        fit_model(unfilled, part).ensemble.members["covariance"].members[0].tangent.whitener
         for part in (trials, trials[24:])
     ]
     assert torch.equal(*points)
@@ -183,7 +189,7 @@ def test_a_study_on_disk_gets_the_scores_of_one_in_memory(monkeypatch, quietly):
     def predictions(name):
         trials = people()
         assert large_arrays.is_on_disk(trials.data) == (name == "disk")
-        return Loop().run(evaluation(trials, "default", **{"evaluation.folds": 2})).predictions["default"]
+        return probabilities_of(evaluation(trials, "default", **{"evaluation.folds": 2}))
 
     in_memory = predictions("memory")
     monkeypatch.setattr(large_arrays, "MEMORY_BYTES", 0)
@@ -204,8 +210,8 @@ def test_a_worker_gets_each_session_once_and_aligns_it_once(aligned):
 
 def test_a_large_studys_shortcuts_keep_its_probabilities(monkeypatch):
     trials = people(6, n_trials=100)
-    exact = np.concatenate(Loop().run(evaluation(trials, "tangent-space")).predictions["tangent-space"])
+    exact = probabilities_of(evaluation(trials, "tangent-space"))
     monkeypatch.setattr(large_ridge, "MANY_TRIALS", 500)
     monkeypatch.setattr(training_set, "_SESSIONS_IN_A_RUN", 2)
-    quick = np.concatenate(Loop().run(evaluation(trials, "tangent-space")).predictions["tangent-space"])
+    quick = probabilities_of(evaluation(trials, "tangent-space"))
     assert 0 < np.abs(quick - exact).mean() < 0.01

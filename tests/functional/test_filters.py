@@ -6,7 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import signal
 
-from eegdl.functional.filters import filter_bank, filter_each_band, nuisance_basis, sinc_kernels
+from eegdl.data.nuisance import nuisance_basis
+from eegdl.functional.filters import filter_bank, filter_each_band, sinc_kernels
 
 
 @given(st.floats(0.5, 40), st.floats(0.5, 20), st.sampled_from([125, 160, 250, 1000]), st.integers(10, 200))
@@ -49,6 +50,7 @@ def test_a_narrow_band_in_float32_is_finite_even_on_a_short_trial():
 
 def test_notch_removes_slightly_off_mains_and_keeps_mu():
     t = torch.arange(750) / 250
-    basis, hum, mu = nuisance_basis(750, 250, 50), torch.sin(2 * np.pi * 50.05 * t + 1), torch.sin(2 * np.pi * 10 * t)
+    basis = torch.tensor(nuisance_basis(750, 250, mains=(50,)))
+    hum, mu = torch.sin(2 * np.pi * 50.05 * t + 1), torch.sin(2 * np.pi * 10 * t)
     assert (hum - hum @ basis @ basis.T).abs().max() < 0.01
     assert (mu @ basis @ basis.T).std() < 0.02

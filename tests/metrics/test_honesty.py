@@ -105,7 +105,7 @@ def test_epochs_that_share_samples_are_one_block_in_inner_folds_too(form):
         epochs[order].filter(8, 30, verbose="error").resample(100).save("a-epo.fif", verbose="error")
         trials = eegdl.read("a-epo.fif")
     else:
-        trials = eegdl.Decoder()._trials(epochs[order] if form == "epochs" else [epochs[int(i)] for i in order])
+        trials = eegdl.Decoder()._trials(epochs[order] if form == "epochs" else [epochs[int(i)] for i in order]).trials
     assert len(set(trials.origin.block)) == 40
     for split in [*inner_splits(trials, 3, 0), *make_splits(trials, "kfold")]:
         assert not set(order[split.train] // 5) & set(order[split.test] // 5)
@@ -113,7 +113,9 @@ def test_epochs_that_share_samples_are_one_block_in_inner_folds_too(form):
 
 def test_made_up_events_join_no_epochs(easy):
     info = mne.create_info(list(easy.channels), easy.sfreq, "eeg")
-    assert len(set(eegdl.Decoder()._trials(mne.EpochsArray(easy.data, info, verbose="error")).origin.block)) == 80
+    assert (
+        len(set(eegdl.Decoder()._trials(mne.EpochsArray(easy.data, info, verbose="error")).trials.origin.block)) == 80
+    )
 
 
 def test_overlapping_trials_make_no_overconfident_model():
@@ -170,7 +172,9 @@ def test_a_lopsided_score_shows_balanced_accuracy_and_its_verdict_first(cli, eas
         out = cli("train", *words, *FAST, "--out", "run", "--overwrite").out
         return next(line for line in out.splitlines() if line.startswith("Accuracy"))
 
-    line = first_line(write_raw(Path("noise_raw.fif"), noise(0, ("left",) * 9 + ("right",), 80)))
+    path = write_raw(Path("noise_raw.fif"), noise(0, ("left",) * 9 + ("right",), 80))
+    assert "no better than chance" in first_line(path)
+    line = first_line(path, "--set", "training.class_weights=null")
     assert line.startswith("Accuracy  90.0%, balanced 50.0%, no better than chance")
     write_recording(Path("a_raw.fif"), easy[:40])
     write_recording(Path("b_raw.fif"), easy[40:][(easy.labels[40:] == "left") | (np.arange(40) < 10)])

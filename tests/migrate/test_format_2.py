@@ -106,7 +106,8 @@ def test_the_rivals_relative_paths_are_those_of_the_first_model():
 
 def test_folds_that_were_fitted_on_the_wrong_channels_are_run_again(cli):
     assert "2 stored fit(s)" in cli("evaluate", "--resume", "--out", "wrong-folds").err
-    alone = eegdl.Decoder("tangent-space", settings={"data.channels": ["Cz"]})
+    as_released = {"cleaning": {"sway": None, "mains": [], "fill": None, "outlier": None}}
+    alone = eegdl.Decoder("tangent-space", settings={"data.channels": ["Cz"]} | as_released)
     eegdl.evaluate("train_raw.fif", alone, folds=2, out="alone")
     assert_same_predictions("wrong-folds/models/one", "alone")
 

@@ -73,7 +73,7 @@ def test_smoothing_and_threshold(quick, signal):
 
 
 @pytest.mark.parametrize(
-    ("factor", "fault"), [(np.nan, "NaN"), (np.arange(11)[:, None] != 4, "C3 is flat"), (1e6, "scale")]
+    ("factor", "fault"), [(np.nan, "NaN"), (np.arange(11)[:, None] > 4, "C3 is flat"), (1e6, "scale")]
 )
 def test_a_faulty_signal_gets_no_guess(quick, signal, factor, fault):
     assert {(d.label, fault in d.fault, d.probabilities[0]) for d in decide(quick, signal * factor)} == {

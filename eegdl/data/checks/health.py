@@ -5,11 +5,13 @@ import numpy as np
 from eegdl.data.checks.amplitudes import flat_channels
 from eegdl.data.checks.levels import Levels
 from eegdl.data.checks.units import NAMES, is_plausible, likely_scale, volts_per_unit
+from eegdl.data.nuisance import without_sway_and_hum
 from eegdl.data.recording import Recording
 from eegdl.errors import EegdlError, listing
 
 _WHOLE_VALUES, _PIECES, _PIECE_SECONDS = 1_000_000, 6, 5
 _EPOCH_VALUES = 200_000
+_STRETCH_SECONDS = 4
 
 
 def _pieces(recording: Recording) -> list[np.ndarray]:
@@ -28,6 +30,13 @@ def _pieces(recording: Recording) -> list[np.ndarray]:
         if not (known := np.abs(row) < 1e30).all():
             row[~known] = np.median(row[known]) if known.any() else 0
     return pieces
+
+
+def _amplitude(pieces: list[np.ndarray], sfreq: float) -> float:
+    """The standard deviation without sway and hum, in the median channel and stretch of a few seconds."""
+    length = min(pieces[0].shape[1], round(_STRETCH_SECONDS * sfreq))
+    stretches = [piece[:, : piece.shape[1] // length * length].reshape(-1, length) for piece in pieces]
+    return float(np.median(without_sway_and_hum(np.concatenate(stretches), sfreq).std(1)))
 
 
 def _settle_unit(recording: Recording, levels: Levels, unit: str | None) -> float:
@@ -61,9 +70,10 @@ def examine(recording: Recording, unit: str | None) -> None:
     flat = flat_channels(np.quantile(levels.whole, 0.9, 0))
     at_limit = np.mean(np.abs(whole) >= np.abs(whole).max(1, keepdims=True) * (1 - 1e-6), 1)
     railed = (at_limit > max(0.05, 4 / whole.shape[1])) & np.any(whole != 0, 1)
-    live = levels.of_channels(~flat & ~railed) if np.any(~flat & ~railed) else levels
+    is_live = ~flat & ~railed if np.any(~flat & ~railed) else np.ones_like(flat)
+    live = levels.of_channels(is_live)
     factor = _settle_unit(recording, live, unit)
-    recording.amplitude = factor * live.amplitude
+    recording.amplitude = factor * _amplitude([piece[is_live] for piece in pieces], recording.sfreq)
     recording.level = factor * live.quantile(0.25)
     for kind, marked in (("flat", flat & ~railed), ("railed or stuck", railed)):
         if marked.any():

@@ -58,10 +58,6 @@ class Levels(NamedTuple):
         """Of the band's level, over the seconds and channels that hold any signal; 0 if none does."""
         return _quantile(self.band, share)
 
-    @property
-    def amplitude(self) -> float:
-        return _quantile(self.whole, 0.5)
-
     def hum(self) -> Hum | None:
         """The mains line that is typically larger than the band, if there is one."""
         volts, hertz = max((_quantile(self.lines[..., k], 0.5), hertz) for k, hertz in enumerate(MAINS))
