@@ -1,23 +1,22 @@
-"""Cleaning training trials: failed electrodes are filled in, and huge trials are left out.
+"""Finding the failed electrodes and the huge trials of a training session.
 
 Each session is judged by itself, so that folds can share the result and learn nothing of each other through it.
 """
 
 import hashlib
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
-from typing import NamedTuple, cast
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
 from eegdl.cleaning.electrodes import ElectrodeModel, Verdict
-from eegdl.cleaning.learning import FEWEST_IN_CLASS, learn, merge
+from eegdl.cleaning.learning import FEWEST_IN_CLASS, learn
 from eegdl.cleaning.spectra import Spectra
-from eegdl.cleaning.states import WORDS, State, describe_trials
-from eegdl.data.large_arrays import allocate, release_pages
-from eegdl.data.shared import SessionSamples, SharedSamples
-from eegdl.data.trials import Origin, Trials, shared
-from eegdl.errors import EegdlError, listing
+from eegdl.cleaning.states import State
+from eegdl.data.large_arrays import release_pages
+from eegdl.data.shared import SessionSamples
+from eegdl.data.trials import Trials
 from eegdl.progress import counted
 
 _TRIALS_TO_LEARN_FROM = 64  # of a session
@@ -104,96 +103,3 @@ class ScreeningCache:
         for oldest in list(self._screenings)[: -self._most]:
             del self._screenings[oldest]
         return found
-
-
-@dataclass(frozen=True, eq=False)
-class Cleaned:
-    """trials: those that are kept, filled in. `origin` and the arrays have a row for each trial that was given.
-
-    electrodes: None if nothing is to be filled. unused: (channels,), the states of those that never worked.
-    """
-
-    trials: Trials
-    origin: Origin
-    electrodes: ElectrodeModel | None
-    states: np.ndarray
-    power: np.ndarray
-    is_huge: np.ndarray
-    is_kept: np.ndarray
-    unused: np.ndarray
-
-    def remarks(self, role: str) -> Iterator[str]:
-        """role: what the trials are for, such as "training"."""
-        channels, total = self.trials.channels, len(self.is_kept)
-        if self.unused.any():
-            names = listing(f"{channels[row]} ({WORDS[self.unused[row]]})" for row in np.flatnonzero(self.unused))
-            yield f"Channel {names} hardly ever works in the {role} trials, and is not used."
-        if (is_filled := self.is_kept & self.states.any(1)).any():
-            yield (
-                f"Failed electrodes are filled in from the others in {is_filled.sum()} of {total} {role} trials: "
-                f"{describe_trials(channels, self.states[is_filled])}."
-            )
-        if self.is_huge.any():
-            yield (
-                f"{self.is_huge.sum()} of {total} {role} trials are many times as large as usual, and are not learnt "
-                "from (see cleaning.outlier)."
-            )
-        if (is_lost := ~self.is_kept & ~self.is_huge).any():
-            yield (
-                f"{is_lost.sum()} of {total} {role} trials have too many failed electrodes, and are not learnt from "
-                f"(see cleaning.fill): {describe_trials(channels, self.states[is_lost])}."
-            )
-
-
-def _filled(trials: Trials, states: np.ndarray, model: ElectrodeModel) -> SessionSamples:
-    samples = allocate(trials.shape)
-    for row, trial in enumerate(trials.data):
-        samples[row] = model.fill(trial, states[row] != State.SOUND)
-    return SessionSamples(samples)
-
-
-def _with_filling(
-    trials: Trials, sessions: list[np.ndarray], screenings: list[Screening], states: np.ndarray, merged: ElectrodeModel
-) -> Trials:
-    """A session is filled by its own model, unless it lacks an electrode that the `merged` one has."""
-    places = list(cast(SharedSamples, trials.data).places)
-    for index, screening in zip(sessions, screenings, strict=True):
-        touched = index[states[index].any(1) | screening.never_working.any()]
-        if screening.model is None or not len(touched):
-            continue
-        if not np.array_equal(screening.model.used, merged.used):
-            filled = _filled(trials[touched], states[touched], merged)
-        else:
-            filled = screening.filled or _filled(trials[touched], states[touched], screening.model)
-            screening.filled = filled
-        for row, number in enumerate(touched.tolist()):
-            places[number] = filled, row
-    return replace(trials, data=cast(np.ndarray, SharedSamples(places, trials.shape[1:])))
-
-
-def clean(trials: Trials, rules: Rules, cache: ScreeningCache, earlier: ElectrodeModel | None = None) -> Cleaned:
-    """earlier: of the same electrodes, from a model that is fine-tuned."""
-    trials = shared(trials)
-    sessions = trials.origin.sessions()
-    without_rest = replace(trials, baseline=None)
-    screenings = cache.screenings([without_rest[index] for index in sessions], rules)
-    models = [screening.model for screening in screenings if screening.model]
-    if not models:
-        raise EegdlError("Every channel is flat: these trials hold no signal.")
-    order = np.argsort(np.concatenate(sessions))
-    power = np.concatenate([screening.power for screening in screenings])[order]
-    is_huge = np.concatenate([screening.is_huge for screening in screenings])[order]
-    states = np.concatenate([screening.states | screening.never_working for screening in screenings])[order]
-    if rules.fill is None:
-        cleaned = Cleaned(trials, trials.origin, None, 0 * states, power, is_huge, ~is_huge, 0 * states[0])
-    else:
-        merged = merge([*models, earlier] if earlier else models)
-        unused = np.where(merged.used, State.SOUND, states[0])
-        states[:, ~merged.used] = State.SOUND
-        is_kept = ~is_huge & merged.can_fill(states, rules.fill)
-        filled = _with_filling(trials, sessions, screenings, states, merged)
-        cleaned = Cleaned(filled, trials.origin, merged, states, power, is_huge, is_kept, unused)
-    kept = cleaned.trials if cleaned.is_kept.all() else cleaned.trials[cleaned.is_kept]
-    if lost := set(trials.labels.tolist()) - set(kept.labels.tolist()):
-        raise EegdlError(f"No trial of class {listing(sorted(lost))} is left. {' '.join(cleaned.remarks('training'))}")
-    return replace(cleaned, trials=kept)

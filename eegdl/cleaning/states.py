@@ -57,3 +57,9 @@ def describe_trials(channels: Sequence[str], states: np.ndarray) -> str:
             counts[f"{channels[row]} is {WORDS[state]}"] = int(np.sum(states[:, row] == state))
     by_count = sorted(counts, key=lambda what: -counts[what])
     return listing((f"{what} in {counts[what]}" for what in by_count), 8)
+
+
+def describe_filling(channels: Sequence[str], states: np.ndarray, among: str) -> str:
+    """states: (trials, channels), of those that were filled in. among: such as "60 test trials"."""
+    failures = describe_trials(channels, states)
+    return f"Failed electrodes are filled in from the others in {len(states)} of {among}: {failures}."

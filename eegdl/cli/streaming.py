@@ -16,7 +16,7 @@ from eegdl.errors import EegdlError, warn
 if TYPE_CHECKING:
     from eegdl.data.signal import Signal
     from eegdl.online.commands import CommandRule
-    from eegdl.online.decoder import Decision
+    from eegdl.online.decision import Decision
     from eegdl.online.lsl import Publisher
 
 _WAIT_SECONDS = 10.0

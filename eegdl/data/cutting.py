@@ -9,7 +9,7 @@ import numpy as np
 from eegdl import limits
 from eegdl.data.cache import cached, content_key
 from eegdl.data.channels import match_channels
-from eegdl.data.checks.amplitudes import finite_trials
+from eegdl.data.checks.amplitudes import finite_trials, has_stray_nan
 from eegdl.data.checks.digests import PIECE, digests, linked, overlaps
 from eegdl.data.large_arrays import allocate, release_pages
 from eegdl.data.options import ReadOptions
@@ -155,19 +155,12 @@ def around(
 
 
 def _despite_nan(data: np.ndarray, options: ReadOptions) -> np.ndarray:
-    """Mark the trials to keep. NaN in all channels is a gap; in some, it may be filled in.
-
-    For training, only an electrode that is NaN throughout some trial counts as failed. A stray NaN costs its trial.
-    """
-    is_finite = finite_trials(data)
-    if is_finite.all() or options.fills is False:
-        return is_finite
-    has_nan = np.array([~np.isfinite(trial).all(1) for trial in data])
-    is_kept = ~has_nan.all(1)
-    if not options.is_for_decoding:
-        is_all_nan = np.array([~np.isfinite(trial).any(1) for trial in data])
-        is_kept &= ~has_nan[:, ~is_all_nan[is_kept].any(0)].any(1)
-    return np.asarray(is_kept)
+    """Mark the trials to keep. NaN in all channels is a gap; in some, a model may fill it in."""
+    if options.fills is False:
+        return finite_trials(data)
+    if options.is_for_decoding:
+        return np.array([np.isfinite(trial).all(1).any() for trial in data])
+    return ~has_stray_nan(data)
 
 
 def cut(

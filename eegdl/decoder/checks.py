@@ -7,7 +7,7 @@ import torch
 
 from eegdl.config.schema import Config
 from eegdl.data.channels import lacking
-from eegdl.data.checks.amplitudes import finite_trials
+from eegdl.data.checks.amplitudes import has_stray_nan
 from eegdl.data.nuisance import nuisance_basis, project_out
 from eegdl.data.shared import of_each_trial
 from eegdl.data.signal import Signal, require_finite
@@ -45,17 +45,6 @@ def _swing(trial: np.ndarray) -> float:
     return float(np.fmax.reduce(np.ptp(project_out(trial, nuisance_basis(trial.shape[1], sfreq=1.0)), axis=1)))
 
 
-def _refuse_nan(trials: Trials, config: Config) -> None:
-    """Only an electrode that is NaN throughout some trial counts as failed, and is filled in."""
-    with_nan = np.flatnonzero(~finite_trials(trials.data))
-    if not len(with_nan):
-        return
-    is_finite = [np.isfinite(trial) for trial in trials[with_nan].data]
-    has_failed = np.any([~trial.any(1) for trial in is_finite if trial.any()] or [np.zeros(trials.shape[1], bool)], 0)
-    if config.cleaning.fill is None or not all(trial[~has_failed].all() for trial in is_finite):
-        require_finite(trials)
-
-
 def usable(trials: Trials, config: Config) -> Trials:
     """Keep the labelled trials that pass rejection, and check that there is something to learn."""
     trials = trials if config.needs_labels else _unlabelled(trials, config)
@@ -69,7 +58,8 @@ def usable(trials: Trials, config: Config) -> Trials:
             f"Model '{config.model}' needs {listing(config.needs or [])} (see `needs`). {error} "
             + " ".join(note for note in trials.notes if note.startswith("Left out"))
         ) from error
-    _refuse_nan(trials, config)
+    if config.cleaning.fill is None or has_stray_nan(trials.data).any():
+        require_finite(trials)
     if config.reject_uv:
         swing = 1e6 * np.array(of_each_trial(trials.data, "swing", _swing))
         if rejected := int(np.sum(swing > config.reject_uv)):

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from eegdl.cleaning.screening import Cleaned, Rules, ScreeningCache, clean
+from eegdl.cleaning.cleaned import Cleaned, clean
+from eegdl.cleaning.screening import Rules, ScreeningCache
 from eegdl.cleaning.spectra import checked_band
 from eegdl.config.schema import Config
 from eegdl.data.trials import Trials

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from eegdl import usercode
-from eegdl.cleaning.screening import Cleaned
+from eegdl.cleaning.cleaned import Cleaned
 from eegdl.config.schema import Config
 from eegdl.config.trust import all_code
 from eegdl.data.channels import lacking, match_channels

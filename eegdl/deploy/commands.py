@@ -14,7 +14,8 @@ from eegdl.data.recording import Recording
 from eegdl.deploy.runtime import open_predictor
 from eegdl.errors import EegdlError, warn
 from eegdl.online.commands import Command, CommandRule
-from eegdl.online.decoder import SCALE_FAULT, OnlineDecoder, OnlineOptions, filling_remark, replay
+from eegdl.online.decision import filling_remark
+from eegdl.online.decoder import SCALE_FAULT, OnlineDecoder, OnlineOptions, replay
 from eegdl.online.predictor import Predictor
 
 

@@ -6,7 +6,7 @@ from typing import Literal
 
 import numpy as np
 
-from eegdl.cleaning.screening import Cleaned
+from eegdl.cleaning.cleaned import Cleaned
 from eegdl.config.schema import Config
 from eegdl.config.voters import AnyVoter
 from eegdl.data.dataset import Dataset

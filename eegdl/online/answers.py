@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from eegdl.cleaning.states import describe_trials
+from eegdl.cleaning.states import describe_filling, describe_trials
 from eegdl.data.channels import match_channels
 
 NO_ANSWER = "none"
@@ -47,10 +47,7 @@ class Answers:
         has_failure = self.states.any(1)
         answered = is_answered(self.probabilities)
         if (filled := has_failure & answered).any():
-            yield (
-                f"Failed electrodes are filled in from the others in {filled.sum()} of {len(filled)} {trials}: "
-                f"{describe_trials(channels, self.states[filled])}."
-            )
+            yield describe_filling(channels, self.states[filled], f"{len(filled)} {trials}")
         if (lost := has_failure & ~answered).any():
             yield (
                 f"{lost.sum()} of {len(lost)} {trials} get equal probabilities and the answer {NO_ANSWER}, as more has "

@@ -1,11 +1,11 @@
 """The one loop over time: windows or samples in, decisions out."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from eegdl.cleaning.states import JOLT_FAULT, State, describe_trial, describe_trials
+from eegdl.cleaning.states import JOLT_FAULT, State
 from eegdl.data.channels import channels_to_fill, lacking, match_channels
 from eegdl.data.checks.agreeing import warn_of_bad_channels
 from eegdl.data.checks.levels import Levels
@@ -16,6 +16,7 @@ from eegdl.data.trials import Trials
 from eegdl.errors import EegdlError, listing, warn
 from eegdl.online.answers import NO_ANSWER
 from eegdl.online.artefacts import Guard
+from eegdl.online.decision import Decision
 from eegdl.online.info import ModelInfo
 from eegdl.online.monitor import Checked, Monitor
 from eegdl.online.predictor import CHUNK, Predictor, Session
@@ -49,43 +50,6 @@ class OnlineOptions:
     def for_commands(cls, info: ModelInfo, align: str | None = None, fill_missing: bool = False) -> "OnlineOptions":
         assert info.commands
         return cls(info.commands.step, align, commands=True, fill_missing=fill_missing)
-
-
-@dataclass(frozen=True, eq=False)
-class Decision:
-    """onset, end: the window's, in seconds of signal. skipped: windows passed over to catch up.
-
-    states: of each of the model's electrodes. Without a `fault`, the failed are filled in.
-    """
-
-    onset: float
-    label: str
-    probabilities: np.ndarray
-    fault: str = ""
-    skipped: int = 0
-    end: float = 0.0
-    states: np.ndarray = field(default_factory=lambda: np.zeros(0, np.int8))
-
-    def filling(self, channels: Sequence[str]) -> str:
-        """Say which of the model's `channels` were filled in, and why; nothing if none was."""
-        if self.fault or not self.states.any():
-            return ""
-        return f"filled in, as {describe_trial(channels, self.states)}"
-
-    @property
-    def sound(self) -> np.ndarray | None:
-        return None if self.fault else self.probabilities
-
-
-def filling_remark(decisions: Sequence[Decision], channels: Sequence[str], source: str) -> str:
-    """Sum up the electrodes that were filled in; nothing if none was."""
-    filled = [decision.states for decision in decisions if decision.filling(channels)]
-    if not filled:
-        return ""
-    return (
-        f"Failed electrodes are filled in from the others in {len(filled)} of the {len(decisions)} windows of "
-        f"{source}: {describe_trials(channels, np.array(filled))}."
-    )
 
 
 def _used_scale(scale: Scale, rows: list[int]) -> float | np.ndarray | None:

@@ -16,7 +16,8 @@ from eegdl.data.channels import channels_to_fill, unique_names
 from eegdl.data.checks.units import volts_per_unit
 from eegdl.errors import EegdlError, listing, require
 from eegdl.online.commands import Command
-from eegdl.online.decoder import Decision, OnlineDecoder, OnlineOptions
+from eegdl.online.decision import Decision
+from eegdl.online.decoder import OnlineDecoder, OnlineOptions
 from eegdl.online.predictor import Predictor
 
 _STALL_SECONDS, _GAP_SECONDS, _MOST_SAMPLES = 2.0, 0.5, 1 << 14

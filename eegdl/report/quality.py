@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from eegdl.cleaning.screening import Cleaned
+from eegdl.cleaning.cleaned import Cleaned
 from eegdl.cleaning.states import describe_trial
 from eegdl.data.trials import Origin, Trials
 from eegdl.online.info import ModelInfo

@@ -11,6 +11,18 @@ def finite_trials(data: np.ndarray) -> np.ndarray:
     return np.array(of_each_trial(data, "is finite", lambda trial: np.isfinite(trial).all()), bool)
 
 
+def has_stray_nan(data: np.ndarray) -> np.ndarray:
+    """Mark the trials with NaN in all channels, or in one that has not failed: that is, is never NaN throughout."""
+    is_stray = ~finite_trials(data)
+    with_nan = np.flatnonzero(is_stray)
+    if len(with_nan):
+        shares = np.array([np.mean(~np.isfinite(data[trial]), 1) for trial in with_nan])
+        is_gap = (shares > 0).all(1)
+        has_failed = (shares[~is_gap] == 1).any(0)
+        is_stray[with_nan] = is_gap | shares[:, ~has_failed].any(1)
+    return is_stray
+
+
 def trial_amplitudes(data: np.ndarray) -> np.ndarray:
     """The standard deviation over the last axis, without offset and drift."""
     centred = project_out(data, nuisance_basis(data.shape[-1], sfreq=1.0))

@@ -15,7 +15,8 @@ from eegdl.errors import EegdlError
 from eegdl.metrics.outcome import widen
 from eegdl.online.artefacts import swings, usual_swings
 from eegdl.online.commands import IDLE, Calibration, log_odds
-from eegdl.online.decoder import NAN_FAULT, Decision, OnlineOptions, filling_remark, replay
+from eegdl.online.decision import Decision, filling_remark
+from eegdl.online.decoder import NAN_FAULT, OnlineOptions, replay
 from eegdl.tasks.self_paced.events import Trace, idle_minutes, rates
 from eegdl.tasks.self_paced.scoring import Tested
 from eegdl.tasks.self_paced.splits import inner_splits
