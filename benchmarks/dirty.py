@@ -55,7 +55,8 @@ def flat(run: Run, names: tuple[str, ...]) -> None:
 
 
 def marked(run: Run, count: int) -> None:
-    run.rows(*_FAILING[:count])
+    """Their noise is too weak to be found without the mark."""
+    run.volts[run.rows(*_FAILING[:count])] += run.rng.normal(0, 5e-6, (count, run.raw.n_times))
     run.raw.info["bads"] = list(run.failed)
 
 
@@ -114,7 +115,7 @@ _SHARES = {"last quarter": 0.25, "last half": 0.5, "all": 1.0}
 KINDS = {
     "clean": Kind("Nothing", lambda run, _: None, {"": None}),
     "flat": Kind("Flat in the test runs", flat, {"C3": ("C3",), "Cz": ("Cz",), "five of 15": _FAILING}),
-    "marked": Kind("Marked bad there", marked, {"C3": 1, "three": 3, "five": 5}),
+    "marked": Kind("Marked bad there, with 5 µV of noise", marked, {"C3": 1, "three": 3, "five": 5}),
     "railed": Kind("C3 railed in each test run", partial(held_at, 0.1875), _SHARES),
     "nan": Kind("C3 NaN in each test run", partial(held_at, np.nan), _SHARES),
     "noisy": Kind("White noise at C3 in the test runs", noisy, _in("µV", 10, 30, 300)),
