@@ -222,11 +222,11 @@ class Decoder(ClassifierMixin, BaseEstimator):
         states = self.model_.answer(self._trials(X, self.model_, fill_missing).trials, "none", fill_missing).states
         return pd.DataFrame(np.array(list(WORDS.values()))[states], columns=list(self.model_.info.signal.channels))
 
-    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None, *, fill_missing: bool = False) -> float:
         """The accuracy; `y` may be left out where `X` has labels. No answer counts as a wrong one."""
         check_is_fitted(self, "model_")
         classes, seen = self.model_.info.signal.classes, self.model_.info.seen
-        trials = in_the_classes(self._trials(X, self.model_).trials, y, classes)
+        trials = in_the_classes(self._trials(X, self.model_, fill_missing).trials, y, classes)
         has_label = trials.labels != ""
         if not has_label.any():
             raise EegdlError("These trials have no labels, and a score needs them. Give them as `y`.")
@@ -238,7 +238,7 @@ class Decoder(ClassifierMixin, BaseEstimator):
             warn(f"The model was trained on samples of {known} of these {len(trials)} trials: the score is inflated.")
         elif not seen.complete:
             warn(f"This model {UNVOUCHED}.")
-        predicted = predicted_classes(self.predict_proba(trials))
+        predicted = predicted_classes(self.predict_proba(trials, fill_missing=fill_missing))
         hits = (predicted == trials.targets) & (predicted >= 0)
         weights = None if sample_weight is None else np.asarray(sample_weight)[has_label]
         return float(np.average(hits[has_label], weights=weights))

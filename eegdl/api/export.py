@@ -31,18 +31,25 @@ def run_export(model: Model, out: Path, calibrate: Any, options: ReadOptions) ->
     signal = model.info.signal
     if calibrate is not None and not isinstance(calibrate, Trials):
         paths = [os.fspath(calibrate)] if isinstance(calibrate, str | os.PathLike) else calibrate
-        calibrate = concatenate([conformed(model.info, part) for part in read_for(model.info, paths, options)])
+        calibrate = concatenate(
+            [conformed(model.info, part, options.fill_missing) for part in read_for(model.info, paths, options)]
+        )
+    elif calibrate is not None:
+        calibrate = conformed(model.info, calibrate, options.fill_missing)
     difference = export_model(model, out, calibrate)
     return Exported(out, difference, signal.channels, signal.n_samples, signal.sfreq, signal.classes)
 
 
-def export(model: Any, out: str | os.PathLike[str], *, calibrate: Any = None, trust: bool = False) -> Exported:
+def export(
+    model: Any, out: str | os.PathLike[str], *, calibrate: Any = None, trust: bool = False, fill_missing: bool = False
+) -> Exported:
     """Write a fitted `Decoder`, the one of a result, or a saved model, as `.onnx` or `.pt2`.
 
     calibrate: `Trials` or files of a new session to align to; they need no labels.
+    fill_missing: fill in the model's channels that those lack.
     """
     is_path = isinstance(model, str | os.PathLike)
     fitted = load_model(Path(model), trust) if is_path else getattr(getattr(model, "decoder", model), "model_", None)
     if fitted is None:
         raise EegdlError("There is no fitted model to export. Call `fit` first, or give a run folder or model file.")
-    return run_export(fitted, Path(out), calibrate, ReadOptions())
+    return run_export(fitted, Path(out), calibrate, ReadOptions(fill_missing=fill_missing))

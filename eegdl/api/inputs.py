@@ -42,10 +42,12 @@ def _has_channels_last(shape: tuple[int, ...], sfreq: float, n_channels: Sequenc
     _, second, third = shape
     if n_channels:
         return second not in n_channels and third in n_channels
-    if second > third and third >= _SHORTEST_TRIAL * sfreq and second <= _MOST_ELECTRODES:
-        warn(f"This array has {second} channels of only {third} samples. Its axes must be trials, channels, samples.")
+    if second <= third:
         return False
-    return second > third
+    if second > _MOST_ELECTRODES or (third < _SHORTEST_TRIAL * sfreq and second > 4 * third):
+        return True
+    warn(f"This array has {second} channels of only {third} samples. Its axes must be trials, channels, samples.")
+    return False
 
 
 def as_array(data: Any, sfreq: float, n_channels: Sequence[int] = ()) -> np.ndarray:

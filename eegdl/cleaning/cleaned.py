@@ -9,7 +9,7 @@ import numpy as np
 from eegdl.cleaning.electrodes import ElectrodeModel
 from eegdl.cleaning.learning import merge
 from eegdl.cleaning.screening import Rules, Screening, ScreeningCache
-from eegdl.cleaning.states import WORDS, State, describe_filling, describe_trials
+from eegdl.cleaning.states import WORDS, State, describe_filling, describe_huge, describe_trials
 from eegdl.data.large_arrays import allocate
 from eegdl.data.shared import SessionSamples, SharedSamples
 from eegdl.data.trials import Origin, Trials, shared
@@ -41,10 +41,7 @@ class Cleaned:
         if (is_filled := self.is_kept & self.states.any(1)).any():
             yield describe_filling(channels, self.states[is_filled], f"{total} {role} trials")
         if self.is_huge.any():
-            yield (
-                f"{self.is_huge.sum()} of {total} {role} trials are many times as large as usual, and are not learnt "
-                "from (see cleaning.outlier)."
-            )
+            yield describe_huge(int(self.is_huge.sum()), f"{total} {role} trials")
         if (is_lost := ~self.is_kept & ~self.is_huge).any():
             yield (
                 f"{is_lost.sum()} of {total} {role} trials have too many failed electrodes, and are not learnt from "

@@ -17,6 +17,7 @@ from eegdl.cleaning.states import State
 _SHRINKAGE_TO_FIND = 0.02  # of a covariance toward its diagonal: no electrode is taken to be predictable any better
 _SHRINKAGE_TO_FILL = 1e-3
 _LEAST_GAIN = 1e-4  # in power; a signal that is smaller still is flat
+_SHARED_MARGIN = 2.0
 _BEYOND_DOUBT = 12.0  # times an electrode's limit
 _TO_RECOVER = 0.4  # of it
 _KEPT_FILLINGS = 32
@@ -90,6 +91,18 @@ class ElectrodeModel:
         """By how much the power of nearly all these electrodes exceeds the usual."""
         return float(lower_quartile(power[rows] / self.checked.diagonal()[rows]))
 
+    @cached_property
+    def _shared_source(self) -> np.ndarray:
+        """(channels,): the filter that gives the strongest source that the electrodes have in common."""
+        scales = np.where(self.used, 1 / np.sqrt(self.checked.diagonal() + 1e-40), 0)
+        return np.asarray(scales * np.linalg.eigh(self.checked * np.outer(scales, scales))[1][:, -1])
+
+    def _shared_gain(self, checked: np.ndarray, sound: np.ndarray) -> float:
+        """A true gain raises that source as much as each electrode. Noise on many electrodes hardly raises it."""
+        weights = self._shared_source * sound
+        source = weights[sound] @ checked[sound]
+        return float(source @ source / (weights @ self.checked @ weights + 1e-40))
+
     def surprise(self, checked: np.ndarray) -> np.ndarray:
         """(trials, used channels): the power that the others leave unexplained in each electrode, over the usual.
 
@@ -151,7 +164,7 @@ class ElectrodeModel:
         if not sound.any():
             return Verdict(states, power, 1.0)
         gain = self.gain(power, sound)
-        limits = self.limits * max(1.0, gain)
+        limits = self.limits * max(1.0, min(gain, _SHARED_MARGIN * self._shared_gain(checked, sound)))
         if before is not None:
             limits[before == State.NOISY] *= _TO_RECOVER
         states[self._noisy(checked, sound, limits)] = State.NOISY

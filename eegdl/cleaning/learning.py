@@ -19,8 +19,8 @@ _DEAD = 1e-4  # to the median electrode's
 _ALWAYS_NOISY = 60.0  # to the median electrode's, in every third of the band
 _SUSPECT = 50.0  # to the electrode's usual power: such a trial is not learnt from
 _FLAT = 3e-3  # to the electrode's usual power in its quietest class
-_MOTOR_LIMIT = 14.0  # the least limit of a sensorimotor electrode's surprise
-_OTHER_LIMIT = 30.0  # the others matter less
+_MOTOR_LIMIT = 14.0  # the least limit of the surprise at a sensorimotor electrode, from C3 to C4
+_OTHER_LIMIT = 30.0  # the others matter less, and from C5 and C6 on they lie over the temporal muscles
 _RIM_LIMIT = 60.0  # a dense cap's others: among so many, one over a tense muscle is common
 _LIMIT_FACTOR = 8.0  # times the surprise in any class's median trial
 
@@ -101,7 +101,7 @@ def _as_stored(matrices: np.ndarray) -> np.ndarray:
 def _least_limits(channels: Sequence[str]) -> np.ndarray:
     limits = np.full(len(channels), _RIM_LIMIT)
     limits[focused_channels(channels, "motor")] = _OTHER_LIMIT
-    limits[motor_channels(channels)] = _MOTOR_LIMIT
+    limits[[row for row in motor_channels(channels) if not set(channels[row]) & set("56")]] = _MOTOR_LIMIT
     return limits
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from eegdl.cleaning.electrodes import ElectrodeModel, Verdict
 from eegdl.cleaning.learning import FEWEST_IN_CLASS, learn
-from eegdl.cleaning.spectra import Spectra
+from eegdl.cleaning.spectra import Spectra, lower_quartile
 from eegdl.cleaning.states import State
 from eegdl.data.large_arrays import release_pages
 from eegdl.data.shared import SessionSamples
@@ -52,13 +52,16 @@ def _evenly_by_class(targets: np.ndarray) -> np.ndarray:
     return np.unique([members[np.linspace(0, len(members) - 1, count).astype(int)] for members in classes])
 
 
-def _is_huge(sizes: np.ndarray, targets: np.ndarray, factor: float | None) -> np.ndarray:
-    """Against the median trial of the largest class by size. sizes: each trial's power."""
-    if factor is None:
-        return np.zeros(len(sizes), bool)
-    classes = [sizes[targets == target] for target in np.unique(targets)]
-    usual = max(np.median(members) for members in [sizes, *classes] if len(members) >= min(len(sizes), FEWEST_IN_CLASS))
-    return np.asarray(sizes > factor**2 * usual)
+def _is_huge(sizes: np.ndarray, targets: np.ndarray, factor: float) -> np.ndarray:
+    """sizes: each trial's power. A class that is larger in most of its trials is compared with itself."""
+    is_huge = np.zeros(len(sizes), bool)
+    for target in np.unique(targets):
+        members = targets == target
+        usual = np.median(sizes)
+        if members.sum() >= FEWEST_IN_CLASS:
+            usual = max(usual, lower_quartile(sizes[members]))
+        is_huge[members] = sizes[members] > factor**2 * usual
+    return is_huge
 
 
 def screen(trials: Trials, rules: Rules) -> Screening:
@@ -82,7 +85,7 @@ def screen(trials: Trials, rules: Rules) -> Screening:
     is_sound = (states == State.SOUND)[:, model.used]
     ratios = power[:, model.used] / model.checked.diagonal()[model.used]
     sizes = np.sum(ratios * is_sound, 1) / np.maximum(is_sound.sum(1), 1)
-    return Screening(model, never_working, states, power, _is_huge(sizes, targets, rules.outlier))
+    return Screening(model, never_working, states, power, _is_huge(sizes, targets, rules.outlier or np.inf))
 
 
 @dataclass(eq=False)

@@ -63,3 +63,7 @@ def describe_filling(channels: Sequence[str], states: np.ndarray, among: str) ->
     """states: (trials, channels), of those that were filled in. among: such as "60 test trials"."""
     failures = describe_trials(channels, states)
     return f"Failed electrodes are filled in from the others in {len(states)} of {among}: {failures}."
+
+
+def describe_huge(count: int, among: str) -> str:
+    return f"{count} of {among} are many times as large as usual, and are not learnt from (see cleaning.outlier)."

@@ -107,6 +107,7 @@ def export(
     calibrate: Annotated[
         list[str] | None, Option(metavar="DATA", help="A new session to align to; needs no labels.")
     ] = None,
+    fill_missing: o.FillMissing = False,
     trust: o.Trust = False,
     **shared: Any,
 ) -> None:
@@ -114,9 +115,9 @@ def export(
 
     MODEL is a run folder, model file or checkpoint.
     """
-    options = o.read_options(shared)
+    options = o.read_options(shared, fill_missing)
     if not calibrate:
-        o.warn_of_unused(shared, "without --calibrate, export reads no recording")
+        o.warn_of_unused(shared | {"fill-missing": fill_missing}, "without --calibrate, export reads no recording")
     with meanwhile("Loading the model..."):
         from eegdl.api.export import run_export
         from eegdl.decoder.model_file import load_model

@@ -65,7 +65,7 @@ class Signal:
 
     def _size_by_amplitude(self, data: np.ndarray) -> float:
         """For a model that knows no `level`. Sway or hum is no change of size."""
-        ratio = _of_live_channels(np.median(trial_amplitudes(_some(data)), 0)) / self.amplitude or 1.0
+        ratio = typical_amplitude(data) / self.amplitude or 1.0
         if ratio > _SCALE_LIMIT and _levels(data, self.sfreq).quantile(0.75) < 10 * self.amplitude:
             return 1.0
         return ratio

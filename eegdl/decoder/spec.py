@@ -74,7 +74,7 @@ def _with_structure_of(init: Model, config: Config, channels: Sequence[str]) -> 
         data=config.data,
         needs=config.needs,
         reject_uv=config.reject_uv,
-        cleaning=init.config.cleaning.model_copy(update=config.cleaning.model_dump(include={"fill", "outlier"})),
+        cleaning=config.cleaning,
         align=init.config.align.model_copy(update={"mode": config.align.mode}),
         training=config.training,
         commands=config.commands,

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from eegdl.cleaning.states import describe_trials
+from eegdl.cleaning.states import describe_huge
 from eegdl.config.voters import Covariance, View
 from eegdl.data.channels import lacking
 from eegdl.data.checks.seen import Seen
@@ -78,12 +78,25 @@ class Updater:
             found = "no label" if "" in unknown else f"the class {listing(unknown)}"
             raise EegdlError(f"The model knows {listing(signal.classes)}, and some of these trials have {found}.")
         trials = conformed(self.model.info, replace(trials, classes=signal.classes, baseline=None))
-        eeg, states, is_sound = check_session(self.model.info, trials)
-        for outcome, marks in (("are filled in", is_sound & states.any(1)), ("are not learnt from", ~is_sound)):
-            if marks.any():
-                failures = describe_trials(signal.channels, states[marks])
-                warn(f"{marks.sum()} of {len(trials)} trials have failed electrodes, and {outcome}: {failures}.")
-        return replace(trials[is_sound], data=eeg)
+        checked = check_session(self.model.info, trials)
+        for remark in checked.remarks(signal.channels, "further"):
+            warn(remark)
+        trials = replace(trials[checked.is_sound], data=checked.eeg)
+        if len(trials) and (is_huge := self._is_huge(trials)).any():
+            warn(describe_huge(int(is_huge.sum()), f"{len(trials)} further trials"))
+            return trials[~is_huge]
+        return trials
+
+    def _is_huge(self, trials: Trials) -> np.ndarray:
+        """Against the fit, the session so far and these trials' median. A session's first trial alone never is."""
+        parts = (self.model.filter(trials.data[start : start + CHUNK]) for start in range(0, len(trials), CHUNK))
+        powers = np.concatenate([on_host(banded[:, 0].square().mean((1, 2))) for banded, _ in parts])
+        usual = [self.reference.spread**2]
+        if self.alignment.count:
+            usual.append(float(np.exp(self.alignment.log_level[0].item())))
+        if len(trials) > 2 or not self.alignment.count:
+            usual.append(float(np.median(powers)))
+        return np.asarray(powers > (self.model.config.cleaning.outlier or np.inf) ** 2 * max(usual))
 
     @torch.no_grad()
     def update(self, given: Trials) -> None:

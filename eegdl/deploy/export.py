@@ -21,7 +21,7 @@ from eegdl.data.trials import Trials
 from eegdl.decoder.model import Model, as_tensor, build_ensemble
 from eegdl.deploy.pt2_check import checked_copy
 from eegdl.deploy.runtime import open_export
-from eegdl.errors import EegdlError, require
+from eegdl.errors import EegdlError, require, warn
 from eegdl.files import atomic
 from eegdl.layers import FilterBank
 from eegdl.online.alignment import on_host, whitener
@@ -200,9 +200,12 @@ def export_model(model: Model, path: Path, calibration: Trials | None = None) ->
             raise EegdlError(f"'{model.config.model}' cannot be exported: {reason}. Its model.eegdl still predicts.")
     probe = _probe(model, 5)
     if calibration is not None:
-        eeg = check_session(model.info, conformed(model.info, calibration)).eeg
+        checked = check_session(model.info, conformed(model.info, calibration))
+        for remark in checked.remarks(model.info.signal.channels, "calibration"):
+            warn(remark)
+        eeg = checked.eeg
         if not len(eeg):
-            raise EegdlError("Too many electrodes have failed in every trial to calibrate on. `predict` names them.")
+            raise EegdlError("Too many electrodes have failed in every trial to calibrate on.")
         reference = replace(model.info.reference, mean=model.session_mean(eeg))
         model, probe = replace(model, info=replace(model.info, reference=reference)), np.concatenate([probe, eeg[:5]])
     with atomic(path) as draft:

@@ -2,12 +2,12 @@
 
 import statistics
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from eegdl.cleaning.states import State, describe_trial
+from eegdl.cleaning.states import State, describe_filling, describe_trial, describe_trials
 from eegdl.data.channels import channels_to_fill, lacking
 from eegdl.data.checks.amplitudes import trial_amplitudes
 from eegdl.data.large_arrays import allocate
@@ -52,7 +52,7 @@ class Monitor:
             states[:] = State.JOLT
             return Checked(eeg, states, describe_trial(channels, states))
         if not electrodes.can_fill(states, self.info.fill_share):
-            return Checked(eeg, states, f"too many electrodes to fill in: {describe_trial(channels, states)}")
+            return Checked(eeg, states, f"too many electrodes have failed: {describe_trial(channels, states)}")
         return Checked(electrodes.fill(eeg, states != State.SOUND), states)
 
 
@@ -75,6 +75,16 @@ class CheckedSession(NamedTuple):
     eeg: np.ndarray
     states: np.ndarray
     is_sound: np.ndarray
+
+    def remarks(self, channels: Sequence[str], role: str) -> Iterator[str]:
+        """For trials that are learnt from, and not answered. role: such as "further"."""
+        among = f"{len(self.states)} {role} trials"
+        if (is_filled := self.is_sound & self.states.any(1)).any():
+            yield describe_filling(channels, self.states[is_filled], among)
+        if not self.is_sound.all():
+            failures = describe_trials(channels, self.states[~self.is_sound])
+            count = np.sum(~self.is_sound)
+            yield f"{count} of {among} have too many failed electrodes, and are not learnt from: {failures}."
 
 
 def check_session(info: ModelInfo, trials: Trials) -> CheckedSession:

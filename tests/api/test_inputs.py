@@ -56,6 +56,10 @@ def test_other_forms_of_labels(easy, expected, form):
     assert decoder.score(easy.data[60:], form(easy.targets[60:])) == np.mean(expected.argmax(1) == easy.targets[60:])
 
 
+def test_one_hot_columns_give_their_names(easy):
+    assert quick().fit(easy.data, pd.get_dummies(easy.labels)).classes_.tolist() == ["left", "right"]
+
+
 def test_several_labels_for_a_trial_are_refused(easy):
     with pytest.raises(EegdlError, match=r"labels of shape \(80, 2\)"):
         quick().fit(easy.data, np.ones((80, 2)))

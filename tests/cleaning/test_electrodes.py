@@ -104,6 +104,13 @@ def test_past_a_third_of_the_electrodes_there_is_no_answer(fitted, easy, kind):
         assert fitted.score(test) == 0.5
 
 
+@pytest.mark.parametrize("count", [9, 11])
+def test_noise_on_nearly_all_electrodes_is_no_gain(fitted, easy, count, quietly):
+    data = easy.data[60:].copy()
+    data[10:, :count] += np.random.default_rng(0).normal(0, 5e-5, data[10:, :count].shape)
+    assert (fitted.predict(replace(easy[60:], data=data)) == "none").tolist() == [False] * 10 + [True] * 10
+
+
 def test_no_answer_among_numbers_is_no_class(easy, quietly):
     decoder = Decoder("csp-lda", sfreq=125).fit(easy.data[:60], 2 * easy.targets[:60] - 1)
     assert decoder.predict(np.zeros((1, 11, 375))).tolist() == [-2]
@@ -146,12 +153,13 @@ def test_what_reading_leaves_out_as_bad_is_filled_in_python(fitted, easy, quietl
     assert fitted.failed_electrodes(lost)["C3"].tolist() == [""] * 10 + ["NaN"] * 10
 
 
-@pytest.mark.parametrize("command", ["predict", "stream", "train"])
+@pytest.mark.parametrize("command", ["predict", "stream", "train", "export"])
 def test_a_missing_channel_is_refused_unless_it_is_to_be_filled(cli, saved, easy, runs, command):
     later = write_raw(Path("later_raw.fif"), as_raw(easy[60:]).drop_channels(["C3"]))
     words = {
         "predict": ["predict", saved, later],
         "stream": ["stream", saved, "--replay", later, "--speed", 0, "--publish", ""],
+        "export": ["export", saved, "--out", "new.onnx", "--calibrate", later],
         "train": ["train", *runs[:3], "--test", later, *FAST],
     }[command]
     refusal = cli(*words, code=2).err

@@ -10,7 +10,7 @@ import pytest
 import eegdl
 from eegdl import Decoder, EegdlError, EegdlWarning
 from eegdl.report.changes import spectral_changes
-from tests.builders import FAST, QUICK, as_raw, metrics, with_origin, write_raw
+from tests.builders import FAST, QUICK, ROOT, as_raw, metrics, with_origin, write_raw
 from tests.cleaning.test_electrodes import spoilt, with_failure
 
 
@@ -71,9 +71,31 @@ def test_a_failure_in_one_class_does_not_give_it_away(quietly):
 
 def test_further_trials_are_filled_too(easy):
     decoder = Decoder("tangent-space").fit(easy[:40])
-    with pytest.warns(EegdlWarning, match=r"20 of 20 trials have failed electrodes, and are filled in: C3"):
+    with pytest.warns(EegdlWarning, match="in 20 of 20 further trials: C3 is NaN"):
         decoder.partial_fit(spoilt(easy[40:60], "nan"))
     assert decoder.model_.info.n_later == 20 and decoder.score(easy[60:]) >= 0.9
+
+
+def test_huge_further_trials_are_left_out(easy):
+    decoder, later = Decoder("tangent-space").fit(easy[:40]), easy[40:60]
+    later = replace(later, data=later.data * np.where(np.arange(20) % 9 == 1, 8, 1)[:, None, None].astype("f4"))
+    with pytest.warns(EegdlWarning, match=r"of \d+ further trials are many times as large"):
+        decoder.partial_fit(later[:18]).partial_fit(later[18]).partial_fit(later[19])
+    assert decoder.model_.info.n_later == 17
+
+
+def test_huge_trials_are_found_in_most_of_a_rare_class(imbalanced):
+    train, _ = imbalanced
+    with pytest.warns(EegdlWarning, match=r"6 of \d+ training trials are many times as large"):
+        Decoder("csp-lda").fit(jolted(train, np.flatnonzero(train.targets == 1)[:6]))
+
+
+def test_a_model_of_the_last_release_is_fine_tuned_with_cleaning(quietly):
+    home = ROOT / "tests" / "fixtures" / "format-2" / "runs"
+    start = next(d for d in map(eegdl.load, sorted(home.rglob("*.eegdl"))) if d.model_.config.model == "default")
+    trials = eegdl.read(home / "train_raw.fif")
+    tuned = Decoder(settings=QUICK).fit(spoilt(trials, "nan", index=np.s_[4:]), init=start).model_
+    assert tuned.info.fills and tuned.config.removed_sway == 0.5 and start.model_.config.removed_sway is None
 
 
 @pytest.fixture(scope="module")

@@ -37,6 +37,14 @@ def test_cues_in_a_mostly_empty_column(heading, as_codes):
     assert_right(table("a.csv", ["Timestamp", *NAMES, heading, ""], rows), events=EVENTS if as_codes else None)
 
 
+@pytest.mark.parametrize("blank", [0, ""])
+def test_a_slow_sensors_column_does_not_displace_the_cues(blank):
+    marks = {round(t * RATE): CODES[name] for t, name in CUES}
+    rows = np.c_[times(DATA), DATA.T].tolist()
+    rows = [[*row, marks.get(i, blank), "" if i % 2500 else 60 + i // 2500] for i, row in enumerate(rows)]
+    assert_right(table("a.csv", ["time", *NAMES, "code", "HR"], rows), events=EVENTS)
+
+
 def test_an_electrode_that_is_empty_at_first_is_no_marker_column():
     rows = np.c_[times(DATA), DATA.T, pulses(DATA, CUES, 1)].tolist()
     for row in rows[:450]:
@@ -85,6 +93,13 @@ def test_brainflow_boards_of_one_width_are_told_apart(n_columns, n_electrodes, n
     values = board(n_columns, n_electrodes)
     np.save(name, values) if name == "a.npy" else np.savetxt(name, values.T, "%.6f", "\t")
     assert assert_right(name, n_electrodes, events=EVENTS).sfreq == RATE
+
+
+def test_flat_electrodes_or_an_odd_counter_hide_no_board():
+    values = board(32, 24)
+    values[0], values[21:25] = values[0] + 0.5, 0
+    np.save("a.npy", values)
+    assert_right("a.npy", 24, events=EVENTS)
 
 
 def test_a_table_without_brainflows_counter_keeps_all_its_electrodes():

@@ -31,8 +31,8 @@ def trial_amplitudes(data: np.ndarray) -> np.ndarray:
 
 
 def amplitudes(data: np.ndarray) -> np.ndarray:
-    """Each channel's amplitude in the median trial of (trials, channels, samples)."""
-    return np.median(trial_amplitudes(data), 0)
+    """Each channel's amplitude in the median trial of (trials, channels, samples). NaN counts as flat."""
+    return np.asarray(np.median(np.nan_to_num(trial_amplitudes(data)), 0))
 
 
 def flat_channels(levels: np.ndarray) -> np.ndarray:

@@ -21,7 +21,7 @@ def _vector(labels: Any, n_trials: int) -> np.ndarray:
         return array.ravel()
     is_table = array.ndim == 2 and len(array) == n_trials and array.dtype.kind in "biuf"
     if is_table and np.isin(array, (0, 1)).all() and np.all(array.sum(1) == 1):
-        return array.argmax(1)
+        return np.asarray(getattr(labels, "columns", range(array.shape[1])))[array.argmax(1)]
     raise EegdlError(
         f"Found {n_trials} trials, and labels of shape {array.shape}. Give one label for each trial, or one-hot rows "
         "with a single 1 in each."
@@ -41,7 +41,7 @@ def _as_text(label: Any) -> str:
 
 
 def as_labels(labels: Any, n_trials: int) -> GivenLabels:
-    """One-hot rows give their column's number, and truth values 0 and 1."""
+    """One-hot rows give their column's number, or its name in a data frame. Truth values give 0 and 1."""
     if isinstance(labels, list | tuple) and any(map(_is_missing, labels)) and any(isinstance(x, str) for x in labels):
         labels = np.array(labels, object)  # NumPy would spell NaN out
     vector = _vector(labels, n_trials)

@@ -7,6 +7,7 @@ import numpy as np
 UNKNOWN_BOARD = "it looks like BrainFlow's, from a board that eegdl does not know: choose its EEG with --channels"
 _LIKE_EEG = 30  # times, by which the steps of two electrodes may differ
 _NEAR_RATE = 1.25
+_TELLING_WIDTHS = (15, 19, 24, 32)  # OpenBCI's and the Unicorn's; any other table must begin with a packet counter
 
 
 class Board(NamedTuple):
@@ -69,17 +70,21 @@ def ends_like_brainflow(values: np.ndarray) -> bool:
 
 def _counts_packets(column: np.ndarray) -> bool:
     steps = np.diff(column)
-    return bool(np.all(column == column.round()) and np.sum((steps >= 0) & (steps <= 2)) >= 0.7 * len(steps))
+    return bool(np.all(column == column.round()) and np.sum((steps >= 0) & (steps <= 8)) >= 0.7 * len(steps))
 
 
 def _are_electrodes_too(values: np.ndarray, known: range, further: list[int]) -> bool:
-    """Whether most `further` columns change at nearly every sample, and by about as much as the `known` ones do.
+    """Whether most of the `further` columns that keep changing do so by about as much as the `known` ones.
 
     Motion sensors, status bytes and impedances hold their value for several samples, or move in other steps.
     """
     steps = np.quantile(np.abs(np.diff(np.nan_to_num(values), axis=0)), 0.25, 0)
+    is_whole = np.all(values == values.round(), 0)
     live = steps[known][steps[known] > 0]
-    ratios = steps[further] / (np.median(live) if len(live) else np.inf)
+    changing = [column for column in further if steps[column] > 0 and (is_whole[known].all() or not is_whole[column])]
+    if not len(live) or not changing:
+        return False
+    ratios = steps[changing] / np.median(live)
     return bool(np.mean((ratios > 1 / _LIKE_EEG) & (ratios < _LIKE_EEG)) > 0.5)
 
 
@@ -88,7 +93,7 @@ def brainflow_board(values: np.ndarray, warnings: list[str]) -> Board | None:
     if not ends_like_brainflow(values):
         return None
     boards = [board for board in _BOARDS if board.n_columns == values.shape[1]]
-    boards = [board for board in boards if 0 in board.eeg or _counts_packets(values[:, 0])]
+    boards = [board for board in boards if board.n_columns in _TELLING_WIDTHS or _counts_packets(values[:, 0])]
     if not boards:
         warnings.append(UNKNOWN_BOARD)
         return None

@@ -29,6 +29,7 @@ _MARKER = re.compile(
 )
 _ABOUT_MARKERS = re.compile(r"mark|trig|event|stim|cue|label|class|annot")
 _STATED_UNIT = re.compile(r"\w*units?\b\W{1,8}((?:[uµμmn]|micro|milli)?(?:volts?|V))\b", re.I)
+_OTHER_SENSOR = re.compile(r"acc|gyr|aux|analog|batt|imped", re.I)
 _SPARSE = 0.1  # of a column's cells
 _UNIT = re.compile(r"[\s_(\[]([uµμmn]?V|microvolts?)[)\]]?$", re.I)
 
@@ -42,6 +43,7 @@ class Layout:
     marker: int | None = None
     holds_labels: bool = False  # a value that is held labels a stretch
     sparse: list[int] = field(default_factory=list)  # nearly empty at first; the marker column may be one of them
+    marker_is_a_guess: bool = False
     all_classes: bool = False  # the header says that every value is a class
     dates: int | None = None  # OpenViBE's exact event times
     sfreq: float | None = None
@@ -118,16 +120,21 @@ def _by_values(layout: Layout, values: np.ndarray) -> None:
             layout.time = i if layout.time is None and kind == "clock" else layout.time
 
 
-def _find_sparse_marker(layout: Layout, shares: list[float]) -> None:
-    """shares: of each column's first cells that are filled. The first cue may come long after those."""
+def _find_sparse_marker(layout: Layout, filled: list[list[str]], n_rows: int) -> None:
+    """filled: the cells of each column's first rows that hold anything. The first cue may come long after those."""
     for i, name in enumerate(layout.names):
         could_be_markers = why_not_eeg(name) in (None, "trigger channel") and not is_electrode(name)
         is_known = i == layout.time or i in layout.left_out
-        if shares[i] < _SPARSE and (name or shares[i]) and could_be_markers and not is_known:
+        if len(filled[i]) < _SPARSE * n_rows and (name or filled[i]) and could_be_markers and not is_known:
             layout.sparse.append(i)
-    named = [i for i, name in enumerate(layout.names) if _ABOUT_MARKERS.search(name.lower()) and i in layout.sparse]
+
+    def likelihood(i: int) -> tuple[bool, bool, int]:
+        """Numbers from the first rows on are more often a slow sensor's."""
+        return bool(_ABOUT_MARKERS.search(layout.names[i].lower())), not filled[i], i
+
     if layout.sparse:
-        layout.marker, layout.holds_labels = (named or layout.sparse)[-1], True
+        layout.marker, layout.holds_labels = max(layout.sparse, key=likelihood), True
+        layout.marker_is_a_guess = not likelihood(layout.marker)[0]
 
 
 def _old_openbci(layout: Layout, titles: str) -> None:
@@ -178,17 +185,19 @@ def find_layout(path: Path, sample: list[str], dialect: Dialect) -> Layout:
     if layout.marker is None and few:
         layout.marker, layout.holds_labels = few[-1], True
     if layout.marker is None:
-        _find_sparse_marker(layout, [len(cells) / max(1, len(body)) for cells in filled])
+        _find_sparse_marker(layout, filled, len(body))
     if "Sensor_Data_Units" in titles:  # DSI-Streamer's
-        layout.left_out |= {i: "auxiliary channel" for i, name in enumerate(names) if re.fullmatch(r"X[1-3]", name)}
-    layout.signals = [i for i in layout.signals if i not in (layout.time, layout.marker)]
+        layout.left_out |= {
+            i: "auxiliary channel" for i, name in enumerate(names) if re.fullmatch(r"X[1-3](\W.*)?", name)
+        }
+    layout.signals = [i for i in layout.signals if i not in (layout.time, layout.marker, *layout.sparse)]
     units = units or [found[1] if (found := _UNIT.search(name)) else "" for name in layout.names]
     scales = {volts_per_unit(units[i]) for i in layout.signals} - {None}
     if len(scales) > 1:
         raise EegdlError(f"{path} mixes units of voltage between its columns. Save them all in one unit.")
     if len(scales) == 1:
         layout.scale = scales.pop()
-    elif stated := _STATED_UNIT.search(titles):
+    elif stated := _STATED_UNIT.search(" ".join(line for line in sample[:first] if not _OTHER_SENSOR.search(line))):
         layout.scale = volts_per_unit(stated[1])
     elif any("openbci" in line.lower() for line in sample[:first]):
         layout.scale = 1e-6

@@ -99,6 +99,8 @@ def _is_analogue(rows: Rows) -> bool:
 def _add_markers(recording: Recording, layout: Layout, rows: Rows) -> None:
     clock, warnings = recording.clock, recording.warnings
     coded = [row for row in recording.rows if holds_codes(rows.signal[:, row])]
+    if coded and layout.marker_is_a_guess and all(is_number(word) for word in rows.words if word):
+        layout = replace(layout, marker=None)  # a column of codes is likelier than a few stray numbers
     if layout.dates is not None:
         recording.markers = _openvibe_markers(rows, clock)
     elif layout.marker is not None and _is_analogue(rows):
