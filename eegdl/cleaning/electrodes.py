@@ -19,6 +19,7 @@ _SHRINKAGE_TO_FILL = 1e-3
 _LEAST_GAIN = 1e-4  # in power; a signal that is smaller still is flat
 _SHARED_MARGIN = 2.0
 _BEYOND_DOUBT = 12.0  # times an electrode's limit
+_NEAR_LIMIT = 0.3  # of it
 _TO_RECOVER = 0.4  # of it
 _KEPT_FILLINGS = 32
 
@@ -35,11 +36,15 @@ def _without(precision: np.ndarray, errors: np.ndarray, row: int) -> tuple[np.nd
 
 
 class Verdict(NamedTuple):
-    """Of one trial. states: (channels,). power: (channels,) in the checked band. gain: its power over the usual."""
+    """Of one trial. states: (channels,). power: (channels,) in the checked band. gain: its power over the usual.
+
+    is_near_limit: (channels,), sound but not far from noisy. It is not looked for beside a flat or NaN one.
+    """
 
     states: np.ndarray
     power: np.ndarray
     gain: float
+    is_near_limit: np.ndarray
 
 
 class _Filling(NamedTuple):
@@ -161,14 +166,18 @@ class ElectrodeModel:
             states[marked] = np.where(is_nan[marked], State.MISSING, State.MARKED)
         states[~self.used] = State.SOUND
         sound = self.used & (states == State.SOUND)
+        is_near_limit = np.zeros(len(eeg), bool)
         if not sound.any():
-            return Verdict(states, power, 1.0)
+            return Verdict(states, power, 1.0, is_near_limit)
         gain = self.gain(power, sound)
         limits = self.limits * max(1.0, min(gain, _SHARED_MARGIN * self._shared_gain(checked, sound)))
         if before is not None:
             limits[before == State.NOISY] *= _TO_RECOVER
-        states[self._noisy(checked, sound, limits)] = State.NOISY
-        return Verdict(states, power, gain)
+        if not states.any():
+            is_near_limit[self.used] = self.surprise(checked[None])[0] > _NEAR_LIMIT * limits[self.used]
+        if states.any() or is_near_limit.any():
+            states[self._noisy(checked, sound, limits)] = State.NOISY
+        return Verdict(states, power, gain, is_near_limit & (states == State.SOUND))
 
     def can_fill(self, states: np.ndarray, share: float) -> np.ndarray:
         """Mark the trials of (..., channels) in which no more than this share of the electrodes has failed."""

@@ -201,9 +201,10 @@ class OnlineDecoder:
     def _decide(self, ends: range, skipped: int) -> Iterator[Decision]:
         windows, classes, keep = [self._window(end) for end in ends], self.signal.classes, self.options.smooth
         sound = [window.eeg for window in windows if not window.fault]
+        restarts = [window.restarts for window in windows if not window.fault]
         novelty = min(1.0, (1 if self.options.commands else skipped + 1) * self.hop / self.length)
-        decoded = iter(self.session.decode(np.stack(sound), novelty) if sound else ())
-        for end, (_, states, fault) in zip(ends, windows, strict=True):
+        decoded = iter(self.session.decode(np.stack(sound), novelty, restarts) if sound else ())
+        for end, (_, states, fault, _) in zip(ends, windows, strict=True):
             if fault:
                 self.smoothed, label, shown = None, NO_ANSWER, np.full(len(classes), 1 / len(classes))
             else:

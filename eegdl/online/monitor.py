@@ -17,15 +17,21 @@ from eegdl.online.info import ModelInfo
 # Both are ratios of power.
 _JOLT = 100.0  # to that of the session's recent windows, or of training if that is more
 _MOST_GAIN = 1e4  # to that of training
+
 _RECENT_WINDOWS = 101
+_GRADUAL_WINDOWS = 2
 
 
 class Checked(NamedTuple):
-    """eeg: (channels, samples), filled in. states: (channels,). fault: why it gets no answer, if it gets none."""
+    """eeg: (channels, samples), filled in. states: (channels,). fault: why it gets no answer, if it gets none.
+
+    restarts: an electrode has turned noisy by degrees. The alignment has followed that noise, and must start afresh.
+    """
 
     eeg: np.ndarray
     states: np.ndarray
     fault: str = ""
+    restarts: bool = False
 
 
 class Monitor:
@@ -34,6 +40,7 @@ class Monitor:
     def __init__(self, info: ModelInfo) -> None:
         self.info = info
         self._gains = deque[float](maxlen=_RECENT_WINDOWS)
+        self._n_near_limit = np.zeros(len(info.signal.channels), int)  # windows in a row
         self._states: np.ndarray | None = None
 
     def _is_jolt(self, gain: float) -> bool:
@@ -46,14 +53,16 @@ class Monitor:
         if electrodes is None:
             states = np.where(self.info.signal.dead(trial_amplitudes(eeg)), State.FLAT, State.SOUND).astype(np.int8)
             return Checked(eeg, states, describe_trial(channels, states) if states.any() else "")
-        states, _, gain = electrodes.judge(eeg, marked, self._states)
+        states, _, gain, is_near_limit = electrodes.judge(eeg, marked, self._states)
+        restarts = bool(np.any((states == State.NOISY) & (self._n_near_limit >= _GRADUAL_WINDOWS)))
+        self._n_near_limit = (self._n_near_limit + 1) * is_near_limit
         self._states = states
         if self._is_jolt(gain):
             states[:] = State.JOLT
             return Checked(eeg, states, describe_trial(channels, states))
         if not electrodes.can_fill(states, self.info.fill_share):
             return Checked(eeg, states, f"too many electrodes have failed: {describe_trial(channels, states)}")
-        return Checked(electrodes.fill(eeg, states != State.SOUND), states)
+        return Checked(electrodes.fill(eeg, states != State.SOUND), states, restarts=restarts)
 
 
 def with_channels_to_fill(trials: Trials, channels: Sequence[str], is_allowed: bool, can_fill: bool) -> Trials:
@@ -70,11 +79,15 @@ def conformed(info: ModelInfo, trials: Trials, fill_missing: bool = False) -> Tr
 
 
 class CheckedSession(NamedTuple):
-    """eeg: the trials that can be answered, filled in. states: (trials, channels). is_sound: (trials,)."""
+    """eeg: the trials that can be answered, filled in. states: (trials, channels). is_sound: (trials,).
+
+    restarts: marks those of `eeg` at which the alignment starts afresh.
+    """
 
     eeg: np.ndarray
     states: np.ndarray
     is_sound: np.ndarray
+    restarts: np.ndarray
 
     def remarks(self, channels: Sequence[str], role: str) -> Iterator[str]:
         """For trials that are learnt from, and not answered. role: such as "further"."""
@@ -93,12 +106,12 @@ def check_session(info: ModelInfo, trials: Trials) -> CheckedSession:
     eeg = allocate(trials.shape)
     states = np.zeros(trials.shape[:2], np.int8)
     is_sound = np.zeros(len(trials), bool)
-    n_sound = 0
+    restarts: list[bool] = []
     for number, (trial, marked) in enumerate(zip(trials.data, trials.marked_bad(), strict=True)):
         checked = monitor.check(trial, marked)
         states[number] = checked.states
         if not checked.fault:
             is_sound[number] = True
-            eeg[n_sound] = checked.eeg
-            n_sound += 1
-    return CheckedSession(eeg[:n_sound], states, is_sound)
+            eeg[len(restarts)] = checked.eeg
+            restarts.append(checked.restarts)
+    return CheckedSession(eeg[: len(restarts)], states, is_sound, np.array(restarts, bool))

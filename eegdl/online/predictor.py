@@ -1,6 +1,7 @@
 """What a model file and its exports have in common: predicting the trials of a session in their order."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -57,8 +58,20 @@ class Session:
         self.predictor, self.alignment, self.adapts = predictor, OnlineAlignment(predictor.info.reference), adapts
         self.white, self.every, self.count = self.alignment.start if mean is None else whitener(mean), every, 0
 
-    def decode(self, eeg: np.ndarray, novelty: float = 1.0) -> np.ndarray:
-        """Sound windows (windows, channels, samples) in the model's form, each new by that share, to probabilities."""
+    def decode(self, eeg: np.ndarray, novelty: float = 1.0, restarts: Sequence[bool] | np.ndarray = ()) -> np.ndarray:
+        """Sound windows (windows, channels, samples) in the model's form, each new by that share, to probabilities.
+
+        restarts: marks the windows at which the alignment starts afresh.
+        """
+        before, *later = np.split(eeg, np.flatnonzero(restarts))
+        parts = self._decode(before, novelty)
+        for windows in later:
+            self.alignment = OnlineAlignment(self.predictor.info.reference)
+            self.count = 0
+            parts += self._decode(windows, novelty)
+        return np.concatenate(parts)
+
+    def _decode(self, eeg: np.ndarray, novelty: float) -> list[np.ndarray]:
         parts, predictor = [], self.predictor
         while len(eeg):
             place = self.count % self.every
@@ -69,7 +82,7 @@ class Session:
             elif self.adapts and not place:
                 self.white = self.alignment.update(predictor.covariances(filtered)[:1], novelty * self.every)[0]
             parts.append(predictor.vote(filtered, self.white))
-        return np.concatenate(parts)
+        return parts
 
 
 def _predict_trials(predictor: Predictor, trials: Trials, align: str) -> Answers:
@@ -81,7 +94,7 @@ def _predict_trials(predictor: Predictor, trials: Trials, align: str) -> Answers
     count = counter("Trials predicted")
     n_done = 0
     for index in trials.origin.sessions():
-        eeg, states[index], is_sound = check_session(predictor.info, replace(trials, baseline=None)[index])
+        eeg, states[index], is_sound, restarts = check_session(predictor.info, replace(trials, baseline=None)[index])
         sound = index[is_sound]
         n_done += len(index) - len(sound)
         if not len(sound):
@@ -89,7 +102,7 @@ def _predict_trials(predictor: Predictor, trials: Trials, align: str) -> Answers
         session = Session(predictor, align == "online", predictor.session_mean(eeg) if align == "session" else None)
         for start in range(0, len(sound), CHUNK):
             chunk = slice(start, start + CHUNK)
-            probabilities[sound[chunk]] = session.decode(eeg[chunk], trials.novelty)
+            probabilities[sound[chunk]] = session.decode(eeg[chunk], trials.novelty, restarts[chunk])
             n_done += len(sound[chunk])
             count(n_done, len(trials))
     return Answers(probabilities, states)

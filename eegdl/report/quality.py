@@ -44,7 +44,7 @@ def of_test(info: ModelInfo, test: Trials) -> CheckedTrials:
     is_answered = np.zeros(len(test), bool)
     assert info.electrodes
     for index in test.origin.sessions():
-        _, states[index], is_answered[index] = check_session(info, test[index])
+        _, states[index], is_answered[index], _ = check_session(info, test[index])
         power[index] = [info.electrodes.judge(trial).power for trial in test.data[index]]
     outcomes = np.select([~is_answered, states.any(1)], ["no answer", "filled in"], "")
     return CheckedTrials("test", test.channels, test.origin, power, states, outcomes)

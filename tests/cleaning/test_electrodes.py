@@ -111,6 +111,15 @@ def test_noise_on_nearly_all_electrodes_is_no_gain(fitted, easy, count, quietly)
     assert (fitted.predict(replace(easy[60:], data=data)) == "none").tolist() == [False] * 10 + [True] * 10
 
 
+def test_the_alignment_forgets_a_noise_that_grew_until_it_was_found(fitted, easy, quietly):
+    data = easy.data[60:].copy()
+    data[:, 4] += np.random.default_rng(0).normal(size=(20, 375)) * np.geomspace(2e-6, 4e-5, 20)[:, None]
+    test = replace(easy[60:], data=data)
+    first = int((fitted.failed_electrodes(test)["C3"] == "noisy").argmax())
+    assert 4 < first < 16
+    np.testing.assert_allclose(fitted.predict_proba(test)[first:], fitted.predict_proba(test[first:]), atol=1e-5)
+
+
 def test_no_answer_among_numbers_is_no_class(easy, quietly):
     decoder = Decoder("csp-lda", sfreq=125).fit(easy.data[:60], 2 * easy.targets[:60] - 1)
     assert decoder.predict(np.zeros((1, 11, 375))).tolist() == [-2]
