@@ -52,9 +52,8 @@ def test_a_replay_agrees_with_predict(cli, model, easy, align, sfreq):
 def test_chunk_size_changes_nothing_and_memory_stays_one_window(quick, signal, size):
     decoder = OnlineDecoder(quick, quick.info.signal.channels, 125, 1.0, OnlineOptions(step=2))
     found = [d for start in range(0, signal.shape[1], size) for d in decoder.push(signal[:, start : start + size])]
-    np.testing.assert_allclose(
-        [d.probabilities for d in found], [d.probabilities for d in decide(quick, signal, step=2)]
-    )
+    at_once = [d.probabilities for d in decide(quick, signal, step=2)]
+    np.testing.assert_allclose([d.probabilities for d in found], at_once, atol=1e-6)  # float32 rounds by batch size
     assert decoder.buffer.shape == (11, 375)
 
 
