@@ -11,7 +11,7 @@ from typing import Any
 
 import typer
 
-from eegdl.cli import fitting, inspecting, looking, streaming, using
+from eegdl.cli import fitting, inspecting, looking, recording, streaming, using
 from eegdl.cli.counters import Counter
 from eegdl.cli.printing import aside, pass_encoding_to_workers, set_up_streams
 from eegdl.errors import EegdlError, EegdlWarning
@@ -26,8 +26,8 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
 for _command in (
-    inspecting.inspect, fitting.train, fitting.evaluate, fitting.tune, using.predict, using.export, streaming.stream,
-    looking.report, looking.models, looking.check_device,
+    recording.record, inspecting.inspect, fitting.train, fitting.evaluate, fitting.tune, using.predict, using.export,
+    streaming.stream, looking.report, looking.models, looking.check_device,
 ):  # fmt: skip
     app.command()(_command)
 

@@ -3,12 +3,15 @@
 from collections.abc import Callable
 from inspect import Parameter, Signature, signature
 from pathlib import Path
-from typing import Annotated, Any, get_args
+from typing import TYPE_CHECKING, Annotated, Any, get_args
 
 from typer import Argument, Option
 
 from eegdl.data.options import ReadOptions, parse_events
 from eegdl.errors import listing, warn
+
+if TYPE_CHECKING:
+    from eegdl.live.sources.opening import SourceRequest
 
 # Typer would list arguments with their Python types, so each command's own text explains them.
 Data = Annotated[list[str] | None, Argument(metavar="DATA", hidden=True)]
@@ -21,6 +24,9 @@ Align = Annotated[str | None, Option(metavar="none|online|session", help="How te
 Step = Annotated[float | None, Option(metavar="SECONDS", help="Slide a window in these steps (0.5).")]
 SelfPaced = Annotated[bool, Option("--self-paced", help="Give commands without cues; needs continuous recordings.")]
 Budget = Annotated[float | None, Option(metavar="N", help="False commands to allow for each idle minute.")]
+Settings = Annotated[
+    list[str] | None, Option("--set", metavar="KEY=VALUE", help="One setting, such as training.epochs=20.")
+]
 FillMissing = Annotated[
     bool, Option("--fill-missing", help="Fill in the model's channels that the data to decode lacks.")
 ]
@@ -39,6 +45,17 @@ READING: dict[str, Any] = {
     "labels": Annotated[str | None, Option(metavar="FILE", help="An events table or label file, or a folder of them.")],
     "axes": Annotated[str | None, Option(metavar="trials,channels,samples", help="The order of an array's axes.")],
 }
+LIVE_SOURCE: dict[str, Any] = {
+    "source": Annotated[
+        str | None, Option(metavar="NAME", help="An LSL stream's name, brainflow:BOARD, or demo for a simulation.")
+    ],
+    "port": Annotated[str | None, Option(metavar="COM3|6789", help="A BrainFlow board's serial or network port.")],
+    "address": Annotated[str | None, Option(metavar="IP|MAC", help="A BrainFlow board's address, or serial number.")],
+    "wait": Annotated[
+        float | None, Option(metavar="SECONDS", min=0.1, help="How long to look for an LSL stream at first (10).")
+    ],
+    **{name: READING[name] for name in ("channels", "sfreq", "unit")},
+}
 FITTING: dict[str, Any] = {
     "pool": Annotated[
         list[str] | None, Option(metavar="DATA", help="Other people's recordings, to learn from as well.")
@@ -50,9 +67,7 @@ FITTING: dict[str, Any] = {
     "resume": Annotated[bool, Option("--resume", help="Go on with the interrupted run in --out.")],
     "overwrite": Annotated[bool, Option("--overwrite", help="Replace the run in --out.")],
     "config": Annotated[Path | None, Option("--config", metavar="FILE", help="Settings in YAML.")],
-    "settings": Annotated[
-        list[str] | None, Option("--set", metavar="KEY=VALUE", help="One setting, such as training.epochs=20.")
-    ],
+    "settings": Settings,
     "seed": Annotated[int | None, Option(metavar="N", help="The same seed gives the same model.")],
     "align": Align,
     "device": Annotated[str | None, Option(metavar="auto|cpu|cuda|cuda:1|mps|...", help="Where to train.")],
@@ -96,6 +111,16 @@ def warn_of_unused(flags: dict[str, Any], reason: str) -> None:
     """flags: by name, with a true value where the user gave them."""
     if given := [f"--{name}" for name, value in flags.items() if value]:
         warn(f"{listing(given)} {'has' if len(given) == 1 else 'have'} no effect: {reason}.")
+
+
+def source_request(given: dict[str, Any]) -> "SourceRequest":
+    """From the options of `LIVE_SOURCE`."""
+    from eegdl.live.sources.base import Stated
+    from eegdl.live.sources.brainflow import BoardLink
+    from eegdl.live.sources.opening import SourceRequest
+
+    stated = Stated(names(given["channels"]), given["unit"], given["sfreq"])
+    return SourceRequest(given["source"], stated, BoardLink(given["port"], given["address"]), given["wait"])
 
 
 def read_options(given: dict[str, Any], fill_missing: bool = False) -> ReadOptions:

@@ -34,13 +34,20 @@ _KEY_OF_FLAG = {
 }
 
 
-def _settings(flags: Flags) -> dict[str, Any]:
-    settings: dict[str, Any] = {"data.files": flags["data"]} if flags["data"] else {}
-    for item in flags["settings"] or []:
+def parse_settings(items: list[str] | None) -> dict[str, Any]:
+    """From the values of `--set`."""
+    settings = {}
+    for item in items or []:
         key, equals, value = item.partition("=")
         if not equals:
             raise EegdlError(f"--set '{item}' must have the form KEY=VALUE, such as training.epochs=20.")
         settings[key] = parse_yaml(value, f"--set {key}")
+    return settings
+
+
+def _settings(flags: Flags) -> dict[str, Any]:
+    settings: dict[str, Any] = {"data.files": flags["data"]} if flags["data"] else {}
+    settings |= parse_settings(flags["settings"])
     settings |= {f"data.{key}": flags[key] for key in ("test", "pool", "init") if flags.get(key)}
     settings |= {f"data.{key}": value for key, value in reading_flags(flags).items()}
     settings |= {key: flags[flag] for flag, key in _KEY_OF_FLAG.items() if flags.get(flag) is not None}

@@ -15,11 +15,10 @@ from eegdl.errors import EegdlError, warn
 
 if TYPE_CHECKING:
     from eegdl.data.signal import Signal
+    from eegdl.live.outlets import Publisher
     from eegdl.online.commands import CommandRule
     from eegdl.online.decision import Decision
-    from eegdl.online.lsl import Publisher
 
-_WAIT_SECONDS = 10.0
 _BAR = 8  # cells up to the threshold
 
 
@@ -87,19 +86,15 @@ def _show_commands(
         print()
 
 
-@o.taking({name: o.READING[name] for name in ("channels", "sfreq", "unit", "axes")})
+@o.taking(o.LIVE_SOURCE | {"axes": o.READING["axes"]})
 def stream(
     model: o.ModelPath,
-    source: Annotated[str | None, Option(metavar="LSL_NAME", help="The Lab Streaming Layer stream to decode.")] = None,
-    replay: Annotated[str | None, Option(metavar="FILE", help="A recording to play instead.")] = None,
+    replay: Annotated[str | None, Option(metavar="FILE", help="A recording to play in place of a --source.")] = None,
     speed: Annotated[float, Option(metavar="X", min=0, help="Of a replay; 0 is as fast as possible.")] = 1.0,
     step: o.Step = None,
     smooth: Annotated[float, Option(metavar="0..1", help="The weight of earlier probabilities.")] = 0.0,
     threshold: Annotated[float, Option(metavar="0..1", help='Under this probability, answer "none".')] = 0.0,
     publish: Annotated[str, Option(metavar="LSL_NAME", help="The name of the outgoing stream; '' for none.")] = "eegdl",
-    wait: Annotated[
-        float, Option(metavar="SECONDS", min=0.1, help="How long to look for the source at first.")
-    ] = _WAIT_SECONDS,
     duration: Annotated[float | None, Option(metavar="SECONDS", help="Stop after this time.")] = None,
     false_per_minute: o.Budget = None,
     fill_missing: o.FillMissing = False,
@@ -117,15 +112,20 @@ def stream(
     from eegdl.data.sources import open_recordings
     from eegdl.deploy.commands import command_rule
     from eegdl.deploy.runtime import open_predictor
+    from eegdl.live.listening import listen
+    from eegdl.live.outlets import Publisher
+    from eegdl.live.sources.opening import describe_sources
     from eegdl.online import decoder as online
-    from eegdl.online import lsl
 
+    source = shared["source"]
     if (source is None) == (replay is None):
-        raise EegdlError("Give either --source LSL_NAME or --replay FILE.")
+        sources = f" {describe_sources()}" if source is None else ""
+        raise EegdlError(f"Give either --source NAME or --replay FILE.{sources}")
     if source is not None:
         o.warn_of_unused({"speed": speed != 1, "axes": reading.axes}, "a live stream is no file")
     else:
-        o.warn_of_unused({"wait": wait != _WAIT_SECONDS}, "a replay is not waited for")
+        o.warn_of_unused({"wait": shared["wait"]}, "a replay is not waited for")
+        o.warn_of_unused({name: shared[name] for name in ("port", "address")}, "a replay has no board")
     with meanwhile("Loading the model..."):
         predictor = open_predictor(model, trust, device)
     info, classes = predictor.info, predictor.info.signal.classes
@@ -141,16 +141,13 @@ def stream(
             )
     parts: Iterable[Iterable[Decision]]
     if source is not None:
-        stated: dict[str, Any] = {key: getattr(reading, key) for key in ("channels", "unit", "sfreq")}
-        parts = [lsl.listen(predictor, source, options, **stated, wait=wait, seconds=duration, tell=aside)]
+        parts = [listen(predictor, o.source_request(shared), options, seconds=duration, tell=aside)]
     else:
         recordings = open_recordings(str(replay), reading)
         parts = (_paced(online.replay(predictor, own, options), speed, duration) for own in recordings)
     try:
-        publisher = lsl.Publisher(publish, classes, self_paced) if publish else None
+        publisher = Publisher(publish, classes, self_paced) if publish else None
     except EegdlError as error:
-        if source is not None:
-            raise
         publisher = None
         warn(f"Probabilities are not published. {error}")
     try:

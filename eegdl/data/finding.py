@@ -15,6 +15,7 @@ _BESIDE = re.compile(
     r"|readme.*|changes|licen[cs]e.*|records|sha256sums|true_labels?_.*|y|y_train|y_test|labels_.*|.*_split-(?!0*1_)\d+_.*",
     re.IGNORECASE,
 )
+FEEDBACK_COLUMNS = ("file", "trial", "onset", "label", "predicted")  # with which our tables of predictions begin
 _OTHER_FOLDERS = {"derivatives", "sourcedata", "code", "stimuli", "true_labels", "__MACOSX"}
 # A file of samples, and the headers through which it is read.
 _HEADERS = {
@@ -49,9 +50,17 @@ def continues_another(path: Path) -> bool:
     return before.is_file() and path.name.encode() in _edge(before, at_end=True)
 
 
+def _holds_predictions(path: Path) -> bool:
+    """As `feedback.csv` does, also after a spreadsheet has saved it with other delimiters or quotes."""
+    words = re.findall(r"\w+", _edge(path, at_end=False)[:200].replace(b"\0", b"").decode("ascii", "ignore"))
+    return tuple(words[: len(FEEDBACK_COLUMNS)]) == FEEDBACK_COLUMNS
+
+
 def is_recording(path: Path) -> bool:
     suffix = suffix_of(path)
     if suffix is None or path.name.startswith((".", "~$")) or _BESIDE.fullmatch(path.name[: -len(suffix)]):
+        return False
+    if suffix == ".csv" and path.is_file() and _holds_predictions(path):
         return False
     if suffix in (".dat", ".eeg", ".raw", ".data") and path.is_file():  # suffixes that many programs use
         start = _edge(path, at_end=False)

@@ -22,6 +22,10 @@ def _graz(recording: Recording, name: str, subject: str, session: str) -> None:
     recording.events, recording.window = GRAZ_CUES | {GRAZ_UNKNOWN: UNKNOWN}, (0.5, 4.0)
 
 
+def _has_gdf_cues(markers: set[str]) -> bool:
+    return bool({"769", "770"} & markers) or {GRAZ_UNKNOWN, "768"} <= markers
+
+
 def identify(recording: Recording) -> None:
     """Fill in subject, session and run, and a known set's classes, channel names and window."""
     name, count = recording.path.name, len(recording.names)
@@ -43,7 +47,7 @@ def identify(recording: Recording) -> None:
         recording.names = list(CHANNELS_2B)
     elif match := re.fullmatch(r"(k3b|k6b|l1b)\.gdf", name, re.IGNORECASE):
         _graz(recording, "BCI Competition III IIIa", match[1].lower(), "")
-    elif {"769", "770"} & (marks := set(recording.counts())) or (GRAZ_UNKNOWN in marks and "768" in marks):
+    elif not recording.events and _has_gdf_cues(set(recording.counts())):
         recording.known, recording.events = "GDF cue codes", GRAZ_CUES | {GRAZ_UNKNOWN: UNKNOWN}
     if GRAZ_UNKNOWN in recording.events:
         marked = [marker.onset for marker in recording.markers if marker.name == _GRAZ_REJECTED]

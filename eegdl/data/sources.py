@@ -62,7 +62,7 @@ def prepare(recording: Recording, options: ReadOptions, on_disk: bool = True) ->
     """Name a freshly read recording's subject, labels, channels and unit."""
     _check_limits(recording)
     recording.markers.sort()
-    asked = [*(options.events or []), *(options.classes or [])]
+    asked = [*(options.events or []), *(options.classes or []), *recording.events]
     take_out_breaks(recording, asked)
     if on_disk:
         identify(recording)

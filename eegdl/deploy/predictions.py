@@ -24,7 +24,7 @@ class Table(NamedTuple):
     answers: Answers
 
 
-def _as_text(cell: str) -> str:
+def as_text(cell: str) -> str:
     """A spreadsheet runs a cell that starts like a formula; an apostrophe keeps it text."""
     formula = cell.lstrip().startswith(("=", "+", "-", "@")) or cell.startswith(("\t", "\r"))
     return f"'{cell}" if formula and not re.fullmatch(r"[+-]\d+(\.\d+)?", cell) else cell
@@ -43,12 +43,12 @@ def predictions_csv(classes: Sequence[str], channels: Sequence[str], tables: Seq
     for origin, labels, answers in tables:
         answered = is_answered(answers.probabilities)
         for i, predicted in enumerate(answers.labels(classes)):
-            file, label, predicted = (_as_text(str(cell)) for cell in (origin.file[i], labels[i], predicted))
+            file, label, predicted = (as_text(str(cell)) for cell in (origin.file[i], labels[i], predicted))
             row = [file, origin.trial[i], f"{origin.onset[i]:.4f}", label, predicted]
             row += [f"{p:.7f}" for p in answers.probabilities[i]]
             if has_failures:
                 filled = failed_names(channels, answers.states[i]) if answered[i] else ()
-                row += [_as_text(";".join(filled)), describe_trial(channels, answers.states[i])]
+                row += [as_text(";".join(filled)), describe_trial(channels, answers.states[i])]
             writer.writerow(row)
     return out.getvalue()
 
@@ -58,9 +58,7 @@ def commands_csv(files: Iterable[tuple[str, Sequence[Command]]]) -> str:
     writer = csv.writer(out, lineterminator="\n")
     writer.writerow(["file", *Command._fields])
     for file, commands in files:
-        writer.writerows(
-            [_as_text(file), f"{time:.4f}", _as_text(name), f"{sure:.4f}"] for time, name, sure in commands
-        )
+        writer.writerows([as_text(file), f"{time:.4f}", as_text(name), f"{sure:.4f}"] for time, name, sure in commands)
     return out.getvalue()
 
 

@@ -1,7 +1,7 @@
 """Running an experiment: its fits, their scores, and the files of its run folder."""
 
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 from eegdl.errors import recorded_warnings, warn
@@ -103,9 +103,13 @@ def train_and_test(experiment: Experiment, writer: ResultWriter, tell: Tell) -> 
 
 
 def execute(
-    experiment: Experiment, folder: RunFolder | None, workers: Workers | None = None, progress: Progress | None = None
+    experiment: Experiment,
+    folder: RunFolder | None,
+    workers: Workers | None = None,
+    progress: Progress | None = None,
+    notes: Sequence[str] = (),
 ) -> Evaluation:
-    """Run the experiment of `train` or `evaluate`. Without a `folder`, nothing is written."""
+    """Run the experiment of `train` or `evaluate`. Without a `folder`, nothing is written. notes: for the report."""
     progress = progress or Progress()
     with recorded_warnings() as warnings:
         if folder:
@@ -116,4 +120,4 @@ def execute(
         else:
             timing = experiment.first.task.timing_check(experiment.splits[0])
             evaluation = replace(train_and_test(experiment, writer, progress.tell), timing_check=timing)
-    return writer.finish(evaluation, warnings)
+    return writer.finish(replace(evaluation, notes=[*notes, *evaluation.notes]), warnings)

@@ -13,9 +13,11 @@ from eegdl import EegdlError, EegdlWarning
 from eegdl.config.catalog import load_config
 from eegdl.decoder.fitting import fit_model
 from eegdl.decoder.model_file import save_model
-from eegdl.online import lsl
+from eegdl.live import liblsl
+from eegdl.live.listening import listen
+from eegdl.live.outlets import Publisher
+from eegdl.live.sources.opening import SourceRequest
 from eegdl.online.decoder import OnlineDecoder, OnlineOptions
-from eegdl.online.lsl import Publisher, listen
 from tests.builders import as_raw, continuous, probabilities, wait_for, write_raw
 
 
@@ -105,7 +107,7 @@ def test_a_real_outlet_is_decoded_through_a_stall_and_a_drop(quick, signal):
         return lsl.StreamOutlet(info)
 
     def consume():
-        for decision in listen(quick, name, OnlineOptions(step=3), tell=told.append, seconds=90):
+        for decision in listen(quick, SourceRequest(name), OnlineOptions(step=3), tell=told.append, seconds=90):
             decisions.append(decision)
             publisher.publish(decision)
             if len(decisions) == 3:
@@ -155,7 +157,8 @@ def test_among_streams_of_one_name_the_eeg_is_taken_with_its_own_unit(quick, sig
         info.set_channel_names(list(names))
         info.set_channel_units(["volts"] + ["microvolts"] * (len(names) - 1))
         outlets.append(lsl.StreamOutlet(info))
-    thread = threading.Thread(target=lambda: decisions.append(next(listen(quick, name, OnlineOptions(), seconds=30))))
+    listening = listen(quick, SourceRequest(name), OnlineOptions(), seconds=30)
+    thread = threading.Thread(target=lambda: decisions.append(next(listening)))
     thread.start()
     assert outlets[2].wait_for_consumers(10)
     time.sleep(0.3)
@@ -167,17 +170,17 @@ def test_among_streams_of_one_name_the_eeg_is_taken_with_its_own_unit(quick, sig
 def test_an_absent_stream_is_named(quick):
     pytest.importorskip("mne_lsl.lsl")
     with pytest.raises(EegdlError, match="No LSL stream named 'nobody'"):
-        next(listen(quick, "nobody", OnlineOptions(), wait=0.2))
+        next(listen(quick, SourceRequest("nobody", wait=0.2), OnlineOptions()))
 
 
 @pytest.mark.parametrize("own", [None, "file", "variable"])
 def test_liblsl_is_quietened_unless_the_user_has_configured_it(own, tmp_path, monkeypatch):
     given = []
-    monkeypatch.setattr(lsl, "require", lambda *names: SimpleNamespace(set_config_content=given.append))
+    monkeypatch.setattr(liblsl, "require", lambda *names: SimpleNamespace(set_config_content=given.append))
     monkeypatch.setenv("HOME", str(tmp_path))
     if own != "variable":
         monkeypatch.delenv("LSLAPICFG")
     if own == "file":
         (tmp_path / "lsl_api.cfg").touch()
-    lsl._lsl.__wrapped__()
+    liblsl.liblsl.__wrapped__()
     assert len(given) == (own is None)

@@ -97,9 +97,9 @@ def test_a_terminal_gets_bars(cli, home, monkeypatch):
 def test_commands_go_out_as_lsl_markers(home):
     from mne_lsl import lsl
 
+    from eegdl.live.outlets import Publisher
     from eegdl.online.commands import Command
     from eegdl.online.decoder import Decision
-    from eegdl.online.lsl import Publisher
 
     publisher = Publisher("self-paced-test", ("idle", "left"), commands=True)
     (found,) = lsl.resolve_streams(timeout=10, name="self-paced-test-commands")

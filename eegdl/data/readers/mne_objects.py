@@ -7,6 +7,7 @@ import numpy as np
 
 from eegdl.data.clock import Clock
 from eegdl.data.labels.markers import add_triggers, is_break
+from eegdl.data.readers.cued_session import apply_description
 from eegdl.data.recording import MARKED_BAD, Marker, Recording, from_epochs, marker_name
 from eegdl.errors import EegdlError
 
@@ -27,13 +28,29 @@ def stim_rows(raw: Any) -> list[int]:
     return [row for row, kind in enumerate(raw.get_channel_types()) if kind == "stim"]
 
 
+def _skipped(raw: Any) -> list[tuple[int, int]]:
+    """The stretches in which nothing was acquired, in samples. MNE fills them with zeros."""
+    skips = raw.annotations[raw.annotations.description == "BAD_ACQ_SKIP"]
+    firsts = (skips.onset - raw.first_time) * raw.info["sfreq"]
+    ends = firsts + skips.duration * raw.info["sfreq"]
+    return [(round(first), round(end)) for first, end in zip(firsts, ends, strict=True)]
+
+
 def from_raw(path: Path, raw: Any, triggers: bool = True) -> Recording:
+    skipped = _skipped(raw)
+
     def source(start: int, stop: int, rows: list[int]) -> np.ndarray:
-        return np.asarray(raw.get_data(rows, start, stop, verbose="error"))
+        samples = np.asarray(raw.get_data(rows, start, stop, verbose="error"))
+        for first, end in skipped:
+            if first < stop and end > start:
+                samples = samples.copy()
+                samples[:, max(0, first - start) : end - start] = np.nan
+        return samples
 
     clock = Clock.even(float(raw.info["sfreq"]), int(raw.n_times), zero=float(raw.first_time))
     recording = Recording(path, clock, list(raw.ch_names), source)
     _describe(recording, raw.info)
+    apply_description(recording, raw.info["description"])
     recording.sources = [Path(name) for name in raw.filenames if name]
     notes = zip(raw.annotations.onset, raw.annotations.description, raw.annotations.duration, strict=True)
     recording.markers = [Marker(float(t - clock.zero), marker_name(text), duration=float(s)) for t, text, s in notes]

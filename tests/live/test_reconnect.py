@@ -11,8 +11,9 @@ import pytest
 from eegdl import EegdlError
 from eegdl.deploy.commands import command_rule
 from eegdl.deploy.runtime import open_predictor
+from eegdl.live.listening import listen
+from eegdl.live.sources.opening import SourceRequest
 from eegdl.online.decoder import OnlineDecoder, OnlineOptions
-from eegdl.online.lsl import listen
 from tests.builders import ROOT, wait_for, with_pauses
 
 lsl = pytest.importorskip("mne_lsl.lsl")
@@ -54,8 +55,9 @@ class Listener(threading.Thread):
     def run(self):
         rule = command_rule(self.predictor, None)
         options = OnlineOptions.for_commands(self.predictor.info)
+        source = SourceRequest(self.stream_name)
         try:
-            for decision in listen(self.predictor, self.stream_name, options, seconds=60, tell=self.tell):
+            for decision in listen(self.predictor, source, options, seconds=60, tell=self.tell):
                 if command := rule.update(decision.end, decision.sound):
                     self.commands.append(command)
                 self.evidence.append(rule.evidence)

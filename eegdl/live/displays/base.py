@@ -1,0 +1,72 @@
+"""A screen of the recording, and what any display must do with it."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import Literal, NamedTuple
+
+from eegdl.live.cues import Cue
+from eegdl.live.signal_check import SignalCheck
+
+
+class Key(StrEnum):
+    GO = "go"  # start, go on, or end a break; during a run it pauses
+    PAUSE = "pause"
+    SPOIL = "spoil"
+    STOP = "stop"
+
+
+KEYS = {" ": Key.GO, "p": Key.PAUSE, "x": Key.SPOIL, "q": Key.STOP}
+
+
+class Bar(NamedTuple):
+    """probability: of the cued class. verdict: once the trial is decided, in words."""
+
+    probability: float
+    chance: float
+    verdict: str = ""
+
+
+@dataclass(frozen=True)
+class Screen:
+    """title, lines: in the middle. status: small, at the edge. keys: what each one does now.
+
+    cue_number: counts the cues, so that a display can say when it drew each. n_beeps: it beeps when this rises.
+    """
+
+    kind: Literal["check", "rest", "cross", "cue", "blank", "break", "paused", "done"]
+    title: str = ""
+    lines: tuple[str, ...] = ()
+    countdown: str = ""
+    keys: tuple[tuple[Key, str], ...] = ()
+    check: SignalCheck | None = None
+    cue: Cue | None = None
+    bar: Bar | None = None
+    status: str = ""
+    is_simulated: bool = False
+    cue_number: int = 0
+    n_beeps: int = 0
+
+
+class Display(ABC):
+    """No method may wait. waits_for_a_key: the recording starts only when the person says so."""
+
+    waits_for_a_key = False
+
+    @abstractmethod
+    def show(self, screen: Screen) -> None: ...
+
+    @abstractmethod
+    def drawn_at(self, cue_number: int) -> float | None:
+        """When that cue appeared, on the live clock; None if it has not yet."""
+
+    @abstractmethod
+    def pressed(self) -> list[Key]:
+        """The keys since the last call."""
+
+    def problem(self) -> str:
+        """Say why nobody can see it now; nothing if they can."""
+        return ""
+
+    def close(self) -> None:  # noqa: B027
+        """Give the terminal or the port back."""

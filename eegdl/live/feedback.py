@@ -1,0 +1,140 @@
+"""Asking the learner for predictions and updates, without ever waiting for it."""
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from eegdl.errors import EegdlError
+from eegdl.live.plan import ModelPlan, TrialForm
+from eegdl.live.trials import LiveTrial, Prediction
+from eegdl.live.workers import StartWorker, Worker
+from eegdl.online.info import ModelInfo
+
+_LEARNER_NICENESS = 2
+_TRAINER_NICENESS = 10
+
+
+class _Request(NamedTuple):
+    method: str
+    future: Future[Any]
+    on_answer: Callable[[Any], None]
+
+
+class _Training(NamedTuple):
+    worker: Worker
+    future: Future[None]
+    last_run: int
+
+
+def _cause(error: BaseException) -> str:
+    return str(error) if isinstance(error, EegdlError) else f"{type(error).__name__}: {error}"
+
+
+class Feedback:
+    """If the learner fails, the recording goes on without it.
+
+    scratch: a folder for the breaks' models. preview: of the newest window of the present trial.
+    """
+
+    def __init__(self, plan: ModelPlan, start_worker: StartWorker, scratch: Path) -> None:
+        self.preview: Prediction | None = None
+        self.remarks: list[str] = []
+        self._plan = plan
+        self._start_worker = start_worker
+        self._model_file = scratch / "model.eegdl"
+        self._learner = start_worker(_LEARNER_NICENESS)
+        self._loading = self._learner.call("eegdl.live.learner:Learner", plan)
+        self._requests = [_Request("load", self._loading, lambda _: None)]
+        self._has_failed = False
+        self._training: _Training | None = None
+        self._unlearnt: list[tuple[LiveTrial, np.ndarray]] = []
+
+    def start_info(self) -> ModelInfo:
+        """Wait for the `--init` model to load, and raise what went wrong."""
+        self._loading.result()
+        info: ModelInfo = self._learner.call("start_info").result()
+        return info
+
+    @property
+    def is_idle(self) -> bool:
+        return not self._requests
+
+    @property
+    def is_starting(self) -> bool:
+        return any(request.method == "start" for request in self._requests)
+
+    @property
+    def is_predicting(self) -> bool:
+        return any(request.method == "predict" for request in self._requests)
+
+    def _ask(self, method: str, *arguments: Any, on_answer: Callable[[Any], None] = lambda _: None) -> None:
+        if not self._has_failed:
+            self._requests.append(_Request(method, self._learner.call(method, *arguments), on_answer))
+
+    def _remark(self, text: str) -> None:
+        if text and text not in self.remarks:
+            self.remarks.append(text)
+
+    def start(self, form: TrialForm, rest: np.ndarray) -> None:
+        self._ask("start", form, rest, on_answer=self._remark)
+
+    def update_preview(self, eeg: np.ndarray) -> None:
+        """A busy learner passes this window over."""
+
+        def keep(prediction: Prediction | None) -> None:
+            self.preview = prediction
+
+        if self.is_idle:
+            self._ask("predict", eeg, on_answer=keep)
+
+    def predict(self, trial: LiveTrial, eeg: np.ndarray) -> None:
+        def keep(prediction: Prediction | None) -> None:
+            trial.prediction = prediction
+
+        self._ask("predict", eeg, on_answer=keep)
+        self._unlearnt.append((trial, eeg))
+
+    def learn(self) -> None:
+        """From the trials that have been predicted. Call it once they can no longer be marked as spoilt."""
+        for trial, eeg in self._unlearnt:
+            if not trial.spoilt_by:
+                self._ask("learn", eeg, trial.label, trial.run)
+        self._unlearnt.clear()
+        self.preview = None
+
+    def train(self, files: Sequence[Path], last_run: int) -> None:
+        """Start the full model's training, in a process that ends with it, and so gives its memory back."""
+        if self._training is None and not self._has_failed:
+            worker = self._start_worker(_TRAINER_NICENESS)
+            worker.call("eegdl.live.learner:BreakTrainer", self._plan)
+            self._training = _Training(worker, worker.call("train", files, self._model_file), last_run)
+
+    def _end_training(self, training: _Training) -> None:
+        self._training = None
+        if error := training.future.exception():
+            self._remark(f"The model could not be trained after run {training.last_run}. {_cause(error)}")
+        else:
+            self._ask("take_over", self._model_file, training.last_run)
+        training.worker.close()
+
+    def poll(self) -> None:
+        """Take the answers that have come."""
+        while self._requests and self._requests[0].future.done():
+            _, future, on_answer = self._requests.pop(0)
+            if error := future.exception():
+                self._remark(f"Feedback has failed, and the recording goes on without it. {_cause(error)}")
+                self._has_failed = True
+                self._requests.clear()
+                self.preview = None
+            else:
+                on_answer(future.result())
+        if self._training and self._training.future.done():
+            self._end_training(self._training)
+
+    def close(self) -> None:
+        self._learner.close()
+        if self._training:
+            self._training.worker.close()

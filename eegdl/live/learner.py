@@ -1,0 +1,130 @@
+"""The model that gives feedback and learns from each trial, and the training in the breaks. Both run in workers."""
+
+import contextlib
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from eegdl.api.estimator import Decoder, load
+from eegdl.cleaning.states import describe_trial
+from eegdl.config.catalog import load_config
+from eegdl.data.reading import read
+from eegdl.data.trials import Trials, concatenate
+from eegdl.errors import EegdlError
+from eegdl.live.plan import FEWEST_TRIALS, ModelPlan, TrialForm
+from eegdl.live.trials import Prediction
+from eegdl.online.answers import is_answered
+from eegdl.online.info import ModelInfo
+from eegdl.online.monitor import with_channels_to_fill
+
+
+class _Learnt(NamedTuple):
+    run: int
+    trial: Trials
+
+
+class Learner:
+    """It starts from `--init`, or else the prior, or else a few trials. Each break's model then takes over."""
+
+    _form: TrialForm
+
+    def __init__(self, plan: ModelPlan) -> None:
+        torch.set_num_threads(1)
+        self._plan = plan
+        self._decoder = load(plan.init, trust=plan.trust) if plan.init else None
+        self._since_training: list[_Learnt] = []
+
+    def start_info(self) -> ModelInfo:
+        """That of the `--init` model."""
+        assert self._decoder is not None
+        return self._decoder.model_.info
+
+    def _as_trials(self, eeg: np.ndarray, label: str = "") -> Trials:
+        """eeg: (trials, channels, samples)."""
+        form = self._form
+        trials = Trials.from_array(eeg, sfreq=form.sfreq, channels=form.channels, tmin=form.window[0])
+        return replace(trials, labels=np.full(len(eeg), label), classes=form.classes)
+
+    def _for_the_model(self, trials: Trials) -> Trials:
+        assert self._decoder is not None
+        info = self._decoder.model_.info
+        return with_channels_to_fill(trials, info.signal.channels, self._plan.fill_missing, info.fills)
+
+    def start(self, form: TrialForm, rest: np.ndarray) -> str:
+        """Fit the prior on `rest`, (channels, samples), unless there is a model. Say why if that cannot be done."""
+        self._form = form
+        if self._decoder is not None:
+            return ""
+        starts = range(0, rest.shape[1] - form.n_samples + 1, round(form.sfreq))
+        windows = [rest[:, start : start + form.n_samples] for start in starts]
+        whole = [window for window in windows if not np.isnan(window).all(0).any()]
+        try:
+            if not whole:
+                raise EegdlError("The rest had too many gaps for the prior.")
+            prior = Decoder("prior", settings={"data.classes": list(form.classes)})
+            self._decoder = prior.fit(self._as_trials(np.stack(whole)))
+        except EegdlError as error:
+            cause = str(error).partition(". ")[0].rstrip(".")
+            return f"Feedback begins after {FEWEST_TRIALS} trials of each class. {cause}."
+        return ""
+
+    def predict(self, eeg: np.ndarray) -> Prediction | None:
+        """eeg: (channels, samples). None as long as there is no model."""
+        if self._decoder is None:
+            return None
+        model = self._decoder.model_
+        classes = self._form.classes
+        try:
+            answers = model.answer(self._for_the_model(self._as_trials(eeg[None])))
+        except EegdlError as error:  # such as a scale that nothing but a jolt explains
+            return Prediction(np.full(len(classes), 1 / len(classes)), str(error).partition(":")[0])
+        remark = describe_trial(model.info.signal.channels, answers.states[0])
+        if remark and is_answered(answers.probabilities)[0]:
+            remark = f"filled in, as {remark}"
+        order = [model.info.signal.classes.index(name) for name in classes]
+        return Prediction(answers.probabilities[0, order], remark)
+
+    def _update(self, trial: Trials) -> None:
+        assert self._decoder is not None
+        with contextlib.suppress(EegdlError):  # `predict` has said what is wrong with it
+            self._decoder.partial_fit(self._for_the_model(trial))
+
+    def _fit_first_trials(self) -> None:
+        """With the default's ridge classifiers alone, which take a fraction of a second."""
+        trials = concatenate([learnt.trial for learnt in self._since_training])
+        if min(np.sum(trials.labels == name) for name in self._form.classes) < FEWEST_TRIALS:
+            return
+        others = [name for name, voter in load_config().voters.items() if voter.kind != "covariance"]
+        with contextlib.suppress(EegdlError):  # with every electrode dead; the next trial may do
+            self._decoder = Decoder(settings={f"voters.{name}": None for name in others}).fit(trials)
+
+    def learn(self, eeg: np.ndarray, label: str, run: int) -> None:
+        trial = self._as_trials(eeg[None], label)
+        self._since_training.append(_Learnt(run, trial))
+        if self._decoder is None:
+            self._fit_first_trials()
+        else:
+            self._update(trial)
+
+    def take_over(self, model_file: Path, last_run: int) -> None:
+        """Go on with a model of the runs up to `last_run`, and let it catch up on the trials since."""
+        self._decoder = load(model_file, trust=True)  # it names only the code that the user has given
+        self._since_training = [learnt for learnt in self._since_training if learnt.run > last_run]
+        for learnt in self._since_training:
+            self._update(learnt.trial)
+
+
+class BreakTrainer:
+    def __init__(self, plan: ModelPlan) -> None:
+        self._plan = plan
+
+    def train(self, files: Sequence[Path], model_file: Path) -> None:
+        plan = self._plan
+        init = load(plan.init, trust=plan.trust) if plan.init else None
+        if init is not None and not init.model_.config.needs_labels:
+            init = None
+        Decoder(plan.model, settings=plan.settings).fit(read(files), init=init).save(model_file)

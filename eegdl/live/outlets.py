@@ -1,0 +1,43 @@
+"""What eegdl publishes on Lab Streaming Layer: probabilities, commands and cues."""
+
+import uuid
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from eegdl.live.liblsl import liblsl, lsl_clock_lead
+from eegdl.online.commands import Command
+from eegdl.online.decision import Decision
+
+CUE_STREAM = "eegdl-cues"
+
+
+def _irregular_stream(name: str, kind: str, n_channels: int, dtype: str) -> Any:
+    return liblsl().StreamInfo(name, kind, n_channels, 0.0, dtype, f"eegdl-{uuid.uuid4().hex}")
+
+
+class MarkerOutlet:
+    def __init__(self, name: str) -> None:
+        self._outlet = liblsl().StreamOutlet(_irregular_stream(name, "Markers", 1, "string"))
+
+    def publish(self, text: str, time: float | None = None) -> None:
+        """time: on the live clock; by default, now."""
+        stamp = 0.0 if time is None else time + lsl_clock_lead()
+        self._outlet.push_sample([text], stamp)
+
+
+class Publisher:
+    """An outlet with one channel for each class, and with `commands` a marker stream beside it."""
+
+    def __init__(self, name: str, classes: Sequence[str], commands: bool = False) -> None:
+        info = _irregular_stream(name, "Probabilities", len(classes), "float32")
+        info.set_channel_names(list(classes))
+        self._outlet = liblsl().StreamOutlet(info)
+        if commands:
+            self._markers = MarkerOutlet(f"{name}-commands")
+
+    def publish(self, decision: Decision, command: Command | None = None) -> None:
+        self._outlet.push_sample(decision.probabilities.astype(np.float32))
+        if command:
+            self._markers.publish(command.command)

@@ -1,0 +1,34 @@
+"""What is to be learnt during a recording, as the processes that learn are told."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+FEWEST_TRIALS = 3  # of each class, before a model that has no prior gives feedback
+
+
+@dataclass(frozen=True)
+class ModelPlan:
+    """model, settings: of the full model, as `Decoder` takes them. init: a model file to start from.
+
+    trust: import the code that it names. fill_missing: fill in those of its channels that the source lacks.
+    """
+
+    model: str = "default"
+    settings: Mapping[str, Any] = field(default_factory=dict)
+    init: str | None = None
+    trust: bool = False
+    fill_missing: bool = False
+
+
+class TrialForm(NamedTuple):
+    """What the trials of a recording have in common. window: in seconds after the cue."""
+
+    classes: tuple[str, ...]
+    channels: list[str]
+    sfreq: float
+    window: tuple[float, float]
+
+    @property
+    def n_samples(self) -> int:
+        return round((self.window[1] - self.window[0]) * self.sfreq)

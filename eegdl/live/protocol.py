@@ -1,0 +1,93 @@
+"""The plan of a recording: its classes, their order, and the times of the Graz protocol."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from eegdl.data.checks.agreeing import DEFAULT_WINDOW
+from eegdl.data.labels.movements import key
+from eegdl.data.recording import UNKNOWN, marker_name
+from eegdl.errors import EegdlError, listing
+from eegdl.online.answers import NO_ANSWER
+
+SPOILT = "BAD_spoilt"
+PAUSED = "BAD_pause"
+_RESERVED = (NO_ANSWER, UNKNOWN, "nan", SPOILT, PAUSED, "BAD_ACQ_SKIP")
+_SHORTEST_WINDOW = 0.5  # seconds
+_LONGEST_TIME = 3600.0
+
+
+@dataclass(frozen=True)
+class Timing:
+    """In seconds. A run is a rest, and then for each trial a cross, the imagery and a pause.
+
+    feedback_delay: from the cue to the bar. pause: the shortest and the longest. between_runs: the break.
+    """
+
+    rest: float = 20.0
+    cross: float = 3.0
+    imagery: float = 5.0
+    feedback_delay: float = 1.25
+    pause: tuple[float, float] = (1.5, 3.5)
+    between_runs: float = 60.0
+    beeps: bool = True
+
+    def __post_init__(self) -> None:
+        by_flag = {
+            "--rest": [self.rest],
+            "--cross": [self.cross],
+            "--imagery": [self.imagery],
+            "--feedback-delay": [self.feedback_delay],
+            "--pause": list(self.pause),
+            "--break": [self.between_runs],
+        }
+        for flag, times in by_flag.items():
+            if not all(0 <= seconds <= _LONGEST_TIME for seconds in times):
+                raise EegdlError(f"{flag} must be from 0 to {_LONGEST_TIME:g} seconds, and is {listing(times)}.")
+        if self.pause[0] > self.pause[1]:
+            raise EegdlError("--pause takes the shortest pause, and then the longest.")
+
+    def window(self, asked: tuple[float, float] | None, whose: str = "--window") -> tuple[float, float]:
+        """Return the seconds after a cue that are decoded. They must lie within the imagery."""
+        if asked is None:
+            start = DEFAULT_WINDOW[0] if self.imagery >= 2 else 0.0
+            asked = start, min(DEFAULT_WINDOW[1], self.imagery)
+        if not (asked[0] >= 0 and asked[0] + _SHORTEST_WINDOW <= asked[1] <= self.imagery):
+            raise EegdlError(
+                f"{whose}, {asked[0]:g} to {asked[1]:g} s, must last {_SHORTEST_WINDOW:g} s or more, and lie within "
+                f"the {self.imagery:g} s of --imagery."
+            )
+        return asked
+
+
+def checked_classes(names: Sequence[str], fewest: int) -> tuple[str, ...]:
+    """Return the names as files will be read to spell them."""
+    classes = tuple(marker_name(name) for name in names)
+    if len(classes) < fewest:
+        raise EegdlError(f"--classes must name {fewest} or more, as in left,right or right,rest.")
+    if len({key(name) for name in classes}) < len(classes):
+        raise EegdlError(f"--classes names a class twice: {listing(classes)}. Letter case and spaces do not count.")
+    for name in classes:
+        if key(name) in map(key, _RESERVED) or "{COLON}" in name or not name.isprintable():
+            raise EegdlError(f"A class cannot be named '{name}': files and predictions use that name, or its letters.")
+    return classes
+
+
+def balanced_runs(classes: Sequence[str], n_trials: int, most_in_run: int, rng: np.random.Generator) -> list[list[str]]:
+    """Return each run's cues, with as many of each class, in a random order. Both counts are of each class."""
+    n_runs = math.ceil(n_trials / most_in_run)
+    counts = [len(part) for part in np.array_split(np.arange(n_trials), n_runs)]
+    return [[classes[k % len(classes)] for k in rng.permutation(count * len(classes))] for count in counts]
+
+
+@dataclass(frozen=True)
+class Protocol:
+    """runs: each one's cues, in order. window: the seconds after a cue that are decoded. seed: of the pauses."""
+
+    classes: tuple[str, ...]
+    runs: Sequence[Sequence[str]]
+    timing: Timing
+    window: tuple[float, float]
+    seed: int = 0

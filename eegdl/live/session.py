@@ -1,0 +1,114 @@
+"""Putting a recording together from its parts, and taking it down again whatever happens."""
+
+import contextlib
+import signal
+import tempfile
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import NamedTuple
+
+from eegdl.data.readers.cued_session import CuedSession
+from eegdl.errors import EegdlError, warn
+from eegdl.live.clock import CLOCK, LiveClock
+from eegdl.live.conductor import Conductor
+from eegdl.live.displays.base import Display
+from eegdl.live.feedback import Feedback
+from eegdl.live.feedback_table import FeedbackTable
+from eegdl.live.outlets import CUE_STREAM, MarkerOutlet
+from eegdl.live.protocol import Protocol
+from eegdl.live.recorder import Recorder
+from eegdl.live.run_files import RunNames
+from eegdl.live.sources.base import Source
+from eegdl.live.trials import LiveScore, LiveTrial
+
+
+class Recorded(NamedTuple):
+    """files: all that were written. with_trials: those that hold a trial that counts.
+
+    was_interrupted: by Ctrl-C, or by a signal to end.
+    """
+
+    files: list[Path]
+    with_trials: list[Path]
+    trials: list[LiveTrial]
+    score: LiveScore
+    was_interrupted: bool
+
+
+def prepare_folder(folder: Path) -> None:
+    """Refuse now what would fail later."""
+    if (folder / "run.json").exists():
+        raise EegdlError(f"{folder} holds a training run, where recordings would not be found. Give another --out.")
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryFile(dir=folder) as probe:
+            probe.write(b"0")
+    except OSError as error:
+        raise EegdlError(f"Cannot write in {folder}: {error.strerror or error}. Give another --out.") from error
+
+
+def cue_outlet() -> MarkerOutlet | None:
+    try:
+        return MarkerOutlet(CUE_STREAM)
+    except EegdlError as error:
+        warn(f"The cues are not published. {error}")
+        return None
+
+
+@contextlib.contextmanager
+def _stopping_on_signals(stop: Callable[[], None]) -> Iterator[list[int]]:
+    """Yield the signals that come. As an exception, Ctrl-C could strike in the middle of a write."""
+    received: list[int] = []
+
+    def handle(number: int, frame: object) -> None:
+        received.append(number)
+        stop()
+
+    names = ("SIGINT", "SIGTERM", "SIGHUP") if threading.current_thread() is threading.main_thread() else ()
+    numbers = [getattr(signal, name) for name in names if hasattr(signal, name)]
+    before = {number: signal.signal(number, handle) for number in numbers if signal.getsignal(number) != signal.SIG_IGN}
+    try:
+        yield received
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)
+
+
+def record(
+    protocol: Protocol,
+    source: Source,
+    names: RunNames,
+    open_display: Callable[[], Display],
+    feedback: Feedback | None,
+    outlet: MarkerOutlet | None = None,
+    clock: LiveClock = CLOCK,
+) -> Recorded:
+    """Run the protocol to its end, or until it is stopped. The caller closes `source` and `feedback`."""
+
+    def announce(label: str, onset: float) -> None:
+        source.follow(label, onset, protocol.timing.imagery)
+        if outlet:
+            outlet.publish(label, onset)
+
+    session = CuedSession(protocol.classes, protocol.window, source.name, source.is_simulated)
+    with ThreadPoolExecutor(1) as background:
+        recorder = Recorder(source, session, names, clock, background)
+        table = None
+        if feedback:
+            table = FeedbackTable(names.folder / "feedback.csv", protocol.classes, source.is_simulated, background)
+        with contextlib.closing(open_display()) as display:
+            conductor = Conductor(protocol, recorder, display, feedback, table, announce, clock)
+            with _stopping_on_signals(conductor.stop) as signals:
+                conductor.conduct()
+        trials = conductor.log.trials
+        try:
+            if table:
+                table.finish(trials)
+        except EegdlError as error:
+            warn(str(error))
+    for remark in conductor.remarks() + recorder.losses():
+        warn(remark)
+    files = [file.path for file in recorder.files if file.path.exists()]
+    return Recorded(files, conductor.files(), trials, LiveScore.of(trials, protocol.classes), bool(signals))

@@ -1,0 +1,97 @@
+"""What every source of live samples gives: a layout, and chunks with time stamps."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from eegdl.data.channels import unique_names
+from eegdl.data.checks.units import volts_per_unit
+from eegdl.errors import EegdlError
+
+STALL_SECONDS = 2.0  # without a sample
+
+
+class Layout(NamedTuple):
+    """scales: each channel's volts per unit; None where that is not stated."""
+
+    channels: list[str]
+    sfreq: float
+    scales: list[float | None]
+
+
+LayoutCheck = Callable[[Layout], object]  # raises an EegdlError if a source with that layout is of no use
+
+
+def scale_of(unit: str | None) -> float | None:
+    """The volts in one unit. mne-lsl states units as powers of ten."""
+    text = str(unit or "")
+    if text in ("0", "-3", "-6", "-9"):
+        return 10.0 ** int(text)
+    return volts_per_unit(text)
+
+
+class Stated(NamedTuple):
+    """What the user says of a source: `--channels`, `--unit` and `--sfreq`."""
+
+    channels: Sequence[str] | None = None
+    unit: str | None = None
+    sfreq: float | None = None
+
+    def layout(self, source: str, names: Sequence[str], sfreq: float, units: Sequence[str | None]) -> Layout:
+        """Join it with what the source says of itself. The user's names and unit win, and the source's rate."""
+        if self.channels and len(self.channels) != len(names):
+            raise EegdlError(
+                f"The stream has {len(names)} channels, but {len(self.channels)} names. Name them all, in order, by "
+                "--channels."
+            )
+        rate = sfreq or self.sfreq
+        if not rate or not 0 < rate < np.inf:
+            raise EegdlError(f"The stream '{source}' states no rate. Give it with --sfreq, or choose the EEG stream.")
+        if self.unit and scale_of(self.unit) is None:
+            raise EegdlError(f"Unknown unit '{self.unit}'. Choose from: V, mV, uV, nV.")
+        scales = [scale_of(self.unit or unit) for unit in units]
+        return Layout(unique_names(self.channels or names), float(rate), scales)
+
+
+class Chunk(NamedTuple):
+    """samples: (channels, samples), in the layout's units. stamps: (samples,), on the live clock.
+
+    n_lost: (samples,), how many samples are known to be missing before each. arrived: when it was read.
+    """
+
+    samples: np.ndarray
+    stamps: np.ndarray
+    n_lost: np.ndarray
+    layout: Layout
+    arrived: float
+
+    @classmethod
+    def whole(cls, samples: np.ndarray, stamps: np.ndarray, layout: Layout, arrived: float) -> "Chunk":
+        """Of a source that does not count its losses."""
+        return cls(samples, stamps, np.zeros(len(stamps), int), layout, arrived)
+
+
+class Source(ABC):
+    """layout: as it was opened. Each connection's chunks share one `Layout` object."""
+
+    name: str
+    layout: Layout
+    is_simulated = False
+    is_lost = False  # from when it stops answering until samples come again
+    refusal = ""  # why it could not be opened again
+
+    def describe(self) -> str:
+        text = f"'{self.name}': {len(self.layout.channels)} channels at {self.layout.sfreq:g} Hz."
+        return f"{text} It is simulated." if self.is_simulated else text
+
+    @abstractmethod
+    def pull(self) -> Chunk | None:
+        """Take what has arrived, without waiting."""
+
+    def follow(self, cue: str, onset: float, seconds: float) -> None:  # noqa: B027
+        """Hear of a cue. Only a simulated person needs that."""
+
+    def close(self) -> None:  # noqa: B027
+        """Let go of the device."""

@@ -1,0 +1,114 @@
+"""EEG from Lab Streaming Layer."""
+
+import contextlib
+import re
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from eegdl.errors import EegdlError, listing
+from eegdl.live.clock import CLOCK
+from eegdl.live.liblsl import liblsl, lsl_clock_lead
+from eegdl.live.sources.base import Chunk, Layout, LayoutCheck, Source, Stated
+from eegdl.live.sources.device import Connection, DeviceSource
+
+_MOST_SAMPLES = 1 << 14  # in one pull
+_BUFFER_SECONDS = 30
+_ANSWER_SECONDS = 2.0
+_OPENING_SECONDS = 5.0
+_MOST_STREAMS = 64
+_OTHER_TYPE = re.compile(r"acc|gyr|ppg|marker|prob|gaze|audio|telemetry", re.IGNORECASE)
+
+
+def _layout(info: Any, stated: Stated) -> Layout:
+    def for_each_channel(texts: list[str | None] | None) -> list[str]:
+        if texts and len(texts) == info.n_channels:
+            return [text or "" for text in texts]
+        return [""] * int(info.n_channels)
+
+    if info.dtype == "string":
+        raise EegdlError("It carries text, and no signal.")
+    names = for_each_channel(info.get_channel_names())
+    units = for_each_channel(info.get_channel_units())
+    return stated.layout(info.name, names, info.sfreq, units)
+
+
+class _Inlet(Connection):
+    def __init__(self, stream: Any, stated: Stated, check: LayoutCheck) -> None:
+        self._stream = stream
+        self._inlet = liblsl().StreamInlet(stream, max_buffered=_BUFFER_SECONDS, recover=False)
+        self._inlet.open_stream(timeout=_OPENING_SECONDS)
+        self.layout = _layout(self._inlet.get_sinfo(timeout=_OPENING_SECONDS), stated)
+        check(self.layout)
+        self._is_broken = False  # then it never delivers again, even if its source lives on
+        self._correction = 0.0
+        self._update_correction(timeout=_ANSWER_SECONDS)
+
+    def _update_correction(self, timeout: float) -> None:
+        """From the clock of the source's machine to LSL's on this one. Only the first estimate takes time."""
+        with contextlib.suppress(TimeoutError, RuntimeError):
+            self._correction = self._inlet.time_correction(timeout=timeout)
+
+    def read(self) -> Chunk | None:
+        try:
+            samples, stamps = self._inlet.pull_chunk(timeout=0.0, max_samples=_MOST_SAMPLES)
+        except RuntimeError:
+            self._is_broken = True
+            return None
+        if not len(stamps):
+            return None
+        self._update_correction(timeout=0.0)
+        stamps = np.array(stamps) + self._correction - lsl_clock_lead()
+        return Chunk.whole(np.array(samples, float).T, stamps, self.layout, CLOCK.now())
+
+    def is_alive(self, silent_seconds: float) -> bool:
+        if self._is_broken:
+            return False
+        answering = liblsl().resolve_streams(timeout=1.0, name=self._stream.name)
+        return any(stream.uid == self._stream.uid for stream in answering)  # a restarted source has another
+
+
+def _is_eeg(stream: Any) -> bool:
+    return bool(stream.stype.lower() == "eeg")
+
+
+def _candidates(name: str, seconds: float) -> Iterator[Any]:
+    """A search returns on the first answer. Unless that is the EEG, wait for the others."""
+    first = liblsl().resolve_streams(timeout=seconds, name=name)
+    if not first:
+        return
+    yield from filter(_is_eeg, first)
+    later = liblsl().resolve_streams(timeout=_ANSWER_SECONDS, name=name, minimum=_MOST_STREAMS)
+    by_uid = {stream.uid: stream for stream in first + later}
+    streams = sorted(by_uid.values(), key=_is_eeg, reverse=True)
+    yield from [stream for stream in streams if not _OTHER_TYPE.match(stream.stype)] or streams
+
+
+def _connect(name: str, seconds: float, stated: Stated, check: LayoutCheck) -> _Inlet | None:
+    """Open the stream of that name which `check` accepts, those of type EEG first: a Muse names all its alike."""
+    refusals = {}
+    for stream in _candidates(name, seconds):
+        try:
+            return _Inlet(stream, stated, check)
+        except (RuntimeError, TimeoutError):
+            continue  # it went away between answering and being opened
+        except EegdlError as error:
+            refusals[stream.uid] = f"The stream '{name}' of type '{stream.stype}' does not fit. {error}"
+    if refusals:
+        raise EegdlError("\n".join(refusals.values()))
+    return None
+
+
+def find_streams(seconds: float) -> list[Any]:
+    """Return the description of each stream that answers within so long."""
+    return list(liblsl().resolve_streams(timeout=seconds))
+
+
+def open_lsl(name: str, stated: Stated, check: LayoutCheck, wait: float) -> Source:
+    """wait: the seconds to look for it."""
+    inlet = _connect(name, wait, stated, check)
+    if inlet is None:
+        others = listing(stream.name for stream in find_streams(1.0))
+        raise EegdlError(f"No LSL stream named '{name}' answered within {wait:g} s. Streams found: {others}.")
+    return DeviceSource(name, inlet, lambda: _connect(name, 1.0, stated, check))
