@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -56,7 +57,8 @@ class Conductor:
         self._run = 0
         self._newest: LiveTrial | None = None  # the trial that a key can mark as spoilt
         self._has_started_feedback = False
-        self._next_preview = 0.0
+        self._last_onset = -math.inf
+        self._next_preview = -math.inf
 
     def stop(self) -> None:
         """End the recording in good order. A signal handler may call this."""
@@ -156,22 +158,27 @@ class Conductor:
             raise
         return bool(bar and bar.verdict)
 
+    def _after_imagery(self, trial: LiveTrial, was_told: bool) -> Screen:
+        if trial.spoilt_by or (trial.prediction and not was_told):
+            return Screen("blank", lines=(self._verdict(trial),))
+        if self._feedback and trial.prediction is None and self.log.is_settled:
+            return Screen("blank", lines=tuple(self._feedback.remarks[-1:]))  # why there was no bar
+        return Screen("blank")
+
     def _trial(self, to_come: list[str]) -> None:
+        """One that is cut short keeps its whole time, so that its marks in the file touch no other."""
+        stage = self._stage
+        stage.hold(lambda: Screen("blank"), stage.after(self._timing.imagery, self._last_onset))
         self._cross()
-        onset = self._draw_cue(to_come[0])
+        onset = self._last_onset = self._draw_cue(to_come[0])
         trial = self._newest = self.log.add(to_come.pop(0), self._run, onset)
         self._announce(trial.label, onset)
         if self._feedback:
             self._feedback.learn()
-        was_told = self._imagery(trial, onset)
-
-        def blank() -> Screen:
-            verdict = self._verdict(trial) if trial.spoilt_by or not was_told else ""
-            return Screen("blank", lines=(verdict,) if verdict else ())
-
-        self._stage.hold(blank, self._stage.after(self._rng.uniform(*self._timing.pause)))
+        blank = partial(self._after_imagery, trial, was_told=self._imagery(trial, onset))
+        stage.hold(blank, stage.after(self._timing.imagery + self._rng.uniform(*self._timing.pause), onset))
         if not to_come:
-            self._stage.hold(blank, lambda: self.log.is_settled)
+            stage.hold(blank, lambda: self.log.is_settled)
 
     def _pause(self, needs_key: bool) -> None:
         file, timeline = self._recorder.file, self._recorder.timeline

@@ -98,11 +98,13 @@ def recording(*words):
     options = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
     with subprocess.Popen(command, start_new_session=True, **options) as process:
         lines = []
-        threading.Thread(target=lambda: [lines.append(line) for line in process.stdout], daemon=True).start()
+        reader = threading.Thread(target=lambda: [lines.append(line) for line in process.stdout], daemon=True)
+        reader.start()
         try:
             yield process, lines
         finally:
             process.kill()
+            reader.join(30)
 
 
 def raw_of(name):

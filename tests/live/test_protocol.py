@@ -310,15 +310,15 @@ def test_memory_does_not_grow_with_the_signal():
 
     def script(person):
         person.headset.sent = None
-        if person.at("cue", 10, 1) or person.at("cue", 60, 1):
+        if person.at("cue", 10, 1) or person.at("cue", 30, 1):
             held.append(tracemalloc.get_traced_memory()[0])
 
     tracemalloc.start()
     try:
-        session(trials=30, in_a_run=30, script=script)
+        session(trials=15, script=script)
     finally:
         tracemalloc.stop()
-    assert held[1] - held[0] < 200_000  # the 50 trials between have 1.8 MB of signal
+    assert held[1] - held[0] < 100_000  # the 20 trials between have 700 kB of signal
 
 
 @pytest.mark.parametrize(
