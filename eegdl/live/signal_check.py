@@ -20,7 +20,7 @@ _WIDEST_TRACE = 10_000  # µV
 _FLAT = 0.1e-6
 _NOISY = 60e-6
 _LEAST_NOISY = 15e-6  # for one that stands out
-_STANDS_OUT = 5.0  # times the quieter electrodes
+_STANDS_OUT = 3.5  # times the quieter electrodes
 _HUM = 50e-6  # of the mains line, if that is also so many times the band:
 _HUM_RATIO = 10.0
 

@@ -9,7 +9,7 @@ const SHAPES = {
   flat: "M-1.3-.8L-.8-1.3L0-.5L.8-1.3L1.3-.8L.5 0L1.3.8L.8 1.3L0 .5L-.8 1.3L-1.3.8L-.5 0Z",
 };
 const LETTERS = { go: " ", pause: "p", spoil: "x", stop: "q" };
-const TRACE_MICROVOLTS = 50; // from a trace's middle to its neighbour's
+const TRACE_MICROVOLTS = [50, 100, 200, 500]; // from a trace's middle to its neighbour's
 const MOST_TRACES = 20;
 const TAKEN_OVER = 4000;
 
@@ -65,8 +65,6 @@ function keyButton([key, action]) {
 }
 
 function drawHead(electrodes) {
-  const isDense = electrodes.length > 24;
-  const size = isDense ? 3.6 : 6;
   const placed = electrodes.filter((electrode) => electrode.place);
   // Electrodes whose names tell no place stand in rows.
   const columns = Math.ceil(Math.sqrt(electrodes.length));
@@ -74,10 +72,12 @@ function drawHead(electrodes) {
   const marks = placed.length
     ? placed.map(({ name, state, place }) => [name, state, 100 * place[0], -100 * place[1]])
     : electrodes.map(({ name, state }, index) => [name, state, ...inRows(index)]);
+  const distances = marks.flatMap(([, , x, y], index) => marks.slice(0, index).map((other) => Math.hypot(other[2] - x, other[3] - y)));
+  const size = Math.max(3.6, Math.min(6.5, Math.min(...distances) / 4.2));
   part("head").querySelectorAll(".outline").forEach((line) => line.toggleAttribute("hidden", !placed.length));
   fill("electrodes", marks, ([name, state, x, y]) => {
     const mark = svgElement("g", { class: state, transform: `translate(${x} ${y})` });
-    const label = svgElement("text", { y: 2.6 * size, "font-size": 1.5 * size });
+    const label = svgElement("text", { y: 2.5 * size, "font-size": 1.7 * size });
     label.textContent = name;
     mark.append(svgElement("path", { d: SHAPES[state], transform: `scale(${0.8 * size})` }), label);
     return mark;
@@ -91,15 +91,23 @@ function chooseTraces(electrodes) {
   return electrodes.filter((electrode) => chosen.includes(electrode));
 }
 
+// The smallest scale that holds nine tenths of the good electrodes' samples in half a row.
+function traceScale(electrodes) {
+  const sizes = electrodes.flatMap(({ state, trace }) => (state === "good" ? trace.map(Math.abs) : []));
+  const usual = sizes.sort((a, b) => a - b)[Math.floor(0.9 * sizes.length)] ?? 0;
+  return TRACE_MICROVOLTS.find((scale) => scale >= 2 * usual) ?? TRACE_MICROVOLTS.at(-1);
+}
+
 function drawTraces(electrodes) {
   const canvas = part("traces");
   const width = (canvas.width = canvas.clientWidth * devicePixelRatio);
   const height = (canvas.height = canvas.clientHeight * devicePixelRatio);
   const pen = canvas.getContext("2d");
   const style = getComputedStyle(document.body);
-  const rowHeight = height / (electrodes.length + 1);
+  const rowHeight = height / (electrodes.length + 2);
   const letter = Math.min(0.85 * rowHeight, 0.8 * parseFloat(style.fontSize) * devicePixelRatio);
   const left = 7 * letter;
+  const scale = traceScale(electrodes);
   pen.font = `${letter}px system-ui, sans-serif`;
   pen.textBaseline = "middle";
   pen.lineWidth = devicePixelRatio;
@@ -110,11 +118,13 @@ function drawTraces(electrodes) {
     pen.fillText(state, 3.7 * letter, middle);
     pen.beginPath();
     trace.forEach((microvolts, index) => {
-      const swing = Math.max(-1, Math.min(1, microvolts / TRACE_MICROVOLTS));
+      const swing = Math.max(-1, Math.min(1, microvolts / scale));
       pen.lineTo(left + (index / trace.length) * (width - left), middle - swing * rowHeight);
     });
     pen.stroke();
   });
+  pen.fillStyle = style.getPropertyValue("--quiet");
+  pen.fillText(`${scale} µV between rows`, left, height - letter / 2);
 }
 
 function drawCheck({ kind, check }) {
