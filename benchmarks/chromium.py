@@ -1,11 +1,14 @@
 """Chromium, driven through its debugging pipe. It can reach nothing but loopback."""
 
 import base64
+import contextlib
 import itertools
 import json
 import os
+import re
 import subprocess
-from collections.abc import Sequence
+import time
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -90,3 +93,21 @@ class Tab:
 
     def close(self) -> None:
         self._browser.ask("Target.closeTarget", targetId=self._target)
+
+
+@contextlib.contextmanager
+def recording_in_chromium(
+    command: Sequence[object], profile: Path, flags: Sequence[str] = ("--headless",)
+) -> Iterator[subprocess.Popen]:
+    """Run `eegdl record`, open its page, and start the first run. Yield that process."""
+    environment = os.environ | {"BROWSER": "true"}  # eegdl is to open none itself
+    with (
+        subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, env=environment) as recorder,
+        contextlib.closing(Chromium(profile, flags)) as browser,
+    ):
+        tab = browser.open(re.search(r"http\S+", recorder.stdout.readline().decode())[0])
+        while not tab.value("document.getElementById('check')?.hidden === false"):
+            time.sleep(0.2)
+        tab.ask("Network.disable")  # nobody would read its reports
+        tab.press(" ")
+        yield recorder

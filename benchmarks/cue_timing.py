@@ -9,19 +9,17 @@ cue's error is its time in the file less that of the step in brightness. A real 
 
 import contextlib
 import os
-import re
 import subprocess
 import sys
 import tempfile
 import threading
-import time
 from collections.abc import Iterator
 from pathlib import Path
 
 import mne
 import numpy as np
 
-from benchmarks.chromium import Chromium
+from benchmarks.chromium import recording_in_chromium
 from eegdl.live.liblsl import liblsl
 
 _WIDTH = 1280
@@ -68,16 +66,9 @@ def send_brightness(pixels: np.ndarray, is_over: threading.Event) -> None:
 
 
 def in_a_browser(command: list[str], scratch: Path) -> None:
-    environment = os.environ | {"BROWSER": "true"}  # eegdl is to open none itself
-    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, env=environment) as recorder:
-        url = re.search(r"http\S+", recorder.stdout.readline().decode())[0]
-        flags = ["--kiosk", "--window-position=0,0", f"--window-size={_WIDTH},{_HEIGHT}"]
-        with contextlib.closing(Chromium(scratch / "profile", flags)) as browser:
-            tab = browser.open(url)
-            while "electrodes" not in tab.text():
-                time.sleep(0.2)
-            tab.press(" ")
-            recorder.communicate()
+    flags = ["--kiosk", "--window-position=0,0", f"--window-size={_WIDTH},{_HEIGHT}"]
+    with recording_in_chromium(command, scratch / "profile", flags) as recorder:
+        recorder.communicate()
 
 
 def in_a_terminal(command: list[str], scratch: Path) -> None:

@@ -20,7 +20,9 @@ Facts = dict[str, Any]
 
 
 def _is_model(path: Path) -> bool:
-    return path.suffix in (".eegdl", ".ckpt", ".onnx", ".pt2") or (path / "model.eegdl").is_file()
+    """A folder of `record` has a model too, but counts as its recordings."""
+    is_run = (path / "model.eegdl").is_file() and not (path / "feedback.csv").is_file()
+    return is_run or path.suffix in (".eegdl", ".ckpt", ".onnx", ".pt2")
 
 
 def _model_facts(path: Path) -> Facts:

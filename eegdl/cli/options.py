@@ -27,6 +27,9 @@ Budget = Annotated[float | None, Option(metavar="N", help="False commands to all
 Settings = Annotated[
     list[str] | None, Option("--set", metavar="KEY=VALUE", help="One setting, such as training.epochs=20.")
 ]
+Source = Annotated[
+    str | None, Option(metavar="NAME", help="An LSL stream's name, brainflow:BOARD, or demo for a simulation.")
+]
 FillMissing = Annotated[
     bool, Option("--fill-missing", help="Fill in the model's channels that the data to decode lacks.")
 ]
@@ -46,15 +49,18 @@ READING: dict[str, Any] = {
     "axes": Annotated[str | None, Option(metavar="trials,channels,samples", help="The order of an array's axes.")],
 }
 LIVE_SOURCE: dict[str, Any] = {
-    "source": Annotated[
-        str | None, Option(metavar="NAME", help="An LSL stream's name, brainflow:BOARD, or demo for a simulation.")
-    ],
     "port": Annotated[str | None, Option(metavar="COM3|6789", help="A BrainFlow board's serial or network port.")],
     "address": Annotated[str | None, Option(metavar="IP|MAC", help="A BrainFlow board's address, or serial number.")],
     "wait": Annotated[
         float | None, Option(metavar="SECONDS", min=0.1, help="How long to look for an LSL stream at first (10).")
     ],
-    **{name: READING[name] for name in ("channels", "sfreq", "unit")},
+    "channels": Annotated[
+        str | None, Option(metavar="C3,Cz,C4", help="The names of all the source's channels, in order.")
+    ],
+    "sfreq": Annotated[float | None, Option(metavar="HZ", help="The rate of a source that states none.")],
+    "unit": Annotated[
+        str | None, Option(metavar="V|mV|uV", help="The unit of a source that states none, or a wrong one.")
+    ],
 }
 FITTING: dict[str, Any] = {
     "pool": Annotated[
@@ -113,14 +119,14 @@ def warn_of_unused(flags: dict[str, Any], reason: str) -> None:
         warn(f"{listing(given)} {'has' if len(given) == 1 else 'have'} no effect: {reason}.")
 
 
-def source_request(given: dict[str, Any]) -> "SourceRequest":
-    """From the options of `LIVE_SOURCE`."""
+def source_request(name: str, given: dict[str, Any]) -> "SourceRequest":
+    """given: the options of `LIVE_SOURCE`."""
     from eegdl.live.sources.base import Stated
     from eegdl.live.sources.brainflow import BoardLink
     from eegdl.live.sources.opening import SourceRequest
 
     stated = Stated(names(given["channels"]), given["unit"], given["sfreq"])
-    return SourceRequest(given["source"], stated, BoardLink(given["port"], given["address"]), given["wait"])
+    return SourceRequest(name, stated, BoardLink(given["port"], given["address"]), given["wait"])
 
 
 def read_options(given: dict[str, Any], fill_missing: bool = False) -> ReadOptions:

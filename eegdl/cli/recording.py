@@ -87,6 +87,7 @@ def _finish(recorded: "Recorded", plan: "ModelPlan | None", out: Path) -> None:
 
 @o.taking(o.LIVE_SOURCE | {"window": o.READING["window"]})
 def record(
+    source: o.Source = None,
     classes: Annotated[str | None, Option(metavar="left,right", help="What is cued (left,right).")] = None,
     trials: Annotated[int, Option(metavar="N", min=1, max=10_000, help="Trials of each class.")] = 40,
     out: Annotated[Path, Option(metavar="DIR", help="Receives the recordings; none is overwritten.")] = Path("data"),
@@ -112,8 +113,7 @@ def record(
 ) -> None:
     """Show cues, record, give feedback, and train a model.
 
-    Without --source, list the streams that are there. For a source without channel names, --channels names them all,
-    in order.
+    Without --source, list the streams that are there.
     """
     import numpy as np
 
@@ -125,7 +125,7 @@ def record(
     from eegdl.live.sources.opening import describe_sources
     from eegdl.live.workers import ProcessWorker
 
-    if shared["source"] is None:
+    if source is None:
         say(describe_sources())
         return
     if display not in _DISPLAYS:
@@ -161,11 +161,12 @@ def record(
 
         outlet = sessions.cue_outlet()
         check = SameElectrodes(start, fill_missing)
-        source = stack.enter_context(contextlib.closing(o.source_request(shared).open(check, cued, has_cues=True)))
-        run_names = RunNames(out, subject or ("simulated" if source.is_simulated else "01"), session)
+        request = o.source_request(source, shared)
+        headset = stack.enter_context(contextlib.closing(request.open(check, cued, has_cues=True)))
+        run_names = RunNames(out, subject or ("simulated" if headset.is_simulated else "01"), session)
         sessions.prepare_folder(out)
-        aside(f"Recording {source.describe()}")
-        recorded = sessions.record(protocol, source, run_names, lambda: _open_display(display), feedback, outlet)
+        aside(f"Recording {headset.describe()}")
+        recorded = sessions.record(protocol, headset, run_names, lambda: _open_display(display), feedback, outlet)
     _finish(recorded, plan, out)
     if recorded.was_interrupted:
         raise Exit(130)

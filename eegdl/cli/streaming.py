@@ -89,6 +89,7 @@ def _show_commands(
 @o.taking(o.LIVE_SOURCE | {"axes": o.READING["axes"]})
 def stream(
     model: o.ModelPath,
+    source: o.Source = None,
     replay: Annotated[str | None, Option(metavar="FILE", help="A recording to play in place of a --source.")] = None,
     speed: Annotated[float, Option(metavar="X", min=0, help="Of a replay; 0 is as fast as possible.")] = 1.0,
     step: o.Step = None,
@@ -117,7 +118,6 @@ def stream(
     from eegdl.live.sources.opening import describe_sources
     from eegdl.online import decoder as online
 
-    source = shared["source"]
     if (source is None) == (replay is None):
         sources = f" {describe_sources()}" if source is None else ""
         raise EegdlError(f"Give either --source NAME or --replay FILE.{sources}")
@@ -141,7 +141,7 @@ def stream(
             )
     parts: Iterable[Iterable[Decision]]
     if source is not None:
-        parts = [listen(predictor, o.source_request(shared), options, seconds=duration, tell=aside)]
+        parts = [listen(predictor, o.source_request(source, shared), options, seconds=duration, tell=aside)]
     else:
         recordings = open_recordings(str(replay), reading)
         parts = (_paced(online.replay(predictor, own, options), speed, duration) for own in recordings)

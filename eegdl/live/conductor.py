@@ -70,8 +70,6 @@ class Conductor:
         self.log.poll()
         if self._table:
             self._table.update(self.log.trials)
-        if self._recorder.file and self._recorder.file.is_nearly_full and self.log.is_settled:
-            self._recorder.start_file()
 
     def remarks(self) -> list[str]:
         return self._recorder.remarks() + (self._feedback.remarks if self._feedback else [])
@@ -111,7 +109,7 @@ class Conductor:
         stage.show(screen := Screen("cue", cue=self._cues[label]))
         while (onset := self._display.drawn_at(stage.cue_number)) is None:
             if is_too_late():
-                raise Interrupted(needs_key=True)
+                raise Interrupted(needs_key=True, reason="The page did not draw a cue within a second.")
             stage.hold(lambda: screen, stage.after(0.001))
         return onset
 
@@ -169,6 +167,9 @@ class Conductor:
         """One that is cut short keeps its whole time, so that its marks in the file touch no other."""
         stage = self._stage
         stage.hold(lambda: Screen("blank"), stage.after(self._timing.imagery, self._last_onset))
+        if self._recorder.file and self._recorder.file.is_nearly_full and self.log.is_settled:
+            self._newest = None
+            self._recorder.start_file()
         self._cross()
         onset = self._last_onset = self._draw_cue(to_come[0])
         trial = self._newest = self.log.add(to_come.pop(0), self._run, onset)
@@ -180,13 +181,13 @@ class Conductor:
         if not to_come:
             stage.hold(blank, lambda: self.log.is_settled)
 
-    def _pause(self, needs_key: bool) -> None:
+    def _pause(self, interruption: Interrupted) -> None:
         file, timeline = self._recorder.file, self._recorder.timeline
         assert file is not None
         first = timeline.slot_at(self._clock.now())
         file.mark(first, round(_OPEN_ENDED * timeline.sfreq), PAUSED)
-        seconds = math.inf if needs_key else 0
-        self._stage.wait(lambda: Screen("paused", "Paused", tuple(self.remarks())), seconds, "go on")
+        seconds = math.inf if interruption.needs_key else 0
+        self._stage.wait(lambda: Screen("paused", "Paused", (interruption.reason, *self.remarks())), seconds, "go on")
         file.mark(first, max(1, timeline.slot_at(self._clock.now()) - first), PAUSED)
 
     def _record_run(self, to_come: list[str]) -> None:
@@ -204,7 +205,7 @@ class Conductor:
                 self._stage.status = f"{run}, trial {n_trials - len(to_come) + 1} of {n_trials}"
                 self._trial(to_come)
             except Interrupted as interruption:
-                self._pause(interruption.needs_key)
+                self._pause(interruption)
             if not to_come and not self.log.is_settled:  # the last trial was interrupted after its imagery
                 self._settle()
             while self.log.to_repeat:

@@ -21,8 +21,9 @@ class Stopped(Exception):
 class Interrupted(Exception):
     """A run cannot go on for now. needs_key: it goes on only when the person says so."""
 
-    def __init__(self, needs_key: bool) -> None:
+    def __init__(self, needs_key: bool, reason: str = "") -> None:
         self.needs_key = needs_key
+        self.reason = reason
 
 
 class Stage:

@@ -132,6 +132,7 @@ def test_from_a_stream_that_obeys_the_cues_to_a_model_and_a_report(cli, headset)
     assert eegdl.load("data").model_.info.n_trials == 12
     assert "With live feedback" in Path("data/report.html").read_text()
     assert Path("data/model-1.eegdl").read_text() == "an earlier one"
+    assert "run-2_raw.fif" in cli("inspect", "data", "--json").out
     decisions = cli("stream", "data", "--source", "demo", "--duration", 2.5, "--publish", "")
     assert "It is simulated" in decisions.err and len(decisions.out.splitlines()) >= 2
 
