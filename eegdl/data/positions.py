@@ -44,6 +44,24 @@ def positions(channels: Sequence[str]) -> dict[int, np.ndarray]:
     return {row: places[name] for row, name in enumerate(names) if name in places}
 
 
+def scalp_positions(channels: Sequence[str]) -> dict[int, np.ndarray]:
+    """Each known electrode's place on a flat head of radius 1, to the right and to the front.
+
+    Its distance from the middle grows with its angle from the vertex, so that T7, T8, Fpz and Oz lie at 0.8.
+    """
+    ring = np.array(list(positions(["T7", "T8", "Fpz", "Oz"]).values()))
+    vertex = positions(["Cz"])[0]
+    centre = np.r_[vertex[:2], ring[:, 2].mean()]
+    half_axes = np.r_[np.ptp(ring, axis=0)[:2] / 2, vertex[2] - centre[2]]
+    places = {}
+    for row, position in positions(channels).items():
+        right, front, up = (position - centre) / half_axes
+        outward = np.hypot(right, front)
+        radius = 0.8 * np.arctan2(outward, up) / (np.pi / 2)
+        places[row] = radius * np.array([right, front]) / (outward + 1e-12)
+    return places
+
+
 def interpolation(wanted: Sequence[str], present: Sequence[str]) -> np.ndarray:
     """(wanted, present), for whitened signals: a missing electrode is a mix of its nearest, with their variance."""
     matrix, missing = np.zeros((len(wanted), len(present)), np.float32), lacking(wanted, present)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from eegdl.data.anatomy import meaning
+from eegdl.data.lips import lip_contours
 
 
 class Cue(NamedTuple):
@@ -17,17 +18,12 @@ class Cue(NamedTuple):
     drawing: tuple[str, ...] = ()
 
 
-def _lips(lower_height: float, upper_height: float, half_width: float, bow: float) -> str:
-    """The contour of Naebi et al. (2023), eq. 1-2, without skew. The upper lip's peaks lie at x = ±bow.
-
-    lower(x) = lower_height * ((x / half_width)² - 1)
-    upper(x) = upper_height * (1 - ((|x| - bow) / (half_width - bow))²)
-    """
-    x = np.linspace(-half_width, half_width, 41)
-    lower = lower_height * ((x / half_width) ** 2 - 1)
-    upper = upper_height * (1 - ((np.abs(x) - bow) / (half_width - bow)) ** 2)
-    points = zip(np.r_[x, x[::-1]], np.r_[upper, lower], strict=True)
-    return "M" + "L".join(f"{right:.1f} {-up:.1f}" for right, up in points) + "Z"
+def _lips(sound: str) -> str:
+    paths = []
+    for x, lower, upper in lip_contours(sound, n_points=41):
+        points = zip(np.r_[x, x[::-1]], np.r_[upper, lower[::-1]], strict=True)
+        paths.append("M" + "L".join(f"{50 * right:.1f} {-50 * up:.1f}" for right, up in points) + "Z")
+    return "".join(paths)
 
 
 def _drawing(text: str) -> tuple[str, ...]:
@@ -60,11 +56,11 @@ _PICTURES = {
         _drawing("   ######   | ##      ## |##        ##| ##      ## |   ######   "),
     ),
     "lips-a": (
-        _lips(38, 30, 42, 10) + _lips(26, 18, 34, 0),
+        _lips("A"),
         _drawing("   ####  ####   | ##    ##    ## |##            ##| ###        ### |    ########    "),
     ),
     "lips-m": (
-        _lips(17, 15, 48, 12) + _lips(1.5, 1.5, 45, 0),
+        _lips("M"),
         _drawing(
             "                    |    #####  #####    |##----------------##|    ############    |                    "
         ),

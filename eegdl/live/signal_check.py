@@ -9,7 +9,7 @@ import numpy as np
 from eegdl.cleaning.spectra import Spectra, lower_quartile
 from eegdl.data.checks.levels import BAND, Levels
 from eegdl.data.nuisance import without_sway_and_hum
-from eegdl.data.positions import positions
+from eegdl.data.positions import scalp_positions
 from eegdl.errors import listing
 
 SECONDS = 4.0  # of signal that are judged and shown
@@ -50,15 +50,8 @@ class SignalCheck(NamedTuple):
 
 
 def places_on_the_head(channels: Sequence[str]) -> dict[int, tuple[float, float]]:
-    """A place's distance from the middle is its angle from the vertex. Fpz, T7 and Oz lie at 0.8."""
-    rim = np.array(list(positions(["Fpz", "T8", "Oz", "T7"]).values()))
-    places = {}
-    for row, position in positions(channels).items():
-        right, front, up = position - rim.mean(0)
-        radius = min(1.08, 0.8 * np.arctan2(np.hypot(right, front), up) / (np.pi / 2))
-        direction = np.arctan2(front, right)
-        places[row] = round(float(radius * np.cos(direction)), 3), round(float(radius * np.sin(direction)), 3)
-    return places
+    places = scalp_positions(channels)
+    return {row: (round(float(right), 3), round(float(front), 3)) for row, (right, front) in places.items()}
 
 
 def _faults(eeg: np.ndarray, band: np.ndarray, hum: np.ndarray, sfreq: float) -> np.ndarray:

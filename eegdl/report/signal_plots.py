@@ -6,23 +6,11 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.patches import Circle
 
-from eegdl.data.positions import positions
+from eegdl.data.positions import scalp_positions
 from eegdl.report.style import CLASS_COLOURS, INK, MUTED, new_figure, plain
 
 _FEWEST_FOR_MAP = 8
 _MOST_FILE_LINES = 100
-
-
-def scalp_positions(channels: list[str]) -> dict[int, np.ndarray]:
-    """Each known electrode's place on a flat head of radius 1, nose up."""
-    ring = np.array(list(positions(["T7", "T8", "Fpz", "Oz"]).values()))  # which lies at 0.8
-    top = positions(["Cz"])[0]
-    centre, size = np.r_[top[:2], ring[:, 2].mean()], np.r_[np.ptp(ring, axis=0)[:2] / 2, top[2] - ring[:, 2].mean()]
-    known = {row: (place - centre) / size for row, place in positions(channels).items()}
-    return {
-        row: p[:2] / (np.hypot(*p[:2]) + 1e-12) * np.arctan2(np.hypot(*p[:2]), p[2]) * 0.8 / (np.pi / 2)
-        for row, p in known.items()
-    }
 
 
 def _scalp_map(axes: Any, places: np.ndarray, values: np.ndarray) -> None:

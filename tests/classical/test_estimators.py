@@ -10,12 +10,12 @@ from sklearn.utils.estimator_checks import check_estimator
 
 from eegdl import EegdlError, simulate
 from eegdl.classical import BondGraphClassifier, ELMClassifier, draw_lip_cue, storage
-from eegdl.classical.lips import lip_contour
 from eegdl.classical.quality import fuzzy_change, trial_quality
 from eegdl.classical.registry import build_estimator
 from eegdl.classical.roots import root_intervals
 from eegdl.classical.selection import Search
 from eegdl.classical.spatial import ICA
+from eegdl.data.lips import lip_contours
 
 
 @pytest.mark.filterwarnings("ignore")
@@ -84,7 +84,8 @@ def test_a_tree_with_a_wild_index_is_refused():
 
 
 def test_lip_contours_meet_at_the_corners_and_a_is_the_open_one():
-    lower, upper = lip_contour(np.array([-1.0, 0, 0.25, 1]), 1, 0.5, 0.3, 0.25)
-    np.testing.assert_allclose([lower[0], upper[0], lower[1], upper[2], lower[3], upper[3]], [0, 0, -0.5, 0.3, 0, 0])
+    (_, lower, upper), _ = lip_contours("M", n_points=9)  # at every quarter of the half width
+    heights = [lower[0], upper[0], lower[4], upper[5], lower[8], upper[8]]
+    np.testing.assert_allclose(heights, [0, 0, -0.3, 0.26, 0, 0], atol=1e-12)
     a, m = (np.ptp(draw_lip_cue(sound).axes[0].collections[1].get_paths()[0].vertices[:, 1]) for sound in "AM")
     assert a > 10 * m
