@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := $(VENV)/bin
 AN_MODELS := d-acsp-v,an-d-acsp,an-acsp,an-rcsp,an-fbcsp,an-csp,an-svm,an-forest,an-lstm,an-lstm-cnn
 
-.PHONY: demo test test-oldest lint an-2023
+.PHONY: demo test test-oldest lint site an-2023
 
 demo: $(VENV)/.installed
 	$(BIN)/eegdl train
@@ -23,6 +23,10 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# The manual and the API reference, in site/. A warning is an error.
+site: $(VENV)/.installed-dev
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 # The tables of An et al. (2023), from the folder DATA that holds BCI Competition IV 2a's A01T.gdf to A09T.gdf.
 an-2023: $(VENV)/.installed

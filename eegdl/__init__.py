@@ -1,9 +1,36 @@
 """From motor-imagery EEG recordings to an honest score and one model file."""
 
 import importlib
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from eegdl.errors import EegdlError, EegdlWarning
+
+if TYPE_CHECKING:
+    from eegdl.api.commands import evaluate, train, tune
+    from eegdl.api.estimator import Decoder, load
+    from eegdl.api.export import export
+    from eegdl.data.reading import read
+    from eegdl.data.simulate import simulate
+    from eegdl.data.trials import Trials
+    from eegdl.deploy.commands import CommandDecoder
+    from eegdl.metrics.results import Evaluation
+
+__version__ = "0.1.0"
+__all__ = [
+    "CommandDecoder",
+    "Decoder",
+    "EegdlError",
+    "EegdlWarning",
+    "Evaluation",
+    "Trials",
+    "evaluate",
+    "export",
+    "load",
+    "read",
+    "simulate",
+    "train",
+    "tune",
+]
 
 # Imported on first use, so that `eegdl --help` and prediction from ONNX never load torch.
 _HOMES = {
@@ -19,7 +46,6 @@ _HOMES = {
     "read": "eegdl.data.reading",
     "simulate": "eegdl.data.simulate",
 }
-__all__ = ["EegdlError", "EegdlWarning", *_HOMES]
 
 
 def __getattr__(name: str) -> Any:
@@ -29,4 +55,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return __all__
+    return [*__all__, "__version__"]

@@ -10,11 +10,30 @@ from typing import Any
 
 
 class EegdlError(ValueError):
-    """A mistake in a file or a setting. The message names the cause and the way out."""
+    """A mistake in a file or a setting. The message names the cause and the way out.
+
+    Examples
+    --------
+    >>> import eegdl
+    >>> try:
+    ...     eegdl.load("nowhere")
+    ... except eegdl.EegdlError as error:
+    ...     print(error)
+    There is no model at nowhere.
+    """
 
 
 class EegdlWarning(UserWarning):
-    """Something about the data or the model that the user should know."""
+    """Something about the data or the model that the user should know.
+
+    Examples
+    --------
+    To stop at each one, as in a batch job:
+
+    >>> import eegdl, warnings
+    >>> with warnings.catch_warnings(action="error", category=eegdl.EegdlWarning):
+    ...     trials = eegdl.simulate(8)
+    """
 
 
 def warn(message: str) -> None:

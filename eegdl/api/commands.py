@@ -75,7 +75,42 @@ def train(
     resume: bool = False,
     overwrite: bool = False,
 ) -> Evaluation:
-    """Score on `test`, or on a held-out part. The result's `decoder` is the final model."""
+    """Score a model on unseen trials, and return it fitted, as `eegdl train` does.
+
+    Parameters
+    ----------
+    trials : Trials, mne.Epochs, path or list of paths
+        Labelled trials, or the files, folders or globs that hold them.
+    decoder : Decoder, or anything that it takes as `model`
+        The model and its settings. It is not changed.
+    test : Trials, mne.Epochs, path or list of paths, optional
+        What to score on. Without it, the last quarter of the subjects, sessions, runs or trials is held out.
+    pool : Trials, mne.Epochs, path or list of paths, optional
+        Other people's trials, to learn from as well. Those of a tested person are left out.
+    out : str or path, optional
+        The run folder. Without it, nothing is written.
+    resume : bool
+        Go on with the interrupted run in `out`.
+    overwrite : bool
+        Replace the run in `out`.
+
+    Returns
+    -------
+    Evaluation
+        Its `decoder` is the final model, fitted on all of `trials`.
+
+    Raises
+    ------
+    EegdlError
+        If the data or settings cannot be used, `test` shares samples with `trials`, or `out` is taken.
+
+    Examples
+    --------
+    >>> import eegdl
+    >>> result = eegdl.train(eegdl.simulate(80, depth=0.8), "tangent-space")
+    >>> result.n_trials, result.beats_chance
+    (20, True)
+    """
     files, dataset = _sort_sources(files=trials, test=test, pool=pool)
     request = _request(decoder).with_settings(files)
     folder = _folder(out, "train", request, resume, overwrite)
@@ -96,7 +131,50 @@ def evaluate(
     resume: bool = False,
     overwrite: bool = False,
 ) -> Evaluation:
-    """Cross-validate a decoder, or compare several on the same splits: a list, or a dict that names them."""
+    """Cross-validate a model, or compare several on the same splits, as `eegdl evaluate` does.
+
+    Parameters
+    ----------
+    trials : Trials, mne.Epochs, path or list of paths
+        Labelled trials, or the files, folders or globs that hold them.
+    decoder : Decoder, anything that it takes as `model`, or a list or dict of those
+        A dict's keys name the models.
+    protocol : {"kfold", "runs", "sessions", "subjects", "calibration"}, optional
+        What is held out; by default `"kfold"`, which is stratified within each subject.
+    folds : int, optional
+        By default 5, or one for each run, session or subject.
+    repeats : int, optional
+        How often the k folds are shuffled anew.
+    pool : Trials, mne.Epochs, path or list of paths, optional
+        Other people's trials, to learn from as well. Those of a tested person are left out.
+    jobs : int
+        Folds to run at once, with one core each.
+    cluster : str, optional
+        The address of a Dask scheduler to run the folds on.
+    out : str or path, optional
+        The run folder. Without it, nothing is written.
+    resume : bool
+        Go on with the interrupted run in `out`.
+    overwrite : bool
+        Replace the run in `out`.
+
+    Returns
+    -------
+    Evaluation
+        Of the first model. With several, `models` has each one's, and `comparisons` the paired tests.
+
+    Raises
+    ------
+    EegdlError
+        If the data or settings cannot be used, the data allow no such split, or `out` is taken.
+
+    Examples
+    --------
+    >>> import eegdl
+    >>> result = eegdl.evaluate(eegdl.simulate(40, depth=0.8), ["tangent-space", "csp-lda"], protocol="runs")
+    >>> list(result.models), len(result.folds)
+    (['tangent-space', 'csp-lda'], 8)
+    """
     if isinstance(decoder, Mapping):
         requests = [_request(model, str(name)) for name, model in decoder.items()]
     else:
@@ -135,9 +213,46 @@ def tune(
     overwrite: bool = False,
     **plan: Any,
 ) -> Evaluation:
-    """Search with so many `trials` (50), and score on unseen ones. The result's `decoder` is the tuned model.
+    """Search for better settings with Optuna, and score them on unseen trials, as `eegdl tune` does.
 
-    plan: `sampler`, `folds`, `timeout`, `storage`, `study` and `single`, as the command's flags.
+    Parameters
+    ----------
+    data : Trials, mne.Epochs, path or list of paths
+        Labelled trials, or the files, folders or globs that hold them.
+    decoder : Decoder, or anything that it takes as `model`
+        The model, and the settings that the search starts from.
+    trials : int, optional
+        The number of Optuna trials, which are tries of settings; by default 50.
+    space : dict or path, optional
+        For each dotted key, a list of choices or a range such as `{"low": 1e-4, "high": 1e-2, "log": True}`. By
+        default, the model's own space.
+    test : Trials, mne.Epochs, path or list of paths, optional
+        What to score on. Without it, the last quarter of the subjects, sessions, runs or trials is held out.
+    pool : Trials, mne.Epochs, path or list of paths, optional
+        Other people's trials, to learn from as well. Those of a tested person are left out.
+    out : str or path, optional
+        The run folder. A study that is there goes on. Without it, nothing is written.
+    overwrite : bool
+        Replace the run in `out`.
+    **plan
+        `sampler`, `folds`, `timeout` in seconds, `storage`, `study` and `single`, as the command's flags.
+
+    Returns
+    -------
+    Evaluation
+        Its `decoder` is the tuned model, and `untuned` the score of the first settings on the same trials.
+
+    Raises
+    ------
+    EegdlError
+        If the data, settings or space cannot be used, or the study in `out` began with others.
+
+    Examples
+    --------
+    >>> import eegdl
+    >>> result = eegdl.tune(eegdl.simulate(40, depth=0.8), "csp-lda", trials=2, space={"csp.filters": [2, 4]})
+    >>> result.accuracy >= result.untuned["accuracy"]
+    True
     """
     from eegdl.tuning.study import run_study
 

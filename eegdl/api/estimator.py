@@ -52,13 +52,34 @@ def _named(value: Any) -> Any:
 
 
 class Decoder(ClassifierMixin, BaseEstimator):
-    """A classifier of `Trials`, MNE `Epochs`, or arrays (trials, channels, samples) in volts.
+    """A scikit-learn classifier of EEG trials, with all its preprocessing inside.
 
-    model: a name from `eegdl models`, a YAML config, `file.py:Net`, a torch module's class or an instance of one, or a
-    scikit-learn classifier of (trials, channels, samples).
-    settings: dotted keys as for `--set`, such as {"align.mode": "none", "seed": 1}.
-    sfreq, channels: the rate and channel names of arrays.
-    pretrained: weights for a model `braindecode:NAME`, as a Hugging Face repository or a folder.
+    Parameters
+    ----------
+    model : str, path, torch module or classifier
+        A name from `eegdl models`, a YAML config, `"file.py:Net"`, a torch module's class or an instance of one, or a
+        scikit-learn classifier of (n_trials, n_channels, n_samples).
+    settings : dict, optional
+        Dotted keys as for `--set`, such as `{"align.mode": "none", "seed": 1}`.
+    sfreq : float, optional
+        The sampling rate of arrays, in Hz. `Trials` and `Epochs` state their own.
+    channels : list of str, optional
+        The channel names of arrays.
+    pretrained : str or path, optional
+        Weights for a model `"braindecode:NAME"`: a Hugging Face repository, or a folder.
+
+    Attributes
+    ----------
+    classes_ : ndarray, shape (n_classes,)
+        After `fit`, the classes in the order of the columns of `predict_proba`.
+
+    Examples
+    --------
+    >>> import eegdl
+    >>> trials = eegdl.simulate(40, depth=0.8)
+    >>> decoder = eegdl.Decoder("tangent-space").fit(trials[:30])
+    >>> decoder.classes_.tolist()
+    ['left', 'right']
     """
 
     _updater: Updater | None = None
@@ -110,7 +131,24 @@ class Decoder(ClassifierMixin, BaseEstimator):
         return load_request(_named(model), settings=settings)
 
     def config(self) -> Config:
-        """Every setting."""
+        """Return every setting, as the arguments and the model's defaults give them.
+
+        Returns
+        -------
+        Config
+            Its attributes are the keys of `--set`.
+
+        Raises
+        ------
+        EegdlError
+            If a setting is unknown, or has a wrong value.
+
+        Examples
+        --------
+        >>> import eegdl
+        >>> eegdl.Decoder(settings={"align.mode": "none"}).config().align.mode
+        'none'
+        """
         return self.request().config
 
     @classmethod
@@ -159,9 +197,38 @@ class Decoder(ClassifierMixin, BaseEstimator):
     def fit(
         self, X: Any, y: Any = None, *, pool: Any = None, init: "Decoder | None" = None, callbacks: Sequence[Any] = ()
     ) -> Self:
-        """`y` may be left out where `X` has labels.
+        """Train on labelled trials.
 
-        pool: other people's trials. init: a decoder to fine-tune. callbacks: Lightning's, for the networks.
+        Parameters
+        ----------
+        X : Trials, mne.Epochs or array, shape (n_trials, n_channels, n_samples)
+            In volts. An array needs `sfreq`.
+        y : array, shape (n_trials,), optional
+            The labels. They may be left out where `X` has its own.
+        pool : Trials, mne.Epochs or array, optional
+            Other people's labelled trials, to learn from as well.
+        init : Decoder, optional
+            A fitted decoder to fine-tune.
+        callbacks : list of lightning.Callback
+            For the training of the networks.
+
+        Returns
+        -------
+        Decoder
+            This decoder.
+
+        Raises
+        ------
+        EegdlError
+            If the trials or labels cannot be used, or do not suit the settings.
+
+        Examples
+        --------
+        >>> import eegdl
+        >>> trials = eegdl.simulate(40, depth=0.8)
+        >>> decoder = eegdl.Decoder("tangent-space", sfreq=125).fit(trials.data, trials.targets)
+        >>> decoder.classes_.tolist()
+        [0, 1]
         """
         request = self.request()
         trials, self.input_unit_ = self._trials(X)
@@ -184,9 +251,39 @@ class Decoder(ClassifierMixin, BaseEstimator):
         return self._adopt(model)
 
     def partial_fit(self, X: Any, y: Any = None, classes: Any = None) -> Self:
-        """Learn from further trials of the session, be it one, without retraining the networks.
+        """Learn from further trials of the session, be it only one.
 
-        An unfitted decoder is fitted on them. `classes` is there for scikit-learn: they are those of the first fit.
+        The ridge classifiers, the prior and the alignment follow them, and the networks stay as they are. A decoder
+        that is not fitted yet is fitted on them.
+
+        Parameters
+        ----------
+        X : Trials, mne.Epochs or array, shape (n_trials, n_channels, n_samples)
+            In volts. Channels are matched by name, and the rate is converted.
+        y : array, shape (n_trials,), optional
+            The labels. They may be left out where `X` has its own.
+        classes : ignored
+            It is there for scikit-learn. The classes are those of the first fit.
+
+        Returns
+        -------
+        Decoder
+            This decoder.
+
+        Raises
+        ------
+        EegdlError
+            If a label is none of the model's classes, or the model is self-paced.
+
+        Examples
+        --------
+        >>> import eegdl
+        >>> trials = eegdl.simulate(40, depth=0.8)
+        >>> decoder = eegdl.Decoder("tangent-space").fit(trials[:30])
+        >>> before = decoder.predict_proba(trials[30])
+        >>> after = decoder.partial_fit(trials[30]).predict_proba(trials[30])
+        >>> bool((before == after).all())
+        False
         """
         if not hasattr(self, "model_") and self.fit(X, y).model_.config.needs_labels:
             return self
@@ -198,15 +295,74 @@ class Decoder(ClassifierMixin, BaseEstimator):
         return self
 
     def predict_proba(self, X: Any, *, align: str | None = None, fill_missing: bool = False) -> np.ndarray:
-        """Return (trials, classes). Online alignment takes the trials in the order given.
+        """Return the probability of each class.
 
-        fill_missing: fill in the model's channels that `X` lacks.
+        Parameters
+        ----------
+        X : Trials, mne.Epochs or array, shape (n_trials, n_channels, n_samples)
+            In volts. Channels are matched by name, and the rate is converted.
+        align : {"none", "online", "session"}, optional
+            How the trials are aligned; by default, as the model was trained to. Online alignment takes them in the
+            order given, and starts afresh in each call.
+        fill_missing : bool
+            Fill in the model's channels that `X` lacks, from the others.
+
+        Returns
+        -------
+        ndarray, shape (n_trials, n_classes)
+            In the order of `classes_`. A trial with too many failed electrodes gets equal probabilities.
+
+        Raises
+        ------
+        EegdlError
+            If `X` lacks a channel, is too short, or is in another unit than the training data.
+        sklearn.exceptions.NotFittedError
+            Before `fit`.
+
+        Examples
+        --------
+        >>> import eegdl
+        >>> trials = eegdl.simulate(40, depth=0.8)
+        >>> decoder = eegdl.Decoder("tangent-space").fit(trials[:30])
+        >>> decoder.predict_proba(trials[30:]).shape
+        (10, 2)
         """
         check_is_fitted(self, "model_")
         return self.model_.predict_proba(self._trials(X, self.model_, fill_missing).trials, align, fill_missing)
 
     def predict(self, X: Any, *, align: str | None = None, fill_missing: bool = False) -> np.ndarray:
-        """A trial that gets no answer is "none", or among numbers the first from -1 down that is no class."""
+        """Return each trial's most probable class.
+
+        Parameters
+        ----------
+        X : Trials, mne.Epochs or array, shape (n_trials, n_channels, n_samples)
+            In volts. Channels are matched by name, and the rate is converted.
+        align : {"none", "online", "session"}, optional
+            How the trials are aligned; by default, as the model was trained to. Online alignment takes them in the
+            order given, and starts afresh in each call.
+        fill_missing : bool
+            Fill in the model's channels that `X` lacks, from the others.
+
+        Returns
+        -------
+        ndarray, shape (n_trials,)
+            A trial that gets no answer is `"none"`. Among numbers it is -1, or else one less than the least class.
+
+        Raises
+        ------
+        EegdlError
+            If `X` lacks a channel, is too short, or is in another unit than the training data.
+        sklearn.exceptions.NotFittedError
+            Before `fit`.
+
+        Examples
+        --------
+        >>> import eegdl
+        >>> trials = eegdl.simulate(40, depth=0.8)
+        >>> decoder = eegdl.Decoder("tangent-space").fit(trials[:30])
+        >>> decoder.predict(trials[30:33]).tolist() == trials.labels[30:33].tolist()
+        True
+        """
         best = predicted_classes(self.predict_proba(X, align=align, fill_missing=fill_missing))
         if (best >= 0).all():
             return self.classes_[best]
@@ -215,7 +371,37 @@ class Decoder(ClassifierMixin, BaseEstimator):
         return np.append(self.classes_, min(0, self.classes_.min().item()) - 1)[best]
 
     def failed_electrodes(self, X: Any, *, fill_missing: bool = False) -> "pd.DataFrame":
-        """Return a row for each trial and a column for each channel, with what is wrong there, or ""."""
+        """Say which electrodes have failed in each trial.
+
+        Parameters
+        ----------
+        X : Trials, mne.Epochs or array, shape (n_trials, n_channels, n_samples)
+            In volts. Channels are matched by name, and the rate is converted.
+        fill_missing : bool
+            Fill in the model's channels that `X` lacks, from the others.
+
+        Returns
+        -------
+        pandas.DataFrame, shape (n_trials, n_channels)
+            What is wrong with each of the model's channels, such as `"noisy"`, or `""`.
+
+        Raises
+        ------
+        EegdlError
+            If `X` lacks a channel, is too short, or is in another unit than the training data.
+        sklearn.exceptions.NotFittedError
+            Before `fit`.
+
+        Examples
+        --------
+        >>> import eegdl
+        >>> trials = eegdl.simulate(40, depth=0.8)
+        >>> decoder = eegdl.Decoder("tangent-space").fit(trials[:30])
+        >>> later = trials[30:]
+        >>> later.data[:, later.channels.index("C3")] = 0
+        >>> decoder.failed_electrodes(later).loc[0, ["C3", "C4"]].tolist()
+        ['flat or railed', '']
+        """
         import pandas as pd
 
         check_is_fitted(self, "model_")
@@ -223,7 +409,39 @@ class Decoder(ClassifierMixin, BaseEstimator):
         return pd.DataFrame(np.array(list(WORDS.values()))[states], columns=list(self.model_.info.signal.channels))
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None, *, fill_missing: bool = False) -> float:
-        """The accuracy; `y` may be left out where `X` has labels. No answer counts as a wrong one."""
+        """Return the accuracy. A trial that gets no answer counts as wrong.
+
+        It warns if the model was trained on any of these trials.
+
+        Parameters
+        ----------
+        X : Trials, mne.Epochs or array, shape (n_trials, n_channels, n_samples)
+            In volts. Channels are matched by name, and the rate is converted.
+        y : array, shape (n_trials,), optional
+            The labels. They may be left out where `X` has its own.
+        sample_weight : array, shape (n_trials,), optional
+            Each trial's weight in the mean.
+        fill_missing : bool
+            Fill in the model's channels that `X` lacks, from the others.
+
+        Returns
+        -------
+        float
+            From 0 to 1.
+
+        Raises
+        ------
+        EegdlError
+            If no trial has a label, or `predict` would refuse `X`.
+
+        Examples
+        --------
+        >>> import eegdl
+        >>> trials = eegdl.simulate(40, depth=0.8)
+        >>> decoder = eegdl.Decoder("tangent-space").fit(trials[:30])
+        >>> decoder.score(trials[30:])
+        1.0
+        """
         check_is_fitted(self, "model_")
         classes, seen = self.model_.info.signal.classes, self.model_.info.seen
         trials = in_the_classes(self._trials(X, self.model_, fill_missing).trials, y, classes)
@@ -244,13 +462,56 @@ class Decoder(ClassifierMixin, BaseEstimator):
         return float(np.average(hits[has_label], weights=weights))
 
     def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model, with its preprocessing, as one file that holds no pickle.
+
+        Parameters
+        ----------
+        path : str or path
+            By custom it ends in `.eegdl`. A file that is there is replaced.
+
+        Raises
+        ------
+        EegdlError
+            If it cannot be written, or holds code that a file cannot name.
+
+        Examples
+        --------
+        >>> import eegdl
+        >>> trials = eegdl.simulate(40, depth=0.8)
+        >>> decoder = eegdl.Decoder("tangent-space").fit(trials[:30])
+        >>> decoder.save("model.eegdl")
+        """
         check_is_fitted(self, "model_")
         save_model(self.model_, Path(path))
 
 
 def load(path: str | os.PathLike[str], *, trust: bool = False, device: str = "cpu") -> Decoder:
-    """Open a run folder, a `model.eegdl` or a checkpoint as a fitted `Decoder`, which predicts on `device`.
+    """Open a saved model.
 
-    trust: import the code that the file names, which runs that code.
+    Parameters
+    ----------
+    path : str or path
+        A run folder, a model file or a checkpoint, of this or any earlier release.
+    trust : bool
+        Import the code that the file names, such as a network of your own. That runs this code.
+    device : str
+        Where it predicts, such as `"cpu"`, `"cuda"` or `"mps"`.
+
+    Returns
+    -------
+    Decoder
+        Fitted. Its clones train as this model was trained.
+
+    Raises
+    ------
+    EegdlError
+        If there is no model, it is damaged or from a later release, or it names code that is not trusted.
+
+    Examples
+    --------
+    >>> import eegdl
+    >>> eegdl.Decoder("tangent-space").fit(eegdl.simulate(20)).save("model.eegdl")
+    >>> eegdl.load("model.eegdl").classes_.tolist()
+    ['left', 'right']
     """
     return Decoder.of(load_model(Path(path), trust, device))

@@ -17,7 +17,23 @@ from eegdl.online.monitor import conformed
 
 @dataclass(frozen=True)
 class Exported:
-    """difference: the largest between the file's probabilities and the model's."""
+    """What `export` has written.
+
+    Attributes
+    ----------
+    path : pathlib.Path
+        The file.
+    difference : float
+        The largest difference between the file's probabilities and the model's.
+    channels : tuple of str
+        Those of its input, in order.
+    n_samples : int
+        Of one trial.
+    sfreq : float
+        In Hz.
+    classes : tuple of str
+        Those of its output, in order.
+    """
 
     path: Path
     difference: float
@@ -43,10 +59,38 @@ def run_export(model: Model, out: Path, calibrate: Any, options: ReadOptions) ->
 def export(
     model: Any, out: str | os.PathLike[str], *, calibrate: Any = None, trust: bool = False, fill_missing: bool = False
 ) -> Exported:
-    """Write a fitted `Decoder`, the one of a result, or a saved model, as `.onnx` or `.pt2`.
+    """Write a model as one graph, from trials in volts to probabilities, as `eegdl export` does.
 
-    calibrate: `Trials` or files of a new session to align to; they need no labels.
-    fill_missing: fill in the model's channels that those lack.
+    Parameters
+    ----------
+    model : Decoder, Evaluation, str or path
+        A fitted decoder, the result of `train` or `tune`, or a saved model.
+    out : str or path
+        It ends in `.onnx` or `.pt2`.
+    calibrate : Trials, path or list of paths, optional
+        A new session to align to. It needs no labels.
+    trust : bool
+        Import the code that a saved model names.
+    fill_missing : bool
+        Fill in the model's channels that `calibrate` lacks.
+
+    Returns
+    -------
+    Exported
+        The file, and the shape of its input.
+
+    Raises
+    ------
+    EegdlError
+        If the model cannot be exported, or the file's probabilities would differ from its own by over 1e-4.
+
+    Examples
+    --------
+    >>> import eegdl
+    >>> decoder = eegdl.Decoder("csp-lda").fit(eegdl.simulate(20))
+    >>> exported = eegdl.export(decoder, "model.onnx")
+    >>> len(exported.channels), exported.n_samples, exported.difference < 1e-4
+    (11, 375, True)
     """
     is_path = isinstance(model, str | os.PathLike)
     fitted = load_model(Path(model), trust) if is_path else getattr(getattr(model, "decoder", model), "model_", None)

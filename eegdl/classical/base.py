@@ -19,6 +19,25 @@ class ScoringClassifier(ClassifierMixin, BaseEstimator):
         raise NotImplementedError
 
     def fit(self, X: Any, y: Any) -> Self:
+        """Learn from labelled features.
+
+        Parameters
+        ----------
+        X : array, shape (n_samples, n_features)
+            The features.
+        y : array, shape (n_samples,)
+            Their classes.
+
+        Returns
+        -------
+        ScoringClassifier
+            This classifier.
+
+        Raises
+        ------
+        ValueError
+            If `y` has only one class, or `X` holds NaN.
+        """
         X, y = validate_data(self, X, y, dtype=float)
         check_classification_targets(y)
         self.classes_, targets = np.unique(y, return_inverse=True)
@@ -28,10 +47,34 @@ class ScoringClassifier(ClassifierMixin, BaseEstimator):
         return self
 
     def predict_proba(self, X: Any) -> np.ndarray:
+        """Return the softmax of each class's score.
+
+        Parameters
+        ----------
+        X : array, shape (n_samples, n_features)
+            The features.
+
+        Returns
+        -------
+        ndarray, shape (n_samples, n_classes)
+            In the order of `classes_`.
+        """
         check_is_fitted(self)
         return softmax(self._scores(validate_data(self, X, dtype=float, reset=False)), axis=1)
 
     def predict(self, X: Any) -> np.ndarray:
+        """Return the class with the highest score.
+
+        Parameters
+        ----------
+        X : array, shape (n_samples, n_features)
+            The features.
+
+        Returns
+        -------
+        ndarray, shape (n_samples,)
+            The classes.
+        """
         best = self.predict_proba(X).argmax(1)
         return self.classes_[best]
 

@@ -27,10 +27,26 @@ def _radii(x: np.ndarray) -> np.ndarray:
 
 
 class BondGraphClassifier(ScoringClassifier):
-    """Covers each class with balls along its minimum spanning tree, and puts the border midway between balls.
+    """Covers each class with balls along its minimum spanning tree, and puts the border midway between the balls.
 
-    linear: one plane for each pair of classes, through their boundary points; otherwise the piecewise border.
-    neighbours: a point that most of this many neighbours disagree with is dropped as noise; 0 keeps all.
+    Parameters
+    ----------
+    linear : bool
+        Take one plane for each pair of classes, through their boundary points, in place of the piecewise border.
+    neighbours : int
+        A point is dropped as noise if most of its so many nearest neighbours are of another class. 0 keeps all.
+
+    References
+    ----------
+    Naebi and Feng (2023). Performance of lip-sync instead of speech imagery, new combination signals, supplement bond
+    graph classifier and deep formula detection. doi:10.20944/preprints202308.0528.v1.
+
+    Examples
+    --------
+    >>> from eegdl.classical import BondGraphClassifier
+    >>> X, y = [[0, 0], [0, 1], [1, 0], [5, 5], [5, 6], [6, 5]], ["a", "a", "a", "b", "b", "b"]
+    >>> BondGraphClassifier(neighbours=2).fit(X, y).predict([[1, 1], [6, 6]]).tolist()
+    ['a', 'b']
     """
 
     def __init__(self, linear: bool = False, neighbours: int = 5) -> None:

@@ -12,7 +12,27 @@ _SHARPNESS = 4.0  # turns scores near 0 and 1 into probabilities near 0.02 and 0
 
 
 class ELMClassifier(ScoringClassifier):
-    """A random layer of `n_hidden` sigmoid nodes on standardised input, read out by ridge regression."""
+    """The extreme learning machine: a random layer of sigmoid nodes, read out by ridge regression.
+
+    With H as the nodes' outputs and Y as the one-hot labels, the output weights are (H'H + alpha I)^(-1) H'Y. The input
+    is standardised first.
+
+    Parameters
+    ----------
+    n_hidden : int
+        The number of nodes.
+    alpha : float
+        The ridge's penalty.
+    random_state : int or numpy.random.RandomState, optional
+        For the nodes' weights.
+
+    Examples
+    --------
+    >>> from eegdl.classical import ELMClassifier
+    >>> X, y = [[0, 0], [0, 1], [1, 0], [5, 5], [5, 6], [6, 5]], ["a", "a", "a", "b", "b", "b"]
+    >>> ELMClassifier(random_state=0).fit(X, y).predict([[1, 1], [6, 6]]).tolist()
+    ['a', 'b']
+    """
 
     def __init__(self, n_hidden: int = 20, alpha: float = 1e-2, random_state: Any = None) -> None:
         self.n_hidden, self.alpha, self.random_state = n_hidden, alpha, random_state

@@ -35,13 +35,55 @@ def read(
     baseline: float = 0.0,
     cache: bool = False,
 ) -> Trials:
-    """Read files, folders, globs, `physionet:SUBJECTS`, `moabb:NAME`, or MNE's `Raw` or `Epochs` into trials.
+    """Read recordings, and cut them into trials at their cues.
 
-    events: marker to class, such as {"T1": "left"}. classes: the classes to keep, in order.
-    window: seconds after the cue. channels: those to keep, in order.
-    sfreq, unit, axes: for files that do not state them. labels: an events table, a label file, or a folder of them.
-    keep_rejected: keep trials that a GDF file marks as rejected. baseline: seconds before the cue to read as well.
-    cache: map large data from the disk cache instead of holding it in memory.
+    Parameters
+    ----------
+    data : str, path, mne.io.Raw, mne.Epochs, or a list of those
+        Files, folders, globs, `"physionet:SUBJECTS"` or `"moabb:NAME"`.
+    events : dict, optional
+        The markers that are cues, and their classes, such as `{"T1": "left", "T2": "right"}`. By default, those whose
+        names are movements.
+    classes : list of str, optional
+        The classes to keep, in order.
+    window : tuple of float, optional
+        Its start and stop, in seconds after the cue. By default a known data set's own, or the epochs', or 0.5 to 3.5
+        s.
+    channels : list of str, optional
+        Those to keep, in order. By default, all that are EEG and not marked as bad.
+    sfreq : float, optional
+        The rate in Hz of a file that states none.
+    unit : {"V", "mV", "uV", "nV"}, optional
+        That of a file that states none, or one that no EEG has.
+    labels : str or path, optional
+        An events table, a file of labels, or a folder of them.
+    axes : str, optional
+        The order of an array's axes, such as `"trials,channels,samples"`.
+    keep_rejected : bool
+        Keep the trials that a GDF file marks as rejected.
+    baseline : float
+        Seconds before the cue to read as well, into `Trials.baseline`.
+    cache : bool
+        Map large data from the cache on disk, instead of holding it in memory.
+
+    Returns
+    -------
+    Trials
+        In volts. A warning counts those that were dropped, such as in a gap.
+
+    Raises
+    ------
+    EegdlError
+        If a file cannot be read, has no cues, or disagrees with the others in its channels or scale.
+
+    Examples
+    --------
+    >>> import eegdl, mne, numpy as np
+    >>> volts = 1e-5 * np.random.default_rng(0).standard_normal((3, 2000))
+    >>> raw = mne.io.RawArray(volts, mne.create_info(["C3", "Cz", "C4"], 100, "eeg"), verbose=False)
+    >>> raw = raw.set_annotations(mne.Annotations([2, 10], 4, ["T1", "T2"]))
+    >>> eegdl.read(raw, events={"T1": "left", "T2": "right"})
+    <Trials: 2 trials (left 1, right 1), 3 channels, 100 Hz, 0.5 to 3.5 s>
     """
     options = ReadOptions(
         events=events,

@@ -44,7 +44,34 @@ def as_measured(scalp: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 
 
 def simulate(n_trials: int = 160, n_classes: int = 2, *, runs: int = 4, depth: float = 0.3, seed: int = 0) -> Trials:
-    """Imagining a movement weakens mu and beta, by about `depth` in one source; sources mix over 1/f noise."""
+    """Simulate motor-imagery trials, on 11 channels at 125 Hz.
+
+    Imagining a movement weakens the mu and beta rhythm of one source. The sources mix at the scalp, over 1/f noise.
+
+    Parameters
+    ----------
+    n_trials : int
+        Of all classes together.
+    n_classes : int
+        The first so many of left, right, feet and tongue.
+    runs : int
+        The trials are divided into so many balanced runs.
+    depth : float
+        The share by which imagery lowers that source's amplitude, from 0 to 1. The deeper, the easier.
+    seed : int
+        It decides the head and the noise, so another seed is another person.
+
+    Returns
+    -------
+    Trials
+        In volts, from 0 to 3 s after the cue, with the 2 s before it as `baseline`.
+
+    Examples
+    --------
+    >>> import eegdl
+    >>> eegdl.simulate(30, n_classes=3, runs=2)
+    <Trials: 30 trials (left 10, right 10, feet 10), 11 channels, 125 Hz, 0 to 3 s>
+    """
     rng = np.random.default_rng(seed)
     n_samples = _REST + _TASK
     hertz = np.fft.rfftfreq(n_samples, 1 / SFREQ)

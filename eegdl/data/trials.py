@@ -20,15 +20,27 @@ from eegdl.errors import EegdlError
 
 @dataclass(frozen=True, eq=False)
 class Origin:
-    """Where each trial came from; every field is an array of shape (trials,)."""
+    """Where each trial came from. Every attribute is an array of shape (n_trials,).
+
+    Attributes
+    ----------
+    file, subject, session, run : ndarray
+        Their names; `""` where there is none.
+    trial : ndarray
+        The trial's number within its file, from 0.
+    onset : ndarray
+        Its cue, in seconds from the start of the file.
+    block : ndarray
+        Trials of one file that share a block overlap, and are never put on both sides of a split.
+    """
 
     file: np.ndarray
     subject: np.ndarray
     session: np.ndarray
     run: np.ndarray
-    trial: np.ndarray  # the trial's number within its file
-    onset: np.ndarray  # the cue, in seconds from the start of the file
-    block: np.ndarray  # windows of one file that share a block never straddle a split
+    trial: np.ndarray
+    onset: np.ndarray
+    block: np.ndarray
     cue: np.ndarray  # a digest of the recording at the cue, the same under any window; 0 where there is none
     bad: np.ndarray  # the channels that its recording marks as bad or lacks, one on each line
 
@@ -70,13 +82,38 @@ class Origin:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Trials:
-    """Labelled or unlabelled trials. Index it like an array to take some of them.
+    """Equally long pieces of EEG, with their labels and where each came from.
 
-    data: (trials, channels, samples), float32, in volts.
-    labels: (trials,) class names; "" where unknown.
-    tmin: the time of the first sample, in seconds after the cue.
-    baseline: (trials, channels, samples) that end at the cue, where they were read; NaN where missing.
-    novelty: the share of each trial that the one before does not cover; under 1 for sliding windows.
+    `eegdl.read` and `Trials.from_array` make them. Index them like an array, by a number, a slice or a mask, to take
+    some.
+
+    Attributes
+    ----------
+    data : ndarray, shape (n_trials, n_channels, n_samples)
+        In volts, as float32.
+    labels : ndarray, shape (n_trials,)
+        Each one's class; `""` where that is not known.
+    sfreq : float
+        The sampling rate, in Hz.
+    channels : tuple of str
+        The channels' names.
+    origin : Origin
+        Each one's file, subject, session and run.
+    classes : tuple of str
+        The classes, in order.
+    tmin : float
+        The time of the first sample, in seconds after the cue.
+    baseline : ndarray, shape (n_trials, n_channels, n_baseline_samples), or None
+        The signal up to the cue, if that was read; NaN where it is missing.
+    novelty : float
+        The share of each trial that the one before does not cover. It is under 1 for sliding windows.
+
+    Examples
+    --------
+    >>> import eegdl
+    >>> trials = eegdl.simulate(40)
+    >>> trials[trials.origin.run == "1"]
+    <Trials: 10 trials (left 5, right 5), 11 channels, 125 Hz, 0 to 3 s>
     """
 
     data: np.ndarray
@@ -109,9 +146,40 @@ class Trials:
         tmin: float = 0.0,
         **origin: Any,
     ) -> Trials:
-        """Wrap a (trials, channels, samples) array. `subject`, `session` and `run` may be given by keyword.
+        """Wrap an array.
 
-        Trials that share samples become one block, unless `block` is given.
+        Parameters
+        ----------
+        data : array, shape (n_trials, n_channels, n_samples)
+            In volts.
+        labels : array, shape (n_trials,), optional
+            Names or numbers, or one-hot rows. NaN and None mean that a trial has no label.
+        sfreq : float
+            The sampling rate, in Hz.
+        channels : list of str, optional
+            By default EEG1, EEG2 and so on.
+        tmin : float
+            The time of the first sample, in seconds after the cue.
+        **origin
+            `subject`, `session`, `run` or `block`, as one value or one for each trial. Without `block`, trials that
+            share samples become one block.
+
+        Returns
+        -------
+        Trials
+            Their labels are text.
+
+        Raises
+        ------
+        EegdlError
+            If the array has not three axes, or its shape does not fit the labels or the channels.
+
+        Examples
+        --------
+        >>> import eegdl, numpy as np
+        >>> volts = 1e-5 * np.random.default_rng(0).standard_normal((4, 2, 500))
+        >>> eegdl.Trials.from_array(volts, ["left", "right"] * 2, sfreq=250, channels=["C3", "C4"], subject="01")
+        <Trials: 4 trials (left 2, right 2), 2 channels, 250 Hz, 0 to 2 s>
         """
         array = np.asarray(data, dtype=np.float32)
         if array.ndim != 3:
@@ -144,6 +212,7 @@ class Trials:
 
     @property
     def window(self) -> tuple[float, float]:
+        """The start and stop of a trial, in seconds after the cue."""
         return round(self.tmin, 6), round(self.tmin + self.shape[2] / self.sfreq, 6)
 
     @property
@@ -184,7 +253,29 @@ class Trials:
         return replace(self, data=data, channels=(*self.channels, *channels), origin=origin, baseline=None)
 
     def pick(self, channels: Sequence[str]) -> Trials:
-        """Keep the named channels, in that order."""
+        """Keep some channels.
+
+        Parameters
+        ----------
+        channels : list of str
+            In the order wanted. Letter case does not count, and neither do affixes as in `"EEG C3-Ref"`.
+
+        Returns
+        -------
+        Trials
+            With only those.
+
+        Raises
+        ------
+        EegdlError
+            If one is missing.
+
+        Examples
+        --------
+        >>> import eegdl
+        >>> eegdl.simulate(8).pick(["c4", "C3"]).channels
+        ('C4', 'C3')
+        """
         if tuple(channels) == self.channels:
             return self
         rows = match_channels(channels, self.channels)
@@ -193,7 +284,29 @@ class Trials:
         return replace(self, data=data, baseline=baseline, channels=tuple(self.channels[i] for i in rows))
 
     def crop(self, start: float, stop: float) -> Trials:
-        """Keep the samples from `start` to `stop` seconds after the cue."""
+        """Keep a part of each trial.
+
+        Parameters
+        ----------
+        start, stop : float
+            In seconds after the cue.
+
+        Returns
+        -------
+        Trials
+            With only those samples.
+
+        Raises
+        ------
+        EegdlError
+            If that lies outside the trials.
+
+        Examples
+        --------
+        >>> import eegdl
+        >>> eegdl.simulate(8).crop(0.5, 2.5).window
+        (0.5, 2.5)
+        """
         first, count = round((start - self.tmin) * self.sfreq), round((stop - start) * self.sfreq)
         first -= first > 0 and first + count == self.shape[2] + 1  # both were rounded up
         if first < 0 or count < 1 or first + count > self.shape[2]:
@@ -210,6 +323,24 @@ class Trials:
         return trials.crop(*window) if window else trials
 
     def resample(self, sfreq: float) -> Trials:
+        """Convert the sampling rate, with a filter against aliasing.
+
+        Parameters
+        ----------
+        sfreq : float
+            The new rate, in Hz.
+
+        Returns
+        -------
+        Trials
+            At that rate, over the same window.
+
+        Examples
+        --------
+        >>> import eegdl
+        >>> eegdl.simulate(8).resample(100).data.shape
+        (8, 11, 300)
+        """
         if abs(sfreq - self.sfreq) < 1e-6 * sfreq:
             return self
         baseline = None if self.baseline is None else resample(self.baseline, self.sfreq, sfreq)

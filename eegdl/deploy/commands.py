@@ -40,12 +40,45 @@ def commands_in(
 
 
 class CommandDecoder:
-    """Push chunks of samples, and get commands back.
+    """Takes samples as they come, and gives a self-paced model's commands.
 
-    model: a self-paced run folder, model file or export, or a fitted `Decoder`.
-    channels, sfreq: those of the chunks; by default the model's. unit: V, mV, uV or nV.
-    false_per_minute: another budget of false commands than the model was trained for.
-    fill_missing: fill in the model's channels that are not among `channels`.
+    Parameters
+    ----------
+    model : str, path or Decoder
+        A self-paced run folder, model file or export, or a fitted decoder. An ONNX export needs no torch.
+    channels : list of str, optional
+        Those of the chunks, in order; by default the model's.
+    sfreq : float, optional
+        The chunks' rate in Hz; by default the model's.
+    unit : {"V", "mV", "uV", "nV"}
+        That of the chunks.
+    false_per_minute : float, optional
+        Another budget of false commands for each idle minute than the model was trained for.
+    trust : bool
+        Import the code that a saved model names.
+    fill_missing : bool
+        Fill in the model's channels that are not among `channels`.
+
+    Attributes
+    ----------
+    threshold : float
+        The `evidence` at which a command fires.
+    fault : str
+        Why the latest window could give no command; `""` if it could.
+    filled : tuple of str
+        The electrodes that were filled in for the latest window.
+
+    Raises
+    ------
+    EegdlError
+        If the model is not self-paced, or a channel that it needs is missing.
+
+    Examples
+    --------
+    >>> import eegdl
+    >>> decoder = eegdl.CommandDecoder("control", unit="uV")  # from `eegdl train DATA --self-paced --out control`
+    >>> decoder.channels, decoder.sfreq
+    (('Fp1', 'C3', 'Cz', 'C4'), 100.0)
     """
 
     def __init__(
@@ -74,7 +107,7 @@ class CommandDecoder:
         self._decoder = OnlineDecoder(predictor, self.channels, self.sfreq, scale, options)
         self.threshold = self._rule.threshold
         self.fault = ""
-        self.filled: tuple[str, ...] = ()  # the electrodes that were filled in for the latest window
+        self.filled: tuple[str, ...] = ()
 
     @property
     def evidence(self) -> dict[str, float]:
@@ -82,7 +115,32 @@ class CommandDecoder:
         return dict(zip(self._rule.names, self._rule.evidence.tolist(), strict=True))
 
     def push(self, chunk: Any) -> list[Command]:
-        """chunk: (channels, samples), of any length. Give NaN for samples that were lost."""
+        """Take in the next samples.
+
+        Parameters
+        ----------
+        chunk : array, shape (n_channels, n_samples)
+            Of any length, in the decoder's `unit`. Give NaN for samples that were lost.
+
+        Returns
+        -------
+        list of Command
+            Those that these samples complete; most often none.
+
+        Raises
+        ------
+        EegdlError
+            If the chunk has another shape.
+
+        Examples
+        --------
+        >>> import eegdl, numpy as np
+        >>> decoder = eegdl.CommandDecoder("control")
+        >>> decoder.push(np.full((4, 300), np.nan))
+        []
+        >>> decoder.fault
+        'the window holds NaN samples'
+        """
         samples = np.asarray(chunk, float)
         if samples.ndim != 2 or len(samples) != len(self.channels):
             raise EegdlError(f"A chunk must be {len(self.channels)} channels x samples, found shape {samples.shape}.")

@@ -12,10 +12,38 @@ _HZ_PER_UNIT = 10.0  # so that band edges move at a useful pace under the learni
 
 
 class FilterBank(nn.Module):
-    """Band-pass and decimate: (trials, channels, samples) to (trials, bands, channels, ceil(samples / stride)).
+    """Band-pass filters, as Hamming-windowed sinc kernels whose edges can be learnt.
 
-    bands: (low, high) edges in Hz. seconds: the kernel's length. learnable: let gradients move the edges.
-    sums: groups of band indices; if given, each output is the sum of one group ("combination signals").
+    The filters have no delay, and unit gain in the middle of their bands. A trial's ends are extended by reflection.
+
+    Parameters
+    ----------
+    bands : list of (float, float)
+        Each band's low and high edge, in Hz.
+    sfreq : float
+        The input's sampling rate, in Hz.
+    seconds : float
+        The kernels' length. Longer ones have steeper edges.
+    stride : int
+        Keep one output sample in so many.
+    learnable : bool
+        Let gradients move the edges.
+    sums : list of list of int, optional
+        Groups of indices into `bands`. Each output is then the sum of one group: the "combination signals" of Naebi and
+        Feng (2023).
+
+    Raises
+    ------
+    EegdlError
+        If a band does not lie between 0 Hz and half of `sfreq`.
+
+    Examples
+    --------
+    >>> import torch
+    >>> from eegdl.layers import FilterBank
+    >>> bank = FilterBank([(8, 13), (13, 30)], sfreq=250, stride=2)
+    >>> bank(torch.randn(16, 22, 1000)).shape
+    torch.Size([16, 2, 22, 500])
     """
 
     initial: Tensor
@@ -59,10 +87,22 @@ class FilterBank(nn.Module):
         return torch.stack([low, torch.maximum(high, low + 0.1).clamp(max=self.sfreq / 2 - 0.01)], -1)
 
     def kernels(self) -> Tensor:
-        """(outputs, length)."""
+        """Return the kernels, as (n_bands, n_taps)."""
         if self.frozen is not None:
             return self.frozen
         return (self.mixing[..., None] * sinc_kernels(self.edges, self.sfreq, self.length)).sum(1)
 
     def forward(self, x: Tensor) -> Tensor:
+        """Filter and decimate.
+
+        Parameters
+        ----------
+        x : Tensor, shape (n_trials, n_channels, n_samples)
+            In any unit.
+
+        Returns
+        -------
+        Tensor, shape (n_trials, n_bands, n_channels, ceil(n_samples / stride))
+            In the same unit. With `sums`, there is one band for each group.
+        """
         return filter_bank(x, self.kernels(), self.stride)

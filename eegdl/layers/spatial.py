@@ -10,7 +10,38 @@ from eegdl.functional.csp import ClassSums, select_csp
 
 
 class RegularisedCSP(nn.Module):
-    """Solve for CSP filters, choosing beta and gamma by mutual information. Gradients pass through the solve."""
+    """Solve for common spatial patterns (CSP), with their regularisation chosen by mutual information.
+
+    A class's covariance is C = ((1 - beta) S + beta S') / ((1 - beta) n + beta n'). S and n are the sum and the number
+    of its trials' trace-normalised covariances, and S' and n' those of a pool. C is then shrunk to (1 - gamma) C +
+    gamma m I, with m as its mean variance. Each class stands against the rest. For each band and class, the pair of
+    beta and gamma is kept whose log-variances have the most mutual information with the label. Gradients pass through
+    the solve.
+
+    Parameters
+    ----------
+    n_classes : int
+        Two or more.
+    n_filters : int
+        For each class, taken from both ends of the spectrum in turn. Two classes share theirs.
+    betas : list of float
+        The pool's weights to try, from 0 to 1. Without a pool, beta is 0.
+    gammas : list of float
+        The shrinkages to try, from 0 to 1.
+
+    References
+    ----------
+    An, Lam and Ling (2023). Multi-classification for EEG motor imagery signals using data evaluation-based
+    auto-selected regularized FBCSP and convolutional neural network.
+
+    Examples
+    --------
+    >>> import torch
+    >>> from eegdl.layers import RegularisedCSP
+    >>> x = torch.randn(16, 2, 22, 250)
+    >>> RegularisedCSP(n_classes=4, n_filters=2)(x, torch.arange(16) % 4).shape
+    torch.Size([2, 8, 22])
+    """
 
     def __init__(
         self, n_classes: int, n_filters: int = 4, betas: Sequence[float] = (0.0,), gammas: Sequence[float] = (0.1,)
@@ -26,16 +57,59 @@ class RegularisedCSP(nn.Module):
         )
 
     def forward(self, x: Tensor, targets: Tensor, pool: ClassSums | None = None) -> Tensor:
-        """From (trials, bands, channels, samples) and class indices, return filters (bands, rows, channels)."""
+        """Solve for the filters.
+
+        Parameters
+        ----------
+        x : Tensor, shape (n_trials, n_bands, n_channels, n_samples)
+            Band-passed signals, in any unit.
+        targets : Tensor, shape (n_trials,)
+            Each trial's class, from 0.
+        pool : ClassSums, optional
+            Other people's covariances, from `eegdl.functional.csp.class_sums`.
+
+        Returns
+        -------
+        Tensor, shape (n_bands, n_rows, n_channels)
+            Filters for `SpatialFilter`. There are `n_filters` rows for two classes, and else that many for each class.
+        """
         return self.solve(covariance(x), targets, pool)[0]
 
 
 class SpatialFilter(nn.Module):
-    """Apply filters (bands, rows, channels): (trials, bands, channels, samples) to (trials, bands, rows, samples)."""
+    """Mix channels into rows, with other weights in each band.
+
+    Parameters
+    ----------
+    filters : Tensor, shape (n_bands, n_rows, n_channels)
+        The weights to start from. They are copied.
+    learnable : bool
+        Let gradients change them.
+
+    Examples
+    --------
+    >>> import torch
+    >>> from eegdl.layers import SpatialFilter
+    >>> difference = SpatialFilter(torch.tensor([[[1.0, -1.0]]]))
+    >>> difference(torch.tensor([[[[5.0, 7.0], [1.0, 2.0]]]])).tolist()
+    [[[[4.0, 5.0]]]]
+    """
 
     def __init__(self, filters: Tensor, *, learnable: bool = True) -> None:
         super().__init__()
         self.weight = nn.Parameter(filters.detach().clone(), requires_grad=learnable)
 
     def forward(self, x: Tensor) -> Tensor:
+        """Apply the filters.
+
+        Parameters
+        ----------
+        x : Tensor, shape (n_trials, n_bands, n_channels, n_samples)
+            Band-passed signals, in any unit.
+
+        Returns
+        -------
+        Tensor, shape (n_trials, n_bands, n_rows, n_samples)
+            The filtered signals.
+        """
         return torch.matmul(self.weight, x)

@@ -9,11 +9,36 @@ from eegdl.functional.covariance import covariance, inverse_sqrt, log_shrunk, sh
 
 
 class TangentSpace(nn.Module):
-    """Map (trials, bands, channels, samples) to the logarithms of their covariances, as (trials, features).
+    """Turn each trial's covariances into a vector, in which a linear classifier works well.
 
-    lags: stack this many delayed copies of each channel, so that the covariance also holds the spectrum.
-    segments: take one covariance in each of this many equal parts of the trial.
-    diagonal: the weight of each channel's own power beside the relations between channels.
+    A covariance C becomes the upper triangle of log(M^(-1/2) C M^(-1/2)). M is the tangent point, which is the identity
+    until `fit` is called. Entries off the diagonal are weighted by the root of 2, so that distances are kept.
+
+    Parameters
+    ----------
+    n_bands : int
+        Of the input.
+    n_channels : int
+        Of the input.
+    lags : int
+        Stack so many copies of each channel, each delayed by one more sample. The covariance then holds the spectrum
+        too.
+    segments : int
+        Take one covariance in each of so many equal parts of the trial.
+    gamma : float
+        The shrinkage toward a multiple of the identity before the logarithm, from 0 to 1.
+    diagonal : float
+        The weight of each channel's power, beside the relations between channels.
+
+    Examples
+    --------
+    >>> import torch
+    >>> from eegdl.layers import TangentSpace
+    >>> x = torch.randn(16, 2, 3, 250)
+    >>> tangent = TangentSpace(n_bands=2, n_channels=3)
+    >>> tangent.fit(x)
+    >>> tangent(x).shape
+    torch.Size([16, 12])
     """
 
     whitener: Tensor
@@ -49,11 +74,29 @@ class TangentSpace(nn.Module):
         self.whitener.copy_(inverse_sqrt(shrink(mean.mean(1, keepdim=True), 0.02)))
 
     def fit(self, x: Tensor) -> None:
-        """Put the tangent point at the mean covariance of `x`."""
+        """Put the tangent point at the mean covariance of some trials.
+
+        Parameters
+        ----------
+        x : Tensor, shape (n_trials, n_bands, n_channels, n_samples)
+            Band-passed signals, in any unit.
+        """
         sums = [self.covariances(part.to(self.whitener.device)).sum(0) for part in x.split(64)]
         self.centre_on(torch.stack(sums).sum(0) / len(x))
 
     def forward(self, x: Tensor) -> Tensor:
+        """Return the features.
+
+        Parameters
+        ----------
+        x : Tensor, shape (n_trials, n_bands, n_channels, n_samples)
+            Band-passed signals, in any unit.
+
+        Returns
+        -------
+        Tensor, shape (n_trials, n_bands * segments * size * (size + 1) / 2)
+            The size of a covariance is `n_channels * lags`.
+        """
         with without_autocast(x.device):
             logs = log_shrunk(self.whitener @ self.covariances(x) @ self.whitener, self.gamma)
         return (logs.flatten(-2).index_select(-1, self.upper) * self.scale).flatten(1)

@@ -18,11 +18,41 @@ _IF_GIVEN = ("models", "comparisons", "untuned", "tuning", "calibration", "comma
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Evaluation:
-    """scores: None if no trial could be held out.
+    """What `train`, `evaluate` and `tune` return. Where several models were compared, it is the first one's.
 
-    models, comparisons: where several were compared; the rest is then the first one's.
-    commands: the event scores of a self-paced model, which has no others.
-    config: the settings as they ran. fitted: the final model of `train` and `tune`. decoder: that as a `Decoder`.
+    Attributes
+    ----------
+    scores : Scores or None
+        All scores of `metrics.json`, such as `interval`, `chance` and `confusion`. None if no trial could be held out.
+    model : str
+        The model's name.
+    n_trials : int
+        The number of test predictions.
+    models : dict of Evaluation, or None
+        Each compared model's own.
+    comparisons : list of dict, or None
+        The paired tests between them.
+    calibration : list of dict, or None
+        With the protocol `"calibration"`, the score after each number of trials.
+    untuned : dict or None
+        Of `tune`, the scores of the first settings on the same test trials.
+    tuning : dict or None
+        Of `tune`, the study's history and what was kept.
+    commands : dict or None
+        The event scores of a self-paced model, which has no others.
+    warnings : list of str
+        All that the run has warned of.
+    config : Config
+        The settings as they ran.
+    decoder : Decoder or None
+        The final model of `train` and `tune`.
+
+    Examples
+    --------
+    >>> import eegdl
+    >>> result = eegdl.evaluate(eegdl.simulate(40, depth=0.8), "tangent-space", protocol="runs")
+    >>> result.accuracy > result.scores.chance_threshold > result.scores.chance
+    True
     """
 
     scores: Scores | None
@@ -53,25 +83,29 @@ class Evaluation:
 
     @property
     def accuracy(self) -> float | None:
+        """The share of correct test predictions, from 0 to 1; None without a score."""
         return self.scores.accuracy if self.scores else None
 
     @property
     def balanced_accuracy(self) -> float | None:
+        """The mean of each class's accuracy; None without a score."""
         return self.scores.balanced_accuracy if self.scores else None
 
     @property
     def kappa(self) -> float | None:
+        """Cohen's kappa, which is 0 at chance and 1 without an error; None without a score."""
         return self.scores.kappa if self.scores else None
 
     @property
     def beats_chance(self) -> bool:
+        """Whether guessing would reach the score less than one time in twenty."""
         if self.commands:
             return bool(self.commands["right"] > self.commands["chance"]["luck"])
         return self.scores is not None and beats_chance(asdict(self.scores))
 
     @property
     def folds(self) -> "pd.DataFrame":
-        """A row for each model and fold."""
+        """The scores, with a row for each model and fold."""
         import pandas as pd
 
         each = self.models or {self.model: self}
@@ -79,6 +113,7 @@ class Evaluation:
 
     @property
     def subjects(self) -> "pd.DataFrame":
+        """The scores, with a row for each subject."""
         import pandas as pd
 
         return pd.DataFrame([{"subject": name, **own} for name, own in self.per_subject.items()])
@@ -100,6 +135,20 @@ class Evaluation:
         return f"<Evaluation on {self.tested_on}{f', {self.n_trials} trials' * (not self.commands)}. {scored}>"
 
     def to_json(self) -> dict[str, Any]:
+        """Return the content of `metrics.json`.
+
+        Returns
+        -------
+        dict
+            Of plain numbers, text, lists and dicts.
+
+        Examples
+        --------
+        >>> import eegdl
+        >>> result = eegdl.train(eegdl.simulate(40, depth=0.8), "tangent-space")
+        >>> result.to_json()["classes"]
+        ['left', 'right']
+        """
         own = {f.name: getattr(self, f.name) for f in fields(self) if f.name not in _NOT_IN_JSON}
         own["models"] = self.models and {name: result.to_json() for name, result in self.models.items()}
         scores = asdict(self.scores) if self.scores else dict.fromkeys(("accuracy", "balanced_accuracy", "kappa"))

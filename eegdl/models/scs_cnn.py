@@ -39,10 +39,45 @@ class _Block(nn.Module):
 
 
 class SCSCNN(nn.Module):
-    """Every row passes the same residual 1-D network; rows meet only in the classifier.
+    """The single-channel-based serial CNN.
 
-    Maps (trials, voters, rows, samples) to logits (trials, voters, classes). The voters share no weights and run
-    as one grouped network. `width=32, blocks=4` is the paper's size.
+    Every row passes the same residual network over time, and the rows meet only in the classifier. Several voters share
+    no weights, and run as one grouped network.
+
+    Parameters
+    ----------
+    n_rows : int
+        The spatially filtered signals of a trial.
+    n_samples : int
+        Of a trial.
+    n_classes : int
+        Two or more.
+    width : int
+        The channels of the first convolution. Each block doubles them. The paper has 32.
+    blocks : int
+        The residual blocks, up to the paper's 4.
+    voters : int
+        The number of separate networks.
+    dropout : float
+        The share of features that is dropped before the classifier, in training.
+
+    Raises
+    ------
+    EegdlError
+        If the trial is too short for the pooling of so many blocks.
+
+    References
+    ----------
+    An, Lam and Ling (2023). Multi-classification for EEG motor imagery signals using data evaluation-based
+    auto-selected regularized FBCSP and convolutional neural network.
+
+    Examples
+    --------
+    >>> import torch
+    >>> from eegdl.models.scs_cnn import SCSCNN
+    >>> network = SCSCNN(n_rows=8, n_samples=250, n_classes=4, voters=5)
+    >>> network(torch.randn(16, 5, 8, 250)).shape
+    torch.Size([16, 5, 4])
     """
 
     grouped = True
@@ -86,6 +121,18 @@ class SCSCNN(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         # Pooling before normalising, and never slicing, keep the tensors small and channels-last throughout.
+        """Classify.
+
+        Parameters
+        ----------
+        x : Tensor, shape (n_trials, voters, n_rows, n_samples)
+            With a variance near 1.
+
+        Returns
+        -------
+        Tensor, shape (n_trials, voters, n_classes)
+            Each voter's logits.
+        """
         voters, eager_cpu = x.shape[1], x.device.type == "cpu" and not (torch.compiler.is_compiling() or is_exporting())
         if not is_exporting():
             x = x.to(memory_format=torch.channels_last) if likes_channels_last(x.device) else x.contiguous()

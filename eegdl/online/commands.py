@@ -13,7 +13,17 @@ _FIRST_STEPS, _RELEASE = 8, 0.3
 
 
 class Command(NamedTuple):
-    """time: seconds of signal, when the last sample that it needed had arrived. confidence: from 0 to 1."""
+    """One command of a self-paced model.
+
+    Attributes
+    ----------
+    time : float
+        The second of the signal at which the last sample that it needed had arrived.
+    command : str
+        Its class.
+    confidence : float
+        From 0 to 1.
+    """
 
     time: float
     command: str

@@ -10,7 +10,34 @@ from eegdl.errors import EegdlError
 
 
 class Optimizer(ABC):
-    """Minimises over the box from `low` to `high`. Subclasses work in the unit cube."""
+    """A minimiser over a box, which works in generations: `ask` gives points, and `tell` takes their values.
+
+    A subclass defines `_advance`, which returns the next generation within the unit cube.
+
+    Parameters
+    ----------
+    low, high : float or array, shape (n_dimensions,)
+        The corners of the box that is searched.
+    members : int
+        The points in each generation.
+    seed : int, optional
+        The same seed gives the same search.
+
+    Raises
+    ------
+    EegdlError
+        If there are fewer than 2 members, or a low bound is not under its high bound.
+
+    Examples
+    --------
+    >>> from eegdl.optimize import BGA
+    >>> optimizer = BGA([-5, -5], [5, 5], seed=0)
+    >>> for generation in range(50):
+    ...     points = optimizer.ask()
+    ...     optimizer.tell((points**2).sum(1))
+    >>> optimizer.best[1] < 1e-3
+    True
+    """
 
     def __init__(self, low: ArrayLike, high: ArrayLike, *, members: int = 40, seed: int | None = None) -> None:
         self.low, self.high = np.broadcast_arrays(np.atleast_1d(np.asarray(low, float)), np.asarray(high, float))
@@ -21,11 +48,28 @@ class Optimizer(ABC):
         self._own_best, self._own_values = self._points.copy(), np.full(members, np.inf)
 
     def ask(self) -> np.ndarray:
-        """Return this generation's points, (members, dimensions)."""
+        """Return this generation's points.
+
+        Returns
+        -------
+        ndarray, shape (members, n_dimensions)
+            They stay the same until `tell` is called.
+        """
         return self.low + self._points * (self.high - self.low)
 
     def tell(self, values: ArrayLike) -> None:
-        """Take the value of each point from `ask`; NaN counts as worst."""
+        """Take the values of the points from `ask`, and go on to the next generation.
+
+        Parameters
+        ----------
+        values : array, shape (members,)
+            Lower is better, and NaN counts as worst.
+
+        Raises
+        ------
+        EegdlError
+            If there is not one value for each member.
+        """
         told = np.nan_to_num(np.asarray(values, float), nan=np.inf, posinf=np.inf)
         if told.shape != self._own_values.shape:
             raise EegdlError(f"Expected {len(self._own_values)} values, one for each member, found {told.shape}.")
@@ -40,7 +84,22 @@ class Optimizer(ABC):
         return self.low + self._own_best[member] * (self.high - self.low), float(self._own_values[member])
 
     def minimize(self, function: Callable[[np.ndarray], ArrayLike], generations: int) -> tuple[np.ndarray, float]:
-        """`function` maps (members, dimensions) to (members,)."""
+        """Run `ask` and `tell` in a loop.
+
+        Parameters
+        ----------
+        function : callable
+            From points (members, n_dimensions) to their values (members,).
+        generations : int
+            How often it is called.
+
+        Returns
+        -------
+        point : ndarray, shape (n_dimensions,)
+            The best that was found.
+        value : float
+            Its value.
+        """
         for _ in range(generations):
             self.tell(function(self.ask()))
         return self.best

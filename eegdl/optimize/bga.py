@@ -53,7 +53,39 @@ def check_model(model: int) -> int:
 
 
 class BGA(Optimizer):
-    """Models 1 to 4 move a member by four, three, two or one of the guides."""
+    """The Bond Graph Algorithm.
+
+    Each member moves from its own best point by its differences from some of four guides: the best point so far, this
+    generation's best and worst, and the member nearest the generation's mean.
+
+    Parameters
+    ----------
+    low, high : float or array, shape (n_dimensions,)
+        The corners of the box that is searched.
+    model : {1, 2, 3, 4}
+        A member moves by four, three, two or one of the guides.
+    members : int
+        The points in each generation.
+    seed : int, optional
+        The same seed gives the same search.
+
+    Raises
+    ------
+    EegdlError
+        If there are fewer than 2 members, or a low bound is not under its high bound, or the model is unknown.
+
+    References
+    ----------
+    Naebi et al. (2021). Dimension reduction using new bond graph algorithm and deep learning pooling on EEG signals
+    for BCI. Applied Sciences 11, 8761.
+
+    Examples
+    --------
+    >>> from eegdl.optimize import BGA
+    >>> point, value = BGA([-5, -5], [5, 5], seed=0).minimize(lambda x: ((x - 1) ** 2).sum(1), generations=100)
+    >>> point.round().tolist()
+    [1.0, 1.0]
+    """
 
     def __init__(
         self, low: ArrayLike, high: ArrayLike, *, model: int = 3, members: int = 40, seed: int | None = None

@@ -7,7 +7,26 @@ from eegdl.optimize.base import Optimizer
 
 
 class GA(Optimizer):
-    """Tournaments, one-point crossover at 0.8, mutation at 0.01 a gene, and a generation gap of 0.9."""
+    """A genetic algorithm, with tournaments and one-point crossover at a rate of 0.8.
+
+    A gene mutates at a rate of 0.01, or more in few dimensions. The best tenth of each generation survives.
+
+    Parameters
+    ----------
+    low, high : float or array, shape (n_dimensions,)
+        The corners of the box that is searched.
+    members : int
+        The points in each generation.
+    seed : int, optional
+        The same seed gives the same search.
+
+    Examples
+    --------
+    >>> from eegdl.optimize import GA
+    >>> point, value = GA([-5, -5], [5, 5], seed=0).minimize(lambda x: ((x - 1) ** 2).sum(1), generations=100)
+    >>> point.round().tolist()
+    [1.0, 1.0]
+    """
 
     def _advance(self, values: np.ndarray) -> np.ndarray:
         members, dimensions = self._points.shape
@@ -23,7 +42,26 @@ class GA(Optimizer):
 
 
 class PSO(Optimizer):
-    """Inertia 0.6; cognitive and social weights 1.8; speed limited to a fifth of the box."""
+    """Particle swarm optimisation, with an inertia of 0.6, and cognitive and social weights of 1.8.
+
+    A particle's speed is limited to a fifth of the box.
+
+    Parameters
+    ----------
+    low, high : float or array, shape (n_dimensions,)
+        The corners of the box that is searched.
+    members : int
+        The points in each generation.
+    seed : int, optional
+        The same seed gives the same search.
+
+    Examples
+    --------
+    >>> from eegdl.optimize import PSO
+    >>> point, value = PSO([-5, -5], [5, 5], seed=0).minimize(lambda x: ((x - 1) ** 2).sum(1), generations=100)
+    >>> point.round().tolist()
+    [1.0, 1.0]
+    """
 
     def __init__(self, low: ArrayLike, high: ArrayLike, *, members: int = 40, seed: int | None = None) -> None:
         super().__init__(low, high, members=members, seed=seed)
@@ -41,7 +79,26 @@ class PSO(Optimizer):
 
 
 class QGA(Optimizer):
-    """A quantum GA: 16 qubits a coordinate, in Gray code, each rotated toward the best observation so far."""
+    """A quantum genetic algorithm, with 16 qubits for each coordinate, in Gray code.
+
+    Each qubit is rotated toward the best observation so far.
+
+    Parameters
+    ----------
+    low, high : float or array, shape (n_dimensions,)
+        The corners of the box that is searched.
+    members : int
+        The points in each generation.
+    seed : int, optional
+        The same seed gives the same search.
+
+    Examples
+    --------
+    >>> from eegdl.optimize import QGA
+    >>> point, value = QGA([-5, -5], [5, 5], seed=0).minimize(lambda x: ((x - 1) ** 2).sum(1), generations=100)
+    >>> point.round().tolist()
+    [1.0, 1.0]
+    """
 
     _BITS, _ROTATION, _LEAST = 16, 0.02 * np.pi, 0.04
 

@@ -10,6 +10,23 @@ from eegdl.report.style import ACCENT, CLASS_COLOURS, INK, MUTED, new_figure, pl
 
 
 def plot_confusion(metrics: dict[str, Any]) -> Figure:
+    """Draw the confusion matrix, shaded by each true class's shares.
+
+    Parameters
+    ----------
+    metrics : dict
+        `metrics.json`, with its `classes` and the counts `confusion`, true by predicted.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        It is not shown, and pyplot does not keep it.
+
+    Examples
+    --------
+    >>> from eegdl.report.score_plots import plot_confusion
+    >>> plot_confusion({"classes": ["left", "right"], "confusion": [[18, 2], [5, 15]]}).savefig("figure.png")
+    """
     counts, names = np.array(metrics["confusion"]), [plain(name, 14) for name in metrics["classes"]]
     shares = counts / np.maximum(counts.sum(1, keepdims=True), 1)
     figure, ((axes,),) = new_figure(4.8, 3.2)
@@ -23,7 +40,25 @@ def plot_confusion(metrics: dict[str, Any]) -> Figure:
 
 
 def plot_scores(scores: dict[str, dict[str, Any]], chance: float | None = None) -> Figure:
-    """scores: a name (of a subject, fold, model or run) to its `accuracy` and `interval`."""
+    """Draw accuracies with their 95% intervals.
+
+    Parameters
+    ----------
+    scores : dict
+        For each name of a subject, fold, model or run, its `accuracy` and `interval`, from 0 to 1.
+    chance : float, optional
+        Where to draw a dashed line, from 0 to 1.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        It is not shown, and pyplot does not keep it.
+
+    Examples
+    --------
+    >>> from eegdl.report.score_plots import plot_scores
+    >>> plot_scores({"01": {"accuracy": 0.8, "interval": [0.7, 0.87]}}, chance=0.5).savefig("figure.png")
+    """
     accuracy = 100 * np.array([entry["accuracy"] for entry in scores.values()])
     low, high = 100 * np.array([entry["interval"] for entry in scores.values()]).T
     figure, ((axes,),) = new_figure(4.8, max(2.2, 0.8 + 0.22 * len(scores)))
@@ -37,7 +72,24 @@ def plot_scores(scores: dict[str, dict[str, Any]], chance: float | None = None) 
 
 
 def plot_calibration(curves: dict[str, list[dict[str, Any]]]) -> Figure:
-    """curves: a model's name to its `calibration`."""
+    """Draw the accuracy against the number of training trials.
+
+    Parameters
+    ----------
+    curves : dict
+        For each model's name, the `calibration` of its `metrics.json`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        It is not shown, and pyplot does not keep it.
+
+    Examples
+    --------
+    >>> from eegdl.report.score_plots import plot_calibration
+    >>> point = {"per_class": 5, "accuracy": 0.7, "interval": [0.6, 0.8], "chance": 0.5, "per_subject": {}}
+    >>> plot_calibration({"default": [point, point | {"per_class": 10}]}).savefig("figure.png")
+    """
     figure, ((axes,),) = new_figure(4.8, 3.2)
     for colour, (name, curve) in zip(cycle(CLASS_COLOURS), curves.items(), strict=False):
         places, (low, high) = range(len(curve)), 100 * np.array([point["interval"] for point in curve]).T
@@ -55,6 +107,24 @@ def plot_calibration(curves: dict[str, list[dict[str, Any]]]) -> Figure:
 
 
 def plot_timing(timing: dict[str, Any]) -> Figure:
+    """Draw how well the classes can be told apart at each time around the cue.
+
+    Parameters
+    ----------
+    timing : dict
+        The `timing_check` of `metrics.json`, with `times` and `window` in seconds after the cue.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        It is not shown, and pyplot does not keep it.
+
+    Examples
+    --------
+    >>> from eegdl.report.score_plots import plot_timing
+    >>> timing = {"times": [-1, 0, 1, 2], "accuracy": [0.5, 0.5, 0.8, 0.7], "chance": 0.5, "window": [0.5, 2]}
+    >>> plot_timing(timing).savefig("figure.png")
+    """
     figure, ((axes,),) = new_figure(4.8, 3.2)
     axes.axvspan(*timing["window"], color=ACCENT, alpha=0.12, linewidth=0)
     axes.axvline(0, color=INK, linewidth=0.8)
@@ -65,6 +135,24 @@ def plot_timing(timing: dict[str, Any]) -> Figure:
 
 
 def plot_learning(history: list[dict[str, float]]) -> Figure:
+    """Draw the networks' loss and accuracy in each epoch.
+
+    Parameters
+    ----------
+    history : list of dict
+        The `history` of `findings.json`. It may have `val_loss` and `val_accuracy` too.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        It is not shown, and pyplot does not keep it.
+
+    Examples
+    --------
+    >>> from eegdl.report.score_plots import plot_learning
+    >>> history = [{"epoch": 1, "loss": 0.7, "accuracy": 0.5}, {"epoch": 2, "loss": 0.5, "accuracy": 0.8}]
+    >>> plot_learning(history).savefig("figure.png")
+    """
     figure, ((left, right),) = new_figure(4.8, 3.2, 1, 2)
     epochs = [row["epoch"] for row in history]
     left.plot(epochs, [row["loss"] for row in history], ".-", color=ACCENT, label="training")
@@ -79,6 +167,23 @@ def plot_learning(history: list[dict[str, float]]) -> Figure:
 
 
 def plot_bands(bands: dict[str, Any]) -> Figure:
+    """Draw the bands' edges before and after training.
+
+    Parameters
+    ----------
+    bands : dict
+        The `bands` of `findings.json`: `start` and `learned`, each (n_bands, 2) in Hz.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        It is not shown, and pyplot does not keep it.
+
+    Examples
+    --------
+    >>> from eegdl.report.score_plots import plot_bands
+    >>> plot_bands({"start": [[8, 13], [13, 30]], "learned": [[9, 13], [15, 27]]}).savefig("figure.png")
+    """
     figure, ((axes,),) = new_figure(4.8, 3.2)
     for shift, (key, colour) in zip((-0.15, 0.15), (("start", MUTED), ("learned", ACCENT)), strict=True):
         low, high = np.array(bands[key]).T
@@ -89,6 +194,24 @@ def plot_bands(bands: dict[str, Any]) -> Figure:
 
 
 def plot_information(information: dict[str, Any]) -> Figure:
+    """Draw the mutual information that each regularisation of CSP reaches in each band.
+
+    Parameters
+    ----------
+    information : dict
+        The `information` of `findings.json`, with `values` (n_betas, n_gammas, n_bands) in nats.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        It is not shown, and pyplot does not keep it.
+
+    Examples
+    --------
+    >>> from eegdl.report.score_plots import plot_information
+    >>> information = {"betas": [0], "gammas": [0, 0.1], "bands": [[8, 13]], "values": [[[0.2], [0.3]]]}
+    >>> plot_information(information).savefig("figure.png")
+    """
     values = np.array(information["values"])  # (betas, gammas, bands)
     bands, gammas = information["bands"], information["gammas"]
     rows = [f"{low:g}-{high:g} Hz" for low, high in bands]
@@ -108,6 +231,23 @@ def plot_information(information: dict[str, Any]) -> Figure:
 
 
 def plot_quality(quality: dict[str, Any]) -> Figure:
+    """Draw a histogram of the quality of the pool's trials.
+
+    Parameters
+    ----------
+    quality : dict
+        The `quality` of `findings.json`: each trial's in `values`, and the `threshold` over which they enter CSP.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        It is not shown, and pyplot does not keep it.
+
+    Examples
+    --------
+    >>> from eegdl.report.score_plots import plot_quality
+    >>> plot_quality({"values": [0.2, 0.6, 0.7, 0.9], "threshold": 0.5}).savefig("figure.png")
+    """
     figure, ((axes,),) = new_figure(4.8, 3.2)
     axes.hist(quality["values"], bins=30, color=ACCENT)
     axes.axvline(quality["threshold"], color=INK, linestyle="--")
@@ -116,6 +256,24 @@ def plot_quality(quality: dict[str, Any]) -> Figure:
 
 
 def plot_tuning(tuning: dict[str, Any]) -> Figure:
+    """Draw the value of each tuning trial, and the best so far.
+
+    Parameters
+    ----------
+    tuning : dict
+        The `tuning` of `metrics.json`, with its `history`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        It is not shown, and pyplot does not keep it.
+
+    Examples
+    --------
+    >>> from eegdl.report.score_plots import plot_tuning
+    >>> history = [{"trial": k, "value": value, "state": "complete"} for k, value in enumerate([0.7, 0.6, 0.8])]
+    >>> plot_tuning({"history": history}).savefig("figure.png")
+    """
     figure, ((axes,),) = new_figure(4.8, 3.2)
     done = np.array([(row["trial"], row["value"]) for row in tuning["history"] if row["state"] == "complete"])
     pruned = np.array([(row["trial"], row["value"]) for row in tuning["history"] if row["state"] == "pruned"])
@@ -129,6 +287,23 @@ def plot_tuning(tuning: dict[str, Any]) -> Figure:
 
 
 def plot_importances(importances: dict[str, float]) -> Figure:
+    """Draw how much each tuned setting mattered.
+
+    Parameters
+    ----------
+    importances : dict
+        For each dotted key, its share from 0 to 1.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        It is not shown, and pyplot does not keep it.
+
+    Examples
+    --------
+    >>> from eegdl.report.score_plots import plot_importances
+    >>> plot_importances({"training.lr": 0.7, "csp.filters": 0.3}).savefig("figure.png")
+    """
     figure, ((axes,),) = new_figure(4.8, 3.2)
     names = [plain(key.removeprefix("voters."), 30) for key in importances]
     axes.barh(names[::-1], list(importances.values())[::-1], color=ACCENT)

@@ -38,7 +38,26 @@ def _scalp_map(axes: Any, places: np.ndarray, values: np.ndarray) -> None:
 
 
 def plot_patterns(patterns: dict[str, Any]) -> Figure:
-    """Scalp maps; bars where there are few channels, or their places are not known."""
+    """Draw each class's spatial pattern on the scalp.
+
+    It takes bars where there are under 8 channels, or their places are not known.
+
+    Parameters
+    ----------
+    patterns : dict
+        The `patterns` of `findings.json`: `channels`, and in `classes` each one's weights from -1 to 1.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        It is not shown, and pyplot does not keep it.
+
+    Examples
+    --------
+    >>> from eegdl.report.signal_plots import plot_patterns
+    >>> patterns = {"channels": ["C3", "Cz", "C4"], "classes": {"left": [0.1, 0.3, 1], "right": [1, 0.2, 0]}}
+    >>> plot_patterns(patterns).savefig("figure.png")
+    """
     channels, classes = patterns["channels"], dict(list(patterns["classes"].items())[:8])
     places, rows = scalp_positions(channels), -(-len(classes) // 2)
     figure, grid = new_figure(4.8, max(3.2, 2.2 * rows), rows, 2)
@@ -59,7 +78,25 @@ def plot_patterns(patterns: dict[str, Any]) -> Figure:
 
 
 def plot_electrodes(quality: dict[str, Any]) -> Figure:
-    """Each electrode's power from trial to trial. Failures are marked by shape, so that they show without colour."""
+    """Draw each electrode's power from trial to trial, with marks where it has failed.
+
+    Parameters
+    ----------
+    quality : dict
+        The `signal_quality` of `findings.json`, with `decibels` and `failed` as (n_channels, n_columns).
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        It is not shown, and pyplot does not keep it.
+
+    Examples
+    --------
+    >>> from eegdl.report.signal_plots import plot_electrodes
+    >>> quality = {"channels": ["C3", "C4"], "counts": [{"n_trials": 2}], "file_starts": [], "unused": [0, 0]}
+    >>> quality |= {"decibels": [[0, 20], [0, 1]], "failed": [[0, 1], [0, 0]]}
+    >>> plot_electrodes(quality).savefig("figure.png")
+    """
     channels, counts = quality["channels"], quality["counts"]
     n_trials = sum(part["n_trials"] for part in counts)
     figure, ((axes,),) = new_figure(9.6, min(9.0, 1.5 + 0.16 * len(channels)))
@@ -94,6 +131,24 @@ def plot_electrodes(quality: dict[str, Any]) -> Figure:
 
 
 def plot_erd(changes: dict[str, Any]) -> Figure:
+    """Draw each class's change of power in 8-30 Hz over time: its ERD, or event-related desynchronisation.
+
+    Parameters
+    ----------
+    changes : dict
+        The `changes` of `findings.json`. Each class has `erd` (n_channels, n_times) in %, and Cronbach's `alpha`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        It is not shown, and pyplot does not keep it.
+
+    Examples
+    --------
+    >>> from eegdl.report.signal_plots import plot_erd
+    >>> right = {"erd": [[0, -20, -30, -10]], "alpha": [0.8]}
+    >>> plot_erd({"channels": ["C3"], "window": [0, 3], "classes": {"right": right}}).savefig("figure.png")
+    """
     figure, (row,) = new_figure(9.6, 3.3, 1, len(changes["channels"]), sharey=True)
     for k, (axes, channel) in enumerate(zip(row, changes["channels"], strict=True)):
         for i, (name, entry) in enumerate(changes["classes"].items()):
@@ -110,6 +165,24 @@ def plot_erd(changes: dict[str, Any]) -> Figure:
 
 
 def plot_ersp(changes: dict[str, Any]) -> Figure:
+    """Draw each class's change of power by time and frequency: its ERSP, or event-related spectral perturbation.
+
+    Parameters
+    ----------
+    changes : dict
+        The `changes` of `findings.json`. Each class has `ersp` (n_channels, n_frequencies, n_times) in dB.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        It is not shown, and pyplot does not keep it.
+
+    Examples
+    --------
+    >>> from eegdl.report.signal_plots import plot_ersp
+    >>> changes = {"channels": ["C3"], "window": [0, 3], "frequencies": [10, 20]}
+    >>> plot_ersp(changes | {"classes": {"right": {"ersp": [[[0, -3], [0, -1]]]}}}).savefig("figure.png")
+    """
     classes, channels = dict(list(changes["classes"].items())[:6]), changes["channels"]
     figure, grid = new_figure(9.6, 0.8 + 1.4 * len(classes), len(classes), len(channels), sharex=True, sharey=True)
     limit = max(1.0, float(np.quantile(np.abs([entry["ersp"] for entry in classes.values()]), 0.98)))

@@ -106,7 +106,39 @@ class UnitSampler(BaseSampler):
 
 
 class BGASampler(UnitSampler):
-    """The `members` best trials so far are the population, so enqueued trials start it. One of them moves."""
+    """The Bond Graph Algorithm as an Optuna sampler, for any study with one objective.
+
+    The best trials so far are its population, so enqueued trials start it. Each new trial is one member's move. It
+    reads all its state from the study, so that can be resumed and shared.
+
+    Parameters
+    ----------
+    members : int
+        The size of the population. So many trials are drawn at random first.
+    model : {1, 2, 3, 4}
+        A member moves by four, three, two or one of the guides, as in `eegdl.optimize.BGA`.
+    seed : int, optional
+        The same seed gives the same trials.
+
+    Raises
+    ------
+    EegdlError
+        If there are fewer than 2 members, or the model is unknown.
+
+    References
+    ----------
+    Naebi et al. (2021). Dimension reduction using new bond graph algorithm and deep learning pooling on EEG signals
+    for BCI. Applied Sciences 11, 8761.
+
+    Examples
+    --------
+    >>> import optuna
+    >>> from eegdl.tuning import BGASampler
+    >>> study = optuna.create_study(sampler=BGASampler(seed=0))
+    >>> study.optimize(lambda trial: (trial.suggest_float("x", -5, 5) - 1) ** 2, n_trials=60)
+    >>> round(study.best_params["x"])
+    1
+    """
 
     def __init__(self, *, members: int = 8, model: int = 3, seed: int | None = None) -> None:
         if members < 2:
