@@ -29,6 +29,7 @@ plugins:
             show_source: false
 nav:
   - Overview: index.md
+  - tutorial.md
   - Guides:
       - record.md
       - recordings.md
@@ -48,8 +49,10 @@ nav:
       - reference/plots.md
       - settings.md
       - model-file.md
+      - glossary.md
   - Background:
       - methods.md
       - accuracy.md
       - performance.md
       - architecture.md
+      - CONTRIBUTING.md

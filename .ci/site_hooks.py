@@ -5,7 +5,7 @@ from pathlib import Path
 from mkdocs.structure.files import File
 
 _ROOT = Path(__file__).parent.parent
-_PAGES = {"index.md": "README.md"}
+_PAGES = {"index.md": "README.md", "CONTRIBUTING.md": "CONTRIBUTING.md"}
 
 
 def on_files(files, config):
@@ -18,4 +18,4 @@ def on_files(files, config):
 
 
 def on_page_markdown(markdown, **_):
-    return markdown.replace("](../examples/", "](examples/")
+    return markdown.replace("](../examples/", "](examples/").replace("](../CONTRIBUTING.md", "](CONTRIBUTING.md")

@@ -13,7 +13,7 @@ from eegdl.config.schema import Config
 from eegdl.config.voters import KINDS
 from tests.builders import ROOT, with_pauses, write_raw, write_recording
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def blocks(page):
@@ -64,3 +64,20 @@ def test_links_lead_somewhere(page):
     for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
         file = page.parent / target if target else page
         assert file.exists() and (not anchor or f"# {anchor}\n" in re.sub(r"(?<=\w) ", "-", file.read_text().lower()))
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_the_tutorials_commands_run_on_its_recordings(cli, real, monkeypatch, tmp_path):
+    monkeypatch.setattr("eegdl.training.trainer.count_epochs", lambda _: 1)
+    monkeypatch.setattr("socket.getaddrinfo", lambda *_: pytest.fail("tried to download"))
+    monkeypatch.setenv("MNE_DATASETS_EEGBCI_PATH", str(tmp_path))
+    monkeypatch.setenv("_MNE_FAKE_HOME_DIR", str(tmp_path))
+    folder = tmp_path / "MNE-eegbci-data" / "files" / "eegmmidb"
+    folder.mkdir(parents=True)
+    (folder / "1.0.0").symlink_to(real / "physionet")
+    tutorial = (ROOT / "docs" / "tutorial.md").read_text()
+    commands = re.findall(r"^\$ eegdl (.*)", tutorial, re.MULTILINE)
+    printed = "".join(cli(*command.replace("--trials 10", "--trials 1").split()).out for command in commands)
+    facts = re.findall(r"^(?:  Markers|  Classes|Data:|Tested on|Chance|Output) .*", tutorial, re.MULTILINE)
+    assert len(facts) == 6 and [fact for fact in facts if fact not in printed] == []
+    assert "strong mains noise" not in printed and "a hum at 60 Hz" in printed

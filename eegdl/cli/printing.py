@@ -66,12 +66,12 @@ def command(*words: object) -> str:
     return (subprocess.list2cmdline if os.name == "nt" else shlex.join)(["eegdl", *map(str, words)])
 
 
-def _luck(scores: "Scores") -> str:
+def _chance(scores: "Scores") -> str:
     if not scores.lopsided:
-        return f"{scores.chance:.1%}, and luck reaches {scores.chance_threshold:.1%}"
+        return f"{scores.chance:.1%}, and guessing reaches up to {scores.chance_threshold:.1%}"
     return (
-        f"{scores.chance:.1%}, as the classes are lopsided; balanced, {scores.balanced_chance:.1%}, and luck "
-        f"reaches {scores.balanced_chance_threshold:.1%}"
+        f"{scores.chance:.1%}, as the classes are imbalanced; balanced, {scores.balanced_chance:.1%}, and "
+        f"guessing reaches up to {scores.balanced_chance_threshold:.1%}"
     )
 
 
@@ -113,7 +113,7 @@ def _command_lines(result: "Evaluation", scores: dict[str, Any]) -> Iterator[str
         f"budget of {scores['budget']:g}"
     )
     if scores["n_cues"]:
-        yield f"Chance    {chance['right']:.1%} right when shifted in time, and luck reaches {chance['luck']:.1%}"
+        yield f"Chance    {chance['right']:.1%} right when shifted in time, and up to {chance['luck']:.1%}"
     yield f"Verdict   {scores['verdict']}"
     for name, own in scores["per_subject"].items() if len(scores["per_subject"]) > 1 else ():
         yield f"Subject {name}: {own['right']:.0%} right at {own['false_per_minute']:.1f} a minute. {own['verdict']}"
@@ -127,9 +127,9 @@ def _score_lines(result: "Evaluation") -> Iterator[str]:
             yield f"By trials a class{name and ', ' + name}  {points}"
     yield from _tuning_lines(result)
     if result.scores:
-        verdict = ": the score is better" if result.beats_chance else ": the score may be luck"
+        verdict = ": the score is better" if result.beats_chance else ": the score may be chance"
         yield f"Tested on {result.tested_on}: {result.n_trials} trials, alignment {result.align}"
-        yield f"Chance    {_luck(result.scores)}{'' if result.models else verdict}"
+        yield f"Chance    {_chance(result.scores)}{'' if result.models else verdict}"
     if result.selected and result.selected["channels"]:
         yield f"Channels  {', '.join(result.selected['channels'])}"
 

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 
 _DISPLAYS = ("browser", "terminal")
 _FEEDBACK_DELAY = 1.25
+_TRIALS_FOR_COMMANDS = 30
 
 
 def _seconds(text: str) -> Any:
@@ -27,7 +28,6 @@ def _seconds(text: str) -> Any:
 
 
 def _model_plan(flags: dict[str, Any]) -> "ModelPlan":
-    """Its mistakes are found before anything is recorded."""
     from eegdl.cli.requests import parse_settings
     from eegdl.config.request import is_under, load_request
     from eegdl.live.plan import ModelPlan
@@ -53,14 +53,20 @@ def _classes_of_the_start(start: "ModelInfo", asked: list[str] | None) -> list[s
     return list(known)
 
 
+def _say_if_heard(text: str) -> None:
+    """A log that is closed or full must not end the recording."""
+    with contextlib.suppress(OSError):
+        say(text)
+
+
 def _open_display(name: str) -> "Display":
     if name == "terminal":
         from eegdl.live.displays.terminal import TerminalDisplay
 
-        return TerminalDisplay(say)
+        return TerminalDisplay(_say_if_heard)
     from eegdl.live.displays.browser import BrowserDisplay
 
-    return BrowserDisplay(say)
+    return BrowserDisplay(_say_if_heard)
 
 
 def _finish(recorded: "Recorded", plan: "ModelPlan | None", out: Path) -> None:
@@ -82,7 +88,8 @@ def _finish(recorded: "Recorded", plan: "ModelPlan | None", out: Path) -> None:
     except EegdlError as error:
         warn(f"The recording is saved, but no model could be trained on it. {error}")
     else:
-        ending(result, out, command("train", out, "--self-paced"))
+        is_enough = sum(not trial.spoilt_by for trial in recorded.trials) >= _TRIALS_FOR_COMMANDS
+        ending(result, out, command("train", out, "--self-paced") if is_enough else "record more trials")
 
 
 @o.taking(o.LIVE_SOURCE | {"window": o.READING["window"]})
@@ -119,9 +126,10 @@ def record(
 
     from eegdl.live import session as sessions
     from eegdl.live.feedback import Feedback
+    from eegdl.live.plan import TrialForm
     from eegdl.live.protocol import Protocol, Timing, balanced_runs, checked_classes
     from eegdl.live.recorder import SameElectrodes
-    from eegdl.live.run_files import RunNames
+    from eegdl.live.run_files import SIMULATED_SUBJECT, RunNames, eeg_rows
     from eegdl.live.sources.opening import describe_sources
     from eegdl.live.workers import ProcessWorker
 
@@ -147,7 +155,7 @@ def record(
             feedback = stack.enter_context(contextlib.closing(Feedback(plan, ProcessWorker, scratch)))
         if feedback and init:
             with meanwhile("Loading the model..."):
-                start = feedback.start_info()
+                start = feedback.start_model().info
             names = _classes_of_the_start(start, names)
             o.warn_of_unused({"window": shared["window"] not in (None, start.signal.window)}, "--init has its own")
             window = timing.window(start.signal.window, "The window of the --init model")
@@ -163,10 +171,15 @@ def record(
         check = SameElectrodes(start, fill_missing)
         request = o.source_request(source, shared)
         headset = stack.enter_context(contextlib.closing(request.open(check, cued, has_cues=True)))
-        run_names = RunNames(out, subject or ("simulated" if headset.is_simulated else "01"), session)
-        sessions.prepare_folder(out)
+        run_names = RunNames(out, subject or (SIMULATED_SUBJECT if headset.is_simulated else "01"), session)
+        if feedback and (init or model or settings):
+            layout = headset.layout
+            channels = [layout.channels[row] for row in eeg_rows(layout)]
+            with meanwhile("Checking the model..."):
+                feedback.try_plan(TrialForm(cued, channels, layout.sfreq, window))
+        sessions.prepare_folder(out, headset.is_simulated)
         aside(f"Recording {headset.describe()}")
         recorded = sessions.record(protocol, headset, run_names, lambda: _open_display(display), feedback, outlet)
-    _finish(recorded, plan, out)
+    _finish(recorded, feedback.plan if feedback else None, out)
     if recorded.was_interrupted:
         raise Exit(130)

@@ -222,6 +222,11 @@ class Config(Settings):
         return Training.model_validate(self.training.model_dump() | network.training)
 
     @property
+    def is_fitted_in_one_go(self) -> bool:
+        """Whether a voter runs in scikit-learn, and so cannot be fine-tuned."""
+        return any(voter.kind in ("classical", "sklearn") for voter in self.voters.values())
+
+    @property
     def needs_labels(self) -> bool:
         return any(voter.kind != "prior" and voter.weight for voter in self.voters.values())
 

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from eegdl.data.checks.amplitudes import is_dead
 from eegdl.data.checks.digests import overlaps
 from eegdl.data.checks.seen import Seen
 from eegdl.data.finding import natural_key
@@ -30,9 +31,16 @@ def _where(trials: Trials, index: int) -> str:
     return f"trial {trials.origin.trial[index]} of {trials.origin.file[index] or 'the array'}"
 
 
+def _has_signal(trials: Trials, index: int) -> bool:
+    """Trials in which every electrode is flat are equal without being copies."""
+    return not is_dead(trials.data[index : index + 1][0])
+
+
 def refuse_shared(train: Trials, test: Trials) -> None:
     """Refuse a trial that is on both sides, wholly or in part, by its samples, whatever the files are called."""
     shared = Seen.of(train).knows(test, whole_blocks=False) | np.isin(test.digests(), train.digests())
+    for index in np.flatnonzero(shared).tolist():
+        shared[index] = _has_signal(test, index)
     if shared.any():
         raise EegdlError(
             f"{shared.sum()} test trial(s) are also training trials, or share samples with them, so the score would "
@@ -45,6 +53,7 @@ def refuse_twins(trials: Trials) -> None:
     first: dict[bytes, int] = {}
     blocks = trials.origin.blocks()
     twins = ((i, j) for i, digest in enumerate(trials.digests()) if (j := first.setdefault(digest, i)) != i)
+    twins = ((i, j) for i, j in twins if _has_signal(trials, i))
     for i, j in chain(twins, ((i, j) for i, j in overlaps(trials.data) if blocks[i] != blocks[j])):
         raise EegdlError(
             f"The same trial is there twice, wholly or in part, and could land on both sides of a split: "

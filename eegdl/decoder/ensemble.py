@@ -157,7 +157,7 @@ class Ensemble(nn.Module):
             del self.voters[name]
 
     def weigh(self, n_trials: int, n_later: int = 0) -> None:
-        """n_later: trials that came after the fit, of which only some voters learn. The others' say fades."""
+        """n_later: trials that came after the fit, of which only some voters learn. The others' weights fade."""
         total = n_trials + n_later
         shares = [
             v.weigh(total) if v.updates else v.weigh(n_trials) * (n_trials / total) for v in self.members.values()

@@ -67,7 +67,7 @@ def _pool_use(config: Config, fine_tunes: bool) -> PoolUse:
 
 def _with_structure_of(init: Model, config: Config, channels: Sequence[str]) -> Config:
     """Fine-tuning keeps the saved model's structure, and takes the data and the way of training from `config`."""
-    if any(voter.kind in ("classical", "sklearn") for voter in init.config.voters.values()):
+    if init.config.is_fitted_in_one_go:
         raise EegdlError(f"A '{init.config.model}' model cannot be fine-tuned: its classifier is fitted in one go.")
     merged = init.config.replacing(
         seed=config.seed,

@@ -28,6 +28,8 @@ _REST_FOR_THE_PRIOR = 2.0  # at least, beside one window
 _LAST_ANSWERS = 2.0  # that are waited for at the end
 _OPEN_ENDED = 86400.0  # the length of a pause's mark, until the pause ends
 
+_FEWEST_REPEATS = 5  # of spoilt trials, that a run allows
+
 
 class Conductor:
     """announce: takes each cue's class, and the moment at which it was drawn."""
@@ -55,6 +57,7 @@ class Conductor:
         self._cues = cues_of(protocol.classes)
         self._rng = np.random.default_rng(protocol.seed)
         self._run = 0
+        self._remarks: list[str] = []
         self._newest: LiveTrial | None = None  # the trial that a key can mark as spoilt
         self._has_started_feedback = False
         self._last_onset = -math.inf
@@ -72,7 +75,7 @@ class Conductor:
             self._table.update(self.log.trials)
 
     def remarks(self) -> list[str]:
-        return self._recorder.remarks() + (self._feedback.remarks if self._feedback else [])
+        return self._recorder.remarks() + self._remarks + (self._feedback.remarks if self._feedback else [])
 
     def files(self) -> list[Path]:
         """Those that hold a trial that counts."""
@@ -197,6 +200,7 @@ class Conductor:
         self._stage.status = run
         self._recorder.start_file()
         has_rested = False
+        repeats_left = max(n_trials, _FEWEST_REPEATS)  # so that a run ends also on a link that keeps failing
         while to_come:
             try:
                 if not has_rested:
@@ -208,8 +212,12 @@ class Conductor:
                 self._pause(interruption)
             if not to_come and not self.log.is_settled:  # the last trial was interrupted after its imagery
                 self._settle()
-            while self.log.to_repeat:
+            while self.log.to_repeat and repeats_left:
                 to_come.insert(self._rng.integers(len(to_come) + 1), self.log.to_repeat.pop())
+                repeats_left -= 1
+        if self.log.to_repeat:
+            self._remarks.append(f"Run {self._run} lacks {len(self.log.to_repeat)} trials, as so many were spoilt.")
+            self.log.to_repeat.clear()
 
     def _settle(self) -> None:
         is_too_late = self._stage.after(_LAST_ANSWERS)

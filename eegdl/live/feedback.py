@@ -2,16 +2,16 @@
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from eegdl.errors import EegdlError
-from eegdl.live.plan import ModelPlan, TrialForm
+from eegdl.errors import EegdlError, warn
+from eegdl.live.plan import ModelPlan, StartModel, TrialForm
 from eegdl.live.trials import LiveTrial, Prediction
 from eegdl.live.workers import StartWorker, Worker
-from eegdl.online.info import ModelInfo
 
 _LEARNER_NICENESS = 2
 _TRAINER_NICENESS = 10
@@ -42,7 +42,7 @@ class Feedback:
     def __init__(self, plan: ModelPlan, start_worker: StartWorker, scratch: Path) -> None:
         self.preview: Prediction | None = None
         self.remarks: list[str] = []
-        self._plan = plan
+        self.plan = plan
         self._start_worker = start_worker
         self._model_file = scratch / "model.eegdl"
         self._learner = start_worker(_LEARNER_NICENESS)
@@ -52,11 +52,23 @@ class Feedback:
         self._training: _Training | None = None
         self._unlearnt: list[tuple[LiveTrial, np.ndarray]] = []
 
-    def start_info(self) -> ModelInfo:
+    def start_model(self) -> StartModel:
         """Wait for the `--init` model to load, and raise what went wrong."""
         self._loading.result()
-        info: ModelInfo = self._learner.call("start_info").result()
-        return info
+        start: StartModel = self._learner.call("start_model").result()
+        if not start.can_be_fine_tuned:
+            self.plan = replace(self.plan, fine_tunes=False)
+            warn(
+                f"A '{start.info.model}' model cannot be fine-tuned. It gives the first run's feedback, and then "
+                f"{self.plan.model} is trained from the start."
+            )
+        return start
+
+    def try_plan(self, form: TrialForm) -> None:
+        """Wait for the learner, and raise now what would stop the training after the recording."""
+        self._loading.result()
+        for warning in self._learner.call("try_plan", self.plan, form).result():
+            warn(warning)
 
     @property
     def is_idle(self) -> bool:
@@ -107,9 +119,11 @@ class Feedback:
 
     def train(self, files: Sequence[Path], last_run: int) -> None:
         """Start the full model's training, in a process that ends with it, and so gives its memory back."""
-        if self._training is None and not self._has_failed:
+        if self._training:
+            self._remark(f"The model of run {self._training.last_run} was still in training after run {last_run}.")
+        elif not self._has_failed:
             worker = self._start_worker(_TRAINER_NICENESS)
-            worker.call("eegdl.live.learner:BreakTrainer", self._plan)
+            worker.call("eegdl.live.learner:BreakTrainer", self.plan)
             self._training = _Training(worker, worker.call("train", files, self._model_file), last_run)
 
     def _end_training(self, training: _Training) -> None:

@@ -4,6 +4,7 @@ import csv
 import io
 from collections.abc import Sequence
 from concurrent.futures import Executor, Future
+from itertools import groupby
 from pathlib import Path
 
 from eegdl import limits
@@ -14,28 +15,42 @@ from eegdl.files import read_text, write_text
 from eegdl.live.trials import LiveTrial
 from eegdl.online.answers import NO_ANSWER
 
+Row = dict[str, str]
+
+
+def _read_rows(path: Path) -> list[Row]:
+    if not path.exists():
+        return []
+    reader = csv.DictReader(io.StringIO(read_text(path, limits.LABEL_BYTES)))
+    rows = list(reader)
+    if tuple(reader.fieldnames or ())[: len(FEEDBACK_COLUMNS)] != FEEDBACK_COLUMNS or any(None in row for row in rows):
+        raise EegdlError(f"{path} exists, and is not as eegdl record wrote it. Move it, or give another --out.")
+    return rows
+
+
+def _write_rows(path: Path, ours: list[Row]) -> None:
+    """The rows of other recordings stay, also if they had other classes, or are still going on."""
+    files = {row["file"] for row in ours}
+    rows = [row for row in _read_rows(path) if row["file"] not in files] + ours
+    columns = dict.fromkeys(name for row in rows for name in row if name != "remark")
+    out = io.StringIO()
+    writer = csv.DictWriter(out, [*columns, "remark"], lineterminator="\n")
+    writer.writeheader()
+    writer.writerows(rows)
+    write_text(path, out.getvalue())
+
 
 class FeedbackTable:
-    """The rows that earlier sessions left in that file stay, also if they had other classes."""
-
     def __init__(self, path: Path, classes: Sequence[str], is_simulated: bool, background: Executor) -> None:
+        _read_rows(path)  # to refuse a file that is not ours
         self.path = path
         self._classes = classes
         self._is_simulated = is_simulated
         self._background = background
         self._writing: Future[None] | None = None
         self._written_states: list[tuple[str, bool]] = []
-        self._earlier_rows: list[dict[str, str]] = []
-        columns = list(FEEDBACK_COLUMNS)
-        if path.exists():
-            reader = csv.DictReader(io.StringIO(read_text(path, limits.LABEL_BYTES)))
-            self._earlier_rows = list(reader)
-            if list(reader.fieldnames or [])[: len(columns)] != columns or any(None in r for r in self._earlier_rows):
-                raise EegdlError(f"{path} exists, and is not as eegdl record wrote it. Move it, or give another --out.")
-            columns = [name for name in reader.fieldnames or [] if name != "remark"]
-        self._columns = list(dict.fromkeys([*columns, *(f"p_{name}" for name in classes), "remark"]))
 
-    def _row(self, trial: LiveTrial, number: int) -> dict[str, str]:
+    def _row(self, trial: LiveTrial, number: int) -> Row:
         prediction = trial.prediction
         remarks = [
             "simulated" if self._is_simulated else "",
@@ -54,15 +69,11 @@ class FeedbackTable:
             "remark": "; ".join(filter(None, remarks)),
         }
 
-    def _text(self, trials: Sequence[LiveTrial]) -> str:
-        out = io.StringIO()
-        writer = csv.DictWriter(out, self._columns, lineterminator="\n")
-        writer.writeheader()
-        writer.writerows(self._earlier_rows)
-        for file in dict.fromkeys(trial.file for trial in trials):
-            in_file = [trial for trial in trials if trial.file is file]
-            writer.writerows(self._row(trial, number) for number, trial in enumerate(in_file))
-        return out.getvalue()
+    def _write(self, trials: Sequence[LiveTrial]) -> Future[None]:
+        rows = []
+        for _, of_one_file in groupby(trials, lambda trial: trial.file):
+            rows += [self._row(trial, number) for number, trial in enumerate(of_one_file)]
+        return self._background.submit(_write_rows, self.path, rows)
 
     def update(self, trials: Sequence[LiveTrial]) -> None:
         """Write it anew in the background if a trial has changed, or if the last attempt failed."""
@@ -71,9 +82,9 @@ class FeedbackTable:
         states = [(trial.spoilt_by, trial.prediction is None) for trial in trials]
         if states != self._written_states or (self._writing and self._writing.exception()):
             self._written_states = states
-            self._writing = self._background.submit(write_text, self.path, self._text(trials))
+            self._writing = self._write(trials)
 
     def finish(self, trials: Sequence[LiveTrial]) -> None:
         """Wait until it is written, or raise an EegdlError."""
         if trials:
-            self._background.submit(write_text, self.path, self._text(trials)).result()
+            self._write(trials).result()

@@ -37,8 +37,8 @@ def train_final_model(
 ) -> Evaluation:
     """notes: for the report."""
     data: dict[str, object] = {"data.files": [str(file) for file in files]}
-    if plan.init:
-        data["data.init"] = plan.init
+    if plan.start_of_training:
+        data["data.init"] = plan.start_of_training
     request = Decoder(plan.model, settings=plan.settings).request().with_settings(data)
     with tempfile.TemporaryDirectory() as scratch:
         folder = RunFolder(Path(scratch, "run"), "train")

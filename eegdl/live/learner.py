@@ -1,6 +1,7 @@
 """The model that gives feedback and learns from each trial, and the training in the breaks. Both run in workers."""
 
 import contextlib
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -12,14 +13,17 @@ import torch
 from eegdl.api.estimator import Decoder, load
 from eegdl.cleaning.states import describe_trial
 from eegdl.config.catalog import load_config
+from eegdl.data.dataset import Dataset
 from eegdl.data.reading import read
 from eegdl.data.trials import Trials, concatenate
 from eegdl.errors import EegdlError
-from eegdl.live.plan import FEWEST_TRIALS, ModelPlan, TrialForm
+from eegdl.experiment.resolve import resolve
+from eegdl.live.plan import FEWEST_TRIALS, ModelPlan, StartModel, TrialForm
 from eegdl.live.trials import Prediction
 from eegdl.online.answers import is_answered
-from eegdl.online.info import ModelInfo
 from eegdl.online.monitor import with_channels_to_fill
+
+_TRIALS_TO_TRY = 10  # of each class
 
 
 class _Learnt(NamedTuple):
@@ -38,10 +42,21 @@ class Learner:
         self._decoder = load(plan.init, trust=plan.trust) if plan.init else None
         self._since_training: list[_Learnt] = []
 
-    def start_info(self) -> ModelInfo:
-        """That of the `--init` model."""
+    def start_model(self) -> StartModel:
         assert self._decoder is not None
-        return self._decoder.model_.info
+        model = self._decoder.model_
+        return StartModel(model.info, model.config.needs_labels and not model.config.is_fitted_in_one_go)
+
+    def try_plan(self, plan: ModelPlan, form: TrialForm) -> list[str]:
+        """Raise what would stop the full model's training, on trials of noise. Return the warnings."""
+        self._form = form
+        labels = np.array(form.classes * _TRIALS_TO_TRY)
+        noise = 1e-5 * np.random.default_rng(0).standard_normal((len(labels), len(form.channels), form.n_samples))
+        trials = replace(self._as_trials(noise), labels=labels)
+        init = self._decoder.model_ if self._decoder and plan.start_of_training else None
+        request = Decoder(plan.model, settings=plan.settings).request()
+        with warnings.catch_warnings(record=True, action="always"):
+            return list(resolve("fit", [request], Dataset(trials), init=init).warnings)
 
     def _as_trials(self, eeg: np.ndarray, label: str = "") -> Trials:
         """eeg: (trials, channels, samples)."""
@@ -124,7 +139,5 @@ class BreakTrainer:
 
     def train(self, files: Sequence[Path], model_file: Path) -> None:
         plan = self._plan
-        init = load(plan.init, trust=plan.trust) if plan.init else None
-        if init is not None and not init.model_.config.needs_labels:
-            init = None
+        init = load(plan.start_of_training, trust=plan.trust) if plan.start_of_training else None
         Decoder(plan.model, settings=plan.settings).fit(read(files), init=init).save(model_file)

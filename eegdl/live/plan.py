@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+from eegdl.online.info import ModelInfo
+
 FEWEST_TRIALS = 3  # of each class, before a model that has no prior gives feedback
 
 
@@ -12,6 +14,7 @@ class ModelPlan:
     """model, settings: of the full model, as `Decoder` takes them. init: a model file to start from.
 
     trust: import the code that it names. fill_missing: fill in those of its channels that the source lacks.
+    fine_tunes: the full model starts from `init` too.
     """
 
     model: str = "default"
@@ -19,6 +22,18 @@ class ModelPlan:
     init: str | None = None
     trust: bool = False
     fill_missing: bool = False
+    fine_tunes: bool = True
+
+    @property
+    def start_of_training(self) -> str | None:
+        return self.init if self.fine_tunes else None
+
+
+class StartModel(NamedTuple):
+    """The `--init` model."""
+
+    info: ModelInfo
+    can_be_fine_tuned: bool
 
 
 class TrialForm(NamedTuple):

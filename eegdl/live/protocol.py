@@ -16,6 +16,7 @@ SPOILT = "BAD_spoilt"
 PAUSED = "BAD_pause"
 _RESERVED = (NO_ANSWER, UNKNOWN, "nan", SPOILT, PAUSED, "BAD_ACQ_SKIP")
 _SHORTEST_WINDOW = 0.5  # seconds
+_ROUNDING = 0.02  # of a model's window, to whole samples
 _LONGEST_TIME = 3600.0
 
 
@@ -54,7 +55,7 @@ class Timing:
         if asked is None:
             start = DEFAULT_WINDOW[0] if self.imagery >= 2 else 0.0
             asked = start, min(DEFAULT_WINDOW[1], self.imagery)
-        if not (asked[0] >= 0 and asked[0] + _SHORTEST_WINDOW <= asked[1] <= self.imagery):
+        if not (asked[0] >= 0 and asked[0] + _SHORTEST_WINDOW <= asked[1] <= self.imagery + _ROUNDING):
             raise EegdlError(
                 f"{whose}, {asked[0]:g} to {asked[1]:g} s, must last {_SHORTEST_WINDOW:g} s or more, and lie within "
                 f"the {self.imagery:g} s of --imagery."

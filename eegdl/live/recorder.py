@@ -5,6 +5,7 @@ from concurrent.futures import Executor
 import numpy as np
 
 from eegdl.data.channels import channels_to_fill, match_channels
+from eegdl.data.checks.amplitudes import is_dead
 from eegdl.data.checks.levels import Levels
 from eegdl.data.checks.units import NAMES, is_plausible, likely_scale
 from eegdl.data.readers.cued_session import CuedSession
@@ -18,9 +19,10 @@ from eegdl.online.info import ModelInfo
 
 RECENT_SECONDS = 30.0  # that are kept in memory, beside one trial
 _SECONDS_FOR_THE_UNIT = 2.0
+_FLAT_SECONDS = 0.1
 _WRITING_INTERVAL = 0.25  # seconds
 _RATE_SECONDS = 10.0
-_RATE_TOLERANCE = 0.05
+_RATE_TOLERANCE = 0.02
 
 
 class SameElectrodes:
@@ -31,10 +33,19 @@ class SameElectrodes:
         self._fill_missing = fill_missing
         self._first: Layout | None = None
 
+    def _check_against(self, start: ModelInfo, layout: Layout) -> None:
+        channels = start.signal.channels
+        missing = channels_to_fill(channels, layout.channels, self._fill_missing, start.fills)
+        if len(missing) > start.fill_share * len(channels):
+            raise EegdlError(
+                f"The source lacks {len(missing)} of the --init model's {len(channels)} channels, which is more than "
+                f"it can fill in: {listing(missing)}."
+            )
+
     def __call__(self, layout: Layout) -> None:
         if self._first is None:
             if self._start:
-                channels_to_fill(self._start.signal.channels, layout.channels, self._fill_missing, self._start.fills)
+                self._check_against(self._start, layout)
             self._first = layout
         match_channels(self._first.channels, layout.channels)
         if layout.sfreq != self._first.sfreq:
@@ -94,7 +105,7 @@ class Recorder:
         self._is_unit_stated = self._take_units(layout.scales)
         self._unit_remark = ""
         self._newest: Piece | None = None
-        self._heard = self._written = clock.now()
+        self._heard = self._varied = self._written = clock.now()
 
     def _take_units(self, scales: list[float | None]) -> bool:
         """An electrode that states none takes that of the first that does. Return whether any does."""
@@ -137,6 +148,8 @@ class Recorder:
         if chunk := self.source.pull():
             self._receive(chunk)
         self._keep(self.timeline.place(now))
+        if chunk and not is_dead(self.recent.last(round(_FLAT_SECONDS * self.sfreq) + 2)):
+            self._varied = now
         if not self.is_ready and self.recent.end >= _SECONDS_FOR_THE_UNIT * self.sfreq:
             self._settle_unit()
         if self.file and now - self._written >= _WRITING_INTERVAL:
@@ -170,7 +183,8 @@ class Recorder:
         if self.file and self.file.failure:
             return f"Cannot write {self.file.path}: {self.file.failure}. Free some room; what was written is safe."
         if not self.is_stalled:
-            return ""
+            is_flat = self._clock.now() - self._varied > STALL_SECONDS and self.is_ready
+            return "Every electrode is flat. Check the reference and the ground." if is_flat else ""
         if self.source.is_lost:
             return f"The stream '{self.source.name}' was lost. Looking for it again. {self.source.refusal}".strip()
         return f"The stream '{self.source.name}' has stalled. Waiting for it."
@@ -184,7 +198,9 @@ class Recorder:
                 "lost, or the stated rate is wrong."
             )
         if self.timeline.is_timed_by_arrival:
-            remarks.append("The source's time stamps are on no known clock, so samples are timed by their arrival.")
+            remarks.append(
+                "The source's time stamps do not keep time with this computer, so samples are timed by their arrival."
+            )
         return remarks
 
     def losses(self) -> list[str]:

@@ -19,6 +19,7 @@ from eegdl.live.fif import Annotation, GrowingFif, file_start
 from eegdl.live.sources.base import Layout
 from eegdl.live.timeline import Piece
 
+SIMULATED_SUBJECT = "simulated"
 _MOST_WAITING_SECONDS = 60.0  # of signal that is held while the disk takes none
 _NEARLY_FULL_BYTES = 1_900_000_000  # a FIF file ends at 2 GiB
 

@@ -19,7 +19,7 @@ from eegdl.live.feedback_table import FeedbackTable
 from eegdl.live.outlets import CUE_STREAM, MarkerOutlet
 from eegdl.live.protocol import Protocol
 from eegdl.live.recorder import Recorder
-from eegdl.live.run_files import RunNames
+from eegdl.live.run_files import SIMULATED_SUBJECT, RunNames
 from eegdl.live.sources.base import Source
 from eegdl.live.trials import LiveScore, LiveTrial
 
@@ -37,10 +37,12 @@ class Recorded(NamedTuple):
     was_interrupted: bool
 
 
-def prepare_folder(folder: Path) -> None:
+def prepare_folder(folder: Path, is_simulated: bool) -> None:
     """Refuse now what would fail later."""
     if (folder / "run.json").exists():
         raise EegdlError(f"{folder} holds a training run, where recordings would not be found. Give another --out.")
+    if not is_simulated and any(folder.glob(f"sub-{SIMULATED_SUBJECT}_*")):
+        warn(f"{folder} holds simulated recordings, which `train` would read too. Move them, or give another --out.")
     try:
         folder.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryFile(dir=folder) as probe:

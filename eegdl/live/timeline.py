@@ -2,7 +2,8 @@
 
 Stamps come late, and from Bluetooth headsets in bursts. So what counts is a sample's lag behind the grid,
 stamp - slot / sfreq. A lag that is caught up within a second is jitter, and one that lasts is a loss. The least lag of
-the last seconds relates the grid to the live clock, and so follows an amplifier whose rate is slightly off.
+the last second relates the grid to the live clock, and so follows an amplifier whose rate is slightly off. Where
+the stamps cannot be trusted, each sample's arrival stands in for its stamp.
 """
 
 from collections import deque
@@ -13,11 +14,15 @@ import numpy as np
 from eegdl.data.clock import BRIDGED_SECONDS
 from eegdl.live.sources.base import Chunk, Layout
 
-_ON_TIME_SECONDS = 0.05  # of lag above the least
-_CATCH_UP_SECONDS = 1.0
-_LAG_MEMORY_SECONDS = 2.0
-_FOREIGN_SECONDS = 1.0  # between a stamp and its arrival
-_SET_BACK_SECONDS = 0.5
+# In seconds.
+_ON_TIME = 0.05  # of lag above the least
+_CATCH_UP = 1.0
+_LAG_MEMORY = 1.0
+_CLOCK_TOLERANCE = 0.1  # by which stamps may run ahead of their arrival, or fall further behind it
+_LONGEST_DELAY = 1.0  # from a stamp to its arrival, on a link that is in order
+_LONGEST_BACKLOG = 3.0
+_LONGEST_STEP_BACK = 0.25
+_LONGEST_STANDSTILL = 0.2
 
 
 class Piece(NamedTuple):
@@ -27,31 +32,54 @@ class Piece(NamedTuple):
     samples: np.ndarray
 
 
-class _StampCorrection:
-    """Some sources stamp by a clock of their own, such as Unix time, or set theirs anew. They are timed by arrival."""
+class _StampWatch:
+    """Tells whether a source's stamps keep time with their arrival. Once they have not, they are never trusted again.
+
+    Some sources stamp by a clock of their own, such as Unix time, some set theirs anew, and some only count samples.
+    """
 
     def __init__(self) -> None:
-        self.was_needed = False
-        self._shift = 0.0
+        self.is_trusted = True
         self._layout: Layout | None = None
+        self._least_delay = 0.0
         self._last_stamp = -np.inf
+        self._advanced = 0.0  # when the stamps last did
+        self._behind_since = np.inf
 
-    def stamps_of(self, chunk: Chunk) -> np.ndarray:
-        is_new_connection = chunk.layout is not self._layout
-        if is_new_connection:
+    def watch(self, chunk: Chunk) -> None:
+        newest = float(chunk.stamps[-1])
+        delay = chunk.arrived - newest
+        if chunk.layout is not self._layout:  # a new connection
             self._layout = chunk.layout
-            self._shift = 0.0
+            self._least_delay = delay
             self._last_stamp = -np.inf
-        stamps = chunk.stamps + self._shift
-        delay = chunk.arrived - stamps[-1]
-        is_foreign = delay < -_FOREIGN_SECONDS or (is_new_connection and delay > _FOREIGN_SECONDS)
-        runs_on = np.all(np.diff(stamps, prepend=self._last_stamp) > -_SET_BACK_SECONDS)
-        if is_foreign or not runs_on:
-            self.was_needed = True
-            self._shift += np.nan_to_num(delay)
-            stamps = chunk.arrived - np.arange(len(stamps))[::-1] / chunk.layout.sfreq
-        self._last_stamp = stamps[-1]
-        return np.asarray(stamps)
+        if newest > self._last_stamp:
+            self._advanced = chunk.arrived
+        is_behind = delay > self._least_delay + _CLOCK_TOLERANCE
+        self._behind_since = min(self._behind_since, chunk.arrived) if is_behind else np.inf
+        self._least_delay = min(self._least_delay, delay)
+        self.is_trusted &= bool(
+            -_CLOCK_TOLERANCE <= self._least_delay <= _LONGEST_DELAY
+            and np.all(np.diff(chunk.stamps, prepend=self._last_stamp) > -_LONGEST_STEP_BACK)
+            and chunk.arrived - self._advanced <= _LONGEST_STANDSTILL
+            and chunk.arrived - self._behind_since <= _LONGEST_BACKLOG
+        )
+        self._last_stamp = newest
+
+
+class _LeastLag:
+    """Of the last samples that were placed; infinite before the first."""
+
+    def __init__(self, memory_slots: float) -> None:
+        self.seconds = np.inf
+        self._memory_slots = memory_slots
+        self._lags = deque[tuple[int, float]]()
+
+    def note(self, slot: int, lag: float) -> None:
+        self._lags.append((slot, lag))
+        while self._lags[0][0] < slot - self._memory_slots:
+            self._lags.popleft()
+        self.seconds = min(lag for _, lag in self._lags)
 
 
 class Timeline:
@@ -62,9 +90,9 @@ class Timeline:
         self.n_slots = 0
         self.n_bridged = 0
         self.n_in_gaps = 0
-        self._correction = _StampCorrection()
-        self._lags = deque[tuple[int, float]]()  # a slot, and the least lag of the samples placed with it
-        self._least_lag = np.inf
+        self._watch = _StampWatch()
+        self._lag_of_stamps = _LeastLag(_LAG_MEMORY * sfreq)
+        self._lag_of_arrivals = _LeastLag(_LAG_MEMORY * sfreq)
         self._last_sample = np.zeros(n_channels)
         # Samples wait here until it is known whether they are late, or follow a loss.
         self._samples = np.zeros((n_channels, 0))
@@ -74,15 +102,20 @@ class Timeline:
 
     @property
     def is_timed_by_arrival(self) -> bool:
-        return self._correction.was_needed
+        return not self._watch.is_trusted
+
+    @property
+    def _least_lag(self) -> float:
+        return (self._lag_of_arrivals if self.is_timed_by_arrival else self._lag_of_stamps).seconds
 
     def slot_at(self, time: float) -> int:
         """The slot of a moment on the live clock that is near the present."""
         return round((time - self._least_lag) * self.sfreq)
 
     def add(self, chunk: Chunk) -> None:
+        self._watch.watch(chunk)
         self._samples = np.concatenate([self._samples, chunk.samples], axis=1)
-        self._stamps = np.concatenate([self._stamps, self._correction.stamps_of(chunk)])
+        self._stamps = np.concatenate([self._stamps, chunk.stamps])
         self._steps = np.concatenate([self._steps, 1 + chunk.n_lost])
         self._arrivals = np.concatenate([self._arrivals, np.full(len(chunk.stamps), chunk.arrived)])
 
@@ -90,24 +123,21 @@ class Timeline:
         """Return the samples whose slots are known by `now`."""
         pieces = []
         while len(self._stamps):
-            slots = self.n_slots - 1 + self._steps.cumsum()
-            lags = self._stamps - slots / self.sfreq
-            on_time = np.flatnonzero(lags <= self._least_lag + max(_ON_TIME_SECONDS, 1 / self.sfreq))
+            on_the_grid = (self.n_slots - 1 + self._steps.cumsum()) / self.sfreq
+            stamp_lags = self._stamps - on_the_grid
+            arrival_lags = self._arrivals - on_the_grid
+            lags = arrival_lags if self.is_timed_by_arrival else stamp_lags
+            on_time = np.flatnonzero(lags <= self._least_lag + max(_ON_TIME, 1 / self.sfreq))
             if len(on_time):
                 count = on_time[-1] + 1
                 pieces += self._release(count)
-                self._note_lag(float(lags[:count].min()))
-            elif now - self._arrivals[0] >= _CATCH_UP_SECONDS:
+                self._lag_of_stamps.note(self.n_slots, float(stamp_lags[:count].min()))
+                self._lag_of_arrivals.note(self.n_slots, float(arrival_lags[:count].min()))
+            elif now - self._arrivals[0] >= _CATCH_UP:
                 self._steps[0] += round((lags.min() - self._least_lag) * self.sfreq)
             else:
                 break
         return pieces
-
-    def _note_lag(self, lag: float) -> None:
-        self._lags.append((self.n_slots, lag))
-        while self._lags[0][0] < self.n_slots - _LAG_MEMORY_SECONDS * self.sfreq:
-            self._lags.popleft()
-        self._least_lag = min(lag for _, lag in self._lags)
 
     def _release(self, count: int) -> list[Piece]:
         starts = np.union1d([0], np.flatnonzero(self._steps[:count] > 1)).tolist()

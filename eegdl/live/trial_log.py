@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from eegdl.data.checks.amplitudes import is_dead
 from eegdl.live.feedback import Feedback
 from eegdl.live.plan import TrialForm
 from eegdl.live.protocol import SPOILT, Protocol
@@ -63,6 +64,8 @@ class TrialLog:
             eeg = recent.between(first, first + self.form.n_samples)
             if np.isnan(eeg).all(0).any():
                 self.spoil(trial, "a gap in the signal")
+            elif is_dead(eeg):
+                self.spoil(trial, "every electrode is flat")
             elif self._feedback:
                 self._feedback.predict(trial, eeg)
         if self._feedback:

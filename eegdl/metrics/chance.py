@@ -50,7 +50,7 @@ def balanced_chance_level(counts: np.ndarray, independent: int) -> tuple[float, 
     return float(((counts * guess).sum(0) / counts.sum(0)).mean()), float(np.quantile(scores, 0.95, method="higher"))
 
 
-def is_lopsided(counts: np.ndarray, offered: np.ndarray) -> bool:
+def is_imbalanced(counts: np.ndarray, offered: np.ndarray) -> bool:
     """Whether a class on offer has under two thirds of the trials of another, among strata with the same choice."""
     choices = np.unique(offered, axis=0)
     totals = [counts[(offered == choice).all(1)].sum(0)[choice] for choice in choices]

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from eegdl.metrics.chance import balanced_chance_level, chance_level, is_lopsided
+from eegdl.metrics.chance import balanced_chance_level, chance_level, is_imbalanced
 from eegdl.online.answers import predicted_classes
 
 _Z = 1.959964
@@ -119,7 +119,7 @@ def score(
         interval=wilson_interval(accuracy, independent),
         chance=chance,
         chance_threshold=threshold,
-        lopsided=is_lopsided(counts, offered[firsts]),
+        lopsided=is_imbalanced(counts, offered[firsts]),
         balanced_chance=balanced_chance,
         balanced_chance_threshold=balanced_threshold,
         classes=list(classes),

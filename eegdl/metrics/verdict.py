@@ -1,4 +1,4 @@
-"""Verdicts on stored results. Runs of earlier releases lack the keys on lopsided classes."""
+"""Verdicts on stored results. Runs of earlier releases lack the keys on imbalanced classes."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -8,7 +8,7 @@ _CLEAR_FALL = 0.03  # of the loss
 
 
 def beats_chance(metrics: Mapping[str, Any]) -> bool:
-    """With lopsided classes, balanced accuracy decides: naming the largest class earns nothing there."""
+    """With imbalanced classes, balanced accuracy decides: naming the largest class earns nothing there."""
     if metrics["accuracy"] is None:
         return False
     if metrics.get("lopsided"):
@@ -22,7 +22,7 @@ def what_is_kept(tuning: Mapping[str, Any]) -> str:
         for own in tuning["kept"]
     }
     if list(parts) == ["the untuned config"]:
-        return "the untuned model: the inner folds show no gain beyond what luck gives"
+        return "the untuned model: the inner folds show no gain beyond sampling error"
     named = (
         next(iter(parts))
         if len(parts) == 1

@@ -13,7 +13,7 @@ from eegdl.config.training import OF_THE_RUN
 from eegdl.config.voters import AnyVoter
 
 _ROUNDS, _MOST_CONFIGS, _LEAST_WEIGHT = 8, 4, 0.1
-_LUCK = 1.5  # standard errors of gain that choosing among many configs gives by itself
+_SELECTION_BIAS = 1.5  # standard errors of gain that choosing among many configs gives by itself
 _MOST_BANDS = 24
 
 
@@ -32,8 +32,8 @@ def losses(probabilities: np.ndarray, goals: np.ndarray) -> np.ndarray:
 
 
 def _trust(gain: float, error: float) -> float:
-    """The share of a gain that is more than choosing among many configs gives by itself."""
-    return 1 - (_LUCK * error / gain) ** 2 if gain > 0 else 0.0
+    """The share of a gain that is more than choosing among many configs gives by itself: 1 - (1.5 * error / gain)²."""
+    return 1 - (_SELECTION_BIAS * error / gain) ** 2 if gain > 0 else 0.0
 
 
 def choose(
@@ -43,7 +43,7 @@ def choose(
     can_join: Callable[[Sequence[int | None]], bool],
     single: bool = False,
 ) -> Choice:
-    """Add configs greedily, then draw them toward the untuned one by as much of their gain as luck could explain."""
+    """Add configs greedily, then shrink them toward the untuned one: the more, the less sure their gain is."""
 
     def mixed(keys: Sequence[int | None]) -> np.ndarray:
         return losses(np.mean([predictions[key] for key in keys], 0), goals)
@@ -97,7 +97,7 @@ def can_merge(configs: Sequence[Config], with_pool: bool) -> bool:
     return all(_shared(config, with_pool) == _shared(first, with_pool) for config in configs)
 
 
-def _say(voter: AnyVoter, n_trials: int) -> float:
+def _vote_weight(voter: AnyVoter, n_trials: int) -> float:
     """Its weight in its own config's vote, before the shares are summed to 1."""
     half = getattr(voter, "half_trials", 0)
     return voter.weight * (half if voter.kind == "prior" else n_trials) / (n_trials + half)
@@ -120,7 +120,7 @@ def merge(
     voters: dict[str, dict[str, Any]] = {}
     for k, ((config, share), window) in enumerate(zip(weighted, windows, strict=True)):
         members = config.taking_part(with_pool).voters
-        total = sum(_say(voter, n_trials) for voter in members.values())
+        total = sum(_vote_weight(voter, n_trials) for voter in members.values())
         for name, voter in members.items():
             own, sees = voter.model_dump(mode="json"), voter.sees.model_dump(exclude_none=True) if voter.sees else {}
             if config.filterbank.bands != bands:

@@ -67,7 +67,7 @@ class NetworkVoter(Voter):
         return Rows(spatial, settings.copies, refine, fits), trunk
 
     def weigh(self, n_trials: int) -> float:
-        """A network needs more trials than a linear classifier does, so its say grows with them."""
+        """A network needs more trials than a linear classifier does, so its weight grows with them."""
         return self.share * n_trials / max(1, n_trials + self.settings.half_trials)
 
     def front(self, x: Tensor) -> Tensor:

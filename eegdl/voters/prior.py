@@ -37,7 +37,7 @@ def knowledge(spec: InputSpec) -> tuple[Tensor, Tensor, Tensor]:
 
 
 class PriorVoter(Voter):
-    """Labels never change which class it favours: only how sure it is, and its say. Alone, it is given none."""
+    """Labels never change which class it favours: only how sure it is, and its weight. Alone, it is given none."""
 
     updates = True
     drops: Tensor

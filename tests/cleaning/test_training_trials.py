@@ -166,3 +166,12 @@ def test_the_report_shows_each_electrode_and_the_trials_that_were_touched(cli, e
     page = Path("run/report.html").read_text()
     assert 'alt="Electrodes over time"' in page and "channel C4 is noisy" in page and "<b>_raw" not in page
     assert not any("could not be drawn" in warning for warning in metrics("run")["warnings"])
+
+
+@pytest.mark.filterwarnings("ignore::eegdl.EegdlWarning")
+def test_trials_in_which_every_electrode_is_railed_are_no_copies_of_each_other(easy):
+    data = easy.data.copy()
+    data[[4, 5, 70]] = 0.1875
+    trials = replace(easy, data=data)
+    for result in (eegdl.train(trials, "tangent-space"), eegdl.train(trials[:60], "tangent-space", test=trials[60:])):
+        assert result.scores.n_unanswered == 1 and result.accuracy >= 0.85

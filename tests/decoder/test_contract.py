@@ -10,12 +10,20 @@ from eegdl.decoder.fitting import fit_model
 from eegdl.decoder.model_file import load_model, save_model
 from tests.builders import accuracy
 
-SMALL = {"training.epochs": 2, "training.pretrain_steps": 4, "select.members": 4, "select.generations": 1}
+SMALL = {"training.steps": 15, "training.pretrain_steps": 4, "select.members": 4, "select.generations": 1}
+# These classify signed samples or coefficients, which say nothing of a rhythm's power. See docs/methods.md.
+AT_CHANCE = {
+    "formula-coefficients", "formula-roots", "band-network", "combination-lagrange", "combination-pca", "selection-1",
+    "selection-2",
+}  # fmt: skip
+SLOW_TO_LEARN = {"braindecode": 150, "braindecode:FBCNet": 30, "an-lstm": 60, "an-lstm-cnn": 60}  # steps
 CLASSIFIERS = ["svm", "knn", "lda", "tree", "bayes", "logistic", "elm"]
 
 
 def small(name):
     config = load_config(name, settings=SMALL)
+    if name in SLOW_TO_LEARN:
+        config = with_settings(config, {"training.steps": SLOW_TO_LEARN[name]})
     if config.networks:
         config = with_settings(config, {"network.width": 2})
     for i, step in enumerate(config.voters["classical"].steps if "classical" in config.voters else []):
@@ -25,15 +33,18 @@ def small(name):
 
 
 @pytest.mark.parametrize("name", [*model_names(), "braindecode:FBCNet", "braindecode:ShallowFBCSPNet"])
-def test_every_model_fits_saves_loads_and_predicts(name, tmp_path):
-    trials = simulate(30, 3, runs=2)
-    model = fit_model(small(name), trials[:24], pool=simulate(12, 3, runs=1, seed=1))
+def test_every_model_learns_and_is_saved_and_loaded(name, tmp_path):
+    trials = simulate(216, 3, runs=6, depth=0.9).crop(0.5, 2)
+    train, test = trials[:36], trials[36:]
+    model = fit_model(small(name), train, pool=simulate(12, 3, runs=1, depth=0.9, seed=1).crop(0.5, 2))
+    probabilities = model.predict_proba(test)
+    assert probabilities.shape == (180, 3) and np.allclose(probabilities.sum(1), 1, atol=1e-5)
+    print("ACC", name, np.mean(probabilities.argmax(1) == test.targets))
+    if name not in AT_CHANCE:
+        assert np.mean(probabilities.argmax(1) == test.targets) > 0.43  # guessing does so once in 400 times
     save_model(model, tmp_path / "model.eegdl")
-    expected = model.predict_proba(trials[24:])
-    assert expected.shape == (6, 3) and np.allclose(expected.sum(1), 1, atol=1e-5)
-    np.testing.assert_allclose(
-        load_model(tmp_path, trust=name == "sklearn").predict_proba(trials[24:]), expected, atol=1e-6
-    )
+    loaded = load_model(tmp_path, trust=name == "sklearn")
+    np.testing.assert_allclose(loaded.predict_proba(test[:6]), model.predict_proba(test[:6]), atol=1e-6)
     assert model.config.description
 
 

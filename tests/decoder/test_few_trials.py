@@ -10,7 +10,7 @@ import eegdl
 from eegdl import Decoder, EegdlError, EegdlWarning, simulate
 from eegdl.data.splits import make_splits
 from eegdl.data.trials import concatenate
-from eegdl.decoder import pretrained
+from eegdl.decoder import fitting, pretrained
 from eegdl.tasks.cued.calibration import shorter_calibrations
 from eegdl.training.trainer import Trainer
 from tests.builders import metrics, with_origin, write_recording
@@ -104,8 +104,19 @@ def test_init_on_a_model_of_several_people_gives_what_their_pool_gives(easy, oth
     np.testing.assert_allclose(by_init.predict_proba(easy[60:]), by_pool.predict_proba(easy[60:]), atol=0.03)
 
 
-def test_a_tested_person_is_never_pretrained_on(others, stages):
+def test_a_tested_person_is_never_pretrained_on(others, stages, monkeypatch):
+    whose = dict(zip(others.digests(), others.origin.subject.tolist(), strict=True))
+    pretrain = fitting._pretrained
+    pairs = []
+
+    def noting_the_people(fit, *rest):
+        (tested,) = {whose[digest] for digest in fit.trials.digests()}
+        pairs.append((tested, *sorted({whose[digest] for digest in fit.pool.digests()})))
+        return pretrain(fit, *rest)
+
+    monkeypatch.setattr(fitting, "_pretrained", noting_the_people)
     eegdl.evaluate(others, Decoder(settings=BRIEF), pool=others, folds=2)
+    assert sorted(pairs) == sorted([("p0", "p1", "p2"), ("p1", "p0", "p2"), ("p2", "p0", "p1")] * 2)
     assert sorted(stages)[:4] == [40, 40, 40, 60] and len(stages) == 4  # three pools, then all six folds as one
 
 

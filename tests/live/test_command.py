@@ -17,6 +17,7 @@ import numpy as np
 import pytest
 
 import eegdl
+from benchmarks.simulated_time import InstantWorker
 from eegdl.live.clock import CLOCK
 from eegdl.live.liblsl import lsl_clock_lead
 from eegdl.live.sources.base import Stated
@@ -262,3 +263,31 @@ def test_in_a_terminal_keys_work_and_the_terminal_is_given_back():
             process.kill()
     assert termios.tcgetattr(terminal) == modes
     assert "BAD_pause" in raw_of("sub-simulated_ses-1_run-1").annotations.description
+
+
+@pytest.fixture
+def learning_here(monkeypatch):
+    """The learner works in this process, which has torch already."""
+    monkeypatch.setattr("eegdl.live.workers.ProcessWorker", InstantWorker)
+
+
+def test_a_model_that_cannot_work_is_refused_before_anything_is_recorded(cli, learning_here, easy):
+    eegdl.Decoder("tangent-space").fit(easy.crop(0, 1.5)).save("start.eegdl")
+    other_cap = ["--channels", "FC3,FCz,FC4,C5,C3,Cz,C4,O1,O2,Oz,Iz", "--init", "start.eegdl"]
+    for words, message in [
+        (["--set", "filterbank.bands=[[70,90]]"], "Nyquist"),
+        (["--model", f"{ROOT / 'examples' / 'power_net.py'}:Missing"], "Missing"),
+        (["--init", "start.eegdl", "--classes", "left,feet"], "knows left, right"),
+        (["--init", "start.eegdl", "--imagery", 1], "The window of the --init model"),
+        (other_cap, "--fill-missing"),
+        ([*other_cap, "--fill-missing"], "more than it can fill in"),
+    ]:
+        assert message in cli("record", "--source", "demo", *BRISK, *words, code=2).err
+    assert not Path("data").exists()
+
+
+def test_a_start_model_that_cannot_be_fine_tuned_gives_way_to_a_new_one(cli, learning_here, easy):
+    eegdl.Decoder("csp-lda").fit(easy.crop(0, 1.5)).save("start.eegdl")
+    words = "--init", "start.eegdl", "--model", "tangent-space", "--trials", 1
+    assert "cannot be fine-tuned" in cli("record", "--source", "demo", *BRISK, *words).err
+    assert eegdl.load("data").model == "tangent-space"

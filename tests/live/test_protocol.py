@@ -342,3 +342,53 @@ def test_a_real_person_is_decoded_from_the_first_run_and_better_after_it(real):
         person = list(replays.peterson())[2]
     hits = replays.replay(person._replace(labels=person.labels[:80], trials=person.trials[:80]), Path("data"))
     assert 0.6 < hits[:40].mean() < hits[40:].mean() and hits[40:].mean() >= 0.8
+
+
+def test_a_dead_amplifier_pauses_and_spoils_its_trial():
+    def railing_for_a_while(headset):
+        pull = headset.pull
+
+        def railed():
+            chunk = pull()
+            is_dead = chunk and 18 < chunk.arrived < 45
+            return chunk._replace(samples=0 * chunk.samples + 0.1875) if is_dead else chunk
+
+        headset.pull = railed
+
+    recorded, person = session(prepare=railing_for_a_while)
+    assert any("Every electrode is flat" in text for text in person.texts)
+    trials = eegdl.read("data")
+    assert len(trials) == len(recorded.trials) - 1 == 6 and np.ptp(trials.data, axis=-1).max() < 1e-3
+
+
+def test_a_run_ends_on_a_link_that_spoils_every_trial():
+    def losing_samples(person):
+        person.headset.is_silent = person.clock.now() % 2 > 1.8
+
+    with pytest.warns(EegdlWarning, match="Run 1 lacks 6 trials"):
+        recorded, _ = session(script=losing_samples)
+    assert len(recorded.trials) == 12 and not recorded.with_trials
+
+
+def test_a_self_paced_model_is_not_scored_on_spoilt_cues():
+    def spoiling(person):
+        return any(person.at("blank", number, 0.4) for number in (2, 20, 22)) and Key.SPOIL
+
+    session(trials=16, in_a_run=8, script=spoiling, timing=replace(BRISK, cross=3, pause=(2, 2)))
+    result = eegdl.train("data", eegdl.Decoder("tangent-space", settings={"commands": {}}))
+    assert "left 16, right 16" in result.data and result.commands["n_cues"] == 16
+
+
+def test_sessions_that_spell_their_classes_differently_have_the_same_classes():
+    session(("left", "word"), trials=1)
+    session(("Left", "WORD"), trials=1)
+    assert Counter(eegdl.read("data").labels.tolist()) == {"left": 2, "word": 2}
+
+
+def test_a_recording_that_runs_beside_another_keeps_its_rows():
+    def another_meanwhile(person):
+        if person.at("cue", 2, 1):
+            session(trials=1, plan=PLAN)
+
+    session(plan=PLAN, script=another_meanwhile)
+    assert sorted(Counter(row["file"] for row in read_csv("data/feedback.csv")).values()) == [2, 6]

@@ -50,7 +50,8 @@ def test_a_late_backlog_is_no_gap(by_host):
     times = numbers / RATE
     arrivals = in_bursts(times, 10)
     arrivals[750:1500] = arrivals[1499] + np.repeat(np.arange(-5, 0), 150) * 0.001
-    values, _ = placed(numbers, arrivals if by_host else times, arrivals)
+    values, timeline = placed(numbers, arrivals if by_host else times, arrivals)
+    assert not timeline.is_timed_by_arrival
     np.testing.assert_array_equal(values, numbers)
 
 
@@ -81,18 +82,36 @@ def test_a_counter_of_packets_with_several_samples_is_not_taken_for_losses():
     assert not any(counter.count_lost(part // 12 * 5).any() for part in np.array_split(np.arange(1200), 40))
 
 
-@pytest.mark.parametrize(
-    "shift",
-    [lambda t: 1.7e9, lambda t: -500, lambda t: 60 * (t > 4.01), lambda t: -60 * (t > 4.01), lambda t: np.nan],
-    ids=["Unix time", "from its start", "set forward", "set back", "none"],
-)
-def test_stamps_on_another_clock_are_timed_by_arrival(shift):
+WRONG_STAMPS = {
+    "Unix time": lambda t: t + 1.7e9,
+    "from its start": lambda t: t - 500,
+    "in the future": lambda t: t + 0.8,
+    "set forward": lambda t: t + 60 * (t > 4.01),
+    "set forward a little": lambda t: t + 0.4 * (t > 4.01),
+    "set back": lambda t: t - 60 * (t > 4.01),
+    "set back a little": lambda t: t - 0.2 * (t > 4.01),
+    "falling behind": lambda t: 0.97 * t,
+    "constant": lambda t: 0 * t,
+    "whole seconds": np.floor,
+    "one too early": lambda t: t - 0.4 * (t == 4),
+    "none": lambda t: np.nan * t,
+}
+
+
+@pytest.mark.parametrize("kind", WRONG_STAMPS)
+def test_samples_whose_stamps_do_not_keep_time_are_timed_by_arrival(kind):
     numbers = np.arange(10 * RATE)
     times = numbers / RATE
-    values, timeline = placed(numbers, times + shift(times), in_bursts(times, 10))
+    values, timeline = placed(numbers, WRONG_STAMPS[kind](times), in_bursts(times, 10))
     np.testing.assert_array_equal(values, numbers)
     assert abs(timeline.slot_at(times[-1]) - numbers[-1]) < 0.025 * RATE
     assert timeline.is_timed_by_arrival
+
+
+def test_a_slow_link_moves_no_cue_if_the_stamps_are_true():
+    times = np.arange(10 * RATE) / RATE
+    _, timeline = placed(np.arange(len(times)), times, in_bursts(times, 10) + 0.4)
+    assert timeline.slot_at(9.0) == 9 * RATE
 
 
 def test_the_ring_forgets_what_is_old_and_what_a_gap_passed_over():

@@ -71,6 +71,7 @@ def test_blinks_jolts_and_gaps_fire_nothing_and_the_budget_moves_without_trainin
             np.nan,
         ][k % 3]
     spoilt = [own.time for own in pushed(model, rest, false_per_minute=20) if 10 < own.time < rest.shape[1] / RATE - 5]
+    assert spoilt  # between the faults, it fires as ever
     assert all((time - 10) % 7 > 2.5 or (time - 10) % 7 < 0.05 for time in spoilt)
     assert not pushed(model, rest, false_per_minute=0.05)
 

@@ -39,3 +39,8 @@ def flat_channels(levels: np.ndarray) -> np.ndarray:
     """Mark the channels whose amplitude is nothing beside the others'."""
     live = levels[levels > 0]
     return levels <= (1e-4 * np.median(live) if len(live) else 0)
+
+
+def is_dead(eeg: np.ndarray) -> bool:
+    """Whether every channel of (channels, samples) stays at one value, or holds NaN."""
+    return not np.any(np.ptp(eeg, axis=-1) > 0)

@@ -29,8 +29,9 @@ class Hum(NamedTuple):
         return self.ratio > _STRONG_HUM
 
     def describe(self) -> str:
+        noise = "strong mains noise" if self.is_strong else "mains noise"
         return (
-            f"strong mains noise, a hum at {self.hertz:g} Hz; it is removed outside a model's bands, and with "
+            f"{noise}, a hum at {self.hertz:g} Hz; it is removed outside a model's bands, and with "
             f"--set notch={self.hertz:g} also within them"
         )
 

@@ -86,6 +86,8 @@ def find_cues(recordings: Sequence[Recording], options: ReadOptions, strict: boo
     counts = Counter(marker.name for recording in recordings for marker in recording.markers)
     found = sorted(counts, key=lambda name: (-counts[name], name.isupper()))
     by_file, guessed = file_classes(recordings, events or classes)
+    stated = [name for recording in recordings for name in recording.events.values()]
+    first_spelling = _usual((name, name) for name in stated)
     cues, sources, unused = [], defaultdict(set), Counter[str]()
     for recording, whole in zip(recordings, by_file, strict=True):
         named, unknown = [], bool(recording.labelled or recording.events)
@@ -96,6 +98,8 @@ def find_cues(recordings: Sequence[Recording], options: ReadOptions, strict: boo
             elif not recording.events:
                 unused[marker.name] += 1
         named = named or (_stretches(recording.clock, whole) if whole else [])
+        if recording.events and not events:  # files that name their own classes may differ in letter case
+            named = [m._replace(name=first_spelling.get(m.name, m.name)) for m in named]
         named = [m._replace(name=classes.get(key(m.name), m.name)) for m in named]
         cues.append([m for m in named if not (strict and classes) or m.name in (UNKNOWN, *classes.values())])
     kept = Counter(cue.name for marks in cues for cue in marks)

@@ -75,6 +75,18 @@ def _states_no_length(marker: Marker) -> bool:
     return not marker.span and marker.duration < _SHORTEST_CUE
 
 
+def _without_spoilt(cues: list[Cue], recording: Recording) -> list[Cue]:
+    """A cue that is marked as bad for over half its time loses its class, and so is not scored."""
+
+    def is_spoilt(cue: Cue) -> bool:
+        overlaps = [min(end, cue.end) - max(start, cue.onset) for start, end in recording.breaks]
+        return cue.name != UNKNOWN and max(overlaps, default=0) > (cue.end - cue.onset) / 2
+
+    if n_spoilt := sum(map(is_spoilt, cues)):
+        warn(f"{recording.name}: {n_spoilt} cue(s) are marked as bad, and are neither trained on nor scored.")
+    return [cue._replace(name=UNKNOWN) if is_spoilt(cue) else cue for cue in cues]
+
+
 def find_stretches(
     recordings: Sequence[Recording], options: ReadOptions, cue_seconds: float | None = None, need_cues: bool = True
 ) -> list[Stretch]:
@@ -110,6 +122,7 @@ def find_stretches(
             for m in [*markers, *(other._replace(name=UNKNOWN) for other in others)]
             if not _is_idle(m.name)
         ]
+        cues = _without_spoilt(cues, recording)
         stretches.append(Stretch(recording, sorted(set(cues)), 0.0, recording.clock.seconds))
     if options.window and need_cues and (cue_seconds or not any(_states_no_length(m) for ms in found for m in ms)):
         warn("--window has no effect: these cues have a length, and commands.seconds sets a self-paced window.")
