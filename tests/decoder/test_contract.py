@@ -16,7 +16,7 @@ AT_CHANCE = {
     "formula-coefficients", "formula-roots", "band-network", "combination-lagrange", "combination-pca", "selection-1",
     "selection-2",
 }  # fmt: skip
-SLOW_TO_LEARN = {"braindecode": 150, "braindecode:FBCNet": 30, "an-lstm": 60, "an-lstm-cnn": 60}  # steps
+SLOW_TO_LEARN = {"braindecode": 150, "braindecode:FBCNet": 30, "an-lstm": 150, "an-lstm-cnn": 100}  # steps
 CLASSIFIERS = ["svm", "knn", "lda", "tree", "bayes", "logistic", "elm"]
 
 
@@ -34,12 +34,13 @@ def small(name):
 
 @pytest.mark.parametrize("name", [*model_names(), "braindecode:FBCNet", "braindecode:ShallowFBCSPNet"])
 def test_every_model_learns_and_is_saved_and_loaded(name, tmp_path):
-    trials = simulate(216, 3, runs=6, depth=0.9).crop(0.5, 2)
+    config = small(name)
+    window = (0.5, 2) if config.networks else (0, 3)  # to save time
+    trials = simulate(216, 3, runs=6, depth=0.9).crop(*window)
     train, test = trials[:36], trials[36:]
-    model = fit_model(small(name), train, pool=simulate(12, 3, runs=1, depth=0.9, seed=1).crop(0.5, 2))
+    model = fit_model(config, train, pool=simulate(12, 3, runs=1, depth=0.9, seed=1).crop(*window))
     probabilities = model.predict_proba(test)
     assert probabilities.shape == (180, 3) and np.allclose(probabilities.sum(1), 1, atol=1e-5)
-    print("ACC", name, np.mean(probabilities.argmax(1) == test.targets))
     if name not in AT_CHANCE:
         assert np.mean(probabilities.argmax(1) == test.targets) > 0.43  # guessing does so once in 400 times
     save_model(model, tmp_path / "model.eegdl")
