@@ -14,8 +14,8 @@ import torch
 import eegdl
 from benchmarks.tasks import data_folder
 from eegdl.config.yaml_text import parse_yaml
+from eegdl.data.opening.sources import open_recordings
 from eegdl.data.options import ReadOptions
-from eegdl.data.sources import open_recordings
 from eegdl.files import write_text
 
 BUDGETS = {"peterson": 1, "physionet": 2}

@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 import eegdl
 from benchmarks.tasks import data_folder, folds
 from eegdl.config.request import load_request
-from eegdl.data.dataset import Dataset
+from eegdl.data.opening.dataset import Dataset
 from eegdl.experiment.resolve import resolve
 from eegdl.files import write_text
 from eegdl.tuning.samplers import SAMPLERS

@@ -172,6 +172,5 @@ def call(function: Callable[..., Any], what: str, offered: Mapping[str, Any], *f
         raise
     except Exception as error:
         shown = ", ".join(f"{key}={value!r}" for key, value in given.items() if len(repr(value)) < 40)
-        raise EegdlError(
-            f"{without_mark(what)} cannot be built{f' with {shown}' * bool(shown)}: {type(error).__name__}: {error}"
-        ) from error
+        arguments = f" with {shown}" if shown else ""
+        raise EegdlError(f"{without_mark(what)} cannot be built{arguments}: {type(error).__name__}: {error}") from error

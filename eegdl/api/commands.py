@@ -11,9 +11,9 @@ from eegdl.api.estimator import Decoder
 from eegdl.config.request import Request
 from eegdl.config.schema import Tuning
 from eegdl.config.yaml_text import read_yaml
-from eegdl.data.dataset import Dataset
+from eegdl.data.opening.dataset import Dataset
+from eegdl.data.opening.sources import is_mne_object
 from eegdl.data.reading import from_epochs
-from eegdl.data.sources import is_mne_object
 from eegdl.data.trials import Trials
 from eegdl.errors import EegdlError, warn
 from eegdl.experiment.comparison import with_stored_rivals

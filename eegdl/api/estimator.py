@@ -24,7 +24,7 @@ from eegdl.config.catalog import is_whole, load_config, model_names
 from eegdl.config.request import Request, load_request, with_exact_steps
 from eegdl.config.schema import Config
 from eegdl.data.checks.seen import UNVOUCHED
-from eegdl.data.dataset import Dataset
+from eegdl.data.opening.dataset import Dataset
 from eegdl.data.options import ReadOptions
 from eegdl.data.reading import GivenTrials, from_epochs
 from eegdl.data.trials import Trials, concatenate

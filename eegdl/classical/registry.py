@@ -70,7 +70,9 @@ def build_estimator(
     """Rows are flattened before each stage that takes plain feature vectors."""
     given, stages = {"sfreq": sfreq, "random_state": seed}, []
     for step in steps:
-        stages += [Flatten()] * (step["name"] in AFFINE_STEPS) + [_build(ROW_STEPS | AFFINE_STEPS, step, given)]
+        if step["name"] in AFFINE_STEPS:
+            stages.append(Flatten())
+        stages.append(_build(ROW_STEPS | AFFINE_STEPS, step, given))
     stages += [Flatten(), _build(CLASSIFIERS, classifier, given)]
     return Pipeline([(str(i), stage) for i, stage in enumerate(stages)])
 

@@ -10,8 +10,8 @@ from eegdl.cleaning.electrodes import ElectrodeModel
 from eegdl.cleaning.learning import merge
 from eegdl.cleaning.screening import Rules, Screening, ScreeningCache
 from eegdl.cleaning.states import WORDS, State, describe_filling, describe_huge, describe_trials
-from eegdl.data.large_arrays import allocate
-from eegdl.data.shared import SessionSamples, SharedSamples
+from eegdl.data.memory.large_arrays import allocate
+from eegdl.data.memory.shared import SessionSamples, SharedSamples
 from eegdl.data.trials import Origin, Trials, shared
 from eegdl.errors import EegdlError, listing
 

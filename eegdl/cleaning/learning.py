@@ -12,7 +12,7 @@ import numpy as np
 from eegdl.cleaning.electrodes import ElectrodeModel
 from eegdl.cleaning.spectra import Spectra, lower_quartile
 from eegdl.cleaning.states import State
-from eegdl.data.channels import focused_channels, motor_channels
+from eegdl.data.electrodes.channels import focused_channels, motor_channels
 
 # All of these are ratios of power.
 _DEAD = 1e-4  # to the median electrode's

@@ -14,8 +14,8 @@ from eegdl.cleaning.electrodes import ElectrodeModel, Verdict
 from eegdl.cleaning.learning import FEWEST_IN_CLASS, learn
 from eegdl.cleaning.spectra import Spectra, lower_quartile
 from eegdl.cleaning.states import State
-from eegdl.data.large_arrays import release_pages
-from eegdl.data.shared import SessionSamples
+from eegdl.data.memory.large_arrays import release_pages
+from eegdl.data.memory.shared import SessionSamples
 from eegdl.data.trials import Trials
 from eegdl.progress import counted
 

@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from eegdl.data.checks.levels import BAND
-from eegdl.data.nuisance import without_sway_and_hum
+from eegdl.data.preprocessing.nuisance import without_sway_and_hum
 
 _EDGES = (0.0, 4.0, 8.0, 10.0, 13.0, 18.0, 24.0, 30.0, 45.0, np.inf)  # Hz, of the bands that are filled apart
 _LEAST_WIDTH = 4.0  # Hz

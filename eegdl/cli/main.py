@@ -11,9 +11,19 @@ from typing import Any
 
 import typer
 
-from eegdl.cli import fitting, inspecting, looking, recording, streaming, using
+from eegdl.cli.check_device import check_device
 from eegdl.cli.counters import Counter
+from eegdl.cli.evaluate import evaluate
+from eegdl.cli.export import export
+from eegdl.cli.inspect import inspect
+from eegdl.cli.models import models
+from eegdl.cli.predict import predict
 from eegdl.cli.printing import aside, pass_encoding_to_workers, set_up_streams
+from eegdl.cli.record import record
+from eegdl.cli.report import report
+from eegdl.cli.stream import stream
+from eegdl.cli.train import train
+from eegdl.cli.tune import tune
 from eegdl.errors import EegdlError, EegdlWarning
 from eegdl.progress import showing
 
@@ -25,10 +35,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
-for _command in (
-    recording.record, inspecting.inspect, fitting.train, fitting.evaluate, fitting.tune, using.predict, using.export,
-    streaming.stream, looking.report, looking.models, looking.check_device,
-):  # fmt: skip
+for _command in (record, inspect, train, evaluate, tune, predict, export, stream, report, models, check_device):
     app.command()(_command)
 
 _MANY = ("--test", "--pool", "--calibrate")

@@ -10,8 +10,8 @@ from pydantic import Field, NonNegativeInt, PositiveFloat, ValidationError, fiel
 from eegdl.config.base import Settings, Share, Span
 from eegdl.config.training import OF_THE_RUN, ClassWeights, Training
 from eegdl.config.voters import AnyVoter, Covariance, Network, with_default_options
-from eegdl.data.nuisance import MAINS, SWAY
 from eegdl.data.options import ReadOptions
+from eegdl.data.preprocessing.nuisance import MAINS, SWAY
 
 AlignMode = Literal["none", "online", "session"]
 

@@ -66,4 +66,5 @@ def from_model_file(config: Config, source: object, trust: bool) -> Config:
     """Without `trust`, refuse code that prediction needs, and bar code that only training would."""
     refuse_untrusted(() if trust else code_to_predict(config), source)
     config = config.replacing(evaluation=Protocol(), tuning=Tuning())
-    return rename_training_code(config, lambda name: UNTRUSTED * (not trust) + name.removeprefix(UNTRUSTED))
+    mark = "" if trust else UNTRUSTED
+    return rename_training_code(config, lambda name: mark + name.removeprefix(UNTRUSTED))

@@ -125,7 +125,8 @@ class Clock:
             total, short = sum(seconds for _, seconds in known), int(np.sum(~self.is_gap))
             places = listing((f"{seconds:.3g} s at {at:.1f} s" for at, seconds in known), 5)
             parts.append(f"{total:.3g} s ({total / self.seconds:.1%}) of its signal is missing: {places}")
-            parts += [f"{short} loss(es) of up to {BRIDGED_SECONDS:g} s are filled in"] * bool(short)
+            if short:
+                parts.append(f"{short} loss(es) of up to {BRIDGED_SECONDS:g} s are filled in")
         if unknown := [f"{at:.1f} s" for at, seconds in losses if seconds is None]:
             parts.append(f"its clock runs backwards at {listing(unknown, 5)}, which counts as a pause")
         return "; ".join(parts)

@@ -7,14 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from eegdl import limits
-from eegdl.data.cache import cached, content_key
-from eegdl.data.channels import match_channels
 from eegdl.data.checks.amplitudes import finite_trials, has_stray_nan
 from eegdl.data.checks.digests import PIECE, digests, linked, overlaps
-from eegdl.data.large_arrays import allocate, release_pages
+from eegdl.data.electrodes.channels import match_channels
+from eegdl.data.memory.cache import cached, content_key
+from eegdl.data.memory.large_arrays import allocate, release_pages
 from eegdl.data.options import ReadOptions
+from eegdl.data.preprocessing.resampling import resample
 from eegdl.data.recording import UNKNOWN, Marker, Recording
-from eegdl.data.resampling import resample
 from eegdl.data.trials import Origin, Trials
 from eegdl.errors import EegdlError
 

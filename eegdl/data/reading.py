@@ -6,13 +6,13 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from eegdl.data.advice import no_cues
 from eegdl.data.checks.agreeing import check_scales, default_window, shared_channels, warn_of_bad_channels
 from eegdl.data.cutting import cut
 from eegdl.data.labels.classes import find_cues
+from eegdl.data.opening.advice import no_cues
+from eegdl.data.opening.sources import EPOCHS_IN_MEMORY, Source, open_recordings, prepare
 from eegdl.data.options import ReadOptions
 from eegdl.data.recording import Marker, Recording, marker_name
-from eegdl.data.sources import EPOCHS_IN_MEMORY, Source, open_recordings, prepare
 from eegdl.data.trials import Trials, concatenate
 from eegdl.errors import EegdlError, listing, warn
 from eegdl.progress import counted

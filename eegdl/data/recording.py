@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from eegdl.data.channels import match_channels
 from eegdl.data.checks.levels import Hum
 from eegdl.data.clock import Clock
-from eegdl.data.large_arrays import release_pages, within_budget
+from eegdl.data.electrodes.channels import match_channels
+from eegdl.data.memory.large_arrays import release_pages, within_budget
 from eegdl.errors import EegdlError
 
 UNKNOWN = "?"  # the name of a cue whose class is not known

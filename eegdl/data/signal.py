@@ -6,7 +6,7 @@ import numpy as np
 
 from eegdl.data.checks.amplitudes import amplitudes, finite_trials, flat_channels, trial_amplitudes
 from eegdl.data.checks.levels import Levels
-from eegdl.data.shared import transformed
+from eegdl.data.memory.shared import transformed
 from eegdl.data.trials import Trials
 from eegdl.errors import EegdlError, listing, warn
 

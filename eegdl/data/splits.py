@@ -11,7 +11,7 @@ import numpy as np
 from eegdl.data.checks.amplitudes import is_dead
 from eegdl.data.checks.digests import overlaps
 from eegdl.data.checks.seen import Seen
-from eegdl.data.finding import natural_key
+from eegdl.data.opening.finding import natural_key
 from eegdl.data.trials import Trials
 from eegdl.errors import EegdlError, listing, warn
 

@@ -9,12 +9,12 @@ from typing import Any, cast
 
 import numpy as np
 
-from eegdl.data.channels import lacking, match_channels
 from eegdl.data.checks import digests
+from eegdl.data.electrodes.channels import lacking, match_channels
 from eegdl.data.labels.given import as_labels
-from eegdl.data.large_arrays import allocate, release_pages
-from eegdl.data.resampling import resample
-from eegdl.data.shared import SessionSamples, SharedSamples, of_each_trial, transformed
+from eegdl.data.memory.large_arrays import allocate, release_pages
+from eegdl.data.memory.shared import SessionSamples, SharedSamples, of_each_trial, transformed
+from eegdl.data.preprocessing.resampling import resample
 from eegdl.errors import EegdlError
 
 

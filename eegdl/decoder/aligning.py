@@ -14,7 +14,7 @@ import numpy as np
 import torch
 
 from eegdl.cleaning.screening import ScreeningCache
-from eegdl.data.large_arrays import release_pages
+from eegdl.data.memory.large_arrays import release_pages
 from eegdl.data.signal import typical_amplitude
 from eegdl.data.trials import Trials
 from eegdl.decoder.ensemble import Preprocessor

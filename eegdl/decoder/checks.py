@@ -6,10 +6,10 @@ import numpy as np
 import torch
 
 from eegdl.config.schema import Config
-from eegdl.data.channels import lacking
 from eegdl.data.checks.amplitudes import has_stray_nan
-from eegdl.data.nuisance import nuisance_basis, project_out
-from eegdl.data.shared import of_each_trial
+from eegdl.data.electrodes.channels import lacking
+from eegdl.data.memory.shared import of_each_trial
+from eegdl.data.preprocessing.nuisance import nuisance_basis, project_out
 from eegdl.data.signal import Signal, require_finite
 from eegdl.data.trials import Trials
 from eegdl.decoder.ensemble import Ensemble

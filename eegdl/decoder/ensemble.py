@@ -8,9 +8,9 @@ from torch import Tensor, nn
 
 from eegdl.config.schema import Config, Csp
 from eegdl.config.voters import AnyVoter, Part
-from eegdl.data.channels import focused_channels, match_channels
-from eegdl.data.nuisance import lines_outside, nuisance_basis
-from eegdl.data.positions import interpolation
+from eegdl.data.electrodes.channels import focused_channels, match_channels
+from eegdl.data.electrodes.positions import interpolation
+from eegdl.data.preprocessing.nuisance import lines_outside, nuisance_basis
 from eegdl.data.signal import Signal
 from eegdl.errors import EegdlError
 from eegdl.layers import FilterBank, SoftVote

@@ -13,8 +13,8 @@ from eegdl import usercode
 from eegdl.cleaning.cleaned import Cleaned
 from eegdl.config.schema import Config
 from eegdl.config.trust import all_code
-from eegdl.data.channels import lacking, match_channels
 from eegdl.data.checks.seen import Seen
+from eegdl.data.electrodes.channels import lacking, match_channels
 from eegdl.data.signal import Signal
 from eegdl.data.trials import Trials
 from eegdl.decoder.aligning import Aligner, SessionCache

@@ -13,7 +13,7 @@ from eegdl.config.catalog import differences, flatten, validate
 from eegdl.config.record import recorded_tree
 from eegdl.config.schema import Config, Data, Protocol, Tuning
 from eegdl.config.trust import all_code
-from eegdl.data.cache import content_key
+from eegdl.data.memory.cache import content_key
 from eegdl.decoder.code_digest import code_digest
 from eegdl.decoder.model import Model
 from eegdl.decoder.model_file import digest_of

@@ -8,7 +8,7 @@ from pathlib import Path
 from eegdl.config.schema import Config, Data
 from eegdl.config.training import OF_THE_RUN, Training
 from eegdl.config.trust import all_code
-from eegdl.data.cache import cache_folder
+from eegdl.data.memory.cache import cache_folder
 from eegdl.data.trials import Trials
 from eegdl.decoder.identity import Identity
 from eegdl.decoder.model import Model

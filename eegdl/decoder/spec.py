@@ -10,7 +10,7 @@ from enum import Enum, auto
 from eegdl.config.schema import Config, Protocol, Select, Tuning
 from eegdl.config.training import Training
 from eegdl.config.voters import AnyVoter, Classical, Network
-from eegdl.data.channels import lacking
+from eegdl.data.electrodes.channels import lacking
 from eegdl.decoder.model import Model
 from eegdl.decoder.training_sets import tell_of_interpolation
 from eegdl.errors import EegdlError, listing, warn

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 
 from eegdl.config.schema import Config
-from eegdl.data.channels import lacking
-from eegdl.data.positions import interpolation
+from eegdl.data.electrodes.channels import lacking
+from eegdl.data.electrodes.positions import interpolation
 from eegdl.data.signal import Signal
 from eegdl.data.trials import Trials
 from eegdl.decoder.aligning import Aligner, SessionCache

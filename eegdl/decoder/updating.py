@@ -10,8 +10,8 @@ from torch import Tensor
 
 from eegdl.cleaning.states import describe_huge
 from eegdl.config.voters import Covariance, View
-from eegdl.data.channels import lacking
 from eegdl.data.checks.seen import Seen
+from eegdl.data.electrodes.channels import lacking
 from eegdl.data.trials import Trials
 from eegdl.decoder.model import Model, as_tensor, build_ensemble
 from eegdl.errors import EegdlError, listing, warn

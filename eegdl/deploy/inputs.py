@@ -3,13 +3,13 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from eegdl.data.channels import channels_to_fill
+from eegdl.data.electrodes.channels import channels_to_fill
 from eegdl.data.labels.classes import find_cues
+from eegdl.data.opening.sources import open_recordings
 from eegdl.data.options import ReadOptions
 from eegdl.data.reading import assemble
 from eegdl.data.recording import UNKNOWN, Marker, Recording
 from eegdl.data.sliding import slide
-from eegdl.data.sources import open_recordings
 from eegdl.data.trials import Trials
 from eegdl.errors import EegdlError, listing, warn
 from eegdl.online.decoder import DEFAULT_STEP

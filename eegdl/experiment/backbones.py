@@ -8,7 +8,7 @@ from eegdl.config.catalog import setting, with_settings
 from eegdl.config.request import PASSED_ON_BY_A_BACKBONE, Request
 from eegdl.config.schema import Config
 from eegdl.config.voters import Network
-from eegdl.data.cache import content_key
+from eegdl.data.memory.cache import content_key
 from eegdl.errors import EegdlError, listing, warn
 from eegdl.models.backbones.files import SavedFiles, find_files, with_layer_classes
 from eegdl.models.backbones.signals import fixed_montage, trained_on

@@ -9,7 +9,7 @@ import numpy as np
 from eegdl.cleaning.cleaned import Cleaned
 from eegdl.config.schema import Config
 from eegdl.config.voters import AnyVoter
-from eegdl.data.dataset import Dataset
+from eegdl.data.opening.dataset import Dataset
 from eegdl.decoder.aligning import SessionCache
 from eegdl.decoder.checks import usable
 from eegdl.decoder.fitting import Fit, clean_as_a_fit

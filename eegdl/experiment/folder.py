@@ -118,7 +118,10 @@ class RunFolder:
         self._take_number()
         if self.overwrite and self.stamp():
             for item in (self.path / name for name in _OURS):
-                shutil.rmtree(item) if item.is_dir() else item.unlink(missing_ok=True)
+                if item.is_dir():
+                    shutil.rmtree(item)
+                else:
+                    item.unlink(missing_ok=True)
         return True
 
     def record(self, identity: dict[str, Any]) -> None:

@@ -8,8 +8,8 @@ from typing import Any
 
 import cloudpickle
 
+from eegdl.data.memory.shared import SessionSamples
 from eegdl.data.recording import Recording
-from eegdl.data.shared import SessionSamples
 from eegdl.decoder.aligning import SessionCache
 
 _SHARED = (SessionSamples, Recording, SessionCache)

@@ -8,7 +8,7 @@ from eegdl.config.catalog import setting, with_settings
 from eegdl.config.request import Request
 from eegdl.config.schema import Config, Protocol
 from eegdl.data.checks.seen import UNVOUCHED
-from eegdl.data.dataset import Dataset
+from eegdl.data.opening.dataset import Dataset
 from eegdl.decoder.checks import check_model, priors_that_cannot_vote
 from eegdl.decoder.cleaning import clean_for
 from eegdl.decoder.model import Model

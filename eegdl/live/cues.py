@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from eegdl.data.anatomy import meaning
+from eegdl.data.electrodes.anatomy import meaning
 from eegdl.data.lips import lip_contours
 
 

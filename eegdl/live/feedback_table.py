@@ -8,7 +8,7 @@ from itertools import groupby
 from pathlib import Path
 
 from eegdl import limits
-from eegdl.data.finding import FEEDBACK_COLUMNS
+from eegdl.data.opening.finding import FEEDBACK_COLUMNS
 from eegdl.deploy.predictions import as_text
 from eegdl.errors import EegdlError
 from eegdl.files import read_text, write_text

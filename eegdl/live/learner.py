@@ -13,7 +13,7 @@ import torch
 from eegdl.api.estimator import Decoder, load
 from eegdl.cleaning.states import describe_trial
 from eegdl.config.catalog import load_config
-from eegdl.data.dataset import Dataset
+from eegdl.data.opening.dataset import Dataset
 from eegdl.data.reading import read
 from eegdl.data.trials import Trials, concatenate
 from eegdl.errors import EegdlError

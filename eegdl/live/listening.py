@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from eegdl.data.channels import channels_to_fill
+from eegdl.data.electrodes.channels import channels_to_fill
 from eegdl.live.clock import CLOCK
 from eegdl.live.sources.base import STALL_SECONDS, Chunk, Layout, Source
 from eegdl.live.sources.opening import SourceRequest

@@ -4,10 +4,10 @@ from concurrent.futures import Executor
 
 import numpy as np
 
-from eegdl.data.channels import channels_to_fill, match_channels
 from eegdl.data.checks.amplitudes import is_dead
 from eegdl.data.checks.levels import Levels
 from eegdl.data.checks.units import NAMES, is_plausible, likely_scale
+from eegdl.data.electrodes.channels import channels_to_fill, match_channels
 from eegdl.data.readers.cued_session import CuedSession
 from eegdl.errors import EegdlError, listing
 from eegdl.live.clock import LiveClock

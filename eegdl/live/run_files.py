@@ -12,7 +12,7 @@ from typing import Any
 import mne
 import numpy as np
 
-from eegdl.data.channels import why_not_eeg
+from eegdl.data.electrodes.channels import why_not_eeg
 from eegdl.data.readers.cued_session import CuedSession
 from eegdl.errors import EegdlError
 from eegdl.live.fif import Annotation, GrowingFif, file_start

@@ -8,8 +8,8 @@ import numpy as np
 
 from eegdl.cleaning.spectra import Spectra, lower_quartile
 from eegdl.data.checks.levels import BAND, Levels
-from eegdl.data.nuisance import without_sway_and_hum
-from eegdl.data.positions import scalp_positions
+from eegdl.data.electrodes.positions import scalp_positions
+from eegdl.data.preprocessing.nuisance import without_sway_and_hum
 from eegdl.errors import listing
 
 SECONDS = 4.0  # of signal that are judged and shown

@@ -8,7 +8,7 @@ import torch
 import torch.nn.functional as F
 
 from eegdl.config.schema import Config
-from eegdl.data.channels import frontal_channels
+from eegdl.data.electrodes.channels import frontal_channels
 from eegdl.data.splits import Split
 from eegdl.data.trials import Trials
 from eegdl.errors import warn

@@ -16,6 +16,13 @@ _NOT_IN_JSON = ("scores", "config", "fitted", "decoder")
 _IF_GIVEN = ("models", "comparisons", "untuned", "tuning", "calibration", "commands")
 
 
+def _describe_commands(events: dict[str, Any]) -> str:
+    false = f"{events['false_per_minute']:.2f} false for each idle minute"
+    if not events["n_cues"]:
+        return false
+    return f"{events['right']:.1%} of cues right, {events['wrong']:.1%} wrong, {events['missed']:.1%} missed; {false}"
+
+
 @dataclass(frozen=True, repr=False, eq=False)
 class Evaluation:
     """What `train`, `evaluate` and `tune` return. Where several models were compared, it is the first one's.
@@ -120,19 +127,25 @@ class Evaluation:
 
     def headline(self) -> str:
         """The score, with all that must be read beside it."""
-        if events := self.commands:
-            cued = f"{events['right']:.1%} of cues right, {events['wrong']:.1%} wrong, {events['missed']:.1%} missed; "
-            return f"{cued * bool(events['n_cues'])}{events['false_per_minute']:.2f} false for each idle minute"
+        if self.commands:
+            return _describe_commands(self.commands)
         if (scores := self.scores) is None:
             return "not known: no labelled trial could be held out"
-        doubts = [f"balanced {scores.balanced_accuracy:.1%}"] * scores.lopsided
-        doubts += ["no better than chance"] * (not self.beats_chance) + ["cannot be vouched for"] * (not self.vouched)
-        (low, high), first = scores.interval, ", ".join([f"{scores.accuracy:.1%}", *doubts])
-        return f"{first} (95% interval {low:.1%} to {high:.1%}), kappa {scores.kappa:.2f}"
+        parts = [f"{scores.accuracy:.1%}"]
+        if scores.lopsided:
+            parts.append(f"balanced {scores.balanced_accuracy:.1%}")
+        if not self.beats_chance:
+            parts.append("no better than chance")
+        if not self.vouched:
+            parts.append("cannot be vouched for")
+        low, high = scores.interval
+        return f"{', '.join(parts)} (95% interval {low:.1%} to {high:.1%}), kappa {scores.kappa:.2f}"
 
     def __repr__(self) -> str:
-        scored = "; ".join(f"{name}: {own.headline()}" for name, own in (self.models or {self.model: self}).items())
-        return f"<Evaluation on {self.tested_on}{f', {self.n_trials} trials' * (not self.commands)}. {scored}>"
+        models = self.models or {self.model: self}
+        headlines = "; ".join(f"{name}: {result.headline()}" for name, result in models.items())
+        tested_on = self.tested_on if self.commands else f"{self.tested_on}, {self.n_trials} trials"
+        return f"<Evaluation on {tested_on}. {headlines}>"
 
     def to_json(self) -> dict[str, Any]:
         """Return the content of `metrics.json`.

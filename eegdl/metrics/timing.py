@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from eegdl.data.channels import motor_channels
 from eegdl.data.cutting import around
+from eegdl.data.electrodes.channels import motor_channels
 from eegdl.data.recording import Recording
 from eegdl.data.trials import Trials
 from eegdl.errors import warn

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from eegdl.cleaning.states import describe_filling, describe_trials
-from eegdl.data.channels import match_channels
+from eegdl.data.electrodes.channels import match_channels
 
 NO_ANSWER = "none"
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from eegdl.data.nuisance import nuisance_basis, project_out, without_sway_and_hum
+from eegdl.data.preprocessing.nuisance import nuisance_basis, project_out, without_sway_and_hum
 from eegdl.online.commands import Calibration
 
 _USUAL, _FACTORS = 0.9, np.array([[2.0], [3.0]])  # the limits, as multiples of that quantile of the training windows

@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from eegdl.cleaning.states import JOLT_FAULT, State
-from eegdl.data.channels import channels_to_fill, lacking, match_channels
 from eegdl.data.checks.agreeing import warn_of_bad_channels
 from eegdl.data.checks.levels import Levels
 from eegdl.data.checks.units import NAMES, likely_scale
+from eegdl.data.electrodes.channels import channels_to_fill, lacking, match_channels
 from eegdl.data.recording import Recording
 from eegdl.data.sliding import window_and_step
 from eegdl.data.trials import Trials

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from eegdl.cleaning.states import State, describe_filling, describe_trial, describe_trials
-from eegdl.data.channels import channels_to_fill, lacking
 from eegdl.data.checks.amplitudes import trial_amplitudes
-from eegdl.data.large_arrays import allocate
+from eegdl.data.electrodes.channels import channels_to_fill, lacking
+from eegdl.data.memory.large_arrays import allocate
 from eegdl.data.trials import Trials
 from eegdl.online.info import ModelInfo
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from eegdl.data.checks.amplitudes import amplitudes, flat_channels
-from eegdl.data.nuisance import without_sway_and_hum
+from eegdl.data.preprocessing.nuisance import without_sway_and_hum
 from eegdl.data.trials import Trials
 
 _MOST_TRIALS = 300

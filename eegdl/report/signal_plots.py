@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.patches import Circle
 
-from eegdl.data.positions import scalp_positions
+from eegdl.data.electrodes.positions import scalp_positions
 from eegdl.report.style import CLASS_COLOURS, INK, MUTED, new_figure, plain
 
 _FEWEST_FOR_MAP = 8

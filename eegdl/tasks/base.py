@@ -11,7 +11,7 @@ import numpy as np
 
 from eegdl.config.schema import Commands, Config, Data, Protocol
 from eegdl.data.checks.seen import Seen
-from eegdl.data.dataset import Dataset
+from eegdl.data.opening.dataset import Dataset
 from eegdl.data.options import ReadOptions
 from eegdl.data.pool import Pool
 from eegdl.data.recording import Recording

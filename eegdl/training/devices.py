@@ -63,10 +63,11 @@ def find_device(name: str, count: int = 1) -> "torch.device":
     except (RuntimeError, TypeError):
         raise EegdlError(f"torch knows no device '{name}'. Use --device auto, cpu, cuda, cuda:1, mps or xpu.") from None
     if (found := _count(device.type)) < (device.index or 0) + count:
+        or_fewer = ", or lower --devices" if count > 1 else ""
         asked = f"{count} {device.type} device(s)" if device.index is None else f"the device {name}"
         raise EegdlError(
             f"Asked for {asked}, but torch {torch.__version__} finds {found}. Use --device auto or --device cpu"
-            f"{', or lower --devices' * (count > 1)}."
+            f"{or_fewer}."
         )
     return torch.device("cpu") if device.type == "cpu" else torch.device(device.type, device.index or 0)
 

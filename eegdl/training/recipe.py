@@ -15,7 +15,7 @@ from torch import Tensor, nn
 from eegdl import usercode
 from eegdl.config.base import Named
 from eegdl.config.training import Training
-from eegdl.data.positions import positions
+from eegdl.data.electrodes.positions import positions
 from eegdl.errors import EegdlError, suggestion, warn
 from eegdl.functional.covariance import as_in, has_float64
 from eegdl.training.class_weights import class_weights

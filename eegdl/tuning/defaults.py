@@ -9,7 +9,7 @@ import numpy as np
 from eegdl.config.schema import Config
 from eegdl.config.training import Training
 from eegdl.config.voters import BUILT_IN, AnyVoter
-from eegdl.data.channels import motor_channels
+from eegdl.data.electrodes.channels import motor_channels
 from eegdl.data.signal import Signal
 from eegdl.data.trials import Trials
 from eegdl.decoder.ensemble import Preprocessor
@@ -65,7 +65,8 @@ def _bands(config: Config, trials: Trials) -> dict[str, list[Span]]:
 
     def split(first: float, last: float, spacing: Any = np.linspace) -> list[Span]:
         edges = spacing(first, last, len(usual) + 1 - has_wide).round(1).tolist()
-        return [(first, last)] * has_wide + list(pairwise(edges))
+        narrow = list(pairwise(edges))
+        return [(first, last), *narrow] if has_wide else narrow
 
     found = {"usual": usual, "beta": split(13, min(30, top))}
     peak = mu_peak(trials) if len(set(trials.origin.subject.tolist())) == 1 else 11.0

@@ -17,7 +17,7 @@ from eegdl.config.record import redact
 from eegdl.config.request import Request
 from eegdl.config.schema import Tuning
 from eegdl.config.trust import all_code
-from eegdl.data.dataset import Dataset
+from eegdl.data.opening.dataset import Dataset
 from eegdl.errors import EegdlError, recorded_warnings, warn
 from eegdl.experiment.beginning import begin, corrections_of
 from eegdl.experiment.execute import score, train_and_test

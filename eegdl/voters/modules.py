@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from eegdl import usercode
 from eegdl.config.voters import BUILT_IN
-from eegdl.data.positions import channel_info
+from eegdl.data.electrodes.positions import channel_info
 from eegdl.errors import EegdlError, listing, suggestion, warn
 from eegdl.models.braindecode import braindecode_class
 from eegdl.models.voting_network import Separate

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from eegdl.config.schema import Csp
 from eegdl.config.training import Training
 from eegdl.config.voters import Network
-from eegdl.data.resampling import resample
+from eegdl.data.preprocessing.resampling import resample
 from eegdl.errors import EegdlError
 from eegdl.layers import FilterBank, SpatialFilter
 from eegdl.models.heads import VoterLinear

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from eegdl.config.training import Training
-from eegdl.data.large_arrays import allocate, release_pages
+from eegdl.data.memory.large_arrays import allocate, release_pages
 from eegdl.errors import EegdlError
 from eegdl.training.batches import Batches, SideBySide
 from eegdl.training.devices import free_memory
@@ -165,5 +165,8 @@ def train(stages: Sequence[Stage]) -> None:
     for own in alike.values():
         rounds = -(-len(own) // _most_at_once(own[0])) if len(own) > 1 else 1
         for group in (own[i::rounds] for i in range(rounds)):
-            _train_stacked(group) if len(group) > 1 else _train_alone(group[0])
+            if len(group) > 1:
+                _train_stacked(group)
+            else:
+                _train_alone(group[0])
             release_pages()

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from eegdl.config.schema import Csp
 from eegdl.config.training import Training
 from eegdl.config.voters import Network
-from eegdl.data.channels import lacking
+from eegdl.data.electrodes.channels import lacking
 from eegdl.errors import EegdlError, listing, warn
 from eegdl.models.backbones.backbone import Backbone, Taken
 from eegdl.models.backbones.files import find_files

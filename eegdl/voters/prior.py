@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from eegdl.config.voters import Prior
-from eegdl.data import anatomy
+from eegdl.data.electrodes import anatomy
 from eegdl.errors import EegdlError, warn
 from eegdl.voters.base import FitReport, Voter
 from eegdl.voters.inputs import InputSpec

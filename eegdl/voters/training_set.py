@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from eegdl.data.large_arrays import allocate, release_pages
+from eegdl.data.memory.large_arrays import allocate, release_pages
 from eegdl.functional.covariance import covariance
 from eegdl.training import devices
 from eegdl.training.footprint import bytes_made_by

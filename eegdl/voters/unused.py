@@ -10,7 +10,7 @@ from eegdl.config.request import is_under
 from eegdl.config.schema import Config
 from eegdl.config.training import Training
 from eegdl.config.voters import Classical, Network
-from eegdl.data.channels import focused_channels
+from eegdl.data.electrodes.channels import focused_channels
 from eegdl.data.trials import Trials
 from eegdl.functional.csp import n_problems
 from eegdl.training.recipe import find_loss, find_optimizer

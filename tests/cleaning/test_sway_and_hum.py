@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 import eegdl
 from eegdl import Decoder, EegdlError, EegdlWarning
-from eegdl.data.nuisance import nuisance_basis, without_sway_and_hum
+from eegdl.data.preprocessing.nuisance import nuisance_basis, without_sway_and_hum
 from eegdl.online.decoder import SCALE_FAULT, OnlineDecoder, OnlineOptions
 from tests.builders import FAST, QUICK, as_raw, metrics, with_pauses, write_raw
 

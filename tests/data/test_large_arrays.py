@@ -9,8 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from eegdl import EegdlWarning, read, simulate
-from eegdl.data import large_arrays
-from eegdl.data.large_arrays import allocate, is_on_disk, release_pages
+from eegdl.data.memory import large_arrays
+from eegdl.data.memory.large_arrays import allocate, is_on_disk, release_pages
 from eegdl.data.trials import shared
 from tests.builders import with_origin
 
@@ -54,8 +54,8 @@ def test_a_full_disk_is_named_and_the_array_stays_in_memory(monkeypatch):
 
 
 def test_files_that_are_read_whole_go_to_disk_and_give_the_same_trials(monkeypatch):
+    from eegdl.data.opening.sources import open_recordings
     from eegdl.data.options import ReadOptions
-    from eegdl.data.sources import open_recordings
 
     info = mne.create_info(list(TRIALS.channels), TRIALS.sfreq, "eeg")
     events = np.c_[1000 * np.arange(12), np.zeros(12, int), TRIALS.targets + 1]

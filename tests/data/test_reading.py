@@ -9,7 +9,7 @@ import pytest
 import eegdl
 from eegdl import EegdlError, EegdlWarning, limits
 from eegdl.data import reading
-from eegdl.data.channels import standard_name, unique_names, why_not_eeg
+from eegdl.data.electrodes.channels import standard_name, unique_names, why_not_eeg
 from tests.builders import as_raw, continuous, table_rows, write_raw, write_recording, write_table
 
 

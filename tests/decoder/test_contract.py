@@ -16,7 +16,14 @@ AT_CHANCE = {
     "formula-coefficients", "formula-roots", "band-network", "combination-lagrange", "combination-pca", "selection-1",
     "selection-2",
 }  # fmt: skip
-SLOW_TO_LEARN = {"braindecode": 150, "braindecode:FBCNet": 30, "an-lstm": 150, "an-lstm-cnn": 100}  # steps
+SLOW_TO_LEARN = {"braindecode": 150, "braindecode:FBCNet": 30}  # steps
+NEED_MORE_TRIALS = {
+    "an-lstm",
+    "an-lstm-cnn",
+    "combination-csp",
+    "deep-pooling",
+    *(f"selection-{k}" for k in (3, 4, 5, 6)),
+}
 CLASSIFIERS = ["svm", "knn", "lda", "tree", "bayes", "logistic", "elm"]
 
 
@@ -36,8 +43,9 @@ def small(name):
 def test_every_model_learns_and_is_saved_and_loaded(name, tmp_path):
     config = small(name)
     window = (0.5, 2) if config.networks else (0, 3)  # to save time
-    trials = simulate(216, 3, runs=6, depth=0.9).crop(*window)
-    train, test = trials[:36], trials[36:]
+    trials = simulate(324, 3, runs=9, depth=0.9).crop(*window)
+    train = trials[: 144 if name in NEED_MORE_TRIALS else 36]
+    test = trials[144:]
     model = fit_model(config, train, pool=simulate(12, 3, runs=1, depth=0.9, seed=1).crop(*window))
     probabilities = model.predict_proba(test)
     assert probabilities.shape == (180, 3) and np.allclose(probabilities.sum(1), 1, atol=1e-5)

@@ -6,7 +6,7 @@ import torch
 
 from eegdl import EegdlError, EegdlWarning, simulate
 from eegdl.config.catalog import load_config
-from eegdl.data import large_arrays
+from eegdl.data.memory import large_arrays
 from eegdl.data.trials import Trials, concatenate
 from eegdl.decoder.fitting import fit_model
 from eegdl.decoder.model_file import load_model, save_model

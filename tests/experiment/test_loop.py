@@ -9,7 +9,7 @@ import pytest
 from eegdl import EegdlWarning, simulate
 from eegdl.config.catalog import load_config
 from eegdl.config.request import load_request
-from eegdl.data.dataset import Dataset
+from eegdl.data.opening.dataset import Dataset
 from eegdl.data.splits import make_splits
 from eegdl.data.trials import concatenate
 from eegdl.experiment.execute import score

@@ -16,7 +16,7 @@ import eegdl
 from eegdl import Decoder, EegdlError, EegdlWarning, simulate
 from eegdl.config.request import load_request
 from eegdl.config.yaml_text import read_yaml
-from eegdl.data.dataset import Dataset
+from eegdl.data.opening.dataset import Dataset
 from eegdl.data.trials import concatenate
 from eegdl.experiment.resolve import resolve
 from eegdl.training.trainer import Trainer

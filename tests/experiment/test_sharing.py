@@ -10,10 +10,10 @@ import torch
 import eegdl
 from eegdl import Decoder, simulate
 from eegdl.config.request import load_request
-from eegdl.data import large_arrays
 from eegdl.data import trials as trials_module
-from eegdl.data.dataset import Dataset
-from eegdl.data.shared import SessionSamples
+from eegdl.data.memory import large_arrays
+from eegdl.data.memory.shared import SessionSamples
+from eegdl.data.opening.dataset import Dataset
 from eegdl.data.trials import concatenate
 from eegdl.decoder import aligning
 from eegdl.decoder.fitting import fit_model

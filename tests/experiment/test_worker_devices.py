@@ -7,7 +7,7 @@ from types import SimpleNamespace
 import pytest
 
 from eegdl.config.request import load_request
-from eegdl.data.dataset import Dataset
+from eegdl.data.opening.dataset import Dataset
 from eegdl.experiment import loop, workers
 from eegdl.experiment.parcels import Packer
 from eegdl.experiment.resolve import resolve

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import signal
 
-from eegdl.data.nuisance import nuisance_basis
+from eegdl.data.preprocessing.nuisance import nuisance_basis
 from eegdl.functional.filters import filter_bank, filter_each_band, sinc_kernels
 
 

@@ -11,9 +11,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import eegdl
+from eegdl.data.opening.sources import open_recordings
 from eegdl.data.options import ReadOptions
 from eegdl.data.readers.cued_session import CuedSession
-from eegdl.data.sources import open_recordings
 from eegdl.live.fif import Annotation, GrowingFif, file_start
 from eegdl.live.run_files import measurement_info
 from eegdl.live.sources.base import Layout

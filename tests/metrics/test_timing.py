@@ -4,9 +4,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from eegdl.data.opening.sources import open_recordings
 from eegdl.data.options import ReadOptions
 from eegdl.data.reading import cut_at_cues
-from eegdl.data.sources import open_recordings
 from eegdl.metrics.timing import timing_check
 from tests.builders import FAST, metrics, noise, write_raw
 

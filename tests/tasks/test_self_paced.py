@@ -9,8 +9,8 @@ import pytest
 
 import eegdl
 from eegdl import EegdlError
+from eegdl.data.opening.sources import open_recordings
 from eegdl.data.options import ReadOptions
-from eegdl.data.sources import open_recordings
 from eegdl.tasks.self_paced.splits import inner_splits
 from eegdl.tasks.self_paced.stretches import find_stretches, windows_of
 from tests.builders import ROOT, metrics, noise, read_csv, with_pauses, write_raw
@@ -90,7 +90,7 @@ def test_the_example_needs_no_torch(home):
 
 
 def test_a_terminal_gets_bars(cli, home, monkeypatch):
-    monkeypatch.setattr("eegdl.cli.streaming._is_terminal", lambda: True)
+    monkeypatch.setattr("eegdl.cli.stream._is_terminal", lambda: True)
     out = cli("stream", home / "model.onnx", "--replay", home / "run2_raw.fif", "--speed", 0, "--publish", "").out
     assert "left ########|#" in out and "right ........|...." in out and "{" not in out
 

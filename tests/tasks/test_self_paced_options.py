@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import eegdl
+from eegdl.data.opening.sources import open_recordings
 from eegdl.data.options import ReadOptions
-from eegdl.data.sources import open_recordings
 from eegdl.tasks.self_paced import stretches
 from eegdl.tasks.self_paced.events import Trace
 from tests.builders import FAST, metrics, with_pauses, write_raw

@@ -11,7 +11,7 @@ from eegdl import Decoder, EegdlWarning, simulate
 from eegdl.config.catalog import as_begun, load_config, validate
 from eegdl.config.request import load_request
 from eegdl.config.training import Training
-from eegdl.data.dataset import Dataset
+from eegdl.data.opening.dataset import Dataset
 from eegdl.decoder.spec import specify
 from eegdl.experiment.folder import write_config
 from eegdl.experiment.resolve import resolve

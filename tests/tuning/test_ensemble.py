@@ -12,7 +12,7 @@ import eegdl
 from eegdl import Decoder, simulate
 from eegdl.config.catalog import load_config, with_settings
 from eegdl.config.request import load_request
-from eegdl.data.dataset import Dataset
+from eegdl.data.opening.dataset import Dataset
 from eegdl.data.trials import concatenate
 from eegdl.decoder.fitting import fit_model
 from eegdl.decoder.model_file import save_model

@@ -9,7 +9,7 @@ import torch
 import eegdl
 from eegdl import Decoder, EegdlWarning
 from eegdl.config.yaml_text import read_yaml
-from eegdl.data import dataset
+from eegdl.data.opening import dataset
 from eegdl.decoder.model import Model
 from eegdl.voters.covariance import CovarianceVoter
 from tests.builders import FAST, metrics, noise, write_raw

@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 import eegdl
 from eegdl import Decoder, simulate
 from eegdl.config.catalog import load_config
-from eegdl.data.positions import channel_info
+from eegdl.data.electrodes.positions import channel_info
 from eegdl.data.trials import resample
 from eegdl.decoder.model_file import save_model
 from eegdl.errors import EegdlError, EegdlWarning

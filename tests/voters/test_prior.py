@@ -8,7 +8,7 @@ import pytest
 
 import eegdl
 from eegdl import Decoder, EegdlError, EegdlWarning
-from eegdl.data import anatomy
+from eegdl.data.electrodes import anatomy
 from eegdl.deploy.runtime import open_predictor
 from tests.builders import as_raw, metrics, read_csv, shuffled, write_raw
 

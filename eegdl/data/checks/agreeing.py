@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from eegdl.data.channels import match_channels
+from eegdl.data.electrodes.channels import match_channels
 from eegdl.data.recording import MARKED_BAD, Marker, Recording
 from eegdl.errors import EegdlError, listing, warn
 
@@ -70,8 +70,9 @@ def _room(cues: Sequence[Sequence[Marker]]) -> tuple[float, str]:
     for marks in cues:
         own = [cue.span for cue in marks] if stretches else np.diff([cue.onset for cue in marks]).tolist()
         for cue, seconds in zip(marks, own, strict=False):
-            rooms[cue.name] += [seconds] * (seconds > 0)
-    least = min((np.quantile(own, 0.1, method="higher") for own in rooms.values() if own), default=np.inf)
+            if seconds > 0:
+                rooms[cue.name].append(seconds)
+    least = min((np.quantile(own, 0.1, method="higher") for own in rooms.values()), default=np.inf)
     return float(np.floor(10 * least + 1e-6) / 10), "labels last only" if stretches else "the next cue comes after"
 
 

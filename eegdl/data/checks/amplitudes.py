@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from eegdl.data.nuisance import nuisance_basis, project_out
-from eegdl.data.shared import of_each_trial
+from eegdl.data.memory.shared import of_each_trial
+from eegdl.data.preprocessing.nuisance import nuisance_basis, project_out
 
 
 def finite_trials(data: np.ndarray) -> np.ndarray:

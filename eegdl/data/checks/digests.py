@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from eegdl.data.large_arrays import release_pages
+from eegdl.data.memory.large_arrays import release_pages
 
 _STEPS = 32
 _LEVELS = 1000 * np.pi  # irrational, so that the whole numbers of an EDF file do not fall on a rounding edge

@@ -5,7 +5,7 @@ import numpy as np
 from eegdl.data.checks.amplitudes import flat_channels
 from eegdl.data.checks.levels import Levels
 from eegdl.data.checks.units import NAMES, is_plausible, likely_scale, volts_per_unit
-from eegdl.data.nuisance import without_sway_and_hum
+from eegdl.data.preprocessing.nuisance import without_sway_and_hum
 from eegdl.data.recording import Recording
 from eegdl.errors import EegdlError, listing
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from eegdl.data.nuisance import MAINS
+from eegdl.data.preprocessing.nuisance import MAINS
 
 BAND = (8.0, 30.0)  # Hz: mu and beta
 _SWAY_DEGREE = 5  # of a polynomial over one second

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from eegdl.data.channels import match_channels, standard_name
 from eegdl.data.checks.digests import NONE, contained, of_every_piece, spaced_digests, telling_rows
-from eegdl.data.shared import of_each_trial
+from eegdl.data.electrodes.channels import match_channels, standard_name
+from eegdl.data.memory.shared import of_each_trial
 from eegdl.data.trials import Trials
 
 _CHANNELS = 2  # so that one dead electrode hides no trial

@@ -116,7 +116,9 @@ def _twins(names: Iterable[str]) -> list[str]:
     bare = {name: name.casefold().strip(".,;:!*_'\" ") for name in sorted(names)}
     counts = Counter(bare.values())
     twins = [repr(name) for name, word in bare.items() if counts[word] > 1]
-    return [f"The classes {listing(twins)} look alike. If they are one class, join them with --events."] * bool(twins)
+    if not twins:
+        return []
+    return [f"The classes {listing(twins)} look alike. If they are one class, join them with --events."]
 
 
 def _joined(sources: dict[str, set[str]], events: dict[str, str]) -> list[str]:
@@ -134,5 +136,6 @@ def _passed_over(kept: Counter[str], unused: Counter[str]) -> list[str]:
     """Markers that come about as often as a class does may be one."""
     low, high = 0.75 * min(kept.values(), default=0), 1.3 * max(kept.values(), default=0)
     alike = [f"{name} x{count}" for name, count in unused.items() if count > 2 and low <= count <= high]
-    text = f"Only {listing(kept)} are taken as classes, and not the markers {listing(alike, 6)}. --classes chooses."
-    return [text] * bool(alike)
+    if not alike:
+        return []
+    return [f"Only {listing(kept)} are taken as classes, and not the markers {listing(alike, 6)}. --classes chooses."]

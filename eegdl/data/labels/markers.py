@@ -5,8 +5,8 @@ from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
-from eegdl.data.channels import why_not_eeg
 from eegdl.data.clock import Clock
+from eegdl.data.electrodes.channels import why_not_eeg
 from eegdl.data.recording import Marker, Recording, marker_name
 
 _BLANK = ("", "nan", "n/a", "-")

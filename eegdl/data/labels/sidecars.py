@@ -5,11 +5,11 @@ from pathlib import Path
 
 import numpy as np
 
-from eegdl.data.channels import standard_name
-from eegdl.data.known import GRAZ_LABELS, GRAZ_UNKNOWN
+from eegdl.data.electrodes.channels import standard_name
 from eegdl.data.labels.bids import inherited, is_bids
 from eegdl.data.labels.markers import is_break
 from eegdl.data.labels.movements import Lookup
+from eegdl.data.opening.known import GRAZ_LABELS, GRAZ_UNKNOWN
 from eegdl.data.options import ReadOptions
 from eegdl.data.readers.labels import Labels, find_sidecar, read_labels
 from eegdl.data.readers.text import lines, split

@@ -4,8 +4,8 @@ from pathlib import Path
 
 import numpy as np
 
-from eegdl.data.channels import are_electrodes
 from eegdl.data.clock import Clock
+from eegdl.data.electrodes.channels import are_electrodes
 from eegdl.data.labels.markers import add_triggers, column_markers, trigger_markers
 from eegdl.data.options import ReadOptions
 from eegdl.data.readers.brainflow import brainflow_board

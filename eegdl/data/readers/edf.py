@@ -10,8 +10,8 @@ import mne
 import numpy as np
 
 from eegdl import limits
-from eegdl.data.channels import why_not_eeg
 from eegdl.data.clock import Clock
+from eegdl.data.electrodes.channels import why_not_eeg
 from eegdl.data.labels.markers import add_markers, trigger_markers, trigger_rows, whole_row
 from eegdl.data.options import ReadOptions
 from eegdl.data.readers.mne_files import mne_remarks

@@ -104,7 +104,8 @@ def _events(path: Path, body: list[tuple[int, list[str]]], header: list[str], at
             labels.markers.append(Marker(onset, name, duration=duration, aliases=tuple(aliases)))
     if not labels.all_classes and named[-1] == "value":
         labels.markers = _with_values(labels.markers)
-    labels.warnings[3:] = [f"{len(labels.warnings) - 3} more such lines are passed over"] * (len(labels.warnings) > 3)
+    if len(labels.warnings) > 3:
+        labels.warnings[3:] = [f"{len(labels.warnings) - 3} more such lines are passed over"]
     return labels
 
 

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from eegdl import limits
-from eegdl.data.known import CHANNELS_2A, CHANNELS_2B
 from eegdl.data.labels.markers import add_triggers
+from eegdl.data.opening.known import CHANNELS_2A, CHANNELS_2B
 from eegdl.data.readers import eeglab
 from eegdl.data.readers.stamps import stamped_clock
 from eegdl.data.readers.variables import as_list, field_of

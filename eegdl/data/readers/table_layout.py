@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from eegdl import limits
-from eegdl.data.channels import is_electrode, why_not_eeg
 from eegdl.data.checks.units import volts_per_unit
+from eegdl.data.electrodes.channels import is_electrode, why_not_eeg
 from eegdl.data.readers.brainflow import Board, brainflow_board
 from eegdl.data.readers.columns import running_kind
 from eegdl.data.readers.stamps import TIME_OF_DAY

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from eegdl.data.large_arrays import allocate
+from eegdl.data.memory.large_arrays import allocate
 from eegdl.data.readers.stamps import TIME_OF_DAY, written_time
 from eegdl.data.readers.table_layout import Layout
 from eegdl.data.readers.text import MISSING, Dialect, blocks, cleaned, count_cells, is_comment, is_number

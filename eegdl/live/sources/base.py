@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from eegdl.data.channels import unique_names
 from eegdl.data.checks.units import volts_per_unit
+from eegdl.data.electrodes.channels import unique_names
 from eegdl.errors import EegdlError
 
 STALL_SECONDS = 2.0  # without a sample

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from eegdl.data import simulate
-from eegdl.data.anatomy import meaning
+from eegdl.data.electrodes.anatomy import meaning
 from eegdl.errors import EegdlError
 from eegdl.live.clock import CLOCK, LiveClock
 from eegdl.live.sources.base import Chunk, Source, Stated

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor, nn
 
 from eegdl import usercode
-from eegdl.data.channels import standard_name
-from eegdl.data.positions import channel_info
+from eegdl.data.electrodes.channels import standard_name
+from eegdl.data.electrodes.positions import channel_info
 from eegdl.errors import EegdlError
 from eegdl.models.backbones.files import with_layer_classes
 from eegdl.models.backbones.signals import known_channels, montage_matrix, trained_on

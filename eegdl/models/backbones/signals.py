@@ -6,8 +6,8 @@ from typing import Any, Literal
 
 import numpy as np
 
-from eegdl.data.channels import standard_name
-from eegdl.data.positions import interpolation, positions
+from eegdl.data.electrodes.channels import standard_name
+from eegdl.data.electrodes.positions import interpolation, positions
 from eegdl.errors import EegdlError, listing
 from eegdl.models.braindecode import import_braindecode
 

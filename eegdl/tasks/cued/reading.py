@@ -5,11 +5,11 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from eegdl.data.channels import lacking
 from eegdl.data.checks.agreeing import DEFAULT_WINDOW, common_channels
 from eegdl.data.checks.seen import Seen
-from eegdl.data.dataset import Dataset
+from eegdl.data.electrodes.channels import lacking
 from eegdl.data.labels.classes import find_cues
+from eegdl.data.opening.dataset import Dataset
 from eegdl.data.options import ReadOptions
 from eegdl.data.pool import Pool, shares_samples
 from eegdl.data.reading import assemble, cut_at_cues, require_classes

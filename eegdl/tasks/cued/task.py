@@ -10,7 +10,7 @@ import numpy as np
 
 from eegdl.config.schema import Config, Protocol
 from eegdl.data.checks.seen import Seen
-from eegdl.data.dataset import Dataset
+from eegdl.data.opening.dataset import Dataset
 from eegdl.data.signal import Signal
 from eegdl.data.splits import Split, holdout, make_splits
 from eegdl.data.trials import Trials, concatenate

@@ -6,7 +6,7 @@ from itertools import groupby
 
 import numpy as np
 
-from eegdl.data.channels import match_channels
+from eegdl.data.electrodes.channels import match_channels
 from eegdl.data.trials import Trials
 from eegdl.decoder.cleaning import clean_for
 from eegdl.decoder.fitting import Fit, fit_models

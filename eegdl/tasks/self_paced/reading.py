@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from eegdl.data.checks.seen import Seen
-from eegdl.data.dataset import Dataset
+from eegdl.data.opening.dataset import Dataset
 from eegdl.data.options import ReadOptions
 from eegdl.data.pool import Pool
 from eegdl.data.recording import UNKNOWN

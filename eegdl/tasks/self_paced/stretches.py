@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from eegdl.data.advice import no_cues
-from eegdl.data.anatomy import meaning
 from eegdl.data.checks.agreeing import DEFAULT_WINDOW
 from eegdl.data.cutting import find_places
+from eegdl.data.electrodes.anatomy import meaning
 from eegdl.data.labels.classes import find_cues
 from eegdl.data.labels.movements import movement_of
+from eegdl.data.opening.advice import no_cues
 from eegdl.data.options import ReadOptions
 from eegdl.data.reading import assemble
 from eegdl.data.recording import UNKNOWN, Marker, Recording

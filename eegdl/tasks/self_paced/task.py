@@ -11,7 +11,7 @@ import numpy as np
 
 from eegdl.config.schema import Config, Protocol
 from eegdl.data.checks.seen import Seen
-from eegdl.data.dataset import Dataset
+from eegdl.data.opening.dataset import Dataset
 from eegdl.data.recording import Recording
 from eegdl.data.splits import refuse_shared
 from eegdl.data.trials import Trials

@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
-from eegdl.data import remote
+from eegdl.data.opening import remote
 from eegdl.data.readers import FORMATS, suffix_of
 from eegdl.errors import EegdlError, listing, suggestion
 
@@ -79,9 +79,11 @@ def _walk(folder: Path) -> Iterator[Path]:
     for root, folders, names in os.walk(folder, followlinks=True):
         real = Path(root).resolve()
         ours = {"logs", "folds", "checkpoints"} & set(folders) or "report.html" in names
-        if real in visited or ("config.yaml" in names and ours) or root.lower().endswith(".mff"):
+        is_one_recording = root.lower().endswith(".mff")
+        if is_one_recording:
+            yield Path(root)
+        if is_one_recording or real in visited or ("config.yaml" in names and ours):
             folders.clear()
-            yield from [Path(root)] * root.lower().endswith(".mff")
             continue
         visited.add(real)
         folders[:] = sorted(name for name in folders if name[0] != "." and name not in _OTHER_FOLDERS)

@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
-from eegdl.data.channels import lacking
+from eegdl.data.electrodes.channels import lacking
+from eegdl.data.opening.sources import open_recordings
 from eegdl.data.options import ReadOptions
 from eegdl.data.readers import is_array_file
 from eegdl.data.recording import Recording
-from eegdl.data.sources import open_recordings
 from eegdl.data.trials import Trials
 
 

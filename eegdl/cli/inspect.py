@@ -1,4 +1,4 @@
-"""`eegdl inspect`."""
+"""`eegdl inspect`: what is found in recordings, or in a model."""
 
 import json
 from collections import Counter, defaultdict
@@ -42,8 +42,8 @@ def _model_facts(path: Path) -> Facts:
 
 
 def _recording_facts(recording: "Recording", cues: list["Marker"], wanted: Sequence[str] | None) -> Facts:
-    from eegdl.data.channels import match_channels
     from eegdl.data.checks.units import NAMES
+    from eegdl.data.electrodes.channels import match_channels
 
     warnings = list(recording.warnings)
     if (hum := recording.hum) and not hum.is_strong:  # reading has warned of a strong one
@@ -79,6 +79,9 @@ def _channels(facts: Facts) -> str:
 
 
 def _show(facts: Facts) -> None:
+    amplitude = f"{facts['amplitude_uv']:.1f} µV"
+    if facts.get("unit"):
+        amplitude += f" (values read as {facts['unit']})"
     rows = [
         ("Recognised", facts.get("recognised")),
         ("Model", facts.get("model")),
@@ -88,10 +91,7 @@ def _show(facts: Facts) -> None:
         ("Window", "window" in facts and "{:g} to {:g} s".format(*facts["window"])),
         ("Channels", _channels(facts)),
         ("Left out", facts.get("left_out") and listing(f"{name} ({why})" for name, why in facts["left_out"].items())),
-        (
-            "Amplitude",
-            f"{facts['amplitude_uv']:.1f} µV" + f" (values read as {facts.get('unit')})" * bool(facts.get("unit")),
-        ),
+        ("Amplitude", amplitude),
         ("Markers", "markers" in facts and _counted(facts["markers"])),
         ("Classes", facts["classes"] and (listing if "model" in facts else _counted)(facts["classes"])),
     ]
@@ -99,7 +99,7 @@ def _show(facts: Facts) -> None:
 
 
 def _summarise(recordings: Sequence["Recording"], facts: list[Facts]) -> None:
-    from eegdl.data.finding import natural_key
+    from eegdl.data.opening.finding import natural_key
 
     def where(entries: list[Facts]) -> str:
         names = (Path(entry["file"]).name for entry in entries)
@@ -154,7 +154,7 @@ def _summarise(recordings: Sequence["Recording"], facts: list[Facts]) -> None:
 
 
 def _advice(data: list[str], given: Facts, recordings: Sequence["Recording"], options: "ReadOptions") -> str:
-    from eegdl.data.advice import advise, no_cues
+    from eegdl.data.opening.advice import advise, no_cues
 
     advice = advise(recordings, options)
     if advice.flags is None:
@@ -189,7 +189,7 @@ def inspect(
     """
     from eegdl.data.checks.agreeing import default_window
     from eegdl.data.labels.classes import find_cues
-    from eegdl.data.sources import open_recordings
+    from eegdl.data.opening.sources import open_recordings
 
     options, recordings, doubts = o.read_options(shared), list["Recording"](), list[str]()
     if all(_is_model(Path(item)) for item in data):

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from eegdl.data.large_arrays import allocate, release_pages, within_budget
+from eegdl.data.memory.large_arrays import allocate, release_pages, within_budget
 
 _TRIALS_AT_ONCE = 512
 Fact = TypeVar("Fact")

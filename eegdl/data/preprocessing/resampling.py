@@ -5,7 +5,7 @@ from fractions import Fraction
 import numpy as np
 from numpy.polynomial import legendre
 
-from eegdl.data.nuisance import SWAY, sway_degree
+from eegdl.data.preprocessing.nuisance import SWAY, sway_degree
 
 _LARGE_SWAY = 10  # times the rest of the signal
 

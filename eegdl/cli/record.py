@@ -1,4 +1,4 @@
-"""The command that cues, records and gives feedback: record."""
+"""`eegdl record`: cue, record and give feedback."""
 
 import contextlib
 import secrets

@@ -1,4 +1,4 @@
-"""The command that decodes live: stream."""
+"""`eegdl stream`: decode a live source or a replay."""
 
 import json
 import shutil
@@ -110,7 +110,7 @@ def stream(
     them all, in order.
     """
     reading = o.read_options(shared, fill_missing)
-    from eegdl.data.sources import open_recordings
+    from eegdl.data.opening.sources import open_recordings
     from eegdl.deploy.commands import command_rule
     from eegdl.deploy.runtime import open_predictor
     from eegdl.live.listening import listen

@@ -10,7 +10,7 @@ import weakref
 import numpy as np
 from numpy.typing import DTypeLike
 
-from eegdl.data.cache import cache_folder
+from eegdl.data.memory.cache import cache_folder
 from eegdl.errors import warn
 
 MEMORY_BYTES = 256 << 20  # of all the arrays that are in memory at one time

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from eegdl.data.electrodes.positions import positions
 from eegdl.data.labels.movements import MOVEMENT, REST
-from eegdl.data.positions import positions
 from eegdl.errors import EegdlError, listing
 
 # The left hand's area, the right hand's and the feet's: each lies two fifths of the way from C to CP.

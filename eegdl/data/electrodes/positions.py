@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from eegdl.data.channels import lacking, match_channels, standard_name
+from eegdl.data.electrodes.channels import lacking, match_channels, standard_name
 from eegdl.errors import EegdlError, listing
 
 _CAPS, _WHOLE_CAP = ("biosemi", "GSN", "EGI", "easycap-M"), 0.8

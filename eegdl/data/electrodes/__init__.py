@@ -1,0 +1,1 @@
+"""Electrodes: their names, their places, and the parts of the motor cortex under them."""

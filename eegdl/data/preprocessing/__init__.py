@@ -1,0 +1,1 @@
+"""Changes to a signal that need no model: its rate, sway and hum."""
