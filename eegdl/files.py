@@ -62,7 +62,8 @@ def open_text(path: Path) -> TextIO:
     try:
         codecs.getincrementaldecoder("utf-8")().decode(block)
     except UnicodeDecodeError as error:
-        line, word = block.count(b"\n", 0, error.start) + 1, block[error.start : error.start + 8].splitlines()[0]
+        line = block.count(b"\n", 0, error.start) + 1
+        word = block[error.start : error.start + 8].splitlines()[0]
         warn(
             f"{path} is not UTF-8, so it is read as Windows-1252: line {line} has "
             f"'{word.decode('cp1252', 'replace')}'. "

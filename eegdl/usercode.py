@@ -83,7 +83,8 @@ def _import_file(file: Path) -> ModuleType:
     if not file.is_file() and not Path(file.name).is_file():
         raise EegdlError(f"The file {file} does not exist. Put it back, or in the current folder.")
     file = (file if file.is_file() else Path(file.name)).resolve()
-    key, present = (file, hashlib.sha256(file.read_bytes()).digest()), sys.modules.get(file.stem)
+    key = (file, hashlib.sha256(file.read_bytes()).digest())
+    present = sys.modules.get(file.stem)
     if present and present not in _FILES.values() and Path(getattr(present, "__file__", None) or "").resolve() == file:
         return present
     if key not in _FILES:

@@ -35,7 +35,8 @@ class Row:
 
 def _compared(work: str, run: Callable[[str], Any], device: str, allowed: float) -> Row:
     """Each result is brought to the host, so the device has finished when the clock stops."""
-    results, seconds = [], []
+    results = []
+    seconds = []
     for name in ("cpu", device):
         start = time.perf_counter()
         results.append(np.asarray(run(name)))
@@ -45,7 +46,9 @@ def _compared(work: str, run: Callable[[str], Any], device: str, allowed: float)
 
 def check_device(device: str, n_trials: int, steps: int) -> Iterator[Row]:
     """On a simulated recording. Another device draws other dropout masks, so a fit is compared by accuracy."""
-    device, trials, test = str(find_device(device)), simulate(n_trials, depth=0.6), simulate(100, depth=0.6, seed=1)
+    device = str(find_device(device))
+    trials = simulate(n_trials, depth=0.6)
+    test = simulate(100, depth=0.6, seed=1)
     models: dict[str, Model] = {}
 
     def fit(name: str, steps: int = steps) -> float:
@@ -66,7 +69,8 @@ def check_device(device: str, n_trials: int, steps: int) -> Iterator[Row]:
     @without_tf32()
     def gradient(name: str) -> np.ndarray:
         bank = FilterBank([(8, 13), (16, 26)], trials.sfreq, stride=2, learnable=True).to(name)
-        bands, targets = bank(as_tensor(1e5 * trials.data[:64], name)), torch.from_numpy(trials.targets[:64]).to(name)
+        bands = bank(as_tensor(1e5 * trials.data[:64], name))
+        targets = torch.from_numpy(trials.targets[:64]).to(name)
         energy = FormulaPooling(5).to(name)(RegularisedCSP(2, 2)(bands, targets) @ bands).square().mean((-1, -2))
         (energy.log() * (2 * targets[:, None, None] - 1)).mean(0).square().sum().backward()
         assert bank.shift.grad is not None

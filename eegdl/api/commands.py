@@ -33,7 +33,8 @@ def _request(model: Any, name: str | None = None) -> Request:
 
 def _sort_sources(**sources: Any) -> tuple[dict[str, Any], Dataset]:
     """Return the names of files as settings, as on the command line, and the trials that come already read."""
-    settings, trials = {}, {}
+    settings = {}
+    trials = {}
     for role, source in sources.items():
         if isinstance(source, Trials):
             trials[role] = source

@@ -190,7 +190,8 @@ class Decoder(ClassifierMixin, BaseEstimator):
         return GivenTrials(trials)
 
     def _adopt(self, model: Model) -> Self:
-        self.model_, self._updater = model, None
+        self.model_ = model
+        self._updater = None
         self.classes_ = np.array(model.info.signal.classes, dtype=model.info.label_type)
         return self
 
@@ -443,7 +444,8 @@ class Decoder(ClassifierMixin, BaseEstimator):
         1.0
         """
         check_is_fitted(self, "model_")
-        classes, seen = self.model_.info.signal.classes, self.model_.info.seen
+        classes = self.model_.info.signal.classes
+        seen = self.model_.info.seen
         trials = in_the_classes(self._trials(X, self.model_, fill_missing).trials, y, classes)
         has_label = trials.labels != ""
         if not has_label.any():

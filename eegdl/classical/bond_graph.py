@@ -50,11 +50,14 @@ class BondGraphClassifier(ScoringClassifier):
     """
 
     def __init__(self, linear: bool = False, neighbours: int = 5) -> None:
-        self.linear, self.neighbours = linear, neighbours
+        self.linear = linear
+        self.neighbours = neighbours
 
     def _learn(self, x: np.ndarray, targets: np.ndarray) -> None:
         keep = _without_noise(x, targets, self.neighbours)
-        self.centres_, self.owners_, self.radii_ = x[keep], targets[keep], np.zeros(keep.sum())
+        self.centres_ = x[keep]
+        self.owners_ = targets[keep]
+        self.radii_ = np.zeros(keep.sum())
         for k in range(len(self.classes_)):
             self.radii_[self.owners_ == k] = _radii(self.centres_[self.owners_ == k])
         distances = np.where(self.owners_[:, None] != self.owners_, cdist(self.centres_, self.centres_), np.inf)
@@ -68,11 +71,14 @@ class BondGraphClassifier(ScoringClassifier):
 
     def _plane(self, gaps: np.ndarray, first: int, second: int) -> np.ndarray:
         """Each ball faces its nearest opponent; the nearer half of those pairs give the boundary points."""
-        a, b = np.flatnonzero(self.owners_ == first), np.flatnonzero(self.owners_ == second)
+        a = np.flatnonzero(self.owners_ == first)
+        b = np.flatnonzero(self.owners_ == second)
         between = gaps[np.ix_(a, b)]
-        a, b = np.r_[a, a[between.argmin(0)]], np.r_[b[between.argmin(1)], b]
+        a = np.r_[a, a[between.argmin(0)]]
+        b = np.r_[b[between.argmin(1)], b]
         near = gaps[a, b] <= np.median(gaps[a, b])
-        a, b = a[near], b[near]
+        a = a[near]
+        b = b[near]
         directions = self.centres_[b] - self.centres_[a]
         directions /= np.linalg.norm(directions, axis=1, keepdims=True) + _TINY
         boundary = self.centres_[a] + directions * (self.radii_[a] + gaps[a, b] / 2)[:, None]

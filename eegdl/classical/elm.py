@@ -35,17 +35,21 @@ class ELMClassifier(ScoringClassifier):
     """
 
     def __init__(self, n_hidden: int = 20, alpha: float = 1e-2, random_state: Any = None) -> None:
-        self.n_hidden, self.alpha, self.random_state = n_hidden, alpha, random_state
+        self.n_hidden = n_hidden
+        self.alpha = alpha
+        self.random_state = random_state
 
     def _hidden(self, x: np.ndarray) -> np.ndarray:
         return np.c_[expit(x @ self.weights_ + self.biases_), np.ones(len(x))]
 
     def _learn(self, x: np.ndarray, targets: np.ndarray) -> None:
-        rng, spread = check_random_state(self.random_state), x.std(0)
+        rng = check_random_state(self.random_state)
+        spread = x.std(0)
         self.weights_ = rng.normal(0, 2 / np.sqrt(x.shape[1]), (x.shape[1], self.n_hidden))
         self.weights_ /= np.where(spread > 0, spread, 1)[:, None]
         self.biases_ = rng.uniform(-1, 1, self.n_hidden) - x.mean(0) @ self.weights_
-        hidden, goals = self._hidden(x), np.eye(targets.max() + 1)[targets]
+        hidden = self._hidden(x)
+        goals = np.eye(targets.max() + 1)[targets]
         self.output_ = np.linalg.solve(hidden.T @ hidden + self.alpha * np.eye(self.n_hidden + 1), hidden.T @ goals)
 
     def _scores(self, x: np.ndarray) -> np.ndarray:

@@ -18,11 +18,15 @@ def periodogram(x: np.ndarray, size: int | None = None) -> np.ndarray:
 
 def time_features(x: np.ndarray) -> np.ndarray:
     """The 16 values of eq. 36-49 in Naebi et al. (2021), in that order."""
-    n, size, steps = x.shape[-1], np.abs(x), np.diff(x)
+    n = x.shape[-1]
+    size = np.abs(x)
+    steps = np.diff(x)
     place = np.arange(1, n + 1) / n
-    box, ramp = np.where((place >= 0.25) & (place <= 0.75), 1, 0.5), np.minimum(1, 4 * np.minimum(place, 1 - place))
+    box = np.where((place >= 0.25) & (place <= 0.75), 1, 0.5)
+    ramp = np.minimum(1, 4 * np.minimum(place, 1 - place))
     square = x * x
-    energy, length = square.sum(-1), np.abs(steps).sum(-1)
+    energy = square.sum(-1)
+    length = np.abs(steps).sum(-1)
     moments = [np.abs((square * other).mean(-1)) for other in (x, square, square * x)]
     columns = [size.sum(-1), size.mean(-1), size @ box / n, size @ ramp / n, energy, energy / (n - 1), *moments]
     columns += [np.sqrt(energy / n), length, length / n, np.sqrt((steps**2).mean(-1))]
@@ -31,7 +35,8 @@ def time_features(x: np.ndarray) -> np.ndarray:
 
 def frequency_features(x: np.ndarray, sfreq: float) -> np.ndarray:
     """Median frequency, peak frequency, mean power and total power (eq. 50-53)."""
-    power, hertz = periodogram(x), np.fft.rfftfreq(x.shape[-1], 1 / sfreq)
+    power = periodogram(x)
+    hertz = np.fft.rfftfreq(x.shape[-1], 1 / sfreq)
     median = (power.cumsum(-1) >= power.sum(-1, keepdims=True) / 2).argmax(-1)
     return np.stack([hertz[median], hertz[power.argmax(-1)], power.mean(-1), power.sum(-1)], -1)
 
@@ -84,7 +89,9 @@ class Features(Stateless):
     """(trials, rows, samples) to (trials, rows, features), the `kinds` one after another."""
 
     def __init__(self, kinds: Sequence[str] = ("time", "frequency"), order: int = 10, sfreq: float = 250.0) -> None:
-        self.kinds, self.order, self.sfreq = kinds, order, sfreq
+        self.kinds = kinds
+        self.order = order
+        self.sfreq = sfreq
 
     def transform(self, x: np.ndarray) -> np.ndarray:
         known: dict[str, Callable[[], np.ndarray]] = {

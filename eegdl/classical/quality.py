@@ -9,7 +9,8 @@ from eegdl.data.trials import Trials
 from eegdl.layers import FilterBank
 
 _BANDS = ((8, 13), (16, 25))
-_CHANNELS, _DECAY = 3, 0.9
+_CHANNELS = 3
+_DECAY = 0.9
 # Centres of the seven triangular sets; neighbours cross where section 3.2.4 says that a class changes.
 _TFD_CENTRES = np.array([-0.105, -0.075, -0.06, 0, 0.06, 0.075, 0.105])
 _FD_CENTRES = np.array([-0.7, -0.5, -0.4, 0, 0.4, 0.5, 0.7])
@@ -49,7 +50,9 @@ def _band_quality(rest: np.ndarray, task: np.ndarray, band: tuple[int, int], sfr
     ratio = (task.var(-1) + 1e-30) / (rest.var(-1) + 1e-30)
     change = np.where(ratio < 1, -1 / ratio, ratio).mean(0)
     active = np.argsort(-np.abs(change))[:_CHANNELS]
-    frequencies, spectra, maps = np.arange(band[0], band[1] + 1), [], []
+    frequencies = np.arange(band[0], band[1] + 1)
+    spectra = []
+    maps = []
     for x in (rest[:, active], task[:, active]):
         hertz, power = welch(x, sfreq, nperseg=min(int(sfreq), rest.shape[-1], task.shape[-1]))
         spectra.append(power[..., (hertz >= band[0]) & (hertz <= band[1])])
@@ -67,10 +70,8 @@ def trial_quality(trials: Trials, average: bool = False) -> np.ndarray:
     quality = np.full(len(trials), np.nan)
     if trials.baseline is None:
         return quality
-    bank, groups = (
-        FilterBank(_BANDS, trials.sfreq),
-        trials.origin.groups("subject") * len(trials.classes) + trials.targets,
-    )
+    bank = FilterBank(_BANDS, trials.sfreq)
+    groups = trials.origin.groups("subject") * len(trials.classes) + trials.targets
     usable = np.array([np.isfinite(rest).all() for rest in trials.baseline])
     for index in (np.flatnonzero(usable & (groups == group)) for group in np.unique(groups[usable])):
         parts = [x - x.mean(-1, keepdims=True) for x in (trials.baseline[index], trials.data[index])]

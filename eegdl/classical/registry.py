@@ -54,7 +54,8 @@ _DEFAULTS: dict[str, dict[str, Any]] = {
 
 
 def _build(table: Mapping[str, Any], step: Mapping[str, Any], given: Mapping[str, Any]) -> Any:
-    name, parameters = step["name"], {key: value for key, value in step.items() if key != "name"}
+    name = step["name"]
+    parameters = {key: value for key, value in step.items() if key != "name"}
     if name not in table:
         raise EegdlError(f"Unknown classical stage '{name}'. {suggestion(name, table)}")
     estimator = table[name]()
@@ -68,7 +69,8 @@ def build_estimator(
     steps: Sequence[Mapping[str, Any]], classifier: Mapping[str, Any], sfreq: float, seed: int
 ) -> Pipeline:
     """Rows are flattened before each stage that takes plain feature vectors."""
-    given, stages = {"sfreq": sfreq, "random_state": seed}, []
+    given = {"sfreq": sfreq, "random_state": seed}
+    stages = []
     for step in steps:
         if step["name"] in AFFINE_STEPS:
             stages.append(Flatten())

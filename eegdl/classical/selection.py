@@ -49,8 +49,13 @@ class Search(TransformerMixin, BaseEstimator):
         generations: int = 20,
         random_state: int = 0,
     ) -> None:
-        self.count, self.groups, self.csp, self.optimizer = count, groups, csp, optimizer
-        self.members, self.generations, self.random_state = members, generations, random_state
+        self.count = count
+        self.groups = groups
+        self.csp = csp
+        self.optimizer = optimizer
+        self.members = members
+        self.generations = generations
+        self.random_state = random_state
 
     def _error(self, x: np.ndarray, y: np.ndarray, fold: np.ndarray) -> float:
         error = 0.0
@@ -66,7 +71,8 @@ class Search(TransformerMixin, BaseEstimator):
         groups = [(size, count) for size, count in self.groups or [(x.shape[-1], self.count)]]
         if sum(size for size, _ in groups) != x.shape[-1] or any(not 0 < count <= size for size, count in groups):
             raise EegdlError(f"Cannot select (size, count) = {groups} from the {x.shape[-1]} values that each row has.")
-        starts, rows = np.cumsum([0, *(size for size, _ in groups)]), 1 if self.csp else x.shape[1]
+        starts = np.cumsum([0, *(size for size, _ in groups)])
+        rows = 1 if self.csp else x.shape[1]
         _, firsts, block = np.unique(
             np.arange(len(y)) if blocks is None else blocks, return_index=True, return_inverse=True
         )

@@ -29,7 +29,8 @@ class ICA(TransformerMixin, BaseEstimator):
     """Unmix by FastICA and drop the spiky components, as blinks are. CSP would undo an unmixing that dropped none."""
 
     def __init__(self, kurtosis: float = 10.0, random_state: int = 0) -> None:
-        self.kurtosis, self.random_state = kurtosis, random_state
+        self.kurtosis = kurtosis
+        self.random_state = random_state
 
     def fit(self, x: np.ndarray, y: Any = None) -> Self:
         samples = np.concatenate(list(x), 1).T
@@ -50,10 +51,12 @@ class LogCSP(TransformerMixin, BaseEstimator):
     """The log-variances behind CSP filters."""
 
     def __init__(self, filters: int = 4, gamma: float = 0.01) -> None:
-        self.filters, self.gamma = filters, gamma
+        self.filters = filters
+        self.gamma = gamma
 
     def fit(self, x: np.ndarray, y: np.ndarray) -> Self:
-        covariances, targets = covariance(torch.tensor(x))[:, None], torch.tensor(y)
+        covariances = covariance(torch.tensor(x))[:, None]
+        targets = torch.tensor(y)
         filters, _ = select_csp(covariances, targets, int(y.max()) + 1, gammas=(self.gamma,), n_filters=self.filters)
         self.filters_ = filters[0].numpy()
         return self

@@ -34,7 +34,8 @@ class Cleaned:
 
     def remarks(self, role: str) -> Iterator[str]:
         """role: what the trials are for, such as "training"."""
-        channels, total = self.trials.channels, len(self.is_kept)
+        channels = self.trials.channels
+        total = len(self.is_kept)
         if self.unused.any():
             names = listing(f"{channels[row]} ({WORDS[self.unused[row]]})" for row in np.flatnonzero(self.unused))
             yield f"Channel {names} hardly ever works in the {role} trials, and is not used."

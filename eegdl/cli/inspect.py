@@ -115,7 +115,9 @@ def _summarise(recordings: Sequence["Recording"], facts: list[Facts]) -> None:
     shared = [name for name in facts[0]["channels"] if all(name in entry["channels"] for entry in facts)]
     subjects = dict.fromkeys(recording.subject for recording in recordings if recording.subject)
     sessions = Counter(subject for subject, _ in {(r.subject, r.session) for r in recordings})
-    fewest, most, named = min(sessions.values()), max(sessions.values()), {r.session for r in recordings} - {""}
+    fewest = min(sessions.values())
+    most = max(sessions.values())
+    named = {r.session for r in recordings} - {""}
     n_sessions = f"{fewest} to {most}" if most > fewest else str(fewest)
     session_names = f": {listing(sorted(named, key=natural_key))}" if named else ""
     amplitudes = [entry["amplitude_uv"] for entry in facts]
@@ -191,7 +193,9 @@ def inspect(
     from eegdl.data.labels.classes import find_cues
     from eegdl.data.opening.sources import open_recordings
 
-    options, recordings, doubts = o.read_options(shared), list["Recording"](), list[str]()
+    options = o.read_options(shared)
+    recordings = list["Recording"]()
+    doubts = list[str]()
     if all(_is_model(Path(item)) for item in data):
         facts = [_model_facts(Path(item)) for item in data]
     else:

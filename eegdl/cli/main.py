@@ -48,18 +48,23 @@ def spread(words: list[str]) -> list[str]:
 
     A shell turns `--test *R12.edf` into several words, and all but the first would otherwise be trained on.
     """
-    result, owed, flag, has_data = words[:1], 0, "", False
+    result = words[:1]
+    owed = 0
+    flag = ""
+    has_data = False
     for word in words[1:]:
         if owed:
             owed -= 1
         elif word.startswith("--"):
-            flag, owed = word.partition("=")[0], 0 if "=" in word else _VALUES.get(word, 1)
+            flag = word.partition("=")[0]
+            owed = 0 if "=" in word else _VALUES.get(word, 1)
         elif has_data and (
             flag in _MANY or (words[0], flag, Path(word[:250]).exists()) == ("evaluate", "--model", False)
         ):
             result.append(flag)
         else:
-            has_data, flag = True, ""
+            has_data = True
+            flag = ""
         result.append(word)
     return result
 
@@ -77,7 +82,8 @@ def _tune_process() -> None:
 
 def main(arguments: list[str] | None = None) -> None:
     """Exit 0 on success, 2 for a user's mistake, and 130 when interrupted."""
-    words, shown = sys.argv[1:] if arguments is None else arguments, set()
+    words = sys.argv[1:] if arguments is None else arguments
+    shown = set()
 
     def show(message: Warning | str, category: type[Warning], *rest: Any) -> None:
         if category is EegdlWarning and str(message) not in shown:

@@ -82,7 +82,8 @@ def _comparison_lines(result: "Evaluation") -> Iterator[str]:
     for name, scored in models.items():
         yield f"{name:{width}}  {scored.headline()}"
     for test in result.comparisons or []:
-        pair, points = " against ".join(test["models"]), 100 * test["difference"]
+        pair = " against ".join(test["models"])
+        points = 100 * test["difference"]
         yield f"{pair}: {points:+.1f} points, p = {test['p_holm']:.3f} over {test['n']} {test['unit']}"
 
 
@@ -101,7 +102,8 @@ def _tuning_lines(result: "Evaluation") -> Iterator[str]:
 
 
 def _command_lines(result: "Evaluation", scores: dict[str, Any]) -> Iterator[str]:
-    chance, delay = scores["chance"], scores["median_delay"]
+    chance = scores["chance"]
+    delay = scores["median_delay"]
     yield from _comparison_lines(result)
     yield from _tuning_lines(result)
     if result.models:

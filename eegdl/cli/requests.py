@@ -60,7 +60,8 @@ def _settings(flags: Flags) -> dict[str, Any]:
 
 def _prepared(request: Request, flags: Flags) -> Request:
     """What `--self-paced` and new DATA change, before the settings do."""
-    config, changes = request.config, dict[str, Any]()
+    config = request.config
+    changes = dict[str, Any]()
     if flags["self_paced"] and config.commands is None:
         changes["commands"] = {}
     elif config.commands is None and flags["false_per_minute"] is not None:

@@ -64,7 +64,8 @@ def _show_commands(
     decisions: Iterable["Decision"], rule: "CommandRule", signal: "Signal", out: "Publisher | None"
 ) -> None:
     """On a terminal, bars on one line under the commands so far. Piped, only JSON goes to standard output."""
-    live, told = _is_terminal(), set[str]()
+    live = _is_terminal()
+    told = set[str]()
     filling = ""
     for decision in decisions:
         command = rule.update(decision.end, decision.sound)
@@ -128,7 +129,8 @@ def stream(
         o.warn_of_unused({name: shared[name] for name in ("port", "address")}, "a replay has no board")
     with meanwhile("Loading the model..."):
         predictor = open_predictor(model, trust, device)
-    info, classes = predictor.info, predictor.info.signal.classes
+    info = predictor.info
+    classes = predictor.info.signal.classes
     seconds = online.DEFAULT_STEP if step is None else step
     options = online.OnlineOptions(seconds, align, smooth, threshold, fill_missing=fill_missing)
     if self_paced := info.commands is not None or false_per_minute is not None:

@@ -85,7 +85,8 @@ def _assign(tree: Any, path: list[str], value: Any, key: str) -> Any:
     """Return `tree` with `value` at `path`; a number in the path indexes a list."""
     if not path:
         return value
-    head, above = path[0], key.split(".")[: -len(path)]
+    head = path[0]
+    above = key.split(".")[: -len(path)]
     if isinstance(tree, list | tuple):
         if not head.isdigit() or int(head) >= len(tree):
             raise EegdlError(f"Setting {key}: '{head}' is no position in a list of {len(tree)} (they count from 0).")
@@ -110,7 +111,8 @@ def setting_keys(section: type[BaseModel] = Config, prefix: str = "") -> Iterato
 
 
 def _problem(problem: Mapping[str, Any], source: str) -> str:
-    place, keys = [str(part) for part in problem["loc"]], [key for key, _ in setting_keys()]
+    place = [str(part) for part in problem["loc"]]
+    keys = [key for key, _ in setting_keys()]
     if place[:1] == ["voters"] and len(place) > 2 and place[2] in KINDS:
         keys = [key for key, _ in setting_keys(KINDS[place.pop(2)], f"voters.{place[1]}.")]
         if f"voters.{place[1]}.copies" in keys:
@@ -190,14 +192,16 @@ def is_shipped(file: Path) -> bool:
 
 def _from_file(file: Path, model: str | None) -> Config:
     """A file changes the model that it names. If it names none, voters that all state their kind are the only ones."""
-    own, source = read_settings(file), f" in {file}"
+    own = read_settings(file)
+    source = f" in {file}"
     if model and own.get("model") and str(own["model"]).lower() != model.lower():
         raise EegdlError(
             f"{file} is a config of model '{own['model']}', but --model asks for '{model}'. Give only one."
         )
     if "model" in own and is_whole(own):
         return validate(own, source)
-    base, voters = _shipped(str(model or own.get("model") or "default")), own.get("voters")
+    base = _shipped(str(model or own.get("model") or "default"))
+    voters = own.get("voters")
     listed = isinstance(voters, Mapping) and all(isinstance(v, Mapping) and "kind" in v for v in voters.values())
     base |= {"voters": {}} if listed and not model and "model" not in own else {}
     old = {key: own.pop(key) for key in released.KEYS if key in own}

@@ -42,9 +42,11 @@ class Clock:
         """From each stretch's first sample and its exact time. Stretches may follow each other without a loss."""
         lost = np.diff(starts) - np.diff(firsts) / sfreq
         kept = np.r_[True, lost > 0.5 / sfreq]
-        firsts, starts = firsts[kept], starts[kept] - starts[0]
+        firsts = firsts[kept]
+        starts = starts[kept] - starts[0]
         lasts = np.r_[firsts[1:], n_samples] - 1
-        anchors, times = np.c_[firsts, lasts].ravel(), np.c_[starts, starts + (lasts - firsts) / sfreq].ravel()
+        anchors = np.c_[firsts, lasts].ravel()
+        times = np.c_[starts, starts + (lasts - firsts) / sfreq].ravel()
         return cls(sfreq, n_samples, anchors, times, firsts[1:], lost[kept[1:]])
 
     @cached_property
@@ -104,7 +106,8 @@ class Clock:
 
     def samples_at(self, start: int, stop: int) -> np.ndarray:
         """The sample in each slot: a fraction between its neighbours in a short loss, and NaN in a gap."""
-        (begins, ends), slots = self._holes, np.arange(start, stop)
+        begins, ends = self._holes
+        slots = np.arange(start, stop)
         passed = np.searchsorted(ends, slots, "right")
         samples = (slots - self._shifts[passed]).astype(float)
         inside = np.searchsorted(begins, slots, "right") > passed
@@ -120,9 +123,11 @@ class Clock:
 
     def describe_losses(self) -> str:
         """In words; empty if nothing was lost."""
-        losses, parts = self.losses(), []
+        losses = self.losses()
+        parts = []
         if known := sorted(((at, seconds) for at, seconds in losses if seconds), key=lambda loss: -loss[1]):
-            total, short = sum(seconds for _, seconds in known), int(np.sum(~self.is_gap))
+            total = sum(seconds for _, seconds in known)
+            short = int(np.sum(~self.is_gap))
             places = listing((f"{seconds:.3g} s at {at:.1f} s" for at, seconds in known), 5)
             parts.append(f"{total:.3g} s ({total / self.seconds:.1%}) of its signal is missing: {places}")
             if short:

@@ -34,7 +34,9 @@ class Place(NamedTuple):
 
 def _in_continuous(recording: Recording, cues: Sequence[Marker], tmin: float, length: int) -> Iterator[Place]:
     """A stretch gives as many windows as fit. Those, and trials that overlap, form one block."""
-    clock, block, end = recording.clock, -1, -np.inf
+    clock = recording.clock
+    block = -1
+    end = -np.inf
     for cue in cues:
         if (at := clock.slot_at(cue.onset)) is None:
             yield Place(cue, 0, 0, block, _IN_GAP)
@@ -52,7 +54,8 @@ def _in_continuous(recording: Recording, cues: Sequence[Marker], tmin: float, le
 
 def _in_epochs(recording: Recording, cues: Sequence[Marker], window: tuple[float, float], length: int) -> list[Place]:
     assert recording.epoch
-    (tmin, samples), sfreq = recording.epoch, recording.sfreq
+    tmin, samples = recording.epoch
+    sfreq = recording.sfreq
     offset = round(window[0] * sfreq) - round(tmin * sfreq)
     if offset < 0 or offset + length > samples:
         raise EegdlError(
@@ -89,7 +92,8 @@ def find_places(
     recording: Recording, cues: Sequence[Marker], window: tuple[float, float], keep_rejected: bool
 ) -> list[Place]:
     """Where each trial lies, without reading any."""
-    length, rejected = window_length(recording, window), [] if keep_rejected else recording.rejected
+    length = window_length(recording, window)
+    rejected = [] if keep_rejected else recording.rejected
 
     def fault(place: Place) -> str:
         spurned = any(begin <= place.cue.onset <= end for begin, end in rejected)

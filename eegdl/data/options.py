@@ -40,7 +40,8 @@ class ReadOptions:
 
 def parse_events(text: str) -> dict[str, str]:
     """`MARKER=CLASS,...`. A marker may hold `=` or commas; where it holds both, a backslash goes before each comma."""
-    pairs, marker = [], ""
+    pairs = []
+    marker = ""
     for piece in (piece for piece in re.split(r"(?<!\\),", text) if piece.strip()):
         marker += piece.replace("\\,", ",") + ","
         if "=" in piece:

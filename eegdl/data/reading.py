@@ -162,7 +162,8 @@ def assemble(
     used = [(recording, marks) for recording, marks in zip(recordings, cues, strict=True) if marks]
     recordings = [recording for recording, _ in used]
     check_scales(recordings)
-    channels, window = shared_channels(recordings, options.channels), options.window
+    channels = shared_channels(recordings, options.channels)
+    window = options.window
     if not (options.is_for_decoding and options.fills):
         warn_of_bad_channels(recordings, channels)
     if window is None:
@@ -176,7 +177,8 @@ def assemble(
             f"The files have different rates ({listing(f'{rate:g}' for rate in rates)} Hz); all are "
             "resampled to the lowest."
         )
-    parts, dropped = [], Counter[str]()
+    parts = []
+    dropped = Counter[str]()
     for recording, marks in counted("Recordings cut into trials", used):
         trials, lost = cut(recording, marks, window, channels, options, cache)
         recording.put_aside()

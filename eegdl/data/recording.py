@@ -151,10 +151,13 @@ class Recording:
         """Return (rows, slots) in volts. A straight line bridges a short loss, and a gap is NaN."""
         if not len(self.clock.resumes):
             return self.stored(start, stop, rows)
-        samples, piece = self.clock.samples_at(start, stop), np.full((len(rows), stop - start), np.nan)
+        samples = self.clock.samples_at(start, stop)
+        piece = np.full((len(rows), stop - start), np.nan)
         if (known := np.isfinite(samples)).any():
-            before, after = np.floor(samples[known]).astype(int), np.ceil(samples[known]).astype(int)
-            held, share = self.stored(before[0], after[-1] + 1, rows), samples[known] - before
+            before = np.floor(samples[known]).astype(int)
+            after = np.ceil(samples[known]).astype(int)
+            held = self.stored(before[0], after[-1] + 1, rows)
+            share = samples[known] - before
             with np.errstate(all="ignore"):
                 piece[:, known] = (1 - share) * held[:, before - before[0]] + share * held[:, after - before[0]]
         return piece
@@ -223,13 +226,15 @@ def from_timed_epochs(
     **rest: Any,
 ) -> Recording:
     """Epochs (channels, samples), each with its samples' seconds after its own cue. What one lacks is NaN."""
-    tmin, tmax = min(float(own.min()) for own in times), max(float(own.max()) for own in times)
+    tmin = min(float(own.min()) for own in times)
+    tmax = max(float(own.max()) for own in times)
     length = round((tmax - tmin) * sfreq) + 1
     if len(epochs) * length > 20 * sum(map(len, times)):
         raise EegdlError(f"{path}: its trials' times run from {tmin:g} to {tmax:g} s, so they do not count from a cue.")
     data = np.full((len(epochs), len(names), length), np.nan, np.float32)
     for trial, epoch, own in zip(data, epochs, times, strict=True):
-        first, clock = round((own[0] - tmin) * sfreq), Clock.of_stretches(sfreq, len(own), *_stretches(own, sfreq))
+        first = round((own[0] - tmin) * sfreq)
+        clock = Clock.of_stretches(sfreq, len(own), *_stretches(own, sfreq))
         count = min(clock.n_slots, length - first)
         trial[:, first : first + count] = from_continuous(path, epoch, clock, names).fetch(
             0, count, list(range(len(names)))
@@ -237,7 +242,8 @@ def from_timed_epochs(
     recording = from_epochs(path, data, sfreq, names, labels, tmin, **rest)
     starts, stops = (np.array([own[end] for own in times]) for end in (0, -1))
     if max(np.ptp(starts), np.ptp(stops)) > 0.5 / sfreq:
-        start, stop = np.quantile(starts, 0.9, method="lower"), np.quantile(stops, 0.1, method="higher") + 1 / sfreq
+        start = np.quantile(starts, 0.9, method="lower")
+        stop = np.quantile(stops, 0.1, method="higher") + 1 / sfreq
         recording.window = (0.0 if start < 0 and stop >= 1 else float(start), float(stop))
         recording.warnings.append(f"its trials differ in length; nine in ten span {start:g} to {stop:g} s")
     return recording

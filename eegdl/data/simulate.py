@@ -89,5 +89,6 @@ def simulate(n_trials: int = 160, n_classes: int = 2, *, runs: int = 4, depth: f
     run = np.concatenate([np.full(len(part), str(i + 1)) for i, part in enumerate(np.array_split(targets, runs))])
     origin = Origin.of(n_trials, file=f"simulated-{seed}", run=run, onset=2.0 + 6 * np.arange(n_trials))
     notes = ("This is a simulated recording.",)
-    labels, rest = np.array(classes)[targets], volts[..., :_REST]
+    labels = np.array(classes)[targets]
+    rest = volts[..., :_REST]
     return Trials(volts[..., _REST:], labels, SFREQ, tuple(SITES), origin, classes, baseline=rest, notes=notes)

@@ -21,7 +21,8 @@ def window_and_step(seconds: float, sfreq: float, step: float) -> tuple[int, int
 
 def onsets(recording: Recording, seconds: float, step: float) -> np.ndarray:
     """Where each window starts, on the recording's clock."""
-    (length, hop), clock = window_and_step(seconds, recording.sfreq, step), recording.clock
+    length, hop = window_and_step(seconds, recording.sfreq, step)
+    clock = recording.clock
     if clock.n_slots < length:
         raise EegdlError(f"{recording.name} lasts {clock.seconds:g} s, less than the model's window of {seconds:g} s.")
     return np.asarray(clock.time_of(np.arange(0, clock.n_slots - length + 1, hop)))
@@ -29,7 +30,8 @@ def onsets(recording: Recording, seconds: float, step: float) -> np.ndarray:
 
 def slide(recordings: Sequence[Recording], window: tuple[float, float], options: ReadOptions, step: float) -> Trials:
     """Unlabelled trials, as long as `window`."""
-    seconds, notes = window[1] - window[0], []
+    seconds = window[1] - window[0]
+    notes = []
     cues = [[Marker(onset, UNKNOWN) for onset in onsets(own, seconds, step).tolist()] for own in recordings]
     trials = assemble(recordings, cues, replace(options, window=(0.0, seconds), keep_rejected=True, baseline=0))
     for recording in recordings:

@@ -15,7 +15,9 @@ from eegdl.data.opening.finding import natural_key
 from eegdl.data.trials import Trials
 from eegdl.errors import EegdlError, listing, warn
 
-_FOLDS, _HELD_OUT_SHARE, _LATER_SHARE = 5, 0.25, 1 / 3
+_FOLDS = 5
+_HELD_OUT_SHARE = 0.25
+_LATER_SHARE = 1 / 3
 _MORE = "Record more, or shorten --window if trials overlap."
 
 
@@ -74,7 +76,8 @@ def warn_of_fewer_folds(asked: int | None, most: int, protocol: str) -> None:
 
 def _deal(trials: Trials, index: np.ndarray, folds: int, rng: np.random.Generator) -> np.ndarray:
     """Deal whole blocks to folds, class by class, and return each trial's fold."""
-    blocks, targets = trials.origin[index].blocks(), trials.targets[index]
+    blocks = trials.origin[index].blocks()
+    targets = trials.targets[index]
     shuffled = rng.permutation(blocks.max() + 1)
     block_class = targets[np.unique(blocks, return_index=True)[1]]
     dealt = np.empty_like(shuffled)
@@ -94,7 +97,8 @@ def _by_value(values: np.ndarray, index: np.ndarray) -> dict[str, np.ndarray]:
 
 def _runs(trials: Trials, index: np.ndarray) -> dict[str, np.ndarray]:
     """A subject's runs. Runs that hold different classes are joined in turn, so that each group holds them all."""
-    origin, kinds = trials.origin, dict[frozenset[str], list[tuple[str, np.ndarray]]]()
+    origin = trials.origin
+    kinds = dict[frozenset[str], list[tuple[str, np.ndarray]]]()
     for session, members in _by_value(origin.session, index).items():
         for run, part in _by_value(origin.run, members).items():
             name = Path(run).name if "/" in run or "\\" in run else f"{session}/{run}".strip("/")
@@ -117,7 +121,8 @@ def _runs(trials: Trials, index: np.ndarray) -> dict[str, np.ndarray]:
 
 
 def _leave_out(trials: Trials, groups: dict[str, np.ndarray], folds: int | None, prefix: str) -> Iterator[Split]:
-    names, count = list(groups), min(folds or len(groups), len(groups))
+    names = list(groups)
+    count = min(folds or len(groups), len(groups))
     for k in range(count):
         held = names[k::count]
         train, test = ([groups[name] for name in names if (name in held) == side] for side in (False, True))
@@ -206,7 +211,8 @@ def make_splits(
 
 def inner_splits(trials: Trials, folds: int, seed: int) -> list[Split]:
     """Folds for one model over all these trials: by subject, else by session or run, else stratified."""
-    everything, subjects = np.arange(len(trials)), np.unique(trials.origin.subject)
+    everything = np.arange(len(trials))
+    subjects = np.unique(trials.origin.subject)
     groups = _by_value(trials.origin.subject, everything) if len(subjects) > 1 else _runs(trials, everything)
     if len(groups) >= folds:
         splits = list(_leave_out(trials, groups, folds, "subject " if len(subjects) > 1 else "run "))
@@ -230,7 +236,8 @@ def subjects_own_splits(trials: Trials, folds: int, seed: int) -> list[list[Spli
 def holdout(trials: Trials, seed: int) -> tuple[Split, str] | None:
     """Hold out the last quarter of the subjects, sessions or runs, or else of the trials. None if there are too few."""
     refuse_twins(trials)
-    everything, classes = np.arange(len(trials)), set(trials.labels.tolist())
+    everything = np.arange(len(trials))
+    classes = set(trials.labels.tolist())
     for kind, groups in (
         ("subject", _by_value(trials.origin.subject, everything)),
         ("session", _by_value(trials.origin.session, everything)),

@@ -307,7 +307,8 @@ class Trials:
         >>> eegdl.simulate(8).crop(0.5, 2.5).window
         (0.5, 2.5)
         """
-        first, count = round((start - self.tmin) * self.sfreq), round((stop - start) * self.sfreq)
+        first = round((start - self.tmin) * self.sfreq)
+        count = round((stop - start) * self.sfreq)
         first -= first > 0 and first + count == self.shape[2] + 1  # both were rounded up
         if first < 0 or count < 1 or first + count > self.shape[2]:
             raise EegdlError(
@@ -397,7 +398,8 @@ def concatenate(parts: Sequence[Trials]) -> Trials:
 
 def _apart(origins: Sequence[Origin]) -> list[Origin]:
     """Arrays name no file, so the blocks of each must be numbered on from those before."""
-    result, taken = [], 0
+    result = []
+    taken = 0
     for origin in origins:
         nameless = origin.file == ""
         result.append(replace(origin, block=np.where(nameless, origin.groups("block") + taken, origin.block)))

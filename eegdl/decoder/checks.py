@@ -88,7 +88,8 @@ def _check_parts(config: Config, ensemble: Ensemble, fine_tunes: bool) -> None:
             elif isinstance(voter, NetworkVoter):
                 if not fine_tunes:
                     voter.check_start()
-                spec, settings = voter.spec, config.training_of(voter.settings)
+                spec = voter.spec
+                settings = config.training_of(voter.settings)
                 recipe = Recipe(
                     settings, spec.classes, torch.ones(spec.n_classes), spec.channels * len(spec.bands), spec.sfreq
                 )

@@ -40,7 +40,8 @@ class Preprocessor(nn.Module):
 
     def __init__(self, config: Config, signal: Signal) -> None:
         super().__init__()
-        filters, channels = config.filterbank, signal.channels
+        filters = config.filterbank
+        channels = signal.channels
         if config.notch and config.notch >= signal.sfreq / 2:
             raise EegdlError(
                 f"The notch at {config.notch:g} Hz is above the Nyquist frequency, {signal.sfreq / 2:g} Hz."
@@ -49,7 +50,8 @@ class Preprocessor(nn.Module):
             raise EegdlError("A common average over one channel leaves nothing. Use --set reference=none.")
         # All that its output depends on, but for the gain.
         self.description = repr((config.model_dump(include=_PREPROCESSING), channels, signal.sfreq, signal.n_samples))
-        self.gain, self.average = 1 / signal.amplitude, config.reference == "average"
+        self.gain = 1 / signal.amplitude
+        self.average = config.reference == "average"
         stride = filters.stride(signal.sfreq)
         self.bank = FilterBank(filters.bands, signal.sfreq, seconds=filters.seconds, stride=stride, sums=filters.groups)
         samples = -(-signal.n_samples // stride)
@@ -58,9 +60,11 @@ class Preprocessor(nn.Module):
         rows = focused_channels(channels, config.focus)
         self.register_buffer("nuisance", _nuisance(config, signal), persistent=False)
         self.register_buffer("rows", torch.tensor(rows))
-        names, mix = tuple(channels[row] for row in rows), None
+        names = tuple(channels[row] for row in rows)
+        mix = None
         if config.electrodes:
-            names, mix = tuple(config.electrodes), torch.from_numpy(interpolation(config.electrodes, channels))
+            names = tuple(config.electrodes)
+            mix = torch.from_numpy(interpolation(config.electrodes, channels))
         self.register_buffer("mix", mix)
         self.spec = InputSpec(filters.spans, names, samples, signal.sfreq / stride, signal.classes)
         whole = [(0.0, signal.sfreq / 2)]
@@ -97,9 +101,11 @@ def _cut(name: str, part: Part, spec: InputSpec, window: tuple[float, float]) ->
 
 def _voter(name: str, config: Config, preprocessor: Preprocessor, window: tuple[float, float]) -> Voter:
     settings = config.voters[name]
-    part, spec = settings.sees or Part(), preprocessor.spec
+    part = settings.sees or Part()
+    spec = preprocessor.spec
     if getattr(settings, "bands", None) == "none":
-        part, spec = part.model_copy(update={"bands": None}), preprocessor.unfiltered_spec
+        part = part.model_copy(update={"bands": None})
+        spec = preprocessor.unfiltered_spec
     cut = _cut(name, part, spec, window)
     voter = _of_kind(settings, cut.of(spec), config.csp_of(settings), config.seed)
     voter.cut = cut

@@ -98,7 +98,8 @@ def _rank(data: TrainingSet) -> int:
 
 
 def _seen(fit: Fit, trials: Trials, channels: Sequence[str], start: Model | None) -> Seen:
-    seen, pool = Seen.of(trials, channels) | (start.info.seen if start else Seen()), fit.pool
+    seen = Seen.of(trials, channels) | (start.info.seen if start else Seen())
+    pool = fit.pool
     if pool is None:
         return seen
     shared = None if lacking(channels, pool.channels) else channels
@@ -112,7 +113,8 @@ def _plan_networks(model: Model, data: TrainingSet, fit: Fit, warm: bool) -> lis
         if isinstance(voter, NetworkVoter):
             likeness = repr((voter.unfiltered, voter.cut, model.config.training_of(voter.settings)))
             groups.setdefault(likeness, {})[name] = voter
-    workspace, stages = fit.workspace, list[network_training.Stage]()
+    workspace = fit.workspace
+    stages = list[network_training.Stage]()
     workspace = replace(workspace, snapshot=lambda: pack(model, for_file=False)) if workspace.folder else workspace
     for k, group in enumerate(groups.values()):
         name, first = next(iter(group.items()))
@@ -123,7 +125,8 @@ def _plan_networks(model: Model, data: TrainingSet, fit: Fit, warm: bool) -> lis
             workspace.named(name) if k else workspace,
             warm,
         )
-        model.report, stages = model.report | report, stages + own
+        model.report = model.report | report
+        stages = stages + own
     return stages
 
 
@@ -145,7 +148,8 @@ def _start(fit: Fit) -> tuple[Model, list[network_training.Stage]]:
     config = fit.spec.config.replacing(data=fit.spec.config.data.of_the_model())
     given = usable(fit.trials, config)  # as they came: digests do not survive resampling
     cleaned = clean_as_a_fit(config, given, fit.init, fit.cache)
-    trials, electrodes = cleaned.trials, cleaned.electrodes
+    trials = cleaned.trials
+    electrodes = cleaned.electrodes
     selected = None
     if fit.init is None and (config.select.channels or config.select.bands):
         config, trials, selected = select(config, trials, fit.cache)

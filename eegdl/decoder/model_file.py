@@ -40,7 +40,8 @@ def pack(model: Model, for_file: bool = True) -> dict[str, Any]:
     """Not `for_file`, the config may name objects of this process."""
     config = portable_config(model) if for_file else model.config
     content = {**model.info.to_json(), "config": config.model_dump(mode="json"), "findings": model.report.to_json()}
-    header, state = json.dumps(content), model.ensemble.state_dict()
+    header = json.dumps(content)
+    state = model.ensemble.state_dict()
     state |= {_UPDATES + name: value for name, value in model.update_state.items()}
     tensors = {name: value.detach().cpu().clone(memory_format=torch.contiguous_format) for name, value in state.items()}
     return {"tensors": tensors, "metadata": {"eegdl": header, "sha256": _checksum(header, tensors)}}
@@ -52,7 +53,8 @@ def digest_of(model: Model) -> str:
 
 
 def _checked_info(packed: dict[str, Any], source: object) -> ModelInfo:
-    header, tensors = packed["metadata"]["eegdl"], packed["tensors"]
+    header = packed["metadata"]["eegdl"]
+    tensors = packed["tensors"]
     info = ModelInfo.from_json(json.loads(header), source)
     if _checksum(header, tensors) != packed["metadata"]["sha256"]:
         raise EegdlError(f"{source} is damaged: its checksum does not match its content. Copy or train it again.")
@@ -62,7 +64,9 @@ def _checked_info(packed: dict[str, Any], source: object) -> ModelInfo:
 
 
 def unpack(packed: dict[str, Any], source: object, trust: bool = False) -> Model:
-    info, content, tensors = _checked_info(packed, source), json.loads(packed["metadata"]["eegdl"]), packed["tensors"]
+    info = _checked_info(packed, source)
+    content = json.loads(packed["metadata"]["eegdl"])
+    tensors = packed["tensors"]
     config = from_model_file(validate(content["config"], f" in {source}"), source, trust)
     ensemble = build_ensemble(config, info.signal)
     copies = {name: network.copies for name, network in config.networks.items()}
@@ -124,6 +128,7 @@ def load_info(path: Path) -> ModelInfo:
 
 def load_model(path: Path, trust: bool = False, device: str = "cpu") -> Model:
     """Open a run folder, a model file or one of our checkpoints."""
-    home, model = find_device(device), _read(path, lambda packed, file: unpack(packed, file, trust))
+    home = find_device(device)
+    model = _read(path, lambda packed, file: unpack(packed, file, trust))
     model.ensemble.to(home)
     return model

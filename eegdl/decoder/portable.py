@@ -31,7 +31,9 @@ def _options_of(instance: torch.nn.Module) -> dict[str, Any]:
 @torch.no_grad()
 def _rebuilding_options(voter: NetworkVoter, instance: torch.nn.Module) -> dict[str, Any]:
     """An instance is never pickled, so its class must give the same network again."""
-    spec, copies, name = voter.own_spec, voter.settings.copies, usercode.name_of(type(instance))
+    spec = voter.own_spec
+    copies = voter.settings.copies
+    name = usercode.name_of(type(instance))
     x = torch.randn(4, copies, len(spec.channels), spec.n_samples, generator=torch.Generator().manual_seed(0))
     expected = voter.trunk.eval()(x.to(next(voter.trunk.parameters()).device)).cpu()
     for options in (_options_of(instance), {}):
@@ -56,7 +58,8 @@ def portable_config(model: Model) -> Config:
     for name, settings in model.config.voters.items():
         voter = model.ensemble.members[name]
         if isinstance(voter, NetworkVoter):
-            source, options = model.given.get(voter.settings.module), voter.settings.options
+            source = model.given.get(voter.settings.module)
+            options = voter.settings.options
             changes[f"voters.{name}.module"] = usercode.without_mark(voter.settings.module)
             changes[f"voters.{name}.options"] = (
                 _rebuilding_options(voter, source) if isinstance(source, torch.nn.Module) else options

@@ -41,7 +41,8 @@ def pretrained(config: Config, pool: Trials, train: Callable[[], Model]) -> Mode
     """
     if config.training.devices * config.training.nodes > 1:
         return train()
-    key, file = _key(config, pool), None
+    key = _key(config, pool)
+    file = None
     if not any(all_code(config)) and not any(network.start_from for network in config.networks.values()):
         with contextlib.suppress(OSError):
             file = cache_folder() / f"pretrained-{key}.eegdl"

@@ -31,12 +31,14 @@ def check_selection(config: Config, trials: Trials) -> list[tuple[int, int]]:
 @torch.no_grad()
 def select(config: Config, trials: Trials, cache: SessionCache) -> tuple[Config, Trials, dict[str, Any]]:
     """Keep the subset on which a tangent-space ridge classifier has the least leave-one-out error."""
-    groups, settings = check_selection(config, trials), config.select
+    groups = check_selection(config, trials)
+    settings = config.select
     # Unmixed and unreferenced, so that an electrode is judged by what it would record without the others.
     plain = config.model_copy(update={"focus": "all", "reference": "none"})
     aligner = Aligner(Preprocessor(plain, Signal.of(trials)), shrinkage=1.0)
     data, _ = make_training_set(aligner, trials, config.align.mode != "none", cache)
-    goals, blocks = F.one_hot(data.targets).float(), data.together
+    goals = F.one_hot(data.targets).float()
+    blocks = data.together
 
     def cost(choice: Choice) -> float:
         channels, bands = map(list, choice)
@@ -57,7 +59,8 @@ def select(config: Config, trials: Trials, cache: SessionCache) -> tuple[Config,
         generations=settings.generations,
         seed=config.seed,
     )
-    names, kept = [trials.channels[i] for i in channels], [config.filterbank.groups[i] for i in bands]
+    names = [trials.channels[i] for i in channels]
+    kept = [config.filterbank.groups[i] for i in bands]
     config = config.model_copy(update={"filterbank": config.filterbank.model_copy(update={"sums": kept})})
     edges = [[config.filterbank.bands[band] for band in group] for group in kept]
     found = {"channels": names if settings.channels else None, "bands": edges if settings.bands else None}

@@ -21,7 +21,8 @@ from eegdl.voters.training_set import TrainingSet
 
 def _groups(trials: Trials) -> list[np.ndarray]:
     """Sessions that each get their own mean. Those that lack a class share one: their own would erase that class."""
-    targets, n_classes = trials.targets, len(set(trials.labels.tolist()))
+    targets = trials.targets
+    n_classes = len(set(trials.labels.tolist()))
     sessions = trials.origin.sessions()
     whole = [index for index in sessions if len(np.unique(targets[index])) == n_classes]
     partial = [index for index in sessions if len(np.unique(targets[index])) < n_classes]
@@ -33,7 +34,8 @@ def _groups(trials: Trials) -> list[np.ndarray]:
 
 def _blocks(trials: Trials) -> np.ndarray:
     """Where a class is one block, leaving that out would leave nothing to learn it from: trials then stand alone."""
-    blocks, targets = trials.origin.blocks(), trials.targets
+    blocks = trials.origin.blocks()
+    targets = trials.targets
     spread = all(len(np.unique(blocks[targets == k])) > 1 for k in np.unique(targets))
     return blocks if spread else np.arange(len(trials))
 

@@ -29,7 +29,8 @@ class Updater:
     def __init__(self, model: Model) -> None:
         if model.info.commands:
             raise EegdlError("Further trials would void a self-paced model's threshold. Train it anew.")
-        config, voters = model.config, dict(model.config.voters)
+        config = model.config
+        voters = dict(model.config.voters)
         if not config.needs_labels:  # alone, the prior's weight meant nothing
             voters = {name: voter.model_copy(update={"weight": 6.0}) for name, voter in voters.items()}
         if not any(voter.kind == "covariance" for voter in voters.values()):
@@ -101,12 +102,16 @@ class Updater:
     @torch.no_grad()
     def update(self, given: Trials) -> None:
         """The trials are one session with those of earlier calls, and the model's reference follows it."""
-        model, trials = self.model, self._sound(given)
-        info, ensemble, reference = model.info, model.ensemble, model.info.reference
+        model = self.model
+        trials = self._sound(given)
+        info = model.info
+        ensemble = model.ensemble
+        reference = model.info.reference
         n_fitted = info.n_trials - info.n_later
         for start in range(0, len(trials), CHUNK):
             part = trials[start : start + CHUNK]
-            banded, white = model.filter(part.data)[0], self.alignment.start[None]
+            banded = model.filter(part.data)[0]
+            white = self.alignment.start[None]
             if info.align != "none":
                 white = self.alignment.update(on_host(covariance(banded)), part.novelty)
                 reference = replace(reference, mean=np.linalg.inv(white[-1] @ white[-1]))

@@ -98,11 +98,10 @@ class CommandDecoder:
             raise EegdlError("Give a self-paced run folder, model file or export, or a fitted Decoder.")
         if (scale := volts_per_unit(unit)) is None:
             raise EegdlError(f"Unknown unit '{unit}'. Choose from: V, mV, uV, nV.")
-        self._rule, info = command_rule(predictor, false_per_minute), predictor.info
-        self.channels, self.sfreq = (
-            tuple(info.signal.channels if channels is None else channels),
-            sfreq or info.signal.sfreq,
-        )
+        self._rule = command_rule(predictor, false_per_minute)
+        info = predictor.info
+        self.channels = tuple(info.signal.channels if channels is None else channels)
+        self.sfreq = sfreq or info.signal.sfreq
         options = OnlineOptions.for_commands(info, fill_missing=fill_missing)
         self._decoder = OnlineDecoder(predictor, self.channels, self.sfreq, scale, options)
         self.threshold = self._rule.threshold

@@ -87,7 +87,8 @@ def _quiet() -> Iterator[None]:
 
 
 def _metadata(model: Model) -> dict[str, str]:
-    preprocessor, signal = model.ensemble.preprocessor, model.info.signal
+    preprocessor = model.ensemble.preprocessor
+    signal = model.info.signal
     filters = {
         "gain": preprocessor.gain,
         "average": preprocessor.average,
@@ -151,7 +152,8 @@ def _write_pt2(graph: _Graph, example: Tensor, metadata: dict[str, str], path: P
 
 def _probe(model: Model, n: int) -> np.ndarray:
     """Noise with the training data's covariance, on which the model is undecided, so that a fault shows."""
-    signal, mean = model.info.signal, model.info.reference.mean
+    signal = model.info.signal
+    mean = model.info.reference.mean
     noise = np.random.default_rng(0).standard_normal((n, len(signal.channels), signal.n_samples)) * signal.amplitude
     eeg = (np.linalg.inv(whitener(mean[0])) @ noise).astype(np.float32)
     return eeg * np.float32(
@@ -164,7 +166,8 @@ def _probe(model: Model, n: int) -> np.ndarray:
 @without_tf32()
 def _difference(model: Model, path: Path, probe: np.ndarray) -> float:
     """The largest gap between source and export: for one trial and for several, and under another alignment."""
-    exported, stored = open_export(path), whitener(model.info.reference.mean).astype(np.float32)
+    exported = open_export(path)
+    stored = whitener(model.info.reference.mean).astype(np.float32)
     gaps = []
     for eeg, white in ((probe[:1], stored), (probe, stored), (probe, 1.2 * stored)):
         gaps.append(
@@ -207,7 +210,8 @@ def export_model(model: Model, path: Path, calibration: Trials | None = None) ->
         if not len(eeg):
             raise EegdlError("Too many electrodes have failed in every trial to calibrate on.")
         reference = replace(model.info.reference, mean=model.session_mean(eeg))
-        model, probe = replace(model, info=replace(model.info, reference=reference)), np.concatenate([probe, eeg[:5]])
+        model = replace(model, info=replace(model.info, reference=reference))
+        probe = np.concatenate([probe, eeg[:5]])
     with atomic(path) as draft:
         try:
             with _quiet():

@@ -32,12 +32,14 @@ def _for_model(info: ModelInfo, options: ReadOptions) -> ReadOptions:
 
 def read_for(info: ModelInfo, data: Sequence[str], options: ReadOptions, step: float | None = None) -> list[Trials]:
     """Cut at the cues. Slide a window instead where a recording has none, or where `step` is given."""
-    signal, given = info.signal, options
+    signal = info.signal
+    given = options
     options = _for_model(info, options)
     recordings = open_recordings(data, options)
     if step is not None and (cut := [recording.name for recording in recordings if recording.epoch]):
         warn(f"--step has no effect on {listing(cut, 2)}, which is already cut into trials.")
-    cued, parts = dict[tuple[bool, float], list[tuple[Recording, list[Marker]]]](), []
+    cued = dict[tuple[bool, float], list[tuple[Recording, list[Marker]]]]()
+    parts = []
     for recording, cues in zip(recordings, find_cues(recordings, options, strict=False)[0], strict=True):
         if recording.epoch or (cues and step is None):
             cues = cues or [marker._replace(name=UNKNOWN) for marker in recording.markers]

@@ -26,14 +26,19 @@ class Export(Predictor):
 
     def __init__(self, description: str, path: Path) -> None:
         content = json.loads(description)
-        self.info, filters = ModelInfo.from_json(content, path), content["filters"]
-        self._gain, self._average, self._stride = filters["gain"], filters["average"], filters["stride"]
+        self.info = ModelInfo.from_json(content, path)
+        filters = content["filters"]
+        self._gain = filters["gain"]
+        self._average = filters["average"]
+        self._stride = filters["stride"]
         self._nuisance, self._kernels = (np.array(filters[key], np.float32) for key in ("nuisance", "kernels"))
 
     @cached_property
     def _blocks(self) -> tuple[np.ndarray, np.ndarray]:
         """The samples that each block of outputs needs, with the ends mirrored, and the matrix that gives it."""
-        (bands, length), samples, hop = self._kernels.shape, len(self._nuisance), _BLOCK * self._stride
+        bands, length = self._kernels.shape
+        samples = len(self._nuisance)
+        hop = _BLOCK * self._stride
         matrix = np.zeros((hop - self._stride + length, bands, _BLOCK), np.float32)
         for k in range(_BLOCK):
             matrix[k * self._stride :][:length, :, k] = self._kernels.T
@@ -56,7 +61,8 @@ class Export(Predictor):
         return np.concatenate([self.run(filtered[i : i + 1], white) for i, white in enumerate(whiteners)])
 
     def covariances(self, filtered: np.ndarray) -> np.ndarray:
-        (places, matrix), (trials, channels, samples) = self._blocks, filtered.shape
+        places, matrix = self._blocks
+        trials, channels, samples = filtered.shape
         x = np.zeros((trials, channels, samples + 1), np.float32)  # the last stands for what lies beyond the mirror
         clean = (filtered - filtered[..., :1]) * np.float32(self._gain)
         clean -= clean @ self._nuisance @ self._nuisance.T
@@ -73,7 +79,8 @@ class OnnxExport(Export):
     def __init__(self, path: Path, threads: int = 1) -> None:
         runtime = require("onnxruntime", "onnx")
         options = runtime.SessionOptions()
-        options.log_severity_level, options.intra_op_num_threads = 4, threads
+        options.log_severity_level = 4
+        options.intra_op_num_threads = threads
         self._session = runtime.InferenceSession(path.read_bytes(), options, providers=["CPUExecutionProvider"])
         super().__init__(self._session.get_modelmeta().custom_metadata_map["eegdl"], path)
 

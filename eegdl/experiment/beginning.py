@@ -17,7 +17,8 @@ from eegdl.migrate import runs
 
 
 def corrections_of(entry: Entry, experiment: Experiment) -> runs.Corrections:
-    spec, first = entry.spec, experiment.first
+    spec = entry.spec
+    first = experiment.first
     subjects = {most_subjects(entry.task, [split]) for split in experiment.splits}
     return runs.Corrections(
         own_data=entry.reading.data != first.reading.data,

@@ -18,7 +18,8 @@ def _priors(models: Mapping[str, Entry]) -> dict[str, Entry]:
     """Before the first labelled trial, the prior stands for each model, on that model's signal."""
     priors = {}
     for name, entry in models.items():
-        config, trials = entry.spec.config, entry.task.trials
+        config = entry.spec.config
+        trials = entry.task.trials
         prior = load_config("prior").replacing(
             align=config.align, reference=config.reference, notch=config.notch, training=config.training
         )

@@ -45,7 +45,8 @@ def score(experiment: Experiment, name: str, results: Results) -> Scored | None:
     """One model's score on the tested splits, if there are any."""
     if not experiment.scheme.splits:
         return None
-    entry, init = experiment.models[name], experiment.init
+    entry = experiment.models[name]
+    init = experiment.init
     return entry.task.score(
         experiment.scheme, results.predictions[name], entry.spec.config, init.info if init else None
     )
@@ -67,7 +68,8 @@ def _evaluate(experiment: Experiment, writer: ResultWriter, workers: Workers, pr
     stages = {"": experiment} | {str(count): stage for count, stage in shorter.items()}
     results, *earlier = _cross_validate(stages, writer.folder, workers, progress)
     points = {count: (stage, part) for (count, stage), part in zip(shorter.items(), earlier, strict=True)}
-    evaluations, hits = {}, {}
+    evaluations = {}
+    hits = {}
     for name in experiment.models:
         scored = score(experiment, name, results)
         assert scored is not None
@@ -88,7 +90,8 @@ def train_and_test(experiment: Experiment, writer: ResultWriter, tell: Tell) -> 
     resumes = folder is not None and folder.resume and folder.command == "train"  # a study may have chosen anew
     workspace = Workspace(folder.path, progress=True, resume=resumes) if folder else Workspace()
     results = Loop(workspace=workspace, tell=tell).run(experiment)
-    model, (name,) = results.model, experiment.models
+    model = results.model
+    (name,) = experiment.models
     assert model is not None
     writer.write_model(model)
     scored = score(experiment, name, results)

@@ -105,7 +105,8 @@ class RunFolder:
             self.path = Path("runs", f"{self.command}-{_next_free(self.command)}")
             try:
                 self.path.mkdir(parents=True)
-                os.environ[_SHARED_PATH], self.numbered = str(self.path), False
+                os.environ[_SHARED_PATH] = str(self.path)
+                self.numbered = False
             except OSError as error:
                 if not self.path.exists():
                     raise EegdlError(f"Cannot write {self.path}: {error.strerror}.") from error

@@ -18,7 +18,9 @@ from eegdl.tasks.cued.task import Cued
 from eegdl.training.devices import each_device
 from eegdl.training.workspace import Workspace
 
-_MOST_FOLDS, _MOST_BYTES = 20, 512 << 20  # that one job holds, and that a kill loses; the bytes are of raw trials
+# What one job holds, and a kill loses.
+_MOST_FOLDS = 20
+_MOST_BYTES = 512 << 20  # of raw trials
 
 
 @dataclass(frozen=True)
@@ -98,7 +100,8 @@ class Loop:
         return self.workers.run(self._jobs(experiment, todo, n_workers), n_workers)
 
     def run(self, experiment: Experiment) -> Results:
-        tasks, splits = [entry.task for entry in experiment.models.values()], experiment.splits
+        tasks = [entry.task for entry in experiment.models.values()]
+        splits = experiment.splits
         places = [Place(model, split) for model in range(len(experiment.models)) for split in range(len(splits))]
         files = {place: self._file(experiment, place) for place in places}
         predictions = {place: tasks[place.model].load(file) for place, file in files.items() if file and file.exists()}

@@ -82,7 +82,8 @@ def _fine_tunes(init: Model | None, config: Config) -> bool:
 
 def _with_rule_of(init: Model, request: Request) -> Config:
     """A self-paced model passes on its window, and its command rule where the user gives none."""
-    config, rule = request.config, init.config.commands
+    config = request.config
+    rule = init.config.commands
     if config.commands is None or rule is None:
         return config
     given = {key.removeprefix("commands.") for key in request.given_under("commands")} - {"seconds", "commands"}
@@ -128,7 +129,8 @@ def _splits(task: Task, config: Config, command: Command, reading: Reading) -> t
 
 def checked(entry: Entry, splits: Sequence[AnySplit], init: Model | None) -> tuple[Entry, dict[str, str]]:
     """Raise whatever would stop its fits. Return it without the priors that cannot vote, and the reason for each."""
-    config, task = entry.spec.config, entry.task
+    config = entry.spec.config
+    task = entry.task
     ensemble = check_model(config, task.shared, init)
     if entry.uses_pool and task.pool:
         for split in (splits[0], splits[-1]):
@@ -209,7 +211,8 @@ def resolve(
         scheme, final = _splits(tasks[0], first, command, readings[0])
         experiment = Experiment(command, _as_asked(requests, command), dataset, {}, scheme, final, start)
 
-        models, unused = {}, list[str]()
+        models = {}
+        unused = list[str]()
         for request, config, task, reading in zip(requests, configs, tasks, readings, strict=True):
             n_subjects = most_subjects(task, experiment.splits)
             spec = specify(config, task.trials.channels, n_subjects, task.pool is not None, start)

@@ -90,7 +90,8 @@ class ResultWriter:
         from eegdl.report.page import run_page
 
         changes, figures = self.signal_part()
-        model, findings = evaluation.fitted, {}
+        model = evaluation.fitted
+        findings = {}
         if model and self.has_labels:
             findings = model.report.to_json() | {"patterns": spatial_patterns(model, self.shown)}
         if self.experiment.first.spec.config.cleaning.is_screening:

@@ -71,7 +71,8 @@ def _overruled_by_init(request: Request, config: Config) -> Iterator[Unused]:
 
 def _of_the_start(circumstances: Circumstances) -> Iterator[Unused]:
     """Keys of `training` that only pretraining or fine-tuning reads. Each is also a key of a network's own."""
-    experiment, entry = circumstances.experiment, circumstances.entry
+    experiment = circumstances.experiment
+    entry = circumstances.entry
     spec = entry.spec
     has_init = experiment.init is not None
     pretrains = entry.uses_pool and any(settings.pretrain_steps for settings in spec.training.values())
@@ -100,7 +101,8 @@ def _of_the_start(circumstances: Circumstances) -> Iterator[Unused]:
 
 def _rules(request: Request, circumstances: Circumstances) -> Iterator[Unused]:
     """A key gets the reason of the first rule that names it."""
-    experiment, entry = circumstances.experiment, circumstances.entry
+    experiment = circumstances.experiment
+    entry = circumstances.entry
     config = entry.spec.config
     yield from _of_other_commands(experiment.command)
     yield from _of_reading(circumstances)
@@ -133,7 +135,8 @@ def unused_keys(request: Request, circumstances: Circumstances) -> dict[str, str
 
 def unused_settings(request: Request, circumstances: Circumstances) -> list[str]:
     """Return a warning for each reason."""
-    experiment, entry = circumstances.experiment, circumstances.entry
+    experiment = circumstances.experiment
+    entry = circumstances.entry
     reasons = unused_keys(request, circumstances)
     messages = []
     for reason in dict.fromkeys(reasons.values()):

@@ -15,11 +15,13 @@ def two_taps(x: Tensor, weight: Tensor) -> Tensor:
 
     x: (trials, groups * inputs, rows, steps); weight: (groups * outputs, inputs, 1, 2). The result is channels-last.
     """
-    steps, groups = x.shape[-1] - 1, x.shape[1] // weight.shape[1]
+    steps = x.shape[-1] - 1
+    groups = x.shape[1] // weight.shape[1]
     first, second = weight[:, :, 0].unflatten(0, (groups, -1)).permute(3, 0, 1, 2).contiguous()
     x = x.unflatten(1, (groups, -1)).permute(1, 0, 3, 4, 2)
     x = F.pad(x, (0, 0, 0, 1)) if steps % 2 else x
-    even, odd = x[..., ::2, :], x[..., 1::2, :]
+    even = x[..., ::2, :]
+    odd = x[..., 1::2, :]
     shared = odd.flatten(1, 3) @ (first + second).mT
     early = shared.baddbmm((even[..., :-1, :] - odd).flatten(1, 3), first.mT)
     late = shared.baddbmm((even[..., 1:, :] - odd).flatten(1, 3), second.mT)

@@ -132,7 +132,9 @@ def _sum_series(x: Tensor, series: Tensor) -> Tensor:
     while len(terms) <= len(series):
         terms.append(twice @ terms[-1] - terms[-2])
     parts = (series @ torch.cat(terms[:-1]).reshape(len(series), -1)).reshape(len(series), -1, *eye.shape).unbind()
-    twice, near, far = 2 * terms[-1], parts[-1], torch.zeros_like(eye)
+    twice = 2 * terms[-1]
+    near = parts[-1]
+    far = torch.zeros_like(eye)
     for part in parts[-2:0:-1]:  # Clenshaw's recurrence in T_m
         near, far = twice @ near + (part - far), near
     return terms[-1] @ near + (parts[0] - far)

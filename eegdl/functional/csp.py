@@ -52,7 +52,8 @@ def regularised_csp(own: ClassSums, pool: ClassSums | None, beta: Tensor, gamma:
 
     beta, gamma: (pairs,). Returns (pairs, bands, problems, filters, channels).
     """
-    beta, gamma = beta.view(-1, 1, 1, 1, 1), gamma.view(-1, 1, 1, 1, 1)
+    beta = beta.view(-1, 1, 1, 1, 1)
+    gamma = gamma.view(-1, 1, 1, 1, 1)
     other = own if pool is None else pool
     sums = (1 - beta) * own.sums + beta * other.sums
     counts = (1 - beta) * own.counts[:, None, None] + beta * other.counts[:, None, None]

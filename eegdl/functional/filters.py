@@ -37,7 +37,8 @@ def sinc_kernels(edges: Tensor, sfreq: float, length: int) -> Tensor:
 def mirror(x: Tensor, count: int, spare: int = 0) -> Tensor:
     """Extend both ends by reflection, then by zeros if the signal is too short; add `spare` zeros at the end."""
     n = min(count, int(x.shape[-1]) - 1)
-    before, after = x.new_zeros(*x.shape[:-1], count - n), x.new_zeros(*x.shape[:-1], count - n + spare)
+    before = x.new_zeros(*x.shape[:-1], count - n)
+    after = x.new_zeros(*x.shape[:-1], count - n + spare)
     parts = [before, x[..., 1 : n + 1].flip(-1), x, x[..., -n - 1 : -1].flip(-1), after]
     return torch.cat([part for part in parts if part.shape[-1]], -1)
 
@@ -55,8 +56,10 @@ def _toeplitz(kernels: Tensor, stride: int, outputs: int) -> Tensor:
 
 def _by_products(kernels: Tensor, stride: int, samples: int) -> Callable[[Tensor], Tensor]:
     """On a CPU and in ONNX Runtime, a matrix product over overlapping blocks beats a convolution of one channel."""
-    (bands, length), kept = map(int, kernels.shape), -(-samples // stride)
-    matrix, count = _toeplitz(kernels, stride, _BLOCK).transpose(0, 1).flatten(1), -(-kept // _BLOCK)
+    bands, length = map(int, kernels.shape)
+    kept = -(-samples // stride)
+    matrix = _toeplitz(kernels, stride, _BLOCK).transpose(0, 1).flatten(1)
+    count = -(-kept // _BLOCK)
     hop = _BLOCK * stride
     spanned = -(-len(matrix) // hop)
     spare = (count + spanned) * hop - samples - length + 1
@@ -120,8 +123,10 @@ def filter_each_band(x: Tensor, kernels: Tensor) -> Tensor:
     Time is cut into blocks, and each block of output is two matrix products. On a CPU, the gradient of a depthwise
     convolution costs several times as much.
     """
-    (bands, length), (rows, samples) = map(int, kernels.shape), map(int, x.shape[2:])
-    size, toeplitz = length - 1, _toeplitz(kernels, 1, length - 1)
+    bands, length = map(int, kernels.shape)
+    rows, samples = map(int, x.shape[2:])
+    size = length - 1
+    toeplitz = _toeplitz(kernels, 1, length - 1)
     count = -(-samples // size) + 1
     blocks = F.pad(x.transpose(0, 1), (length // 2, count * size - samples - length // 2)).reshape(bands, -1, size)
     filtered = torch.baddbmm(blocks @ toeplitz[:, :size], blocks.roll(-1, 1), toeplitz[:, size:])

@@ -34,7 +34,8 @@ def windows(x: Tensor, size: int) -> Tensor:
 
 
 def _farthest(x: Tensor) -> Tensor:
-    high, low = x.amax(-1), x.amin(-1)
+    high = x.amax(-1)
+    low = x.amin(-1)
     return torch.where(high + low >= 2 * x.mean(-1), high, low)
 
 

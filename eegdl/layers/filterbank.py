@@ -67,7 +67,9 @@ class FilterBank(nn.Module):
                     f"The band {low:g}-{high:g} Hz must rise from above 0 to under {sfreq / 2:g} Hz, the Nyquist "
                     f"frequency of data at {sfreq:g} Hz. Change filterbank.bands."
                 )
-        self.sfreq, self.stride, self.length = sfreq, stride, odd_length(seconds, sfreq)
+        self.sfreq = sfreq
+        self.stride = stride
+        self.length = odd_length(seconds, sfreq)
         self.register_buffer("initial", torch.tensor([list(band) for band in bands], dtype=torch.float32))
         self.shift = nn.Parameter(torch.zeros(len(bands), 2), requires_grad=learnable)
         groups = sums or [[band] for band in range(len(bands))]

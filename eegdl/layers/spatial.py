@@ -47,7 +47,10 @@ class RegularisedCSP(nn.Module):
         self, n_classes: int, n_filters: int = 4, betas: Sequence[float] = (0.0,), gammas: Sequence[float] = (0.1,)
     ) -> None:
         super().__init__()
-        self.n_classes, self.n_filters, self.betas, self.gammas = n_classes, n_filters, betas, gammas
+        self.n_classes = n_classes
+        self.n_filters = n_filters
+        self.betas = betas
+        self.gammas = gammas
 
     def solve(self, covariances: Tensor, targets: Tensor, pool: ClassSums | None = None) -> tuple[Tensor, Tensor]:
         """From (trials, bands, channels, channels), return the filters and the information of each pair."""

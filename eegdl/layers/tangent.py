@@ -56,7 +56,9 @@ class TangentSpace(nn.Module):
         diagonal: float = 1.0,
     ) -> None:
         super().__init__()
-        self.lags, self.segments, self.gamma = lags, segments, gamma
+        self.lags = lags
+        self.segments = segments
+        self.gamma = gamma
         size = n_channels * lags
         rows, columns = torch.triu_indices(size, size)
         self.register_buffer("whitener", torch.eye(size).repeat(n_bands, 1, 1, 1))

@@ -83,7 +83,9 @@ class Conductor:
 
     def _rest(self) -> None:
         """The first one gives the prior the person's usual power, and lasts until feedback is ready."""
-        stage, recorder, form = self._stage, self._recorder, self.log.form
+        stage = self._stage
+        recorder = self._recorder
+        form = self.log.form
         screen = Screen("rest", "Rest", ("Sit still, with your eyes open.",))
         stage.hold(lambda: screen, stage.after(self._timing.rest))
         if (feedback := self._feedback) is None:
@@ -142,7 +144,8 @@ class Conductor:
 
     def _imagery(self, trial: LiveTrial, onset: float) -> bool:
         """Return whether its verdict was shown."""
-        stage, cue = self._stage, self._cues[trial.label]
+        stage = self._stage
+        cue = self._cues[trial.label]
         is_over = stage.after(self._timing.imagery, onset)
         bar_is_due = stage.after(self._timing.feedback_delay, onset)
         bar = None
@@ -185,7 +188,8 @@ class Conductor:
             stage.hold(blank, lambda: self.log.is_settled)
 
     def _pause(self, interruption: Interrupted) -> None:
-        file, timeline = self._recorder.file, self._recorder.timeline
+        file = self._recorder.file
+        timeline = self._recorder.timeline
         assert file is not None
         first = timeline.slot_at(self._clock.now())
         file.mark(first, round(_OPEN_ENDED * timeline.sfreq), PAUSED)

@@ -140,7 +140,8 @@ class RunFile:
             self._write_samples(self._fif)
             self._write_marks(self._fif, is_final)
             if self._syncing is None or self._syncing.done():
-                synced, self._syncing = self._syncing, self._background.submit(self._fif.sync)
+                synced = self._syncing
+                self._syncing = self._background.submit(self._fif.sync)
                 if synced is not None:
                     synced.result()  # a network drive may fail only now
             self.failure = ""

@@ -30,9 +30,11 @@ def compare(models: Mapping[str, Hits]) -> list[dict[str, Any]]:
     first = next(iter(models.values()))
     if not len(first.right):
         return []
-    units, unit = first.blocks, first.unit
+    units = first.blocks
+    unit = first.unit
     if len(np.unique(first.subjects)) >= _SUBJECTS_FOR_TEST:
-        units, unit = first.subjects, "subjects"
+        units = first.subjects
+        unit = "subjects"
     tests: list[dict[str, Any]] = [
         {"models": [a, b], **paired_test(models[a].right, models[b].right, units, unit)}
         for a, b in combinations(models, 2)

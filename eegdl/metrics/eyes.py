@@ -37,7 +37,8 @@ def eye_check(trials: Trials, splits: Sequence[Split], scores: Scores, config: C
         return None
     starts = range(0, len(trials), _TRIALS_AT_ONCE)
     features = torch.cat([_slow_waves(trials.data[i : i + _TRIALS_AT_ONCE, rows], trials.sfreq) for i in starts])
-    targets, hits = torch.from_numpy(trials.targets), []
+    targets = torch.from_numpy(trials.targets)
+    hits = []
     for split in counted("Folds of the eye check", splits):
         fit = fit_large_ridge if is_large(len(split.train), features.shape[1]) else fit_ridge
         ridge = fit(features[split.train], F.one_hot(targets[split.train], len(trials.classes)).float())

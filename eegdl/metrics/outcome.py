@@ -35,8 +35,10 @@ class Outcome:
     @cached_property
     def _choices(self) -> tuple[np.ndarray, np.ndarray]:
         """For each prediction: the classes that its model had, and its subject if the model knew them, or else -1."""
-        targets, subjects = self.trials.targets, self.trials.origin.groups("subject")
-        offered, people = [], []
+        targets = self.trials.targets
+        subjects = self.trials.origin.groups("subject")
+        offered = []
+        people = []
         for split in self.splits:
             taught = np.isin(np.arange(len(self.trials.classes)), targets[split.train])
             # A fine-tuned model also keeps the classes of the one that it started from, and the prior needs no trial.
@@ -45,13 +47,15 @@ class Outcome:
         return np.concatenate(offered), np.concatenate(people)
 
     def scores(self, mask: np.ndarray | slice = np.s_[:]) -> Scores:
-        index, (offered, people) = self.index[mask], self._choices
+        index = self.index[mask]
+        offered, people = self._choices
         blocks = len(np.unique(self.trials.origin[index].blocks()))
         targets = self.trials.targets[index]
         return score(targets, self.probabilities[mask], self.trials.classes, blocks, offered[mask], people[mask])
 
     def evaluation(self, protocol: str, tested_on: str) -> Evaluation:
-        origin, hits = self.trials.origin[self.index], self.hits
+        origin = self.trials.origin[self.index]
+        hits = self.hits
 
         def part(mask: np.ndarray) -> dict[str, Any]:
             full = self.scores(mask)

@@ -36,7 +36,8 @@ class Scores:
 
 
 def wilson_interval(accuracy: float, n: float) -> list[float]:
-    centre, spread = accuracy + _Z**2 / (2 * n), _Z * np.sqrt(accuracy * (1 - accuracy) / n + (_Z / (2 * n)) ** 2)
+    centre = accuracy + _Z**2 / (2 * n)
+    spread = _Z * np.sqrt(accuracy * (1 - accuracy) / n + (_Z / (2 * n)) ** 2)
     return [float(np.clip((centre + sign * spread) / (1 + _Z**2 / n), 0, 1)) for sign in (-1, 1)]
 
 
@@ -48,7 +49,8 @@ def kappa(confusion: np.ndarray, n: float) -> tuple[float, float]:
     tables = confusion.reshape(-1, *confusion.shape[-2:])
     weights = tables.sum((1, 2)) / tables.sum()
     p = tables / tables.sum((1, 2), keepdims=True)
-    rows, columns = p.sum(2), p.sum(1)
+    rows = p.sum(2)
+    columns = p.sum(1)
     expected = weights @ (rows * columns).sum(1)
     if expected >= 1 - 1e-12:
         return 0.0, 0.0
@@ -59,7 +61,8 @@ def kappa(confusion: np.ndarray, n: float) -> tuple[float, float]:
 
 
 def _auc(inside: np.ndarray, scores: np.ndarray) -> float | None:
-    positives, negatives = int(inside.sum()), int((~inside).sum())
+    positives = int(inside.sum())
+    negatives = int((~inside).sum())
     if not positives or not negatives:
         return None
     if np.isnan(scores).any():
@@ -91,7 +94,8 @@ def score(
     confusion = tables.sum(0)[:-1, :-1]
     per_class = {}
     for k, name in enumerate(classes):
-        own, others = targets == k, (targets != k) & offered[:, k]
+        own = targets == k
+        others = (targets != k) & offered[:, k]
         per_class[name] = {
             "n_predictions": int(own.sum()),
             "sensitivity": float(np.mean(predicted[own] == k)) if own.any() else None,
@@ -103,7 +107,8 @@ def score(
         values = [entry[key] for entry in per_class.values() if entry[key] is not None]
         return float(np.mean(np.array(values, float))) if values else None
 
-    accuracy, counts = float(np.mean(predicted == targets)), tables.sum(2)[:, :-1]
+    accuracy = float(np.mean(predicted == targets))
+    counts = tables.sum(2)[:, :-1]
     chance, threshold = chance_level(counts, independent)
     balanced_chance, balanced_threshold = balanced_chance_level(counts, independent)
     value, error = kappa(tables, independent)
@@ -138,7 +143,9 @@ def paired_test(first: np.ndarray, second: np.ndarray, units: np.ndarray, unit: 
 
     sizes = np.bincount(units)
     differences = (np.bincount(units, first.astype(float) - second) / np.maximum(sizes, 1))[sizes > 0]
-    moved, p, p_t = differences[np.abs(differences) > 1e-12], 1.0, None
+    moved = differences[np.abs(differences) > 1e-12]
+    p = 1.0
+    p_t = None
     if len(moved) and np.ptp(np.abs(moved)) < 1e-12:
         p = stats.binomtest(int(np.sum(moved > 0)), len(moved)).pvalue
     elif len(moved):

@@ -16,10 +16,17 @@ from eegdl.data.recording import Recording
 from eegdl.data.trials import Trials
 from eegdl.errors import warn
 
-_BEFORE, _AFTER, _LENGTH, _STEP = 2.0, 2.5, 1.0, 0.5  # seconds
+# In seconds.
+_BEFORE = 2.0
+_AFTER = 2.5
+_LENGTH = 1.0
+_STEP = 0.5
 _BANDS = ((8, 13), (13, 30))
-_MOST_TRIALS, _MOST_CHANNELS, _FEWEST_IN_CLASS = 300, 24, 5
-_SHUFFLES, _LEVEL = 1000, 0.002
+_MOST_TRIALS = 300
+_MOST_CHANNELS = 24
+_FEWEST_IN_CLASS = 5
+_SHUFFLES = 1000
+_LEVEL = 0.002
 _LEAST_GAIN = 0.1  # of balanced accuracy: a smaller effect is not worth a warning, however certain
 
 
@@ -58,7 +65,8 @@ def _features(x: np.ndarray, sfreq: float, sessions: np.ndarray) -> np.ndarray:
     """(trials, channels, samples) to the logarithms of each band's covariance, aligned session by session."""
     taper = np.minimum(1, 2 * np.hanning(x.shape[-1]))
     spectra = np.fft.rfft((np.diff(x, prepend=x[..., :1]) * 1e6) * taper)  # steps, so that drift does not leak
-    hertz, features = np.fft.rfftfreq(x.shape[-1], 1 / sfreq), []
+    hertz = np.fft.rfftfreq(x.shape[-1], 1 / sfreq)
+    features = []
     for low, high in _BANDS:
         part = spectra[..., (hertz >= low) & (hertz < high)] / hertz[(hertz >= low) & (hertz < high)]
         covariances = (part @ part.conj().swapaxes(-1, -2)).real.astype(float)
@@ -80,7 +88,8 @@ def _smoother(features: np.ndarray) -> np.ndarray:
 def _person(recordings: dict[str, Recording], trials: Trials, starts: np.ndarray) -> _Person | None:
     rows = motor_channels(trials.channels) if len(trials.channels) > _MOST_CHANNELS else []
     names = [trials.channels[row] for row in rows or range(len(trials.channels))][:_MOST_CHANNELS]
-    span, origin = (starts[0], starts[-1] + _LENGTH), trials.origin
+    span = (starts[0], starts[-1] + _LENGTH)
+    origin = trials.origin
     cuts = [
         around(recordings[file], onset, span, names, trials.sfreq)
         for file, onset in zip(origin.file.tolist(), origin.onset.tolist(), strict=True)
@@ -90,13 +99,13 @@ def _person(recordings: dict[str, Recording], trials: Trials, starts: np.ndarray
     present, targets = np.unique(trials.targets[whole], return_inverse=True)
     if len(present) < 2:
         return None
-    x, sessions = (
-        np.stack([cut for cut, keep in zip(cuts, whole, strict=True) if keep and cut is not None]),
-        origin.session[whole],
-    )
-    firsts, length = ((starts - starts[0]) * trials.sfreq).astype(int), int(_LENGTH * trials.sfreq)
+    x = np.stack([cut for cut, keep in zip(cuts, whole, strict=True) if keep and cut is not None])
+    sessions = origin.session[whole]
+    firsts = ((starts - starts[0]) * trials.sfreq).astype(int)
+    length = int(_LENGTH * trials.sfreq)
     smoothers = [_smoother(_features(x[..., i : i + length], trials.sfreq, sessions)) for i in firsts]
-    members, rng = np.eye(len(present), dtype=np.float32)[targets], np.random.default_rng(0)
+    members = np.eye(len(present), dtype=np.float32)[targets]
+    rng = np.random.default_rng(0)
     goals = (members - members.mean(0)) / members.std(0)
     return _Person(np.stack(smoothers), np.stack([goals, *(rng.permutation(goals) for _ in range(_SHUFFLES))]))
 
@@ -119,7 +128,8 @@ def _is_real(sums: np.ndarray) -> bool:
 
 def timing_check(recordings: Sequence[Recording], trials: Trials) -> dict[str, Any] | None:
     """Run the check on training trials, and warn of what it finds. None without enough cued, continuous trials."""
-    (start, stop), length = trials.window, trials.window[1] - trials.window[0]
+    start, stop = trials.window
+    length = trials.window[1] - trials.window[0]
     first = _STEP * np.floor(min(-_BEFORE, start) / _STEP)
     starts = np.arange(first, stop + _AFTER - _LENGTH + 1e-6, _STEP)
     if trials.sfreq <= 2 * _BANDS[-1][0] + 2 or len(starts) > 60 or not (people := _people(recordings, trials, starts)):

@@ -3,7 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
-_FEWEST_TO_RANK, _TRIALS_FOR_EACH_SETTING = 20, 3
+_FEWEST_TO_RANK = 20
+_TRIALS_FOR_EACH_SETTING = 3
 _CLEAR_FALL = 0.03  # of the loss
 
 

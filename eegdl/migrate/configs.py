@@ -23,7 +23,8 @@ _TAKES = {
     "lstm": ("width", "dropout"),
     "lstm-cnn": ("width", "dropout"),
 }
-_ADDED_VOTERS, _FIRST_TRAINING = ("prior",), {"pretrain_once": False, "finetune_share": 1}
+_ADDED_VOTERS = ("prior",)
+_FIRST_TRAINING = {"pretrain_once": False, "finetune_share": 1}
 FIXED_STEPS: Tree = {"large_epochs": None, "pretrain_large_epochs": None}  # as the first two releases trained
 _NO_CLEANING: Tree = {"sway": None, "mains": [], "fill": None, "outlier": None}
 _STORED_TRAINING = {"epochs", "steps", "batch_size", "pretrain_steps", "label_smoothing", "precision"}
@@ -34,7 +35,8 @@ def _slot(voter: Tree, formula: Tree) -> Tree:
     slot = dict(voter)
     formula |= slot.pop("formula", {})
     if slot.get("kind") == "network":
-        name, options = slot.pop("module", "scs-cnn"), dict(slot.pop("options", {}))
+        name = slot.pop("module", "scs-cnn")
+        options = dict(slot.pop("options", {}))
         own = {key: options.pop(key) for key in _TAKES.get(name, ()) if key in options}
         formula |= {key: own.pop(key) for key in _FORMULA if key in own}
         slot |= _SIZES | own | {"name": name, "voters": slot.pop("copies", 1), "options": options}
@@ -102,7 +104,8 @@ def in_todays_form(tree: Mapping[str, Any]) -> Tree:
 
 
 def as_released(tree: Tree) -> Tree:
-    voters, formula = dict(tree.get("voters") or {}), dict(_FORMULA)
+    voters = dict(tree.get("voters") or {})
+    formula = dict(_FORMULA)
     slots = {name: _slot(voters.pop(name), formula) if voters.get(name) else None for name in SLOTS}
     return tree | slots | {"voters": voters, "formula": formula}
 
@@ -141,5 +144,6 @@ def without_additions(tree: Tree) -> Tree:
     """A config as the first release would have resolved the same command, so that its runs and studies go on."""
     voters = {name: voter for name, voter in tree["voters"].items() if name not in _ADDED_VOTERS} or tree["voters"]
     rivals = [without_additions(rival) for rival in tree["evaluation"]["rivals"]]
-    training, evaluation = tree["training"] | _FIRST_TRAINING, tree["evaluation"] | {"rivals": rivals}
+    training = tree["training"] | _FIRST_TRAINING
+    evaluation = tree["evaluation"] | {"rivals": rivals}
     return tree | {"voters": voters, "training": training, "evaluation": evaluation}

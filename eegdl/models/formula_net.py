@@ -33,7 +33,8 @@ class FormulaNet(nn.Module):
         seed: int = 0,
     ) -> None:
         super().__init__()
-        self.formula, self.pooling = FormulaPooling(window), DeepPooling(pools, pooling, seed)
+        self.formula = FormulaPooling(window)
+        self.pooling = DeepPooling(pools, pooling, seed)
         steps = self.pooling(self.formula(self.formula.matrix.new_zeros(n_samples))).shape[-1]
         self.head = LogEnergy(n_rows * window, steps, n_classes, voters=voters, segments=segments, dropout=dropout)
 
@@ -60,7 +61,8 @@ class FormulaSCSCNN(nn.Module):
         dropout: float = 0.5,
     ) -> None:
         super().__init__()
-        self.formula, shape = FormulaPooling(window), (n_rows * window, n_samples // window, n_classes)
+        self.formula = FormulaPooling(window)
+        shape = (n_rows * window, n_samples // window, n_classes)
         self.network = SCSCNN(*shape, width=width, blocks=blocks, voters=voters, dropout=dropout)
 
     def forward(self, x: Tensor) -> Tensor:

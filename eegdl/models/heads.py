@@ -11,7 +11,8 @@ class VoterLinear(nn.Module):
 
     def __init__(self, voters: int, n_features: int, n_classes: int, dropout: float) -> None:
         super().__init__()
-        self.dropout, self.fits = nn.Dropout(dropout), 1  # fits that run side by side each draw what they would alone
+        self.dropout = nn.Dropout(dropout)
+        self.fits = 1  # fits that run side by side each draw what they would alone
         self.weight = nn.Parameter(torch.randn(voters, n_features, n_classes) * 0.1 / n_features**0.5)
         self.bias = nn.Parameter(torch.zeros(voters, n_classes))
 

@@ -10,7 +10,8 @@ class RecurrentNet(nn.Module):
 
     def __init__(self, n_chans: int, n_outputs: int, *, width: int = 4, dropout: float = 0.5) -> None:
         super().__init__()
-        self.compress, hidden = nn.Sequential(), 8 * width
+        self.compress = nn.Sequential()
+        hidden = 8 * width
         if self.convolve:
             self.compress.extend([nn.Conv1d(n_chans, hidden, 9, padding=4), nn.ReLU(), nn.MaxPool1d(4, ceil_mode=True)])
         self.lstm = nn.LSTM(hidden if self.convolve else n_chans, hidden, batch_first=True)

@@ -24,10 +24,12 @@ class _Block(nn.Module):
 
     def __init__(self, width: int, kernel: int, pool: int, voters: int, steps: int) -> None:
         super().__init__()
-        self.conv, self.conv_norm = _conv(width, width, kernel, voters), nn.BatchNorm2d(voters * width)
+        self.conv = _conv(width, width, kernel, voters)
+        self.conv_norm = nn.BatchNorm2d(voters * width)
         # An even kernel adds a step, which must not open a window of its own.
         self.pool = nn.MaxPool2d((1, pool), ceil_mode=steps % pool != 0)
-        self.widen, self.shortcut = _conv(width, 2 * width, 1, voters), _conv(width, 2 * width, 1, voters)
+        self.widen = _conv(width, 2 * width, 1, voters)
+        self.shortcut = _conv(width, 2 * width, 1, voters)
         # The shortcut strides apart from its convolution: with few channels laid out last, oneDNN's gradient of a
         # strided 1x1 convolution writes out of bounds.
         self.stride = nn.MaxPool2d(1, (1, pool))
@@ -102,13 +104,16 @@ class SCSCNN(nn.Module):
                 f"An SCS-CNN of {blocks} blocks pools by {stride}, deeper than the trial's {n_samples} samples. "
                 "Lower its option `blocks`, or use a longer window."
             )
-        self.stem, self.stem_norm = _conv(1, width, _STEM[0], voters), nn.BatchNorm2d(voters * width)
-        self.blocks, steps = nn.Sequential(), (n_samples + 1) // _STEM[1]
+        self.stem = _conv(1, width, _STEM[0], voters)
+        self.stem_norm = nn.BatchNorm2d(voters * width)
+        self.blocks = nn.Sequential()
+        steps = (n_samples + 1) // _STEM[1]
         for i, (kernel, pool) in enumerate(_BLOCKS[:blocks]):
             self.blocks.append(_Block(width << i, kernel, pool, voters, steps))
             steps = -(-steps // pool)
         top = width << (blocks + 1)
-        self.top, self.top_norm = _conv(top // 2, top, 2, voters, padded=steps == 1), nn.BatchNorm2d(voters * top)
+        self.top = _conv(top // 2, top, 2, voters, padded=steps == 1)
+        self.top_norm = nn.BatchNorm2d(voters * top)
         steps = steps - 1 or 2
         self.average = max(min(3, steps), steps // 3)
         self.classifier = VoterLinear(voters, top * n_rows * (steps // self.average), n_classes, dropout)
@@ -133,7 +138,8 @@ class SCSCNN(nn.Module):
         Tensor, shape (n_trials, voters, n_classes)
             Each voter's logits.
         """
-        voters, eager_cpu = x.shape[1], x.device.type == "cpu" and not (torch.compiler.is_compiling() or is_exporting())
+        voters = x.shape[1]
+        eager_cpu = x.device.type == "cpu" and not (torch.compiler.is_compiling() or is_exporting())
         if not is_exporting():
             x = x.to(memory_format=torch.channels_last) if likes_channels_last(x.device) else x.contiguous()
         x = self.blocks(F.relu(self.stem_norm(F.max_pool2d(self.stem(x), (1, _STEM[1]))), inplace=True))

@@ -18,7 +18,10 @@ class Rows(nn.Module):
 
     def __init__(self, spatial: SpatialFilter | None, copies: int, bands: FilterBank | None, fits: int = 1) -> None:
         super().__init__()
-        self.spatial, self.copies, self.bands, self.fits = spatial, copies, bands, fits
+        self.spatial = spatial
+        self.copies = copies
+        self.bands = bands
+        self.fits = fits
 
     def forward(self, x: Tensor) -> Tensor:
         x = x if self.spatial is None else self.spatial(x)

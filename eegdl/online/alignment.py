@@ -53,14 +53,16 @@ def _distance(covariances: Array, white: Array) -> np.ndarray:
 
 def mean_covariance(covariances: Array, shrinkage: float) -> Array:
     """Average over the first axis, shape and level apart, so that one huge artefact cannot take over."""
-    level, library = _level(covariances), library_of(covariances)
+    level = _level(covariances)
+    library = library_of(covariances)
     shape = (covariances / level).mean(0, dtype=float) if library is np else (covariances / level).mean(0)
     return _shrink(shape * library.exp(library.log(level).mean(0)), shrinkage)
 
 
 def whitener(mean: Array) -> Array:
     values, vectors = np.linalg.eigh(on_host(mean))
-    roots, vectors = _beside(np.sqrt(np.maximum(values, _TINY)), mean), _beside(vectors, mean)
+    roots = _beside(np.sqrt(np.maximum(values, _TINY)), mean)
+    vectors = _beside(vectors, mean)
     return (vectors / roots[..., None, :]) @ vectors.swapaxes(-1, -2)
 
 
@@ -107,10 +109,8 @@ class Reference:
     @classmethod
     def fit(cls, covariances: Array, targets: np.ndarray, shrinkage: float) -> tuple["Reference", Array]:
         """From one session's covariances (trials, bands, channels, channels) and class indices; with its whitener."""
-        mean, members = (
-            mean_covariance(covariances, shrinkage),
-            [np.flatnonzero(targets == k) for k in np.unique(targets)],
-        )
+        mean = mean_covariance(covariances, shrinkage)
+        members = [np.flatnonzero(targets == k) for k in np.unique(targets)]
         white = whitener(mean)
         by_class = library_of(mean).stack([mean_covariance(covariances[index], shrinkage) for index in members])
         some = _shrink(covariances[:: max(1, len(covariances) // 12)], shrinkage)
@@ -126,13 +126,16 @@ class OnlineAlignment:
     """
 
     def __init__(self, reference: Reference) -> None:
-        self.reference, self.start, self.count = reference, whitener(reference.mean), 0.0
+        self.reference = reference
+        self.start = whitener(reference.mean)
+        self.count = 0.0
         self.shape: Array = None
         self.log_level: Array = None
 
     def _weights(self, n_trials: int, novelty: float) -> tuple[np.ndarray, np.ndarray]:
         """The running mean after each trial, as weights on the mean before and on the trials; and its trial count."""
-        weights, counts = np.eye(n_trials + 1), np.zeros(n_trials)
+        weights = np.eye(n_trials + 1)
+        counts = np.zeros(n_trials)
         for i in range(n_trials):
             weight = novelty if self.count else 1.0
             counts[i] = self.count = min(self.count + weight, _MEMORY)

@@ -5,7 +5,8 @@ import numpy as np
 from eegdl.data.preprocessing.nuisance import nuisance_basis, project_out, without_sway_and_hum
 from eegdl.online.commands import Calibration
 
-_USUAL, _FACTORS = 0.9, np.array([[2.0], [3.0]])  # the limits, as multiples of that quantile of the training windows
+_USUAL = 0.9  # a quantile of the training windows
+_FACTORS = np.array([[2.0], [3.0]])  # the limits, as multiples of that quantile
 _MEMORY = 120  # windows
 _LONGEST_JOLT = 1.0  # seconds
 

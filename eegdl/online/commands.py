@@ -9,7 +9,8 @@ from eegdl.errors import EegdlError
 
 IDLE = "idle"  # the first class of a self-paced model
 _MOST_PULL = 0.5  # spreads: so the baseline stays near idle, however often and clearly one acts
-_FIRST_STEPS, _RELEASE = 8, 0.3
+_FIRST_STEPS = 8
+_RELEASE = 0.3
 
 
 class Command(NamedTuple):
@@ -79,17 +80,22 @@ class Evidence:
     """Each command's smoothed log odds above their baseline, which follows drift and a new session."""
 
     def __init__(self, calibration: Calibration) -> None:
-        self.settings, self.baseline, self.count = calibration, calibration.start, _FIRST_STEPS
-        self.level, self.time = np.zeros_like(self.baseline), -np.inf
+        self.settings = calibration
+        self.baseline = calibration.start
+        self.count = _FIRST_STEPS
+        self.level = np.zeros_like(self.baseline)
+        self.time = -np.inf
 
     def update(self, time: float, probabilities: np.ndarray | None) -> np.ndarray:
         """NaN for a window that has no probabilities, and for the first after a gap."""
-        settings, unbroken = self.settings, time - self.time < 1.9 * self.settings.step
+        settings = self.settings
+        unbroken = time - self.time < 1.9 * self.settings.step
         self.time = time
         if probabilities is None or not unbroken:
             self.level = np.zeros_like(self.level)
             return self.level + np.nan
-        above, self.count = log_odds(probabilities) - self.baseline, self.count + 1
+        above = log_odds(probabilities) - self.baseline
+        self.count = self.count + 1
         speed = 1 / min(self.count, settings.baseline / settings.step)
         self.baseline = self.baseline + speed * np.minimum(above, _MOST_PULL * settings.spread)
         self.level = settings.smooth * self.level + (1 - settings.smooth) * above
@@ -100,9 +106,11 @@ class Trigger:
     """Fires as evidence rises over each of `thresholds`; then it waits, and for the evidence to fall."""
 
     def __init__(self, calibration: Calibration, thresholds: np.ndarray) -> None:
-        self.thresholds, self.refractory = thresholds, calibration.refractory
+        self.thresholds = thresholds
+        self.refractory = calibration.refractory
         self.release = thresholds - _RELEASE * calibration.spread
-        self.armed, self.last = np.zeros(len(thresholds), bool), np.full(len(thresholds), -np.inf)
+        self.armed = np.zeros(len(thresholds), bool)
+        self.last = np.full(len(thresholds), -np.inf)
 
     def update(self, time: float, evidence: float) -> np.ndarray:
         """NaN disarms it, so what a blink or a gap leaves behind fires nothing."""
@@ -119,8 +127,10 @@ def confidence(evidence: np.ndarray) -> float:
 
 class CommandRule:
     def __init__(self, calibration: Calibration, classes: tuple[str, ...], false_per_minute: float | None) -> None:
-        self.names, self.threshold = classes[1:], calibration.threshold(false_per_minute)
-        self._evidence, self._trigger = Evidence(calibration), Trigger(calibration, np.array([self.threshold]))
+        self.names = classes[1:]
+        self.threshold = calibration.threshold(false_per_minute)
+        self._evidence = Evidence(calibration)
+        self._trigger = Trigger(calibration, np.array([self.threshold]))
         self.evidence = np.zeros(len(self.names))
 
     def update(self, time: float, probabilities: np.ndarray | None) -> Command | None:

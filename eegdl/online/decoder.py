@@ -27,7 +27,9 @@ SCALE_FAULT = "the scale is far from the training data's: check --unit and the e
 _READ_SECONDS = 4
 _STALE_SECONDS = 10.0  # a command is not worth giving any later
 Scale = float | Sequence[float | None] | None  # volts per unit, for all channels or for each; None if not stated
-_SPAN_SHARE, _SPAN_SECONDS = 0.05, 0.1  # by which a window's time stamps may be off: clocks drift, and packets bunch
+# By so much a window's time stamps may be off: clocks drift, and packets bunch.
+_SPAN_SHARE = 0.05
+_SPAN_SECONDS = 0.1
 
 
 @dataclass(frozen=True)
@@ -134,7 +136,8 @@ class OnlineDecoder:
         skipped = max(0, len(ends) - kept) if newest_only else 0
         batches = (ends[start : start + CHUNK] for start in range(skipped, len(ends), CHUNK))
         decisions = [decision for batch in batches for decision in self._decide(batch, skipped)]
-        self.buffer, self.stamps = self.buffer[:, -self.length :], self.stamps[-self.length :]
+        self.buffer = self.buffer[:, -self.length :]
+        self.stamps = self.stamps[-self.length :]
         return decisions
 
     def _in_volts(self, window: np.ndarray) -> np.ndarray:
@@ -157,7 +160,8 @@ class OnlineDecoder:
         return self.signal.shape(trials).data
 
     def _clock_fault(self, stamps: np.ndarray) -> str:
-        span, expected = stamps[-1] - stamps[0], (len(stamps) - 1) / self.sfreq
+        span = stamps[-1] - stamps[0]
+        expected = (len(stamps) - 1) / self.sfreq
         if not abs(span - expected) > _SPAN_SHARE * expected + _SPAN_SECONDS:
             return ""
         cause = "samples are being lost, or the" if span > expected else "the"
@@ -199,14 +203,18 @@ class OnlineDecoder:
         return checked
 
     def _decide(self, ends: range, skipped: int) -> Iterator[Decision]:
-        windows, classes, keep = [self._window(end) for end in ends], self.signal.classes, self.options.smooth
+        windows = [self._window(end) for end in ends]
+        classes = self.signal.classes
+        keep = self.options.smooth
         sound = [window.eeg for window in windows if not window.fault]
         restarts = [window.restarts for window in windows if not window.fault]
         novelty = min(1.0, (1 if self.options.commands else skipped + 1) * self.hop / self.length)
         decoded = iter(self.session.decode(np.stack(sound), novelty, restarts) if sound else ())
         for end, (_, states, fault, _) in zip(ends, windows, strict=True):
             if fault:
-                self.smoothed, label, shown = None, NO_ANSWER, np.full(len(classes), 1 / len(classes))
+                self.smoothed = None
+                label = NO_ANSWER
+                shown = np.full(len(classes), 1 / len(classes))
             else:
                 latest = next(decoded)
                 self.smoothed = shown = latest if self.smoothed is None else keep * self.smoothed + (1 - keep) * latest
@@ -227,7 +235,8 @@ def replay(
         raise EegdlError(
             f"{recording.name} is cut into trials, and a replay needs a continuous recording. Use predict."
         )
-    info, clock = predictor.info, recording.clock
+    info = predictor.info
+    clock = recording.clock
     missing = channels_to_fill(info.signal.channels, recording.names, options.fill_missing, info.fills)
     channels = [name for name in info.signal.channels if name not in missing]
     rows = match_channels(channels, recording.names)

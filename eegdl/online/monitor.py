@@ -49,7 +49,8 @@ class Monitor:
 
     def check(self, eeg: np.ndarray, marked: np.ndarray | None = None) -> Checked:
         """eeg: (channels, samples) in the model's form. marked: (channels,), those marked as bad or missing."""
-        electrodes, channels = self.info.electrodes, self.info.signal.channels
+        electrodes = self.info.electrodes
+        channels = self.info.signal.channels
         if electrodes is None:
             states = np.where(self.info.signal.dead(trial_amplitudes(eeg)), State.FLAT, State.SOUND).astype(np.int8)
             return Checked(eeg, states, describe_trial(channels, states) if states.any() else "")

@@ -55,8 +55,12 @@ class Session:
     """Decides on the windows of one session in their order, and follows its alignment on one in `every`."""
 
     def __init__(self, predictor: Predictor, adapts: bool, mean: np.ndarray | None = None, every: int = 1) -> None:
-        self.predictor, self.alignment, self.adapts = predictor, OnlineAlignment(predictor.info.reference), adapts
-        self.white, self.every, self.count = self.alignment.start if mean is None else whitener(mean), every, 0
+        self.predictor = predictor
+        self.alignment = OnlineAlignment(predictor.info.reference)
+        self.adapts = adapts
+        self.white = self.alignment.start if mean is None else whitener(mean)
+        self.every = every
+        self.count = 0
 
     def decode(self, eeg: np.ndarray, novelty: float = 1.0, restarts: Sequence[bool] | np.ndarray = ()) -> np.ndarray:
         """Sound windows (windows, channels, samples) in the model's form, each new by that share, to probabilities.
@@ -72,11 +76,14 @@ class Session:
         return np.concatenate(parts)
 
     def _decode(self, eeg: np.ndarray, novelty: float) -> list[np.ndarray]:
-        parts, predictor = [], self.predictor
+        parts = []
+        predictor = self.predictor
         while len(eeg):
             place = self.count % self.every
             size = min(len(eeg), CHUNK if self.every == 1 else self.every - place)
-            filtered, eeg, self.count = predictor.filter(eeg[:size]), eeg[size:], self.count + size
+            filtered = predictor.filter(eeg[:size])
+            eeg = eeg[size:]
+            self.count = self.count + size
             if self.adapts and self.every == 1:
                 self.white = self.alignment.update(predictor.covariances(filtered), novelty)
             elif self.adapts and not place:

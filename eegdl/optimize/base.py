@@ -45,7 +45,8 @@ class Optimizer(ABC):
             raise EegdlError("An optimiser needs at least 2 members, and each low bound under its high bound.")
         self.rng = np.random.default_rng(seed)
         self._points = self.rng.random((members, len(self.low)))
-        self._own_best, self._own_values = self._points.copy(), np.full(members, np.inf)
+        self._own_best = self._points.copy()
+        self._own_values = np.full(members, np.inf)
 
     def ask(self) -> np.ndarray:
         """Return this generation's points.
@@ -74,7 +75,8 @@ class Optimizer(ABC):
         if told.shape != self._own_values.shape:
             raise EegdlError(f"Expected {len(self._own_values)} values, one for each member, found {told.shape}.")
         better = told <= self._own_values
-        self._own_best[better], self._own_values[better] = self._points[better], told[better]
+        self._own_best[better] = self._points[better]
+        self._own_values[better] = told[better]
         self._points = np.clip(self._advance(told), 0, 1)
 
     @property

@@ -100,7 +100,9 @@ class QGA(Optimizer):
     [1.0, 1.0]
     """
 
-    _BITS, _ROTATION, _LEAST = 16, 0.02 * np.pi, 0.04
+    _BITS = 16
+    _ROTATION = 0.02 * np.pi
+    _LEAST = 0.04
 
     def __init__(self, low: ArrayLike, high: ArrayLike, *, members: int = 40, seed: int | None = None) -> None:
         super().__init__(low, high, members=members, seed=seed)

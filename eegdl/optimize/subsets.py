@@ -39,7 +39,8 @@ def best_subsets(
         raise EegdlError(f"Unknown optimizer '{optimizer}'. {suggestion(optimizer, OPTIMIZERS)}")
     if math.prod(math.comb(size, count) for size, count in groups) <= members * generations:
         return min(itertools.product(*(itertools.combinations(range(size), count) for size, count in groups)), key=cost)
-    ends, remembered = np.cumsum([size for size, _ in groups]), functools.cache(cost)
+    ends = np.cumsum([size for size, _ in groups])
+    remembered = functools.cache(cost)
 
     def choose(keys: np.ndarray) -> Choice:
         parts = zip(np.split(keys, ends[:-1]), groups, strict=True)

@@ -41,7 +41,8 @@ def cronbach_alpha(items: np.ndarray) -> float | None:
 
 def _power(x: np.ndarray, sfreq: float) -> np.ndarray:
     """Morlet power (trials, channels, frequencies, times), ten times a second, on the mirrored signal."""
-    size, pad = x.shape[-1], min(x.shape[-1] - 1, int(sfreq / 2))
+    size = x.shape[-1]
+    pad = min(x.shape[-1] - 1, int(sfreq / 2))
     spectrum = np.fft.fft(np.pad(without_sway_and_hum(x, sfreq), [(0, 0), (0, 0), (pad, pad)], "reflect"))
     hertz = np.fft.fftfreq(spectrum.shape[-1], 1 / sfreq)
     times = slice(pad, pad + size, max(1, round(sfreq / 10)))
@@ -61,14 +62,16 @@ def spectral_changes(trials: Trials) -> dict[str, Any]:
     rows = rows or np.flatnonzero(~flat_channels(amplitudes(trials.data)))[:3].tolist()
     power = _power(trials.data[:, rows].astype(float) * 1e6, trials.sfreq) + 1e-12
     is_shown = is_typical(power.mean((2, 3)))
-    power, labels = power[is_shown], trials.labels[is_shown]
+    power = power[is_shown]
+    labels = trials.labels[is_shown]
     rest = power[:0]
     if trials.baseline is not None:
         before = trials.baseline[:, rows].astype(float) * 1e6
         rest = _power(before[(np.ptp(before, axis=-1) > 0).all(1)], trials.sfreq) + 1e-12  # neither NaN nor flat
     has_rest = len(rest) > 0
     level = _clipped(rest if has_rest else power).mean((0, 3))[..., None]
-    inside, classes = (_FREQUENCIES >= 8) & (_FREQUENCIES <= 30), {}
+    inside = (_FREQUENCIES >= 8) & (_FREQUENCIES <= 30)
+    classes = {}
     for name in (label for label in trials.classes if label in labels):
         own = _clipped(power[labels == name])
         change = 100 * (own[:, :, inside].sum(2) / level[:, inside].sum(1) - 1)

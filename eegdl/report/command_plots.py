@@ -29,7 +29,8 @@ def plot_trade_off(commands: dict[str, Any]) -> Figure:
 
 def plot_timeline(commands: dict[str, Any]) -> Figure:
     timeline = commands["timeline"]
-    times, names = np.array(timeline["times"]), timeline["classes"]
+    times = np.array(timeline["times"])
+    names = timeline["classes"]
     colours = {name: CLASS_COLOURS[k % len(CLASS_COLOURS)] for k, name in enumerate(names)}
     rows = max(1, int(np.ceil(np.ptp(times) / _ROW_SECONDS - 0.1)))
     figure, grid = new_figure(9.6, 0.9 + 1.1 * rows, rows, sharey=True)

@@ -40,10 +40,8 @@ def _plots(metrics: dict[str, Any], findings: dict[str, Any]) -> Iterator[_Plot]
     scores = partial(score_plots.plot_scores, chance=metrics.get("chance"))
     tuning = metrics.get("tuning") or {}
     folds = {fold["fold"]: fold for fold in metrics.get("per_fold", [])}
-    subjects, band = (
-        metrics.get("per_subject", {}),
-        "{:g}-{:g} Hz".format(*findings.get("patterns", {}).get("band", (0, 0))),
-    )
+    subjects = metrics.get("per_subject", {})
+    band = "{:g}-{:g} Hz".format(*findings.get("patterns", {}).get("band", (0, 0)))
     yield (
         "Confusion matrix",
         "Test trials, by true and predicted class.",
@@ -120,7 +118,8 @@ def _figure(title: str, caption: str, draw: Callable[[Any], Figure], content: An
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # such as a glyph that the font lacks
-            figure, buffer = draw(content), io.BytesIO()
+            figure = draw(content)
+            buffer = io.BytesIO()
             figure.savefig(buffer, format="png", pil_kwargs={"compress_level": 3})
     except Exception as error:
         return {"error": f"The figure '{title}' could not be drawn: {error!r}."}

@@ -17,16 +17,19 @@ def spatial_patterns(model: Model, trials: Trials) -> dict[str, Any]:
 
     A filter's weights also serve to cancel noise; its pattern, the covariance times the filter, shows the source.
     """
-    trials, spans = model.info.signal.shape(some_of(trials)), model.config.filterbank.spans
+    trials = model.info.signal.shape(some_of(trials))
+    spans = model.config.filterbank.spans
     band = next((i for i, (low, _) in enumerate(spans) if low >= 7), 0)
     covariances = np.concatenate(
         [on_host(model.covariances(model.filter(trials.data[i : i + 16])))[:, band] for i in range(0, len(trials), 16)]
     )
     is_shown = is_typical(covariances.trace(axis1=1, axis2=2)[:, None])
-    covariances, trials = covariances[is_shown], trials[is_shown]
+    covariances = covariances[is_shown]
+    trials = trials[is_shown]
     mean = mean_covariance(covariances, 0.01)
     white = whitener(mean)[model.ensemble.preprocessor.rows.cpu().numpy()]
-    aligned, patterns = torch.tensor(white @ covariances @ white.T)[:, None], {}
+    aligned = torch.tensor(white @ covariances @ white.T)[:, None]
+    patterns = {}
     for name in dict.fromkeys(label for label in trials.classes if label in trials.labels):
         filters, _ = select_csp(aligned, torch.tensor(trials.labels == name).long(), 2, gammas=(0.1,), n_filters=1)
         pattern = mean @ white.T @ filters[0, 0].numpy()

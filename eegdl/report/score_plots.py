@@ -27,7 +27,8 @@ def plot_confusion(metrics: dict[str, Any]) -> Figure:
     >>> from eegdl.report.score_plots import plot_confusion
     >>> plot_confusion({"classes": ["left", "right"], "confusion": [[18, 2], [5, 15]]}).savefig("figure.png")
     """
-    counts, names = np.array(metrics["confusion"]), [plain(name, 14) for name in metrics["classes"]]
+    counts = np.array(metrics["confusion"])
+    names = [plain(name, 14) for name in metrics["classes"]]
     shares = counts / np.maximum(counts.sum(1, keepdims=True), 1)
     figure, ((axes,),) = new_figure(4.8, 3.2)
     axes.imshow(shares, cmap="Blues", vmin=0, vmax=1)
@@ -92,7 +93,8 @@ def plot_calibration(curves: dict[str, list[dict[str, Any]]]) -> Figure:
     """
     figure, ((axes,),) = new_figure(4.8, 3.2)
     for colour, (name, curve) in zip(cycle(CLASS_COLOURS), curves.items(), strict=False):
-        places, (low, high) = range(len(curve)), 100 * np.array([point["interval"] for point in curve]).T
+        places = range(len(curve))
+        low, high = 100 * np.array([point["interval"] for point in curve]).T
         people = 100 * np.array([list(point["per_subject"].values()) for point in curve])
         if len(curves) == 1 and people.shape[1] > 1:
             axes.plot(places, people, color=MUTED, linewidth=0.6, alpha=0.6)
@@ -213,7 +215,8 @@ def plot_information(information: dict[str, Any]) -> Figure:
     >>> plot_information(information).savefig("figure.png")
     """
     values = np.array(information["values"])  # (betas, gammas, bands)
-    bands, gammas = information["bands"], information["gammas"]
+    bands = information["bands"]
+    gammas = information["gammas"]
     rows = [f"{low:g}-{high:g} Hz" for low, high in bands]
     figure, ((axes,),) = new_figure(4.8, 3.2)
     image = axes.imshow(values.reshape(-1, len(bands)).T, cmap="Blues", aspect="auto", vmin=0)

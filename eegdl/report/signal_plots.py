@@ -58,8 +58,10 @@ def plot_patterns(patterns: dict[str, Any]) -> Figure:
     >>> patterns = {"channels": ["C3", "Cz", "C4"], "classes": {"left": [0.1, 0.3, 1], "right": [1, 0.2, 0]}}
     >>> plot_patterns(patterns).savefig("figure.png")
     """
-    channels, classes = patterns["channels"], dict(list(patterns["classes"].items())[:8])
-    places, rows = scalp_positions(channels), -(-len(classes) // 2)
+    channels = patterns["channels"]
+    classes = dict(list(patterns["classes"].items())[:8])
+    places = scalp_positions(channels)
+    rows = -(-len(classes) // 2)
     figure, grid = new_figure(4.8, max(3.2, 2.2 * rows), rows, 2)
     for axes in grid.flat[len(classes) :]:
         axes.set_axis_off()
@@ -97,7 +99,8 @@ def plot_electrodes(quality: dict[str, Any]) -> Figure:
     >>> quality |= {"decibels": [[0, 20], [0, 1]], "failed": [[0, 1], [0, 0]]}
     >>> plot_electrodes(quality).savefig("figure.png")
     """
-    channels, counts = quality["channels"], quality["counts"]
+    channels = quality["channels"]
+    counts = quality["counts"]
     n_trials = sum(part["n_trials"] for part in counts)
     figure, ((axes,),) = new_figure(9.6, min(9.0, 1.5 + 0.16 * len(channels)))
     extent = (-0.5, n_trials - 0.5, len(channels) - 0.5, -0.5)
@@ -183,7 +186,8 @@ def plot_ersp(changes: dict[str, Any]) -> Figure:
     >>> changes = {"channels": ["C3"], "window": [0, 3], "frequencies": [10, 20]}
     >>> plot_ersp(changes | {"classes": {"right": {"ersp": [[[0, -3], [0, -1]]]}}}).savefig("figure.png")
     """
-    classes, channels = dict(list(changes["classes"].items())[:6]), changes["channels"]
+    classes = dict(list(changes["classes"].items())[:6])
+    channels = changes["channels"]
     figure, grid = new_figure(9.6, 0.8 + 1.4 * len(classes), len(classes), len(channels), sharex=True, sharey=True)
     limit = max(1.0, float(np.quantile(np.abs([entry["ersp"] for entry in classes.values()]), 0.98)))
     extent = (*changes["window"], changes["frequencies"][0], changes["frequencies"][-1])

@@ -14,7 +14,8 @@ def matmul_precision(precision: str) -> Iterator[None]:
     Lightning and the exporters read it. So both are set to agree here, and each is put back as it was.
     """
     backends = [torch.backends.cuda.matmul, torch.backends.mkldnn.matmul]  # type: ignore[attr-defined]
-    newer, older = [backend.fp32_precision for backend in backends], "highest"
+    newer = [backend.fp32_precision for backend in backends]
+    older = "highest"
     with contextlib.suppress(RuntimeError):
         older = torch.get_float32_matmul_precision()
     torch.set_float32_matmul_precision(precision)

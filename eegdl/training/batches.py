@@ -16,7 +16,8 @@ def draw_donors(kinds: Tensor, order: Tensor, segments: int, share: float, gener
     """
     by_kind = kinds.argsort(stable=True)
     counts = torch.bincount(kinds)
-    first, count = (counts.cumsum(0) - counts)[kinds[order], None], counts[kinds[order], None]
+    first = (counts.cumsum(0) - counts)[kinds[order], None]
+    count = counts[kinds[order], None]
     others = by_kind[first + torch.randint(1 << 30, (len(order), segments), generator=generator) % count]
     return torch.where(torch.rand(len(order), 1, generator=generator) < share, others, order[:, None])
 
@@ -36,9 +37,14 @@ class Batches:
     fits = 1
 
     def __init__(self, x: Tensor, targets: Tensor, subjects: Tensor, settings: Training, seed: int) -> None:
-        self.x, self.targets, self.settings, self.seed = x, targets, settings, seed
+        self.x = x
+        self.targets = targets
+        self.settings = settings
+        self.seed = seed
         self.kinds = subjects * (int(targets.max()) + 1) + targets
-        self.epoch, self.rank, self.world = 0, 0, settings.devices * settings.nodes
+        self.epoch = 0
+        self.rank = 0
+        self.world = settings.devices * settings.nodes
 
     @staticmethod
     def shape(n_trials: int, settings: Training) -> tuple[int, int]:
@@ -58,10 +64,8 @@ class Batches:
 
     def donors(self, epoch: int) -> Tensor:
         """(batches, size, segments). The last batch is filled up from the front."""
-        generator, (count, size) = (
-            torch.Generator().manual_seed(self.seed * 1_000_003 + epoch),
-            self.shape(len(self.kinds), self.settings),
-        )
+        generator = torch.Generator().manual_seed(self.seed * 1_000_003 + epoch)
+        count, size = self.shape(len(self.kinds), self.settings)
         order = torch.randperm(len(self.kinds), generator=generator)
         order = order[torch.arange(count * self.world * size) % len(order)]
         segments = self.settings.segments if self.settings.augment else 1
@@ -85,7 +89,9 @@ class SideBySide(Batches):
     """The batches of several fits, each as it would get them alone: (trials, fits * bands, channels, samples)."""
 
     def __init__(self, members: Sequence[Batches]) -> None:
-        first, self.members, self.fits = members[0], members, len(members)
+        first = members[0]
+        self.members = members
+        self.fits = len(members)
         super().__init__(first.x, first.targets, first.kinds, first.settings, first.seed)
         homes = {member.x.device for member in members}
         self.x = torch.cat([member.x if len(homes) == 1 else member.x.cpu() for member in members])

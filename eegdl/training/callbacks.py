@@ -30,7 +30,8 @@ class Checkpoints(lightning.pytorch.callbacks.Checkpoint):
     """Save after the first and last epoch, and every few seconds between. Only whole epochs are saved."""
 
     def __init__(self, workspace: Workspace) -> None:
-        self.workspace, self.due = workspace, 0.0
+        self.workspace = workspace
+        self.due = 0.0
 
     def on_train_epoch_end(self, trainer: lightning.Trainer, pl_module: lightning.LightningModule) -> None:
         start = time.monotonic()
@@ -64,7 +65,9 @@ class Bar(lightning.Callback):
     def __init__(self, title: str) -> None:
         columns = TextColumn(title), BarColumn(), MofNCompleteColumn(), TextColumn("{task.description}")
         self.bar = Progress(*columns, TimeRemainingColumn(), console=Console(stderr=True), transient=True)
-        self.task, self.title, self.shown = self.bar.add_task(""), title, time.monotonic()
+        self.task = self.bar.add_task("")
+        self.title = title
+        self.shown = time.monotonic()
 
     def on_train_start(self, trainer: Any, pl_module: Any) -> None:
         self.started = self.shown = time.monotonic()

@@ -10,7 +10,10 @@ from eegdl.errors import EegdlError
 
 # Only CUDA's allocator has an error type of its own. The others, and CUDA's libraries, are known by their words.
 _NO_MEMORY = ("out of memory", "allocate memory", "not enough memory", "ALLOC_FAILED", "Invalid buffer size")
-_TRIM_THRESHOLD, _MMAP_THRESHOLD, _MMAP_MAX = -1, -3, -4  # mallopt's parameters
+# The numbers of mallopt's parameters.
+_TRIM_THRESHOLD = -1
+_MMAP_THRESHOLD = -3
+_MMAP_MAX = -4
 # The thresholds that glibc reaches by itself after freeing one large block, and its usual number of mappings.
 _USUAL = {_TRIM_THRESHOLD: 64 << 20, _MMAP_THRESHOLD: 32 << 20, _MMAP_MAX: 65536}
 _KEEPING = {_TRIM_THRESHOLD: 2**31 - 1, _MMAP_MAX: 0}

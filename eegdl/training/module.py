@@ -85,9 +85,14 @@ class VoterModule(lightning.LightningModule):
         validation: tuple[Tensor, Tensor] | None,
     ) -> None:
         super().__init__()
-        self.network, self.batches, self.recipe, self.epochs = network, batches, recipe, epochs
+        self.network = network
+        self.batches = batches
+        self.recipe = recipe
+        self.epochs = epochs
         self.run = torch.compile(network.forward) if recipe.settings.compile else network.forward
-        self.validation, self.finished, self.augmentations = validation, False, list[Augmentation]()
+        self.validation = validation
+        self.finished = False
+        self.augmentations = list[Augmentation]()
         self.history: History = []
         self.best: dict[str, Tensor] = {}  # the weights at the lowest validation loss
         self.seen: list[tuple[Tensor, Tensor, Tensor]] = []

@@ -114,14 +114,16 @@ class Recipe:
     @property
     def is_plain(self) -> bool:
         """Whether it treats each trial and each weight on its own, and alike in any fit."""
-        plain, keys = Training(), ("loss", "optimizer", "schedule", "augmentations", "logger", "devices")
+        plain = Training()
+        keys = ("loss", "optimizer", "schedule", "augmentations", "logger", "devices")
         return self._class_weights() is None and all(getattr(self.settings, k) == getattr(plain, k) for k in keys)
 
     def _class_weights(self) -> Tensor | None:
         return class_weights(self.settings.class_weights, self.classes, self.counts)
 
     def loss(self, device: torch.device) -> Loss:
-        source, weights = find_loss(self.settings), self._class_weights()
+        source = find_loss(self.settings)
+        weights = self._class_weights()
         if weights is not None and "weight" not in usercode.arguments_of(source):
             if self.settings.class_weights != "auto":
                 raise EegdlError(
@@ -139,7 +141,8 @@ class Recipe:
 
     def optimizer(self, weights: list[Any], steps: int) -> dict[str, Any]:
         """As Lightning takes it. A schedule that is told the number of steps moves with each, and others by epochs."""
-        settings, schedules = self.settings, torch.optim.lr_scheduler
+        settings = self.settings
+        schedules = torch.optim.lr_scheduler
         source = find_optimizer(settings)
         offered: dict[str, Any] = {"lr": settings.lr, "weight_decay": settings.weight_decay}
         offered |= {"fused": True} if source is torch.optim.AdamW else {}
@@ -148,7 +151,8 @@ class Recipe:
             if "lr_share" in group:
                 group["lr"] *= group["lr_share"]
         known = subclasses(schedules, schedules.LRScheduler, "LR") | {"cosine": warm_cosine, "constant": _constant}
-        source, lengths = find(settings.schedule, "schedule", lambda: known), {"total_steps": steps, "T_max": steps}
+        source = find(settings.schedule, "schedule", lambda: known)
+        lengths = {"total_steps": steps, "T_max": steps}
         peaks = [settings.lr * group.get("lr_share", 1) for group in optimizer.param_groups]
         offered = lengths | {"max_lr": peaks if len(peaks) > 1 else settings.lr}
         schedule = usercode.call(source, settings.schedule.name, offered, optimizer, **settings.schedule.options)
@@ -175,9 +179,11 @@ class Recipe:
 
     def check(self, n_samples: int) -> None:
         """Try each part on made-up trials, so that a mistake shows before any training."""
-        weights, targets = nn.Parameter(torch.zeros(4, len(self.classes))), torch.arange(4) % len(self.classes)
+        weights = nn.Parameter(torch.zeros(4, len(self.classes)))
+        targets = torch.arange(4) % len(self.classes)
         self.optimizer([weights], 10)
-        x, name = torch.randn(4, len(self.channels), n_samples), self.settings.loss.name
+        x = torch.randn(4, len(self.channels), n_samples)
+        name = self.settings.loss.name
         try:
             self.loss(x.device)(weights, targets).backward()
             for chosen, augmentation in zip(self.settings.augmentations, self.augmentations(0), strict=True):
@@ -194,5 +200,6 @@ def augment(augmentations: list[Augmentation], x: Tensor, targets: Any) -> tuple
     for augmentation in augmentations:
         result = augmentation(x.flatten(1, -2), targets[0] if isinstance(targets, tuple) else targets)
         changed, labels = result if isinstance(result, tuple) else (result, targets)
-        x, targets = changed.reshape(x.shape).to(x.dtype), targets if isinstance(targets, tuple) else labels
+        x = changed.reshape(x.shape).to(x.dtype)
+        targets = targets if isinstance(targets, tuple) else labels
     return x, targets

@@ -44,7 +44,8 @@ def count_epochs(batches: Batches) -> int:
 def _contained(alone: bool) -> Iterator[None]:
     """Silence Lightning, and leave the caller's process as it was, Ctrl-C included."""
     logs = [logging.getLogger(name) for name in ("lightning", "lightning.pytorch", "lightning.fabric")]
-    levels, rank = [logger.level for logger in logs], _RANK_HOLDER.rank
+    levels = [logger.level for logger in logs]
+    rank = _RANK_HOLDER.rank
     on_interrupt = signal.getsignal(signal.SIGINT)
     for logger in logs:
         logger.setLevel(logging.ERROR)
@@ -108,7 +109,8 @@ class Trainer:
     workspace: Workspace
 
     def _loggers(self) -> list[Any]:
-        chosen, stage = self.recipe.settings.logger, self.workspace.stage
+        chosen = self.recipe.settings.logger
+        stage = self.workspace.stage
         folder = (self.workspace.folder or Path()) / "logs"
         watching = self.workspace.folder or any(
             isinstance(c, callbacks.LearningRateMonitor) for c in self.workspace.callbacks
@@ -123,7 +125,9 @@ class Trainer:
 
     def fit(self, network: nn.Module, batches: Batches, validation: tuple[Tensor, Tensor] | None = None) -> History:
         """Train `network` in place."""
-        settings, workspace, checkpoint = self.recipe.settings, self.workspace, self.workspace.checkpoint
+        settings = self.recipe.settings
+        workspace = self.workspace
+        checkpoint = self.workspace.checkpoint
         device = resolve_device(settings)
         module = VoterModule(network.train(), batches, self.recipe, count_epochs(batches), validation)
         hooks: list[Any] = [*workspace.callbacks, *([Checkpoints(workspace)] if checkpoint else [])]

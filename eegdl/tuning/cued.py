@@ -40,7 +40,8 @@ class CuedObjective(Objective):
         self.config = config
         self.n_folds = experiment.asked.tuning.folds
         entries = experiment.asked.tuning.space
-        usual, (self.held_out,) = experiment.first.task, experiment.scheme.splits
+        usual = experiment.first.task
+        (self.held_out,) = experiment.scheme.splits
         assert isinstance(usual, Cued)
         self.usual = usual
 
@@ -152,7 +153,8 @@ class CuedObjective(Objective):
 
         It is trained on their training trials, or where the search has not seen them, on folds of their test trials.
         """
-        task, (held_out,) = experiment.first.task, experiment.scheme.splits
+        task = experiment.first.task
+        (held_out,) = experiment.scheme.splits
         assert isinstance(task, Cued)
         trials = task.all_trials
         subjects = trials.origin.subject

@@ -16,7 +16,8 @@ from eegdl.decoder.ensemble import Preprocessor
 from eegdl.training.batches import Batches
 
 Span = tuple[float, float]
-_LOWEST, _HIGHEST = 7.0, 40.0  # Hz: the eyes lie below, and the mains above
+_LOWEST = 7.0  # Hz: the eyes lie below
+_HIGHEST = 40.0  # Hz: the mains lie above
 _SHORTEST = 1.0  # seconds
 # The short list, as a window and bands: what an untuned config cannot see at all, and then what raised the inner value
 # most often on the training trials of the benchmark tasks.
@@ -26,7 +27,8 @@ _OFTEN_BETTER += [("first", "mu"), ("earlier", "usual")]
 
 
 def _windows(usual: Span, whole: Span) -> dict[str, Span]:
-    (start, stop), length = usual, usual[1] - usual[0]
+    start, stop = usual
+    length = usual[1] - usual[0]
     found = {
         "usual": usual,
         "latest": (max(whole[1] - min(2 / 3 * length, 2.5), start), whole[1]),
@@ -56,12 +58,14 @@ def mu_peak(trials: Trials) -> float:
 def _bands(config: Config, trials: Trials) -> dict[str, list[Span]]:
     """As many bands as the config has, so that its voters' choices of them hold."""
     usual = config.filterbank.bands
-    low, high = min(band[0] for band in usual), max(band[1] for band in usual)
+    low = min(band[0] for band in usual)
+    high = max(band[1] for band in usual)
     if config.has_backbone:  # it keeps the band that it was trained on
         return {"usual": usual}
     if config.filterbank.sums or high - low <= 10 or trials.sfreq < 64:
         return {"usual": usual}
-    has_wide, top = usual[0] == (low, high), min(_HIGHEST, int(0.45 * trials.sfreq))
+    has_wide = usual[0] == (low, high)
+    top = min(_HIGHEST, int(0.45 * trials.sfreq))
 
     def split(first: float, last: float, spacing: Any = np.linspace) -> list[Span]:
         edges = spacing(first, last, len(usual) + 1 - has_wide).round(1).tolist()
@@ -123,7 +127,8 @@ def default_space(
     if with_pool and config.pretrains_once:  # anything else would pretrain anew in every trial
         rate = {"low": training.finetune_lr / 4, "high": training.finetune_lr * 4, "log": True}
         return _weights(config, 0.3) | steps | {"training.finetune_lr": rate}, []
-    windows, bands = _windows(usual, trials.window), _bands(config, trials)
+    windows = _windows(usual, trials.window)
+    bands = _bands(config, trials)
     space = {"data.window": list(windows.values()), "filterbank.bands": list(bands.values()), **_weights(config, 0)}
     rows = Preprocessor(config, Signal.of(trials.pick(config.needs or trials.channels))).spec.channels
     for name, voter in config.voters.items():

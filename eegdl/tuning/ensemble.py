@@ -12,7 +12,9 @@ from eegdl.config.schema import Config
 from eegdl.config.training import OF_THE_RUN
 from eegdl.config.voters import AnyVoter
 
-_ROUNDS, _MOST_CONFIGS, _LEAST_WEIGHT = 8, 4, 0.1
+_ROUNDS = 8
+_MOST_CONFIGS = 4
+_LEAST_WEIGHT = 0.1
 _SELECTION_BIAS = 1.5  # standard errors of gain that choosing among many configs gives by itself
 _MOST_BANDS = 24
 
@@ -91,7 +93,8 @@ def _shared(config: Config, with_pool: bool) -> dict[str, Any]:
 
 
 def can_merge(configs: Sequence[Config], with_pool: bool) -> bool:
-    first, bands = configs[0], {band for config in configs for band in config.filterbank.bands}
+    first = configs[0]
+    bands = {band for config in configs for band in config.filterbank.bands}
     if len(configs) > 1 and (first.select.channels or first.select.bands or len(bands) > _MOST_BANDS):
         return False
     return all(_shared(config, with_pool) == _shared(first, with_pool) for config in configs)
@@ -113,7 +116,8 @@ def merge(
     """One config with the voters of all. Its window and bands span theirs, and each voter sees its own part."""
     if len(weighted) == 1:
         return weighted[0][0]
-    base, windows = weighted[0][0], [config.data.window or usual for config, _ in weighted]
+    base = weighted[0][0]
+    windows = [config.data.window or usual for config, _ in weighted]
     whole = min(start for start, _ in windows), max(stop for _, stop in windows)
     bands = list(dict.fromkeys(band for config, _ in weighted for band in config.filterbank.bands))
     bands = base.filterbank.bands if base.filterbank.sums else bands
@@ -122,7 +126,8 @@ def merge(
         members = config.taking_part(with_pool).voters
         total = sum(_vote_weight(voter, n_trials) for voter in members.values())
         for name, voter in members.items():
-            own, sees = voter.model_dump(mode="json"), voter.sees.model_dump(exclude_none=True) if voter.sees else {}
+            own = voter.model_dump(mode="json")
+            sees = voter.sees.model_dump(exclude_none=True) if voter.sees else {}
             if config.filterbank.bands != bands:
                 places = [bands.index(band) for band in config.filterbank.bands]
                 sees["bands"] = [places[band] for band in sees.get("bands", range(len(places)))]
@@ -136,8 +141,6 @@ def merge(
                 voters[f"{name}-{k + 1}" if name in voters else name] = twin = own | {"weight": 0.0}
             twin["weight"] = round(twin["weight"] + share * voter.weight / total, 4)
     tree = base.model_dump(mode="json")
-    tree["data"]["window"], tree["filterbank"]["bands"] = (
-        None if whole == usual and not base.data.window else whole,
-        bands,
-    )
+    tree["data"]["window"] = None if whole == usual and not base.data.window else whole
+    tree["filterbank"]["bands"] = bands
     return validate(tree | {"voters": voters})

@@ -37,7 +37,8 @@ class StudyIdentity:
 
     def _take_over(self, study: optuna.Study, is_corrected: bool) -> None:
         """Of an earlier format. From now on, it knows its code."""
-        name, stored = study.study_name, study.user_attrs[_ATTRIBUTE]
+        name = study.study_name
+        stored = study.user_attrs[_ATTRIBUTE]
         if is_corrected:
             warn(
                 f"The study '{name}' was begun by an earlier release, which did not train on the pool as asked. Its "

@@ -16,13 +16,15 @@ from optuna.trial import FrozenTrial, TrialState
 from eegdl.errors import EegdlError
 from eegdl.optimize.bga import bond_graph_step, check_model
 
-_ATTEMPTS, _MUTATIONS = 50, 0.8
+_ATTEMPTS = 50
+_MUTATIONS = 0.8
 
 
 def _span(distribution: Any) -> tuple[float, float]:
     """The range on the scale that is searched, widened so that every step gets an equal share."""
     half = (distribution.step or 0) / 2
-    low, high = distribution.low - half, distribution.high + half
+    low = distribution.low - half
+    high = distribution.high + half
     return (math.log(low), math.log(high)) if distribution.log else (low, high)
 
 
@@ -74,7 +76,8 @@ class UnitSampler(BaseSampler):
         return from_unit(param_distribution, rng.random())
 
     def history(self, study: Study, space: dict[str, BaseDistribution]) -> list[tuple[Any, np.ndarray]]:
-        sign, found = -1 if study.direction == StudyDirection.MAXIMIZE else 1, []
+        sign = -1 if study.direction == StudyDirection.MAXIMIZE else 1
+        found = []
         for done in study.get_trials(deepcopy=False):
             if done.state.is_finished() and all(done.distributions.get(name) == d for name, d in space.items()):
                 cost = math.inf, 0.0
@@ -144,7 +147,8 @@ class BGASampler(UnitSampler):
         if members < 2:
             raise EegdlError(f"The Bond Graph Algorithm needs at least 2 members, not {members}.")
         super().__init__(seed=seed)
-        self._members, self._model = members, check_model(model)
+        self._members = members
+        self._model = check_model(model)
 
     def propose(
         self, history: list[tuple[Any, np.ndarray]], space: dict[str, BaseDistribution], rng: np.random.Generator
@@ -152,8 +156,10 @@ class BGASampler(UnitSampler):
         if len(history) < self._members:
             return rng.random(len(space))
         order = sorted(range(len(history)), key=lambda k: history[k][0])
-        points, ranks = np.array([point for _, point in history]), np.argsort(order)
-        best, latest = order[: self._members], slice(-self._members, None)
+        points = np.array([point for _, point in history])
+        ranks = np.argsort(order)
+        best = order[: self._members]
+        latest = slice(-self._members, None)
         member = min(rng.integers(self._members, size=2))
         point = bond_graph_step(points[best], ranks[best], points[latest], ranks[latest], self._model, rng, 0.5)[member]
         # Choices have no order, so a step among them takes another member's. A few coordinates are drawn anew.

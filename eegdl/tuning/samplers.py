@@ -11,7 +11,9 @@ from optuna.trial import FrozenTrial
 from eegdl.errors import EegdlError, suggestion
 from eegdl.tuning.sampler import BGASampler, UnitSampler
 
-_MEMBERS, _GENERATION = 5, 6  # for budgets of 30 to 100 trials
+# For budgets of 30 to 100 trials.
+_MEMBERS = 5
+_GENERATION = 6
 
 
 class CmaSampler(UnitSampler):
@@ -23,7 +25,8 @@ class CmaSampler(UnitSampler):
     def replayed(self, history: list[tuple[Any, np.ndarray]]) -> Any:
         from cmaes import CMA
 
-        size, first = len(history[0][1]), min(history[:_GENERATION], key=lambda entry: entry[0])
+        size = len(history[0][1])
+        first = min(history[:_GENERATION], key=lambda entry: entry[0])
         search = CMA(np.resize(first[1], max(2, size)), 0.3, population_size=_GENERATION)
         for start in range(_GENERATION, len(history) - _GENERATION + 1, _GENERATION):
             ranked = sorted(history[start : start + _GENERATION], key=lambda entry: entry[0])
@@ -60,7 +63,9 @@ class Numbered(optuna.samplers.BaseSampler):
     """
 
     def __init__(self, name: str, seed: int) -> None:
-        self.name, self.seed, self.given = name, seed, dict[str, Any]()
+        self.name = name
+        self.seed = seed
+        self.given = dict[str, Any]()
         self.start: Callable[[int], dict[str, Any]] = lambda number: {}
         self.inner = SAMPLERS[name](seed=seed)
 

@@ -53,7 +53,8 @@ def objective_of(experiment: Experiment, as_first_released: bool = False) -> Obj
 
 def _warn_of_the_space(objective: Objective, sampler: str) -> None:
     """Of keys that have no effect with any choice or end of a range."""
-    space, experiment = objective.space, objective.experiment
+    space = objective.space
+    experiment = objective.experiment
     if sampler == "cmaes" and space.only_choices:
         warn("CMA-ES adapts to ranges, and this space has only lists of choices. --sampler tpe or bga suits those.")
     if space.is_default:
@@ -86,7 +87,8 @@ def _made_the_model(study: optuna.Study | None, folder: Path) -> bool:
 
 
 def _guard_folder(folder: RunFolder, study: optuna.Study | None, request: Request) -> None:
-    name, url = request.config.tuning.study, request.config.tuning.storage
+    name = request.config.tuning.study
+    url = request.config.tuning.storage
     if folder.resume and study is None and url and not request.given_under("tuning.storage"):
         raise EegdlError(f"The study '{name}' is no longer in {redact(url, url)}. Give --storage, if it has moved.")
     if not folder.starts_anew and (folder.path / "model.eegdl").exists() and not _made_the_model(study, folder.path):

@@ -26,7 +26,8 @@ def cut_anew(experiment: Experiment, window: Window) -> Cued:
 def _candidates(experiment: Experiment) -> Iterator[Window]:
     """From the cue on and clear of the next cue, the widest first, and within any trials that came already cut."""
     trials = experiment.first.task.trials
-    origin, (start, stop) = trials.origin, trials.window
+    origin = trials.origin
+    start, stop = trials.window
     room = min(np.diff(origin.onset[origin.file == file]).min(initial=np.inf) for file in set(origin.file.tolist()))
     given = [part.window for part in (experiment.dataset.test, experiment.dataset.pool) if part is not None]
     first = min(start, max([0.0, *(window[0] for window in given)]))

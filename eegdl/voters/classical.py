@@ -28,11 +28,18 @@ class ClassicalVoter(Voter):
         from eegdl.classical.registry import build_estimator, is_linear
 
         super().__init__(settings.weight)
-        self.settings, self.spec, self.csp, self.seed = settings, spec, csp, seed
-        steps, classifier = [step.model_dump() for step in settings.steps], settings.classifier.model_dump()
+        self.settings = settings
+        self.spec = spec
+        self.csp = csp
+        self.seed = seed
+        steps = [step.model_dump() for step in settings.steps]
+        classifier = settings.classifier.model_dump()
         self.estimator = build_estimator(steps, classifier, spec.sfreq, seed)
-        self.linear, self.archive = is_linear(steps, classifier), b""
-        bands, channels, formula = len(spec.bands), len(spec.channels), settings.formula
+        self.linear = is_linear(steps, classifier)
+        self.archive = b""
+        bands = len(spec.bands)
+        channels = len(spec.channels)
+        formula = settings.formula
         filters = torch.zeros(bands, count_rows(csp, spec), channels)
         self.spatial = SpatialFilter(filters, learnable=False) if settings.uses_csp else None
         self.formula = FormulaPooling(formula.window) if settings.features == "formula" else torch.nn.Identity()

@@ -21,7 +21,8 @@ from eegdl.voters.training_set import TrainingSet
 
 _LARGEST_MATRIX = 128  # fewer lags are taken on many channels
 _POOL_TRIALS = 3000  # the decomposition is cubic in this
-_TRUSTS, _ENOUGH_TO_JUDGE = (0.0, 0.5, 1.0), 30  # in weights that were learnt before; trials
+_TRUSTS = (0.0, 0.5, 1.0)  # in weights that were learnt before
+_ENOUGH_TO_JUDGE = 30  # trials
 _TRIALS_FOR_THE_POINT = 100
 _TYPICAL_DISTANCE = 1.5  # times the median session's
 _MOST_UPDATES = 400  # trials after which their correction is settled, and another begins
@@ -61,9 +62,11 @@ class _View(nn.Module):
 
     def __init__(self, view: View, gamma: float, penalty: float | None, spec: InputSpec) -> None:
         super().__init__()
-        self.bands, self.key = spec.choose(view.bands), repr((view, gamma))
+        self.bands = spec.choose(view.bands)
+        self.key = repr((view, gamma))
         self.penalty = penalty
-        channels, bands = len(spec.channels), len(self.bands)
+        channels = len(spec.channels)
+        bands = len(self.bands)
         lags = min(view.lags, most_lags(channels))
         if spec.n_samples - lags < view.segments:
             raise EegdlError(f"{spec.n_samples} samples cannot be cut into {view.segments} covariance segments.")
@@ -106,7 +109,8 @@ class _View(nn.Module):
         sizes = torch.tensor([len(members) for members in data.members])
         if len(data) >= large_ridge.MANY_TRIALS:
             chosen = _first_typical_sessions(sums.cpu(), sizes)
-            sums, sizes = sums[chosen], sizes[chosen]
+            sums = sums[chosen]
+            sizes = sizes[chosen]
         self.tangent.centre_on(sums.sum(0) / int(sizes.sum()))
 
     def fit(self, data: TrainingSet, warm: bool) -> Tensor:
@@ -121,7 +125,8 @@ class _View(nn.Module):
         return self._learn(data, _TRUSTS)
 
     def update(self, x: Tensor, targets: Tensor, n_fitted: int) -> None:
-        features, later = self.features(x), self.later
+        features = self.features(x)
+        later = self.later
         if later is None or len(later.features) > _MOST_UPDATES:
             later = _Later(features[:0], self.weight[:0], self.weight.clone(), self.bias.clone())
         residuals = F.one_hot(targets, len(self.bias)).to(features) - features @ later.weight - later.bias

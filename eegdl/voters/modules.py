@@ -32,7 +32,8 @@ def find_module(name: str) -> Any:
 
 
 def _check(network: Any, name: str, shape: tuple[int, ...], wanted: tuple[int, ...]) -> None:
-    name, described = usercode.without_mark(name), f"a batch of shape {shape} (trials, channels, samples)"
+    name = usercode.without_mark(name)
+    described = f"a batch of shape {shape} (trials, channels, samples)"
     if not isinstance(network, nn.Module):
         raise EegdlError(f"{name} gives a {type(network).__name__}, not a torch.nn.Module.")
     try:
@@ -49,7 +50,9 @@ def _check(network: Any, name: str, shape: tuple[int, ...], wanted: tuple[int, .
 
 def build_networks(name: str, options: dict[str, Any], spec: InputSpec, copies: int, seed: int) -> nn.Module:
     """Map (trials, copies, rows, samples) to logits (trials, copies, classes). The spec's channels are the rows."""
-    rows, samples, classes = len(spec.channels), spec.n_samples, spec.n_classes
+    rows = len(spec.channels)
+    samples = spec.n_samples
+    classes = spec.n_classes
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         source = find_module(name)
@@ -107,7 +110,8 @@ def _read_weights(path: Path) -> dict[str, Tensor]:
 
 def load_weights(network: nn.Module, path: Path) -> None:
     """Take the tensors that match in name and shape, also from behind a wrapper's prefix, and say which do not."""
-    stored, own = _read_weights(path), network.state_dict()
+    stored = _read_weights(path)
+    own = network.state_dict()
     prefixes = {""} | {name[: -len(key)] for name in stored for key in own if name.endswith(f".{key}")}
     prefix = max(sorted(prefixes), key=lambda start: sum(start + key in stored for key in own))
     stored = {name.removeprefix(prefix): value for name, value in stored.items()}

@@ -33,13 +33,18 @@ class NetworkVoter(Voter):
 
     def __init__(self, settings: Network, spec: InputSpec, csp: Csp, seed: int) -> None:
         super().__init__(settings.weight)
-        self.settings, self.spec, self.csp, self.seed = settings, spec, csp, seed
-        self.unfiltered, self.bands = settings.bands == "none", spec.choose(settings.input_bands)
+        self.settings = settings
+        self.spec = spec
+        self.csp = csp
+        self.seed = seed
+        self.unfiltered = settings.bands == "none"
+        self.bands = spec.choose(settings.input_bands)
         if settings.learn_bands and self.unfiltered:
             raise EegdlError("learn_bands needs bands to start from, and this network's `bands` is none.")
         if settings.standardise and settings.uses_csp:
             raise EegdlError("CSP's rows have a spread of 1 already. Use standardise with `spatial: none`.")
-        sfreq, resampler = settings.rate or spec.sfreq, None
+        sfreq = settings.rate or spec.sfreq
+        resampler = None
         if sfreq != spec.sfreq:  # as one matrix, which exports; `resample` leaves out the mean
             resampler = torch.from_numpy(
                 resample(np.eye(spec.n_samples), spec.sfreq, sfreq) + np.float32(1 / spec.n_samples)
@@ -57,7 +62,9 @@ class NetworkVoter(Voter):
             freeze(network, self.settings.freeze)
 
     def _layers(self, fits: int) -> tuple[Rows, nn.Module]:
-        settings, spec, edges = self.settings, self.own_spec, [self.spec.bands[band] for band in self.bands] * fits
+        settings = self.settings
+        spec = self.own_spec
+        edges = [self.spec.bands[band] for band in self.bands] * fits
         filters = torch.zeros(
             len(edges), settings.copies * len(spec.channels) // len(self.bands), len(self.spec.channels)
         )

@@ -55,7 +55,8 @@ class Stage:
         return Recipe(self.settings, spec.classes, counts, spec.channels * len(spec.bands), spec.sfreq)
 
     def batches(self, parts: Sequence[Tensor] | None = None) -> Batches:
-        parts, sets = parts or [data.x for data in self.sets], self.sets
+        parts = parts or [data.x for data in self.sets]
+        sets = self.sets
         x = parts[0]
         if len(parts) > 1 and all(part.device.type != "cpu" for part in parts):
             x = torch.cat(list(parts))
@@ -78,7 +79,8 @@ class Stage:
 
 def split_validation(data: TrainingSet, share: float, seed: int) -> tuple[TrainingSet, TrainingSet]:
     """Hold out whole blocks, of each class alike."""
-    blocks, generator = data.blocks.unique(return_inverse=True)[1], torch.Generator().manual_seed(seed)
+    blocks = data.blocks.unique(return_inverse=True)[1]
+    generator = torch.Generator().manual_seed(seed)
     held = torch.zeros(len(blocks), dtype=torch.bool)
     for target in data.targets.unique():
         own = blocks[data.targets == target].unique()
@@ -97,7 +99,8 @@ def plan(
     data, validation = (
         split_validation(data, settings.validation, voters[0].seed) if settings.validation else (data, None)
     )
-    report, stages = FitReport(), []
+    report = FitReport()
+    stages = []
     for voter in voters:
         report |= voter.fit(data, warm)
     if data.pool is not None and settings.pretrain_steps:
@@ -111,7 +114,8 @@ def plan(
 def _train_alone(stage: Stage) -> None:
     from eegdl.training.trainer import Trainer
 
-    first, sets = stage.voters[0], [*stage.sets, *filter(None, [stage.validation])]
+    first = stage.voters[0]
+    sets = [*stage.sets, *filter(None, [stage.validation])]
     network: nn.Module = Logits(stage.voters)
     if len(stage.voters) == 1 and (fixed_part := first.fixed_part(stage.settings)):
         parts = [data.each(fixed_part, data.sessions[0].x.device) for data in sets]
@@ -129,7 +133,8 @@ def _tensors(voters: Sequence[nn.Module]) -> Iterator[Tensor]:
 def _train_stacked(stages: list[Stage]) -> None:
     from eegdl.training.trainer import Trainer
 
-    first, fits = stages[0], len(stages)
+    first = stages[0]
+    fits = len(stages)
     wide = _StackedLogits(voter.widened(fits) for voter in first.voters).to(first.sets[0].device)
     wide.fits = fits
     for whole, *parts in zip(_tensors(list(wide)), *(_tensors(stage.voters) for stage in stages), strict=True):
@@ -144,7 +149,8 @@ def _train_stacked(stages: list[Stage]) -> None:
 
 def _most_at_once(stage: Stage) -> int:
     """As many as memory allows, by what a step on two trials keeps for its gradients."""
-    data, kept = stage.sets[0], list[int]()
+    data = stage.sets[0]
+    kept = list[int]()
 
     def count(tensor: Tensor) -> Any:
         kept.append(tensor.numel() * tensor.element_size())
@@ -152,7 +158,8 @@ def _most_at_once(stage: Stage) -> int:
 
     with torch.enable_grad(), torch.autograd.graph.saved_tensors_hooks(count, lambda tensor: tensor):
         Logits(stage.voters).eval()(data.x[:2].to(data.device))
-    step, trials = sum(kept) * stage.settings.batch_size, sum(4 * part.x.numel() for part in stage.sets)
+    step = sum(kept) * stage.settings.batch_size
+    trials = sum(4 * part.x.numel() for part in stage.sets)
     most = free_memory(data.device) / 2 / (step + 2 * trials)
     return max(1, int(min(most, _CPU_STEP_BYTES / step if data.device.type == "cpu" else most)))
 

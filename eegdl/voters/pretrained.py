@@ -57,7 +57,8 @@ class PretrainedVoter(NetworkVoter):
         super().__init__(settings, spec, csp, seed)
 
     def _layers(self, fits: int) -> tuple[Rows, nn.Module]:
-        name, spec = self.settings.module, self.own_spec
+        name = self.settings.module
+        spec = self.own_spec
         if len(self.bands) > 1:
             raise EegdlError(f"A pretrained {name} takes one band, not {len(self.bands)}. Set its `bands` to first.")
         with warnings.catch_warnings():

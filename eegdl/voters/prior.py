@@ -29,7 +29,8 @@ def _band_weight(low: float, high: float) -> float:
 
 def knowledge(spec: InputSpec) -> tuple[Tensor, Tensor, Tensor]:
     """Each class's drops, each area's filter and each band's weight. Raises an error that says what is unknown."""
-    drops, bands = anatomy.drops(spec.classes), torch.tensor([_band_weight(*band) for band in spec.bands])
+    drops = anatomy.drops(spec.classes)
+    bands = torch.tensor([_band_weight(*band) for band in spec.bands])
     if not bands.any():
         raise EegdlError("The prior needs a band within mu or beta, 8-30 Hz. Check filterbank.bands.")
     filters = anatomy.area_filters(spec.channels, np.asarray(drops.any(0)))
@@ -50,7 +51,8 @@ class PriorVoter(Voter):
 
     def __init__(self, settings: Prior, spec: InputSpec) -> None:
         super().__init__(settings.weight)
-        self.spec, self.half_trials = spec, settings.half_trials
+        self.spec = spec
+        self.half_trials = settings.half_trials
         shapes = {"drops": (spec.n_classes, 3), "filters": (3, len(spec.channels)), "bands": (len(spec.bands),)}
         for name, shape in (shapes | {"centre": (spec.n_classes,), "evidence": _SLOPES.shape}).items():
             self.register_buffer(name, torch.zeros(shape))
@@ -59,9 +61,11 @@ class PriorVoter(Voter):
 
     def _drop(self, x: Tensor) -> Tensor:
         """How far each class's areas lie under the reference, as one source and electrode by electrode."""
-        each, together = x.square().mean(-1), (self.filters @ x).square().mean(-1)
+        each = x.square().mean(-1)
+        together = (self.filters @ x).square().mean(-1)
         floor = _FLOOR * each.mean(-1, keepdim=True) + 1e-12
-        each, together = (each + floor).log(), (together + floor).log()
+        each = (each + floor).log()
+        together = (together + floor).log()
         levels = (together + each @ self.filters.square().t()) / 2 - _OVERALL * each.mean(-1, keepdim=True)
         return -(levels * self.bands[:, None]).sum(1) @ self.drops.t()
 

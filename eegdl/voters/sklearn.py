@@ -21,7 +21,8 @@ def logits_of(estimator: Any, x: np.ndarray) -> np.ndarray:
 
 def probabilities_of(estimator: Any, features: Tensor, n_classes: int) -> Tensor:
     """From whatever the estimator offers. A tie is broken, as equal probabilities mean "no answer"."""
-    array, each = features.cpu().double().numpy(), np.eye(n_classes)
+    array = features.cpu().double().numpy()
+    each = np.eye(n_classes)
     if hasattr(estimator, "predict_proba"):
         votes = estimator.predict_proba(array)
         votes = (1 - 1e-6) * votes + 1e-6 * each[votes.argmax(1)]
@@ -55,15 +56,21 @@ class SklearnVoter(Voter):
 
     def __init__(self, settings: Sklearn, spec: InputSpec) -> None:
         super().__init__(settings.weight)
-        self.settings, self.spec, self.name = settings, spec, usercode.without_mark(settings.estimator)
-        self.unfiltered, self.bands = settings.bands == "none", spec.choose(settings.bands)
-        self.source, self.estimator = usercode.resolve(settings.estimator), None
+        self.settings = settings
+        self.spec = spec
+        self.name = usercode.without_mark(settings.estimator)
+        self.unfiltered = settings.bands == "none"
+        self.bands = spec.choose(settings.bands)
+        self.source = usercode.resolve(settings.estimator)
+        self.estimator = None
         self.weighting = ClassWeighting(spec.n_classes)
 
     def fresh(self) -> Any:
         from sklearn.base import clone
 
-        spec, source, options = self.spec, self.source, self.settings.options
+        spec = self.spec
+        source = self.source
+        options = self.settings.options
         if hasattr(source, "fit") and not isinstance(source, type):
             return usercode.call(clone(source).set_params, self.name, {}, **options)
         shapes = {

@@ -31,12 +31,14 @@ def fit_filters(
     Copies differ by their draw from the pool, as many trials as the subject has; without a pool, all but the
     first take a bootstrap of the subject's trials.
     """
-    generator, n_classes = torch.Generator().manual_seed(seed), spec.n_classes
+    generator = torch.Generator().manual_seed(seed)
+    n_classes = spec.n_classes
     solver = RegularisedCSP(
         n_classes, count_rows(settings, spec) // n_problems(n_classes), settings.betas, settings.gammas
     )
     bands = spec.choose(chosen)
-    own, pool = take_bands(data.covariances, bands), data.pool
+    own = take_bands(data.covariances, bands)
+    pool = data.pool
     usable = torch.zeros(0, dtype=torch.long)
     if pool is not None:
         usable = torch.arange(len(pool)) if pool.good is None else torch.nonzero(pool.good)[:, 0]

@@ -44,7 +44,8 @@ def shared_channels(recordings: Sequence[Recording], asked: Sequence[str] | None
         if len(set(names)) < len(names):
             raise EegdlError(f"--channels names a channel twice: {listing(asked, 70)}.")
         return names
-    unused, shared = {r.names[row].lower() for r in recordings for row in r.left_out}, common_channels(recordings)
+    unused = {r.names[row].lower() for r in recordings for row in r.left_out}
+    shared = common_channels(recordings)
     every = dict.fromkeys(name for r in recordings for name in r.channels if name.lower() not in unused)
     for recording in recordings:
         if missing := [name for name in every if name.lower() not in map(str.lower, recording.channels)]:
@@ -66,7 +67,8 @@ def check_scales(recordings: Sequence[Recording]) -> None:
 
 def _room(cues: Sequence[Sequence[Marker]]) -> tuple[float, str]:
     """The seconds that nine in ten cues of each class have to themselves, and what limits them."""
-    rooms, stretches = defaultdict[str, list[float]](list), any(cue.span for marks in cues for cue in marks)
+    rooms = defaultdict[str, list[float]](list)
+    stretches = any(cue.span for marks in cues for cue in marks)
     for marks in cues:
         own = [cue.span for cue in marks] if stretches else np.diff([cue.onset for cue in marks]).tolist()
         for cue, seconds in zip(marks, own, strict=False):

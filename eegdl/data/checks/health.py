@@ -9,14 +9,17 @@ from eegdl.data.preprocessing.nuisance import without_sway_and_hum
 from eegdl.data.recording import Recording
 from eegdl.errors import EegdlError, listing
 
-_WHOLE_VALUES, _PIECES, _PIECE_SECONDS = 1_000_000, 6, 5
+_WHOLE_VALUES = 1_000_000
+_PIECES = 6
+_PIECE_SECONDS = 5
 _EPOCH_VALUES = 200_000
 _STRETCH_SECONDS = 4
 
 
 def _pieces(recording: Recording) -> list[np.ndarray]:
     """All of a short recording, or stretches spread over a long one; gaps are filled with the channel's median."""
-    total, rows = recording.n_samples, recording.rows
+    total = recording.n_samples
+    rows = recording.rows
     if recording.epoch:
         length = recording.epoch[1]
         starts = np.arange(0, total, length)
@@ -64,7 +67,8 @@ def _settle_unit(recording: Recording, levels: Levels, unit: str | None) -> floa
 
 def examine(recording: Recording, unit: str | None) -> None:
     """Settle the unit, measure the amplitude, and add warnings."""
-    pieces, names = _pieces(recording), np.array(recording.channels)
+    pieces = _pieces(recording)
+    names = np.array(recording.channels)
     levels = Levels.of(pieces, recording.sfreq)
     whole = np.concatenate(pieces, 1)
     flat = flat_channels(np.quantile(levels.whole, 0.9, 0))

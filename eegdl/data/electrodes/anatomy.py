@@ -10,7 +10,9 @@ from eegdl.data.labels.movements import MOVEMENT, REST
 from eegdl.errors import EegdlError, listing
 
 # The left hand's area, the right hand's and the feet's: each lies two fifths of the way from C to CP.
-_AREAS, _BACKWARD, _RADIUS = (("C4", "CP4"), ("C3", "CP3"), ("Cz", "CPz")), 0.4, 0.03
+_AREAS = (("C4", "CP4"), ("C3", "CP3"), ("Cz", "CPz"))
+_BACKWARD = 0.4
+_RADIUS = 0.03
 _REACH = 0.055  # metres: an area is seen from no farther
 _DROPS = {"left": (1, 0, 0), "right": (0, 1, 0), "hands": (0.6, 0.6, 0), "feet": (0, 0, 1), "rest": (0, 0, 0)}
 _SHORT = {"l": "left", "lh": "left", "r": "right", "rh": "right", "both": "hands"}
@@ -47,7 +49,8 @@ def drops(classes: Sequence[str]) -> np.ndarray:
 
 def area_filters(channels: Sequence[str], needed: np.ndarray) -> np.ndarray:
     """(areas, channels), of unit length: a Gaussian around each area. needed: marks the areas that must be seen."""
-    places, filters = positions(channels), np.zeros((len(_AREAS), len(channels)), np.float32)
+    places = positions(channels)
+    filters = np.zeros((len(_AREAS), len(channels)), np.float32)
     if not places:
         raise EegdlError(
             f"The prior does not know where the electrodes {listing(channels, 6)} lie. They need names of the 10-05 "

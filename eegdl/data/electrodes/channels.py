@@ -24,7 +24,8 @@ _NOT_EEG = (
 )
 _MOTOR = re.compile(r"(FC|C|CP|FCC|CCP)(z|[1-6])h?")
 _FRONTAL = re.compile(r"(Fp|AF)(z|\d+)|F(7|8|9|10)")
-_DENSE_CAP, _FEWEST_MOTOR = 24, 9  # channels
+_DENSE_CAP = 24  # channels
+_FEWEST_MOTOR = 9
 
 
 def standard_name(name: str) -> str:

@@ -9,8 +9,10 @@ import numpy as np
 from eegdl.data.electrodes.channels import lacking, match_channels, standard_name
 from eegdl.errors import EegdlError, listing
 
-_CAPS, _WHOLE_CAP = ("biosemi", "GSN", "EGI", "easycap-M"), 0.8
-_SPREAD, _FARTHEST = 0.025, 0.09  # metres
+_CAPS = ("biosemi", "GSN", "EGI", "easycap-M")
+_WHOLE_CAP = 0.8
+_SPREAD = 0.025  # metres
+_FARTHEST = 0.09  # metres
 
 
 @functools.cache
@@ -64,8 +66,11 @@ def scalp_positions(channels: Sequence[str]) -> dict[int, np.ndarray]:
 
 def interpolation(wanted: Sequence[str], present: Sequence[str]) -> np.ndarray:
     """(wanted, present), for whitened signals: a missing electrode is a mix of its nearest, with their variance."""
-    matrix, missing = np.zeros((len(wanted), len(present)), np.float32), lacking(wanted, present)
-    targets, sources, nearest = positions(wanted), positions(present), []
+    matrix = np.zeros((len(wanted), len(present)), np.float32)
+    missing = lacking(wanted, present)
+    targets = positions(wanted)
+    sources = positions(present)
+    nearest = []
     for row, name in enumerate(wanted):
         if name not in missing:
             matrix[row, match_channels([name], present)] = 1

@@ -49,7 +49,8 @@ def _named(
     recording: Recording, found: Sequence[str], options: ReadOptions, strict: bool
 ) -> list[tuple[Marker, str | None]]:
     """Each marker with its class."""
-    markers, events = recording.markers, {k: marker_name(v) for k, v in (options.events or {}).items()}
+    markers = recording.markers
+    events = {k: marker_name(v) for k, v in (options.events or {}).items()}
     for aliases in (False, True) if events and not recording.relabelled else ():
         by_events = list(zip(markers, map(Lookup(events, aliases), markers), strict=True))
         if any(name for _, name in by_events):
@@ -88,9 +89,12 @@ def find_cues(recordings: Sequence[Recording], options: ReadOptions, strict: boo
     by_file, guessed = file_classes(recordings, events or classes)
     stated = [name for recording in recordings for name in recording.events.values()]
     first_spelling = _usual((name, name) for name in stated)
-    cues, sources, unused = [], defaultdict(set), Counter[str]()
+    cues = []
+    sources = defaultdict(set)
+    unused = Counter[str]()
     for recording, whole in zip(recordings, by_file, strict=True):
-        named, unknown = [], bool(recording.labelled or recording.events)
+        named = []
+        unknown = bool(recording.labelled or recording.events)
         for marker, name in _named(recording, found, options, strict):
             if name := name or (UNKNOWN if unknown and marker.name == UNKNOWN else None):
                 named.append(marker._replace(name=name))
@@ -134,7 +138,8 @@ def _joined(sources: dict[str, set[str]], events: dict[str, str]) -> list[str]:
 
 def _passed_over(kept: Counter[str], unused: Counter[str]) -> list[str]:
     """Markers that come about as often as a class does may be one."""
-    low, high = 0.75 * min(kept.values(), default=0), 1.3 * max(kept.values(), default=0)
+    low = 0.75 * min(kept.values(), default=0)
+    high = 1.3 * max(kept.values(), default=0)
     alike = [f"{name} x{count}" for name, count in unused.items() if count > 2 and low <= count <= high]
     if not alike:
         return []

@@ -22,7 +22,8 @@ def _starts(values: np.ndarray) -> np.ndarray:
 
 def _without_glitches(starts: np.ndarray, names: list[str], total: int) -> tuple[np.ndarray, list[str], int]:
     """A port's bits do not flip together, so an edge may show another code for one sample."""
-    lengths, kept = np.diff(np.r_[starts, total]), np.ones(len(starts), bool)
+    lengths = np.diff(np.r_[starts, total])
+    kept = np.ones(len(starts), bool)
     starts = starts.copy()
     for i in (np.flatnonzero(lengths[1:-1] == 1) + 1).tolist():
         if all(re.fullmatch(r"-?\d+", name or "0") for name in names[i - 1 : i + 2]):
@@ -30,7 +31,8 @@ def _without_glitches(starts: np.ndarray, names: list[str], total: int) -> tuple
             on_the_way = not code & ~(before | after) or min(before, after) < code < max(before, after)
             held = all(lengths[j] > 1 or not side for j, side in ((i - 1, before), (i + 1, after)))
             if code and before != after and on_the_way and held:
-                kept[i], starts[i + 1] = False, starts[i]
+                kept[i] = False
+                starts[i + 1] = starts[i]
     return starts[kept], [name for name, keep in zip(names, kept, strict=True) if keep], int(np.sum(~kept))
 
 
@@ -42,7 +44,8 @@ def _cues(clock: Clock, starts: np.ndarray, names: list[str], warnings: list[str
     if glitches:
         warnings.append(f"{glitches} trigger code(s) of one sample, on the edge of another, are taken for glitches")
     cues = np.array([bool(name) and (name != "0" or zeros_count) for name in names])
-    lengths, slots = np.diff(np.r_[starts, clock.n_samples])[cues], clock.slots_of(starts[cues])
+    lengths = np.diff(np.r_[starts, clock.n_samples])[cues]
+    slots = clock.slots_of(starts[cues])
     # A code that is already on when a gap ends, and shorter than the others, began in that gap.
     slots = slots - (np.isin(starts[cues], clock.resumes[clock.is_gap]) & (lengths < np.median(np.r_[lengths, 0])))
     found = zip(clock.time_of(slots).tolist(), np.array(names)[cues].tolist(), lengths.tolist(), strict=True)
@@ -52,7 +55,8 @@ def _cues(clock: Clock, starts: np.ndarray, names: list[str], warnings: list[str
 def _stretches(
     clock: Clock, starts: np.ndarray, names: list[str], edges: np.ndarray, warnings: list[str]
 ) -> list[Marker]:
-    lengths, odd = np.diff(np.r_[starts, clock.n_samples]), []
+    lengths = np.diff(np.r_[starts, clock.n_samples])
+    odd = []
     for i in (np.flatnonzero(lengths[1:] <= _ODD_CELLS) + 1).tolist():
         if names[i - 1] and (names[i] or names[i + 1 : i + 2] == [names[i - 1]]):
             odd.append(names[i])
@@ -84,12 +88,14 @@ def column_markers(
     if words is None:
         values, codes = np.unique(codes, return_inverse=True)
         words = values.tolist()
-    spelled, counts = [marker_name(word) for word in words], np.bincount(codes, minlength=len(words))
+    spelled = [marker_name(word) for word in words]
+    counts = np.bincount(codes, minlength=len(words))
     usual = {spelled[i].casefold(): spelled[i] for i in np.argsort(counts, kind="stable")} | dict.fromkeys(_BLANK, "")
     vocabulary, renamed = np.unique([usual[name.casefold()] for name in spelled], return_inverse=True)
     codes = renamed.astype(np.int32)[codes]
     starts = _starts(codes)
-    names, lengths = vocabulary[codes[starts]].tolist(), np.diff(np.r_[starts, len(codes)])
+    names = vocabulary[codes[starts]].tolist()
+    lengths = np.diff(np.r_[starts, len(codes)])
     held = lengths[~np.isin(names, ("", "0"))] if set(names) - {"", "0"} else lengths[np.array(names) != ""]
     if holds_labels and len(held) and held[held >= clock.sfreq].sum() > held.sum() / 2 and np.mean(held == 1) < 0.8:
         return _stretches(clock, starts, names, np.zeros(0, int) if edges is None else edges, warnings), True
@@ -152,7 +158,8 @@ def is_break(name: str) -> bool:
 
 def take_out_breaks(recording: Recording, asked: Iterable[str] = ()) -> None:
     """Turn marks of bad data into stretches that no trial may touch, unless they were `asked` for as classes."""
-    classes, kept = {marker_name(name).casefold() for name in asked}, []
+    classes = {marker_name(name).casefold() for name in asked}
+    kept = []
     for marker in recording.markers:
         if recording.epoch or not is_break(marker.name) or marker.name.casefold() in classes:
             kept.append(marker)

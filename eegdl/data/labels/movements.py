@@ -43,7 +43,8 @@ class Lookup:
     """Finds a marker's class in a table: by its whole name, else by some of its tags, else by its other names."""
 
     def __init__(self, table: Mapping[str, str], aliases: bool = True) -> None:
-        self.table, self.aliases = {key(marker): name for marker, name in table.items()}, aliases
+        self.table = {key(marker): name for marker, name in table.items()}
+        self.aliases = aliases
         self.known: dict[str, set[str]] = {}
 
     def _classes(self, name: str) -> set[str]:

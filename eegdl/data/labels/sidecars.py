@@ -19,7 +19,8 @@ from eegdl.errors import EegdlError
 
 def _fill_in(recording: Recording, labels: list[str], file: Path, options: ReadOptions) -> None:
     """Give each cue its label from a list, which covers either all cues or just the unknown ones."""
-    graz, markers = GRAZ_UNKNOWN in recording.events, recording.markers
+    graz = GRAZ_UNKNOWN in recording.events
+    markers = recording.markers
     labels = [GRAZ_LABELS.get(label, label) for label in labels] if graz else labels
     wanted = recording.events if graz else None if recording.labelled else options.events
     lookup = Lookup(wanted or {})
@@ -37,13 +38,15 @@ def _fill_in(recording: Recording, labels: list[str], file: Path, options: ReadO
             )
         markers[i] = markers[i]._replace(name=label, aliases=()) if label != UNKNOWN else markers[i]
     if not recording.known:
-        recording.markers, recording.labelled = [markers[i] for i in cues], True
+        recording.markers = [markers[i] for i in cues]
+        recording.labelled = True
         recording.relabelled = bool(wanted) and not all(map(lookup, recording.markers))
 
 
 def _readings(recording: Recording, labels: Labels) -> dict[str, np.ndarray]:
     """The ways in which a table's onsets may count, the likeliest first, as times on the recording's clock."""
-    clock, values = recording.clock, np.array([marker.onset for marker in labels.markers])
+    clock = recording.clock
+    values = np.array([marker.onset for marker in labels.markers])
     if labels.counts_in == "sample":
         readings = {"from its first sample": clock.time_of(clock.slots_of(values))}
         cropped = recording.path.name.lower().endswith((".fif", ".fif.gz")) and clock.zero
@@ -63,7 +66,8 @@ def _readings(recording: Recording, labels: Labels) -> dict[str, np.ndarray]:
 
 def _place(recording: Recording, labels: Labels, file: Path) -> list[Marker]:
     """Take the likeliest reading that puts the onsets within the recording, and warn if another does too."""
-    seconds, readings = recording.clock.seconds, _readings(recording, labels)
+    seconds = recording.clock.seconds
+    readings = _readings(recording, labels)
     shares = {way: float(np.mean((times > -1e-3) & (times <= seconds))) for way, times in readings.items()}
     if (best := max(shares.values())) < 0.5:
         raise EegdlError(
@@ -95,7 +99,8 @@ def _replace_markers(recording: Recording, labels: Labels, file: Path) -> None:
     elif all(is_break(marker.name) for marker in labels.markers):  # a table of bad stretches replaces no cue
         recording.markers += _place(recording, labels, file)
     else:
-        recording.markers, recording.labelled = sorted(set(_place(recording, labels, file))), labels.all_classes
+        recording.markers = sorted(set(_place(recording, labels, file)))
+        recording.labelled = labels.all_classes
         recording.unplaced = ""
 
 
@@ -108,7 +113,8 @@ def _bids_channels(recording: Recording) -> None:
     rows = {standard_name(name).lower(): row for row, name in enumerate(recording.names)}
     for cells in entries:
         entry = dict(zip((name.lower() for name in header), cells, strict=False))
-        name, kind = entry.get("name", ""), entry.get("type", "EEG")
+        name = entry.get("name", "")
+        kind = entry.get("type", "EEG")
         row = recording.names.index(name) if name in recording.names else rows.get(standard_name(name).lower())
         if row is not None and kind.upper() not in ("EEG", "N/A"):
             recording.left_out[row] = f"{kind.lower()} channel"

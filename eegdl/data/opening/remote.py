@@ -63,11 +63,11 @@ def moabb_recordings(source: str) -> list[Recording]:
                 recording.markers = [marker for marker in recording.markers if marker.name in dataset.event_id]
                 length = float(dataset.interval[1] - dataset.interval[0])
                 recording.window = (0.5 if length > 2 else 0.0, length)
-                recording.labelled, recording.known, recording.part = (
-                    True,
-                    f"MOABB {name}",
-                    f"{subject}/{session}/{run}",
-                )
-                recording.subject, recording.session, recording.run = str(subject), str(session), str(run)
+                recording.labelled = True
+                recording.known = f"MOABB {name}"
+                recording.part = f"{subject}/{session}/{run}"
+                recording.subject = str(subject)
+                recording.session = str(session)
+                recording.run = str(run)
                 recordings.append(recording)
     return recordings

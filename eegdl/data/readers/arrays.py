@@ -75,7 +75,8 @@ def _signal(path: Path, variables: Variables) -> str:
 
 def _clock(path: Path, variables: Variables, times: np.ndarray, usual: float | None, given: float | None) -> _Timing:
     """times: a stamp for each sample, or NaN."""
-    found, warnings = find(variables, *_RATES), list[str]()
+    found = find(variables, *_RATES)
+    warnings = list[str]()
     stated = float(found.flat[0]) if found is not None and found.size and found.dtype.kind != "U" else None
     ticks = ticks_per_second(times, "")
     if ticks is None and (stated or given) == 1000 and np.isfinite(times).any():
@@ -91,7 +92,9 @@ def _times(variables: Variables, count: int) -> np.ndarray:
 
 def _continuous(path: Path, variables: Variables, data: np.ndarray, names: list[str], given: float | None) -> Recording:
     """Unnamed rows may be BrainFlow's, or a clock, a counter and a trigger, as Simulink and g.tec write them."""
-    head, times, unnamed = data[:, :400].T, _times(variables, data.shape[1]), not any(names)
+    head = data[:, :400].T
+    times = _times(variables, data.shape[1])
+    unnamed = not any(names)
     warnings: list[str] = []
     board = brainflow_board(head, warnings) if unnamed else None
     left_out = {row: kind for row in range(len(data)) if (kind := running_kind(head[:, row]))}
@@ -108,7 +111,8 @@ def _continuous(path: Path, variables: Variables, data: np.ndarray, names: list[
     coded = [row for row in range(len(data)) if row not in left_out and holds_codes(data[row])]
     recording = from_continuous(path, data, clock, names, warnings=warnings)
     recording.left_out = left_out | dict.fromkeys(coded, CODES)
-    labels, trigger = label_vector(variables), find(variables, *_TRIGGERS)
+    labels = label_vector(variables)
+    trigger = find(variables, *_TRIGGERS)
     if labels is not None:
         recording.markers, recording.labelled = column_markers(labels, clock, warnings, holds_labels=True)
     elif trigger is not None and trigger.size == data.shape[1] and trigger.dtype.kind != "U":
@@ -127,7 +131,8 @@ def _generic(path: Path, variables: Variables, options: ReadOptions) -> Recordin
         electrodes = variables.pop(key)  # whatever they are called, they are no classes
         named = electrodes if named is None else named
     names = [str(n) for n in named.flat] if named is not None and named.dtype.kind == "U" else []
-    labels, sidecar = label_vector(variables), find_sidecar(path, options)
+    labels = label_vector(variables)
+    sidecar = find_sidecar(path, options)
     n_labels = len(labels) if labels is not None else len(read_labels(sidecar).markers) if sidecar else None
     data = data.transpose(
         _order(path, data.shape, options.axes, n_labels, len(names or options.channels or []) or None)
@@ -143,7 +148,8 @@ def _generic(path: Path, variables: Variables, options: ReadOptions) -> Recordin
     if data.ndim == 2:
         return _continuous(path, variables, data, names, options.sfreq)
     clock, warnings = _clock(path, variables, _times(variables, data.shape[2]), None, options.sfreq)
-    tmin, known = find(variables, "tmin", "xmin"), [UNKNOWN] * len(data) if labels is None else labels
+    tmin = find(variables, "tmin", "xmin")
+    known = [UNKNOWN] * len(data) if labels is None else labels
     start = round(clock.zero, 9) if tmin is None else float(tmin.flat[0])
     return from_epochs(path, data, clock.sfreq, names, known, start, warnings=warnings)
 

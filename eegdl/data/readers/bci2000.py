@@ -42,7 +42,8 @@ def _state(vectors: np.ndarray, header: str, name: str) -> np.ndarray | None:
 def read(path: Path, options: ReadOptions) -> list[Recording]:
     with path.open("rb") as handle:
         first = dict(re.findall(r"(\w+)= *(\S+)", handle.readline(1000).decode("latin1")))
-        size, count = int(first["HeaderLen"]), int(first["SourceCh"])
+        size = int(first["HeaderLen"])
+        count = int(first["SourceCh"])
         if not 0 < count <= limits.CHANNELS or size > min(path.stat().st_size, limits.LABEL_BYTES):
             raise EegdlError(f"{path} is damaged: its header claims {size} bytes and {count} channels.")
         header = handle.read(size - handle.tell()).decode("latin1").replace("\r", "")
@@ -52,14 +53,16 @@ def read(path: Path, options: ReadOptions) -> list[Recording]:
     stated = re.search(r" SamplingRate= *([\d.]+)(k?)", header)
     if not (sfreq := float(stated[1]) * (1000 if stated[2] else 1) if stated else options.sfreq):
         raise no_rate(path)
-    gains, names = [_in_volts(gain) for gain in _values(header, "SourceChGain")], _values(header, "ChannelNames")
+    gains = [_in_volts(gain) for gain in _values(header, "SourceChGain")]
+    names = _values(header, "ChannelNames")
     offsets = np.resize([float(offset) for offset in _values(header, "SourceChOffset")] or [0.0], count)[:, None]
     factors = np.resize(gains or [1.0], count)[:, None]
 
     def source(start: int, stop: int, rows: list[int]) -> np.ndarray:
         return np.asarray((data["eeg"][start:stop].T[rows] - offsets[rows]) * factors[rows])
 
-    clock, names = Clock.even(sfreq, len(data)), [unquote(name) for name in names]
+    clock = Clock.even(sfreq, len(data))
+    names = [unquote(name) for name in names]
     recording = Recording(path, clock, names if len(names) == count else [""] * count, source)
     recording.scale = 1.0 if gains else None
     lines = {name: (state, clock) for name in _CUES if (state := _state(data["states"], header, name)) is not None}

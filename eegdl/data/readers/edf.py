@@ -59,13 +59,16 @@ def _text(written: bytes) -> str:
 
 def _annotations(path: Path, header: bytes) -> tuple[np.ndarray, list[Marker]]:
     """Each record's start and the annotations of an EDF+D or BDF+D file; MNE drops those past its pauseless end."""
-    count, width = len(header) // 256 - 1, 3 if header[0] == 255 else 2
+    count = len(header) // 256 - 1
+    width = 3 if header[0] == 255 else 2
     labels = [header[256 + 16 * i : 272 + 16 * i] for i in range(count)]
     sizes = [width * int(header[256 + 216 * count + 8 * i :][:8]) for i in range(count)]
-    edges, n_records = np.cumsum([0, *sizes]), (path.stat().st_size - len(header)) // sum(sizes)
+    edges = np.cumsum([0, *sizes])
+    n_records = (path.stat().st_size - len(header)) // sum(sizes)
     records = np.memmap(path, np.uint8, "r", len(header), (n_records, sum(sizes)))
     spans = [slice(edges[i], edges[i + 1]) for i, label in enumerate(labels) if b"DF Annotations" in label]
-    starts, markers = list[float](), []
+    starts = list[float]()
+    markers = []
     for record in records:
         found = _ANNOTATION.findall(b"\0".join(record[span].tobytes() for span in spans) + b"\0")
         if not found:
@@ -85,7 +88,8 @@ def _annotations(path: Path, header: bytes) -> tuple[np.ndarray, list[Marker]]:
 def _by_rate(raw: Any) -> list[list[str]]:
     """The channels of each rate, those with most of the EEG first."""
     extras = raw._raw_extras[0]
-    sizes, stim = np.asarray(extras["n_samps"])[extras["sel"]].tolist(), stim_rows(raw)
+    sizes = np.asarray(extras["n_samps"])[extras["sel"]].tolist()
+    stim = stim_rows(raw)
     eeg = Counter(size for row, size in enumerate(sizes) if row not in stim and not why_not_eeg(raw.ch_names[row]))
     order = sorted(set(sizes), key=lambda size: (-eeg[size], size))
     return [[name for name, own in zip(raw.ch_names, sizes, strict=True) if own == size] for size in order]
@@ -93,7 +97,8 @@ def _by_rate(raw: Any) -> list[list[str]]:
 
 def _joined(main: Recording, parts: list[Recording], names: list[str]) -> Source:
     """MNE garbles a slice of channels at several rates. So each rate is read alone, and resampled whole when needed."""
-    homes, direct = {name: (part, row) for part in parts for row, name in enumerate(part.names)}, main.source
+    homes = {name: (part, row) for part in parts for row, name in enumerate(part.names)}
+    direct = main.source
 
     @functools.cache
     def converted(name: str) -> np.ndarray:

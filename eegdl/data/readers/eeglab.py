@@ -62,7 +62,8 @@ def _epoch_events(eeg: dict[str, Any], count: int, length: float, tmin: float, s
 
 def _epochs(path: Path, eeg: dict[str, Any], data: np.ndarray, sfreq: float, names: list[str]) -> Recording:
     """An epoch's class is its event at 0 s, or its only one. Its other events answer to `--events` too."""
-    tmin, length = _number(eeg.get("xmin"), 0), data.shape[2] / sfreq
+    tmin = _number(eeg.get("xmin"), 0)
+    length = data.shape[2] / sfreq
     events = _epoch_events(eeg, len(data), length, tmin, sfreq)
     sound = [[event for event in own if not is_break(event.name)] for own in events]
     cues = [sorted({e.name for e in own if abs(e.onset) < 1.5 / sfreq or len(own) == 1}) for own in sound]
@@ -77,7 +78,8 @@ def _epochs(path: Path, eeg: dict[str, Any], data: np.ndarray, sfreq: float, nam
 
 
 def from_structure(path: Path, eeg: dict[str, Any]) -> Recording:
-    data, sfreq = _samples(path, eeg), _number(eeg["srate"])
+    data = _samples(path, eeg)
+    sfreq = _number(eeg["srate"])
     names, kinds = ([_text(v) for v in field_of(eeg.get("chanlocs"), name)] for name in ("labels", "type"))
     names = names if len(names) == data.shape[1] else [""] * data.shape[1]
     if len(data) > 1:
@@ -89,7 +91,8 @@ def from_structure(path: Path, eeg: dict[str, Any]) -> Recording:
     recording.left_out = {
         row: f"{k.lower()} channel" for row, k in enumerate(kinds[: len(names)]) if k.lower() in others
     }
-    recording.scale, recording.sources = 1e-6, [Path(str(data.filename))] if isinstance(data, np.memmap) else []
+    recording.scale = 1e-6
+    recording.sources = [Path(str(data.filename))] if isinstance(data, np.memmap) else []
     return recording
 
 

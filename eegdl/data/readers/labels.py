@@ -85,7 +85,8 @@ def _events(path: Path, body: list[tuple[int, list[str]]], header: list[str], at
     kind = "sample" if "sample" in header[at] else "time" if word.startswith("time") else "onset"
     labels = Labels([], named[0] in _CLASS_COLUMNS, kind)
     for number, cells in body:
-        where, row = f"{path}, line {number}", dict(zip(header, cells, strict=False))
+        where = f"{path}, line {number}"
+        row = dict(zip(header, cells, strict=False))
         if len(cells) <= max(at, header.index(named[0])) or any(cells[len(header) :]):
             raise EegdlError(
                 f"{where}, has {len(cells)} cells where the header has {len(header)}. Mend or remove it; "
@@ -94,7 +95,8 @@ def _events(path: Path, body: list[tuple[int, list[str]]], header: list[str], at
         name, *aliases = [marker_name(row[key]) for key in named if row.get(key, "").lower() not in _NO_LABEL] or [
             UNKNOWN
         ]
-        onset, duration = _number(cells[at], dialect, f"{where}: the onset") / (1000 if unit == "ms" else 1), 0.0
+        onset = _number(cells[at], dialect, f"{where}: the onset") / (1000 if unit == "ms" else 1)
+        duration = 0.0
         for key, own in lengths[:1]:
             written = row.get(key, "").replace(",", ".")
             duration = float(written) / (1000 if own == "ms" else 1) if re.fullmatch(r"\d+\.?\d*", written) else 0.0

@@ -20,7 +20,8 @@ def _describe(recording: Recording, info: Any) -> None:
     if not set(kinds) & set(_BRAIN):  # MNE's default type, in files made from arrays
         reasons = {row: reason for row, reason in reasons.items() if kinds[row] != "misc"}
     recording.left_out = {info.ch_names.index(name): MARKED_BAD for name in info["bads"]} | reasons
-    recording.scale, recording.is_voltage = 1.0, "csd" not in kinds
+    recording.scale = 1.0
+    recording.is_voltage = "csd" not in kinds
     recording.started = info["meas_date"].timestamp() if info["meas_date"] else None
 
 
@@ -92,7 +93,8 @@ def from_mne_epochs(path: Path, epochs: Any, *more: Any) -> Recording:
     data = np.concatenate(arrays) if more else arrays[0]
     names = [{code: name for name, code in part.event_id.items()} for part in parts]
     labels = [own[code] for own, part in zip(names, parts, strict=True) for code in part.events[:, 2]]
-    sfreq, tmin = float(epochs.info["sfreq"]), float(epochs.tmin)
+    sfreq = float(epochs.info["sfreq"])
+    tmin = float(epochs.tmin)
     recording = from_epochs(path, _narrowed(data), sfreq, list(epochs.ch_names), labels, tmin)
     _describe(recording, epochs.info)
     recording.overlaps = _overlaps(epochs, np.concatenate([part.events[:, 0] for part in parts]), data)

@@ -64,7 +64,8 @@ def _mended(seconds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     wild = np.flatnonzero((np.abs(steps[:-1]) > 1) & (np.abs(steps[1:]) > 1) & (steps[:-1] * steps[1:] < 0)) + 1
     seconds[wild] = np.nan
     if not (known := np.isfinite(seconds)).all():
-        index, step = np.flatnonzero(known), np.nanmedian(steps)
+        index = np.flatnonzero(known)
+        step = np.nanmedian(steps)
         absent = np.flatnonzero(~known)
         seconds[absent] = np.interp(absent, index, seconds[index]) + step * (absent - absent.clip(index[0], index[-1]))
     back = np.flatnonzero(np.diff(seconds) < -_PAUSE_SECONDS) + 1
@@ -89,7 +90,8 @@ def _pace(seconds: np.ndarray) -> tuple[float, int, bool] | None:
     flowing = steps[steps <= max(2.5, float(np.quantile(steps, 0.9)))]
     if flowing.sum() <= 0:
         return None
-    step, typical = float(flowing.mean()), float(np.median(steps))
+    step = float(flowing.mean())
+    typical = float(np.median(steps))
     regular = np.abs(steps - typical) < 0.55 * typical
     # Even, apart from losses and rounding.
     if regular.mean() > 0.8 and typical > step / 4 and np.quantile(steps, 0.001) > 0.45 * typical:
@@ -122,7 +124,8 @@ def _resumes(lags: np.ndarray, step: float, size: int) -> np.ndarray:
     tolerance = 0.6 * step + 3 * float(np.quantile(np.r_[falls.clip(0), 0], 0.9))
     floor = _least_ahead(lags, max(size, round(_CATCH_UP_SECONDS / step)))
     rises = np.diff(floor)
-    found, delay = np.flatnonzero(rises > tolerance), float(np.quantile(lags - floor, 0.99))
+    found = np.flatnonzero(rises > tolerance)
+    delay = float(np.quantile(lags - floor, 0.99))
     # Just before a loss or the end, a late stamp has no chance to catch up.
     ends = np.r_[found[rises[found] > delay + tolerance], len(lags)]
     doubtful = ~np.isin(found, ends) & (ends[np.searchsorted(ends, found)] - found < size)
@@ -133,7 +136,9 @@ def _clock(seconds: np.ndarray, restarts: np.ndarray, pace: tuple[float, int, bo
     step, size, in_bursts = pace
     lags = seconds - step * np.arange(len(seconds))
     resumes = np.union1d(_resumes(lags, step, size), restarts).astype(int)
-    anchors, floors, lost = [], list[np.ndarray](), []
+    anchors = []
+    floors = list[np.ndarray]()
+    lost = []
     for first, stop in zip(np.r_[0, resumes].tolist(), np.r_[resumes, len(lags)].tolist(), strict=True):
         length = (stop - first) // max(1, int((stop - first) * step / _ANCHOR_SECONDS))
         points = first + _lowest(lags[first:stop], length)
@@ -153,7 +158,8 @@ def _clock(seconds: np.ndarray, restarts: np.ndarray, pace: tuple[float, int, bo
 
 def _measured(seconds: np.ndarray, step: float) -> tuple[float, bool]:
     """The rate, and whether it is certain."""
-    steps, rate = np.diff(seconds), 1 / step
+    steps = np.diff(seconds)
+    rate = 1 / step
     usual = float(_USUAL_RATES[np.abs(_USUAL_RATES - rate).argmin()])
     if np.mean(np.abs(steps - step) < 0.01 * step) > 0.8 and np.quantile(steps, 0.001) > 0.9 * step:
         return (float(round(rate)) if abs(rate - round(rate)) < 1e-4 * rate else rate), True

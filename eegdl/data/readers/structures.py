@@ -31,14 +31,17 @@ _BNCI_SETS = {"A": ("BCI Competition IV 2a", CHANNELS_2A, 2.0), "B": ("BCI Compe
 
 def _berlin(path: Path, content: Structure) -> Recording:
     """BCI Competition III IVa: tenths of a microvolt, positions from 1, and NaN for the test trials' labels."""
-    marks, info = content["mrk"], content["nfo"]
-    sfreq, classes = float(info["fs"]), [str(name) for name in as_list(marks.get("className", []))]
+    marks = content["mrk"]
+    info = content["nfo"]
+    sfreq = float(info["fs"])
+    classes = [str(name) for name in as_list(marks.get("className", []))]
     cues = zip(np.atleast_1d(marks["pos"]), np.atleast_1d(marks["y"]), strict=True)
     markers = [Marker((float(at) - 1) / sfreq, UNKNOWN if np.isnan(y) else marker_name(y)) for at, y in cues]
     names = [str(name) for name in info["clab"]]
     recording = from_continuous(path, content["cnt"].T, sfreq, names, markers=markers, labelled=True, scale=1e-7)
     if classes:
-        recording.known, recording.window = "BCI Competition III IVa", (0.5, 3.5)
+        recording.known = "BCI Competition III IVa"
+        recording.window = (0.5, 3.5)
         recording.events = {str(i + 1): name for i, name in enumerate(classes)}
         recording.subject = path.stem.split("_")[-1]
     return recording
@@ -49,34 +52,43 @@ def _graz_2003(path: Path, content: Structure, part: str) -> Recording:
     data = content[f"x_{part}"].transpose(2, 1, 0)
     labels = content.get(f"y_{part}", np.full(len(data), np.nan))
     recording = from_epochs(path, data, 128.0, ["C3", "Cz", "C4"], labels, -3.0, part=part, session=part)
-    recording.known, recording.events = "BCI Competition II III", {"1": "left", "2": "right"}
-    recording.window, recording.scale = (0.5, 5.0), 1e-4  # the unit is arbitrary
+    recording.known = "BCI Competition II III"
+    recording.events = {"1": "left", "2": "right"}
+    recording.window = (0.5, 5.0)
+    recording.scale = 1e-4  # the unit is arbitrary
     return recording
 
 
 def _bnci(path: Path, run: Structure) -> Recording:
     """One run: `X` is samples x channels, `trial` each trial's first sample from 1, and `y` its place in `classes`."""
-    data, sfreq = np.asarray(run["X"]), float(run["fs"])
+    data = np.asarray(run["X"])
+    sfreq = float(run["fs"])
     data = data.reshape(len(data), -1).T
-    firsts, codes = np.ravel(run["trial"]), np.ravel(run["y"])
+    firsts = np.ravel(run["trial"])
+    codes = np.ravel(run["y"])
     if len(firsts) != len(codes):
         raise EegdlError(f"{path} has {len(firsts)} trials, but {len(codes)} labels in `y`.")
     classes = {str(i + 1): marker_name(name) for i, name in enumerate(as_list(run.get("classes", [])))}
     names = [str(name) for name in as_list(run.get("channels", []))]
     recording = from_continuous(path, data, sfreq, names if len(names) == len(data) else [""] * len(data))
-    match, lead = re.fullmatch(r"(([AB])0\d)([TE])", path.stem), 0.0
+    match = re.fullmatch(r"(([AB])0\d)([TE])", path.stem)
+    lead = 0.0
     if match and len(_BNCI_SETS[match[2]][1]) == len(data):
         recording.known, channels, lead = _BNCI_SETS[match[2]]
-        recording.names, recording.subject, recording.window = list(channels), match[1], (0.5, 4.0)
+        recording.names = list(channels)
+        recording.subject = match[1]
+        recording.window = (0.5, 4.0)
         recording.session = "1" if match[3] == "T" else "2"
     else:
         recording.warnings.append("its `trial` positions are taken as the cues; if they come earlier, move --window")
-    labels, onsets = [marker_name(code) for code in codes], ((firsts.astype(float) - 1) / sfreq + lead).tolist()
+    labels = [marker_name(code) for code in codes]
+    onsets = ((firsts.astype(float) - 1) / sfreq + lead).tolist()
     named = classes if set(labels) <= set(classes) else {}
     recording.markers = [Marker(t, named.get(y, y), aliases=(y,)) for t, y in zip(onsets, labels, strict=True)]
     artifacts = np.ravel(run.get("artifacts", []))
     recording.rejected = [(t, t) for t, bad in zip(onsets, artifacts, strict=False) if bad]
-    recording.labelled, recording.scale = True, 1e-6
+    recording.labelled = True
+    recording.scale = 1e-6
     return recording
 
 
@@ -102,8 +114,10 @@ def _openbmi(path: Path, run: Structure) -> Recording:
         raise EegdlError(f"{path} names {len(names)} channels in `chan`, but `x` has {len(data)} columns.")
     recording = from_continuous(path, data, sfreq, names, markers=markers, labelled=True, scale=1e-6)
     if match := re.fullmatch(r"sess(\d+)_subj(\d+)_EEG_MI", path.stem):
-        recording.known, recording.window = "Lee 2019 (OpenBMI)", (0.5, 4.0)
-        recording.session, recording.subject = match[1], match[2]
+        recording.known = "Lee 2019 (OpenBMI)"
+        recording.window = (0.5, 4.0)
+        recording.session = match[1]
+        recording.subject = match[2]
     return recording
 
 
@@ -126,7 +140,8 @@ def _trial_labels(info: Any, count: int, warnings: list[str]) -> list[Any]:
 
 
 def _fieldtrip(path: Path, data: Structure) -> Recording:
-    names, warnings = [str(name) for name in as_list(data["label"])], list[str]()
+    names = [str(name) for name in as_list(data["label"])]
+    warnings = list[str]()
     shared = isinstance(data["time"], np.ndarray) and data["time"].ndim == 1 and data["time"].dtype.kind != "O"
     single = shared and np.size(data["trial"]) == len(names) * np.size(data["time"])
     trials = [np.reshape(trial, (len(names), -1)) for trial in ([data["trial"]] if single else data["trial"])]
@@ -137,7 +152,8 @@ def _fieldtrip(path: Path, data: Structure) -> Recording:
         labels = _trial_labels(data.get("trialinfo"), len(trials), warnings)
         recording = from_timed_epochs(path, trials, times, clock.sfreq, names, labels)
     else:
-        recording, settings = from_continuous(path, trials[0], clock, names), data.get("cfg")
+        recording = from_continuous(path, trials[0], clock, names)
+        settings = data.get("cfg")
         events = data.get("event") or (settings.get("event") if isinstance(settings, dict) else None)
         first = float(np.ravel(data.get("sampleinfo", 1))[0])
         for at, kind, value in zip(*(field_of(events, name) for name in ("sample", "type", "value")), strict=False):

@@ -59,7 +59,8 @@ def _is_numeric(cell: str) -> bool:
 
 
 def _is_data(cells: list[str], width: int) -> bool:
-    numbers, words = sum(map(_is_numeric, cells)), sum(not _is_numeric(c) and c.lower() not in MISSING for c in cells)
+    numbers = sum(map(_is_numeric, cells))
+    words = sum(not _is_numeric(c) and c.lower() not in MISSING for c in cells)
     return abs(len(cells) - width) <= 1 and numbers > 0 and numbers >= words - 1 and not is_comment(",".join(cells))
 
 
@@ -93,10 +94,12 @@ def _by_header(layout: Layout, words: list[int]) -> None:
     labels = [i for i, name in enumerate(lowered) if _LABEL.fullmatch(name) and (name != "y" or "x" not in lowered)]
     markers = [i for i, name in enumerate(lowered) if _MARKER.fullmatch(name)]
     markers.sort(key=lambda i: "value" not in lowered[i])
-    layout.marker, layout.holds_labels = next(iter(labels + markers), None), bool(labels)
+    layout.marker = next(iter(labels + markers), None)
+    layout.holds_labels = bool(labels)
     layout.all_classes = bool(labels)
     if stated := re.fullmatch(r"time:(\d+(?:\.\d+)?)hz", lowered[0]):  # OpenViBE
-        layout.sfreq, layout.time = float(stated[1]), 0
+        layout.sfreq = float(stated[1])
+        layout.time = 0
         layout.dates = lowered.index("event date") if "event date" in lowered else None
         end = lowered.index("event id") if "event id" in lowered else len(lowered)
         layout.signals = list(range(2, end))
@@ -109,10 +112,14 @@ def _by_header(layout: Layout, words: list[int]) -> None:
 
 def _by_values(layout: Layout, values: np.ndarray) -> None:
     """values: (rows, columns), NaN where there is no number."""
-    width, unnamed = values.shape[1], not any(layout.names)
+    width = values.shape[1]
+    unnamed = not any(layout.names)
     if board := brainflow_board(values, layout.warnings) if unnamed else None:
-        layout.signals, layout.board, layout.scale = list(board.eeg), board, board.scale
-        layout.time, layout.marker = width - 2, width - 1
+        layout.signals = list(board.eeg)
+        layout.board = board
+        layout.scale = board.scale
+        layout.time = width - 2
+        layout.marker = width - 1
         return
     for i in layout.signals if layout.dates is None else []:
         if kind := running_kind(values[:, i]):
@@ -133,7 +140,8 @@ def _find_sparse_marker(layout: Layout, filled: list[list[str]], n_rows: int) ->
         return bool(_ABOUT_MARKERS.search(layout.names[i].lower())), not filled[i], i
 
     if layout.sparse:
-        layout.marker, layout.holds_labels = max(layout.sparse, key=likelihood), True
+        layout.marker = max(layout.sparse, key=likelihood)
+        layout.holds_labels = True
         layout.marker_is_a_guess = not likelihood(layout.marker)[0]
 
 
@@ -147,7 +155,8 @@ def _old_openbci(layout: Layout, titles: str) -> None:
 
 
 def find_layout(path: Path, sample: list[str], dialect: Dialect) -> Layout:
-    width, rows = dialect.width, [dialect.split(line) for line in sample]
+    width = dialect.width
+    rows = [dialect.split(line) for line in sample]
     if width > limits.CHANNELS:
         raise EegdlError(
             f"{path} has {width} columns; the limit is {limits.CHANNELS}. A table needs one row for each sample."
@@ -183,7 +192,8 @@ def find_layout(path: Path, sample: list[str], dialect: Dialect) -> Layout:
         _old_openbci(layout, titles)
     few = [i for i in words if i != layout.time and 0 < len(set(filled[i])) <= 20 and not is_number(filled[i][0][:2])]
     if layout.marker is None and few:
-        layout.marker, layout.holds_labels = few[-1], True
+        layout.marker = few[-1]
+        layout.holds_labels = True
     if layout.marker is None:
         _find_sparse_marker(layout, filled, len(body))
     if "Sensor_Data_Units" in titles:  # DSI-Streamer's

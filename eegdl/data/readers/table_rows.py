@@ -61,7 +61,9 @@ class Rows:
     def _store(self, part: _Part) -> None:
         place = slice(self.count, self.count + len(part.signal))
         with np.errstate(over="ignore"):
-            self.signal[place], self.marks[place], self.count = part.signal, part.marks, place.stop
+            self.signal[place] = part.signal
+            self.marks[place] = part.marks
+            self.count = place.stop
         if self.layout.time is not None:
             self.stamps[place] = part.stamps
 
@@ -71,7 +73,9 @@ class Rows:
         return cells >= min(self.dialect.width, needed + (self.layout.marker != needed))
 
     def _line(self, number: int, text: bytes) -> None:
-        layout, width, line = self.layout, self.dialect.width, cleaned(text.decode())
+        layout = self.layout
+        width = self.dialect.width
+        line = cleaned(text.decode())
         cells = self.dialect.split(line)
         if not line or is_comment(line) or not (TIME_OF_DAY.search(cells[0]) or any(map(is_number, cells))):
             return  # a comment, a footer, or the header once more
@@ -113,7 +117,8 @@ class Rows:
         """None unless every cell of a signal is a plain number or missing."""
         import pandas as pd
 
-        layout, marker = self.layout, self.layout.marker
+        layout = self.layout
+        marker = self.layout.marker
         used = [i for i in (*layout.signals, layout.time, marker) if i is not None and i < width]
         try:
             frame = pd.read_csv(
@@ -142,7 +147,8 @@ class Rows:
 
     def _block(self, number: int, text: bytes) -> None:
         ends, cells = count_cells(text, self.dialect.delimiter)
-        starts, part = np.r_[0, ends[:-1]], None
+        starts = np.r_[0, ends[:-1]]
+        part = None
         if len(ends) >= _FEWEST_FOR_PANDAS and b"\0" not in text:
             part = self._by_pandas(text, len(ends), int(cells.max()))
         if part is None and len(ends) >= _FEWEST_FOR_PANDAS:  # narrow down on what pandas could not read

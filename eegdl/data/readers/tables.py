@@ -31,7 +31,8 @@ def _column(layout: Layout, rows: Rows, kind: str) -> np.ndarray | None:
 
 
 def _clock(path: Path, layout: Layout, rows: Rows, given: float | None, warnings: list[str]) -> Clock:
-    ticks, counter = _ticks(layout, rows), _column(layout, rows, "counter")
+    ticks = _ticks(layout, rows)
+    counter = _column(layout, rows, "counter")
     stamps = rows.stamps if ticks else np.full(rows.count, np.nan)
     usual = layout.board.usual_rate(stamps) if layout.board else None
     clock = stamped_clock(path, stamps, ticks, warnings, stated=layout.sfreq, given=given, usual=usual)
@@ -60,14 +61,16 @@ def _as_epochs(path: Path, layout: Layout, rows: Rows, names: list[str], given: 
     ticks = ticks_per_second(rows.stamps[longest], layout.names[layout.time]) or (1000.0 if given == 1000 else None)
     if ticks is None or np.nanmax(np.abs(rows.stamps)) > _LONGEST_EPOCH * ticks:
         return None
-    words, labels = [marker_name(word) for word in rows.words], []
+    words = [marker_name(word) for word in rows.words]
+    labels = []
     for part in parts:
         if (label := _only_label(rows.marks[part], words)) is None:
             return None  # several runs, with their markers
         labels.append(label)
     sfreq = stamped_clock(path, rows.stamps[longest].copy(), ticks, [], stated=layout.sfreq, given=given).sfreq
     kept = [np.flatnonzero(np.isfinite(rows.stamps[part])) + part.start for part in parts]
-    epochs, times = [rows.signal[index].T for index in kept], [rows.stamps[index] / ticks for index in kept]
+    epochs = [rows.signal[index].T for index in kept]
+    times = [rows.stamps[index] / ticks for index in kept]
     return from_timed_epochs(path, epochs, times, sfreq, names, labels)
 
 
@@ -75,7 +78,8 @@ def _openvibe_markers(rows: Rows, clock: Clock) -> list[Marker]:
     """Events that share a row are joined by colons, and each has its own date."""
     markers = []
     for row, (marks, text) in rows.dates.items():
-        names, dates = marks.split(":"), [seconds_in(date, rows.dialect) for date in text.split(":")]
+        names = marks.split(":")
+        dates = [seconds_in(date, rows.dialect) for date in text.split(":")]
         onsets = np.array(dates) - clock.zero if len(dates) == len(names) else np.full(len(names), np.nan)
         onsets[~np.isfinite(onsets)] = clock.time_of(clock.slots_of(row))
         markers += [Marker(onset, marker_name(name)) for onset, name in zip(onsets.tolist(), names, strict=True)]
@@ -97,7 +101,8 @@ def _is_analogue(rows: Rows) -> bool:
 
 
 def _add_markers(recording: Recording, layout: Layout, rows: Rows) -> None:
-    clock, warnings = recording.clock, recording.warnings
+    clock = recording.clock
+    warnings = recording.warnings
     coded = [row for row in recording.rows if holds_codes(rows.signal[:, row])]
     if coded and layout.marker_is_a_guess and all(is_number(word) for word in rows.words if word):
         layout = replace(layout, marker=None)  # a column of codes is likelier than a few stray numbers
@@ -138,11 +143,13 @@ def read(path: Path, options: ReadOptions) -> list[Recording]:
             f"{path}: {len(rows.faults)} rows cannot be read. Line {line} {fault}. Save the "
             "table with one delimiter and one decimal mark, and without thousands separators."
         )
-    names, warnings = [layout.names[i] for i in layout.signals], list(layout.warnings)
+    names = [layout.names[i] for i in layout.signals]
+    warnings = list(layout.warnings)
     recording = _as_epochs(path, layout, rows, names, options.sfreq) or from_continuous(
         path, rows.signal.T, _clock(path, layout, rows, options.sfreq, warnings), names
     )
-    recording.scale, recording.warnings = layout.scale, warnings + recording.warnings
+    recording.scale = layout.scale
+    recording.warnings = warnings + recording.warnings
     recording.left_out = {row: layout.left_out[i] for row, i in enumerate(layout.signals) if i in layout.left_out}
     if not recording.epoch:
         _add_markers(recording, layout, rows)

@@ -14,7 +14,8 @@ import numpy as np
 from eegdl.errors import EegdlError
 from eegdl.files import open_text
 
-_LONGEST_LINE, _BLOCK = 1 << 20, 1 << 22
+_LONGEST_LINE = 1 << 20
+_BLOCK = 1 << 22
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
 _GROUPED = re.compile(r"[+-]?\d{1,3}([.,' \xa0\u202f’]\d{3})+([.,]\d+)?", re.ASCII)  # noqa: RUF001
 MISSING = frozenset(("", "nan", "na", "n/a", "#n/a", "null", "none", "-", "inf", "-inf"))
@@ -103,7 +104,8 @@ class Dialect:
         for candidate in ("\t", ";", "|", ",", None):
             counts = Counter(len(split(line, candidate)) for line in sample)
             if sum(lines for cells, lines in counts.items() if cells > 1) >= 0.6 * len(sample):
-                delimiter, width = candidate, next(cells for cells, _ in counts.most_common() if cells > 1)
+                delimiter = candidate
+                width = next(cells for cells, _ in counts.most_common() if cells > 1)
                 break
         numbers = [cell for line in sample for cell in split(line, delimiter) if is_number(cell)]
         return cls(delimiter, width, _uses_decimal_comma(numbers))

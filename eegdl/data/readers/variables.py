@@ -27,7 +27,8 @@ def _matlab_bytes(path: Path) -> int:
             return sum(sizes)
         total = 0
         while header[126:] == b"IM" and len(tag := handle.read(8)) == 8:
-            kind, size = int.from_bytes(tag[:4], "little"), int.from_bytes(tag[4:], "little")
+            kind = int.from_bytes(tag[:4], "little")
+            size = int.from_bytes(tag[4:], "little")
             end = handle.tell() + size
             if kind == 15:  # compressed: its own first tag gives the size within
                 size = int.from_bytes(zlib.decompressobj().decompress(handle.read(min(size, 4096)), 8)[4:], "little")

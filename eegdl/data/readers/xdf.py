@@ -48,7 +48,8 @@ def _holds_markers(stream: dict[str, Any]) -> bool:
 
 def _markers(stream: dict[str, Any], clock: Clock) -> list[Marker]:
     """Each keeps its own stamp. A stream that does send at its stated rate is a trigger line, and only steps count."""
-    stamps, rate = stream["time_stamps"], float(_field(stream, "nominal_srate") or 0)
+    stamps = stream["time_stamps"]
+    rate = float(_field(stream, "nominal_srate") or 0)
     names = [marker_name(row[0]) for row in stream["time_series"]]
     if rate and len(stamps) > max(50, 0.5 * rate * np.ptp(stamps)) and np.mean(np.equal(names[1:], names[:-1])) > 0.5:
         names = [name if name not in (last, "0") else "" for name, last in zip(names, ["", *names], strict=False)]
@@ -56,7 +57,8 @@ def _markers(stream: dict[str, Any], clock: Clock) -> list[Marker]:
 
 
 def _place(recording: Recording, markers: list[Marker]) -> None:
-    clock, onsets = recording.clock, np.array([marker.onset for marker in markers])
+    clock = recording.clock
+    onsets = np.array([marker.onset for marker in markers])
     if markers and clock.restarts:
         recording.unplaced = f"the EEG's time stamps run backwards, so its {len(markers)} markers cannot be placed"
     elif markers and not np.any((onsets >= 0) & (onsets <= clock.seconds)):
@@ -70,7 +72,8 @@ def _place(recording: Recording, markers: list[Marker]) -> None:
 
 
 def read(path: Path, options: ReadOptions) -> list[Recording]:
-    faults, logger = _Faults(), logging.getLogger("pyxdf")
+    faults = _Faults()
+    logger = logging.getLogger("pyxdf")
     logger.addHandler(faults)
     try:  # pyxdf's dejittering would draw one line through drop-outs, and through markers that state a rate
         streams, header = pyxdf.load_xdf(path, dejitter_timestamps=False)
@@ -81,7 +84,8 @@ def read(path: Path, options: ReadOptions) -> list[Recording]:
     signals = [stream for stream in numeric if _field(stream, "type").lower() in ("eeg", "exg")] or numeric
     if not signals:
         raise EegdlError(f"{path} holds no EEG stream, only {listing(_field(s, 'name') for s in streams)}.")
-    eeg, warnings = max(signals, key=lambda stream: stream["time_series"].size), list[str]()
+    eeg = max(signals, key=lambda stream: stream["time_series"].size)
+    warnings = list[str]()
     stated = float(_field(eeg, "nominal_srate") or 0) or None
     clock = stamped_clock(path, eeg["time_stamps"], 1.0, warnings, stated=stated, given=options.sfreq)
     recording = from_continuous(path, eeg["time_series"].T, clock, _described(eeg, "label"), warnings=warnings)

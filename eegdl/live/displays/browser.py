@@ -157,7 +157,8 @@ class BrowserDisplay(Display):
         connection = web.WebSocketResponse(max_msg_size=_LONGEST_MESSAGE, compress=False, timeout=_CLOSING_SECONDS)
         await connection.prepare(request)
         page = _Page(connection)
-        before, self._page = self._page, page
+        before = self._page
+        self._page = page
         self._was_opened = True
         sending = asyncio.create_task(self._keep_sending(page))
         try:

@@ -12,9 +12,11 @@ from eegdl.metrics.scores import wilson_interval
 from eegdl.online.commands import Calibration, Evidence, Trigger
 from eegdl.tasks.self_paced.stretches import Cue
 
-_EARLIEST, _LATEST = 0.5, 1.0  # a cue's command comes from so long after its start to so long after its end
+_EARLIEST = 0.5  # seconds after a cue's start, from which a command is its own
+_LATEST = 1.0  # seconds after its end
 _SHIFTS = 200
-_USABLE_HITS, _USABLE_OVERRUN = 0.5, 2.0
+_USABLE_HITS = 0.5
+_USABLE_OVERRUN = 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +53,8 @@ class Trace:
         return float(np.median(np.diff(self.times)))
 
     def evidence(self, calibration: Calibration) -> np.ndarray:
-        follow, rows = Evidence(calibration), zip(self.times.tolist(), self.probabilities, strict=True)
+        follow = Evidence(calibration)
+        rows = zip(self.times.tolist(), self.probabilities, strict=True)
         return np.array([follow.update(time, None if np.isnan(row[0]) else row) for time, row in rows])
 
     def commands(self, evidence: np.ndarray, calibration: Calibration, thresholds: np.ndarray) -> np.ndarray:
@@ -114,7 +117,8 @@ def rates(traces: Sequence[Trace], commands: Sequence[np.ndarray]) -> dict[str, 
 def _bits_per_minute(traces: Sequence[Trace], commands: Sequence[np.ndarray]) -> float:
     """The mutual information of intent and command, with idle time cut into turns as long as a cue's."""
     names = list(dict.fromkeys(name for trace in traces for name in (*trace.classes, *(c.name for c in trace.cues))))
-    table, seconds = np.zeros((len(names), len(names))), []
+    table = np.zeros((len(names), len(names)))
+    seconds = []
     for trace, own in zip(traces, commands, strict=True):
         columns = np.array([names.index(name) for name in trace.classes])
         for (cue, span), given in zip(trace.scored, trace.count(own)["given"][:, 0], strict=True):
@@ -125,7 +129,8 @@ def _bits_per_minute(traces: Sequence[Trace], commands: Sequence[np.ndarray]) ->
         return 0.0
     table[0, 0] = max(0.0, 60 * idle_minutes(traces) / np.mean(seconds) - table[0].sum())
     joint = table / table.sum()
-    alone, met = np.outer(joint.sum(1), joint.sum(0)), joint > 0
+    alone = np.outer(joint.sum(1), joint.sum(0))
+    met = joint > 0
     return float(np.sum(joint[met] * np.log2(joint[met] / alone[met])) * 60 / np.mean(seconds))
 
 
@@ -151,9 +156,12 @@ def _verdict(scores: dict[str, Any], budget: float) -> tuple[bool, str]:
 
 def score_events(traces: Sequence[Trace], commands: Sequence[np.ndarray], budget: float) -> dict[str, Any]:
     """commands: one row for each trace. Chance is what the same commands score when shifted in time."""
-    counts, rng = _counts(traces, commands), np.random.default_rng(0)
-    found, n_cues = {key: float(value[0]) for key, value in rates(traces, commands).items()}, len(counts["right"])
-    shifted, delays = rates(traces, [_shifted(own, rng) for own in commands]), counts["delay"][counts["right"]]
+    counts = _counts(traces, commands)
+    rng = np.random.default_rng(0)
+    found = {key: float(value[0]) for key, value in rates(traces, commands).items()}
+    n_cues = len(counts["right"])
+    shifted = rates(traces, [_shifted(own, rng) for own in commands])
+    delays = counts["delay"][counts["right"]]
     scores = found | {
         "missed": float(np.sum(counts["given"] == 0) / max(1, n_cues)),
         "interval": list(wilson_interval(found["right"], max(1, n_cues))),

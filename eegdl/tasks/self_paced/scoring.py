@@ -53,14 +53,16 @@ class Tested:
         return self.fired_at(np.ones(1))
 
     def commands(self) -> list[Command]:
-        trace, fired = self.trace, self.fired[0]
+        trace = self.trace
+        fired = self.fired[0]
         return [
             Command(trace.times[k], trace.classes[fired[k]], confidence(self.evidence[k]))
             for k in np.flatnonzero(fired)
         ]
 
     def timeline(self) -> dict[str, Any]:
-        trace, fired = self.trace, self.fired[0]
+        trace = self.trace
+        fired = self.fired[0]
         shown = trace.times < trace.times[0] + _TIMELINE_SECONDS
         evidence = self.evidence[shown] / self.calibration.threshold()
         return {

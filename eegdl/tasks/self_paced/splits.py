@@ -12,7 +12,8 @@ from eegdl.data.trials import Trials
 from eegdl.errors import EegdlError, listing
 from eegdl.tasks.self_paced.stretches import Stretch, in_parts, within
 
-_FOLDS, _HELD_OUT_SHARE = 5, 0.25
+_FOLDS = 5
+_HELD_OUT_SHARE = 0.25
 _GROUP_OF: dict[str, Callable[[Recording], str]] = {
     "subjects": lambda recording: recording.subject,
     "sessions": lambda recording: recording.session,

@@ -109,7 +109,8 @@ def find_stretches(
     for recording, markers in zip(recordings, found, strict=True):
         if not markers:
             warn(f"{recording.name} has none of the classes' cues, so it counts as idle.")
-        taken, usual = {marker.onset for marker in markers}, (options.window or recording.window or DEFAULT_WINDOW)[1]
+        taken = {marker.onset for marker in markers}
+        usual = (options.window or recording.window or DEFAULT_WINDOW)[1]
         others = [
             m for m in recording.markers if m.onset not in taken and movement_of(recording.events.get(m.name, m.name))
         ]
@@ -167,7 +168,8 @@ def windows_of(stretches: Sequence[Stretch], seconds: float, options: ReadOption
 
 def within(windows: Trials, stretches: Sequence[Stretch], wholly: bool) -> np.ndarray:
     """Mark the windows that share all, or any, of their samples with the windows of `stretches`."""
-    starts, seconds = windows.origin.onset, windows.window[1] - windows.window[0]
+    starts = windows.origin.onset
+    seconds = windows.window[1] - windows.window[0]
     found = np.zeros(len(windows), bool)
     for stretch in stretches:
         first, last = (stretch.start, stretch.stop - seconds) if wholly else (stretch.start - 2 * seconds, stretch.stop)

@@ -141,7 +141,8 @@ class SelfPaced(Task):
         return {recording: recording.in_memory(self.trials.channels) for recording in recordings}
 
     def fold(self, split: StretchSplit, fit: Fit, travels: bool) -> Fold:
-        train, test = split.train, split.test
+        train = split.train
+        test = split.test
         if travels:
             train = [replace(stretch, recording=self._in_memory[stretch.recording]) for stretch in train]
             test = [replace(stretch, recording=self._in_memory[stretch.recording]) for stretch in test]
