@@ -86,14 +86,14 @@ def taking(shared: dict[str, Any]) -> Callable[[Callable[..., None]], Callable[.
     """Give a command the `shared` options, which reach it as its `**shared`."""
 
     def extend(command: Any) -> Callable[..., None]:
-        own = list(signature(command).parameters.values())[:-1]
+        declared = list(signature(command).parameters.values())[:-1]
         added = [
             Parameter(
                 name, Parameter.KEYWORD_ONLY, default=False if get_args(kind)[0] is bool else None, annotation=kind
             )
             for name, kind in shared.items()
         ]
-        command.__signature__ = Signature(own + added)
+        command.__signature__ = Signature(declared + added)
         command.__annotations__ |= shared
         return command
 

@@ -117,15 +117,17 @@ def _command_lines(result: "Evaluation", scores: dict[str, Any]) -> Iterator[str
     if scores["n_cues"]:
         yield f"Chance    {chance['right']:.1%} right when shifted in time, and up to {chance['luck']:.1%}"
     yield f"Verdict   {scores['verdict']}"
-    for name, own in scores["per_subject"].items() if len(scores["per_subject"]) > 1 else ():
-        yield f"Subject {name}: {own['right']:.0%} right at {own['false_per_minute']:.1f} a minute. {own['verdict']}"
+    if len(scores["per_subject"]) > 1:
+        for name, subject in scores["per_subject"].items():
+            rates = f"{subject['right']:.0%} right at {subject['false_per_minute']:.1f} a minute"
+            yield f"Subject {name}: {rates}. {subject['verdict']}"
 
 
 def _score_lines(result: "Evaluation") -> Iterator[str]:
     yield from _comparison_lines(result)
-    for name, own in (result.models or {"": result}).items():
-        if own.calibration:
-            points = ", ".join(f"{point['per_class']}: {point['accuracy']:.1%}" for point in own.calibration)
+    for name, evaluation in (result.models or {"": result}).items():
+        if evaluation.calibration:
+            points = ", ".join(f"{point['per_class']}: {point['accuracy']:.1%}" for point in evaluation.calibration)
             yield f"By trials a class{name and ', ' + name}  {points}"
     yield from _tuning_lines(result)
     if result.scores:

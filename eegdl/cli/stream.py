@@ -55,7 +55,9 @@ def _bars(rule: "CommandRule", decision: "Decision", remark: str) -> str:
         cells = ("#" * (round(min(share, 1.5) * _BAR) if share > 0 else 0)).ljust(_BAR * 3 // 2, ".")
         return f"{cells[:_BAR]}|{cells[_BAR:]}"
 
-    shown = (f"{name} {bar(own / rule.threshold)}" for name, own in zip(rule.names, rule.evidence, strict=True))
+    shown = (
+        f"{name} {bar(evidence / rule.threshold)}" for name, evidence in zip(rule.names, rule.evidence, strict=True)
+    )
     line = f"{decision.end:8.2f} s  {'  '.join(shown)}  {remark}"
     return printable(line)[: shutil.get_terminal_size().columns - 1]
 
@@ -146,7 +148,7 @@ def stream(
         parts = [listen(predictor, o.source_request(source, shared), options, seconds=duration, tell=aside)]
     else:
         recordings = open_recordings(str(replay), reading)
-        parts = (_paced(online.replay(predictor, own, options), speed, duration) for own in recordings)
+        parts = (_paced(online.replay(predictor, recording, options), speed, duration) for recording in recordings)
     try:
         publisher = Publisher(publish, classes, self_paced) if publish else None
     except EegdlError as error:

@@ -52,9 +52,9 @@ def _shipped(name: str) -> Tree:
         shown = re.split(r"[/\\]", without_mark(name))[-1] if "#" in name else name
         return _merge(_shipped(base), {"model": shown, "voters": {"network": {"module": module}}})
     if name.lower() not in model_names():
-        own = f" For your own network, name its class: {name}:Net." if name.endswith(".py") else ""
+        hint = f" For your own network, name its class: {name}:Net." if name.endswith(".py") else ""
         raise EegdlError(
-            f"Unknown model '{name}'.{own or ' ' + suggestion(name, model_names())} `eegdl models` lists them."
+            f"Unknown model '{name}'.{hint or ' ' + suggestion(name, model_names())} `eegdl models` lists them."
         )
     own_keys = read_yaml(_folder() / f"{name.lower()}.yaml")
     return _merge(_shipped(own_keys["model"]) if "model" in own_keys else {}, own_keys) | {"model": name.lower()}
@@ -192,20 +192,20 @@ def is_shipped(file: Path) -> bool:
 
 def _from_file(file: Path, model: str | None) -> Config:
     """A file changes the model that it names. If it names none, voters that all state their kind are the only ones."""
-    own = read_settings(file)
+    in_file = read_settings(file)
     source = f" in {file}"
-    if model and own.get("model") and str(own["model"]).lower() != model.lower():
+    if model and in_file.get("model") and str(in_file["model"]).lower() != model.lower():
         raise EegdlError(
-            f"{file} is a config of model '{own['model']}', but --model asks for '{model}'. Give only one."
+            f"{file} is a config of model '{in_file['model']}', but --model asks for '{model}'. Give only one."
         )
-    if "model" in own and is_whole(own):
-        return validate(own, source)
-    base = _shipped(str(model or own.get("model") or "default"))
-    voters = own.get("voters")
+    if "model" in in_file and is_whole(in_file):
+        return validate(in_file, source)
+    base = _shipped(str(model or in_file.get("model") or "default"))
+    voters = in_file.get("voters")
     listed = isinstance(voters, Mapping) and all(isinstance(v, Mapping) and "kind" in v for v in voters.values())
-    base |= {"voters": {}} if listed and not model and "model" not in own else {}
-    old = {key: own.pop(key) for key in released.KEYS if key in own}
-    tree = _merge(base, own) | {"model": base["model"]}
+    base |= {"voters": {}} if listed and not model and "model" not in in_file else {}
+    old = {key: in_file.pop(key) for key in released.KEYS if key in in_file}
+    tree = _merge(base, in_file) | {"model": base["model"]}
     return validate(released.translate(tree, lambda slots: _merge(slots, old)) if old else tree, source)
 
 

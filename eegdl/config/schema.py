@@ -267,7 +267,7 @@ class Config(Settings):
     def taking_part(self, with_pool: bool) -> Self:
         """Without voters of weight 0, and the networks that need pretraining unless they will get it."""
         waiting = {name: network for name, network in self.networks.items() if network.needs_pool}
-        idle = [name for name, own in waiting.items() if not (with_pool and self.training_of(own).pretrain_steps)]
+        idle = [name for name, voter in waiting.items() if not (with_pool and self.training_of(voter).pretrain_steps)]
         return self.without([*idle, *(name for name, voter in self.voters.items() if not voter.weight)])
 
     @field_validator("description", mode="before")
@@ -295,7 +295,10 @@ class Config(Settings):
                 getattr(user, "bands", None) for user in (voter.views if isinstance(voter, Covariance) else [voter])
             ]
             seen = voter.sees.bands if voter.sees and voter.sees.bands else range(outputs)
-            for bands, size in [(seen, outputs), *((own, len(seen)) for own in chosen if isinstance(own, list))]:
+            for bands, size in [
+                (seen, outputs),
+                *((voter_bands, len(seen)) for voter_bands in chosen if isinstance(voter_bands, list)),
+            ]:
                 if max(bands) >= size:
                     raise ValueError(
                         f"the voters use band {max(bands)} (from 0), but only {size} are there: set the bands of "

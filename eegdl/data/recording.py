@@ -226,21 +226,21 @@ def from_timed_epochs(
     **rest: Any,
 ) -> Recording:
     """Epochs (channels, samples), each with its samples' seconds after its own cue. What one lacks is NaN."""
-    tmin = min(float(own.min()) for own in times)
-    tmax = max(float(own.max()) for own in times)
+    tmin = min(float(epoch_times.min()) for epoch_times in times)
+    tmax = max(float(epoch_times.max()) for epoch_times in times)
     length = round((tmax - tmin) * sfreq) + 1
     if len(epochs) * length > 20 * sum(map(len, times)):
         raise EegdlError(f"{path}: its trials' times run from {tmin:g} to {tmax:g} s, so they do not count from a cue.")
     data = np.full((len(epochs), len(names), length), np.nan, np.float32)
-    for trial, epoch, own in zip(data, epochs, times, strict=True):
-        first = round((own[0] - tmin) * sfreq)
-        clock = Clock.of_stretches(sfreq, len(own), *_stretches(own, sfreq))
+    for trial, epoch, epoch_times in zip(data, epochs, times, strict=True):
+        first = round((epoch_times[0] - tmin) * sfreq)
+        clock = Clock.of_stretches(sfreq, len(epoch_times), *_stretches(epoch_times, sfreq))
         count = min(clock.n_slots, length - first)
         trial[:, first : first + count] = from_continuous(path, epoch, clock, names).fetch(
             0, count, list(range(len(names)))
         )
     recording = from_epochs(path, data, sfreq, names, labels, tmin, **rest)
-    starts, stops = (np.array([own[end] for own in times]) for end in (0, -1))
+    starts, stops = (np.array([epoch_times[end] for epoch_times in times]) for end in (0, -1))
     if max(np.ptp(starts), np.ptp(stops)) > 0.5 / sfreq:
         start = np.quantile(starts, 0.9, method="lower")
         stop = np.quantile(stops, 0.1, method="higher") + 1 / sfreq

@@ -32,7 +32,8 @@ def slide(recordings: Sequence[Recording], window: tuple[float, float], options:
     """Unlabelled trials, as long as `window`."""
     seconds = window[1] - window[0]
     notes = []
-    cues = [[Marker(onset, UNKNOWN) for onset in onsets(own, seconds, step).tolist()] for own in recordings]
+    starts = [onsets(recording, seconds, step).tolist() for recording in recordings]
+    cues = [[Marker(onset, UNKNOWN) for onset in of_recording] for of_recording in starts]
     trials = assemble(recordings, cues, replace(options, window=(0.0, seconds), keep_rejected=True, baseline=0))
     for recording in recordings:
         length, hop = window_and_step(seconds, recording.sfreq, step)

@@ -137,7 +137,7 @@ def _later(trials: Trials, index: np.ndarray, who: str) -> Split:
         if len(parts) > 1 and len(set(trials.labels[np.concatenate(parts[:-count])])) == len(set(trials.labels[index])):
             return _split(trials, f"{who}later trials", np.concatenate(parts[:-count]), np.concatenate(parts[-count:]))
     members = [index[trials.labels[index] == name] for name in np.unique(trials.labels[index])]
-    test = np.sort(np.concatenate([own[-max(1, round(_LATER_SHARE * len(own))) :] for own in members]))
+    test = np.sort(np.concatenate([of_class[-max(1, round(_LATER_SHARE * len(of_class))) :] for of_class in members]))
     return _split(trials, f"{who}later trials", np.setdiff1d(index, test), test)
 
 
@@ -225,11 +225,13 @@ def subjects_own_splits(trials: Trials, folds: int, seed: int) -> list[list[Spli
     """Each subject's inner folds. None for one subject, or if any has too few trials."""
     subjects = list(_by_value(trials.origin.subject, np.arange(len(trials))).values())
     if len(subjects) < 2 or any(
-        len(set(trials.labels[own])) < 2 or _fewest_blocks(trials, own)[1] < folds for own in subjects
+        len(set(trials.labels[of_subject])) < 2 or _fewest_blocks(trials, of_subject)[1] < folds
+        for of_subject in subjects
     ):
         return None
     return [
-        [Split(s.name, own[s.train], own[s.test]) for s in inner_splits(trials[own], folds, seed)] for own in subjects
+        [Split(s.name, of_subject[s.train], of_subject[s.test]) for s in inner_splits(trials[of_subject], folds, seed)]
+        for of_subject in subjects
     ]
 
 

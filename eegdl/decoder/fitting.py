@@ -118,7 +118,7 @@ def _plan_networks(model: Model, data: TrainingSet, fit: Fit, warm: bool) -> lis
     workspace = replace(workspace, snapshot=lambda: pack(model, for_file=False)) if workspace.folder else workspace
     for k, group in enumerate(groups.values()):
         name, first = next(iter(group.items()))
-        report, own = network_training.plan(
+        report, network_stages = network_training.plan(
             list(group.values()),
             first.part_of(data),
             fit.spec.training[name],
@@ -126,7 +126,7 @@ def _plan_networks(model: Model, data: TrainingSet, fit: Fit, warm: bool) -> lis
             warm,
         )
         model.report = model.report | report
-        stages = stages + own
+        stages = stages + network_stages
     return stages
 
 
@@ -195,8 +195,10 @@ def fit_models(fits: Sequence[Fit]) -> list[Model]:
         for turn in zip_longest(*(stages for _, stages in started)):
             network_training.train([stage for stage in turn if stage])
     for model, stages in started:
-        own = [stage for stage in stages if stage.voters is stages[0].voters]  # the report shows the first networks'
-        model.report |= FitReport(history=own[-1].history if own else None)
+        first_stages = [
+            stage for stage in stages if stage.voters is stages[0].voters
+        ]  # the report shows the first networks'
+        model.report |= FitReport(history=first_stages[-1].history if first_stages else None)
         for voter in (voter for stage in stages for voter in stage.voters):
             model.report |= voter.learned_bands()
         model.ensemble.eval()

@@ -149,4 +149,4 @@ class CommandDecoder:
             self.filled = () if self.fault else failed_names(self._decoder.signal.channels, decisions[-1].states)
         if self.fault == SCALE_FAULT:
             warn(f"No commands can be given, as {self.fault}.")
-        return [found for own in decisions if (found := self._rule.update(own.end, own.sound))]
+        return [found for decision in decisions if (found := self._rule.update(decision.end, decision.sound))]

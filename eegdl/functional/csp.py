@@ -47,17 +47,17 @@ def csp(first: Tensor, second: Tensor, n_filters: int) -> Tensor:
     return filters * filters.gather(-1, filters.abs().argmax(-1, keepdim=True)).sign().detach()
 
 
-def regularised_csp(own: ClassSums, pool: ClassSums | None, beta: Tensor, gamma: Tensor, n_filters: int) -> Tensor:
+def regularised_csp(subject: ClassSums, pool: ClassSums | None, beta: Tensor, gamma: Tensor, n_filters: int) -> Tensor:
     """Solve every (beta, gamma) pair, band and class at once.
 
     beta, gamma: (pairs,). Returns (pairs, bands, problems, filters, channels).
     """
     beta = beta.view(-1, 1, 1, 1, 1)
     gamma = gamma.view(-1, 1, 1, 1, 1)
-    other = own if pool is None else pool
-    sums = (1 - beta) * own.sums + beta * other.sums
-    counts = (1 - beta) * own.counts[:, None, None] + beta * other.counts[:, None, None]
-    count = n_problems(len(own.counts))
+    other = subject if pool is None else pool
+    sums = (1 - beta) * subject.sums + beta * other.sums
+    counts = (1 - beta) * subject.counts[:, None, None] + beta * other.counts[:, None, None]
+    count = n_problems(len(subject.counts))
     first = sums / counts.clamp_min(TINY)
     rest = (sums.sum(2, keepdim=True) - sums) / (counts.sum(2, keepdim=True) - counts).clamp_min(TINY)
     return csp(shrink(first[:, :, :count], gamma), shrink(rest[:, :, :count], gamma), n_filters)

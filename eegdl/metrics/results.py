@@ -116,14 +116,14 @@ class Evaluation:
         import pandas as pd
 
         each = self.models or {self.model: self}
-        return pd.DataFrame([{"model": name, **fold} for name, own in each.items() for fold in own.per_fold])
+        return pd.DataFrame([{"model": name, **fold} for name, result in each.items() for fold in result.per_fold])
 
     @property
     def subjects(self) -> "pd.DataFrame":
         """The scores, with a row for each subject."""
         import pandas as pd
 
-        return pd.DataFrame([{"subject": name, **own} for name, own in self.per_subject.items()])
+        return pd.DataFrame([{"subject": name, **scores} for name, scores in self.per_subject.items()])
 
     def headline(self) -> str:
         """The score, with all that must be read beside it."""
@@ -162,7 +162,7 @@ class Evaluation:
         >>> result.to_json()["classes"]
         ['left', 'right']
         """
-        own = {f.name: getattr(self, f.name) for f in fields(self) if f.name not in _NOT_IN_JSON}
-        own["models"] = self.models and {name: result.to_json() for name, result in self.models.items()}
+        content = {f.name: getattr(self, f.name) for f in fields(self) if f.name not in _NOT_IN_JSON}
+        content["models"] = self.models and {name: result.to_json() for name, result in self.models.items()}
         scores = asdict(self.scores) if self.scores else dict.fromkeys(("accuracy", "balanced_accuracy", "kappa"))
-        return scores | {key: value for key, value in own.items() if value is not None or key not in _IF_GIVEN}
+        return scores | {key: value for key, value in content.items() if value is not None or key not in _IF_GIVEN}

@@ -94,13 +94,13 @@ def score(
     confusion = tables.sum(0)[:-1, :-1]
     per_class = {}
     for k, name in enumerate(classes):
-        own = targets == k
+        is_class = targets == k
         others = (targets != k) & offered[:, k]
         per_class[name] = {
-            "n_predictions": int(own.sum()),
-            "sensitivity": float(np.mean(predicted[own] == k)) if own.any() else None,
+            "n_predictions": int(is_class.sum()),
+            "sensitivity": float(np.mean(predicted[is_class] == k)) if is_class.any() else None,
             "specificity": float(np.mean(predicted[others] != k)) if others.any() else None,
-            "roc_auc": _auc(own[own | others], probabilities[own | others, k]),
+            "roc_auc": _auc(is_class[is_class | others], probabilities[is_class | others, k]),
         }
 
     def mean(key: str) -> float | None:

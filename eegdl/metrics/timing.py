@@ -81,8 +81,10 @@ def _smoother(features: np.ndarray) -> np.ndarray:
     centred = features - features.mean(0)
     kernel = centred @ centred.T
     hat = np.linalg.solve(kernel + (np.trace(kernel) / len(kernel) + 1e-12) * np.eye(len(kernel)), kernel)
-    own = np.diag(hat)
-    return np.asarray((hat - np.diag(own) + own[:, None] / len(own)) / (1 - own)[:, None], np.float32)
+    leverage = np.diag(hat)
+    return np.asarray(
+        (hat - np.diag(leverage) + leverage[:, None] / len(leverage)) / (1 - leverage)[:, None], np.float32
+    )
 
 
 def _person(recordings: dict[str, Recording], trials: Trials, starts: np.ndarray) -> _Person | None:

@@ -19,8 +19,8 @@ def beats_chance(metrics: Mapping[str, Any]) -> bool:
 
 def what_is_kept(tuning: Mapping[str, Any]) -> str:
     parts = {
-        "the untuned config" if own["trial"] is None else f"trial {own['trial']}": own["weight"]
-        for own in tuning["kept"]
+        "the untuned config" if member["trial"] is None else f"trial {member['trial']}": member["weight"]
+        for member in tuning["kept"]
     }
     if list(parts) == ["the untuned config"]:
         return "the untuned model: the inner folds show no gain beyond sampling error"

@@ -37,9 +37,9 @@ def _slot(voter: Tree, formula: Tree) -> Tree:
     if slot.get("kind") == "network":
         name = slot.pop("module", "scs-cnn")
         options = dict(slot.pop("options", {}))
-        own = {key: options.pop(key) for key in _TAKES.get(name, ()) if key in options}
-        formula |= {key: own.pop(key) for key in _FORMULA if key in own}
-        slot |= _SIZES | own | {"name": name, "voters": slot.pop("copies", 1), "options": options}
+        module_options = {key: options.pop(key) for key in _TAKES.get(name, ()) if key in options}
+        formula |= {key: module_options.pop(key) for key in _FORMULA if key in module_options}
+        slot |= _SIZES | module_options | {"name": name, "voters": slot.pop("copies", 1), "options": options}
     return slot
 
 
@@ -52,10 +52,10 @@ def _voter(name: str, slot: Any, formula: Tree) -> Tree:
     if voter["kind"] == "network":
         module = str(voter.pop("name", "log-power" if name == "power" else "scs-cnn"))
         sizes = _SIZES | formula | {key: voter.pop(key) for key in _SIZES if key in voter}
-        own = {key: sizes[key] for key in _TAKES[module]} if module in _TAKES else voter.get("options", {})
+        module_options = {key: sizes[key] for key in _TAKES[module]} if module in _TAKES else voter.get("options", {})
         voter = {"needs_pool": name == "pooled"} | voter
         voter["bands"] = voter.get("bands") or (None if is_code(module) else "all")
-        voter |= {"module": module, "options": own, "copies": voter.pop("voters", 1)}
+        voter |= {"module": module, "options": module_options, "copies": voter.pop("voters", 1)}
     return voter
 
 
@@ -119,7 +119,9 @@ def translate(tree: Tree, change: Callable[[Tree], Tree] | None = None) -> Tree:
     if unknown := set(formula) - set(_FORMULA):
         raise EegdlError(f"Unknown setting 'formula.{min(unknown)}'. {suggestion(min(unknown), _FORMULA)}")
     slots = {name: _voter(name, slot, formula) for name in SLOTS if (slot := old.pop(name, None)) is not None}
-    return old | {"voters": slots | {name: own for name, own in (old.get("voters") or {}).items() if name not in slots}}
+    return old | {
+        "voters": slots | {name: voter for name, voter in (old.get("voters") or {}).items() if name not in slots}
+    }
 
 
 def steps_on_subjects(steps: int, pretrain_steps: int, n_subjects: int) -> int:
@@ -131,8 +133,8 @@ def as_second_release(tree: Tree) -> Tree:
     """A config as the second release would have resolved the same command, so that its runs and studies go on."""
     voters = {}
     for name, voter in tree["voters"].items():
-        own = {key: value for key, value in voter.get("training", {}).items() if key not in FIXED_STEPS}
-        voters[name] = voter | {"training": own} if "training" in voter else voter
+        voter_training = {key: value for key, value in voter.get("training", {}).items() if key not in FIXED_STEPS}
+        voters[name] = voter | {"training": voter_training} if "training" in voter else voter
     evaluation = tree["evaluation"] | {"rivals": [as_second_release(rival) for rival in tree["evaluation"]["rivals"]]}
     training = tree["training"] | FIXED_STEPS
     if training["class_weights"] == "auto":

@@ -248,7 +248,7 @@ def replay(
     for block in range(first, last, ahead := size * -(-int(_READ_SECONDS * clock.sfreq) // size)):
         samples = recording.fetch(block, min(block + ahead, last), rows)
         for decision in (
-            own for at in range(0, samples.shape[1], size) for own in decoder.push(samples[:, at : at + size])
+            made for at in range(0, samples.shape[1], size) for made in decoder.push(samples[:, at : at + size])
         ):
             start, end = (first + round(time * clock.sfreq) for time in (decision.onset, decision.end))
             onset, newest = clock.time_of(np.array([start, end - 1])).tolist()

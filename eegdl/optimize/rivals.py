@@ -68,8 +68,8 @@ class PSO(Optimizer):
         self._velocity = np.zeros_like(self._points)
 
     def _advance(self, values: np.ndarray) -> np.ndarray:
-        own, social = 1.8 * self.rng.random((2, *self._points.shape))
-        pull = own * (self._own_best - self._points) + social * (
+        cognitive, social = 1.8 * self.rng.random((2, *self._points.shape))
+        pull = cognitive * (self._own_best - self._points) + social * (
             self._own_best[self._own_values.argmin()] - self._points
         )
         self._velocity = np.clip(0.6 * self._velocity + pull, -0.2, 0.2)

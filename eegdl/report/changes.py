@@ -73,10 +73,10 @@ def spectral_changes(trials: Trials) -> dict[str, Any]:
     inside = (_FREQUENCIES >= 8) & (_FREQUENCIES <= 30)
     classes = {}
     for name in (label for label in trials.classes if label in labels):
-        own = _clipped(power[labels == name])
-        change = 100 * (own[:, :, inside].sum(2) / level[:, inside].sum(1) - 1)
+        class_power = _clipped(power[labels == name])
+        change = 100 * (class_power[:, :, inside].sum(2) / level[:, inside].sum(1) - 1)
         classes[name] = {
-            "ersp": (10 * np.log10(own.mean(0) / level)).round(2).tolist(),
+            "ersp": (10 * np.log10(class_power.mean(0) / level)).round(2).tolist(),
             "erd": change.mean(0).round(1).tolist(),
             "alpha": [cronbach_alpha(change[:, k]) for k in range(len(rows))],
         }

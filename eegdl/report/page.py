@@ -65,7 +65,7 @@ def _plots(metrics: dict[str, Any], findings: dict[str, Any]) -> Iterator[_Plot]
         "Calibration",
         "The same later trials, after more and more earlier ones; 0 is the prior. While it rises, recording more pays.",
         score_plots.plot_calibration,
-        {name: own["calibration"] for name, own in each.items() if own.get("calibration")},
+        {name: result["calibration"] for name, result in each.items() if result.get("calibration")},
     )
     cued_models = not metrics.get("commands") and metrics.get("models")
     yield "Models", "All met the same splits. The dashed line is chance.", scores, cued_models

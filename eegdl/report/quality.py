@@ -73,8 +73,8 @@ def signal_quality(parts: Sequence[CheckedTrials]) -> dict[str, Any]:
     """parts: the training trials, and then any test trials with some of their channels."""
     channels = parts[-1].channels
     rows = [[part.channels.index(name) for name in channels] for part in parts]
-    power = np.concatenate([part.power[:, own] for part, own in zip(parts, rows, strict=True)])
-    states = np.concatenate([part.states[:, own] for part, own in zip(parts, rows, strict=True)])
+    power = np.concatenate([part.power[:, part_rows] for part, part_rows in zip(parts, rows, strict=True)])
+    states = np.concatenate([part.states[:, part_rows] for part, part_rows in zip(parts, rows, strict=True)])
     outcomes = np.concatenate([part.outcomes for part in parts])
     usual = np.median(power[: len(parts[0].power)], 0)
     decibels = 10 * np.log10(np.clip(power / (usual + 1e-40), 1e-3, 1e3))

@@ -65,8 +65,10 @@ def trained_weights(network: nn.Module) -> list[Any]:
     weights = [weight for weight in network.parameters() if weight.requires_grad]
     groups: list[dict[str, Any]] = []
     for part in network.modules():
-        if isinstance(part, Backbone) and (own := [weight for weight in part.slow_weights() if weight.requires_grad]):
-            groups.append({"params": own, "lr_share": part.lr_share})
+        if isinstance(part, Backbone) and (
+            slow_weights := [weight for weight in part.slow_weights() if weight.requires_grad]
+        ):
+            groups.append({"params": slow_weights, "lr_share": part.lr_share})
     if not groups:
         return weights
     grouped = {id(weight) for group in groups for weight in group["params"]}

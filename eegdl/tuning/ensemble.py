@@ -106,8 +106,12 @@ def _vote_weight(voter: AnyVoter, n_trials: int) -> float:
     return voter.weight * (half if voter.kind == "prior" else n_trials) / (n_trials + half)
 
 
-def _changed(own: Any, base: Any) -> dict[str, Any]:
-    return {key: value for key, value in own.model_dump(mode="json").items() if getattr(own, key) != getattr(base, key)}
+def _changed(settings: Any, base: Any) -> dict[str, Any]:
+    return {
+        key: value
+        for key, value in settings.model_dump(mode="json").items()
+        if getattr(settings, key) != getattr(base, key)
+    }
 
 
 def merge(
@@ -126,19 +130,19 @@ def merge(
         members = config.taking_part(with_pool).voters
         total = sum(_vote_weight(voter, n_trials) for voter in members.values())
         for name, voter in members.items():
-            own = voter.model_dump(mode="json")
+            entry = voter.model_dump(mode="json")
             sees = voter.sees.model_dump(exclude_none=True) if voter.sees else {}
             if config.filterbank.bands != bands:
                 places = [bands.index(band) for band in config.filterbank.bands]
                 sees["bands"] = [places[band] for band in sees.get("bands", range(len(places)))]
-            own["sees"] = ({} if window == whole else {"window": window}) | sees or None
-            if "csp" in own:
-                own["csp"] = _changed(config.csp, base.csp) | own["csp"]
-            if "training" in own:
-                own["training"] = _changed(config.training, base.training) | own["training"]
-            twin = next((other for other in voters.values() if other | {"weight": 0} == own | {"weight": 0}), None)
+            entry["sees"] = ({} if window == whole else {"window": window}) | sees or None
+            if "csp" in entry:
+                entry["csp"] = _changed(config.csp, base.csp) | entry["csp"]
+            if "training" in entry:
+                entry["training"] = _changed(config.training, base.training) | entry["training"]
+            twin = next((other for other in voters.values() if other | {"weight": 0} == entry | {"weight": 0}), None)
             if twin is None:
-                voters[f"{name}-{k + 1}" if name in voters else name] = twin = own | {"weight": 0.0}
+                voters[f"{name}-{k + 1}" if name in voters else name] = twin = entry | {"weight": 0.0}
             twin["weight"] = round(twin["weight"] + share * voter.weight / total, 4)
     tree = base.model_dump(mode="json")
     tree["data"]["window"] = None if whole == usual and not base.data.window else whole

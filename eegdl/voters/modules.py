@@ -111,23 +111,23 @@ def _read_weights(path: Path) -> dict[str, Tensor]:
 def load_weights(network: nn.Module, path: Path) -> None:
     """Take the tensors that match in name and shape, also from behind a wrapper's prefix, and say which do not."""
     stored = _read_weights(path)
-    own = network.state_dict()
-    prefixes = {""} | {name[: -len(key)] for name in stored for key in own if name.endswith(f".{key}")}
-    prefix = max(sorted(prefixes), key=lambda start: sum(start + key in stored for key in own))
+    state = network.state_dict()
+    prefixes = {""} | {name[: -len(key)] for name in stored for key in state if name.endswith(f".{key}")}
+    prefix = max(sorted(prefixes), key=lambda start: sum(start + key in stored for key in state))
     stored = {name.removeprefix(prefix): value for name, value in stored.items()}
-    fitting = {name: value for name, value in stored.items() if name in own and own[name].shape == value.shape}
+    fitting = {name: value for name, value in stored.items() if name in state and state[name].shape == value.shape}
     misfits = {
         "of another shape": [
-            f"{n} {tuple(v.shape)} for {tuple(own[n].shape)}"
+            f"{n} {tuple(v.shape)} for {tuple(state[n].shape)}"
             for n, v in stored.items()
-            if n in own and n not in fitting
+            if n in state and n not in fitting
         ],
-        "not in the file": [name for name in own if name not in stored],
-        "not in the network": [name for name in stored if name not in own],
+        "not in the file": [name for name in state if name not in stored],
+        "not in the network": [name for name in stored if name not in state],
     }
     told = "; ".join(f"{what}: {listing(names, 6)}" for what, names in misfits.items() if names)
     if not fitting:
         raise EegdlError(f"No tensor of {path} fits the network ({told}).")
     if told:
-        warn(f"{len(fitting)} of the network's {len(own)} tensors start from {path}, and the rest afresh ({told}).")
+        warn(f"{len(fitting)} of the network's {len(state)} tensors start from {path}, and the rest afresh ({told}).")
     network.load_state_dict(fitting, strict=False)

@@ -83,11 +83,14 @@ def split_validation(data: TrainingSet, share: float, seed: int) -> tuple[Traini
     generator = torch.Generator().manual_seed(seed)
     held = torch.zeros(len(blocks), dtype=torch.bool)
     for target in data.targets.unique():
-        own = blocks[data.targets == target].unique()
-        if len(own) < 2:
+        class_blocks = blocks[data.targets == target].unique()
+        if len(class_blocks) < 2:
             raise EegdlError("training.validation needs at least two separate trials or blocks of each class.")
         held |= torch.isin(
-            blocks, own[torch.randperm(len(own), generator=generator)[: max(1, round(share * len(own)))]]
+            blocks,
+            class_blocks[
+                torch.randperm(len(class_blocks), generator=generator)[: max(1, round(share * len(class_blocks)))]
+            ],
         )
     return data.take(torch.nonzero(~held)[:, 0]), data.take(torch.nonzero(held)[:, 0])
 
@@ -169,9 +172,9 @@ def train(stages: Sequence[Stage]) -> None:
     alike: dict[object, list[Stage]] = {}
     for stage in stages:
         alike.setdefault(stage.likeness() if len(stages) > 1 else stage, []).append(stage)
-    for own in alike.values():
-        rounds = -(-len(own) // _most_at_once(own[0])) if len(own) > 1 else 1
-        for group in (own[i::rounds] for i in range(rounds)):
+    for similar in alike.values():
+        rounds = -(-len(similar) // _most_at_once(similar[0])) if len(similar) > 1 else 1
+        for group in (similar[i::rounds] for i in range(rounds)):
             if len(group) > 1:
                 _train_stacked(group)
             else:

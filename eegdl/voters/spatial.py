@@ -37,7 +37,7 @@ def fit_filters(
         n_classes, count_rows(settings, spec) // n_problems(n_classes), settings.betas, settings.gammas
     )
     bands = spec.choose(chosen)
-    own = take_bands(data.covariances, bands)
+    covariances = take_bands(data.covariances, bands)
     pool = data.pool
     usable = torch.zeros(0, dtype=torch.long)
     if pool is not None:
@@ -45,16 +45,16 @@ def fit_filters(
     solved = []
     for copy in range(copies):
         if pool is not None and len(usable):
-            drawn = usable[torch.randperm(len(usable), generator=generator)[: len(own)]]
+            drawn = usable[torch.randperm(len(usable), generator=generator)[: len(covariances)]]
             others = class_sums(
-                take_bands(pool.covariances[drawn], bands), pool.targets[drawn].to(own.device), n_classes
+                take_bands(pool.covariances[drawn], bands), pool.targets[drawn].to(covariances.device), n_classes
             )
-            solved.append(solver.solve(own, data.targets.to(own.device), others))
+            solved.append(solver.solve(covariances, data.targets.to(covariances.device), others))
         else:
-            drawn = _bootstrap(data.targets, generator) if copy else torch.arange(len(own))
-            solved.append(solver.solve(own[drawn], data.targets[drawn].to(own.device)))
+            drawn = _bootstrap(data.targets, generator) if copy else torch.arange(len(covariances))
+            solved.append(solver.solve(covariances[drawn], data.targets[drawn].to(covariances.device)))
     filters = torch.cat([filters for filters, _ in solved], 1)
-    variance = ((filters @ own.mean(0)) * filters).sum(-1, keepdim=True)
+    variance = ((filters @ covariances.mean(0)) * filters).sum(-1, keepdim=True)
     filters = filters * torch.maximum(variance, 1e-3 * variance.mean()).rsqrt()
     spans = [spec.bands[band] for band in bands]
     betas = settings.betas if len(usable) else [0.0]

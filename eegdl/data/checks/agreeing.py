@@ -70,11 +70,11 @@ def _room(cues: Sequence[Sequence[Marker]]) -> tuple[float, str]:
     rooms = defaultdict[str, list[float]](list)
     stretches = any(cue.span for marks in cues for cue in marks)
     for marks in cues:
-        own = [cue.span for cue in marks] if stretches else np.diff([cue.onset for cue in marks]).tolist()
-        for cue, seconds in zip(marks, own, strict=False):
+        lengths = [cue.span for cue in marks] if stretches else np.diff([cue.onset for cue in marks]).tolist()
+        for cue, seconds in zip(marks, lengths, strict=False):
             if seconds > 0:
                 rooms[cue.name].append(seconds)
-    least = min((np.quantile(own, 0.1, method="higher") for own in rooms.values()), default=np.inf)
+    least = min((np.quantile(lengths, 0.1, method="higher") for lengths in rooms.values()), default=np.inf)
     return float(np.floor(10 * least + 1e-6) / 10), "labels last only" if stretches else "the next cue comes after"
 
 

@@ -93,8 +93,8 @@ def overlaps(data: np.ndarray) -> Iterator[tuple[int, int]]:
     heads = digests(data[:, row, :PIECE])[:, 0]
     order = np.argsort(heads, kind="stable")
     ordered = heads[order]
-    for i, own in enumerate(of_every_piece(data, [row])):
-        for j in order[np.searchsorted(ordered, own[contained(own, ordered)])].tolist():
+    for i, pieces in enumerate(of_every_piece(data, [row])):
+        for j in order[np.searchsorted(ordered, pieces[contained(pieces, ordered)])].tolist():
             if j != i:
                 yield i, j
 

@@ -36,12 +36,12 @@ def meaning(name: str) -> str | None:
 def drops(classes: Sequence[str]) -> np.ndarray:
     """(classes, areas): how much each class lowers the power of each area."""
     meanings = [meaning(name) for name in classes]
-    if unknown := [name for name, own in zip(classes, meanings, strict=True) if own is None]:
+    if unknown := [name for name, movement in zip(classes, meanings, strict=True) if movement is None]:
         raise EegdlError(
             f"The prior does not know the class {listing(unknown)}; it knows {KNOWN}. Rename them with --events, "
             "such as 1=left,2=right, or choose among them with --classes."
         )
-    table = [_DROPS.get(str(own), _DROPS["rest"]) for own in meanings]
+    table = [_DROPS.get(str(movement), _DROPS["rest"]) for movement in meanings]
     if alike := [name for name, row in zip(classes, table, strict=True) if table.count(row) > 1]:
         raise EegdlError(f"The prior cannot tell {listing(alike)} apart. Leave one out with --classes.")
     return np.array(table, np.float32)

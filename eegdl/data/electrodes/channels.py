@@ -54,9 +54,9 @@ def unique_names(names: Sequence[str]) -> list[str]:
     """Standardise names. Those that would then coincide keep their own spelling, numbered if need be."""
     standard = [standard_name(name) or f"EEG{i + 1}" for i, name in enumerate(names)]
     counts = Counter(name.lower() for name in standard)
-    own = [new if counts[new.lower()] == 1 else old.strip() for new, old in zip(standard, names, strict=True)]
-    counts = Counter(name.lower() for name in own)
-    return [name if counts[name.lower()] == 1 else f"{name}-{i + 1}" for i, name in enumerate(own)]
+    spelled = [new if counts[new.lower()] == 1 else old.strip() for new, old in zip(standard, names, strict=True)]
+    counts = Counter(name.lower() for name in spelled)
+    return [name if counts[name.lower()] == 1 else f"{name}-{i + 1}" for i, name in enumerate(spelled)]
 
 
 def why_not_eeg(name: str) -> str | None:

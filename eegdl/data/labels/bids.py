@@ -18,12 +18,12 @@ def is_bids(path: Path) -> bool:
 
 def inherited(path: Path, suffix: str) -> Path | None:
     """The nearest table of that suffix, up to the data set's root, all of whose entities the recording has."""
-    own = _entities(path.name)
-    if own is None or not is_bids(path):
+    entities = _entities(path.name)
+    if entities is None or not is_bids(path):
         return None
     for folder in path.absolute().parents:
         tables = {file: _entities(file.name) for file in folder.glob(f"*{glob.escape(suffix)}.tsv")}
-        fitting = {file: len(found) for file, found in tables.items() if found is not None and found <= own}
+        fitting = {file: len(found) for file, found in tables.items() if found is not None and found <= entities}
         if fitting:
             return max(sorted(fitting), key=lambda file: fitting[file])
         if not re.fullmatch(r"i?eeg|(sub|ses)-.+", folder.name):

@@ -37,7 +37,7 @@ def _labels(found: Sequence[str]) -> dict[str, str]:
     groups = defaultdict(list)
     for name in found:
         groups[key(movement_of(name) or name)].append(name)
-    blocks = {n for own in groups.values() if len(set(map(key, own))) > 1 and _numbered_alike(own) for n in own}
+    blocks = {n for group in groups.values() if len(set(map(key, group))) > 1 and _numbered_alike(group) for n in group}
     return _usual((name, (movement_of(name) or name) if name in blocks else name) for name in found)
 
 
@@ -60,8 +60,8 @@ def _named(
     if recording.events:
         names = list(map(Lookup(recording.events, aliases=False), markers))
     elif recording.labelled:
-        own = _labels(found)
-        names = [asked(marker) or own[marker.name] for marker in markers]
+        class_of_label = _labels(found)
+        names = [asked(marker) or class_of_label[marker.name] for marker in markers]
     else:
         names = list(map(asked if options.classes else _exactly(_evident(found)), markers))
     foreign = not any(name and key(name) in map(key, events.values()) for name in set(names))
@@ -107,7 +107,7 @@ def find_cues(recordings: Sequence[Recording], options: ReadOptions, strict: boo
         named = [m._replace(name=classes.get(key(m.name), m.name)) for m in named]
         cues.append([m for m in named if not (strict and classes) or m.name in (UNKNOWN, *classes.values())])
     kept = Counter(cue.name for marks in cues for cue in marks)
-    doubts = _twins(kept) + _joined({name: own for name, own in sources.items() if name in kept}, events)
+    doubts = _twins(kept) + _joined({name: markers for name, markers in sources.items() if name in kept}, events)
     doubts += _passed_over(kept, unused) if not events and not classes else []
     if guessed:
         doubts.append(
@@ -127,7 +127,7 @@ def _twins(names: Iterable[str]) -> list[str]:
 
 def _joined(sources: dict[str, set[str]], events: dict[str, str]) -> list[str]:
     """Markers that came into one class by a shared tag, and not by the user's word."""
-    unasked = {name: sorted(m for m in own if "/" in m and key(m) not in events) for name, own in sources.items()}
+    unasked = {name: sorted(m for m in joined if "/" in m and key(m) not in events) for name, joined in sources.items()}
     return [
         f"The markers {listing(sorted(sources[name]), 6)} are joined into the class {name}. If they are different "
         "events, name those that are cues with --events."

@@ -36,7 +36,7 @@ def _one(found: list[str]) -> str | None:
 def _asked(recording: Recording, wanted: Mapping[str, str]) -> str | None:
     if key(_folder(recording)) in wanted:
         return wanted[key(_folder(recording))]
-    joined = {re.sub(r"[_-]", "", name): own for name, own in wanted.items()}
+    joined = {re.sub(r"[_-]", "", name): class_name for name, class_name in wanted.items()}
     found = _one([phrase for phrase in _phrases(_words(recording)) if phrase.replace("_", "") in joined])
     return joined[found.replace("_", "")] if found and not recording.markers else None
 
@@ -57,7 +57,7 @@ def file_classes(recordings: Sequence[Recording], wanted: Mapping[str, str]) -> 
     by_folder = [name if apart and not _NO_CLASS.fullmatch(name.casefold()) else None for name in folders]
     movements = [None if recording.epoch else _movement(recording) for recording in recordings]
     if any(MOVEMENT.fullmatch(name) for name in folders):
-        return [name or own for name, own in zip(by_folder, movements, strict=True)], False
+        return [name or movement for name, movement in zip(by_folder, movements, strict=True)], False
     if len(set(movements) - {None}) > 1 or (set(movements) - {None, *REST} and not any(by_folder)):
         return movements, False
     return by_folder, any(by_folder)
@@ -66,8 +66,10 @@ def file_classes(recordings: Sequence[Recording], wanted: Mapping[str, str]) -> 
 def telling_words(recordings: Sequence[Recording]) -> list[str]:
     """Words in the files' names of which each file has just one, as classes would be."""
     words = [set(_words(recording)) for recording in recordings]
-    counts = Counter(word for own in words for word in own)
+    counts = Counter(word for of_file in words for word in of_file)
     found = sorted(word for word, count in counts.items() if count < len(words) and not _NO_CLASS.fullmatch(word))
     return (
-        found if 1 < len(found) <= min(8, len(words) / 2) and all(len(own & set(found)) == 1 for own in words) else []
+        found
+        if 1 < len(found) <= min(8, len(words) / 2) and all(len(of_file & set(found)) == 1 for of_file in words)
+        else []
     )

@@ -34,8 +34,8 @@ def _tags(name: str) -> set[str]:
 def _by_name(name: str, table: Mapping[str, str]) -> set[str]:
     if key(name) in table:
         return {table[key(name)]}
-    own = _tags(name)
-    fitting = {wanted: len(tags) for wanted in table if (tags := set(wanted.split("/")) - {""}) and tags <= own}
+    marker_tags = _tags(name)
+    fitting = {wanted: len(tags) for wanted in table if (tags := set(wanted.split("/")) - {""}) and tags <= marker_tags}
     return {table[wanted] for wanted, count in fitting.items() if count == max(fitting.values())}
 
 

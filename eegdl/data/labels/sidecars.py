@@ -57,11 +57,11 @@ def _readings(recording: Recording, labels: Labels) -> dict[str, np.ndarray]:
         raise EegdlError(
             f"The clock of {recording.name} runs backwards, so onsets are in doubt. Give them as `sample`."
         )
-    own = {f"on its own clock, which starts at {clock.zero:.15g} s": values - clock.zero}
-    own |= {"in the unit of its own clock": values / clock.ticks - clock.zero}
-    own |= {"as dates": values - (recording.started or 0) - clock.zero} if recording.started else {}
+    on_its_clock = {f"on its own clock, which starts at {clock.zero:.15g} s": values - clock.zero}
+    on_its_clock |= {"in the unit of its own clock": values / clock.ticks - clock.zero}
+    on_its_clock |= {"as dates": values - (recording.started or 0) - clock.zero} if recording.started else {}
     start = {"from its first sample": values}
-    return own | start if labels.counts_in == "time" else start | own
+    return on_its_clock | start if labels.counts_in == "time" else start | on_its_clock
 
 
 def _place(recording: Recording, labels: Labels, file: Path) -> list[Marker]:

@@ -67,9 +67,11 @@ def identify(recording: Recording) -> None:
 def sessions_by_date(recordings: Sequence[Recording]) -> None:
     """Where a subject's files name no session but bear different days, each day is one."""
     for subject in dict.fromkeys(recording.subject for recording in recordings):
-        own = [recording for recording in recordings if recording.subject == subject]
-        dated = sorted(((r.started, r) for r in own if r.started and 0 < r.started < 1e10), key=lambda pair: pair[0])
-        if any(recording.session for recording in own) or not dated:
+        of_subject = [recording for recording in recordings if recording.subject == subject]
+        dated = sorted(
+            ((r.started, r) for r in of_subject if r.started and 0 < r.started < 1e10), key=lambda pair: pair[0]
+        )
+        if any(recording.session for recording in of_subject) or not dated:
             continue
         days = list[str]()
         last = -math.inf

@@ -92,7 +92,9 @@ def _by_rate(raw: Any) -> list[list[str]]:
     stim = stim_rows(raw)
     eeg = Counter(size for row, size in enumerate(sizes) if row not in stim and not why_not_eeg(raw.ch_names[row]))
     order = sorted(set(sizes), key=lambda size: (-eeg[size], size))
-    return [[name for name, own in zip(raw.ch_names, sizes, strict=True) if own == size] for size in order]
+    return [
+        [name for name, channel_size in zip(raw.ch_names, sizes, strict=True) if channel_size == size] for size in order
+    ]
 
 
 def _joined(main: Recording, parts: list[Recording], names: list[str]) -> Source:
@@ -106,8 +108,8 @@ def _joined(main: Recording, parts: list[Recording], names: list[str]) -> Source
         return resample(whole_row(part, row), part.sfreq, main.sfreq)
 
     def source(start: int, stop: int, rows: list[int]) -> np.ndarray:
-        own = [homes[names[row]][1] for row in rows if homes[names[row]][0] is main]
-        held = iter(direct(start, stop, own) if own else ())
+        main_rows = [homes[names[row]][1] for row in rows if homes[names[row]][0] is main]
+        held = iter(direct(start, stop, main_rows) if main_rows else ())
         return np.stack([next(held) if homes[names[r]][0] is main else converted(names[r])[start:stop] for r in rows])
 
     return source

@@ -50,9 +50,9 @@ def _epoch_events(eeg: dict[str, Any], count: int, length: float, tmin: float, s
     kinds, latencies = (field_of(eeg.get("epoch"), name) for name in ("eventtype", "eventlatency"))
     if len(kinds) == len(latencies) == count:
         lengths = field_of(eeg.get("epoch"), "eventduration") or [[]] * count
-        for own, names, times, spans in zip(events, kinds, latencies, lengths, strict=True):
+        for of_epoch, names, times, spans in zip(events, kinds, latencies, lengths, strict=True):
             found = zip(as_list(names), as_list(times), [*as_list(spans), *[0] * len(as_list(names))], strict=False)
-            own += [Marker(_number(t) / 1000, _text(n), duration=_number(s, 0) / 1000) for n, t, s in found]
+            of_epoch += [Marker(_number(t) / 1000, _text(n), duration=_number(s, 0) / 1000) for n, t, s in found]
         return events
     for marker in _events(eeg, sfreq):
         if 0 <= (epoch := int(marker.onset / length + 1e-9)) < count:
@@ -65,14 +65,16 @@ def _epochs(path: Path, eeg: dict[str, Any], data: np.ndarray, sfreq: float, nam
     tmin = _number(eeg.get("xmin"), 0)
     length = data.shape[2] / sfreq
     events = _epoch_events(eeg, len(data), length, tmin, sfreq)
-    sound = [[event for event in own if not is_break(event.name)] for own in events]
-    cues = [sorted({e.name for e in own if abs(e.onset) < 1.5 / sfreq or len(own) == 1}) for own in sound]
+    sound = [[event for event in of_epoch if not is_break(event.name)] for of_epoch in events]
+    cues = [
+        sorted({e.name for e in of_epoch if abs(e.onset) < 1.5 / sfreq or len(of_epoch) == 1}) for of_epoch in sound
+    ]
     everywhere = set.intersection(*map(set, cues))
-    labels = ["/".join([name for name in own if name not in everywhere] or own) for own in cues]
+    labels = ["/".join([name for name in of_epoch if name not in everywhere] or of_epoch) for of_epoch in cues]
     recording = from_epochs(path, data, sfreq, names, labels, tmin)
-    for i, (cue, own) in enumerate(zip(recording.markers, events, strict=True)):
+    for i, (cue, of_epoch) in enumerate(zip(recording.markers, events, strict=True)):
         recording.markers[i] = cue._replace(aliases=tuple(event.name for event in sound[i]))
-        bad = [(e.onset, e.onset + e.duration * (e.name != "boundary")) for e in own if is_break(e.name)]
+        bad = [(e.onset, e.onset + e.duration * (e.name != "boundary")) for e in of_epoch if is_break(e.name)]
         recording.breaks += [(cue.onset + start, cue.onset + min(stop, tmin + length)) for start, stop in bad]
     return recording
 

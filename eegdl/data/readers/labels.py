@@ -74,7 +74,9 @@ def _with_values(markers: list[Marker]) -> list[Marker]:
     values = defaultdict[str, set[str]](set)
     for marker in markers:
         values[marker.name].update(marker.aliases[-1:])
-    several = {name for name, own in values.items() if 1 < len(own) <= 12 and not (movement_of(name) or is_break(name))}
+    several = {
+        name for name, of_type in values.items() if 1 < len(of_type) <= 12 and not (movement_of(name) or is_break(name))
+    }
     return [m._replace(name=f"{m.name}/{m.aliases[-1]}") if m.name in several and m.aliases else m for m in markers]
 
 
@@ -97,9 +99,11 @@ def _events(path: Path, body: list[tuple[int, list[str]]], header: list[str], at
         ]
         onset = _number(cells[at], dialect, f"{where}: the onset") / (1000 if unit == "ms" else 1)
         duration = 0.0
-        for key, own in lengths[:1]:
+        for key, duration_unit in lengths[:1]:
             written = row.get(key, "").replace(",", ".")
-            duration = float(written) / (1000 if own == "ms" else 1) if re.fullmatch(r"\d+\.?\d*", written) else 0.0
+            duration = (
+                float(written) / (1000 if duration_unit == "ms" else 1) if re.fullmatch(r"\d+\.?\d*", written) else 0.0
+            )
         if math.isnan(onset):
             labels.warnings.append(f"line {number} of {path.name} ({name[:30]}) has no onset, and is passed over")
         else:

@@ -92,7 +92,7 @@ def from_mne_epochs(path: Path, epochs: Any, *more: Any) -> Recording:
     arrays = [part.get_data(verbose="error") for part in parts]
     data = np.concatenate(arrays) if more else arrays[0]
     names = [{code: name for name, code in part.event_id.items()} for part in parts]
-    labels = [own[code] for own, part in zip(names, parts, strict=True) for code in part.events[:, 2]]
+    labels = [name_of_code[code] for name_of_code, part in zip(names, parts, strict=True) for code in part.events[:, 2]]
     sfreq = float(epochs.info["sfreq"])
     tmin = float(epochs.tmin)
     recording = from_epochs(path, _narrowed(data), sfreq, list(epochs.ch_names), labels, tmin)

@@ -142,10 +142,10 @@ def _clock(seconds: np.ndarray, restarts: np.ndarray, pace: tuple[float, int, bo
     for first, stop in zip(np.r_[0, resumes].tolist(), np.r_[resumes, len(lags)].tolist(), strict=True):
         length = (stop - first) // max(1, int((stop - first) * step / _ANCHOR_SECONDS))
         points = first + _lowest(lags[first:stop], length)
-        own = lags[np.r_[points[0], points, points[-1]]]
-        lost.append(own[0] - floors[-1][-1] if floors else 0.0)
+        least_lags = lags[np.r_[points[0], points, points[-1]]]
+        lost.append(least_lags[0] - floors[-1][-1] if floors else 0.0)
         anchors.append(np.r_[first, points, stop - 1])
-        floors.append(own)
+        floors.append(least_lags)
     samples, firsts = np.unique(np.concatenate(anchors), return_index=True)
     floor = np.concatenate(floors)[firsts]
     if not in_bursts:  # such stamps scatter to both sides of the true time

@@ -145,7 +145,10 @@ def _fieldtrip(path: Path, data: Structure) -> Recording:
     shared = isinstance(data["time"], np.ndarray) and data["time"].ndim == 1 and data["time"].dtype.kind != "O"
     single = shared and np.size(data["trial"]) == len(names) * np.size(data["time"])
     trials = [np.reshape(trial, (len(names), -1)) for trial in ([data["trial"]] if single else data["trial"])]
-    times = [np.asarray(own, float).ravel() for own in ([data["time"]] * len(trials) if shared else data["time"])]
+    times = [
+        np.asarray(trial_times, float).ravel()
+        for trial_times in ([data["time"]] * len(trials) if shared else data["time"])
+    ]
     stated = float(data["fsample"]) if "fsample" in data else None
     clock = stamped_clock(path, times[0], 1.0, warnings, stated=stated)
     if len(trials) > 1:
@@ -169,7 +172,7 @@ def _structures(value: Any, name: str, depth: int = 0) -> Iterator[tuple[str, St
     """Every structure that is one of the known ones, however it is nested in cells and fields."""
     if isinstance(value, dict) and {"X", "trial", "y", "fs"} <= set(value) and isinstance(value["X"], list):
         runs = range(len(value["X"]))  # an array of structures arrives as a structure of lists
-        value = [{key: own[i] for key, own in value.items() if len(own) == len(runs)} for i in runs]
+        value = [{key: column[i] for key, column in value.items() if len(column) == len(runs)} for i in runs]
     if isinstance(value, dict) and any(set(value) >= fields for fields, _ in _KINDS):
         yield name, value
     elif isinstance(value, dict | list) and depth < limits.CONFIG_DEPTH:
@@ -191,7 +194,9 @@ def read_structures(path: Path, content: Structure) -> list[Recording]:
     if all(np.shape(content.get(name, 0))[:2] == (1152, 3) for name in ("x_train", "x_test")):
         return [_graz_2003(path, content, part) for part in ("train", "test")]
     found = list(_structures({"EEG": content["EEG"]} if "ALLEEG" in content and "EEG" in content else content, ""))
-    recordings = [next(read for fields, read in _KINDS if set(own) >= fields)(path, own) for _, own in found]
+    recordings = [
+        next(read for fields, read in _KINDS if set(structure) >= fields)(path, structure) for _, structure in found
+    ]
     if len(recordings) > 1:
         names = [name for name, _ in found]
         for i, recording in enumerate(recordings):

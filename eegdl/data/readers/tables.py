@@ -88,9 +88,9 @@ def _openvibe_markers(rows: Rows, clock: Clock) -> list[Marker]:
 
 def _row_marker(clock: Clock, sample: int, stamp: float, text: str) -> Marker:
     """A marker on a row of its own belongs to the next sample, unless samples were lost there."""
-    own = stamp / clock.ticks - clock.zero
-    in_loss = sample in clock.resumes and np.isfinite(own) and not clock.restarts
-    return Marker(own if in_loss else float(clock.time_of(clock.slots_of(sample))), marker_name(text))
+    on_its_clock = stamp / clock.ticks - clock.zero
+    in_loss = sample in clock.resumes and np.isfinite(on_its_clock) and not clock.restarts
+    return Marker(on_its_clock if in_loss else float(clock.time_of(clock.slots_of(sample))), marker_name(text))
 
 
 def _is_analogue(rows: Rows) -> bool:

@@ -124,17 +124,17 @@ class Backbone(nn.Module):
     def take_weights(self, saved: Mapping[str, Tensor]) -> Taken:
         """Load the tensors that match in name and shape."""
         saved = {name: value for name, value in _renamed(self.model, saved).items() if name not in _OF_THE_MONTAGE}
-        own = self.model.state_dict(keep_vars=True)
+        state = self.model.state_dict(keep_vars=True)
         fitting = {}
-        for name in own.keys() & saved.keys():
+        for name in state.keys() & saved.keys():
             value = saved[name]
             if name == "temporal_embedding" and value.ndim == 3:  # LaBraM's has a row for each second of its window
-                value = _first_rows(value, own[name])
-            if value.shape == own[name].shape:
+                value = _first_rows(value, state[name])
+            if value.shape == state[name].shape:
                 fitting[name] = value
         nn.Module.load_state_dict(self.model, fitting, strict=False)
 
-        loaded = {id(own[name]) for name in fitting}  # a shared tensor has several names, and is saved under one
+        loaded = {id(state[name]) for name in fitting}  # a shared tensor has several names, and is saved under one
         weights = dict(self.model.named_parameters())
         fresh = [name for name, weight in weights.items() if id(weight) not in loaded]
         n_fresh = sum(weights[name].numel() for name in fresh)
@@ -143,8 +143,8 @@ class Backbone(nn.Module):
         return Taken(1 - n_fresh / max(1, n_weights), fresh)
 
 
-def _first_rows(saved: Tensor, own: Tensor) -> Tensor:
+def _first_rows(saved: Tensor, target: Tensor) -> Tensor:
     """As many rows (axis 1) as `own` has. Any beyond the saved ones keep their start."""
-    if saved.shape[::2] != own.shape[::2]:
+    if saved.shape[::2] != target.shape[::2]:
         return saved
-    return torch.cat([saved, own.detach()[:, saved.shape[1] :].to(saved)], 1)[:, : own.shape[1]]
+    return torch.cat([saved, target.detach()[:, saved.shape[1] :].to(saved)], 1)[:, : target.shape[1]]

@@ -99,8 +99,8 @@ def idle_minutes(traces: Sequence[Trace]) -> float:
 
 
 def _counts(traces: Sequence[Trace], commands: Sequence[np.ndarray]) -> dict[str, np.ndarray]:
-    each = [trace.count(own) for trace, own in zip(traces, commands, strict=True)]
-    return {key: np.concatenate([own[key] for own in each]) for key in each[0]}
+    each = [trace.count(of_trace) for trace, of_trace in zip(traces, commands, strict=True)]
+    return {key: np.concatenate([of_trace[key] for of_trace in each]) for key in each[0]}
 
 
 def rates(traces: Sequence[Trace], commands: Sequence[np.ndarray]) -> dict[str, np.ndarray]:
@@ -119,12 +119,12 @@ def _bits_per_minute(traces: Sequence[Trace], commands: Sequence[np.ndarray]) ->
     names = list(dict.fromkeys(name for trace in traces for name in (*trace.classes, *(c.name for c in trace.cues))))
     table = np.zeros((len(names), len(names)))
     seconds = []
-    for trace, own in zip(traces, commands, strict=True):
+    for trace, fired in zip(traces, commands, strict=True):
         columns = np.array([names.index(name) for name in trace.classes])
-        for (cue, span), given in zip(trace.scored, trace.count(own)["given"][:, 0], strict=True):
+        for (cue, span), given in zip(trace.scored, trace.count(fired)["given"][:, 0], strict=True):
             table[names.index(cue.name), columns[given]] += 1
             seconds.append((span.stop - span.start) * trace.step)
-        np.add.at(table[0], columns[own[0, trace.idle & (own[0] > 0)]], 1)
+        np.add.at(table[0], columns[fired[0, trace.idle & (fired[0] > 0)]], 1)
     if not seconds:
         return 0.0
     table[0, 0] = max(0.0, 60 * idle_minutes(traces) / np.mean(seconds) - table[0].sum())
@@ -160,7 +160,7 @@ def score_events(traces: Sequence[Trace], commands: Sequence[np.ndarray], budget
     rng = np.random.default_rng(0)
     found = {key: float(value[0]) for key, value in rates(traces, commands).items()}
     n_cues = len(counts["right"])
-    shifted = rates(traces, [_shifted(own, rng) for own in commands])
+    shifted = rates(traces, [_shifted(fired, rng) for fired in commands])
     delays = counts["delay"][counts["right"]]
     scores = found | {
         "missed": float(np.sum(counts["given"] == 0) / max(1, n_cues)),
