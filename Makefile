@@ -3,13 +3,21 @@ PYTHON ?= python3
 BIN := $(VENV)/bin
 AN_MODELS := d-acsp-v,an-d-acsp,an-acsp,an-rcsp,an-fbcsp,an-csp,an-svm,an-forest,an-lstm,an-lstm-cnn
 
-.PHONY: demo test test-oldest lint site an-2023
+.PHONY: demo test test-quick test-oldest lint site an-2023
 
 demo: $(VENV)/.installed
 	$(BIN)/eegdl train
 
+# Three processes keep two cores busy, as the tests of live signals mostly wait.
 test: $(VENV)/.installed-dev
-	$(BIN)/pytest -q -n 2 --dist loadfile
+	$(BIN)/pytest -q -n 3 --dist loadfile
+
+# The maths, reading, scores and model files. It leaves out whole commands, tuning, export and all that runs in real time.
+QUICK_TESTS := $(addprefix tests/, api classical cleaning/test_electrodes.py config data decoder/test_fitting.py \
+	decoder/test_model_file.py functional layers live/test_fif.py live/test_signal_check.py live/test_timeline.py \
+	metrics migrate models optimize tasks/test_events.py voters/test_prior.py test_docstrings.py test_imports.py)
+test-quick: $(VENV)/.installed-dev
+	$(BIN)/pytest -q -n 2 --dist loadfile $(QUICK_TESTS)
 
 # The tests under the oldest allowed version of each direct dependency, in an environment of their own.
 OLDEST ?= .venv-oldest

@@ -97,6 +97,7 @@ def recording(*words):
     """Yield the process, and the lines that it has printed so far."""
     command = [*EEGDL, "record", *map(str, (*BRISK, *words))]
     options = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
+    options["preexec_fn"] = lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)  # a background job would ignore it
     with subprocess.Popen(command, start_new_session=True, **options) as process:
         lines = []
         reader = threading.Thread(target=lambda: [lines.append(line) for line in process.stdout], daemon=True)

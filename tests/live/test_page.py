@@ -5,6 +5,7 @@ import contextlib
 import http.client
 import shutil
 import threading
+import time
 from collections import Counter
 from pathlib import Path
 from urllib.parse import urlsplit
@@ -85,6 +86,7 @@ def test_a_recording_waits_for_its_key_and_pauses_when_the_tab_is_closed(display
     shows(tab, "Break after run 1 of 2")
     tab.value("document.querySelector('button').click()")
     shows(tab, "right")
+    time.sleep(0.3)  # the page must first have said that the cue is drawn
     tab.press("x")
     shows(tab, "It will be repeated")
     shows(tab, "Finished")

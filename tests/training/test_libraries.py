@@ -3,6 +3,7 @@
 import ctypes
 import pickle
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -63,8 +64,10 @@ def test_parallel_cross_validation_returns_its_networks(easy):
 
 
 def test_a_fit_leaves_torch_and_malloc_as_it_found_them(easy, monkeypatch):
-    opened, load = [], ctypes.CDLL
-    monkeypatch.setattr(ctypes, "CDLL", lambda name, *rest, **more: opened.append(name) or load(name, *rest, **more))
+    opened = []
+    monkeypatch.delenv("EEGDL_REUSE_MEMORY", raising=False)
+    ours = SimpleNamespace(CDLL=lambda name: opened.append(name) or ctypes.CDLL(name))  # other libraries open libc too
+    monkeypatch.setattr("eegdl.training.memory.ctypes", ours)
     cuda, cpu = torch.backends.cuda.matmul, torch.backends.mkldnn.matmul
     before, cuda.fp32_precision = (cuda.fp32_precision, cpu.fp32_precision), "tf32"
     try:
