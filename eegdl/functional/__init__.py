@@ -1,1 +1,1 @@
-"""Pure tensor maths."""
+"""The maths of the layers and voters, as pure functions of tensors."""

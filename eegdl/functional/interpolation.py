@@ -1,4 +1,4 @@
-"""Lagrange interpolation of windows, and the deep-pooling functions (Naebi et al. 2021, Naebi and Feng 2023)."""
+"""Reduce windows of samples, by Lagrange interpolation or by pooling (Naebi et al. 2021, Naebi and Feng 2023)."""
 
 from collections.abc import Callable
 
@@ -9,40 +9,50 @@ from torch import Tensor
 from eegdl.errors import EegdlError
 
 MAX_CONDITION = 1e4  # float32 coefficients then give their window back to about 1e-3
+_WINDOWS_TO_TRY = range(2, 33)
+
+
+def _vandermonde(window: int, basis: str) -> np.ndarray:
+    """Return V[i, k]: the basis polynomial of degree k, at the i-th of `window` equal steps on [-1, 1]."""
+    nodes = np.linspace(-1, 1, window)
+    if basis == "chebyshev":
+        return np.polynomial.chebyshev.chebvander(nodes, window - 1)
+    return np.polynomial.polynomial.polyvander(nodes, window - 1)
 
 
 def lagrange_matrix(window: int, basis: str = "chebyshev") -> Tensor:
-    """Return the (coefficients, window) matrix from samples at equal steps on [-1, 1] to their polynomial."""
-    vander = np.polynomial.chebyshev.chebvander if basis == "chebyshev" else np.polynomial.polynomial.polyvander
+    """Return the (coefficients, window) matrix from samples at equal steps on [-1, 1] to their polynomial.
 
-    def system(size: int) -> np.ndarray:
-        return vander(np.linspace(-1, 1, size), size - 1)
-
-    longest = max(size for size in range(2, 33) if np.linalg.cond(system(size)) < MAX_CONDITION)
+    The coefficients c of the samples y solve V c = y, so this is the inverse of the Vandermonde matrix V, in float64.
+    """
+    longest = max(size for size in _WINDOWS_TO_TRY if np.linalg.cond(_vandermonde(size, basis)) < MAX_CONDITION)
     if not 2 <= window <= longest:
         raise EegdlError(
             f"A formula window of {window} samples cannot be interpolated accurately: "
             f"the {basis} basis takes 2 to {longest}."
         )
-    return torch.from_numpy(np.linalg.inv(system(window)))
+    return torch.from_numpy(np.linalg.inv(_vandermonde(window, basis)))
 
 
 def windows(x: Tensor, size: int) -> Tensor:
-    """(..., samples) to (..., windows, size), dropping a last partial window."""
-    count, spare = divmod(int(x.shape[-1]), size)
-    return (x[..., : count * size] if spare else x).unflatten(-1, (count, size))
+    """Cut (..., samples) into (..., windows, size), and drop a last partial window."""
+    n_windows, n_left_over = divmod(int(x.shape[-1]), size)
+    if n_left_over:
+        x = x[..., : n_windows * size]
+    return x.unflatten(-1, (n_windows, size))
 
 
-def _farthest(x: Tensor) -> Tensor:
-    high = x.amax(-1)
-    low = x.amin(-1)
-    return torch.where(high + low >= 2 * x.mean(-1), high, low)
+def _farthest_from_mean(x: Tensor) -> Tensor:
+    highest = x.amax(-1)
+    lowest = x.amin(-1)
+    return torch.where(highest + lowest >= 2 * x.mean(-1), highest, lowest)
 
 
+# Each reduces the last axis to one value.
 POOLINGS: dict[str, Callable[[Tensor], Tensor]] = {
     "max": lambda x: x.amax(-1),
     "min": lambda x: x.amin(-1),
     "mean": lambda x: x.mean(-1),
-    "farthest": _farthest,
+    "farthest": _farthest_from_mean,
     "mean-without-max": lambda x: (x.sum(-1) - x.amax(-1)) / (x.shape[-1] - 1),
 }

@@ -6,9 +6,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pyriemann.spatialfilters import CSP
 
-from eegdl.functional.covariance import covariance, inverse_sqrt, log_shrunk, shrink
+from eegdl.functional.covariance import covariance, inverse_sqrt, shrink
 from eegdl.functional.csp import class_sums, csp, filtered_variance, regularised_csp, select_csp
 from eegdl.functional.information import mutual_information
+from eegdl.functional.logarithm import log_shrunk
 
 
 def trials(n=40, channels=6, samples=80, seed=0, dtype=torch.float64):
