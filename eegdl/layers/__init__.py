@@ -1,4 +1,4 @@
-"""Plain `nn.Module`s, each usable without the rest of eegdl."""
+"""The layers are plain `nn.Module`s, each usable without the rest of eegdl."""
 
 from eegdl.layers.filterbank import FilterBank
 from eegdl.layers.pooling import DeepPooling, FormulaPooling

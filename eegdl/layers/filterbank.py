@@ -1,4 +1,4 @@
-"""The FIR filter bank."""
+"""Split signals into frequency bands, with FIR filters whose edges can be learnt."""
 
 from collections.abc import Sequence
 
@@ -9,6 +9,19 @@ from eegdl.errors import EegdlError
 from eegdl.functional.filters import filter_bank, odd_length, sinc_kernels
 
 _HZ_PER_UNIT = 10.0  # so that band edges move at a useful pace under the learning rate of ordinary weights
+# Limits on learnt edges, in Hz. The low edge leaves room for the narrowest band below the Nyquist frequency.
+_EDGE_MARGIN = 0.01  # above 0, and below the Nyquist frequency
+_LOW_EDGE_MARGIN = 0.2  # below the Nyquist frequency
+_LEAST_WIDTH = 0.1
+
+
+def _mixing_matrix(n_bands: int, sums: Sequence[Sequence[int]] | None) -> Tensor:
+    """Return (outputs, bands), with a 1 for each band that an output sums. Without `sums`, it is the identity."""
+    groups = sums or [[band] for band in range(n_bands)]
+    rows = []
+    for group in groups:
+        rows.append([float(band in group) for band in range(n_bands)])
+    return torch.tensor(rows)
 
 
 class FilterBank(nn.Module):
@@ -46,9 +59,9 @@ class FilterBank(nn.Module):
     torch.Size([16, 2, 22, 500])
     """
 
-    initial: Tensor
+    initial: Tensor  # (bands, 2), the edges in Hz before any learning
     mixing: Tensor
-    frozen: Tensor | None
+    frozen: Tensor | None  # the kernels, once `freeze` has fixed them
 
     def __init__(
         self,
@@ -72,9 +85,7 @@ class FilterBank(nn.Module):
         self.length = odd_length(seconds, sfreq)
         self.register_buffer("initial", torch.tensor([list(band) for band in bands], dtype=torch.float32))
         self.shift = nn.Parameter(torch.zeros(len(bands), 2), requires_grad=learnable)
-        groups = sums or [[band] for band in range(len(bands))]
-        mixing = [[float(band in group) for band in range(len(bands))] for group in groups]
-        self.register_buffer("mixing", torch.tensor(mixing), persistent=False)
+        self.register_buffer("mixing", _mixing_matrix(len(bands), sums), persistent=False)
         self.register_buffer("frozen", None, persistent=False)
 
     def freeze(self) -> None:
@@ -84,15 +95,18 @@ class FilterBank(nn.Module):
     @property
     def edges(self) -> Tensor:
         """The current edges in Hz, (bands, 2), kept in order and under the Nyquist frequency."""
+        nyquist = self.sfreq / 2
         low, high = (self.initial + _HZ_PER_UNIT * self.shift).unbind(-1)
-        low = low.clamp(0.01, self.sfreq / 2 - 0.2)
-        return torch.stack([low, torch.maximum(high, low + 0.1).clamp(max=self.sfreq / 2 - 0.01)], -1)
+        low = low.clamp(_EDGE_MARGIN, nyquist - _LOW_EDGE_MARGIN)
+        high = torch.maximum(high, low + _LEAST_WIDTH).clamp(max=nyquist - _EDGE_MARGIN)
+        return torch.stack([low, high], -1)
 
     def kernels(self) -> Tensor:
         """Return the kernels, as (n_bands, n_taps)."""
         if self.frozen is not None:
             return self.frozen
-        return (self.mixing[..., None] * sinc_kernels(self.edges, self.sfreq, self.length)).sum(1)
+        band_kernels = sinc_kernels(self.edges, self.sfreq, self.length)
+        return (self.mixing[..., None] * band_kernels).sum(1)
 
     def forward(self, x: Tensor) -> Tensor:
         """Filter and decimate.

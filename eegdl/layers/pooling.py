@@ -1,4 +1,4 @@
-"""Lagrange formula pooling and deep pooling."""
+"""Pool windows of samples: into their Lagrange polynomials, or through several layers of plain pooling."""
 
 import random
 from collections.abc import Sequence
@@ -71,6 +71,12 @@ class FormulaPooling(nn.Module):
         return (windows(x, self.window) @ self.matrix.t()).transpose(-1, -2)
 
 
+def _draw_poolings(n_layers: int, seed: int) -> list[str]:
+    names = list(POOLINGS)
+    rng = random.Random(seed)
+    return [names[int(rng.random() * len(names))] for _ in range(n_layers)]
+
+
 class DeepPooling(nn.Module):
     """Several layers of pooling over time, in a row.
 
@@ -104,15 +110,16 @@ class DeepPooling(nn.Module):
 
     def __init__(self, sizes: Sequence[int], function: str = "max", seed: int = 0) -> None:
         super().__init__()
-        if function not in (names := [*POOLINGS, "random"]):
+        names = [*POOLINGS, "random"]
+        if function not in names:
             raise EegdlError(f"Unknown pooling function '{function}'. {suggestion(function, names)}")
         if any(size < 2 for size in sizes):
             raise EegdlError(f"Pooling windows must hold at least 2 values, found {list(sizes)}.")
-        draw = random.Random(seed)
         self.sizes = tuple(sizes)
-        self.functions = [
-            names[int(draw.random() * len(POOLINGS))] if function == "random" else function for _ in sizes
-        ]
+        if function == "random":
+            self.functions = _draw_poolings(len(sizes), seed)
+        else:
+            self.functions = [function] * len(sizes)
 
     def forward(self, x: Tensor) -> Tensor:
         """Pool the last axis.
@@ -132,11 +139,11 @@ class DeepPooling(nn.Module):
         EegdlError
             If `x` is too short for all the layers.
         """
-        length = x.shape[-1]
+        n_samples = x.shape[-1]
         for depth, (size, function) in enumerate(zip(self.sizes, self.functions, strict=True)):
             if x.shape[-1] < size:
                 raise EegdlError(
-                    f"Pooling by {list(self.sizes)} is deeper than the trial: its {length} values allow "
+                    f"Pooling by {list(self.sizes)} is deeper than the trial: its {n_samples} values allow "
                     f"{depth} of these layers. Use fewer or smaller ones, or a longer window."
                 )
             x = POOLINGS[function](windows(x, size))

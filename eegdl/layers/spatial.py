@@ -1,4 +1,4 @@
-"""Spatial filters: solved from labelled trials, or trained."""
+"""Solve for spatial filters from labelled trials, and apply them as a layer that can be trained."""
 
 from collections.abc import Sequence
 
@@ -53,7 +53,10 @@ class RegularisedCSP(nn.Module):
         self.gammas = gammas
 
     def solve(self, covariances: Tensor, targets: Tensor, pool: ClassSums | None = None) -> tuple[Tensor, Tensor]:
-        """From (trials, bands, channels, channels), return the filters and the information of each pair."""
+        """Return the filters, and the information of each pair of beta and gamma.
+
+        covariances: (trials, bands, channels, channels). The results are shaped as those of `select_csp`.
+        """
         betas = self.betas if pool is not None else (0.0,)
         return select_csp(
             covariances, targets, self.n_classes, pool=pool, betas=betas, gammas=self.gammas, n_filters=self.n_filters
@@ -76,7 +79,8 @@ class RegularisedCSP(nn.Module):
         Tensor, shape (n_bands, n_rows, n_channels)
             Filters for `SpatialFilter`. There are `n_filters` rows for two classes, and else that many for each class.
         """
-        return self.solve(covariance(x), targets, pool)[0]
+        filters, _ = self.solve(covariance(x), targets, pool)
+        return filters
 
 
 class SpatialFilter(nn.Module):

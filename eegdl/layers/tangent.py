@@ -1,11 +1,16 @@
-"""Tangent-space features of covariances."""
+"""Turn covariances into features in the tangent space."""
 
 import math
 
 import torch
 from torch import Tensor, nn
 
-from eegdl.functional.covariance import covariance, inverse_sqrt, log_shrunk, shrink, without_autocast
+from eegdl.functional.covariance import covariance, inverse_sqrt, shrink
+from eegdl.functional.logarithm import log_shrunk
+from eegdl.functional.precision import without_autocast
+
+_TANGENT_POINT_GAMMA = 0.02  # the shrinkage of the mean covariance
+_TRIALS_AT_ONCE = 64
 
 
 class TangentSpace(nn.Module):
@@ -41,9 +46,9 @@ class TangentSpace(nn.Module):
     torch.Size([16, 12])
     """
 
-    whitener: Tensor
-    upper: Tensor
-    scale: Tensor
+    whitener: Tensor  # (bands, 1, size, size), M^(-1/2)
+    upper: Tensor  # the indices of the upper triangle in a flattened matrix
+    scale: Tensor  # the weight of each of those entries
 
     def __init__(
         self,
@@ -66,14 +71,17 @@ class TangentSpace(nn.Module):
         self.register_buffer("scale", torch.where(rows == columns, diagonal, math.sqrt(2)), persistent=False)
 
     def covariances(self, x: Tensor) -> Tensor:
-        """(trials, bands, segments, rows, rows), where the rows are the delayed copies of the channels."""
-        length = (int(x.shape[-1]) - self.lags + 1) // self.segments * self.segments
-        delayed = torch.cat([x[..., lag : lag + length] for lag in range(self.lags)], -2)
-        return covariance(delayed.unflatten(-1, (self.segments, -1)).transpose(-2, -3))
+        """Return (trials, bands, segments, size, size): the covariances of the channels and their delayed copies."""
+        n_overlapping = int(x.shape[-1]) - self.lags + 1
+        n_used = n_overlapping // self.segments * self.segments
+        delayed = torch.cat([x[..., lag : lag + n_used] for lag in range(self.lags)], -2)
+        segments = delayed.unflatten(-1, (self.segments, -1)).transpose(-2, -3)
+        return covariance(segments)
 
     def centre_on(self, mean: Tensor) -> None:
-        """Put the tangent point at the mean of some trials' `covariances`."""
-        self.whitener.copy_(inverse_sqrt(shrink(mean.mean(1, keepdim=True), 0.02)))
+        """Put the tangent point at the mean of some trials' `covariances`, (bands, segments, size, size)."""
+        mean_of_segments = mean.mean(1, keepdim=True)
+        self.whitener.copy_(inverse_sqrt(shrink(mean_of_segments, _TANGENT_POINT_GAMMA)))
 
     def fit(self, x: Tensor) -> None:
         """Put the tangent point at the mean covariance of some trials.
@@ -83,7 +91,7 @@ class TangentSpace(nn.Module):
         x : Tensor, shape (n_trials, n_bands, n_channels, n_samples)
             Band-passed signals, in any unit.
         """
-        sums = [self.covariances(part.to(self.whitener.device)).sum(0) for part in x.split(64)]
+        sums = [self.covariances(chunk.to(self.whitener.device)).sum(0) for chunk in x.split(_TRIALS_AT_ONCE)]
         self.centre_on(torch.stack(sums).sum(0) / len(x))
 
     def forward(self, x: Tensor) -> Tensor:
@@ -101,4 +109,5 @@ class TangentSpace(nn.Module):
         """
         with without_autocast(x.device):
             logs = log_shrunk(self.whitener @ self.covariances(x) @ self.whitener, self.gamma)
-        return (logs.flatten(-2).index_select(-1, self.upper) * self.scale).flatten(1)
+        upper_triangles = logs.flatten(-2).index_select(-1, self.upper)
+        return (upper_triangles * self.scale).flatten(1)

@@ -1,4 +1,4 @@
-"""Soft voting."""
+"""Join the probabilities of several voters into one vote."""
 
 from collections.abc import Sequence
 
@@ -26,7 +26,10 @@ class SoftVote(nn.Module):
 
     def __init__(self, weights: Sequence[float] | None = None) -> None:
         super().__init__()
-        self.register_buffer("weights", None if weights is None else torch.tensor(weights) / sum(weights))
+        shares = None
+        if weights is not None:
+            shares = torch.tensor(weights) / sum(weights)
+        self.register_buffer("weights", shares)
 
     def forward(self, probabilities: Tensor) -> Tensor:
         """Take the weighted mean.
