@@ -1,1 +1,1 @@
-"""Networks built from the layers."""
+"""The networks that are built from the layers, and those of braindecode."""

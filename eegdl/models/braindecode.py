@@ -1,4 +1,4 @@
-"""Any braindecode classifier, by name."""
+"""Import braindecode when it is needed, and find its classifiers by name."""
 
 import importlib
 from types import ModuleType
@@ -7,9 +7,10 @@ from typing import Any
 from eegdl.errors import EegdlError, suggestion
 
 
-def import_braindecode(part: str) -> ModuleType:
+def import_braindecode(submodule: str) -> ModuleType:
+    """Import `braindecode.<submodule>`, or raise an error that says how to mend the installation."""
     try:
-        return importlib.import_module(f"braindecode.{part}")
+        return importlib.import_module(f"braindecode.{submodule}")
     except (OSError, ImportError) as error:
         raise EegdlError(
             f"braindecode did not import ({error}). This usually means that torch and torchaudio come from different "
@@ -19,7 +20,9 @@ def import_braindecode(part: str) -> ModuleType:
 
 
 def braindecode_class(name: str) -> Any:
-    classes = {known.lower(): model for known, model in import_braindecode("models.util").models_dict.items()}
+    """Return the class of the braindecode model with this name, in any letter case."""
+    models = import_braindecode("models.util").models_dict
+    classes = {model_name.lower(): model_class for model_name, model_class in models.items()}
     if name.lower() not in classes:
         raise EegdlError(f"braindecode has no model '{name}'. {suggestion(name, classes)}")
     return classes[name.lower()]

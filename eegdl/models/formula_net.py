@@ -1,4 +1,4 @@
-"""Networks that learn from Lagrange coefficients."""
+"""Classify trials by the coefficients of their Lagrange polynomials."""
 
 from collections.abc import Sequence
 
@@ -10,9 +10,9 @@ from eegdl.models.scs_cnn import SCSCNN
 
 
 class FormulaNet(nn.Module):
-    """Windows to polynomial coefficients, optional pooling of their size, then their log energy.
+    """Turn windows into polynomial coefficients, optionally pool their magnitudes, and classify by their log energy.
 
-    Energy, because the sign of an oscillation's coefficients says nothing about its power.
+    It takes the energy because the sign of an oscillation's coefficients says nothing about its power.
     Maps (trials, voters, rows, samples) to logits (trials, voters, classes).
     """
 
@@ -35,16 +35,22 @@ class FormulaNet(nn.Module):
         super().__init__()
         self.formula = FormulaPooling(window)
         self.pooling = DeepPooling(pools, pooling, seed)
-        steps = self.pooling(self.formula(self.formula.matrix.new_zeros(n_samples))).shape[-1]
-        self.head = LogEnergy(n_rows * window, steps, n_classes, voters=voters, segments=segments, dropout=dropout)
+        blank_row = self.formula.matrix.new_zeros(n_samples)
+        n_steps = self.pooling(self.formula(blank_row)).shape[-1]
+        self.head = LogEnergy(n_rows * window, n_steps, n_classes, voters=voters, segments=segments, dropout=dropout)
 
     def forward(self, x: Tensor) -> Tensor:
-        logits: Tensor = self.head(self.pooling(self.formula(x).flatten(2, 3).abs()))
+        x = self.formula(x).flatten(2, 3).abs()  # (trials, voters, rows * coefficients, windows)
+        x = self.pooling(x)
+        logits: Tensor = self.head(x)
         return logits
 
 
 class FormulaSCSCNN(nn.Module):
-    """Each row's polynomial coefficients, window by window, as rows of an SCS-CNN. Shapes as `FormulaNet`'s."""
+    """Give an SCS-CNN each polynomial coefficient of each row as a row of its own, with one step for each window.
+
+    Maps (trials, voters, rows, samples) to logits (trials, voters, classes).
+    """
 
     grouped = True
 
@@ -62,8 +68,10 @@ class FormulaSCSCNN(nn.Module):
     ) -> None:
         super().__init__()
         self.formula = FormulaPooling(window)
-        shape = (n_rows * window, n_samples // window, n_classes)
-        self.network = SCSCNN(*shape, width=width, blocks=blocks, voters=voters, dropout=dropout)
+        n_windows = n_samples // window
+        self.network = SCSCNN(
+            n_rows * window, n_windows, n_classes, width=width, blocks=blocks, voters=voters, dropout=dropout
+        )
 
     def forward(self, x: Tensor) -> Tensor:
         logits: Tensor = self.network(self.formula(x).flatten(2, 3))

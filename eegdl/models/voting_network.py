@@ -1,4 +1,4 @@
-"""What stands between aligned trials and a network, and networks that run one after another."""
+"""Turn aligned trials into the rows that a network voter takes, and run its copies where they cannot be grouped."""
 
 from collections.abc import Sequence
 
@@ -8,9 +8,11 @@ from torch import Tensor, nn
 from eegdl.functional.filters import filter_each_band
 from eegdl.layers import FilterBank, SpatialFilter
 
+_LEAST_VARIANCE = 1e-6  # relative to the mean, so that a flat channel is not scaled without bound
+
 
 class Rows(nn.Module):
-    """Optional spatial filters, then optional learnable bands.
+    """Apply optional spatial filters and then optional learnable bands, and give each copy of the network its rows.
 
     Maps (trials, fits * bands, channels, samples) to (trials, fits * copies, bands * rows, samples). The bands act
     after the spatial filters, with which they commute, because fewer rows are left there.
@@ -24,27 +26,35 @@ class Rows(nn.Module):
         self.fits = fits
 
     def forward(self, x: Tensor) -> Tensor:
-        x = x if self.spatial is None else self.spatial(x)
+        n_row_sets = 1  # without spatial filters, all copies get the same rows
+        if self.spatial is not None:
+            x = self.spatial(x)
+            n_row_sets = self.copies
         if self.bands is not None:
             x = filter_each_band(x, self.bands.kernels())
-        x = x.unflatten(2, (1 if self.spatial is None else self.copies, -1)).unflatten(1, (self.fits, -1))
-        x = x.transpose(2, 3).flatten(3, 4)
-        return (x.expand(-1, -1, self.copies, -1, -1) if self.spatial is None else x).flatten(1, 2)
+        x = x.unflatten(2, (n_row_sets, -1)).unflatten(1, (self.fits, -1))  # (trials, fits, bands, sets, rows, samples)
+        x = x.transpose(2, 3).flatten(3, 4)  # (trials, fits, sets, bands * rows, samples)
+        if self.spatial is None:
+            x = x.expand(-1, -1, self.copies, -1, -1)
+        return x.flatten(1, 2)
 
 
 class Separate(nn.Module):
-    """Run networks that cannot be grouped, one for each copy, on that copy's rows."""
+    """Run networks that cannot be grouped, one for each copy, on that copy's rows.
+
+    Maps (trials, copies, rows, samples) to logits (trials, copies, classes).
+    """
 
     def __init__(self, networks: Sequence[nn.Module]) -> None:
         super().__init__()
         self.networks = nn.ModuleList(networks)
 
     def forward(self, x: Tensor) -> Tensor:
-        return torch.stack([network(x[:, i]) for i, network in enumerate(self.networks)], 1)
+        return torch.stack([network(x[:, copy]) for copy, network in enumerate(self.networks)], 1)
 
 
 class Standardise(nn.Module):
-    """Shift and scale each band's each channel, by what `fit` saw."""
+    """Give each channel in each band the mean 0 and the variance 1, on the trials that `fit` saw."""
 
     mean: Tensor
     scale: Tensor
@@ -55,11 +65,11 @@ class Standardise(nn.Module):
         self.register_buffer("scale", torch.ones(n_bands, n_channels, 1))
 
     def fit(self, moments: Tensor) -> None:
-        """moments: (trials, bands, channels, 2), each row's mean and mean square."""
-        mean, square = moments.mean(0).split(1, -1)
-        variance = square - mean**2
+        """Take the means and variances from `moments` (trials, bands, channels, 2): each mean and mean square."""
+        mean, mean_square = moments.mean(0).split(1, -1)
+        variance = mean_square - mean**2
         self.mean.copy_(mean)
-        self.scale.copy_(torch.maximum(variance, 1e-6 * variance.mean()).rsqrt())
+        self.scale.copy_(torch.maximum(variance, _LEAST_VARIANCE * variance.mean()).rsqrt())
 
     def forward(self, x: Tensor) -> Tensor:
         return (x - self.mean) * self.scale

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from eegdl import EegdlError
-from eegdl.functional.convolution import two_taps
+from eegdl.functional.convolution import two_tap_convolution
 from eegdl.models.braindecode import braindecode_class
 from eegdl.models.scs_cnn import SCSCNN
 
@@ -42,7 +42,7 @@ def test_two_taps_in_three_products_is_the_convolution(groups, steps, rows):
     x, weight = (
         torch.randn(shape, requires_grad=True) for shape in ((2, 3 * groups, rows, steps), (4 * groups, 3, 1, 2))
     )
-    results = two_taps(x, weight), torch.conv2d(x, weight, groups=groups)
+    results = two_tap_convolution(x, weight), torch.conv2d(x, weight, groups=groups)
     ours, expected = ((y, *torch.autograd.grad(y.square().sum(), (x, weight))) for y in results)
     torch.testing.assert_close(ours, expected, atol=1e-3, rtol=1e-4)
 

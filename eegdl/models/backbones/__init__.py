@@ -1,1 +1,1 @@
-"""braindecode's pretrained models, as backbones under a new head."""
+"""Open braindecode's pretrained models, as backbones under a new head."""

@@ -1,4 +1,4 @@
-"""A braindecode model without its head, behind the montage and scaling that it was trained on."""
+"""Run a braindecode model without its head, behind the montage and scaling that it was trained on."""
 
 import inspect
 from collections.abc import Mapping, Sequence
@@ -16,19 +16,21 @@ from eegdl.models.backbones.files import with_layer_classes
 from eegdl.models.backbones.signals import known_channels, montage_matrix, trained_on
 
 _HEAD = "final_layer"
-_OF_THE_MONTAGE = ("chans_id",)  # buffers that hold the saved model's channels, and no learnt value
+_MONTAGE_BUFFERS = ("chans_id",)  # they hold the saved model's channels, and no learnt value
+_SAMPLES_PER_OUTLIER = 20  # one sample in so many lies above the 95th percentile
+_TINY = 1e-8
 
 
 @dataclass(frozen=True)
 class Taken:
-    """share: of the backbone's weights, by count. fresh: the tensors that were not in the file, or of another shape."""
+    """How much of a backbone was loaded from a file."""
 
-    share: float
-    fresh: list[str]
+    share: float  # of the backbone's weights, by count
+    fresh: list[str]  # the names of the weights that were not in the file, or of another shape
 
 
-def _whole_patches(model_class: Any, settings: Mapping[str, Any], n_samples: int, sfreq: float) -> int:
-    """Return how many of the samples the model can take."""
+def _count_usable_samples(model_class: Any, settings: Mapping[str, Any], n_samples: int, sfreq: float) -> int:
+    """Return how many of the samples the model can take: all, or those that fill whole patches."""
     if not trained_on(model_class.__name__).whole_patches:
         return n_samples
     patch = int(settings.get("patch_size") or inspect.signature(model_class).parameters["patch_size"].default)
@@ -38,7 +40,9 @@ def _whole_patches(model_class: Any, settings: Mapping[str, Any], n_samples: int
 
 
 class _NoHead(nn.Module):
-    def forward(self, features: Tensor, *further: Any) -> Tensor:
+    """Pass the features on, whatever else the model gives its head."""
+
+    def forward(self, features: Tensor, *ignored: Any) -> Tensor:
         return features
 
 
@@ -50,11 +54,14 @@ def _remove_head(model: nn.Module) -> None:
         setattr(model, _HEAD, _NoHead())
 
 
-def _renamed(model: nn.Module, saved: Mapping[str, Tensor]) -> dict[str, Tensor]:
-    """A model's own loader knows its authors' names for the tensors. It is stopped before it loads any."""
+def _with_current_names(model: nn.Module, saved: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """Return the saved tensors under the names that the model has for them.
+
+    A model's own loader knows its authors' names for the tensors. It is stopped before it loads any.
+    """
     renamed: dict[str, Tensor] = {}
 
-    def intercept(module: nn.Module, state: dict[str, Tensor], *further: Any) -> None:
+    def intercept(module: nn.Module, state: dict[str, Tensor], *ignored: Any) -> None:
         renamed.update(state)
         state.clear()
 
@@ -63,16 +70,38 @@ def _renamed(model: nn.Module, saved: Mapping[str, Tensor]) -> dict[str, Tensor]
     return renamed
 
 
+def _fit_rows(saved: Tensor, current: Tensor) -> Tensor:
+    """Return `saved` with as many rows (axis 1) as `current` has. Any beyond the saved ones keep their start."""
+    other_axes_agree = saved.shape[::2] == current.shape[::2]
+    if not other_axes_agree:
+        return saved
+    further_rows = current.detach()[:, saved.shape[1] :].to(saved)
+    return torch.cat([saved, further_rows], 1)[:, : current.shape[1]]
+
+
+def _matching_tensors(saved: Mapping[str, Tensor], state: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """Return the saved tensors that match one of the model's `state` in name and shape."""
+    matching = {}
+    for name, tensor in saved.items():
+        if name in _MONTAGE_BUFFERS or name not in state:
+            continue
+        if name == "temporal_embedding" and tensor.ndim == 3:  # LaBraM's has a row for each second of its window
+            tensor = _fit_rows(tensor, state[name])
+        if tensor.shape == state[name].shape:
+            matching[name] = tensor
+    return matching
+
+
 class Backbone(nn.Module):
-    """Maps (trials, channels, samples) to features (trials, features).
+    """A pretrained model that maps (trials, channels, samples) to features (trials, features).
 
     settings: the arguments of `model_class` that do not describe the data.
     montage: the rows that the model takes; None keeps the channels that it knows.
     lr_share: its learning rate, as a share of the head's. At 0 it is frozen.
     """
 
-    mix: Tensor
-    gain: Tensor
+    mix: Tensor  # (rows, channels), from the recorded channels to the model's montage
+    gain: Tensor  # from the trials' scale to the one that the model was trained on
 
     def __init__(
         self,
@@ -90,31 +119,39 @@ class Backbone(nn.Module):
         self.fresh: list[str] = []
         self.per_trial = trained_on(name).per_trial
         self.rows = list(montage or known_channels(name, channels))
-        self.n_samples = _whole_patches(model_class, settings, n_samples, sfreq)
+        self.n_samples = _count_usable_samples(model_class, settings, n_samples, sfreq)
         self.register_buffer("mix", torch.from_numpy(montage_matrix(self.rows, channels)), persistent=False)
         self.register_buffer("gain", torch.ones(()))
 
-        names = list(montage or map(standard_name, self.rows))
-        shape = {"n_chans": len(names), "n_times": self.n_samples, "sfreq": sfreq, "n_outputs": 2}
-        offered = shape | {"chs_info": channel_info(names)}
+        row_names = list(montage or map(standard_name, self.rows))
+        offered = {
+            "n_chans": len(row_names),
+            "n_times": self.n_samples,
+            "sfreq": sfreq,
+            "n_outputs": 2,  # for the head, which is removed
+            "chs_info": channel_info(row_names),
+        }
         self.model = usercode.call(model_class, name, offered, **with_layer_classes(dict(settings)))
-        self.forward_options = {"ch_names": names} if name == "Labram" else {}
+        self.forward_options: dict[str, list[str]] = {}
+        if name == "Labram":
+            self.forward_options["ch_names"] = row_names
         _remove_head(self.model)
 
     def train(self, mode: bool = True) -> Self:
-        """A frozen backbone gives each trial the same features every time: it has no dropout."""
+        """Set the mode. A frozen backbone never trains, so it has no dropout and always gives the same features."""
         return super().train(mode and self.lr_share > 0)
 
     def slow_weights(self) -> list[nn.Parameter]:
-        """Those that learn at `lr_share`. Any that the file did not give learn as fast as the head."""
+        """Return the weights that learn at `lr_share`. Any that the file did not give learn as fast as the head."""
         return [weight for name, weight in self.model.named_parameters() if name not in self.fresh]
 
     def signal(self, x: Tensor) -> Tensor:
-        """What the model is given."""
+        """Return what the model is given: (trials, rows, samples), in its montage and on its scale."""
         x = self.gain * self.mix @ x[..., : self.n_samples]
         if self.per_trial == "percentile":
-            largest = x.abs().topk(1 + self.n_samples // 20, -1).values
-            x = x / (largest[..., -1:] + 1e-8)
+            n_above = self.n_samples // _SAMPLES_PER_OUTLIER
+            percentile = x.abs().topk(n_above + 1, -1).values[..., -1:]
+            x = x / (percentile + _TINY)
         return x
 
     def forward(self, x: Tensor) -> Tensor:
@@ -123,28 +160,15 @@ class Backbone(nn.Module):
 
     def take_weights(self, saved: Mapping[str, Tensor]) -> Taken:
         """Load the tensors that match in name and shape."""
-        saved = {name: value for name, value in _renamed(self.model, saved).items() if name not in _OF_THE_MONTAGE}
+        saved = _with_current_names(self.model, saved)
         state = self.model.state_dict(keep_vars=True)
-        fitting = {}
-        for name in state.keys() & saved.keys():
-            value = saved[name]
-            if name == "temporal_embedding" and value.ndim == 3:  # LaBraM's has a row for each second of its window
-                value = _first_rows(value, state[name])
-            if value.shape == state[name].shape:
-                fitting[name] = value
-        nn.Module.load_state_dict(self.model, fitting, strict=False)
+        matching = _matching_tensors(saved, state)
+        nn.Module.load_state_dict(self.model, matching, strict=False)
 
-        loaded = {id(state[name]) for name in fitting}  # a shared tensor has several names, and is saved under one
+        # A shared tensor has several names, and is saved under one.
+        loaded_ids = {id(state[name]) for name in matching}
         weights = dict(self.model.named_parameters())
-        fresh = [name for name, weight in weights.items() if id(weight) not in loaded]
-        n_fresh = sum(weights[name].numel() for name in fresh)
+        self.fresh = [name for name, weight in weights.items() if id(weight) not in loaded_ids]
+        n_fresh = sum(weights[name].numel() for name in self.fresh)
         n_weights = sum(weight.numel() for weight in weights.values())
-        self.fresh = fresh
-        return Taken(1 - n_fresh / max(1, n_weights), fresh)
-
-
-def _first_rows(saved: Tensor, target: Tensor) -> Tensor:
-    """As many rows (axis 1) as `own` has. Any beyond the saved ones keep their start."""
-    if saved.shape[::2] != target.shape[::2]:
-        return saved
-    return torch.cat([saved, target.detach()[:, saved.shape[1] :].to(saved)], 1)[:, : target.shape[1]]
+        return Taken(share=1 - n_fresh / max(1, n_weights), fresh=self.fresh)

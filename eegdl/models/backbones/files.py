@@ -1,4 +1,7 @@
-"""The files that `save_pretrained` writes. Only JSON and safetensors are read, and nothing is imported for them."""
+"""Find and read the files that `save_pretrained` writes.
+
+Only JSON and safetensors are read, and nothing is imported for them.
+"""
 
 import inspect
 import json
@@ -23,6 +26,8 @@ _ALLOWED_PACKAGES = ("torch.nn.", "braindecode.")
 
 @dataclass(frozen=True)
 class SavedFiles:
+    """The paths of a pretrained model's config.json and of its safetensors file."""
+
     settings: Path
     weights: Path
 
@@ -69,7 +74,7 @@ def _from_the_hub(repository: str) -> SavedFiles:
 
 
 def find_files(source: str) -> SavedFiles:
-    """source: a folder, a safetensors file beside a config.json, or a Hugging Face repository."""
+    """Find the files in a folder, at a safetensors file beside a config.json, or in a Hugging Face repository."""
     path = Path(source).expanduser()
     if path.exists():
         return _on_disk(path)
@@ -78,13 +83,20 @@ def find_files(source: str) -> SavedFiles:
     raise EegdlError(f"The pretrained model '{source}' is neither a folder nor a repository's name, OWNER/NAME.")
 
 
+def _is_allowed_layer(candidate: Any) -> bool:
+    if not inspect.isclass(candidate):
+        return False
+    return issubclass(candidate, nn.Module) and candidate.__module__.startswith(_ALLOWED_PACKAGES)
+
+
 def _layer_class(name: str, setting: str) -> type[nn.Module]:
-    """Look among the modules that are imported already."""
+    """Return the layer with this dotted name, which is looked for only in modules that are imported already."""
     module_name, _, class_name = name.rpartition(".")
-    module = sys.modules.get(module_name) if name.startswith(_ALLOWED_PACKAGES) else None
-    found = vars(module).get(class_name) if module else None
-    if inspect.isclass(found) and issubclass(found, nn.Module) and found.__module__.startswith(_ALLOWED_PACKAGES):
-        return found
+    module = sys.modules.get(module_name)
+    if module and name.startswith(_ALLOWED_PACKAGES):
+        candidate: Any = vars(module).get(class_name)
+        if _is_allowed_layer(candidate):
+            return candidate
     raise EegdlError(
         f"The pretrained model's setting {setting} names {name}. Only layers of torch.nn and braindecode are allowed."
     )

@@ -1,4 +1,7 @@
-"""The signal that each pretrained model was trained on, as braindecode's source and docs state it."""
+"""Describe the signal that each pretrained model was trained on, and build its montage from the recorded channels.
+
+The facts are as braindecode's source and docs state them.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -16,31 +19,27 @@ WIDE_BAND = (0.3, 75.0)  # for models of raw EEG whose band is not stated
 
 @dataclass(frozen=True)
 class TrainedOn:
-    """None stands for what is not stated.
+    """The signal that a model was trained on. None stands for what is not stated."""
 
-    scale_uv: the microvolts that become 1. per_trial: a scaling of each trial's channels, in place of that.
-    takes_any_channels: no weight belongs to one montage. whole_patches: the window must be a multiple of a patch.
-    """
-
-    rate: float | None = None
-    band: tuple[float, float] | None = None
-    scale_uv: float | None = None
-    per_trial: Literal["percentile"] | None = None
-    takes_any_channels: bool = False
-    whole_patches: bool = False
+    rate: float | None = None  # in Hz
+    band: tuple[float, float] | None = None  # in Hz
+    scale_uv: float | None = None  # the microvolts that become 1
+    per_trial: Literal["percentile"] | None = None  # a scaling of each trial's channels, in place of `scale_uv`
+    takes_any_channels: bool = False  # no weight belongs to one montage
+    whole_patches: bool = False  # the window must be a multiple of a patch
 
 
-_LIKE_CBRAMOD = TrainedOn(200, (0.3, 75), scale_uv=100, takes_any_channels=True, whole_patches=True)
-_SIGNAL_JEPA = TrainedOn(128, (0.5, 40), scale_uv=1)
-_KNOWN = {
+_LIKE_CBRAMOD = TrainedOn(rate=200, band=(0.3, 75), scale_uv=100, takes_any_channels=True, whole_patches=True)
+_SIGNAL_JEPA = TrainedOn(rate=128, band=(0.5, 40), scale_uv=1)
+_TRAINED_ON = {
     "CBraMod": _LIKE_CBRAMOD,
     "CodeBrain": _LIKE_CBRAMOD,
-    "EEGDINO": TrainedOn(200, (0.3, 75), scale_uv=100, whole_patches=True),
-    "Labram": TrainedOn(200, (0.1, 75), scale_uv=100, takes_any_channels=True, whole_patches=True),
-    "BIOT": TrainedOn(200, WIDE_BAND, per_trial="percentile"),
-    "EEGPT": TrainedOn(256, WIDE_BAND, takes_any_channels=True),
-    "BENDR": TrainedOn(256, WIDE_BAND),
-    "ZUNA": TrainedOn(256, WIDE_BAND),
+    "EEGDINO": TrainedOn(rate=200, band=(0.3, 75), scale_uv=100, whole_patches=True),
+    "Labram": TrainedOn(rate=200, band=(0.1, 75), scale_uv=100, takes_any_channels=True, whole_patches=True),
+    "BIOT": TrainedOn(rate=200, band=WIDE_BAND, per_trial="percentile"),
+    "EEGPT": TrainedOn(rate=256, band=WIDE_BAND, takes_any_channels=True),
+    "BENDR": TrainedOn(rate=256, band=WIDE_BAND),
+    "ZUNA": TrainedOn(rate=256, band=WIDE_BAND),
     "LUNA": TrainedOn(band=WIDE_BAND, takes_any_channels=True, whole_patches=True),
     "SignalJEPA": _SIGNAL_JEPA,
     "SignalJEPA_Contextual": _SIGNAL_JEPA,
@@ -52,8 +51,20 @@ _NO_ELECTRODE = "SCALE"  # BENDR's last row is a statistic of the recording, and
 
 
 def trained_on(model: str) -> TrainedOn:
-    """model: the name of braindecode's class."""
-    return _KNOWN.get(model, TrainedOn())
+    """Return what is known of the signal that the braindecode class with this name was trained on."""
+    return _TRAINED_ON.get(model, TrainedOn())
+
+
+def _saved_channel_names(model: str, saved: Mapping[str, Any]) -> list[str]:
+    """Return the channels that the weights belong to, as far as the content of config.json tells."""
+    channels = saved.get("chs_info") or []
+    if "interpolation_method" in saved:  # then chs_info is its input, and not what the weights belong to
+        wrappers = import_braindecode("models.util").interpolated_models_dict
+        channels = getattr(wrappers.get(f"Interpolated{model}"), "_TARGET_CHS_INFO", channels)
+    try:
+        return [str(channel["ch_name"]) for channel in channels]
+    except (KeyError, TypeError) as error:
+        raise EegdlError("The pretrained model's chs_info is not a list of channels with a ch_name each.") from error
 
 
 def fixed_montage(model: str, saved: Mapping[str, Any], weights: Mapping[str, Any]) -> list[str] | None:
@@ -74,14 +85,7 @@ def fixed_montage(model: str, saved: Mapping[str, Any], weights: Mapping[str, An
     projects_channels = any(name.startswith("chan_proj.") for name in weights)
     if trained_on(model).takes_any_channels and not projects_channels:
         return None
-    channels = saved.get("chs_info") or []
-    if "interpolation_method" in saved:  # then chs_info is its input, and not what the weights belong to
-        wrappers = import_braindecode("models.util").interpolated_models_dict
-        channels = getattr(wrappers.get(f"Interpolated{model}"), "_TARGET_CHS_INFO", channels)
-    try:
-        return [str(channel["ch_name"]) for channel in channels] or None
-    except (KeyError, TypeError) as error:
-        raise EegdlError("The pretrained model's chs_info is not a list of channels with a ch_name each.") from error
+    return _saved_channel_names(model, saved) or None
 
 
 def known_channels(model: str, channels: Sequence[str]) -> list[str]:
@@ -92,15 +96,15 @@ def known_channels(model: str, channels: Sequence[str]) -> list[str]:
         vocabulary = import_braindecode("models.eegpt").CHANNEL_DICT
     else:
         return list(channels)
-    names = {name.upper() for name in vocabulary}
-    known = [name for name in channels if standard_name(name).upper() in names]
+    upper_case_names = {name.upper() for name in vocabulary}
+    known = [name for name in channels if standard_name(name).upper() in upper_case_names]
     if not known:
         raise EegdlError(f"{model} knows electrodes by their 10-05 names, and none of {listing(channels)}.")
     return known
 
 
-def _terms(row: str, channels: Sequence[str]) -> dict[str, float]:
-    """The electrodes that add up to a row, with their signs. "C3-P3" is a bipolar pair."""
+def _signed_electrodes(row: str, channels: Sequence[str]) -> dict[str, float]:
+    """Return the electrodes that add up to a row, with their signs. "C3-P3" is a bipolar pair."""
     if row == _NO_ELECTRODE:
         return {}
     for name in channels:
@@ -113,13 +117,23 @@ def _terms(row: str, channels: Sequence[str]) -> dict[str, float]:
 
 
 def electrodes_of(rows: Sequence[str], channels: Sequence[str]) -> list[str]:
-    return list(dict.fromkeys(name for row in rows for name in _terms(row, channels)))
+    """Return each electrode that the rows need, once, in the order of first use."""
+    electrodes: dict[str, float] = {}
+    for row in rows:
+        electrodes |= _signed_electrodes(row, channels)
+    return list(electrodes)
 
 
 def montage_matrix(rows: Sequence[str], channels: Sequence[str]) -> np.ndarray:
-    """(rows, channels). An electrode that was not recorded is a weighted mean of its nearest."""
+    """Return the matrix (rows, channels) that turns the recorded channels into the rows.
+
+    An electrode that was not recorded is a weighted mean of its nearest.
+    """
     electrodes = electrodes_of(rows, channels)
-    mix = interpolation(electrodes, channels)
-    mix /= mix.sum(1, keepdims=True)
-    signs = [[_terms(row, channels).get(name, 0.0) for name in electrodes] for row in rows]
-    return np.asarray(np.array(signs) @ mix, np.float32)
+    to_electrodes = interpolation(electrodes, channels)
+    to_electrodes /= to_electrodes.sum(1, keepdims=True)
+    to_rows = []
+    for row in rows:
+        signs = _signed_electrodes(row, channels)
+        to_rows.append([signs.get(name, 0.0) for name in electrodes])
+    return np.asarray(np.array(to_rows) @ to_electrodes, np.float32)
