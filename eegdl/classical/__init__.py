@@ -1,4 +1,4 @@
-"""scikit-learn estimators from the papers."""
+"""The papers' classical methods, as scikit-learn estimators."""
 
 from eegdl.classical.bond_graph import BondGraphClassifier
 from eegdl.classical.elm import ELMClassifier

@@ -1,4 +1,4 @@
-"""What the estimators share."""
+"""Give the classifiers and transformers the parts of scikit-learn's interface that they share."""
 
 from typing import Any, Self
 
@@ -13,9 +13,11 @@ class ScoringClassifier(ClassifierMixin, BaseEstimator):
     """A classifier that only has to say how it learns, and how it scores each class."""
 
     def _learn(self, x: np.ndarray, targets: np.ndarray) -> None:
+        """Fit to features (samples, features) and their class indices (samples,)."""
         raise NotImplementedError
 
     def _scores(self, x: np.ndarray) -> np.ndarray:
+        """Return logits (samples, classes)."""
         raise NotImplementedError
 
     def fit(self, X: Any, y: Any) -> Self:
@@ -90,5 +92,7 @@ class Stateless(TransformerMixin, BaseEstimator):
 
 
 class Flatten(Stateless):
+    """Turn each trial into one vector of features."""
+
     def transform(self, x: np.ndarray) -> np.ndarray:
         return x.reshape(len(x), -1)

@@ -1,4 +1,4 @@
-"""The extreme learning machine."""
+"""Classify with an extreme learning machine."""
 
 from typing import Any
 
@@ -9,6 +9,7 @@ from sklearn.utils import check_random_state
 from eegdl.classical.base import ScoringClassifier
 
 _SHARPNESS = 4.0  # turns scores near 0 and 1 into probabilities near 0.02 and 0.98
+_INPUT_SPREAD = 2  # the standard deviation of a node's input, for uncorrelated features
 
 
 class ELMClassifier(ScoringClassifier):
@@ -40,17 +41,23 @@ class ELMClassifier(ScoringClassifier):
         self.random_state = random_state
 
     def _hidden(self, x: np.ndarray) -> np.ndarray:
-        return np.c_[expit(x @ self.weights_ + self.biases_), np.ones(len(x))]
+        """Return the nodes' outputs, and a last column of ones for the bias."""
+        activations = expit(x @ self.weights_ + self.biases_)
+        return np.column_stack([activations, np.ones(len(x))])
 
     def _learn(self, x: np.ndarray, targets: np.ndarray) -> None:
         rng = check_random_state(self.random_state)
+        n_features = x.shape[1]
+        # The standardisation is folded into the nodes' weights and biases.
         spread = x.std(0)
-        self.weights_ = rng.normal(0, 2 / np.sqrt(x.shape[1]), (x.shape[1], self.n_hidden))
+        self.weights_ = rng.normal(0, _INPUT_SPREAD / np.sqrt(n_features), (n_features, self.n_hidden))
         self.weights_ /= np.where(spread > 0, spread, 1)[:, None]
         self.biases_ = rng.uniform(-1, 1, self.n_hidden) - x.mean(0) @ self.weights_
+
         hidden = self._hidden(x)
-        goals = np.eye(targets.max() + 1)[targets]
-        self.output_ = np.linalg.solve(hidden.T @ hidden + self.alpha * np.eye(self.n_hidden + 1), hidden.T @ goals)
+        one_hot = np.eye(targets.max() + 1)[targets]
+        penalty = self.alpha * np.eye(self.n_hidden + 1)
+        self.output_ = np.linalg.solve(hidden.T @ hidden + penalty, hidden.T @ one_hot)
 
     def _scores(self, x: np.ndarray) -> np.ndarray:
         return _SHARPNESS * self._hidden(x) @ self.output_

@@ -1,4 +1,4 @@
-"""Drawing the cues of lip-sync imagery."""
+"""Draw the cues of lip-sync imagery."""
 
 from typing import TYPE_CHECKING
 

@@ -1,4 +1,4 @@
-"""Steps and classifiers by the names that configs use."""
+"""Build a pipeline of steps and a classifier, from the names that configs use."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -23,6 +23,7 @@ from eegdl.classical.selection import BestFeatures, Search
 from eegdl.classical.spatial import ICA, LogCSP, RowSums
 from eegdl.errors import EegdlError, suggestion
 
+# These take trials with their rows apart.
 ROW_STEPS = {
     "rhythms": Rhythms,
     "features": Features,
@@ -32,6 +33,7 @@ ROW_STEPS = {
     "search": Search,
     "roots": RootIntervals,
 }
+# These take a vector of features for each trial, and are affine maps once they are fitted.
 AFFINE_STEPS = {"scale": StandardScaler, "pca": PCA, "best": BestFeatures}
 CLASSIFIERS = {
     "lda": LinearDiscriminantAnalysis,
@@ -53,32 +55,37 @@ _DEFAULTS: dict[str, dict[str, Any]] = {
 }
 
 
-def _build(table: Mapping[str, Any], step: Mapping[str, Any], given: Mapping[str, Any]) -> Any:
-    name = step["name"]
-    parameters = {key: value for key, value in step.items() if key != "name"}
-    if name not in table:
-        raise EegdlError(f"Unknown classical stage '{name}'. {suggestion(name, table)}")
-    estimator = table[name]()
-    known = estimator.get_params()
-    if unknown := [key for key in parameters if key not in known]:
-        raise EegdlError(f"'{name}' has no parameter '{unknown[0]}'. {suggestion(unknown[0], known)}")
-    return estimator.set_params(**{k: v for k, v in given.items() if k in known} | _DEFAULTS.get(name, {}) | parameters)
+def _build_stage(classes: Mapping[str, Any], stage: Mapping[str, Any], offered: Mapping[str, Any]) -> Any:
+    """Return the estimator that `stage` names, with its parameters and with those of the `offered` that it takes."""
+    name = stage["name"]
+    if name not in classes:
+        raise EegdlError(f"Unknown classical stage '{name}'. {suggestion(name, classes)}")
+    estimator = classes[name]()
+    accepted = estimator.get_params()
+    parameters = {key: value for key, value in stage.items() if key != "name"}
+    for key in parameters:
+        if key not in accepted:
+            raise EegdlError(f"'{name}' has no parameter '{key}'. {suggestion(key, accepted)}")
+    taken = {key: value for key, value in offered.items() if key in accepted}
+    return estimator.set_params(**(taken | _DEFAULTS.get(name, {}) | parameters))
 
 
 def build_estimator(
     steps: Sequence[Mapping[str, Any]], classifier: Mapping[str, Any], sfreq: float, seed: int
 ) -> Pipeline:
-    """Rows are flattened before each stage that takes plain feature vectors."""
-    given = {"sfreq": sfreq, "random_state": seed}
+    """Return the unfitted pipeline. Rows are flattened before each stage that takes plain feature vectors."""
+    offered = {"sfreq": sfreq, "random_state": seed}
     stages = []
     for step in steps:
         if step["name"] in AFFINE_STEPS:
             stages.append(Flatten())
-        stages.append(_build(ROW_STEPS | AFFINE_STEPS, step, given))
-    stages += [Flatten(), _build(CLASSIFIERS, classifier, given)]
-    return Pipeline([(str(i), stage) for i, stage in enumerate(stages)])
+        stages.append(_build_stage(ROW_STEPS | AFFINE_STEPS, step, offered))
+    stages.append(Flatten())
+    stages.append(_build_stage(CLASSIFIERS, classifier, offered))
+    return Pipeline([(str(index), stage) for index, stage in enumerate(stages)])
 
 
 def is_linear(steps: Sequence[Mapping[str, Any]], classifier: Mapping[str, Any]) -> bool:
-    linear = classifier["name"] in ("lda", "logistic")
-    return linear and all(step["name"] in AFFINE_STEPS for step in steps)
+    """Return whether the pipeline's logits are an affine function of its input."""
+    has_linear_classifier = classifier["name"] in ("lda", "logistic")
+    return has_linear_classifier and all(step["name"] in AFFINE_STEPS for step in steps)

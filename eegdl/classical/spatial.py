@@ -1,4 +1,4 @@
-"""Steps that mix rows: sums, ICA and CSP. All take (trials, rows, samples)."""
+"""Mix the rows of trials (trials, rows, samples), by sums, ICA or CSP."""
 
 import warnings
 from collections.abc import Sequence
@@ -11,8 +11,11 @@ from sklearn.decomposition import FastICA
 
 from eegdl.classical.base import Stateless
 from eegdl.classical.features import higher_order
-from eegdl.functional.covariance import covariance
+from eegdl.functional.covariance import TINY, covariance
 from eegdl.functional.csp import select_csp
+
+_ICA_SAMPLES = 20_000  # longer data is thinned out, to no fewer samples than this
+_RANK_TOLERANCE = 1e-8  # relative to the largest eigenvalue
 
 
 class RowSums(Stateless):
@@ -33,14 +36,16 @@ class ICA(TransformerMixin, BaseEstimator):
         self.random_state = random_state
 
     def fit(self, x: np.ndarray, y: Any = None) -> Self:
-        samples = np.concatenate(list(x), 1).T
-        samples = samples[:: max(1, len(samples) // 20_000)]
-        rank = int(np.linalg.matrix_rank(samples.T @ samples, rtol=1e-8))
+        samples = np.concatenate(list(x), 1).T  # (trials * samples, rows)
+        stride = max(1, len(samples) // _ICA_SAMPLES)
+        samples = samples[::stride]
+        rank = int(np.linalg.matrix_rank(samples.T @ samples, rtol=_RANK_TOLERANCE))
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # near-Gaussian components never settle, and need not
             unmixing = FastICA(rank, random_state=self.random_state).fit(samples).components_
-        spikiness = higher_order(unmixing @ samples.T)[:, 2]
-        self.unmixing_ = unmixing[spikiness <= max(self.kurtosis, np.median(spikiness))]
+        _, _, excess_kurtosis = higher_order(unmixing @ samples.T).T
+        limit = max(self.kurtosis, np.median(excess_kurtosis))  # so that at least half of the components stay
+        self.unmixing_ = unmixing[excess_kurtosis <= limit]
         return self
 
     def transform(self, x: np.ndarray) -> np.ndarray:
@@ -48,25 +53,27 @@ class ICA(TransformerMixin, BaseEstimator):
 
 
 class LogCSP(TransformerMixin, BaseEstimator):
-    """The log-variances behind CSP filters."""
+    """Turn each trial into the logarithms of its variances behind CSP filters. Its labels are class indices."""
 
     def __init__(self, filters: int = 4, gamma: float = 0.01) -> None:
         self.filters = filters
         self.gamma = gamma
 
     def fit(self, x: np.ndarray, y: np.ndarray) -> Self:
-        covariances = covariance(torch.tensor(x))[:, None]
+        covariances = covariance(torch.tensor(x))[:, None]  # as one band
         targets = torch.tensor(y)
-        filters, _ = select_csp(covariances, targets, int(y.max()) + 1, gammas=(self.gamma,), n_filters=self.filters)
+        n_classes = int(y.max()) + 1
+        filters, _ = select_csp(covariances, targets, n_classes, gammas=(self.gamma,), n_filters=self.filters)
         self.filters_ = filters[0].numpy()
         return self
 
     def transform(self, x: np.ndarray) -> np.ndarray:
-        return np.log(np.square(self.filters_ @ x).mean(-1) + 1e-12)
+        variances = np.square(self.filters_ @ x).mean(-1)
+        return np.log(variances + TINY)
 
 
 def csp_lda(filters: int = 6) -> Any:
-    """The pipeline that `--model sklearn` runs until it is given another."""
+    """Return the pipeline that `--model sklearn` runs until it is given another."""
     from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
     from sklearn.pipeline import make_pipeline
 

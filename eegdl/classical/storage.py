@@ -1,4 +1,4 @@
-"""Fitted estimators as bytes, through skops: no pickle, and only the types that a config can name."""
+"""Store fitted estimators as bytes, through skops: no pickle, and only the types that a config can name."""
 
 import io
 import zipfile
@@ -12,43 +12,52 @@ from eegdl.classical.base import Flatten
 from eegdl.classical.registry import AFFINE_STEPS, CLASSIFIERS, ROW_STEPS
 from eegdl.errors import EegdlError, listing
 
-_KINDS = (Flatten, *ROW_STEPS.values(), *AFFINE_STEPS.values(), *CLASSIFIERS.values())
-_TRUSTED = {f"{kind.__module__}.{kind.__name__}" for kind in _KINDS} | {"numpy.dtype", "sklearn.tree._tree.Tree"}
+_STAGE_CLASSES = (Flatten, *ROW_STEPS.values(), *AFFINE_STEPS.values(), *CLASSIFIERS.values())
+_STAGE_TYPES = {f"{stage.__module__}.{stage.__name__}" for stage in _STAGE_CLASSES}
+_TRUSTED_TYPES = _STAGE_TYPES | {"numpy.dtype", "sklearn.tree._tree.Tree"}
+_NO_CHILD = -1  # how scikit-learn marks a leaf
 
 
 def dumps(estimator: Any) -> bytes:
     return bytes(skops.io.dumps(estimator, compression=zipfile.ZIP_DEFLATED))
 
 
+def _has_valid_indices(tree: Any, n_features: int) -> bool:
+    """Return whether each inner node splits on a feature that exists, and leads to later nodes that exist."""
+    inner_nodes = np.flatnonzero(tree.children_left != _NO_CHILD)
+    children = np.stack([tree.children_left[inner_nodes], tree.children_right[inner_nodes]])
+    features = tree.feature[inner_nodes]
+    has_bad_child = (children <= inner_nodes) | (children >= tree.node_count)
+    has_bad_feature = (features < 0) | (features >= n_features)
+    return not np.any(has_bad_child | has_bad_feature)
+
+
 def _check_trees(classifier: Any) -> None:
-    """scikit-learn follows a tree's indices unchecked."""
-    for tree in (e.tree_ for e in getattr(classifier, "estimators_", [classifier]) if hasattr(e, "tree_")):
-        inner = np.flatnonzero(tree.children_left != -1)
-        children = np.stack([tree.children_left[inner], tree.children_right[inner]])
-        features = tree.feature[inner]
-        if np.any(
-            (children <= inner)
-            | (children >= tree.node_count)
-            | (features < 0)
-            | (features >= classifier.n_features_in_)
-        ):
+    """Refuse a damaged tree or forest, as scikit-learn follows a tree's indices unchecked."""
+    for member in getattr(classifier, "estimators_", [classifier]):
+        if hasattr(member, "tree_") and not _has_valid_indices(member.tree_, classifier.n_features_in_):
             raise EegdlError("The model file's decision tree is damaged.")
 
 
-def loads(data: bytes, trust: bool = False) -> Any:
-    """With `trust`, any type that the archive names is imported."""
+def _check_unpacked_size(data: bytes) -> None:
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        if sum(item.file_size for item in archive.infolist()) > limits.MODEL_BYTES:
-            raise EegdlError(
-                f"The model file unpacks to more than the {limits.MODEL_BYTES >> 30} GiB that a model may have."
-            )
-    foreign = set(skops.io.get_untrusted_types(data=data)) - _TRUSTED
-    if trust:
-        return skops.io.loads(data, trusted=sorted(_TRUSTED | foreign))
-    if foreign:
+        n_bytes = sum(member.file_size for member in archive.infolist())
+    if n_bytes > limits.MODEL_BYTES:
         raise EegdlError(
-            f"The model file holds types that eegdl never stores, and will not load: {listing(sorted(foreign))}."
+            f"The model file unpacks to more than the {limits.MODEL_BYTES >> 30} GiB that a model may have."
         )
-    estimator = skops.io.loads(data, trusted=sorted(_TRUSTED))
-    _check_trees(estimator[-1])
-    return estimator
+
+
+def loads(data: bytes, trust: bool = False) -> Any:
+    """Return the estimator that `dumps` stored. With `trust`, any type that the archive names is imported."""
+    _check_unpacked_size(data)
+    foreign_types = set(skops.io.get_untrusted_types(data=data)) - _TRUSTED_TYPES
+    if trust:
+        return skops.io.loads(data, trusted=sorted(_TRUSTED_TYPES | foreign_types))
+    if foreign_types:
+        raise EegdlError(
+            f"The model file holds types that eegdl never stores, and will not load: {listing(sorted(foreign_types))}."
+        )
+    pipeline = skops.io.loads(data, trusted=sorted(_TRUSTED_TYPES))
+    _check_trees(pipeline[-1])
+    return pipeline
