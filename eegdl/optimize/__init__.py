@@ -1,4 +1,4 @@
-"""Ask-and-tell minimisers over a box: the Bond Graph Algorithm and its rivals. They know nothing of EEG."""
+"""Minimise over a box by ask and tell, with the Bond Graph Algorithm or its rivals. They know nothing of EEG."""
 
 from eegdl.optimize.base import Optimizer
 from eegdl.optimize.bga import BGA

@@ -1,4 +1,4 @@
-"""The interface that all optimisers share."""
+"""Give all optimisers one interface, and keep each member's best point."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -40,13 +40,24 @@ class Optimizer(ABC):
     """
 
     def __init__(self, low: ArrayLike, high: ArrayLike, *, members: int = 40, seed: int | None = None) -> None:
-        self.low, self.high = np.broadcast_arrays(np.atleast_1d(np.asarray(low, float)), np.asarray(high, float))
+        low = np.atleast_1d(np.asarray(low, float))
+        high = np.asarray(high, float)
+        self.low, self.high = np.broadcast_arrays(low, high)
         if members < 2 or not np.all(self.low < self.high):
             raise EegdlError("An optimiser needs at least 2 members, and each low bound under its high bound.")
         self.rng = np.random.default_rng(seed)
+        # All points are kept in the unit cube, as (members, n_dimensions).
         self._points = self.rng.random((members, len(self.low)))
-        self._own_best = self._points.copy()
-        self._own_values = np.full(members, np.inf)
+        self._personal_best = self._points.copy()
+        self._personal_best_values = np.full(members, np.inf)
+
+    def _to_box(self, points: np.ndarray) -> np.ndarray:
+        return self.low + points * (self.high - self.low)
+
+    @property
+    def _global_best(self) -> np.ndarray:
+        """The best point so far, in the unit cube."""
+        return self._personal_best[self._personal_best_values.argmin()]
 
     def ask(self) -> np.ndarray:
         """Return this generation's points.
@@ -56,7 +67,7 @@ class Optimizer(ABC):
         ndarray, shape (members, n_dimensions)
             They stay the same until `tell` is called.
         """
-        return self.low + self._points * (self.high - self.low)
+        return self._to_box(self._points)
 
     def tell(self, values: ArrayLike) -> None:
         """Take the values of the points from `ask`, and go on to the next generation.
@@ -71,19 +82,19 @@ class Optimizer(ABC):
         EegdlError
             If there is not one value for each member.
         """
-        told = np.nan_to_num(np.asarray(values, float), nan=np.inf, posinf=np.inf)
-        if told.shape != self._own_values.shape:
-            raise EegdlError(f"Expected {len(self._own_values)} values, one for each member, found {told.shape}.")
-        better = told <= self._own_values
-        self._own_best[better] = self._points[better]
-        self._own_values[better] = told[better]
-        self._points = np.clip(self._advance(told), 0, 1)
+        values = np.nan_to_num(np.asarray(values, float), nan=np.inf, posinf=np.inf)
+        n_members = len(self._personal_best_values)
+        if values.shape != (n_members,):
+            raise EegdlError(f"Expected {n_members} values, one for each member, found {values.shape}.")
+        is_no_worse = values <= self._personal_best_values
+        self._personal_best[is_no_worse] = self._points[is_no_worse]
+        self._personal_best_values[is_no_worse] = values[is_no_worse]
+        self._points = np.clip(self._advance(values), 0, 1)
 
     @property
     def best(self) -> tuple[np.ndarray, float]:
         """The best point so far, and its value."""
-        member = self._own_values.argmin()
-        return self.low + self._own_best[member] * (self.high - self.low), float(self._own_values[member])
+        return self._to_box(self._global_best), float(self._personal_best_values.min())
 
     def minimize(self, function: Callable[[np.ndarray], ArrayLike], generations: int) -> tuple[np.ndarray, float]:
         """Run `ask` and `tell` in a loop.
@@ -108,4 +119,4 @@ class Optimizer(ABC):
 
     @abstractmethod
     def _advance(self, values: np.ndarray) -> np.ndarray:
-        """Return the next generation."""
+        """Return the next generation in the unit cube, from the values (members,) of this one."""

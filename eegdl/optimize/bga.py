@@ -1,4 +1,4 @@
-"""The Bond Graph Algorithm (Naebi et al. 2021), in a form that does not depend on where the origin lies."""
+"""Minimise by the Bond Graph Algorithm (Naebi et al. 2021), in a form that does not depend on where the origin lies."""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike
 from eegdl.errors import EegdlError
 from eegdl.optimize.base import Optimizer
 
-# Each model's formulas (eq. 10-21), as the guides that each uses:
+# Each model's formulas (eq. 10-21), with a 1 for each guide that a formula uses:
 # the global best, this generation's best, the member nearest the average, and the worst.
 _FORMULAS = {
     1: [(1, 1, 1, 1)],
@@ -15,6 +15,19 @@ _FORMULAS = {
     4: [(1, 0, 0, 0), (0, 1, 0, 0), (0, 0, 1, 0), (0, 0, 0, 1)],
 }
 _REACH = 1.3  # above about 1.5 the steps outgrow the population, and it stops closing in
+
+
+def _guides(global_best: np.ndarray, points: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Return the four guides (4, dimensions), in the order of `_FORMULAS`."""
+    squared_distances = np.square(points - points.mean(0)).sum(1)
+    most_central = points[squared_distances.argmin()]
+    return np.stack([global_best, points[values.argmin()], most_central, points[values.argmax()]])
+
+
+def _within_unit_cube(targets: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    """Return the targets, but where one lies beyond a wall, go only halfway from the start to that wall."""
+    inside = np.where(targets < 0, starts / 2, targets)
+    return np.where(targets > 1, (starts + 1) / 2, inside)
 
 
 def bond_graph_step(
@@ -28,25 +41,29 @@ def bond_graph_step(
 ) -> np.ndarray:
     """Move each member from its own best point, by its differences from the guides of one of the model's formulas.
 
-    The pull to the global best keeps its sign; the other terms take a random one. A `share` of the coordinates move.
-    All arrays are (members, dimensions) or (members,), within the unit cube.
+    From its best point p, a member steps by reach / sqrt(k) * sum(u (g - p)) over its formula's k guides g. Each u is
+    drawn for each coordinate: from [0, 1) for the global best, so that its pull keeps its sign, and else from [-1, 1).
+    A `share` of the coordinates move, and at least one.
+
+    own_best, points: (members, dimensions), within the unit cube; own_values, values: (members,), their values.
     """
-    members, dimensions = points.shape
-    central = np.square(points - points.mean(0)).sum(1).argmin()
-    guides = np.stack(
-        [own_best[own_values.argmin()], points[values.argmin()], points[central], points[values.argmax()]]
-    )
-    used = rng.choice(np.array(_FORMULAS[model]), members).T[..., None]
-    draws = rng.random((4, members, dimensions))
+    n_members, n_dimensions = points.shape
+    guides = _guides(own_best[own_values.argmin()], points, values)
+    formulas = rng.choice(np.array(_FORMULAS[model]), n_members)
+    uses_guide = formulas.T[..., None]  # (guides, members, 1)
+    guide_weights = uses_guide / np.sqrt(uses_guide.sum(0))
+    draws = rng.random((len(guides), n_members, n_dimensions))
     draws[1:] = 2 * draws[1:] - 1
-    step = _REACH * (used / np.sqrt(used.sum(0)) * draws * (guides[:, None] - own_best)).sum(0)
-    moved = rng.random((members, dimensions)) < share
-    moved[np.arange(members), rng.integers(dimensions, size=members)] = True
-    target = own_best + moved * step
-    return np.where(target < 0, own_best / 2, np.where(target > 1, (own_best + 1) / 2, target))
+    steps = _REACH * (guide_weights * draws * (guides[:, None] - own_best)).sum(0)
+
+    is_moved = rng.random((n_members, n_dimensions)) < share
+    always_moved = rng.integers(n_dimensions, size=n_members)
+    is_moved[np.arange(n_members), always_moved] = True
+    return _within_unit_cube(own_best + is_moved * steps, own_best)
 
 
 def check_model(model: int) -> int:
+    """Return `model`, or raise if the algorithm has none of that number."""
     if model not in _FORMULAS:
         raise EegdlError(f"The Bond Graph Algorithm has models 1 to 4, not {model}.")
     return model
@@ -94,4 +111,6 @@ class BGA(Optimizer):
         self.model = check_model(model)
 
     def _advance(self, values: np.ndarray) -> np.ndarray:
-        return bond_graph_step(self._own_best, self._own_values, self._points, values, self.model, self.rng)
+        return bond_graph_step(
+            self._personal_best, self._personal_best_values, self._points, values, self.model, self.rng
+        )

@@ -1,4 +1,4 @@
-"""The rivals in Naebi et al. (2021), with the settings of its table 3."""
+"""Minimise by the Bond Graph Algorithm's rivals in Naebi et al. (2021), with the settings of its table 3."""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -28,23 +28,43 @@ class GA(Optimizer):
     [1.0, 1.0]
     """
 
+    _CROSSOVER_RATE = 0.8
+    _MUTATION_RATE = 0.01
+    _LEAST_MUTATIONS = 0.35  # in a child, on average
+    _MEMBERS_PER_ELITE = 10
+
+    def _choose_parents(self, values: np.ndarray) -> np.ndarray:
+        """Return (2, members, n_dimensions): each child's two parents, each the better of two random members."""
+        n_members = len(values)
+        first, second = self.rng.integers(n_members, size=(2, 2, n_members))
+        winners = np.where(values[first] <= values[second], first, second)
+        return self._points[winners]
+
+    def _cross_over(self, mothers: np.ndarray, fathers: np.ndarray) -> np.ndarray:
+        """Return children with the mother's genes before a random cut, and the father's from there on."""
+        n_members, n_dimensions = mothers.shape
+        is_crossed = self.rng.random(n_members) < self._CROSSOVER_RATE
+        cuts = np.where(is_crossed, self.rng.integers(n_dimensions, size=n_members), n_dimensions)
+        return np.where(np.arange(n_dimensions) < cuts[:, None], mothers, fathers)
+
+    def _mutate(self, children: np.ndarray) -> np.ndarray:
+        rate = max(self._MUTATION_RATE, self._LEAST_MUTATIONS / children.shape[1])
+        is_mutated = self.rng.random(children.shape) < rate
+        return np.where(is_mutated, self.rng.random(children.shape), children)
+
     def _advance(self, values: np.ndarray) -> np.ndarray:
-        members, dimensions = self._points.shape
-        drawn = self.rng.integers(members, size=(2, 2, members))
-        mother, father = self._points[np.where(values[drawn[0]] <= values[drawn[1]], drawn[0], drawn[1])]
-        cut = np.where(self.rng.random(members) < 0.8, self.rng.integers(dimensions, size=members), dimensions)
-        children = np.where(np.arange(dimensions) < cut[:, None], mother, father)
-        mutated = self.rng.random(children.shape) < max(0.01, 0.35 / dimensions)
-        children = np.where(mutated, self.rng.random(children.shape), children)
-        elite = values.argsort()[: max(1, members // 10)]
-        children[: len(elite)] = self._points[elite]
+        mothers, fathers = self._choose_parents(values)
+        children = self._mutate(self._cross_over(mothers, fathers))
+        n_elite = max(1, len(values) // self._MEMBERS_PER_ELITE)
+        children[:n_elite] = self._points[values.argsort()[:n_elite]]
         return children
 
 
 class PSO(Optimizer):
     """Particle swarm optimisation, with an inertia of 0.6, and cognitive and social weights of 1.8.
 
-    A particle's speed is limited to a fifth of the box.
+    A particle at x gets the velocity 0.6 v + 1.8 r (p - x) + 1.8 s (g - x). Here v is its last velocity, p its own best
+    point and g the swarm's, and r and s are drawn from [0, 1). Its speed is limited to a fifth of the box.
 
     Parameters
     ----------
@@ -63,25 +83,30 @@ class PSO(Optimizer):
     [1.0, 1.0]
     """
 
+    _INERTIA = 0.6
+    _ATTRACTION = 1.8
+    _TOP_SPEED = 0.2
+    _REBOUND = 0.5
+
     def __init__(self, low: ArrayLike, high: ArrayLike, *, members: int = 40, seed: int | None = None) -> None:
         super().__init__(low, high, members=members, seed=seed)
         self._velocity = np.zeros_like(self._points)
 
     def _advance(self, values: np.ndarray) -> np.ndarray:
-        cognitive, social = 1.8 * self.rng.random((2, *self._points.shape))
-        pull = cognitive * (self._own_best - self._points) + social * (
-            self._own_best[self._own_values.argmin()] - self._points
-        )
-        self._velocity = np.clip(0.6 * self._velocity + pull, -0.2, 0.2)
-        target = self._points + self._velocity
-        self._velocity[(target < 0) | (target > 1)] *= -0.5  # or the swarm sticks to a wall
-        return target
+        cognitive, social = self._ATTRACTION * self.rng.random((2, *self._points.shape))
+        pull = cognitive * (self._personal_best - self._points) + social * (self._global_best - self._points)
+        self._velocity = np.clip(self._INERTIA * self._velocity + pull, -self._TOP_SPEED, self._TOP_SPEED)
+        targets = self._points + self._velocity
+        hits_wall = (targets < 0) | (targets > 1)
+        self._velocity[hits_wall] *= -self._REBOUND  # or the swarm sticks to the wall
+        return targets
 
 
 class QGA(Optimizer):
     """A quantum genetic algorithm, with 16 qubits for each coordinate, in Gray code.
 
-    Each qubit is rotated toward the best observation so far.
+    A qubit at the angle a is observed as 1 with the probability sin(a)^2. Each is rotated toward the best observation
+    so far.
 
     Parameters
     ----------
@@ -101,20 +126,28 @@ class QGA(Optimizer):
     """
 
     _BITS = 16
+    _LARGEST_CODE = 2**_BITS - 1
     _ROTATION = 0.02 * np.pi
-    _LEAST = 0.04
+    _LEAST_ANGLE = 0.04  # from a certain 0 or 1, so that each bit can still change
 
     def __init__(self, low: ArrayLike, high: ArrayLike, *, members: int = 40, seed: int | None = None) -> None:
         super().__init__(low, high, members=members, seed=seed)
         self._angles = np.full((*self._points.shape, self._BITS), np.pi / 4)
-        self._shifts = np.arange(self._BITS - 1, -1, -1)
+        self._bit_places = np.arange(self._BITS - 1, -1, -1)  # the most significant bit comes first
 
-    def _encode(self, points: np.ndarray) -> np.ndarray:
-        whole = np.round(points * (2**self._BITS - 1)).astype(int)[..., None]
-        return ((whole ^ (whole >> 1)) >> self._shifts) & 1
+    def _to_gray(self, points: np.ndarray) -> np.ndarray:
+        """Turn coordinates (...) from 0 to 1 into the bits (..., bits) of their Gray code."""
+        codes = np.round(points * self._LARGEST_CODE).astype(int)[..., None]
+        gray_codes = codes ^ (codes >> 1)
+        return (gray_codes >> self._bit_places) & 1
+
+    def _from_gray(self, gray_bits: np.ndarray) -> np.ndarray:
+        binary_bits = np.logical_xor.accumulate(gray_bits, -1)
+        return (binary_bits @ (1 << self._bit_places)) / self._LARGEST_CODE
 
     def _advance(self, values: np.ndarray) -> np.ndarray:
-        toward = self._encode(self._own_best[self._own_values.argmin()]) - self._encode(self._points)
-        self._angles = np.clip(self._angles + self._ROTATION * toward, self._LEAST, np.pi / 2 - self._LEAST)
-        gray = self.rng.random(self._angles.shape) < np.sin(self._angles) ** 2
-        return (np.logical_xor.accumulate(gray, -1) @ (1 << self._shifts)) / (2**self._BITS - 1)
+        directions = self._to_gray(self._global_best) - self._to_gray(self._points)
+        rotated = self._angles + self._ROTATION * directions
+        self._angles = np.clip(rotated, self._LEAST_ANGLE, np.pi / 2 - self._LEAST_ANGLE)
+        observed_bits = self.rng.random(self._angles.shape) < np.sin(self._angles) ** 2
+        return self._from_gray(observed_bits)

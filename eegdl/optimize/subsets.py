@@ -1,4 +1,4 @@
-"""Searching for the best subset with one of the optimisers."""
+"""Search for the best subsets with one of the optimisers."""
 
 import functools
 import itertools
@@ -19,7 +19,18 @@ OPTIMIZERS: dict[str, Callable[..., Optimizer]] = {
     "pso": PSO,
     "qga": QGA,
 }
-Choice = tuple[tuple[int, ...], ...]
+Choice = tuple[tuple[int, ...], ...]  # for each group, the ascending indices of the chosen items
+
+
+def _highest_keys(keys: np.ndarray, groups: Sequence[tuple[int, int]]) -> Choice:
+    """From each (size, count) group of consecutive keys, choose the `count` items whose keys are highest."""
+    subsets = []
+    start = 0
+    for size, count in groups:
+        highest_first = np.argsort(-keys[start : start + size], kind="stable")
+        subsets.append(tuple(sorted(highest_first[:count].tolist())))
+        start += size
+    return tuple(subsets)
 
 
 def best_subsets(
@@ -33,18 +44,22 @@ def best_subsets(
 ) -> Choice:
     """From each (size, count) group, choose the `count` indices that together cost least.
 
-    Every item has a key in [0, 1], and the highest keys are chosen. A search within the budget is exhaustive.
+    The optimiser gives every item a key in [0, 1], and the highest keys are chosen. If there are no more choices than
+    `members * generations`, all are tried instead.
     """
     if optimizer not in OPTIMIZERS:
         raise EegdlError(f"Unknown optimizer '{optimizer}'. {suggestion(optimizer, OPTIMIZERS)}")
-    if math.prod(math.comb(size, count) for size, count in groups) <= members * generations:
-        return min(itertools.product(*(itertools.combinations(range(size), count) for size, count in groups)), key=cost)
-    ends = np.cumsum([size for size, _ in groups])
-    remembered = functools.cache(cost)
+    n_choices = math.prod(math.comb(size, count) for size, count in groups)
+    if n_choices <= members * generations:
+        subsets_of_groups = [itertools.combinations(range(size), count) for size, count in groups]
+        return min(itertools.product(*subsets_of_groups), key=cost)
 
-    def choose(keys: np.ndarray) -> Choice:
-        parts = zip(np.split(keys, ends[:-1]), groups, strict=True)
-        return tuple(tuple(sorted(np.argsort(-part, kind="stable")[:count].tolist())) for part, (_, count) in parts)
+    cached_cost = functools.cache(cost)
 
-    search = OPTIMIZERS[optimizer](np.zeros(ends[-1]), 1.0, members=members, seed=seed)
-    return choose(search.minimize(lambda points: [remembered(choose(keys)) for keys in points], generations)[0])
+    def costs_of(points: np.ndarray) -> list[float]:
+        return [cached_cost(_highest_keys(keys, groups)) for keys in points]
+
+    n_items = sum(size for size, _ in groups)
+    search = OPTIMIZERS[optimizer](np.zeros(n_items), 1.0, members=members, seed=seed)
+    best_keys, _ = search.minimize(costs_of, generations)
+    return _highest_keys(best_keys, groups)
