@@ -1,1 +1,1 @@
-"""Lightning training, batches, augmentation and devices."""
+"""Train networks through Lightning, with their batches, augmentations and devices."""

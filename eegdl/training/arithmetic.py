@@ -1,4 +1,4 @@
-"""torch's global settings for arithmetic, changed for a while and put back."""
+"""Change torch's global settings for arithmetic for a while, and put them back."""
 
 import contextlib
 from collections.abc import Iterator
@@ -9,36 +9,38 @@ import torch
 
 @contextlib.contextmanager
 def matmul_precision(precision: str) -> Iterator[None]:
-    """torch has an older and a newer switch for TF32, and raises on reading the older one while they disagree.
+    """Set the precision of float32 matrix products: "highest", or "high" to allow TF32.
 
-    Lightning and the exporters read it. So both are set to agree here, and each is put back as it was.
+    torch has an older and a newer switch for TF32, and raises on reading the older one while they disagree. Lightning
+    and the exporters read it. So both are set to agree here, and each is put back as it was.
     """
     backends = [torch.backends.cuda.matmul, torch.backends.mkldnn.matmul]  # type: ignore[attr-defined]
-    newer = [backend.fp32_precision for backend in backends]
-    older = "highest"
+    newer_switches = [backend.fp32_precision for backend in backends]
+    older_switch = "highest"
     with contextlib.suppress(RuntimeError):
-        older = torch.get_float32_matmul_precision()
+        older_switch = torch.get_float32_matmul_precision()
     torch.set_float32_matmul_precision(precision)
     try:
         yield
     finally:
-        torch.set_float32_matmul_precision(older)
-        for backend, value in zip(backends, newer, strict=True):
+        torch.set_float32_matmul_precision(older_switch)
+        for backend, value in zip(backends, newer_switches, strict=True):
             backend.fp32_precision = value
 
 
 @contextlib.contextmanager
 def without_tf32() -> Iterator[None]:
-    """Full float32, for comparing results. By default cuDNN convolves in TF32, which keeps three decimal digits.
+    """Compute in full float32, for comparing results.
 
-    cuDNN too has an older and a newer switch; see `matmul_precision`.
+    By default cuDNN convolves in TF32, which keeps three decimal digits. It too has an older and a newer switch; see
+    `matmul_precision`.
     """
     cudnn: Any = torch.backends.cudnn
     operations = [cudnn.conv, cudnn.rnn]
-    newer = [operation.fp32_precision for operation in operations]
-    older = True
+    newer_switches = [operation.fp32_precision for operation in operations]
+    older_switch = True
     with contextlib.suppress(RuntimeError):
-        older = cudnn.allow_tf32
+        older_switch = cudnn.allow_tf32
     cudnn.allow_tf32 = False
     for operation in operations:
         operation.fp32_precision = "ieee"
@@ -46,18 +48,27 @@ def without_tf32() -> Iterator[None]:
         with matmul_precision("highest"):
             yield
     finally:
-        cudnn.allow_tf32 = older
-        for operation, value in zip(operations, newer, strict=True):
+        cudnn.allow_tf32 = older_switch
+        for operation, value in zip(operations, newer_switches, strict=True):
             operation.fp32_precision = value
 
 
+def _flushes_denormals() -> bool:
+    """Return whether the CPU turns a denormal number into zero. torch can set that, but not read it."""
+    smallest_normal = torch.tensor(torch.finfo(torch.float32).tiny)
+    return smallest_normal.div(4).item() == 0
+
+
 @contextlib.contextmanager
-def fast_arithmetic(device: str) -> Iterator[None]:
-    """TF32 on CUDA, and no denormals: once a network fits its trials, tiny gradients would slow a CPU many times."""
-    flushing = not torch.tensor(torch.finfo(torch.float32).tiny).div(4).item()
+def fast_arithmetic(device_type: str) -> Iterator[None]:
+    """Allow TF32 on CUDA, and flush denormals to zero.
+
+    Once a network fits its trials, its tiny gradients would otherwise slow a CPU many times.
+    """
+    was_flushing = _flushes_denormals()
     torch.set_flush_denormal(True)
     try:
-        with matmul_precision("high" if device == "cuda" else "highest"):
+        with matmul_precision("high" if device_type == "cuda" else "highest"):
             yield
     finally:
-        torch.set_flush_denormal(flushing)
+        torch.set_flush_denormal(was_flushing)

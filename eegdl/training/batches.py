@@ -1,5 +1,6 @@
-"""Batches by indexing, with segment-and-recombine augmentation."""
+"""Draw each epoch's batches by indexing, with segment-and-recombine augmentation."""
 
+import math
 from collections.abc import Iterator, Sequence
 
 import torch
@@ -8,81 +9,106 @@ from torch import Tensor
 from eegdl.config.training import Training
 from eegdl.training.devices import has_room
 
+_EPOCHS_PER_SEED = 1_000_003  # so that the epochs of neighbouring seeds share no draws
+_LARGE_NUMBER = 1 << 30  # a draw below it, modulo a group's size, is as good as uniform
 
-def draw_donors(kinds: Tensor, order: Tensor, segments: int, share: float, generator: torch.Generator) -> Tensor:
-    """For each trial in `order`, name the trial that gives each segment: itself, or others of its kind.
 
-    kinds: (trials,), equal for trials that may be recombined. Returns (len(order), segments).
+def draw_donors(groups: Tensor, order: Tensor, segments: int, share: float, generator: torch.Generator) -> Tensor:
+    """For each trial in `order`, name the trial that gives each segment: itself, or random ones of its group.
+
+    groups: (trials,), equal for trials that may be recombined. share: the probability that a trial is recombined.
+    Returns (len(order), segments).
     """
-    by_kind = kinds.argsort(stable=True)
-    counts = torch.bincount(kinds)
-    first = (counts.cumsum(0) - counts)[kinds[order], None]
-    count = counts[kinds[order], None]
-    others = by_kind[first + torch.randint(1 << 30, (len(order), segments), generator=generator) % count]
-    return torch.where(torch.rand(len(order), 1, generator=generator) < share, others, order[:, None])
+    trials_by_group = groups.argsort(stable=True)
+    group_sizes = torch.bincount(groups)
+    group_starts = group_sizes.cumsum(0) - group_sizes  # in `trials_by_group`
+    starts = group_starts[groups[order], None]
+    sizes = group_sizes[groups[order], None]
+    places_in_group = torch.randint(_LARGE_NUMBER, (len(order), segments), generator=generator) % sizes
+    random_donors = trials_by_group[starts + places_in_group]
+    is_recombined = torch.rand(len(order), 1, generator=generator) < share
+    return torch.where(is_recombined, random_donors, order[:, None])
 
 
 def recombine(x: Tensor, donors: Tensor) -> Tensor:
     """Build trials whose k-th stretch of time comes from trial `donors[:, k]` of `x`."""
-    pieces = x.tensor_split(donors.shape[1], -1)
-    return torch.cat([piece[donors[:, k]] for k, piece in enumerate(pieces)], -1)
+    segments = x.tensor_split(donors.shape[1], -1)
+    return torch.cat([segment[donors[:, k]] for k, segment in enumerate(segments)], -1)
 
 
 class Batches:
     """The batches of an epoch. They depend on the seed and the epoch alone, so a resumed run repeats them.
 
-    Trials stay on the device if they fit in half its free memory; otherwise each batch is copied there.
+    Trials stay on the device if they fit in half its free memory; otherwise each batch is copied there. Only trials of
+    one subject and class are recombined.
     """
 
-    fits = 1
+    fits = 1  # the number of fits that a batch holds side by side
 
     def __init__(self, x: Tensor, targets: Tensor, subjects: Tensor, settings: Training, seed: int) -> None:
         self.x = x
         self.targets = targets
         self.settings = settings
         self.seed = seed
-        self.kinds = subjects * (int(targets.max()) + 1) + targets
+        n_classes = int(targets.max()) + 1
+        self.groups = subjects * n_classes + targets
         self.epoch = 0
-        self.rank = 0
-        self.world = settings.devices * settings.nodes
+        self.rank = 0  # of this process
+        self.n_processes = settings.devices * settings.nodes
 
     @staticmethod
     def shape(n_trials: int, settings: Training) -> tuple[int, int]:
-        """An epoch's batches on each device, and their size: equal and at least two, so one shape to compile."""
-        world = settings.devices * settings.nodes
-        count = -(-n_trials // (settings.batch_size * world))
-        return count, max(2, -(-n_trials // (count * world)))
+        """Return the number of an epoch's batches on each device, and their size.
+
+        All have one size, of at least two trials, so that there is one shape to compile.
+        """
+        n_processes = settings.devices * settings.nodes
+        n_batches = math.ceil(n_trials / (settings.batch_size * n_processes))
+        batch_size = max(2, math.ceil(n_trials / (n_batches * n_processes)))
+        return n_batches, batch_size
 
     def place(self, device: torch.device, rank: int) -> None:
+        """Serve the process of this rank from now on, and move the trials to its device if there is room."""
         self.rank = rank
         if self.x.device != device and has_room(device, self.x.numel()):
             self.x = self.x.to(device)
         self.targets = self.targets.to(self.x.device)
 
     def __len__(self) -> int:
-        return self.shape(len(self.kinds), self.settings)[0]
+        n_batches, _ = self.shape(len(self.groups), self.settings)
+        return n_batches
+
+    def seed_of_epoch(self, epoch: int) -> int:
+        return self.seed * _EPOCHS_PER_SEED + epoch
 
     def donors(self, epoch: int) -> Tensor:
-        """(batches, size, segments). The last batch is filled up from the front."""
-        generator = torch.Generator().manual_seed(self.seed * 1_000_003 + epoch)
-        count, size = self.shape(len(self.kinds), self.settings)
-        order = torch.randperm(len(self.kinds), generator=generator)
-        order = order[torch.arange(count * self.world * size) % len(order)]
-        segments = self.settings.segments if self.settings.augment else 1
-        donors = draw_donors(self.kinds, order, segments, self.settings.augment, generator)
-        return donors.view(count, self.world, size, segments)[:, self.rank]
+        """Return (batches, batch size, segments): the trial that gives each segment, in this process's batches.
+
+        The last batch is filled up from the front.
+        """
+        generator = torch.Generator().manual_seed(self.seed_of_epoch(epoch))
+        n_trials = len(self.groups)
+        n_batches, batch_size = self.shape(n_trials, self.settings)
+        shuffled = torch.randperm(n_trials, generator=generator)
+        n_places = n_batches * self.n_processes * batch_size
+        order = shuffled[torch.arange(n_places) % n_trials]
+        n_segments = self.settings.segments if self.settings.augment else 1
+        donors = draw_donors(self.groups, order, n_segments, self.settings.augment, generator)
+        return donors.view(n_batches, self.n_processes, batch_size, n_segments)[:, self.rank]
 
     def _side_by_side(self, x: Tensor) -> Tensor:
+        """Turn (trials * fits, bands, ...) into (trials, fits * bands, ...)."""
         return x.unflatten(0, (-1, self.fits)).flatten(1, 2)
 
     def __iter__(self) -> Iterator[tuple[Tensor, Tensor]]:
-        for batch in self.donors(self.epoch).to(self.x.device):
-            yield self._side_by_side(recombine(self.x, batch)), self.targets[batch[:, 0]]
+        for donors in self.donors(self.epoch).to(self.x.device):
+            yield self._side_by_side(recombine(self.x, donors)), self.targets[donors[:, 0]]
 
-    def plain(self, size: int, most: int) -> Iterator[Tensor]:
-        """Batches of real trials, each spread over them all."""
-        parts = -(-len(self.x) // size)
-        return (self.x[start::parts] for start in range(min(parts, most)))
+    def unaugmented(self, batch_size: int, most_batches: int) -> Iterator[Tensor]:
+        """Yield batches of real trials, each spread evenly over them all."""
+        stride = math.ceil(len(self.x) / batch_size)
+        for start in range(min(stride, most_batches)):
+            yield self.x[start::stride]
 
 
 class SideBySide(Batches):
@@ -92,19 +118,27 @@ class SideBySide(Batches):
         first = members[0]
         self.members = members
         self.fits = len(members)
-        super().__init__(first.x, first.targets, first.kinds, first.settings, first.seed)
-        homes = {member.x.device for member in members}
-        self.x = torch.cat([member.x if len(homes) == 1 else member.x.cpu() for member in members])
+        # Each member draws its own donors, so the first one's groups only give the number of batches.
+        super().__init__(first.x, first.targets, first.groups, first.settings, first.seed)
+        is_on_one_device = len({member.x.device for member in members}) == 1
+        if is_on_one_device:
+            self.x = torch.cat([member.x for member in members])
+        else:
+            self.x = torch.cat([member.x.cpu() for member in members])
         self.targets = torch.cat([member.targets for member in members])
-        self.starts = torch.tensor([0, *(len(member.x) for member in members[:-1])]).cumsum(0)
+        self.sizes = torch.tensor([len(member.x) for member in members])
+        self.starts = self.sizes.cumsum(0) - self.sizes  # of each member's trials in `x`
 
     def donors(self, epoch: int) -> Tensor:
-        return (torch.stack([member.donors(epoch) for member in self.members], 2) + self.starts[:, None]).flatten(1, 2)
+        """Return (batches, batch size * fits, segments), as indices into all members' trials."""
+        within_members = torch.stack([member.donors(epoch) for member in self.members], 2)
+        return (within_members + self.starts[:, None]).flatten(1, 2)
 
-    def plain(self, size: int, most: int) -> Iterator[Tensor]:
-        """A fit with a trial fewer than the others repeats one."""
-        counts = torch.tensor([len(member.x) for member in self.members])
-        parts = -(-int(counts.max()) // size)
-        for start in range(min(parts, most)):
-            index = torch.arange(start, int(counts.max()), parts)[:, None] % counts + self.starts
-            yield self._side_by_side(self.x[index.flatten().to(self.x.device)])
+    def unaugmented(self, batch_size: int, most_batches: int) -> Iterator[Tensor]:
+        """Yield batches of real trials. A fit with a trial fewer than the others repeats one."""
+        most_trials = int(self.sizes.max())
+        stride = math.ceil(most_trials / batch_size)
+        for start in range(min(stride, most_batches)):
+            within_members = torch.arange(start, most_trials, stride)[:, None] % self.sizes  # (trials, fits)
+            indices = (within_members + self.starts).flatten()
+            yield self._side_by_side(self.x[indices.to(self.x.device)])

@@ -1,4 +1,4 @@
-"""Checkpoints that a kill cannot tear, and the progress bar."""
+"""Hook into Lightning's loop, to save checkpoints that a kill cannot tear and to show progress."""
 
 import time
 from pathlib import Path
@@ -14,10 +14,14 @@ from eegdl.files import atomic
 from eegdl.progress import counter, time_left
 from eegdl.training.workspace import Workspace, read_checkpoint
 
-_SECONDS_BETWEEN = 2.0
+_SECONDS_BETWEEN_SAVES = 2.0  # at least
+_TRAINING_PER_SAVING = 20  # after a slow save, training goes on for so many times as long
+_SECONDS_BETWEEN_LINES = 15  # of progress, where there is no terminal
 
 
-class WholeFiles(TorchCheckpointIO):
+class AtomicCheckpointIO(TorchCheckpointIO):
+    """Write a checkpoint whole or not at all, and read only tensors and plain values."""
+
     def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
         with atomic(Path(path)) as draft:
             torch.save(checkpoint, draft)
@@ -31,15 +35,15 @@ class Checkpoints(lightning.pytorch.callbacks.Checkpoint):
 
     def __init__(self, workspace: Workspace) -> None:
         self.workspace = workspace
-        self.due = 0.0
+        self.next_save_time = 0.0
 
     def on_train_epoch_end(self, trainer: lightning.Trainer, pl_module: lightning.LightningModule) -> None:
         start = time.monotonic()
-        last = trainer.should_stop
-        if trainer.strategy.broadcast(last or start >= self.due):
+        is_due = trainer.should_stop or start >= self.next_save_time
+        if trainer.strategy.broadcast(is_due):  # all processes follow the clock of the first
             trainer.save_checkpoint(str(self.workspace.checkpoint), weights_only=False)
-            now = time.monotonic()
-            self.due = now + max(_SECONDS_BETWEEN, 20 * (now - start))
+            end = time.monotonic()
+            self.next_save_time = end + max(_SECONDS_BETWEEN_SAVES, _TRAINING_PER_SAVING * (end - start))
 
     def on_save_checkpoint(self, trainer: Any, pl_module: Any, checkpoint: dict[str, Any]) -> None:
         if self.workspace.snapshot:
@@ -47,43 +51,55 @@ class Checkpoints(lightning.pytorch.callbacks.Checkpoint):
 
 
 class EpochCount(lightning.Callback):
-    """For a fit that is one of many, and has no bar. It shows only once it takes long."""
+    """Count the epochs of a fit that is one of many, and has no bar. The count shows only once it takes long."""
 
     def __init__(self) -> None:
-        self.count = counter("Epochs of this fit")
+        self.on_progress = counter("Epochs of this fit")
 
     def on_train_epoch_start(self, trainer: Any, pl_module: Any) -> None:
-        self.count(trainer.current_epoch, trainer.max_epochs)
+        self.on_progress(trainer.current_epoch, trainer.max_epochs)
 
     def on_train_end(self, trainer: Any, pl_module: Any) -> None:
-        self.count(trainer.max_epochs, trainer.max_epochs)
+        self.on_progress(trainer.max_epochs, trainer.max_epochs)
 
 
 class Bar(lightning.Callback):
-    """One bar over all epochs on a terminal; elsewhere, a line now and then."""
+    """Show one bar over all epochs on a terminal; elsewhere, print a line now and then."""
 
     def __init__(self, title: str) -> None:
-        columns = TextColumn(title), BarColumn(), MofNCompleteColumn(), TextColumn("{task.description}")
-        self.bar = Progress(*columns, TimeRemainingColumn(), console=Console(stderr=True), transient=True)
+        self.bar = Progress(
+            TextColumn(title),
+            BarColumn(),
+            MofNCompleteColumn(),
+            TextColumn("{task.description}"),
+            TimeRemainingColumn(),
+            console=Console(stderr=True),
+            transient=True,
+        )
         self.task = self.bar.add_task("")
         self.title = title
-        self.shown = time.monotonic()
+        self.last_line_time = time.monotonic()
 
     def on_train_start(self, trainer: Any, pl_module: Any) -> None:
-        self.started = self.shown = time.monotonic()
-        self.first_epoch = trainer.current_epoch
+        self.start_time = time.monotonic()
+        self.last_line_time = self.start_time
+        self.first_epoch = trainer.current_epoch  # above 0 if the fit resumes
         if self.bar.console.is_terminal:
             self.bar.start()
 
+    def _print_line(self, epoch: int, n_epochs: int, loss_text: str) -> None:
+        self.last_line_time = time.monotonic()
+        seconds_per_epoch = (self.last_line_time - self.start_time) / max(1, epoch - self.first_epoch)
+        remaining = time_left(seconds_per_epoch * (n_epochs - epoch))
+        self.bar.console.print(f"{self.title}: epoch {epoch} of {n_epochs}, {loss_text}, {remaining}", soft_wrap=True)
+
     def on_train_epoch_start(self, trainer: Any, pl_module: Any) -> None:
-        text = f"loss {pl_module.history[-1]['loss']:.3f}" if pl_module.history else ""
-        self.bar.update(self.task, completed=trainer.current_epoch, total=trainer.max_epochs, description=text)
-        if not self.bar.console.is_terminal and time.monotonic() - self.shown > 15:
-            self.shown = time.monotonic()
-            seconds_an_epoch = (self.shown - self.started) / max(1, trainer.current_epoch - self.first_epoch)
-            left = time_left(seconds_an_epoch * (trainer.max_epochs - trainer.current_epoch))
-            line = f"{self.title}: epoch {trainer.current_epoch} of {trainer.max_epochs}, {text}, {left}"
-            self.bar.console.print(line, soft_wrap=True)
+        loss_text = ""
+        if pl_module.history:
+            loss_text = f"loss {pl_module.history[-1]['loss']:.3f}"
+        self.bar.update(self.task, completed=trainer.current_epoch, total=trainer.max_epochs, description=loss_text)
+        if not self.bar.console.is_terminal and time.monotonic() - self.last_line_time > _SECONDS_BETWEEN_LINES:
+            self._print_line(trainer.current_epoch, trainer.max_epochs, loss_text)
 
     def on_train_end(self, trainer: Any, pl_module: Any) -> None:
         if self.bar.live.is_started:

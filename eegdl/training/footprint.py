@@ -1,4 +1,4 @@
-"""How much memory a function needs, on any device."""
+"""Measure how much memory a function needs, on any device."""
 
 from collections.abc import Callable
 from typing import Any
@@ -9,15 +9,18 @@ from torch.overrides import TorchFunctionMode
 
 
 class _ByteCounter(TorchFunctionMode):
+    """Add up the bytes of the tensors that torch's functions return while it is active."""
+
     def __init__(self) -> None:
         super().__init__()
         self.total = 0
 
     def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        result = function(*args, **kwargs or {})
-        for part in result if isinstance(result, tuple | list) else [result]:
-            if isinstance(part, Tensor) and part._base is None:  # a view takes no memory
-                self.total += part.numel() * part.element_size()
+        result = function(*args, **(kwargs or {}))
+        outputs = result if isinstance(result, tuple | list) else [result]
+        for output in outputs:
+            if isinstance(output, Tensor) and output._base is None:  # a view takes no memory
+                self.total += output.numel() * output.element_size()
         return result
 
 

@@ -1,7 +1,8 @@
-"""The Lightning module."""
+"""Run a network's training steps and epochs for Lightning: its loss, its history and its early stopping."""
 
 import math
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import lightning
 import torch
@@ -10,34 +11,51 @@ from torchmetrics import MeanMetric
 from torchmetrics.classification import MulticlassAccuracy
 
 from eegdl.errors import EegdlError
-from eegdl.functional.convolution import likes_channels_last
+from eegdl.functional.convolution import supports_channels_last
 from eegdl.migrate.models import checkpoint_in_todays_form
 from eegdl.models.backbones.backbone import Backbone
+from eegdl.training.augmentations import Augmentation, Targets, augment, first_labels
 from eegdl.training.batches import Batches
-from eegdl.training.recipe import Augmentation, Loss, Recipe, augment
+from eegdl.training.recipe import Loss, Recipe
 from eegdl.training.seeding import seed_generators
 
 History = list[dict[str, float]]  # for each epoch: loss, accuracy, and with validation val_loss and val_accuracy
-_AT_ONCE = 64  # trials, outside the training steps
+_TRIALS_AT_ONCE = 64  # outside the training steps
+_SETTLING_BATCHES = 8  # at most so many give batch norm its final statistics
+_SEEDS_PER_EPOCH = 64  # one for each process
 
 
-def loss_of_copies(loss: Loss, logits: Tensor, targets: Any) -> Tensor:
-    """Each copy's own loss, averaged. logits: (trials, copies, classes)."""
+def loss_of_copies(loss: Loss, logits: Tensor, targets: Targets) -> Tensor:
+    """Return the mean of each copy's own loss, for logits (trials, copies, classes).
+
+    After mixup it is s L1 + (1 - s) L2, with the losses for the first and the second labels, and the mean share s.
+    """
     if isinstance(targets, tuple):
-        first, second, share = targets
-        return torch.lerp(
-            loss_of_copies(loss, logits, second), loss_of_copies(loss, logits, first), share.float().mean()
-        )
-    return loss(logits.float().flatten(0, 1), targets[:, None].expand(-1, logits.shape[1]).flatten())
+        first, second, first_share = targets
+        second_loss = loss_of_copies(loss, logits, second)
+        first_loss = loss_of_copies(loss, logits, first)
+        return torch.lerp(second_loss, first_loss, first_share.float().mean())
+    targets_of_copies = targets[:, None].expand(-1, logits.shape[1])
+    return loss(logits.float().flatten(0, 1), targets_of_copies.flatten())
 
 
-def _norms(network: nn.Module, frozen: bool) -> list[nn.modules.batchnorm._BatchNorm]:
+def _accuracy(logits: Tensor, targets: Tensor) -> float:
+    """Return the accuracy of the copies' mean logits. logits: (trials, copies, classes)."""
+    metric = MulticlassAccuracy(logits.shape[-1], average="micro", validate_args=False, sync_on_compute=False)
+    metric.update(logits.mean(1).argmax(-1).cpu(), targets.cpu())
+    return float(metric.compute())
+
+
+def _batch_norms(network: nn.Module, frozen: bool) -> list[nn.modules.batchnorm._BatchNorm]:
+    """Return the network's batch norms that are marked as `frozen`, or those that are not."""
     norms = [module for module in network.modules() if isinstance(module, nn.modules.batchnorm._BatchNorm)]
     return [norm for norm in norms if getattr(norm, "frozen", False) == frozen]
 
 
-def start_training(network: nn.Module) -> None:
-    for norm in _norms(network.train(), frozen=True):
+def set_training_mode(network: nn.Module) -> None:
+    """Put the network into training mode, except for its frozen batch norms, which keep their statistics."""
+    network.train()
+    for norm in _batch_norms(network, frozen=True):
         norm.eval()
 
 
@@ -47,36 +65,52 @@ def settle_statistics(network: nn.Module, batches: Batches, device: torch.device
 
     Running averages lag behind a short training run, describe augmented trials, and differ between DDP ranks.
     """
-    norms = {norm: norm.momentum for norm in _norms(network.eval(), frozen=False)}
+    network.eval()
+    norms = _batch_norms(network, frozen=False)
+    momenta = [norm.momentum for norm in norms]
     for norm in norms:
         norm.reset_running_stats()
         norm.train()
-    for count, x in enumerate(batches.plain(_AT_ONCE, most=8) if norms else (), 1):
-        for norm in norms:
-            norm.momentum = 1 / count  # a plain mean
-        network(x.to(device))
-    for norm, momentum in norms.items():
+    if norms:
+        for count, x in enumerate(batches.unaugmented(_TRIALS_AT_ONCE, _SETTLING_BATCHES), start=1):
+            for norm in norms:
+                norm.momentum = 1 / count  # a plain mean
+            network(x.to(device))
+    for norm, momentum in zip(norms, momenta, strict=True):
         norm.momentum = momentum
-    start_training(network)
+    set_training_mode(network)
 
 
 def trained_weights(network: nn.Module) -> list[Any]:
-    """As an optimiser takes them. A backbone's `slow_weights` form a group of their own, with its `lr_share`."""
+    """Return the weights that learn, as an optimiser takes them.
+
+    A backbone's `slow_weights` form a group of their own, with its `lr_share`.
+    """
     weights = [weight for weight in network.parameters() if weight.requires_grad]
-    groups: list[dict[str, Any]] = []
-    for part in network.modules():
-        if isinstance(part, Backbone) and (
-            slow_weights := [weight for weight in part.slow_weights() if weight.requires_grad]
-        ):
-            groups.append({"params": slow_weights, "lr_share": part.lr_share})
-    if not groups:
+    backbones = [module for module in network.modules() if isinstance(module, Backbone)]
+    slow_groups = []
+    slow_ids: set[int] = set()
+    for backbone in backbones:
+        slow_weights = [weight for weight in backbone.slow_weights() if weight.requires_grad]
+        if slow_weights:
+            slow_groups.append({"params": slow_weights, "lr_share": backbone.lr_share})
+            slow_ids.update(id(weight) for weight in slow_weights)
+    if not slow_groups:
         return weights
-    grouped = {id(weight) for group in groups for weight in group["params"]}
-    return [{"params": [weight for weight in weights if id(weight) not in grouped]}, *groups]
+    other_weights = [weight for weight in weights if id(weight) not in slow_ids]
+    return [{"params": other_weights}, *slow_groups]
+
+
+class _StepResult(NamedTuple):
+    """What a training step leaves on the device, until its epoch is scored."""
+
+    loss: Tensor
+    logits: Tensor
+    labels: Tensor
 
 
 class VoterModule(lightning.LightningModule):
-    """Trains a network that returns logits (trials, copies, classes). A step never waits for the device."""
+    """Train a network that returns logits (trials, copies, classes). A step never waits for the device."""
 
     def __init__(
         self,
@@ -91,87 +125,113 @@ class VoterModule(lightning.LightningModule):
         self.batches = batches
         self.recipe = recipe
         self.epochs = epochs
-        self.run = torch.compile(network.forward) if recipe.settings.compile else network.forward
-        self.validation = validation
+        self.run_network = network.forward
+        if recipe.settings.compile:
+            self.run_network = torch.compile(network.forward)
+        self.validation = validation  # trials and their targets
         self.finished = False
-        self.augmentations = list[Augmentation]()
+        self.augmentations: list[Augmentation] = []
         self.history: History = []
-        self.best: dict[str, Tensor] = {}  # the weights at the lowest validation loss
-        self.seen: list[tuple[Tensor, Tensor, Tensor]] = []
+        self.best_weights: dict[str, Tensor] = {}  # at the lowest validation loss, if there is a patience
+        self.step_results: list[_StepResult] = []  # of this epoch
 
     def on_fit_start(self) -> None:
-        if not likes_channels_last(self.device):
+        if not supports_channels_last(self.device):
             self.network.to(memory_format=torch.contiguous_format)
         self.batches.place(self.device, self.global_rank)
         self.batches.epoch = len(self.history)
-        self.parts = {"loss": self.recipe.loss(self.device)}  # in a dict, so that checkpoints hold the network alone
+        # Wrapped, so that the loss is no submodule, and checkpoints hold the network alone.
+        self.compute_loss = partial(loss_of_copies, self.recipe.loss(self.device))
 
     def on_train_start(self) -> None:
-        start_training(self.network)
+        set_training_mode(self.network)
 
     def on_train_epoch_start(self) -> None:
         # Dropout's draws, like the batches, depend only on the seed and the epoch.
-        seed = (self.batches.seed * 1_000_003 + self.current_epoch) * 64 + self.global_rank
+        seed = self.batches.seed_of_epoch(self.current_epoch) * _SEEDS_PER_EPOCH + self.global_rank
         seed_generators(seed, self.device)
         self.augmentations = self.recipe.augmentations(seed)
 
     def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
         # On Apple's GPUs, a copy that does not block may read a batch after it is freed (pytorch 189690).
         non_blocking = device.type == "cuda"
-        return batch[0].to(device, non_blocking=non_blocking), batch[1].to(device, non_blocking=non_blocking)
+        x, targets = batch
+        return x.to(device, non_blocking=non_blocking), targets.to(device, non_blocking=non_blocking)
 
     def training_step(self, batch: tuple[Tensor, Tensor], _: int) -> Tensor:
         x, targets = augment(self.augmentations, *batch)
-        logits = self.run(x)
-        loss = loss_of_copies(self.parts["loss"], logits, targets)
-        self.seen.append((loss.detach(), logits.detach(), targets[0] if isinstance(targets, tuple) else targets))
-        return loss * self.batches.fits if self.batches.fits > 1 else loss
+        logits = self.run_network(x)
+        loss = self.compute_loss(logits, targets)
+        self.step_results.append(_StepResult(loss.detach(), logits.detach(), first_labels(targets)))
+        if self.batches.fits > 1:  # the sum of the fits' losses gives each the gradient that it would get alone
+            return loss * self.batches.fits
+        return loss
 
-    def _accuracy(self, logits: Tensor, targets: Tensor) -> float:
-        metric = MulticlassAccuracy(logits.shape[-1], average="micro", validate_args=False, sync_on_compute=False)
-        metric.update(logits.mean(1).argmax(-1).cpu(), targets.cpu())
-        return float(metric.compute())
+    def _score_epoch(self) -> dict[str, float]:
+        """Return this epoch's row of the history, over all processes, and forget its steps."""
+        steps = self.step_results
+        self.step_results = []
+        strategy = self.trainer.strategy
+        losses = torch.stack([step.loss for step in steps])
+        loss = float(strategy.reduce(losses.mean()))
+        logits = torch.cat([step.logits for step in steps])
+        labels = torch.cat([step.labels for step in steps])
+        accuracy = float(strategy.reduce(_accuracy(logits, labels)))
+        return {"epoch": self.current_epoch + 1, "loss": loss, "accuracy": accuracy}
 
     @torch.no_grad()
     def _validate(self, x: Tensor, targets: Tensor) -> dict[str, float]:
-        logits = torch.cat([self.network.eval()(part.to(self.device)).float() for part in x.split(_AT_ONCE)])
-        start_training(self.network)
+        """Return the validation's columns of the history. All processes get those of the first."""
+        self.network.eval()
+        logits = torch.cat([self.network(chunk.to(self.device)).float() for chunk in x.split(_TRIALS_AT_ONCE)])
+        set_training_mode(self.network)
         loss = MeanMetric(sync_on_compute=False)
-        loss.update(loss_of_copies(self.parts["loss"], logits, targets.to(self.device)).cpu())
-        row = {"val_loss": float(loss.compute()), "val_accuracy": self._accuracy(logits, targets)}
-        return dict(self.trainer.strategy.broadcast(row))
+        loss.update(self.compute_loss(logits, targets.to(self.device)).cpu())
+        scores = {"val_loss": float(loss.compute()), "val_accuracy": _accuracy(logits, targets)}
+        return dict(self.trainer.strategy.broadcast(scores))
 
-    def _is_out_of_patience(self) -> bool:
-        if not (patience := self.recipe.settings.patience):
-            return False
+    def _epochs_since_best(self) -> int:
         losses = [row["val_loss"] for row in self.history]
-        if (waited := len(losses) - 1 - losses.index(min(losses))) == 0:
-            self.best = {name: value.detach().clone() for name, value in self.network.state_dict().items()}
-        return waited >= patience
+        best_epoch = losses.index(min(losses))
+        return len(losses) - 1 - best_epoch
+
+    def _is_done(self) -> bool:
+        patience = self.recipe.settings.patience
+        if patience and self._epochs_since_best() >= patience:
+            return True
+        return len(self.history) == self.epochs
 
     def _finish(self) -> None:
-        if self.best:
-            self.network.load_state_dict(self.best)
+        """Go back to the best weights if they were kept, and else settle the statistics of the last ones."""
+        if self.best_weights:
+            self.network.load_state_dict(self.best_weights)
         else:
             settle_statistics(self.network, self.batches, self.device)
         self.finished = True
 
+    def _log_epoch(self, row: dict[str, float]) -> None:
+        """Show a row of the history to the callbacks, the schedule and the loggers."""
+        self.trainer.callback_metrics.update({name: torch.tensor(value) for name, value in row.items()})
+        for logger in self.loggers:
+            logger.log_metrics(row, self.global_step)
+
     def on_train_epoch_end(self) -> None:
-        losses, logits, targets = zip(*self.seen, strict=True)
-        self.seen.clear()
-        loss = float(self.trainer.strategy.reduce(torch.stack(losses).mean()))
-        accuracy = float(self.trainer.strategy.reduce(self._accuracy(torch.cat(logits), torch.cat(targets))))
-        row = {"epoch": self.current_epoch + 1, "loss": loss, "accuracy": accuracy}
-        if not math.isfinite(loss):
-            raise EegdlError(f"Training diverged in epoch {row['epoch']}: the loss is {loss}. Lower training.lr.")
-        self.history.append(row | (self._validate(*self.validation) if self.validation else {}))
-        if self._is_out_of_patience() or len(self.history) == self.epochs:
+        row = self._score_epoch()
+        if not math.isfinite(row["loss"]):
+            raise EegdlError(
+                f"Training diverged in epoch {row['epoch']}: the loss is {row['loss']}. Lower training.lr."
+            )
+        if self.validation is not None:
+            row |= self._validate(*self.validation)
+        self.history.append(row)
+
+        if self.recipe.settings.patience and self._epochs_since_best() == 0:
+            self.best_weights = {name: value.detach().clone() for name, value in self.network.state_dict().items()}
+        if self._is_done():
             self._finish()
             self.trainer.should_stop = True
         self.batches.epoch = len(self.history)
-        self.trainer.callback_metrics.update({name: torch.tensor(value) for name, value in self.history[-1].items()})
-        for logger in self.loggers:
-            logger.log_metrics(self.history[-1], self.global_step)
+        self._log_epoch(row)
 
     def on_train_end(self) -> None:
         if not self.finished:  # a callback stopped it
@@ -181,10 +241,11 @@ class VoterModule(lightning.LightningModule):
         return self.recipe.optimizer(trained_weights(self.network), self.epochs * len(self.batches))
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint |= {"history": self.history, "best": self.best, "finished": self.finished}
+        checkpoint |= {"history": self.history, "best": self.best_weights, "finished": self.finished}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint = checkpoint_in_todays_form(checkpoint, self.epochs)
         self.history = list(checkpoint["history"])
-        self.best = dict(checkpoint["best"])
-        self.finished = self.trainer.should_stop = checkpoint["finished"]
+        self.best_weights = dict(checkpoint["best"])
+        self.finished = checkpoint["finished"]
+        self.trainer.should_stop = self.finished

@@ -1,4 +1,4 @@
-"""Making a seed repeat on a GPU, while the caller's generators stay as they were."""
+"""Make a seed repeat on a GPU, while the caller's generators stay as they were."""
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -8,7 +8,10 @@ import torch
 
 @contextmanager
 def _deterministic_cudnn() -> Iterator[None]:
-    """Some of cuDNN's algorithms sum in a varying order, and its benchmark mode chooses among them by the clock."""
+    """Make cuDNN repeat its results, for a while.
+
+    Some of its algorithms sum in a varying order, and its benchmark mode chooses among them by the clock.
+    """
     cudnn = torch.backends.cudnn
     was_deterministic = cudnn.deterministic
     was_benchmarking = cudnn.benchmark
@@ -31,7 +34,8 @@ def repeatable_on(device: torch.device) -> Iterator[None]:
         if backend is not None and hasattr(backend, "device"):
             stack.enter_context(backend.device(device))
         if backend is not None and hasattr(backend, "get_rng_state"):
-            stack.callback(backend.set_rng_state, backend.get_rng_state(device), device)
+            callers_state = backend.get_rng_state(device)
+            stack.callback(backend.set_rng_state, callers_state, device)
         yield
 
 

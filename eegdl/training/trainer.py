@@ -1,4 +1,4 @@
-"""Training a network through Lightning."""
+"""Train a network through Lightning, with the devices, precision, loggers and callbacks that the settings ask for."""
 
 import logging
 import signal
@@ -15,7 +15,7 @@ import torch
 from lightning.pytorch import callbacks, loggers
 from lightning.pytorch.accelerators import AcceleratorRegistry, CPUAccelerator
 from lightning.pytorch.plugins.environments import LightningEnvironment
-from lightning.pytorch.strategies import DDPStrategy, SingleDeviceStrategy
+from lightning.pytorch.strategies import DDPStrategy, SingleDeviceStrategy, Strategy
 from lightning.pytorch.utilities import rank_zero_only
 from torch import Tensor, nn
 
@@ -24,16 +24,18 @@ from eegdl.config.training import Training
 from eegdl.errors import require
 from eegdl.training.arithmetic import fast_arithmetic
 from eegdl.training.batches import Batches
-from eegdl.training.callbacks import Bar, Checkpoints, EpochCount, WholeFiles
+from eegdl.training.callbacks import AtomicCheckpointIO, Bar, Checkpoints, EpochCount
 from eegdl.training.devices import find_device, is_main_process, resolve_device
 from eegdl.training.layout import contiguous_inputs
+from eegdl.training.lookup import find_named, public_subclasses
 from eegdl.training.memory import reusing_memory
 from eegdl.training.module import History, VoterModule
-from eegdl.training.recipe import Recipe, find, subclasses
+from eegdl.training.recipe import Recipe
 from eegdl.training.seeding import repeatable_on
 from eegdl.training.workspace import Workspace
 
-_RANK_HOLDER: Any = rank_zero_only
+_RANK_HOLDER: Any = rank_zero_only  # Lightning keeps this process's rank as an attribute of that function
+_LIGHTNING_LOGS = ("lightning", "lightning.pytorch", "lightning.fabric")
 
 
 def count_epochs(batches: Batches) -> int:
@@ -41,102 +43,152 @@ def count_epochs(batches: Batches) -> int:
 
 
 @contextmanager
-def _contained(alone: bool) -> Iterator[None]:
-    """Silence Lightning, and leave the caller's process as it was, Ctrl-C included."""
-    logs = [logging.getLogger(name) for name in ("lightning", "lightning.pytorch", "lightning.fabric")]
-    levels = [logger.level for logger in logs]
-    rank = _RANK_HOLDER.rank
-    on_interrupt = signal.getsignal(signal.SIGINT)
-    for logger in logs:
-        logger.setLevel(logging.ERROR)
-    if alone:  # Lightning takes srun's task number for a rank, and would write no logs
-        _RANK_HOLDER.rank = 0
+def _silenced_lightning() -> Iterator[None]:
+    logs = [logging.getLogger(name) for name in _LIGHTNING_LOGS]
+    levels = [log.level for log in logs]
+    for log in logs:
+        log.setLevel(logging.ERROR)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             yield
+    finally:
+        for log, level in zip(logs, levels, strict=True):
+            log.setLevel(level)
+
+
+@contextmanager
+def _restored_rank(is_only_process: bool) -> Iterator[None]:
+    """Put Lightning's rank back afterwards. It takes srun's task number for a rank, and would then write no logs."""
+    rank = _RANK_HOLDER.rank
+    if is_only_process:
+        _RANK_HOLDER.rank = 0
+    try:
+        yield
+    finally:
+        _RANK_HOLDER.rank = rank
+
+
+@contextmanager
+def _ordinary_interrupts() -> Iterator[None]:
+    """Raise KeyboardInterrupt where Lightning exits, and put the caller's handler of Ctrl-C back afterwards."""
+    handler = signal.getsignal(signal.SIGINT)
+    try:
+        yield
     except SystemExit as stop:  # Lightning turns Ctrl-C into exit(1), and SIGTERM into a clean exit
         raise KeyboardInterrupt from stop
     finally:
-        if on_interrupt is not None and threading.current_thread() is threading.main_thread():
-            signal.signal(signal.SIGINT, on_interrupt)
-        _RANK_HOLDER.rank = rank
-        for logger, level in zip(logs, levels, strict=True):
-            logger.setLevel(level)
+        if handler is not None and threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGINT, handler)
 
 
-def _precision(settings: Training, device: str) -> Any:
-    precision = settings.precision
-    if precision == "auto" and device == "cuda":
-        precision = "bf16" if torch.cuda.is_bf16_supported(including_emulation=False) else "16"
-    return "32-true" if precision in ("auto", "32") else f"{precision}-mixed"
+def _precision(settings: Training, device_type: str) -> Any:
+    """Return Lightning's name for the precision. `auto` is mixed on CUDA, and else float32."""
+    if settings.precision == "auto" and device_type == "cuda":
+        if torch.cuda.is_bf16_supported(including_emulation=False):
+            return "bf16-mixed"
+        return "16-mixed"
+    if settings.precision in ("auto", "32"):
+        return "32-true"
+    return f"{settings.precision}-mixed"
 
 
 def find_logger(settings: Training) -> Any:
     if settings.logger.name == "tensorboard":
         require("tensorboard", "tensorboard")
-    return find(settings.logger, "logger", lambda: subclasses(loggers, loggers.Logger, "Logger"))
+    return find_named(settings.logger, "logger", lambda: public_subclasses(loggers, loggers.Logger, suffix="Logger"))
 
 
 class _AnyAccelerator(CPUAccelerator):
-    """For a device that torch knows and Lightning does not."""
+    """An accelerator for a device that torch knows and Lightning does not."""
 
     def setup_device(self, device: torch.device) -> None:
         pass
 
 
 def _ddp_strategy(device: torch.device) -> DDPStrategy:
-    """A user's network may leave parameters unused. For CUDA Lightning takes NCCL, which torch for Windows lacks."""
-    lacks_nccl = device.type == "cuda" and not torch.distributed.is_nccl_available()
-    return DDPStrategy(find_unused_parameters=True, process_group_backend="gloo" if lacks_nccl else None)
+    """Return DDP for any network, as a user's may leave parameters unused."""
+    backend = None  # Lightning's choice
+    if device.type == "cuda" and not torch.distributed.is_nccl_available():
+        backend = "gloo"  # for CUDA Lightning would take NCCL, which torch for Windows lacks
+    return DDPStrategy(find_unused_parameters=True, process_group_backend=backend)
 
 
 def _placement(settings: Training) -> dict[str, Any]:
+    """Return the arguments of `lightning.Trainer` that say on which devices and in how many processes it runs."""
     first = find_device(settings.device, settings.devices)
     accelerator = first.type if first.type in AcceleratorRegistry else _AnyAccelerator()
-    devices = [first.index + i for i in range(settings.devices)] if first.type == "cuda" else settings.devices
+    devices: int | list[int] = settings.devices
+    if first.type == "cuda":
+        devices = list(range(first.index, first.index + settings.devices))
+
+    strategy: Strategy
+    plugins: list[Any] = [AtomicCheckpointIO()]
     if settings.devices * settings.nodes > 1:
         strategy = _ddp_strategy(first)
-        return {"accelerator": accelerator, "devices": devices, "strategy": strategy, "plugins": [WholeFiles()]}
-    # A lone fit inside a SLURM job, such as one fold on a worker, must not look for other ranks.
-    alone = {"strategy": SingleDeviceStrategy(first), "plugins": [WholeFiles(), LightningEnvironment()]}
-    return {"accelerator": accelerator, "devices": devices, **alone}
+    else:
+        strategy = SingleDeviceStrategy(first)
+        # A lone fit inside a SLURM job, such as one fold on a worker, must not look for other ranks.
+        plugins.append(LightningEnvironment())
+    return {"accelerator": accelerator, "devices": devices, "strategy": strategy, "plugins": plugins}
 
 
 @dataclass(frozen=True)
 class Trainer:
+    """Train networks by a recipe, and leave their checkpoints and logs in a workspace."""
+
     recipe: Recipe
     workspace: Workspace
 
     def _loggers(self) -> list[Any]:
-        chosen = self.recipe.settings.logger
-        stage = self.workspace.stage
-        folder = (self.workspace.folder or Path()) / "logs"
-        watching = self.workspace.folder or any(
-            isinstance(c, callbacks.LearningRateMonitor) for c in self.workspace.callbacks
-        )
-        found = [loggers.CSVLogger(folder, name=stage)] if watching else []
-        if chosen.name != "csv":
+        """Return a CSV logger if there is a folder or a callback that needs one, and the one that the settings name."""
+        workspace = self.workspace
+        log_folder = (workspace.folder or Path()) / "logs"
+        all_loggers = []
+        monitors_rate = any(isinstance(callback, callbacks.LearningRateMonitor) for callback in workspace.callbacks)
+        if workspace.folder or monitors_rate:
+            all_loggers.append(loggers.CSVLogger(log_folder, name=workspace.stage))
+
+        setting = self.recipe.settings.logger
+        if setting.name != "csv":
             source = find_logger(self.recipe.settings)
-            offered = {"save_dir": str(folder), "name": stage}
-            offered |= {"version": "tensorboard"} if source is loggers.TensorBoardLogger else {}
-            found.append(usercode.call(source, chosen.name, offered, **chosen.options))
-        return found
+            offered = {"save_dir": str(log_folder), "name": workspace.stage}
+            if source is loggers.TensorBoardLogger:
+                offered["version"] = "tensorboard"
+            all_loggers.append(usercode.call(source, setting.name, offered, **setting.options))
+        return all_loggers
+
+    def _callbacks(self) -> list[Any]:
+        """Return the user's callbacks, followed by those for checkpoints and for progress."""
+        workspace = self.workspace
+        all_callbacks = list(workspace.callbacks)
+        if workspace.checkpoint is not None:
+            all_callbacks.append(Checkpoints(workspace))
+        if not is_main_process(self.recipe.settings):
+            return all_callbacks
+        if workspace.progress:
+            stage = workspace.stage.replace("last", "final").replace("-", ", ")
+            all_callbacks.append(Bar(f"Training ({stage})"))
+        else:
+            all_callbacks.append(EpochCount())
+        return all_callbacks
+
+    def _checkpoint_to_resume(self) -> Path | None:
+        checkpoint = self.workspace.checkpoint
+        if self.workspace.resume and checkpoint is not None and checkpoint.exists():
+            return checkpoint
+        return None
 
     def fit(self, network: nn.Module, batches: Batches, validation: tuple[Tensor, Tensor] | None = None) -> History:
-        """Train `network` in place."""
+        """Train `network` in place, and leave the caller's process as it was. validation: trials and their targets."""
         settings = self.recipe.settings
-        workspace = self.workspace
-        checkpoint = self.workspace.checkpoint
         device = resolve_device(settings)
         module = VoterModule(network.train(), batches, self.recipe, count_epochs(batches), validation)
-        hooks: list[Any] = [*workspace.callbacks, *([Checkpoints(workspace)] if checkpoint else [])]
-        if workspace.progress and is_main_process(settings):
-            hooks.append(Bar(f"Training ({workspace.stage.replace('last', 'final').replace('-', ', ')})"))
-        elif is_main_process(settings):
-            hooks.append(EpochCount())
+        all_callbacks = self._callbacks()
         with (
-            _contained(alone=batches.world == 1),
+            _silenced_lightning(),
+            _restored_rank(is_only_process=batches.n_processes == 1),
+            _ordinary_interrupts(),
             fast_arithmetic(device.type),
             repeatable_on(device),
             contiguous_inputs(network, device),
@@ -148,13 +200,12 @@ class Trainer:
                 precision=_precision(settings, device.type),
                 max_epochs=module.epochs,
                 logger=self._loggers(),
-                callbacks=hooks,
-                enable_checkpointing=any(isinstance(hook, callbacks.Checkpoint) for hook in hooks),
-                enable_progress_bar=any(isinstance(hook, callbacks.ProgressBar) for hook in hooks),
+                callbacks=all_callbacks,
+                enable_checkpointing=any(isinstance(callback, callbacks.Checkpoint) for callback in all_callbacks),
+                enable_progress_bar=any(isinstance(callback, callbacks.ProgressBar) for callback in all_callbacks),
                 enable_model_summary=False,
                 use_distributed_sampler=False,
             )
-            resumed = workspace.resume and checkpoint and checkpoint.exists()
-            trainer.fit(module, batches, ckpt_path=checkpoint if resumed else None)
+            trainer.fit(module, batches, ckpt_path=self._checkpoint_to_resume())
         network.to(device).eval()
         return module.history

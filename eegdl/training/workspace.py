@@ -1,4 +1,4 @@
-"""Where a fit leaves its checkpoints and logs."""
+"""Say where a fit leaves its checkpoints and logs, and read a checkpoint back."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -10,25 +10,30 @@ from eegdl.errors import EegdlError
 
 @dataclass(frozen=True)
 class Workspace:
-    """Without a folder, a fit writes nothing. With `resume`, it goes on from a checkpoint that it finds there."""
+    """The surroundings of a fit: what it writes and shows, and whether it resumes."""
 
-    folder: Path | None = None
-    stage: str = "last"
-    progress: bool = False
-    resume: bool = False
+    folder: Path | None = None  # without one, the fit writes nothing
+    stage: str = "last"  # the name of its checkpoint and of its logs
+    progress: bool = False  # show a progress bar
+    resume: bool = False  # go on from a checkpoint that is found in the folder
     snapshot: Callable[[], Any] | None = None  # the whole model, so that a checkpoint can predict
     callbacks: Sequence[Any] = ()  # the user's own, for Lightning
 
     @property
     def checkpoint(self) -> Path | None:
-        return None if self.folder is None else self.folder / "checkpoints" / f"{self.stage}.ckpt"
+        if self.folder is None:
+            return None
+        return self.folder / "checkpoints" / f"{self.stage}.ckpt"
 
     def named(self, part: str) -> "Workspace":
-        """For a further run of Lightning within this fit. One that leaves nothing behind needs no name."""
-        return self if self == Workspace() else replace(self, stage=f"{self.stage}-{part}")
+        """Return the workspace for a further run of Lightning within this fit, whose stage ends in `part`."""
+        if self == Workspace():  # it leaves nothing behind, and so needs no name
+            return self
+        return replace(self, stage=f"{self.stage}-{part}")
 
 
 def read_checkpoint(path: Path) -> dict[str, Any]:
+    """Load a checkpoint onto the CPU. Only tensors and plain values are accepted."""
     import torch
 
     try:

@@ -12,7 +12,8 @@ from eegdl.config.training import Training
 from eegdl.decoder.fitting import fit_model
 from eegdl.decoder.model import Model
 from eegdl.deploy.export import TOLERANCE, export_model
-from eegdl.functional.covariance import covariance, inverse_sqrt, log_shrunk
+from eegdl.functional.covariance import covariance, inverse_sqrt
+from eegdl.functional.logarithm import log_shrunk
 from eegdl.layers import TangentSpace
 from eegdl.training import devices
 from eegdl.training.arithmetic import without_tf32
@@ -28,9 +29,9 @@ def two_unusable_cards(monkeypatch):
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
     monkeypatch.setattr(torch.backends.mps, "is_available", lambda: False)
     monkeypatch.setattr(torch, "ones", fail)
-    devices._computes.cache_clear()
+    devices._can_compute.cache_clear()
     yield
-    devices._computes.cache_clear()
+    devices._can_compute.cache_clear()
 
 
 def test_auto_passes_over_a_card_that_cannot_compute_and_warns_once(two_unusable_cards):

@@ -79,7 +79,7 @@ def test_divergence_is_named(easy):
 def test_auto_takes_cuda_then_mps_then_the_cpu(monkeypatch, cuda, mps, expected):
     monkeypatch.setattr(torch.cuda, "device_count", lambda: cuda)
     monkeypatch.setattr(torch.backends.mps, "is_available", lambda: mps)
-    monkeypatch.setattr("eegdl.training.devices._computes", lambda kind, index: True)
+    monkeypatch.setattr("eegdl.training.devices._can_compute", lambda kind, index: True)
     assert resolve_device(Training()).type == expected
 
 
