@@ -21,7 +21,9 @@ from eegdl.data.lips import lip_contours
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("estimator", [ELMClassifier(), BondGraphClassifier(), BondGraphClassifier(linear=True)])
 def test_scikit_learn_contract(estimator):
-    assert [r["check_name"] for r in check_estimator(estimator, on_fail=None) if r["status"] == "failed"] == []
+    results = check_estimator(estimator, on_fail=None)
+    assert any(result["status"] == "passed" for result in results)
+    assert [result["check_name"] for result in results if result["status"] == "failed"] == []
 
 
 def test_bond_graph_on_iris():
@@ -50,6 +52,16 @@ def test_search_finds_the_columns_that_carry_the_label():
     assert Search(groups=[(10, 1), (10, 1)]).fit(x, y).columns_.flatten().tolist() == [3, 15]
 
 
+def test_search_keeps_the_trials_of_a_block_in_one_inner_fold():
+    """Column 0 tells the blocks apart, and so their labels only if a block is split. Column 1 carries the label."""
+    rng = np.random.default_rng(0)
+    blocks = np.arange(180) // 30
+    y = blocks % 2
+    x = np.stack([blocks, y + 0.4 * rng.standard_normal(180)], -1)[:, None]
+    assert Search(count=1).fit(x, y).columns_.item() == 0
+    assert Search(count=1).fit(x, y, blocks).columns_.item() == 1
+
+
 def test_ica_drops_a_blink_component():
     rng = np.random.default_rng(0)
     sources = rng.uniform(-1, 1, (20, 4, 300))
@@ -76,9 +88,12 @@ def test_stored_estimators_may_hold_only_our_types():
         storage.loads(storage.dumps(make_pipeline(FunctionTransformer(print))))
 
 
-def test_a_tree_with_a_wild_index_is_refused():
+@pytest.mark.parametrize(
+    ("field", "index"), [("children_left", 10**6), ("children_right", 0), ("feature", 4), ("feature", -1)]
+)
+def test_a_tree_with_a_wild_index_is_refused(field, index):
     estimator = build_estimator([], {"name": "tree"}, 100, 0).fit(*load_iris(return_X_y=True))
-    estimator[-1].tree_.children_left[0] = 10**6
+    getattr(estimator[-1].tree_, field)[0] = index
     with pytest.raises(EegdlError, match="damaged"):
         storage.loads(storage.dumps(estimator))
 

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from sklearn.linear_model import RidgeCV
 
 from eegdl.functional.large_ridge import fit_large_ridge
-from eegdl.functional.ridge import fit_ridge
+from eegdl.functional.ridge import fit_ridge, fit_temperature
 
 
 @pytest.mark.parametrize("features", [5, 200])
@@ -18,6 +18,13 @@ def test_ridge_and_its_leave_one_out_choice_are_scikit_learns(features):
     theirs = RidgeCV(x.var(0).sum() * np.array([0.03, 0.1, 0.3, 1, 3, 10, 30])).fit(x, goals)
     np.testing.assert_allclose(x @ ours.weight.numpy() + ours.bias.numpy(), theirs.predict(x), atol=1e-6)
     assert ours.error == pytest.approx(-theirs.best_score_)
+
+
+def test_the_temperature_is_the_factor_that_made_the_labels():
+    generator = torch.Generator().manual_seed(0)
+    scores = torch.rand(5000, 3, generator=generator)
+    targets = torch.multinomial((4 * scores).softmax(-1), 1, generator=generator)[:, 0]
+    assert fit_temperature(scores, targets).item() == pytest.approx(4, rel=0.15)
 
 
 def correlated(n_trials, n_features, seed, noise):

@@ -37,7 +37,8 @@ def test_a_step_runs_on_meta_where_any_host_sync_would_raise(easy, name):
     network = Logits(voter for voter in ensemble.members.values() if hasattr(voter, "logits")).to("meta").train()
     x = recombine(torch.empty(shape, device="meta"), torch.zeros(4, 6, dtype=torch.long, device="meta"))
     loss_of_copies(torch.nn.CrossEntropyLoss(), network(x), torch.zeros(4, dtype=torch.long, device="meta")).backward()
-    assert all(weight.grad.is_meta for weight in network.parameters() if weight.requires_grad)
+    trained = [weight for weight in network.parameters() if weight.requires_grad]
+    assert trained and all(weight.grad.is_meta for weight in trained)
     assert not any(value.dtype == torch.float64 for value in (*ensemble.parameters(), *ensemble.buffers()))
 
 
