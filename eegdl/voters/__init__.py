@@ -1,1 +1,1 @@
-"""The three kinds of voter: covariance, classical and network."""
+"""The kinds of voter (covariance, network, classical, scikit-learn and prior), and the data that they learn from."""

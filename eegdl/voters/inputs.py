@@ -1,4 +1,4 @@
-"""The shape of what a voter takes, and the part of it that the voter sees."""
+"""Describes the shape of what a voter takes, and the part of it that the voter sees."""
 
 from dataclasses import dataclass, replace
 
@@ -8,7 +8,10 @@ from torch import Tensor
 
 @dataclass(frozen=True)
 class InputSpec:
-    """The shape of aligned trials, (trials, bands, channels, samples), and their rate after decimation."""
+    """The shape of aligned trials, (trials, bands, channels, samples).
+
+    bands: each band's edges, in Hz. sfreq: the rate after decimation, in Hz.
+    """
 
     bands: list[tuple[float, float]]
     channels: tuple[str, ...]
@@ -22,35 +25,52 @@ class InputSpec:
 
     @property
     def shape(self) -> tuple[int, int, int]:
-        """Of one trial."""
+        """The shape of one trial: (bands, channels, samples)."""
         return len(self.bands), len(self.channels), self.n_samples
 
-    def choose(self, bands: str | list[int]) -> list[int]:
-        """Resolve a voter's `bands`. With one band, that band is also the rest."""
-        every = list(range(len(self.bands)))
-        return bands if isinstance(bands, list) else {"all": every, "rest": every[1:] or [0]}.get(bands, [0])
+    def band_indices(self, bands: str | list[int]) -> list[int]:
+        """Return the indices that a voter's setting `bands` stands for."""
+        if isinstance(bands, list):
+            return bands
+        indices = list(range(len(self.bands)))
+        if bands == "all":
+            return indices
+        if bands == "rest" and len(indices) > 1:  # with one band, that band is also the rest
+            return indices[1:]
+        return [0]
 
 
 @dataclass(frozen=True)
 class Cut:
-    """A part of aligned trials (trials, bands, channels, samples); None keeps a whole axis."""
+    """A part of aligned trials (trials, bands, channels, samples); None keeps a whole axis.
+
+    bands, rows: indices on the axes of bands and channels. samples: (start, stop), as in a slice.
+    """
 
     bands: list[int] | None = None
     rows: list[int] | None = None
     samples: tuple[int, int] | None = None
 
     def __call__(self, x: Tensor) -> Tensor:
-        x = take_bands(x, self.bands) if self.bands else x
-        x = x[..., self.samples[0] : self.samples[1]] if self.samples else x
-        return torch.stack([x[:, :, row] for row in self.rows], 2) if self.rows else x
+        if self.bands:
+            x = take_bands(x, self.bands)
+        if self.samples:
+            start, stop = self.samples
+            x = x[..., start:stop]
+        if self.rows:
+            x = torch.stack([x[:, :, row] for row in self.rows], 2)
+        return x
 
-    def of(self, spec: InputSpec) -> InputSpec:
-        return replace(
-            spec,
-            bands=[spec.bands[band] for band in self.bands] if self.bands else spec.bands,
-            channels=tuple(spec.channels[row] for row in self.rows) if self.rows else spec.channels,
-            n_samples=self.samples[1] - self.samples[0] if self.samples else spec.n_samples,
-        )
+    def output_spec(self, spec: InputSpec) -> InputSpec:
+        """Return the shape that this cut leaves of trials of the shape `spec`."""
+        if self.bands:
+            spec = replace(spec, bands=[spec.bands[band] for band in self.bands])
+        if self.rows:
+            spec = replace(spec, channels=tuple(spec.channels[row] for row in self.rows))
+        if self.samples:
+            start, stop = self.samples
+            spec = replace(spec, n_samples=stop - start)
+        return spec
 
 
 def take_bands(x: Tensor, bands: list[int]) -> Tensor:

@@ -1,4 +1,4 @@
-"""The network voter: optional spatial filters that start from CSP, and any module, trained by Lightning."""
+"""The network voter runs any torch module, behind optional spatial filters that start from CSP."""
 
 import copy
 from collections.abc import Callable
@@ -19,15 +19,33 @@ from eegdl.models.heads import VoterLinear
 from eegdl.models.voting_network import Rows, Standardise
 from eegdl.voters.base import FitReport, Voter
 from eegdl.voters.inputs import InputSpec, take_bands
-from eegdl.voters.modules import build_networks, freeze, load_weights, members
+from eegdl.voters.modules import build_networks, freeze, networks_in
 from eegdl.voters.spatial import count_rows, fit_filters
 from eegdl.voters.training_set import TrainingSet
+from eegdl.voters.weight_files import load_weights
 
 _BAND_SECONDS = 0.3  # the length of the learnable bands' kernels
 
 
+def _resampling_matrix(n_samples: int, sfreq: float, new_sfreq: float) -> Tensor:
+    """Return R (samples, new samples), for which x @ R is x resampled. As one matrix, resampling exports."""
+    without_mean = resample(np.eye(n_samples), sfreq, new_sfreq)
+    return torch.from_numpy(without_mean + np.float32(1 / n_samples))
+
+
+def _moments(x: Tensor) -> Tensor:
+    """Return the mean and the mean square over the samples, as (..., 2)."""
+    return torch.stack([x.mean(-1), x.square().mean(-1)], -1)
+
+
 class NetworkVoter(Voter):
-    """`fit` sets where the network starts; `eegdl.voters.network_training` then trains it, beside its like."""
+    """Averages the probabilities of one or more copies of a network.
+
+    `fit` only sets where the network starts; `eegdl.voters.network_training` then trains it, beside similar ones.
+
+    spec: the shape of the aligned trials. trunk_spec: that of one copy's input, whose channels are its rows.
+    rows: the layers that turn bands and channels into those rows. trunk: the copies, as one module.
+    """
 
     resampler: Tensor | None
 
@@ -38,64 +56,79 @@ class NetworkVoter(Voter):
         self.csp = csp
         self.seed = seed
         self.unfiltered = settings.bands == "none"
-        self.bands = spec.choose(settings.input_bands)
+        self.bands = spec.band_indices(settings.input_bands)
         if settings.learn_bands and self.unfiltered:
             raise EegdlError("learn_bands needs bands to start from, and this network's `bands` is none.")
         if settings.standardise and settings.uses_csp:
             raise EegdlError("CSP's rows have a spread of 1 already. Use standardise with `spatial: none`.")
+
         sfreq = settings.rate or spec.sfreq
+        n_samples = spec.n_samples
         resampler = None
-        if sfreq != spec.sfreq:  # as one matrix, which exports; `resample` leaves out the mean
-            resampler = torch.from_numpy(
-                resample(np.eye(spec.n_samples), spec.sfreq, sfreq) + np.float32(1 / spec.n_samples)
-            )
+        if sfreq != spec.sfreq:
+            resampler = _resampling_matrix(spec.n_samples, spec.sfreq, sfreq)
+            n_samples = resampler.shape[1]
         self.register_buffer("resampler", resampler, persistent=False)
-        self.standardise = Standardise(len(self.bands), len(spec.channels)) if settings.standardise else None
-        names = tuple(f"CSP{i + 1}" for i in range(count_rows(csp, spec))) if settings.uses_csp else spec.channels
-        samples = spec.n_samples if resampler is None else resampler.shape[1]
-        self.own_spec = replace(spec, channels=names * len(self.bands), n_samples=samples, sfreq=sfreq)
-        self.rows, self.trunk = self._layers(fits=1)
+
+        self.standardise: Standardise | None = None
+        if settings.standardise:
+            self.standardise = Standardise(len(self.bands), len(spec.channels))
+
+        rows_of_a_band = spec.channels
+        if settings.uses_csp:
+            rows_of_a_band = tuple(f"CSP{row + 1}" for row in range(count_rows(csp, spec)))
+        self.trunk_spec = replace(spec, channels=rows_of_a_band * len(self.bands), n_samples=n_samples, sfreq=sfreq)
+        self.rows, self.trunk = self._build_layers(n_fits=1)
         self._freeze()
 
     def _freeze(self) -> None:
-        for network in members(self.trunk):
+        for network in networks_in(self.trunk):
             freeze(network, self.settings.freeze)
 
-    def _layers(self, fits: int) -> tuple[Rows, nn.Module]:
+    def _build_layers(self, n_fits: int) -> tuple[Rows, nn.Module]:
+        """Return new `rows` and a new `trunk`, wide enough for so many fits side by side."""
         settings = self.settings
-        spec = self.own_spec
-        edges = [self.spec.bands[band] for band in self.bands] * fits
-        filters = torch.zeros(
-            len(edges), settings.copies * len(spec.channels) // len(self.bands), len(self.spec.channels)
-        )
-        spatial = SpatialFilter(filters, learnable=settings.learn_spatial) if settings.uses_csp else None
-        refine = FilterBank(edges, spec.sfreq, seconds=_BAND_SECONDS, learnable=True) if settings.learn_bands else None
-        trunk = build_networks(settings.module, settings.options, spec, fits * settings.copies, self.seed)
-        return Rows(spatial, settings.copies, refine, fits), trunk
+        spec = self.trunk_spec
+        band_edges = [self.spec.bands[band] for band in self.bands] * n_fits
+        spatial = None
+        if settings.uses_csp:
+            filters_in_a_band = settings.copies * len(spec.channels) // len(self.bands)
+            filters = torch.zeros(len(band_edges), filters_in_a_band, len(self.spec.channels))
+            spatial = SpatialFilter(filters, learnable=settings.learn_spatial)
+        learnable_bands = None
+        if settings.learn_bands:
+            learnable_bands = FilterBank(band_edges, spec.sfreq, seconds=_BAND_SECONDS, learnable=True)
+        trunk = build_networks(settings.module, settings.options, spec, n_fits * settings.copies, self.seed)
+        return Rows(spatial, settings.copies, learnable_bands, n_fits), trunk
 
     def weigh(self, n_trials: int) -> float:
-        """A network needs more trials than a linear classifier does, so its weight grows with them."""
+        """Return share * n / (n + half_trials), for n trials: a network needs more than a linear classifier does."""
         return self.share * n_trials / max(1, n_trials + self.settings.half_trials)
 
-    def front(self, x: Tensor) -> Tensor:
-        """Aligned trials to the rows that the network takes."""
+    def trunk_input(self, x: Tensor) -> Tensor:
+        """Map aligned trials to the rows that the networks take, (trials, copies, rows, samples)."""
         x = take_bands(x, self.bands)
-        x = x if self.standardise is None else self.standardise(x)
-        rows: Tensor = self.rows(x if self.resampler is None else x @ self.resampler)
+        if self.standardise is not None:
+            x = self.standardise(x)
+        if self.resampler is not None:
+            x = x @ self.resampler
+        rows: Tensor = self.rows(x)
         return rows
 
     def logits(self, x: Tensor) -> Tensor:
-        """(trials, copies, classes)."""
-        logits: Tensor = self.trunk(self.front(x))
+        """Map aligned trials to each copy's logits, (trials, copies, classes)."""
+        logits: Tensor = self.trunk(self.trunk_input(x))
         return logits.float()
 
     def forward(self, x: Tensor) -> Tensor:
         return self.logits(x).softmax(-1).mean(1)
 
     def fixed_part(self, settings: Training) -> Callable[[Tensor], Tensor] | None:
-        """What comes before `trunk`, if training cannot change its result, so that it is computed once."""
-        learns = any(weight.requires_grad for weight in self.rows.parameters())
-        return None if learns or settings.augmentations else self.front
+        """Return all that comes before `trunk`, if training cannot change its result, so that it is computed once."""
+        rows_are_trained = any(weight.requires_grad for weight in self.rows.parameters())
+        if rows_are_trained or settings.augmentations:
+            return None
+        return self.trunk_input
 
     def take_scale(self, volts: float) -> None:
         """Learn how many volts a 1 in its aligned trials stands for. Only a pretrained network needs to know."""
@@ -105,16 +138,20 @@ class NetworkVoter(Voter):
         self.load_start()
 
     def load_start(self) -> None:
-        for network in members(self.trunk) if self.settings.start_from else []:
-            load_weights(network, Path(str(self.settings.start_from)).expanduser())
+        """Give each copy the weights in the file `start_from`, if there is one."""
+        if not self.settings.start_from:
+            return
+        path = Path(self.settings.start_from).expanduser()
+        for network in networks_in(self.trunk):
+            load_weights(network, path)
 
     def fit(self, data: TrainingSet, warm: bool) -> FitReport:
+        """Set the starting weights, the standardisation and the CSP filters. If `warm`, all stay as they are."""
         if warm:
             return FitReport()
         self.load_start()
         if self.standardise is not None:
-            moments = data.each(lambda x: torch.stack([x.mean(-1), x.square().mean(-1)], -1))
-            self.standardise.fit(take_bands(moments, self.bands))
+            self.standardise.fit(take_bands(data.each(_moments), self.bands))
         if self.rows.spatial is None:
             return FitReport()
         filters, information = fit_filters(data, self.csp, self.spec, self.seed, self.settings.copies, self.bands)
@@ -122,19 +159,30 @@ class NetworkVoter(Voter):
         return FitReport(information=information)
 
     def learned_bands(self) -> FitReport:
+        """Report the band edges before and after training, if they are learnt."""
         bank = self.rows.bands
-        return FitReport(bands={"start": bank.initial.tolist(), "learned": bank.edges.tolist()} if bank else None)
+        if bank is None:
+            return FitReport()
+        return FitReport(bands={"start": bank.initial.tolist(), "learned": bank.edges.tolist()})
 
     @property
     def can_stack(self) -> bool:
+        """Whether several fits of it can be trained as one wide network."""
         return getattr(self.trunk, "grouped", False) and self.standardise is None and not self.settings.freeze
 
-    def widened(self, fits: int) -> "NetworkVoter":
-        """An empty voter for so many fits side by side: their bands, and each of their tensors, one after another."""
+    def widened(self, n_fits: int) -> "NetworkVoter":
+        """Return an untrained voter for so many fits side by side.
+
+        The fits' bands follow one another in its input, and so do their shares of each of its tensors.
+        """
         wide = copy.copy(self)
-        wide._modules = dict(self._modules)
-        wide.rows, wide.trunk = self._layers(fits)
-        wide.bands = [fit * len(self.spec.bands) + band for fit in range(fits) for band in self.bands]
-        for layer in (layer for layer in wide.trunk.modules() if isinstance(layer, VoterLinear)):
-            layer.fits = fits
+        wide._modules = dict(self._modules)  # or the new layers would replace this voter's too
+        wide.rows, wide.trunk = self._build_layers(n_fits)
+        wide.bands = []
+        for fit in range(n_fits):
+            first_band = fit * len(self.spec.bands)
+            wide.bands += [first_band + band for band in self.bands]
+        for layer in wide.trunk.modules():
+            if isinstance(layer, VoterLinear):
+                layer.fits = n_fits
         return wide

@@ -1,4 +1,4 @@
-"""The voter that starts from a pretrained model: its backbone, under a new linear head."""
+"""The pretrained voter puts a new linear head on the backbone of a pretrained model."""
 
 import warnings
 from collections.abc import Callable
@@ -16,30 +16,32 @@ from eegdl.models.backbones.files import find_files
 from eegdl.models.backbones.signals import electrodes_of
 from eegdl.models.voting_network import Rows, Separate
 from eegdl.voters.inputs import InputSpec
-from eegdl.voters.modules import find_module, freeze
+from eegdl.voters.modules import find_module, freeze, probe_batch
 from eegdl.voters.network import NetworkVoter
 
 _LEAST_SHARE = 0.2  # of the backbone's weights: with fewer, the files are another model's
 _DROPOUT = 0.5
 _SANE_SPREADS = (1e-3, 1e3)  # of what a backbone is given: beyond these, the unit is wrong
+_MICROVOLTS_IN_A_VOLT = 1e6
+_EYE_MOVEMENTS_BELOW_HZ = 4
 
 
 def _count_features(backbone: Backbone, name: str, spec: InputSpec) -> int:
-    """Also fail now on whatever the backbone cannot take."""
-    trials = torch.linspace(-9, 9e3, 2 * len(spec.channels) * spec.n_samples).sin().view(2, -1, spec.n_samples)
-    described = f"{len(backbone.rows)} channels and {backbone.n_samples} samples at {spec.sfreq:g} Hz"
+    """Return the number of the backbone's features, by trying it. So whatever it cannot take fails now."""
+    trials = probe_batch((2, len(spec.channels), spec.n_samples))
+    input_text = f"{len(backbone.rows)} channels and {backbone.n_samples} samples at {spec.sfreq:g} Hz"
     try:
         with torch.no_grad():
             features = backbone.eval()(trials)
     except Exception as error:
-        raise EegdlError(f"{name} fails on {described}: {type(error).__name__}: {error}") from error
+        raise EegdlError(f"{name} fails on {input_text}: {type(error).__name__}: {error}") from error
     if not features.isfinite().all():
-        raise EegdlError(f"{name} returns NaN for {described}. Does it need electrodes whose places are known?")
+        raise EegdlError(f"{name} returns NaN for {input_text}. Does it need electrodes whose places are known?")
     return int(features.shape[1])
 
 
-def _head(n_features: int, n_classes: int) -> nn.Module:
-    """It starts at zero, so that the first steps send no random gradients into the backbone."""
+def _build_head(n_features: int, n_classes: int) -> nn.Module:
+    """Return a linear head that starts at zero, so that the first steps send no random gradients into the backbone."""
     linear = nn.Linear(n_features, n_classes)
     nn.init.zeros_(linear.weight)
     nn.init.zeros_(linear.bias)
@@ -47,7 +49,7 @@ def _head(n_features: int, n_classes: int) -> nn.Module:
 
 
 class PretrainedVoter(NetworkVoter):
-    """Its `trunk` is the head."""
+    """A network voter with a `backbone` between its rows and its `trunk`, which is only the head."""
 
     backbone: Backbone
 
@@ -56,9 +58,9 @@ class PretrainedVoter(NetworkVoter):
         self.pretrained = settings.pretrained
         super().__init__(settings, spec, csp, seed)
 
-    def _layers(self, fits: int) -> tuple[Rows, nn.Module]:
+    def _build_layers(self, n_fits: int) -> tuple[Rows, nn.Module]:
         name = self.settings.module
-        spec = self.own_spec
+        spec = self.trunk_spec
         if len(self.bands) > 1:
             raise EegdlError(f"A pretrained {name} takes one band, not {len(self.bands)}. Set its `bands` to first.")
         with warnings.catch_warnings():
@@ -73,26 +75,32 @@ class PretrainedVoter(NetworkVoter):
                 self.pretrained.backbone_lr,
             )
             n_features = _count_features(self.backbone, name, spec)
-        return Rows(None, 1, None), Separate([_head(n_features, spec.n_classes)])
+        return Rows(None, 1, None), Separate([_build_head(n_features, spec.n_classes)])
 
     def _freeze(self) -> None:
-        freeze(self.backbone.model, self.settings.freeze if self.pretrained.backbone_lr else ["*"])
+        if self.pretrained.backbone_lr:
+            freeze(self.backbone.model, self.settings.freeze)
+        else:
+            freeze(self.backbone.model, ["*"])
 
     def take_scale(self, volts: float) -> None:
+        """Set the backbone's gain so that it gets `scale_uv` microvolts as 1, if that is set."""
         scale_uv = self.pretrained.scale_uv
         if not scale_uv:
             return
-        gain = 1e6 * volts / scale_uv
-        if not _SANE_SPREADS[0] < gain < _SANE_SPREADS[1]:
+        microvolts = _MICROVOLTS_IN_A_VOLT * volts
+        gain = microvolts / scale_uv
+        lowest, highest = _SANE_SPREADS
+        if not lowest < gain < highest:
             raise EegdlError(
-                f"These trials spread by {1e6 * volts:.3g} µV, and {self.settings.module} takes {scale_uv:g} µV as 1. "
+                f"These trials spread by {microvolts:.3g} µV, and {self.settings.module} takes {scale_uv:g} µV as 1. "
                 "Give arrays in volts, and files their --unit."
             )
         self.backbone.gain.fill_(gain)
 
     def features(self, x: Tensor) -> Tensor:
-        """Aligned trials to (trials, 1, features)."""
-        features: Tensor = self.backbone(self.front(x)[:, 0])
+        """Map aligned trials to the backbone's features, (trials, 1, features)."""
+        features: Tensor = self.backbone(self.trunk_input(x)[:, 0])
         return features[:, None]
 
     def logits(self, x: Tensor) -> Tensor:
@@ -107,6 +115,7 @@ class PretrainedVoter(NetworkVoter):
         return self.features
 
     def _take_weights(self) -> Taken:
+        """Load the pretrained weights into the backbone. Raise if too few of them fit."""
         files = find_files(self.pretrained.source)
         taken = self.backbone.take_weights(files.read_weights())
         if taken.share < _LEAST_SHARE:
@@ -122,21 +131,40 @@ class PretrainedVoter(NetworkVoter):
     def load_start(self) -> None:
         self._take_weights()
 
-    def check_start(self) -> None:
-        """Say what is taken, and what the backbone gets to see."""
-        taken = self._take_weights()
+    def _describe_weights(self, taken: Taken) -> str:
+        text = f"{taken.share:.1%} of {self.settings.module}'s weights come from {self.pretrained.source}"
+        if not taken.fresh:
+            return f"{text}."
+        text += f"; {listing(taken.fresh, 4)} start afresh."
+        if not self.pretrained.backbone_lr:
+            text += " In a frozen backbone they stay random: set backbone_lr above 0 to train them."
+        return text
+
+    def _describe_input(self) -> list[str]:
+        """Return a sentence for each way in which the backbone's input differs from the trials."""
+        sentences = []
         channels = self.spec.channels
-        electrodes = electrodes_of(self.backbone.rows, channels)
-        message = f"{taken.share:.1%} of {self.settings.module}'s weights come from {self.pretrained.source}"
-        message += f"; {listing(taken.fresh, 4)} start afresh." if taken.fresh else "."
-        if taken.fresh and not self.pretrained.backbone_lr:
-            message += " In a frozen backbone they stay random: set backbone_lr above 0 to train them."
-        if interpolated := lacking(electrodes, channels):
-            message += f" Its {listing(interpolated)} are interpolated from your channels."
-        if unseen := [name for name, used in zip(channels, self.backbone.mix.any(0), strict=True) if not used]:
-            message += f" It has no place for {listing(unseen)}."
-        if (cut := self.own_spec.n_samples - self.backbone.n_samples) > 1:
-            message += f" It takes whole patches, and so not the last {cut / self.own_spec.sfreq:.2g} s of a trial."
-        warn(f"{message} If it was pretrained on a public data set, a score on that set is inflated.")
-        if self.spec.bands[self.bands[0]][0] < 4:
+        interpolated = lacking(electrodes_of(self.backbone.rows, channels), channels)
+        if interpolated:
+            sentences.append(f"Its {listing(interpolated)} are interpolated from your channels.")
+        unseen = [name for name, is_used in zip(channels, self.backbone.mix.any(0), strict=True) if not is_used]
+        if unseen:
+            sentences.append(f"It has no place for {listing(unseen)}.")
+        n_dropped_samples = self.trunk_spec.n_samples - self.backbone.n_samples
+        if n_dropped_samples > 1:
+            seconds = n_dropped_samples / self.trunk_spec.sfreq
+            sentences.append(f"It takes whole patches, and so not the last {seconds:.2g} s of a trial.")
+        return sentences
+
+    def check_start(self) -> None:
+        """Load the weights, and tell the user which are taken and what the backbone gets to see."""
+        taken = self._take_weights()
+        sentences = [
+            self._describe_weights(taken),
+            *self._describe_input(),
+            "If it was pretrained on a public data set, a score on that set is inflated.",
+        ]
+        warn(" ".join(sentences))
+        lowest_hz, _ = self.spec.bands[self.bands[0]]
+        if lowest_hz < _EYE_MOVEMENTS_BELOW_HZ:
             warn(f"{self.settings.module} sees slow waves, which carry eye movements: it may learn where the eyes go.")

@@ -1,4 +1,4 @@
-"""Each copy's CSP filters, from its own draw of trials."""
+"""Fits the CSP filters of a voter, for each of its copies from that copy's own draw of trials."""
 
 import torch
 from torch import Tensor
@@ -9,22 +9,51 @@ from eegdl.layers import RegularisedCSP
 from eegdl.voters.inputs import InputSpec, take_bands
 from eegdl.voters.training_set import TrainingSet
 
+_VARIANCE_FLOOR = 1e-3  # of the filters' mean variance
+
+
+def allowed_filters(settings: Csp, n_classes: int) -> int:
+    """Return the filters for each CSP problem: `filters`, or as many as `most_rows` allows if that is fewer."""
+    if not settings.most_rows:
+        return settings.filters
+    within_most_rows = max(1, settings.most_rows // n_problems(n_classes))
+    return min(settings.filters, within_most_rows)
+
 
 def count_rows(settings: Csp, spec: InputSpec) -> int:
-    """The number of filters that one copy has in each band."""
-    problems = n_problems(spec.n_classes)
-    allowed = max(1, settings.most_rows // problems) if settings.most_rows else settings.filters
-    return problems * min(settings.filters, allowed, len(spec.channels))
+    """Return the number of filters that one copy has in each band."""
+    n_filters = min(allowed_filters(settings, spec.n_classes), len(spec.channels))
+    return n_problems(spec.n_classes) * n_filters
 
 
 def _bootstrap(targets: Tensor, generator: torch.Generator) -> Tensor:
-    members = [torch.nonzero(targets == k)[:, 0] for k in targets.unique()]
-    return torch.cat([index[torch.randint(len(index), index.shape, generator=generator)] for index in members])
+    """Return the indices of trials that are drawn with replacement, as many of each class as it has."""
+    drawn = []
+    for target in targets.unique():
+        indices = torch.nonzero(targets == target)[:, 0]
+        drawn.append(indices[torch.randint(len(indices), indices.shape, generator=generator)])
+    return torch.cat(drawn)
+
+
+def _usable_trials(pool: TrainingSet | None) -> Tensor:
+    """Return the indices of the pool's trials that CSP may draw."""
+    if pool is None:
+        return torch.zeros(0, dtype=torch.long)
+    if pool.is_good is None:
+        return torch.arange(len(pool))
+    return torch.nonzero(pool.is_good)[:, 0]
+
+
+def _with_unit_variance(filters: Tensor, mean_covariance: Tensor) -> Tensor:
+    """Divide each filter w by the root of its output's variance w' C w, where C is its band's mean covariance."""
+    variance = ((filters @ mean_covariance) * filters).sum(-1, keepdim=True)
+    variance = torch.maximum(variance, _VARIANCE_FLOOR * variance.mean())
+    return filters * variance.rsqrt()
 
 
 @torch.no_grad()
 def fit_filters(
-    data: TrainingSet, settings: Csp, spec: InputSpec, seed: int, copies: int = 1, chosen: str | list[int] = "all"
+    data: TrainingSet, settings: Csp, spec: InputSpec, seed: int, copies: int = 1, bands: str | list[int] = "all"
 ) -> tuple[Tensor, dict[str, object]]:
     """Return filters (bands, copies * rows, channels) of unit variance, and the first copy's information map.
 
@@ -32,35 +61,33 @@ def fit_filters(
     first take a bootstrap of the subject's trials.
     """
     generator = torch.Generator().manual_seed(seed)
-    n_classes = spec.n_classes
-    solver = RegularisedCSP(
-        n_classes, count_rows(settings, spec) // n_problems(n_classes), settings.betas, settings.gammas
-    )
-    bands = spec.choose(chosen)
-    covariances = take_bands(data.covariances, bands)
+    n_filters = count_rows(settings, spec) // n_problems(spec.n_classes)
+    solver = RegularisedCSP(spec.n_classes, n_filters, settings.betas, settings.gammas)
+    band_indices = spec.band_indices(bands)
+    covariances = take_bands(data.covariances, band_indices)
+    device = covariances.device
     pool = data.pool
-    usable = torch.zeros(0, dtype=torch.long)
-    if pool is not None:
-        usable = torch.arange(len(pool)) if pool.good is None else torch.nonzero(pool.good)[:, 0]
-    solved = []
+    usable = _usable_trials(pool)
+
+    solutions = []
     for copy in range(copies):
         if pool is not None and len(usable):
-            drawn = usable[torch.randperm(len(usable), generator=generator)[: len(covariances)]]
-            others = class_sums(
-                take_bands(pool.covariances[drawn], bands), pool.targets[drawn].to(covariances.device), n_classes
+            order = torch.randperm(len(usable), generator=generator)
+            drawn = usable[order[: len(data)]]
+            pool_sums = class_sums(
+                take_bands(pool.covariances[drawn], band_indices), pool.targets[drawn].to(device), spec.n_classes
             )
-            solved.append(solver.solve(covariances, data.targets.to(covariances.device), others))
+            solutions.append(solver.solve(covariances, data.targets.to(device), pool_sums))
         else:
-            drawn = _bootstrap(data.targets, generator) if copy else torch.arange(len(covariances))
-            solved.append(solver.solve(covariances[drawn], data.targets[drawn].to(covariances.device)))
-    filters = torch.cat([filters for filters, _ in solved], 1)
-    variance = ((filters @ covariances.mean(0)) * filters).sum(-1, keepdim=True)
-    filters = filters * torch.maximum(variance, 1e-3 * variance.mean()).rsqrt()
-    spans = [spec.bands[band] for band in bands]
-    betas = settings.betas if len(usable) else [0.0]
-    return filters, {
-        "betas": betas,
+            drawn = torch.arange(len(data)) if copy == 0 else _bootstrap(data.targets, generator)
+            solutions.append(solver.solve(covariances[drawn], data.targets[drawn].to(device)))
+
+    filters = torch.cat([copy_filters for copy_filters, _ in solutions], 1)
+    _, first_information = solutions[0]
+    information_map: dict[str, object] = {
+        "betas": settings.betas if len(usable) else [0.0],
         "gammas": settings.gammas,
-        "bands": spans,
-        "values": solved[0][1].mean(-1).tolist(),
+        "bands": [spec.bands[band] for band in band_indices],
+        "values": first_information.mean(-1).tolist(),
     }
+    return _with_unit_variance(filters, covariances.mean(0)), information_map

@@ -1,4 +1,4 @@
-"""The aligned trials that voters learn from, session by session."""
+"""Holds the aligned trials that voters learn from, session by session, so that fits share each session's work."""
 
 import math
 from collections.abc import Callable, Hashable, Sequence
@@ -16,8 +16,11 @@ from eegdl.training.footprint import bytes_made_by
 from eegdl.voters.inputs import Cut
 
 Result = TypeVar("Result")
-_KEPT_RESULTS = 20  # for each session; a fit of the default uses a dozen
-_SESSIONS_IN_A_RUN = 6
+FLOAT32_BYTES = 4
+_CACHED_RESULTS = 20  # for each session; a fit of the default uses a dozen
+_SESSIONS_IN_A_RUN = 6  # see `TrainingSet.sum_over_trials`
+_SMALLEST_CHUNK = 16  # trials
+_MOST_CHUNK_BYTES = 64 << 20
 
 
 def chunk_size(trial: Tensor, device: torch.device, function: Callable[[Tensor], object] = torch.clone) -> int:
@@ -27,16 +30,18 @@ def chunk_size(trial: Tensor, device: torch.device, function: Callable[[Tensor],
     quarter of the free memory. That is measured on two trials: a tangent space can take a hundred times their size.
     """
     if device.type == "cpu":
-        return 16
-    free = devices.free_memory(device)
-    working_bytes = bytes_made_by(function, torch.stack([trial, trial]).to(device)) // 2
-    by_input = min(64 << 20, free // 32) // (4 * trial.numel())
-    by_peak = free // 4 // max(1, working_bytes)
-    return max(16, min(by_input, by_peak))
+        return _SMALLEST_CHUNK
+    free_bytes = devices.free_memory(device)
+    two_trials = torch.stack([trial, trial]).to(device)
+    working_bytes = bytes_made_by(function, two_trials) // 2
+    most_input_bytes = min(_MOST_CHUNK_BYTES, free_bytes // 32)
+    most_by_input = most_input_bytes // (FLOAT32_BYTES * trial.numel())
+    most_by_work = free_bytes // 4 // max(1, working_bytes)
+    return max(_SMALLEST_CHUNK, min(most_by_input, most_by_work))
 
 
-def room_for(shape: tuple[int, ...], device: torch.device) -> Tensor:
-    """An empty tensor: on `device` if it fits there, and otherwise in the host's memory or on its disk."""
+def allocate_tensor(shape: tuple[int, ...], device: torch.device) -> Tensor:
+    """Return an empty tensor: on `device` if it fits there, and otherwise in the host's memory or on its disk."""
     if device.type != "cpu" and devices.has_room(device, math.prod(shape)):
         return torch.empty(shape, device=device)
     return torch.from_numpy(allocate(shape))
@@ -53,41 +58,47 @@ class AlignedSession:
     unfiltered: Tensor | None = None
     _results: dict[Hashable, Any] = field(default_factory=dict)
 
-    def keep(self, key: Hashable, compute: Callable[[], Result]) -> Result:
-        """Compute something once. `key` must name all that it depends on, besides these trials."""
-        result: Result = self._results.pop(key) if key in self._results else compute()
-        self._results[key] = result
-        for oldest in list(self._results)[:-_KEPT_RESULTS]:
-            del self._results[oldest]
+    def cached(self, key: Hashable, compute: Callable[[], Result]) -> Result:
+        """Compute something once. `key` must name all that it depends on, besides these trials.
+
+        The results that were unused longest are dropped.
+        """
+        if key not in self._results:
+            self._results[key] = compute()
+        result: Result = self._results.pop(key)
+        self._results[key] = result  # now the newest
+        for old_key in list(self._results)[:-_CACHED_RESULTS]:
+            del self._results[old_key]
         return result
 
     @torch.no_grad()
     def each(self, function: Callable[[Tensor], Tensor], device: torch.device, home: torch.device) -> Tensor:
-        """Apply `function` on `device`, a few trials at a time, and gather the results at `home`."""
-        parts = self.x.split(chunk_size(self.x[0], device, function))
-        result = torch.cat([function(part.to(device)).to(home) for part in parts])
+        """Apply `function` on `device`, a few trials at a time, and gather the results on the device `home`."""
+        chunks = self.x.split(chunk_size(self.x[0], device, function))
+        result = torch.cat([function(chunk.to(device)).to(home) for chunk in chunks])
         release_pages()
         return result
 
     def without_filters(self) -> "AlignedSession":
         assert self.unfiltered is not None
-        return self.keep("unfiltered", partial(AlignedSession, self.unfiltered))
+        return self.cached("unfiltered", partial(AlignedSession, self.unfiltered))
 
-    def part(self, cut: Cut) -> "AlignedSession":
-        return self.keep(repr(cut), lambda: AlignedSession(cut(self.x)))
+    def cropped(self, cut: Cut) -> "AlignedSession":
+        return self.cached(repr(cut), lambda: AlignedSession(cut(self.x)))
 
 
-class _SumOfARun:
+class _CachedSum:
     """The latest sum over some sessions, which holds as long as it is asked of the very same tensors."""
 
     def __init__(self) -> None:
-        self.parts: Sequence[Tensor] = ()
+        self.tensors: Sequence[Tensor] = ()  # it holds them, so that their ids are not used again
         self.value = torch.zeros(0)
 
-    def of(self, parts: Sequence[Tensor], function: Callable[[Tensor], Tensor]) -> Tensor:
-        if list(map(id, parts)) != list(map(id, self.parts)):
-            self.value = function(torch.cat(list(parts)))
-            self.parts = parts
+    def get(self, tensors: Sequence[Tensor], function: Callable[[Tensor], Tensor]) -> Tensor:
+        are_the_same = list(map(id, tensors)) == list(map(id, self.tensors))
+        if not are_the_same:
+            self.value = function(torch.cat(list(tensors)))
+            self.tensors = tensors
         return self.value
 
 
@@ -95,25 +106,28 @@ class _SumOfARun:
 class TrainingSet:
     """Aligned trials to learn from. They are on `device` if they fit there; the rest stays on the host.
 
-    members: for each of the `sessions`, its trials' places in this set.
-    targets: -1 where a model takes no labels.
-    blocks: trials with one number share samples, and are left out together in any inner fold.
-    good: marks those of a pool that passed the quality filter.
+    session_indices: for each of the `sessions`, its trials' places in this set.
+    targets: (trials,), each class's index; -1 where a model takes no labels.
+    subjects: (trials,), a number for each subject.
+    blocks: (trials,). Trials with one number share samples, and are left out together in any inner fold.
+    pool: other people's trials, if they enter this fit.
+    is_good: (trials,), marks those of a pool that passed the quality filter.
     class_weights: (classes,), unless all count alike.
     """
 
     sessions: Sequence[AlignedSession]
-    members: Sequence[Tensor]
+    session_indices: Sequence[Tensor]
     targets: Tensor
     subjects: Tensor
     blocks: Tensor
     device: torch.device
     pool: "TrainingSet | None" = None
-    good: Tensor | None = None
+    is_good: Tensor | None = None
     class_weights: Tensor | None = None
 
     @classmethod
     def of(cls, x: Tensor, targets: Tensor, subjects: Tensor, blocks: Tensor, device: torch.device) -> "TrainingSet":
+        """Return a set of one session, from aligned trials (trials, bands, channels, samples)."""
         return cls([AlignedSession(x)], [torch.arange(len(x))], targets, subjects, blocks, device)
 
     def __len__(self) -> int:
@@ -121,16 +135,17 @@ class TrainingSet:
 
     @property
     def trial_shape(self) -> tuple[int, ...]:
+        """(bands, channels, samples)."""
         return tuple(self.sessions[0].x.shape[1:])
 
-    def joined(self, parts: Sequence[Tensor], out: Tensor | None = None) -> Tensor:
+    def joined(self, by_session: Sequence[Tensor], out: Tensor | None = None) -> Tensor:
         """Put one tensor for each session into one for the set, with the trials in their order."""
-        if len(parts) == 1:
-            return parts[0]
+        if len(by_session) == 1:
+            return by_session[0]
         if out is None:
-            out = parts[0].new_empty(len(self), *parts[0].shape[1:])
-        for members, part in zip(self.members, parts, strict=True):
-            out[members] = part.to(out.device)
+            out = by_session[0].new_empty(len(self), *by_session[0].shape[1:])
+        for indices, tensor in zip(self.session_indices, by_session, strict=True):
+            out[indices] = tensor.to(out.device)
             release_pages()
         return out
 
@@ -139,71 +154,90 @@ class TrainingSet:
         """All trials, as (trials, bands, channels, samples). That is a copy, so prefer `each`."""
         if len(self.sessions) == 1:
             return self.sessions[0].x
-        room = room_for((len(self), *self.trial_shape), self.device)
-        return self.joined([session.x for session in self.sessions], room)
+        out = allocate_tensor((len(self), *self.trial_shape), self.device)
+        return self.joined([session.x for session in self.sessions], out)
 
     def each(self, function: Callable[[Tensor], Tensor], home: torch.device | None = None) -> Tensor:
-        """Apply `function` to each trial on the device. The result stays there, or goes `home`."""
+        """Apply `function` to each trial on the device. The result stays there, or goes to the device `home`."""
         return self.joined([session.each(function, self.device, home or self.device) for session in self.sessions])
 
-    def of_each_session(self, function: Callable[[Tensor], Tensor], key: Hashable) -> list[Tensor]:
-        """Apply `function` to each trial. Each session keeps its result under `key`, for later fits."""
+    def each_by_session(self, function: Callable[[Tensor], Tensor], key: Hashable) -> list[Tensor]:
+        """Apply `function` to each trial, and return each session's result. It caches that under `key`."""
         device = self.device
-        return [session.keep(key, partial(session.each, function, device, device)) for session in self.sessions]
+        return [session.cached(key, partial(session.each, function, device, device)) for session in self.sessions]
 
-    def total(self, function: Callable[[Tensor], Tensor], parts: Sequence[Tensor], key: Hashable) -> Tensor:
-        """Return `function` of all `parts` together, if it is a sum over trials. parts: from `of_each_session`.
+    def sum_over_trials(
+        self, function: Callable[[Tensor], Tensor], by_session: Sequence[Tensor], key: Hashable
+    ) -> Tensor:
+        """Return `function`, which must be a sum over trials, of all that `each_by_session` gave.
 
-        It is added up from runs of a few sessions, whose first keeps the run's sum, so the next fold computes little.
+        It is added up from runs of a few sessions, whose first caches the run's sum, so the next fold computes little.
         Taking a fold's test trials out of one grand total would be quicker, but would leave their rounding behind.
         """
         total = None
-        for start in range(0, len(parts), _SESSIONS_IN_A_RUN):
-            run = parts[start : start + _SESSIONS_IN_A_RUN]
-            kept = self.sessions[start].keep(("total", key), _SumOfARun)
-            total = kept.of(run, function).clone() if total is None else total.add_(kept.of(run, function))
+        for start in range(0, len(by_session), _SESSIONS_IN_A_RUN):
+            cached_sum = self.sessions[start].cached(("total", key), _CachedSum)
+            run_sum = cached_sum.get(by_session[start : start + _SESSIONS_IN_A_RUN], function)
+            if total is None:
+                total = run_sum.clone()
+            else:
+                total.add_(run_sum)
         assert total is not None
         return total
 
     def session_sums(self, function: Callable[[Tensor], Tensor], key: Hashable) -> Tensor:
-        """The sum of `function` over each session's trials, which the session keeps under `key`."""
+        """Return the sum of `function` over each session's trials, (sessions, ...). Each caches its own under `key`."""
 
-        def total(session: AlignedSession) -> Tensor:
-            return session.each(lambda x: function(x).sum(0, keepdim=True), self.device, self.device).sum(0)
+        def sum_of_chunk(x: Tensor) -> Tensor:
+            return function(x).sum(0, keepdim=True)
 
-        return torch.stack([session.keep(("sum", key), partial(total, session)) for session in self.sessions])
+        def sum_of_session(session: AlignedSession) -> Tensor:
+            return session.each(sum_of_chunk, self.device, self.device).sum(0)
+
+        sums = [session.cached(("sum", key), partial(sum_of_session, session)) for session in self.sessions]
+        return torch.stack(sums)
 
     @cached_property
     def covariances(self) -> Tensor:
-        return self.joined(self.of_each_session(covariance, key="covariances"))
+        """Each trial's, as (trials, bands, channels, channels)."""
+        return self.joined(self.each_by_session(covariance, key="covariances"))
 
     @cached_property
-    def together(self) -> list[Tensor]:
-        """The indices of each block of several trials."""
-        sizes = self.blocks.unique(return_counts=True)[1]
-        order = self.blocks.argsort(stable=True)
-        in_company = order[(sizes > 1).repeat_interleave(sizes)]
-        return list(in_company.split(sizes[sizes > 1].tolist()))
+    def block_indices(self) -> list[Tensor]:
+        """The trials' indices in each block that has several."""
+        _, sizes = self.blocks.unique(return_counts=True)
+        has_several = sizes > 1
+        by_block = self.blocks.argsort(stable=True)
+        in_such_blocks = by_block[has_several.repeat_interleave(sizes)]
+        return list(in_such_blocks.split(sizes[has_several].tolist()))
 
     def trial_weights(self) -> Tensor:
-        """(trials,), with a mean of 1."""
+        """Return each trial's class weight, (trials,), scaled to a mean of 1."""
         if self.class_weights is None:
             return torch.ones(len(self))
         weights = self.class_weights[self.targets]
         return weights / weights.mean()
 
     def take(self, index: Tensor) -> "TrainingSet":
-        taken = TrainingSet.of(
+        """Return a copy of these trials as one session, with the same pool and class weights."""
+        subset = TrainingSet.of(
             self.x[index], self.targets[index], self.subjects[index], self.blocks[index], self.device
         )
-        return replace(taken, pool=self.pool, class_weights=self.class_weights)
+        return replace(subset, pool=self.pool, class_weights=self.class_weights)
+
+    def _map_sessions(self, function: Callable[[AlignedSession], AlignedSession]) -> "TrainingSet":
+        """Return this set with `function` applied to its sessions and its pool's."""
+        sessions = [function(session) for session in self.sessions]
+        pool = self.pool
+        if pool is not None:
+            pool = pool._map_sessions(function)
+        return replace(self, sessions=sessions, pool=pool)
 
     def without_filters(self) -> "TrainingSet":
-        sessions = [session.without_filters() for session in self.sessions]
-        return replace(self, sessions=sessions, pool=self.pool and self.pool.without_filters())
+        """Return the same trials without the filter bank, as one band."""
+        return self._map_sessions(AlignedSession.without_filters)
 
-    def part(self, cut: Cut) -> "TrainingSet":
+    def cropped(self, cut: Cut) -> "TrainingSet":
         if cut == Cut():
             return self
-        sessions = [session.part(cut) for session in self.sessions]
-        return replace(self, sessions=sessions, pool=self.pool and self.pool.part(cut))
+        return self._map_sessions(lambda session: session.cropped(cut))

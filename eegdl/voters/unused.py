@@ -1,4 +1,4 @@
-"""The settings that a model's voters do not read, because of its other settings or the shape of its trials."""
+"""Finds the settings that a model's voters do not read, because of its other settings or the shape of its trials."""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -9,77 +9,94 @@ from eegdl import usercode
 from eegdl.config.request import is_under
 from eegdl.config.schema import Config
 from eegdl.config.training import Training
-from eegdl.config.voters import Classical, Network
+from eegdl.config.voters import Classical, Covariance, Network
 from eegdl.data.electrodes.channels import focused_channels
 from eegdl.data.trials import Trials
-from eegdl.functional.csp import n_problems
 from eegdl.training.recipe import find_loss, find_optimizer
 from eegdl.voters.covariance import most_lags
 from eegdl.voters.modules import find_module
+from eegdl.voters.spatial import allowed_filters
 
 
 class Unused(NamedTuple):
-    """keys: dotted keys or whole sections. but: those among them that are used after all."""
+    """Settings that have no effect, and the reason to show a user who gave one.
+
+    keys: dotted keys or whole sections. but: those among them that are used after all.
+    """
 
     keys: Sequence[str]
     reason: str
     but: Sequence[str] = ()
 
     def names(self, key: str) -> bool:
+        """Return whether this dotted key is among the unused ones."""
         return any(is_under(key, section) for section in self.keys) and key not in self.but
 
 
-def _unread_in_training(settings: Training) -> dict[str, str]:
+def _unread_in_training(settings: Training, has_pool: bool) -> dict[str, str]:
+    """Return the keys of one network's `training` that nothing reads, each with the reason."""
     reasons = {}
+    set_by_epochs = "training.epochs sets the length of training"
     if settings.epochs:
-        reasons = dict.fromkeys(
-            ("steps", "large_epochs", "finetune_share"), "training.epochs sets the length of training"
-        )
+        for key in ("steps", "large_epochs", "finetune_share"):
+            reasons[key] = set_by_epochs
     if not settings.augment:
         reasons["segments"] = "with training.augment at 0, no trial is recombined"
-    if "label_smoothing" not in set(usercode.arguments_of(find_loss(settings))) - set(settings.loss.options):
+
+    # A loss or an optimiser gets those arguments from `training` that it takes, and that its own options do not give.
+    loss_arguments = set(usercode.arguments_of(find_loss(settings))) - set(settings.loss.options)
+    if "label_smoothing" not in loss_arguments:
         reasons["label_smoothing"] = f"the loss {usercode.without_mark(settings.loss.name)} does not take it from there"
-    taken = set(usercode.arguments_of(find_optimizer(settings))) - set(settings.optimizer.options)
+    optimizer_arguments = set(usercode.arguments_of(find_optimizer(settings))) - set(settings.optimizer.options)
     for key, argument in {"lr": "lr", "finetune_lr": "lr", "weight_decay": "weight_decay"}.items():
-        if argument not in taken:
+        if argument not in optimizer_arguments:
             reasons[key] = f"the optimiser {usercode.without_mark(settings.optimizer.name)} does not take it from there"
+
+    if settings.epochs and not has_pool:
+        reasons["most_epochs"] = set_by_epochs
     return reasons
 
 
 def _of_training(config: Config, has_pool: bool) -> Iterator[Unused]:
-    """A key of `training` is unused if it is so for every network."""
-    unread = []
+    """Yield each network's unused keys, and those of the shared `training` that are unused for every network."""
+    reasons_by_network = []
     for name, network in config.networks.items():
-        settings = config.training_of(network)
-        reasons = _unread_in_training(settings)
-        if settings.epochs and not has_pool:
-            reasons["most_epochs"] = reasons["steps"]
-        yield from (Unused([f"voters.{name}.training.{key}"], reason) for key, reason in reasons.items())
-        unread.append(reasons | dict.fromkeys(network.training, "every network has a value of its own"))
-    for key, reason in unread[0].items() if unread else ():
-        if all(key in reasons for reasons in unread):
+        reasons = _unread_in_training(config.training_of(network), has_pool)
+        for key, reason in reasons.items():
+            yield Unused([f"voters.{name}.training.{key}"], reason)
+        overridden = dict.fromkeys(network.training, "every network has a value of its own")
+        reasons_by_network.append(reasons | overridden)
+    if not reasons_by_network:
+        return
+    for key, reason in reasons_by_network[0].items():
+        if all(key in reasons for reasons in reasons_by_network):
             yield Unused([f"training.{key}"], reason)
 
 
 def _of_csp(config: Config, n_rows: int, n_classes: int, pool_in_each_fit: bool) -> Iterator[Unused]:
-    users = {}
+    csp_voters = {}
     for name, voter in config.voters.items():
         if isinstance(voter, Network | Classical) and voter.uses_csp:
-            users[name] = voter
+            csp_voters[name] = voter
         else:
             yield Unused([f"voters.{name}.csp", f"voters.{name}.learn_spatial"], "that voter has no CSP filters")
-    if not users:
+    if not csp_voters:
         yield Unused(["csp"], f"no voter of {config.model} has CSP filters")
         return
-    sections = ["csp", *(f"voters.{name}.csp" for name in users)]
+
     if not pool_in_each_fit:
-        keys = [f"{section}.{key}" for section in sections for key in ("betas", "quality")]
+        keys = ["csp.betas", "csp.quality"]
+        for name in csp_voters:
+            keys += [f"voters.{name}.csp.betas", f"voters.{name}.csp.quality"]
         yield Unused(keys, "it is for a pool that enters each fit's CSP, and none does")
-    for key in set.intersection(*(set(voter.csp) for voter in users.values())):
+    overridden_by_all = set.intersection(*(set(voter.csp) for voter in csp_voters.values()))
+    for key in overridden_by_all:
         yield Unused([f"csp.{key}"], "every voter has a value of its own")
+
     csp = config.csp
-    if csp.most_rows and csp.filters > (allowed := max(1, csp.most_rows // n_problems(n_classes))):
-        yield Unused(["csp.filters"], f"csp.most_rows={csp.most_rows} allows only {allowed}")
+    n_allowed = allowed_filters(csp, n_classes)
+    if csp.filters > n_allowed:
+        yield Unused(["csp.filters"], f"csp.most_rows={csp.most_rows} allows only {n_allowed}")
     if csp.filters > n_rows:
         yield Unused(["csp.filters"], f"{n_rows} channels give no more than {n_rows} filters")
 
@@ -96,6 +113,14 @@ def _of_classical(name: str, voter: Classical) -> Iterator[Unused]:
         yield Unused([f"{prefix}.formula.pooling"], "formula.pools names no pooling layer")
 
 
+def _of_covariance(name: str, voter: Covariance, n_rows: int) -> Unused:
+    if voter.sees and voter.sees.channels:
+        n_rows = len(voter.sees.channels)
+    n_lags = most_lags(n_rows)
+    capped = [f"voters.{name}.views.{index}.lags" for index, view in enumerate(voter.views) if view.lags > n_lags]
+    return Unused(capped, f"{n_rows} channels allow only {n_lags}")
+
+
 def _of_each_voter(config: Config, n_rows: int) -> Iterator[Unused]:
     for name, voter in config.voters.items():
         prefix = f"voters.{name}"
@@ -108,18 +133,20 @@ def _of_each_voter(config: Config, n_rows: int) -> Iterator[Unused]:
         if voter.kind == "network" and isinstance(find_module(voter.module), torch.nn.Module):
             yield Unused([f"{prefix}.options"], "that network was given already built")
         if voter.kind == "covariance":
-            rows = len(voter.sees.channels) if voter.sees and voter.sees.channels else n_rows
-            capped = [f"{prefix}.views.{k}.lags" for k, view in enumerate(voter.views) if view.lags > most_lags(rows)]
-            yield Unused(capped, f"{rows} channels allow only {most_lags(rows)}")
+            yield _of_covariance(name, voter, n_rows)
 
 
 def unused_by_voters(config: Config, trials: Trials, has_pool: bool, pool_in_each_fit: bool) -> Iterator[Unused]:
-    """config: with only the voters that take part. has_pool: whether the model learns from one, in any way."""
+    """Yield the settings that have no effect on this model, whether the user gave them or not.
+
+    config: with only the voters that take part. has_pool: whether the model learns from one, in any way.
+    """
     channels = config.needs or trials.channels
     in_focus = focused_channels(channels, config.focus)
-    n_rows = (
-        len(config.electrodes) if config.electrodes else min(len(in_focus), config.select.channels or len(channels))
-    )
+    if config.electrodes:
+        n_rows = len(config.electrodes)
+    else:
+        n_rows = min(len(in_focus), config.select.channels or len(channels))
     if not config.select.channels and not config.select.bands:
         keys = ["select.optimizer", "select.members", "select.generations"]
         yield Unused(keys, "neither select.channels nor select.bands asks for a search")
