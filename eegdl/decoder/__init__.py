@@ -1,1 +1,1 @@
-"""The decoder, its settings and its model file."""
+"""The model as one ensemble of voters: how it is specified, fitted, updated and stored."""

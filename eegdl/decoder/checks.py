@@ -1,4 +1,4 @@
-"""What is checked before any training."""
+"""Checks a model and its trials before any training."""
 
 from dataclasses import replace
 
@@ -6,6 +6,7 @@ import numpy as np
 import torch
 
 from eegdl.config.schema import Config
+from eegdl.config.training import Training
 from eegdl.data.checks.amplitudes import has_stray_nan
 from eegdl.data.electrodes.channels import lacking
 from eegdl.data.memory.shared import of_each_trial
@@ -19,13 +20,14 @@ from eegdl.errors import EegdlError, listing, warn
 from eegdl.training.class_weights import class_weights
 from eegdl.training.devices import resolve_device
 from eegdl.training.recipe import Recipe
+from eegdl.voters.inputs import InputSpec
 from eegdl.voters.network import NetworkVoter
 from eegdl.voters.prior import PriorVoter, knowledge
 from eegdl.voters.sklearn import SklearnVoter
 
 
-def _unlabelled(trials: Trials, config: Config) -> Trials:
-    """Only the names of the classes stay, so that nothing can depend on which trial had which."""
+def _without_labels(trials: Trials, config: Config) -> Trials:
+    """Return the trials with only the names of their classes, so that nothing can depend on which trial had which."""
     classes = tuple(config.data.classes or trials.classes)
     if len(classes) < 2:
         raise EegdlError(
@@ -35,69 +37,89 @@ def _unlabelled(trials: Trials, config: Config) -> Trials:
     if config.select.channels or config.select.bands:
         raise EegdlError("Choosing electrodes or bands needs labels, and the prior alone takes none.")
     spelling = {name.casefold(): name for name in trials.classes}
-    return replace(
-        trials, labels=np.full(len(trials), ""), classes=tuple(spelling.get(n.casefold(), n) for n in classes)
-    )
+    classes = tuple(spelling.get(name.casefold(), name) for name in classes)
+    return replace(trials, labels=np.full(len(trials), ""), classes=classes)
 
 
 def _swing(trial: np.ndarray) -> float:
-    """The largest of any channel, peak to peak and without its drift."""
-    return float(np.fmax.reduce(np.ptp(project_out(trial, nuisance_basis(trial.shape[1], sfreq=1.0)), axis=1)))
+    """Return the largest peak-to-peak amplitude of any channel of a trial (channels, samples), without its drift."""
+    without_drift = project_out(trial, nuisance_basis(trial.shape[1], sfreq=1.0))
+    peak_to_peak = np.ptp(without_drift, axis=1)
+    return float(np.fmax.reduce(peak_to_peak))  # `fmax` passes over channels with NaN
+
+
+def _without_large_swings(trials: Trials, reject_uv: float) -> Trials:
+    """Leave out the trials that swing by more than `reject_uv` microvolts. Raise if that takes a whole class."""
+    swings_uv = 1e6 * np.array(of_each_trial(trials.data, "swing", _swing))
+    is_kept = swings_uv <= reject_uv
+    n_rejected = int(np.sum(swings_uv > reject_uv))
+    if n_rejected:
+        message = f"{n_rejected} of {len(trials)} training trials swing more than reject_uv={reject_uv:g}"
+        if len(set(trials.labels[is_kept])) < len(set(trials.labels)):
+            raise EegdlError(f"{message}, a whole class among them. The median swing is {np.median(swings_uv):.0f} µV.")
+        warn(f"{message}, and are not trained on.")
+    return trials[is_kept]
 
 
 def usable(trials: Trials, config: Config) -> Trials:
-    """Keep the labelled trials that pass rejection, and check that there is something to learn."""
-    trials = trials if config.needs_labels else _unlabelled(trials, config)
-    keep = (trials.targets >= 0) | (not config.needs_labels)
-    if not keep.any():
+    """Keep the labelled trials that pass rejection, and check that there is something to learn.
+
+    They keep only the channels in `config.needs`, if that is set. For the prior alone, they lose their labels.
+    """
+    if config.needs_labels:
+        is_kept = trials.targets >= 0
+    else:
+        trials = _without_labels(trials, config)
+        is_kept = np.ones(len(trials), bool)
+    if not is_kept.any():
         raise EegdlError("These trials have no labels, and training needs them. The model `prior` needs none.")
     try:
-        trials = trials[keep].pick(config.needs or trials.channels)
+        trials = trials[is_kept].pick(config.needs or trials.channels)
     except EegdlError as error:
+        notes = " ".join(note for note in trials.notes if note.startswith("Left out"))
         raise EegdlError(
-            f"Model '{config.model}' needs {listing(config.needs or [])} (see `needs`). {error} "
-            + " ".join(note for note in trials.notes if note.startswith("Left out"))
+            f"Model '{config.model}' needs {listing(config.needs or [])} (see `needs`). {error} {notes}"
         ) from error
     if config.cleaning.fill is None or has_stray_nan(trials.data).any():
         require_finite(trials)
     if config.reject_uv:
-        swing = 1e6 * np.array(of_each_trial(trials.data, "swing", _swing))
-        if rejected := int(np.sum(swing > config.reject_uv)):
-            message = f"{rejected} of {len(trials)} training trials swing more than reject_uv={config.reject_uv:g}"
-            if len(set(trials.labels[swing <= config.reject_uv])) < len(set(trials.labels)):
-                raise EegdlError(f"{message}, a whole class among them. The median swing is {np.median(swing):.0f} µV.")
-            warn(f"{message}, and are not trained on.")
-        trials = trials[swing <= config.reject_uv]
-    present = tuple(name for name in trials.classes if name in trials.labels or not config.needs_labels)
-    if len(present) < 2:
+        trials = _without_large_swings(trials, config.reject_uv)
+
+    classes = tuple(trials.classes)
+    if config.needs_labels:
+        classes = tuple(name for name in classes if name in trials.labels)
+    if len(classes) < 2:
         raise EegdlError(
-            f"Only one class is there to train on: {present[0]}. Add files with another class, or check --events "
+            f"Only one class is there to train on: {classes[0]}. Add files with another class, or check --events "
             "and --classes."
         )
-    return replace(trials, classes=present)
+    return replace(trials, classes=classes)
 
 
-def _check_parts(config: Config, ensemble: Ensemble, fine_tunes: bool) -> None:
-    """Try what the user has named, before any training."""
+def _check_recipe(settings: Training, spec: InputSpec) -> None:
+    """Try the loss, optimiser, schedule, augmentations and logger, unless they are the plain ones."""
+    counts = torch.ones(spec.n_classes)
+    recipe = Recipe(settings, spec.classes, counts, spec.channels * len(spec.bands), spec.sfreq)
+    if recipe.is_plain:
+        return
+    from eegdl.training.trainer import find_logger
+
+    recipe.check(spec.n_samples)
+    find_logger(settings)
+
+
+def _check_voters(config: Config, ensemble: Ensemble, fine_tunes: bool) -> None:
+    """Try what the user has named for each voter, leaving the caller's random state alone."""
     with torch.random.fork_rng(devices=[]):
         for voter in ensemble.members.values():
             if isinstance(voter, SklearnVoter):
-                voter.fresh()
+                voter.new_estimator()
             elif isinstance(voter, PriorVoter) and not config.needs_labels:
                 knowledge(voter.spec)
             elif isinstance(voter, NetworkVoter):
                 if not fine_tunes:
                     voter.check_start()
-                spec = voter.spec
-                settings = config.training_of(voter.settings)
-                recipe = Recipe(
-                    settings, spec.classes, torch.ones(spec.n_classes), spec.channels * len(spec.bands), spec.sfreq
-                )
-                if not recipe.is_plain:
-                    from eegdl.training.trainer import find_logger
-
-                    recipe.check(spec.n_samples)
-                    find_logger(settings)
+                _check_recipe(config.training_of(voter.settings), voter.spec)
 
 
 def in_the_models_form(trials: Trials, init: Model | None) -> tuple[Signal, Trials]:
@@ -105,15 +127,17 @@ def in_the_models_form(trials: Trials, init: Model | None) -> tuple[Signal, Tria
     if init is None:
         return Signal.of(trials), trials
     signal = init.info.signal
-    if unknown := set(trials.classes) - set(signal.classes):
+    unknown = set(trials.classes) - set(signal.classes)
+    if unknown:
         raise EegdlError(f"The model to fine-tune knows {listing(signal.classes)}, but not {listing(sorted(unknown))}.")
     if lacking(signal.channels, trials.channels):  # another headset
         signal = signal.of_another_headset(trials)
-    return signal, signal.conform(replace(trials, classes=signal.classes), allow_nan=True)  # `usable` has seen to NaN
+    trials = replace(trials, classes=signal.classes)
+    return signal, signal.conform(trials, allow_nan=True)  # `usable` has seen to NaN
 
 
 def priors_that_cannot_vote(ensemble: Ensemble) -> dict[str, str]:
-    """By name, with the reason: a class, the electrodes or the bands are unknown to them."""
+    """Return each such prior's name, with the reason: a class, the electrodes or the bands are unknown to it."""
     reasons = {}
     for name, voter in ensemble.members.items():
         if isinstance(voter, PriorVoter):
@@ -128,10 +152,11 @@ def check_model(config: Config, trials: Trials, init: Model | None = None) -> En
     """Raise now whatever would keep these voters from training on trials like these. Return them, untrained."""
     resolve_device(config.training)
     trials = usable(trials, config)
-    class_weights(config.training.class_weights, init.info.signal.classes if init else trials.classes, torch.ones(1))
+    classes = init.info.signal.classes if init else trials.classes
+    class_weights(config.training.class_weights, classes, torch.ones(1))  # only for its errors
     if init is None:
         check_selection(config, trials)
     signal, _ = in_the_models_form(trials, init)
     ensemble = build_ensemble(config, signal)
-    _check_parts(config, ensemble, fine_tunes=init is not None)
+    _check_voters(config, ensemble, fine_tunes=init is not None)
     return ensemble

@@ -1,4 +1,4 @@
-"""Cleaning a model's training trials as its settings say."""
+"""Cleans a model's training trials as its settings say."""
 
 import numpy as np
 
@@ -10,12 +10,30 @@ from eegdl.data.trials import Trials
 from eegdl.online.info import ModelInfo
 
 
+def _unchanged(trials: Trials) -> Cleaned:
+    """Return the result of a cleaning that looks for nothing, and keeps every trial."""
+    states = np.zeros(trials.shape[:2], np.int8)
+    return Cleaned(
+        trials=trials,
+        origin=trials.origin,
+        electrodes=None,
+        states=states,
+        power=np.zeros(states.shape),
+        is_huge=np.zeros(len(trials), bool),
+        is_kept=np.ones(len(trials), bool),
+        unused=states[0],
+    )
+
+
 def clean_for(config: Config, trials: Trials, cache: ScreeningCache, start: ModelInfo | None = None) -> Cleaned:
-    """start: of the model that is fine-tuned. The trials are then in its form."""
+    """Fill in failed electrodes and leave out huge trials, as `config.cleaning` says.
+
+    start: of the model that is fine-tuned. The trials must then be in its form.
+    """
     rules = Rules(checked_band(config.filterbank.spans), config.cleaning.fill, config.cleaning.outlier)
     if not config.cleaning.is_screening:
-        states = np.zeros(trials.shape[:2], np.int8)
-        is_huge = np.zeros(len(trials), bool)
-        return Cleaned(trials, trials.origin, None, states, np.zeros(states.shape), is_huge, ~is_huge, states[0])
-    has_same_electrodes = start is not None and start.signal.channels == trials.channels
-    return clean(trials, rules, cache, start.electrodes if start and has_same_electrodes else None)
+        return _unchanged(trials)
+    known_electrodes = None
+    if start is not None and start.signal.channels == trials.channels:
+        known_electrodes = start.electrodes
+    return clean(trials, rules, cache, known_electrodes)

@@ -1,5 +1,6 @@
-"""The whole decoder as one module: raw trials in, probabilities out."""
+"""Defines the whole decoder as one torch module, from raw trials to probabilities."""
 
+import math
 from collections.abc import Collection
 from dataclasses import replace
 
@@ -18,10 +19,11 @@ from eegdl.voters.base import Voter
 from eegdl.voters.inputs import Cut, InputSpec
 
 _FEWEST_SAMPLES = 8
-_PREPROCESSING = {"reference", "notch", "cleaning", "focus", "electrodes", "filterbank"}
+_PREPROCESSING_SETTINGS = {"reference", "notch", "cleaning", "focus", "electrodes", "filterbank"}
 
 
 def _nuisance(config: Config, signal: Signal) -> Tensor:
+    """Return an orthonormal basis (samples, components) of the sway and hum that are taken out of each trial."""
     mains = lines_outside(tuple(config.cleaning.mains), config.filterbank.bands, signal.n_samples, signal.sfreq)
     if config.notch:
         mains = tuple(dict.fromkeys([*mains, config.notch]))
@@ -29,9 +31,12 @@ def _nuisance(config: Config, signal: Signal) -> Tensor:
 
 
 class Preprocessor(nn.Module):
-    """Scale, take out sway and hum, re-reference and filter.
+    """Scales trials, takes out sway and hum, re-references and filters them, and applies their alignment.
 
-    (trials, channels, samples) to (trials, bands, channels, samples).
+    nuisance: (samples, components), what is projected out of each channel.
+    rows: the indices of the channels in focus.
+    mix: (electrodes, channels), which gives the rows instead if the setting `electrodes` names them.
+    spec, unfiltered_spec: the shape of aligned trials, with and without the filter bank.
     """
 
     nuisance: Tensor
@@ -48,15 +53,18 @@ class Preprocessor(nn.Module):
             )
         if config.reference == "average" and len(channels) < 2:
             raise EegdlError("A common average over one channel leaves nothing. Use --set reference=none.")
-        # All that its output depends on, but for the gain.
-        self.description = repr((config.model_dump(include=_PREPROCESSING), channels, signal.sfreq, signal.n_samples))
+
+        # `description` holds all that its output depends on, but for the gain.
+        settings = config.model_dump(include=_PREPROCESSING_SETTINGS)
+        self.description = repr((settings, channels, signal.sfreq, signal.n_samples))
         self.gain = 1 / signal.amplitude
         self.average = config.reference == "average"
         stride = filters.stride(signal.sfreq)
         self.bank = FilterBank(filters.bands, signal.sfreq, seconds=filters.seconds, stride=stride, sums=filters.groups)
-        samples = -(-signal.n_samples // stride)
-        if samples < _FEWEST_SAMPLES:
+        n_samples = math.ceil(signal.n_samples / stride)
+        if n_samples < _FEWEST_SAMPLES:
             raise EegdlError(f"Trials of {signal.n_samples / signal.sfreq:g} s are too short. Give a longer --window.")
+
         rows = focused_channels(channels, config.focus)
         self.register_buffer("nuisance", _nuisance(config, signal), persistent=False)
         self.register_buffer("rows", torch.tensor(rows))
@@ -66,53 +74,76 @@ class Preprocessor(nn.Module):
             names = tuple(config.electrodes)
             mix = torch.from_numpy(interpolation(config.electrodes, channels))
         self.register_buffer("mix", mix)
-        self.spec = InputSpec(filters.spans, names, samples, signal.sfreq / stride, signal.classes)
-        whole = [(0.0, signal.sfreq / 2)]
-        self.unfiltered_spec = replace(self.spec, bands=whole, n_samples=signal.n_samples, sfreq=signal.sfreq)
+
+        self.spec = InputSpec(filters.spans, names, n_samples, signal.sfreq / stride, signal.classes)
+        whole_spectrum = [(0.0, signal.sfreq / 2)]
+        self.unfiltered_spec = replace(self.spec, bands=whole_spectrum, n_samples=signal.n_samples, sfreq=signal.sfreq)
 
     def clean(self, eeg: Tensor) -> Tensor:
+        """Scale and re-reference trials (trials, channels, samples) in volts.
+
+        The `nuisance` basis N is projected out: x becomes x - x N N'.
+        """
         x = (eeg - eeg[..., :1]) * self.gain  # an offset of tens of mV goes first, while float32 still holds the signal
         x = x - x @ self.nuisance @ self.nuisance.t()
-        return x - x.mean(1, keepdim=True) if self.average else x
+        if self.average:
+            x = x - x.mean(1, keepdim=True)
+        return x
 
     def filter(self, eeg: Tensor) -> tuple[Tensor, Tensor]:
-        """The bands, and the signal before the filter bank as one band."""
+        """Map trials (trials, channels, samples) in volts to two tensors (trials, bands, channels, samples).
+
+        The first is the filter bank's output, and the second the cleaned signal before it, as one band.
+        """
         clean = self.clean(eeg)
         return self.bank(clean), clean[:, None]
 
     def align(self, x: Tensor, whiteners: Tensor) -> Tensor:
-        """Whiten with all channels, and keep the rows in focus. The unfiltered signal takes the first band's."""
-        whiteners = whiteners if x.shape[1] > 1 else whiteners[..., :1, :, :]
-        return (whiteners.index_select(-2, self.rows) if self.mix is None else self.mix @ whiteners) @ x
+        """Whiten with all channels, and keep the rows in focus: (trials, bands, rows, samples).
+
+        x: either output of `filter`. whiteners: ([trials,] bands, channels, channels).
+        """
+        if x.shape[1] == 1:  # the unfiltered signal takes the first band's
+            whiteners = whiteners[..., :1, :, :]
+        if self.mix is None:
+            return whiteners.index_select(-2, self.rows) @ x
+        return self.mix @ whiteners @ x
 
 
-def _cut(name: str, part: Part, spec: InputSpec, window: tuple[float, float]) -> Cut:
+def _cut_for(name: str, sees: Part, spec: InputSpec, window: tuple[float, float]) -> Cut:
+    """Turn the setting `sees` of the voter `name` into indices. window: the trials' span, in seconds after the cue."""
     samples = None
-    if part.window:
-        first, last = (round((time - window[0]) * spec.sfreq) for time in part.window)
-        if first < 0 or last > spec.n_samples + 1 or last - first < _FEWEST_SAMPLES:
+    if sees.window:
+        start = round((sees.window[0] - window[0]) * spec.sfreq)
+        stop = round((sees.window[1] - window[0]) * spec.sfreq)
+        if start < 0 or stop > spec.n_samples + 1 or stop - start < _FEWEST_SAMPLES:
             raise EegdlError(
-                f"voters.{name}.sees.window, {part.window[0]:g} to {part.window[1]:g} s, is too short or lies outside "
+                f"voters.{name}.sees.window, {sees.window[0]:g} to {sees.window[1]:g} s, is too short or lies outside "
                 f"the trials, which span {window[0]:g} to {window[1]:g} s. Check --window."
             )
-        samples = first, min(last, spec.n_samples)
-    return Cut(part.bands, match_channels(part.channels, spec.channels) if part.channels else None, samples)
+        samples = (start, min(stop, spec.n_samples))
+    rows = None
+    if sees.channels:
+        rows = match_channels(sees.channels, spec.channels)
+    return Cut(sees.bands, rows, samples)
 
 
-def _voter(name: str, config: Config, preprocessor: Preprocessor, window: tuple[float, float]) -> Voter:
+def _build_voter(name: str, config: Config, preprocessor: Preprocessor, window: tuple[float, float]) -> Voter:
+    """Build the voter `name` for the part of the trials that it sees."""
     settings = config.voters[name]
-    part = settings.sees or Part()
+    sees = settings.sees or Part()
     spec = preprocessor.spec
     if getattr(settings, "bands", None) == "none":
-        part = part.model_copy(update={"bands": None})
+        sees = sees.model_copy(update={"bands": None})
         spec = preprocessor.unfiltered_spec
-    cut = _cut(name, part, spec, window)
-    voter = _of_kind(settings, cut.of(spec), config.csp_of(settings), config.seed)
+    cut = _cut_for(name, sees, spec, window)
+    voter = _of_kind(settings, cut.output_spec(spec), config.csp_of(settings), config.seed)
     voter.cut = cut
     return voter
 
 
 def _of_kind(settings: AnyVoter, spec: InputSpec, csp: Csp, seed: int) -> Voter:
+    """Build a voter of the class that its settings ask for."""
     match settings.kind:  # each is imported when needed, as some bring scikit-learn
         case "covariance":
             from eegdl.voters.covariance import CovarianceVoter
@@ -141,14 +172,18 @@ def _of_kind(settings: AnyVoter, spec: InputSpec, csp: Csp, seed: int) -> Voter:
 
 
 class Ensemble(nn.Module):
-    """Preprocessor, alignment, voters by name, and one vote. The voters' order decides what a seed gives."""
+    """Holds the preprocessor, the voters by name, and one vote. The voters' order decides what a seed gives.
+
+    `voters` registers the voters with torch, and `members` holds the same ones with their type.
+    """
 
     def __init__(self, config: Config, signal: Signal) -> None:
         super().__init__()
         self.preprocessor = Preprocessor(config, signal)
-        if taken := [name for name in config.voters if hasattr(nn.ModuleDict(), name)]:
-            raise EegdlError(f"A voter cannot be named '{taken[0]}', as torch uses that name. Choose another.")
-        self.members = {name: _voter(name, config, self.preprocessor, signal.window) for name in config.voters}
+        for name in config.voters:
+            if hasattr(nn.ModuleDict(), name):
+                raise EegdlError(f"A voter cannot be named '{name}', as torch uses that name. Choose another.")
+        self.members = {name: _build_voter(name, config, self.preprocessor, signal.window) for name in config.voters}
         self.voters = nn.ModuleDict(self.members)
         self.vote = SoftVote([1.0] * len(self.members))
 
@@ -163,20 +198,39 @@ class Ensemble(nn.Module):
             del self.voters[name]
 
     def weigh(self, n_trials: int, n_later: int = 0) -> None:
-        """n_later: trials that came after the fit, of which only some voters learn. The others' weights fade."""
-        total = n_trials + n_later
-        shares = [
-            v.weigh(total) if v.updates else v.weigh(n_trials) * (n_trials / total) for v in self.members.values()
-        ]
-        self.vote = SoftVote(shares if any(shares) else [1.0] * len(shares)).to(self.device)
+        """Set the voters' weights in the vote, after a fit on `n_trials`. If all would be 0, they count alike.
+
+        n_later: trials that came after the fit, of which only some voters learn. The others' weights fade, by the
+        factor n_trials / (n_trials + n_later).
+        """
+        n_total = n_trials + n_later
+        weights = []
+        for voter in self.members.values():
+            if voter.updates:
+                weights.append(voter.weigh(n_total))
+            else:
+                weights.append(voter.weigh(n_trials) * (n_trials / n_total))
+        if not any(weights):
+            weights = [1.0] * len(weights)
+        self.vote = SoftVote(weights).to(self.device)
 
     def decide(self, banded: Tensor, unfiltered: Tensor, alignment: Tensor) -> Tensor:
-        kinds = {voter.unfiltered for voter in self.members.values()}
-        inputs = {kind: self.preprocessor.align(unfiltered if kind else banded, alignment) for kind in sorted(kinds)}
-        votes = [voter(voter.cut(inputs[voter.unfiltered])) for voter in self.members.values()]
+        """Map the two outputs of `Preprocessor.filter`, and whiteners, to probabilities (trials, classes)."""
+        voters = self.members.values()
+        if any(not voter.unfiltered for voter in voters):
+            banded = self.preprocessor.align(banded, alignment)
+        if any(voter.unfiltered for voter in voters):
+            unfiltered = self.preprocessor.align(unfiltered, alignment)
+        votes = []
+        for voter in voters:
+            aligned = unfiltered if voter.unfiltered else banded
+            votes.append(voter(voter.cut(aligned)))
         probabilities: Tensor = self.vote(torch.stack(votes, 1))
         return probabilities
 
     def forward(self, eeg: Tensor, alignment: Tensor) -> Tensor:
-        """Trials in volts and whiteners ([trials,] bands, channels, channels) to probabilities (trials, classes)."""
+        """Map trials in volts, and whiteners, to probabilities (trials, classes).
+
+        eeg: (trials, channels, samples). alignment: ([trials,] bands, channels, channels).
+        """
         return self.decide(*self.preprocessor.filter(eeg), alignment)

@@ -1,4 +1,4 @@
-"""Where the pickles of earlier releases look for `Decoder`. It lives in `eegdl.api.estimator`."""
+"""Lets the pickles of earlier releases find `Decoder`, which lives in `eegdl.api.estimator`."""
 
 from typing import Any
 

@@ -1,10 +1,10 @@
-"""Fitting a model: every step that sees training trials, in order."""
+"""Fits a model: here is every step that sees training trials, in order."""
 
 import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from itertools import zip_longest
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -23,7 +23,7 @@ from eegdl.decoder.cleaning import clean_for
 from eegdl.decoder.ensemble import Ensemble
 from eegdl.decoder.model import Model, build_ensemble
 from eegdl.decoder.model_file import pack
-from eegdl.decoder.pretrained import pretrained
+from eegdl.decoder.pretraining_cache import load_or_pretrain
 from eegdl.decoder.selection import select
 from eegdl.decoder.spec import ModelSpec, PoolUse, specify, specify_pretraining
 from eegdl.decoder.training_sets import conform_pool, make_pool, make_training_set
@@ -42,6 +42,8 @@ from eegdl.voters.network import NetworkVoter
 from eegdl.voters.prior import PriorVoter
 from eegdl.voters.training_set import TrainingSet
 
+_RANK_TOLERANCE = 1e-5  # of the largest eigenvalue
+
 
 @dataclass(frozen=True)
 class Fit:
@@ -56,111 +58,167 @@ class Fit:
 
     @classmethod
     def alone(
-        cls, config: Config, trials: Trials, pool: Trials | None = None, init: Model | None = None, **more: Any
+        cls, config: Config, trials: Trials, pool: Trials | None = None, init: Model | None = None, **fields: Any
     ) -> "Fit":
-        """A fit that is no part of an experiment, as checks and benchmarks make. more: the further fields."""
+        """Return a fit that is no part of an experiment, as checks and benchmarks make. fields: the further ones."""
         n_subjects = len(np.unique(trials.origin.subject))
         spec = specify(config, trials.channels, n_subjects, pool is not None, init)
-        return cls(spec, trials, None if spec.pool_use is PoolUse.NONE else pool, init, **more)
+        if spec.pool_use is PoolUse.NONE:
+            pool = None
+        return cls(spec, trials, pool, init, **fields)
 
 
-def _training_set(
-    ensemble: Ensemble, trials: Trials, signal: Signal, config: Config, fit: Fit
-) -> tuple[TrainingSet, Reference, dict[str, object] | None]:
-    """Return the aligned trials with their pool, their reference, and the pool's quality."""
+class _AlignedTrials(NamedTuple):
+    """A fit's training set with its pool, the mean of its sessions' references, and the report's `quality`."""
+
+    data: TrainingSet
+    reference: Reference
+    pool_quality: dict[str, object] | None
+
+
+class _StartedFit(NamedTuple):
+    """A model that is fitted but for its networks, and the stages that will train those."""
+
+    model: Model
+    stages: list[network_training.Stage]
+
+
+def _set_class_weights(data: TrainingSet, config: Config, classes: tuple[str, ...]) -> None:
+    counts = torch.bincount(data.targets, minlength=len(classes))
+    data.class_weights = class_weights(config.class_weights_of(config.training), classes, counts)
+
+
+def _align(ensemble: Ensemble, trials: Trials, signal: Signal, config: Config, fit: Fit) -> _AlignedTrials:
+    """Align the trials and the fit's pool, and give each its own class weights."""
     unfiltered = any(voter.unfiltered for voter in ensemble.members.values())
     aligner = Aligner(ensemble.preprocessor, config.align.shrinkage, unfiltered)
     by_session = fit.spec.is_pretraining or config.align.mode != "none"
     data, reference = make_training_set(aligner, trials, by_session, fit.cache)
-    quality = None
+    pool_quality = None
     if fit.pool is not None:
-        data.pool, quality = make_pool(aligner, fit.pool, signal, config, fit.cache)
+        data.pool, pool_quality = make_pool(aligner, fit.pool, signal, config, fit.cache)
     if config.needs_labels:
-        for part in filter(None, [data, data.pool]):
-            counts = torch.bincount(part.targets, minlength=len(signal.classes))
-            part.class_weights = class_weights(config.class_weights_of(config.training), signal.classes, counts)
-    return data, reference, quality
+        _set_class_weights(data, config, signal.classes)
+        if data.pool:
+            _set_class_weights(data.pool, config, signal.classes)
+    return _AlignedTrials(data, reference, pool_quality)
 
 
 def _pretrained(fit: Fit, config: Config, signal: Signal, rows: Sequence[str]) -> Model:
-    """The model that the pool alone gives."""
+    """Return the model that the fit's pool alone gives, for voters that see these `rows`."""
     assert fit.pool is not None
     pool, pool_config = conform_pool(fit.pool, signal, config, rows)
     spec = specify_pretraining(pool_config)
     pretraining = Fit(spec, pool, workspace=fit.workspace.named("pretraining"), cache=fit.cache)
-    return pretrained(spec.config, pool, lambda: fit_models([pretraining])[0])
+    return load_or_pretrain(spec.config, pool, lambda: fit_models([pretraining])[0])
 
 
 def _rank(data: TrainingSet) -> int:
+    """Return the numerical rank of the aligned trials' covariance, in the first band."""
     sums = data.session_sums(lambda x: covariance(x[:, 0]), "the first band's covariance")
-    values = torch.linalg.eigvalsh(sums.sum(0).cpu().double())
-    return int((values > 1e-5 * values[-1]).sum())
+    eigenvalues = torch.linalg.eigvalsh(sums.sum(0).cpu().double())
+    return int((eigenvalues > _RANK_TOLERANCE * eigenvalues[-1]).sum())
 
 
-def _seen(fit: Fit, trials: Trials, channels: Sequence[str], start: Model | None) -> Seen:
-    seen = Seen.of(trials, channels) | (start.info.seen if start else Seen())
-    pool = fit.pool
+def _seen_trials(trials: Trials, pool: Trials | None, channels: Sequence[str], start: Model | None) -> Seen:
+    """Return the digests of all trials that the model learns from: its own, its start model's and its pool's."""
+    seen_before = start.info.seen if start else Seen()
+    seen = Seen.of(trials, channels) | seen_before
     if pool is None:
         return seen
-    shared = None if lacking(channels, pool.channels) else channels
-    return seen | Seen.of(pool, shared)
+    if lacking(channels, pool.channels):
+        return seen | Seen.of(pool, None)
+    return seen | Seen.of(pool, channels)
 
 
-def _plan_networks(model: Model, data: TrainingSet, fit: Fit, warm: bool) -> list[network_training.Stage]:
-    """Networks with the same input and way of training learn together, from the same batches."""
+def _count_trials(data: TrainingSet, start: Model | None) -> int:
+    """Return the number of all trials that the model learns from: its own, its start model's and its pool's."""
+    n_trials = len(data)
+    if start is not None:
+        n_trials += start.info.n_trials
+    if data.pool is not None:
+        n_trials += len(data.pool)
+    return n_trials
+
+
+def _network_groups(model: Model) -> list[dict[str, NetworkVoter]]:
+    """Group the networks, by name. Those with the same input and way of training learn from the same batches."""
     groups: dict[str, dict[str, NetworkVoter]] = {}
     for name, voter in model.ensemble.members.items():
         if isinstance(voter, NetworkVoter):
-            likeness = repr((voter.unfiltered, voter.cut, model.config.training_of(voter.settings)))
-            groups.setdefault(likeness, {})[name] = voter
+            key = repr((voter.unfiltered, voter.cut, model.config.training_of(voter.settings)))
+            groups.setdefault(key, {})[name] = voter
+    return list(groups.values())
+
+
+def _plan_networks(model: Model, data: TrainingSet, fit: Fit, warm: bool) -> list[network_training.Stage]:
+    """Set where the model's networks start, add that to its report, and return the stages of their training."""
     workspace = fit.workspace
-    stages = list[network_training.Stage]()
-    workspace = replace(workspace, snapshot=lambda: pack(model, for_file=False)) if workspace.folder else workspace
-    for k, group in enumerate(groups.values()):
-        name, first = next(iter(group.items()))
-        report, network_stages = network_training.plan(
-            list(group.values()),
-            first.part_of(data),
-            fit.spec.training[name],
-            workspace.named(name) if k else workspace,
-            warm,
+    if workspace.folder:
+        workspace = replace(workspace, snapshot=lambda: pack(model, for_file=False))
+    stages = []
+    for index, group in enumerate(_network_groups(model)):
+        first_name = next(iter(group))
+        voters = list(group.values())
+        group_workspace = workspace if index == 0 else workspace.named(first_name)
+        report, group_stages = network_training.plan(
+            voters, voters[0].visible_part(data), fit.spec.training[first_name], group_workspace, warm
         )
-        model.report = model.report | report
-        stages = stages + network_stages
+        model.report |= report
+        stages += group_stages
     return stages
 
 
 def _warn_if_the_pool_is_set_aside(ensemble: Ensemble) -> None:
     learners = [voter for voter in ensemble.members.values() if not isinstance(voter, PriorVoter)]
-    if all(isinstance(voter, CovarianceVoter) and voter.has_started_afresh for voter in learners):
+    if all(isinstance(voter, CovarianceVoter) and voter.has_discarded_earlier_weights for voter in learners):
         warn("The pool gets no weight in at least one fit: left-out training trials are predicted better without it.")
 
 
 def clean_as_a_fit(config: Config, trials: Trials, init: Model | None, cache: SessionCache) -> Cleaned:
-    """trials: as `usable` gives them. For fine-tuning, they are first brought into the model's form."""
+    """Clean the trials that `usable` gave. For fine-tuning, they are first brought into the model's form."""
     if init is None:
         return clean_for(config, trials, cache.screenings)
-    return clean_for(config, in_the_models_form(trials, init)[1], cache.screenings, init.info)
+    _, trials = in_the_models_form(trials, init)
+    return clean_for(config, trials, cache.screenings, init.info)
 
 
-def _start(fit: Fit) -> tuple[Model, list[network_training.Stage]]:
+def _fit_all_but_networks(model: Model, data: TrainingSet, warm: bool) -> None:
+    """Fit the voters that need no Lightning, tell the networks their input's scale, and weigh the vote."""
+    info = model.info
+    for voter in model.ensemble.members.values():
+        if isinstance(voter, NetworkVoter):
+            voter.take_scale(info.signal.amplitude * info.reference.spread)
+        else:
+            model.report |= voter.fit(voter.visible_part(data), warm)
+    model.ensemble.weigh(info.n_trials)
+    if data.pool is not None:
+        _warn_if_the_pool_is_set_aside(model.ensemble)
+
+
+def _start_fit(fit: Fit) -> _StartedFit:
     """Do all but train the networks, so that their checkpoints hold the other voters fitted."""
+    # Clean the trials, and choose electrodes and bands.
     config = fit.spec.config.replacing(data=fit.spec.config.data.of_the_model())
-    given = usable(fit.trials, config)  # as they came: digests do not survive resampling
-    cleaned = clean_as_a_fit(config, given, fit.init, fit.cache)
+    original_trials = usable(fit.trials, config)  # kept for their digests, which do not survive resampling
+    cleaned = clean_as_a_fit(config, original_trials, fit.init, fit.cache)
     trials = cleaned.trials
     electrodes = cleaned.electrodes
     selected = None
     if fit.init is None and (config.select.channels or config.select.bands):
         config, trials, selected = select(config, trials, fit.cache)
-        electrodes = electrodes and electrodes.pick(match_channels(trials.channels, cleaned.trials.channels))
+        if electrodes:
+            electrodes = electrodes.pick(match_channels(trials.channels, cleaned.trials.channels))
+
+    # Build the voters.
     signal, trials = in_the_models_form(trials, fit.init)
     ensemble = build_ensemble(config, signal)
     if config.needs_labels and fit.init is None:  # the chosen electrodes may lack those that the prior needs
-        idle = priors_that_cannot_vote(ensemble)
-        ensemble.remove(idle)
-        config = config.without(idle)
+        idle_priors = priors_that_cannot_vote(ensemble)
+        ensemble.remove(idle_priors)
+        config = config.without(idle_priors)
 
+    # Give them the weights of the model to start from, if there is one.
     start = fit.init
     if fit.spec.pool_use is PoolUse.PRETRAIN_ONCE:
         start = _pretrained(fit, config, signal, ensemble.preprocessor.spec.channels)
@@ -169,42 +227,51 @@ def _start(fit: Fit) -> tuple[Model, list[network_training.Stage]]:
         for name, voter in start.ensemble.members.items():
             ensemble.members[name].load_state_dict(copy.deepcopy(voter.state_dict()))
 
+    # Align the trials, and describe the model.
     ensemble.to(resolve_device(config.training))
-    data, reference, quality = _training_set(ensemble, trials, signal, config, fit)
-    n_trials = (start.info.n_trials if start else 0) + len(trials) + (len(data.pool) if data.pool else 0)
-    seen = _seen(fit, given, signal.channels, start)
-    info = ModelInfo(config.model, signal, reference, config.align.mode, fit.spec.config.data.events, seen, n_trials)
-    info = replace(info, electrodes=electrodes, fill_share=config.cleaning.fill or 0.0)
-    report = FitReport(quality=quality, selected=selected, rank=_rank(data), n_trials=n_trials)
+    data, reference, pool_quality = _align(ensemble, trials, signal, config, fit)
+    info = ModelInfo(
+        model=config.model,
+        signal=signal,
+        reference=reference,
+        align=config.align.mode,
+        events=fit.spec.config.data.events,
+        seen=_seen_trials(original_trials, fit.pool, signal.channels, start),
+        n_trials=_count_trials(data, start),
+        electrodes=electrodes,
+        fill_share=config.cleaning.fill or 0.0,
+    )
+    report = FitReport(quality=pool_quality, selected=selected, rank=_rank(data), n_trials=info.n_trials)
     model = Model(config, info, ensemble, report, usercode.given_objects(all_code(config)))
-    for voter in ensemble.members.values():
-        if isinstance(voter, NetworkVoter):
-            voter.take_scale(signal.amplitude * reference.spread)
-        else:
-            model.report |= voter.fit(voter.part_of(data), warm=start is not None)
-    ensemble.weigh(n_trials)
-    if data.pool is not None:
-        _warn_if_the_pool_is_set_aside(ensemble)
-    return model, _plan_networks(model, data, fit, warm=start is not None)
+
+    warm = start is not None
+    _fit_all_but_networks(model, data, warm)
+    return _StartedFit(model, _plan_networks(model, data, fit, warm))
+
+
+def _finish_fit(model: Model, stages: list[network_training.Stage]) -> None:
+    """Add the trained stages to the report. Its history is that of the first networks' last stage."""
+    of_the_first_networks = [stage for stage in stages if stage.voters is stages[0].voters]
+    if of_the_first_networks:
+        model.report |= FitReport(history=of_the_first_networks[-1].history)
+    for stage in stages:
+        for voter in stage.voters:
+            model.report |= voter.learned_bands()
+    model.ensemble.eval()
 
 
 def fit_models(fits: Sequence[Fit]) -> list[Model]:
     """Fit each as it would be alone, but train networks of one shape at once."""
     with memory_advice(), torch.random.fork_rng(devices=[]):
-        started = [_start(fit) for fit in fits]
-        for turn in zip_longest(*(stages for _, stages in started)):
-            network_training.train([stage for stage in turn if stage])
-    for model, stages in started:
-        first_stages = [
-            stage for stage in stages if stage.voters is stages[0].voters
-        ]  # the report shows the first networks'
-        model.report |= FitReport(history=first_stages[-1].history if first_stages else None)
-        for voter in (voter for stage in stages for voter in stage.voters):
-            model.report |= voter.learned_bands()
-        model.ensemble.eval()
-    return [model for model, _ in started]
+        started_fits = [_start_fit(fit) for fit in fits]
+        # All models' first stages are trained, then all their second ones, and so on.
+        for stages in zip_longest(*(started.stages for started in started_fits)):
+            network_training.train([stage for stage in stages if stage is not None])
+    for started in started_fits:
+        _finish_fit(started.model, started.stages)
+    return [started.model for started in started_fits]
 
 
-def fit_model(config: Config, trials: Trials, **more: Any) -> Model:
-    """Takes what `Fit.alone` takes."""
-    return fit_models([Fit.alone(config, trials, **more)])[0]
+def fit_model(config: Config, trials: Trials, **fields: Any) -> Model:
+    """Fit one model outside an experiment. It takes what `Fit.alone` takes."""
+    return fit_models([Fit.alone(config, trials, **fields)])[0]

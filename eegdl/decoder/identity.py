@@ -1,4 +1,7 @@
-"""What results depend on. It is the one key for resuming a run, for going on with a study, and for kept pretraining."""
+"""Names all that results depend on.
+
+This identity is the one key for resuming a run, for going on with a study, and for kept pretraining.
+"""
 
 import contextlib
 import hashlib
@@ -30,25 +33,27 @@ _COUNTS_BY_ITS_DIGEST = ".pretrained.source"
 
 
 def _without_folder(name: Any) -> Any:
-    """A file of code counts by its content, wherever it lies."""
+    """Return a setting without the folder of any code that it names. Code counts by its content, wherever it lies."""
     if isinstance(name, str) and ".py:" in name:
         return PurePath(usercode.without_mark(name)).name
     return name
 
 
 def _compared_settings(config: Config) -> dict[str, Any]:
-    """Its rivals are read and split as it is."""
+    """Return the settings that results depend on, by their dotted keys, with those of the config's rivals.
+
+    Rivals are read and split as the config is, so of `data` and `evaluation`, only what can be a rival's own counts.
+    """
     settings = flatten(config.model_dump(mode="json", exclude=_NOT_COMPARED))  # type: ignore[arg-type]
     for rival in map(validate, config.evaluation.rivals):
-        alone = rival.replacing(
-            data=Data(**rival.data.model_dump(include={"window", "channels", "keep_namesakes"})), evaluation=Protocol()
-        )
-        settings |= flatten(_compared_settings(alone), f"rivals.{rival.model}.")
-    settings = {key: value for key, value in settings.items() if not key.endswith(_COUNTS_BY_ITS_DIGEST)}
-    return {key: _without_folder(value) for key, value in settings.items()}
+        rival_data = Data(**rival.data.model_dump(include={"window", "channels", "keep_namesakes"}))
+        rival_settings = _compared_settings(rival.replacing(data=rival_data, evaluation=Protocol()))
+        settings |= flatten(rival_settings, f"rivals.{rival.model}.")
+    return {key: _without_folder(value) for key, value in settings.items() if not key.endswith(_COUNTS_BY_ITS_DIGEST)}
 
 
 def _digests_of_code(config: Config) -> Iterator[list[str]]:
+    """Yield [name, digest] for each piece of the user's code and each file of weights, those of rivals included."""
     for name in all_code(config):
         with contextlib.suppress(EegdlError):  # barred or absent, so it never runs
             yield [_without_folder(usercode.without_mark(name)), code_digest(name)]
@@ -75,18 +80,22 @@ class Identity:
 
     @classmethod
     def of(cls, config: Config, data: list[str | None], init: Model | None = None) -> "Identity":
-        start = None if init is None else digest_of(init)
+        start = None
+        if init is not None:
+            start = digest_of(init)
         recorded = validate(recorded_tree(config.replacing(tuning=Tuning())))
         return cls(recorded, data, list(_digests_of_code(config)), start)
 
     def key(self) -> str:
+        """Return a digest of the whole identity, which can be part of a file's name."""
         text = json.dumps([_compared_settings(self.config), self.data, self.code, self.start])
         return hashlib.blake2b(text.encode(), digest_size=16).hexdigest()
 
     def differences(self, earlier: "Identity") -> list[str]:
         """Say in what `earlier` work differed, each as it would follow "with"."""
         changes = []
-        if keys := differences(_compared_settings(earlier.config), _compared_settings(self.config)):
+        keys = differences(_compared_settings(earlier.config), _compared_settings(self.config))
+        if keys:
             changes.append(f"other settings ({listing(keys)})")
         if self.data != earlier.data:
             changes.append("other trials")
@@ -94,9 +103,10 @@ class Identity:
             changes.append("another --init model")
         known_names = {name for name, _ in earlier.code}
         edited = [name for name, digest in self.code if name in known_names and [name, digest] not in earlier.code]
-        if edited or (self.code != earlier.code and not changes):
-            names = listing(dict.fromkeys(edited or (name for name, _ in self.code)))
-            changes.append(f"other code, parameters or weights of {names}")
+        is_unexplained = self.code != earlier.code and not changes
+        if edited or is_unexplained:
+            names = edited or [name for name, _ in self.code]
+            changes.append(f"other code, parameters or weights of {listing(dict.fromkeys(names))}")
         return changes
 
     def to_json(self) -> dict[str, Any]:
@@ -105,4 +115,5 @@ class Identity:
 
     @classmethod
     def from_json(cls, content: dict[str, Any], source: object) -> "Identity":
-        return cls(validate(content["settings"], f" in {source}"), content["data"], content["code"], content["start"])
+        config = validate(content["settings"], f" in {source}")
+        return cls(config, content["data"], content["code"], content["start"])

@@ -1,4 +1,4 @@
-"""A fitted model."""
+"""Defines a fitted model: its ensemble, with its config and all else that prediction needs."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -18,25 +18,29 @@ from eegdl.voters.base import FitReport
 
 
 def build_ensemble(config: Config, signal: Signal) -> Ensemble:
-    """Initialise from the config's seed, leaving the caller's random state alone."""
+    """Return an untrained ensemble, initialised from the config's seed. The caller's random state is left alone."""
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(config.seed)
         return Ensemble(config, signal).eval()
 
 
 def as_tensor(array: Array, device: torch.device | str = "cpu") -> Tensor:
-    tensor = array if isinstance(array, Tensor) else torch.from_numpy(np.require(array, np.float32, ["C", "W"]))
-    return tensor.to(device)
+    """Return it on `device`. A NumPy array is copied only if it is not float32, contiguous and writable."""
+    if isinstance(array, Tensor):
+        return array.to(device)
+    return torch.from_numpy(np.require(array, np.float32, ["C", "W"])).to(device)
 
 
 def for_alignment(covariances: Tensor) -> Array:
-    """On the CPU, alignment works in NumPy's float64, as it does for an export."""
-    return covariances.numpy() if covariances.device.type == "cpu" else covariances
+    """Return them as alignment takes them. On the CPU it works in NumPy's float64, as it does for an export."""
+    if covariances.device.type == "cpu":
+        return covariances.numpy()
+    return covariances
 
 
 @dataclass(eq=False)
 class Model(Predictor):
-    """It predicts on the device that its ensemble is on.
+    """A fitted model. It predicts on the device that its ensemble is on.
 
     given: keeps alive the objects that its config names.
     update_state: what `partial_fit` needs to go on where it stopped.
@@ -54,8 +58,11 @@ class Model(Predictor):
         return self.ensemble.preprocessor.filter(as_tensor(eeg, self.ensemble.device))
 
     def covariances(self, filtered: tuple[Tensor, Tensor]) -> Array:
-        return for_alignment(covariance(filtered[0]))
+        banded, _ = filtered
+        return for_alignment(covariance(banded))
 
     @torch.no_grad()
     def vote(self, filtered: tuple[Tensor, Tensor], whiteners: Array) -> np.ndarray:
-        return np.asarray(self.ensemble.decide(*filtered, as_tensor(whiteners, self.ensemble.device)).cpu().numpy())
+        banded, unfiltered = filtered
+        probabilities = self.ensemble.decide(banded, unfiltered, as_tensor(whiteners, self.ensemble.device))
+        return np.asarray(probabilities.cpu().numpy())

@@ -1,4 +1,4 @@
-"""Models that were pretrained on a pool, kept by the pool's content and the settings."""
+"""Keeps models that were pretrained on a pool, in memory and on disk, by the pool's content and the settings."""
 
 import contextlib
 from collections.abc import Callable
@@ -15,38 +15,50 @@ from eegdl.decoder.model import Model
 from eegdl.decoder.model_file import load_model, save_model
 from eegdl.errors import EegdlError
 
-_METHOD = 3  # raise it when pretraining changes
-_IN_MEMORY = 4
-_AFTER_PRETRAINING = (*OF_THE_RUN, "steps", "large_epochs", "epochs", "finetune_lr", "finetune_share")
-_kept: dict[tuple[Path | None, str], Model] = {}
+_METHOD_VERSION = 3  # raise it when pretraining changes
+_MODELS_IN_MEMORY = 4
+_IGNORED_TRAINING_KEYS = (*OF_THE_RUN, "steps", "large_epochs", "epochs", "finetune_lr", "finetune_share")
+_in_memory: dict[tuple[Path | None, str], Model] = {}
 
 
 def _key(config: Config, pool: Trials) -> str:
-    """The identity of pretraining: settings that only fine-tuning and the vote read are put back to one value."""
+    """Return the identity of pretraining. Settings that only fine-tuning and the vote read are reset to one value."""
     defaults = Training()
     voters = {}
     for name, voter in config.voters.items():
-        in_the_vote = {"weight": 1.0, "half_trials": 0} if voter.kind == "network" else {"weight": 1.0}
-        voters[name] = voter.model_copy(update=in_the_vote)
-    config = config.with_training(**{key: getattr(defaults, key) for key in _AFTER_PRETRAINING})
+        vote_settings = {"weight": 1.0}
+        if voter.kind == "network":
+            vote_settings["half_trials"] = 0
+        voters[name] = voter.model_copy(update=vote_settings)
+    config = config.with_training(**{key: getattr(defaults, key) for key in _IGNORED_TRAINING_KEYS})
     config = config.replacing(voters=voters, data=Data(), commands=None)
-    method = repr((_METHOD, version("torch"), pool.classes, pool.window))
+    method = repr((_METHOD_VERSION, version("torch"), pool.classes, pool.window))
     return Identity.of(config, [pool.fingerprint(), method]).key()
 
 
-def pretrained(config: Config, pool: Trials, train: Callable[[], Model]) -> Model:
-    """Models with the user's code or weights are kept in this process only, as their files would need trust.
+def _cache_file(config: Config, key: str) -> Path | None:
+    """Return the model's file in the cache folder, or None if it is kept in this process only.
+
+    That is so without a cache folder, and for a model with the user's code or weights, whose file would need trust.
+    """
+    if any(all_code(config)) or any(network.start_from for network in config.networks.values()):
+        return None
+    try:
+        return cache_folder() / f"pretrained-{key}.eegdl"
+    except OSError:
+        return None
+
+
+def load_or_pretrain(config: Config, pool: Trials, train: Callable[[], Model]) -> Model:
+    """Return the model that `config` gives on `pool`: from memory, from disk, or else by calling `train`.
 
     The ranks of a DDP job must all train or all not, so they keep none.
     """
     if config.training.devices * config.training.nodes > 1:
         return train()
     key = _key(config, pool)
-    file = None
-    if not any(all_code(config)) and not any(network.start_from for network in config.networks.values()):
-        with contextlib.suppress(OSError):
-            file = cache_folder() / f"pretrained-{key}.eegdl"
-    model = _kept.pop((file, key), None)
+    file = _cache_file(config, key)
+    model = _in_memory.pop((file, key), None)
     if model is None and file:
         with contextlib.suppress(EegdlError):  # absent or damaged
             model = load_model(file)
@@ -55,7 +67,7 @@ def pretrained(config: Config, pool: Trials, train: Callable[[], Model]) -> Mode
         if file:
             with contextlib.suppress(EegdlError, OSError):  # a full disk loses only time
                 save_model(model, file)
-    _kept[file, key] = model
-    for old in list(_kept)[:-_IN_MEMORY]:
-        del _kept[old]
+    _in_memory[file, key] = model  # as the newest
+    for old_key in list(_in_memory)[:-_MODELS_IN_MEMORY]:
+        del _in_memory[old_key]
     return model

@@ -1,4 +1,4 @@
-"""A model as it will be trained: which voters take part, for how many steps, and what a pool does.
+"""Decides how a model will be trained: which voters take part, for how many steps, and what a pool does.
 
 Each of these is decided here once, and holds for every fit of a run.
 """
@@ -12,7 +12,7 @@ from eegdl.config.training import Training
 from eegdl.config.voters import AnyVoter, Classical, Network
 from eegdl.data.electrodes.channels import lacking
 from eegdl.decoder.model import Model
-from eegdl.decoder.training_sets import tell_of_interpolation
+from eegdl.decoder.training_sets import warn_of_interpolation
 from eegdl.errors import EegdlError, listing, warn
 from eegdl.migrate.configs import steps_on_subjects
 
@@ -20,6 +20,8 @@ SEVERAL_SUBJECTS = 3  # from so many on, the networks that need a pool take part
 
 
 class PoolUse(Enum):
+    """How a model learns from a pool of other people's trials."""
+
     NONE = auto()
     PRETRAIN_ONCE = auto()  # the pool alone gives a model, which each fit fine-tunes
     IN_EACH_FIT = auto()
@@ -27,8 +29,9 @@ class PoolUse(Enum):
 
 @dataclass(frozen=True)
 class ModelSpec:
-    """config: it holds only the voters that take part.
+    """A model as it will be trained.
 
+    config: it holds only the voters that take part.
     training: each network's settings, with the steps that it takes on the training trials.
     pooled_subjects: the number of subjects, if they stand in for a pool; otherwise 0.
     is_pretraining: the training trials are themselves a pool.
@@ -41,10 +44,10 @@ class ModelSpec:
     is_pretraining: bool = False
 
     def on_device(self, device: str) -> "ModelSpec":
-        """For work that is dealt over several devices: on this one alone."""
-        alone = {"device": device, "devices": 1}
-        training = {name: settings.model_copy(update=alone) for name, settings in self.training.items()}
-        return replace(self, config=self.config.with_training(**alone), training=training)
+        """Return the spec for this one device, for work that is dealt over several."""
+        one_device = {"device": device, "devices": 1}
+        training = {name: settings.model_copy(update=one_device) for name, settings in self.training.items()}
+        return replace(self, config=self.config.with_training(**one_device), training=training)
 
 
 def _learns_from_pool(config: Config, voter: AnyVoter, fine_tunes: bool) -> bool:
@@ -66,7 +69,7 @@ def _pool_use(config: Config, fine_tunes: bool) -> PoolUse:
 
 
 def _with_structure_of(init: Model, config: Config, channels: Sequence[str]) -> Config:
-    """Fine-tuning keeps the saved model's structure, and takes the data and the way of training from `config`."""
+    """Return the config for fine-tuning: the saved model's structure, with the data and way of training of `config`."""
     if init.config.is_fitted_in_one_go:
         raise EegdlError(f"A '{init.config.model}' model cannot be fine-tuned: its classifier is fitted in one go.")
     merged = init.config.replacing(
@@ -83,11 +86,17 @@ def _with_structure_of(init: Model, config: Config, channels: Sequence[str]) -> 
     channels = config.needs or channels
     if lacking(known_channels, channels):
         rows = init.ensemble.preprocessor.spec.channels
-        tell_of_interpolation("The recording", rows, channels, "the model to start from")
+        warn_of_interpolation("The recording", rows, channels, "the model to start from")
         return merged.replacing(electrodes=list(rows))
-    if further := lacking(channels, known_channels):
-        warn(f"The model to start from does not have {listing(further)}. Only the electrodes in common are used.")
+    unknown = lacking(channels, known_channels)
+    if unknown:
+        warn(f"The model to start from does not have {listing(unknown)}. Only the electrodes in common are used.")
     return merged
+
+
+def _with_class_weights(settings: Training, config: Config) -> Training:
+    """Return a network's settings with the class weights that hold for this model."""
+    return settings.model_copy(update={"class_weights": config.class_weights_of(settings)})
 
 
 def specify(
@@ -105,7 +114,11 @@ def specify(
             pooled_subjects = n_subjects
         config = config.taking_part(has_pool or pooled_subjects > 0)
     config = config.replacing(evaluation=Protocol(), tuning=Tuning())
-    pool_use = _pool_use(config, fine_tunes=init is not None) if has_pool else PoolUse.NONE
+
+    pool_use = PoolUse.NONE
+    if has_pool:
+        pool_use = _pool_use(config, fine_tunes=init is not None)
+
     fine_tunes = init is not None or pool_use is PoolUse.PRETRAIN_ONCE
     training = {}
     for name, network in config.networks.items():
@@ -115,15 +128,18 @@ def specify(
         elif settings.has_fixed_steps:
             steps = steps_on_subjects(settings.steps, settings.pretrain_steps, pooled_subjects)
             settings = settings.model_copy(update={"steps": steps})
-        training[name] = settings.model_copy(update={"class_weights": config.class_weights_of(settings)})
+        training[name] = _with_class_weights(settings, config)
     return ModelSpec(config, training, pool_use, pooled_subjects)
 
 
 def specify_pretraining(config: Config) -> ModelSpec:
-    """For the model that a pool alone gives. Electrodes and bands are chosen by then, and a prior learns nothing."""
+    """Decide how the model that a pool alone gives is trained.
+
+    Electrodes and bands are chosen by then, and a prior learns nothing.
+    """
     config = config.without(config.priors).replacing(select=Select(), needs=None)
     training = {}
     for name, network in config.networks.items():
         settings = config.training_of(network).for_pretraining()
-        training[name] = settings.model_copy(update={"class_weights": config.class_weights_of(settings)})
+        training[name] = _with_class_weights(settings, config)
     return ModelSpec(config, training, is_pretraining=True)

@@ -1,4 +1,4 @@
-"""From trials to aligned training sets."""
+"""Turns trials, and a pool's, into aligned training sets."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -19,80 +19,106 @@ from eegdl.online.alignment import Reference, mean_covariance
 from eegdl.voters.training_set import TrainingSet
 
 
-def _groups(trials: Trials) -> list[np.ndarray]:
-    """Sessions that each get their own mean. Those that lack a class share one: their own would erase that class."""
+def _alignment_groups(trials: Trials) -> list[np.ndarray]:
+    """Return the indices of each group of trials that is aligned by its own mean: as a rule, a session.
+
+    Sessions that lack a class share one mean, as their own would erase that class. If they lack one even together,
+    all trials are one group.
+    """
     targets = trials.targets
     n_classes = len(set(trials.labels.tolist()))
+
+    def has_every_class(indices: np.ndarray) -> bool:
+        return len(np.unique(targets[indices])) == n_classes
+
     sessions = trials.origin.sessions()
-    whole = [index for index in sessions if len(np.unique(targets[index])) == n_classes]
-    partial = [index for index in sessions if len(np.unique(targets[index])) < n_classes]
-    if not partial:
-        return whole
-    rest = np.sort(np.concatenate(partial))
-    return [*whole, rest] if len(np.unique(targets[rest])) == n_classes else [np.arange(len(trials))]
+    complete = [indices for indices in sessions if has_every_class(indices)]
+    incomplete = [indices for indices in sessions if not has_every_class(indices)]
+    if not incomplete:
+        return complete
+    merged = np.sort(np.concatenate(incomplete))
+    if has_every_class(merged):
+        return [*complete, merged]
+    return [np.arange(len(trials))]
 
 
 def _blocks(trials: Trials) -> np.ndarray:
-    """Where a class is one block, leaving that out would leave nothing to learn it from: trials then stand alone."""
+    """Return each trial's block, (trials,), which inner folds leave out as a whole.
+
+    Where a class is one block, leaving that out would leave nothing to learn it from: trials then stand alone.
+    """
     blocks = trials.origin.blocks()
     targets = trials.targets
-    spread = all(len(np.unique(blocks[targets == k])) > 1 for k in np.unique(targets))
-    return blocks if spread else np.arange(len(trials))
+    for target in np.unique(targets):
+        if len(np.unique(blocks[targets == target])) < 2:
+            return np.arange(len(trials))
+    return blocks
+
+
+def _mean_reference(references: Sequence[Reference], shrinkage: float) -> Reference:
+    """Return the mean of sessions' references, whose covariances are shrunk already."""
+    return Reference(
+        mean=mean_covariance(np.stack([reference.mean for reference in references]), 0),
+        class_distance=np.mean([reference.class_distance for reference in references], 0),
+        trial_distance=np.mean([reference.trial_distance for reference in references], 0),
+        shrinkage=shrinkage,
+    )
 
 
 def make_training_set(
     aligner: Aligner, trials: Trials, by_session: bool, cache: SessionCache
 ) -> tuple[TrainingSet, Reference]:
-    """Return the aligned trials, and the mean of their sessions' references."""
-    groups = _groups(trials) if by_session else [np.arange(len(trials))]
-    without_rest = replace(trials, baseline=None)
-    prepared = cache.prepared(aligner, [without_rest[index] for index in groups])
-    references = [part.reference_at(aligner.preprocessor.gain) for part in prepared]
-    reference = Reference(
-        mean=mean_covariance(np.stack([part.mean for part in references]), 0),
-        class_distance=np.mean([part.class_distance for part in references], 0),
-        trial_distance=np.mean([part.trial_distance for part in references], 0),
-        shrinkage=aligner.shrinkage,
-    )
+    """Return the aligned trials, and the mean of their sessions' references. Unless `by_session`, all share one."""
+    groups = [np.arange(len(trials))]
+    if by_session:
+        groups = _alignment_groups(trials)
+    without_baseline = replace(trials, baseline=None)
+    prepared_sessions = cache.prepared(aligner, [without_baseline[indices] for indices in groups])
+    references = [prepared.reference_at(aligner.preprocessor.gain) for prepared in prepared_sessions]
     data = TrainingSet(
-        sessions=[part.session for part in prepared],
-        members=[torch.from_numpy(index) for index in groups],
+        sessions=[prepared.session for prepared in prepared_sessions],
+        session_indices=[torch.from_numpy(indices) for indices in groups],
         targets=torch.from_numpy(trials.targets),
         subjects=torch.from_numpy(trials.origin.groups("subject")),
         blocks=torch.from_numpy(_blocks(trials)),
         device=aligner.preprocessor.rows.device,
     )
-    return data, reference
+    return data, _mean_reference(references, aligner.shrinkage)
 
 
-def tell_of_interpolation(what: str, rows: Sequence[str], present: Sequence[str], whose: str) -> None:
-    if missing := lacking(rows, present):
-        interpolation(rows, present)
-        warn(f"{what} lacks {listing(missing)} of {whose}: interpolated from {listing(present)}.")
+def warn_of_interpolation(source: str, rows: Sequence[str], recorded: Sequence[str], owner: str) -> None:
+    """Warn that `source` has not recorded all the `rows` of `owner`. Raise if they cannot be interpolated."""
+    missing = lacking(rows, recorded)
+    if missing:
+        interpolation(rows, recorded)  # only for its errors
+        warn(f"{source} lacks {listing(missing)} of {owner}: interpolated from {listing(recorded)}.")
 
 
 def conform_pool(pool: Trials, signal: Signal, config: Config, rows: Sequence[str]) -> tuple[Trials, Config]:
-    """The pool in the form of `signal`, and the config that gives it the same `rows`, also from another headset."""
-    known = np.isin(pool.labels, signal.classes)
-    if missing := set(signal.classes) - set(pool.labels.tolist()):
+    """Return the pool in the form of `signal`, and a config that gives it the same `rows`, even on another headset."""
+    is_of_a_known_class = np.isin(pool.labels, signal.classes)
+    missing = set(signal.classes) - set(pool.labels.tolist())
+    if missing:
         raise EegdlError(f"The pool has no trials of class {listing(sorted(missing))}; it has {listing(pool.classes)}.")
     try:
         if lacking(signal.channels, pool.channels):
-            tell_of_interpolation("The pool", rows, pool.channels, "the training data")
+            warn_of_interpolation("The pool", rows, pool.channels, "the training data")
             signal = signal.of_another_headset(pool)
-            config = config.model_copy(update={"electrodes": list(rows)})
-        pool = signal.conform(replace(pool[known], classes=signal.classes), config.cleaning.fill is not None)
+            config = config.replacing(electrodes=list(rows))
+        pool = replace(pool[is_of_a_known_class], classes=signal.classes)
+        pool = signal.conform(pool, allow_nan=config.cleaning.fill is not None)
     except EegdlError as error:
         raise EegdlError(f"The pool does not fit the training data. {error}") from error
     # Files that name no subject may each be another person's.
-    named = pool.origin.subject.astype(str)
-    return replace(pool, origin=replace(pool.origin, subject=np.where(named == "", pool.origin.file, named))), config
+    subjects = pool.origin.subject.astype(str)
+    subjects = np.where(subjects == "", pool.origin.file, subjects)
+    return replace(pool, origin=replace(pool.origin, subject=subjects)), config
 
 
 def make_pool(
     aligner: Aligner, pool: Trials, signal: Signal, config: Config, cache: SessionCache
 ) -> tuple[TrainingSet, dict[str, object] | None]:
-    """Align other people's trials, and rate them if the config asks for that."""
+    """Align other people's trials. If `csp.quality` is set, also rate them, and return the report's `quality`."""
     pool, config = conform_pool(pool, signal, config, aligner.preprocessor.spec.channels)
     pool = clean_for(config, pool, cache.screenings).trials
     if pool.channels != signal.channels:
@@ -110,7 +136,8 @@ def make_pool(
     if key not in cache.ratings:
         cache.ratings[key] = trial_quality(pool, average=config.reference == "average")
     quality = cache.ratings[key]
-    data.good = torch.from_numpy(quality > config.csp.quality)
-    if not data.good.any():
+    data.is_good = torch.from_numpy(quality > config.csp.quality)
+    if not data.is_good.any():
         warn(f"No pool trial has a quality above {config.csp.quality:g}, so CSP uses none of them.")
-    return data, {"values": quality[np.isfinite(quality)].round(3).tolist(), "threshold": config.csp.quality}
+    finite_quality = quality[np.isfinite(quality)]
+    return data, {"values": finite_quality.round(3).tolist(), "threshold": config.csp.quality}

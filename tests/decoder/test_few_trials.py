@@ -10,7 +10,7 @@ import eegdl
 from eegdl import Decoder, EegdlError, EegdlWarning, simulate
 from eegdl.data.splits import make_splits
 from eegdl.data.trials import concatenate
-from eegdl.decoder import fitting, pretrained
+from eegdl.decoder import fitting, pretraining_cache
 from eegdl.tasks.cued.calibration import shorter_calibrations
 from eegdl.training.trainer import Trainer
 from tests.builders import metrics, with_origin, write_recording
@@ -85,13 +85,13 @@ def test_a_pool_is_pretrained_on_once_for_its_content_and_settings(easy, others,
         return Decoder(settings=BRIEF | more).fit(trials, pool=pool).predict_proba(easy[60:])
 
     first = fit(easy[:20], others)
-    pretrained._kept.clear()  # as in a new process
+    pretraining_cache._in_memory.clear()  # as in a new process
     np.testing.assert_array_equal(fit(easy[:20], others), first)
     fit(easy[20:50], others, **{"training.steps": 3})
     assert stages == [60, 20, 20, 30]
     fit(easy[:20], others[:50]), fit(easy[:20], others, seed=1)
     assert stages[4:] == [50, 20, 60, 20]
-    pretrained._kept.clear()
+    pretraining_cache._in_memory.clear()
     for file in (tmp_path / ".cache").glob("pretrained-*"):
         file.write_bytes(b"torn")
     np.testing.assert_array_equal(fit(easy[:20], others), first)
