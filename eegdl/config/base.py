@@ -1,4 +1,4 @@
-"""What all settings share."""
+"""Defines the base classes and the types that all settings share."""
 
 from typing import Annotated, Any
 
@@ -19,6 +19,8 @@ Code = Annotated[str, AfterValidator(anchored)]  # a name of ours, or `file.py:N
 
 
 class Settings(BaseModel):
+    """A section of a config. It is frozen, and refuses unknown keys, infinity and NaN."""
+
     model_config = ConfigDict(extra="forbid", frozen=True, coerce_numbers_to_str=True, allow_inf_nan=False)
 
 
@@ -30,9 +32,12 @@ class Named(Settings):
 
     @model_validator(mode="before")
     @classmethod
-    def _from_name(cls, given: Any) -> Any:
-        return {"name": given} if isinstance(given, str) else given
+    def _from_name(cls, value: Any) -> Any:
+        if isinstance(value, str):
+            return {"name": value}
+        return value
 
     @property
     def options(self) -> dict[str, Any]:
+        """The arguments: every key but `name`."""
         return dict(self.model_extra or {})

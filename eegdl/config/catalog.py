@@ -1,19 +1,20 @@
-"""From a model's name, a config file and single settings to one validated config."""
+"""Makes one validated config from a model's name, a config file and single settings."""
 
 import re
 from collections.abc import Iterator, Mapping
-from functools import partial, reduce
+from functools import partial
 from itertools import groupby
 from pathlib import Path
 from typing import Any, get_args
 
 from pydantic import BaseModel, ValidationError
 
+from eegdl.config.merging import assign, merge
 from eegdl.config.schema import Config
 from eegdl.config.voters import DEFAULT_OPTIONS, KINDS
 from eegdl.config.yaml_text import read_yaml
 from eegdl.errors import EegdlError, suggestion
-from eegdl.migrate import configs as released
+from eegdl.migrate import configs as old_configs
 from eegdl.migrate.configs import Tree
 from eegdl.usercode import has_name_after_colon, is_code, without_mark
 
@@ -30,168 +31,194 @@ RECOMMENDED = (
 )
 OPEN = {"network": "FILE.py:CLASS", "braindecode": "braindecode:NAME", "sklearn": "sklearn"}  # for others' models
 IDLE_VOTERS = "idle_voters"  # in a run's config.yaml: those that took no part with its data
-_NAMED = ("classifier", "loss", "optimizer", "schedule", "logger")
-# What stands under these keys is the user's words, and is kept as typed.
-_OWN_KEYS = ("events", "options", "steps", "augmentations", "class_weights", "space", "settings", *_NAMED)
-_WHOLE = {"seed", "data", "filterbank", "align", "select", "csp", "training", "evaluation", "focus", "notch"}
+_MOST_PROBLEMS_SHOWN = 4
+# A whole config has these keys, whichever release stored it.
+_ALWAYS_STORED = {"seed", "data", "filterbank", "align", "select", "csp", "training", "evaluation", "focus", "notch"}
 
 
-def _folder() -> Path:
+def _shipped_folder() -> Path:
+    """Return the folder of the shipped models' files: within the package if it is there, and otherwise beside it."""
     package = Path(__file__).parent.parent
-    return package / "configs" if (package / "configs").is_dir() else package.parent / "configs"
+    if (package / "configs").is_dir():
+        return package / "configs"
+    return package.parent / "configs"
 
 
 def model_names() -> list[str]:
-    """The shipped models, the recommended ones first."""
-    return [*RECOMMENDED, *sorted({path.stem for path in _folder().glob("*.yaml")} - set(RECOMMENDED))]
+    """Return the names of the shipped models, the recommended ones first."""
+    names = {path.stem for path in _shipped_folder().glob("*.yaml")}
+    return [*RECOMMENDED, *sorted(names - set(RECOMMENDED))]
 
 
-def _shipped(name: str) -> Tree:
+def _tree_of_a_network(name: str) -> Tree:
+    """Return the settings of a model that is named by its network, as `FILE.py:CLASS` or `braindecode:NAME`."""
+    if is_code(name):
+        base = "network"
+        module = name
+    else:
+        base = "braindecode"
+        module = "braindecode:" + name.partition(":")[2]  # the prefix may have been typed in any case
+    model_name = name
+    if "#" in name:  # an object that was given in Python is shown by its class, without a folder
+        model_name = re.split(r"[/\\]", without_mark(name))[-1]
+    return merge(_tree_of_a_model(base), {"model": model_name, "voters": {"network": {"module": module}}})
+
+
+def _tree_of_a_model(name: str) -> Tree:
+    """Return a shipped model's settings, on top of those of the model that its file names."""
     if has_name_after_colon(name):
-        base, module = ("network", name) if is_code(name) else ("braindecode", f"braindecode:{name[12:]}")
-        shown = re.split(r"[/\\]", without_mark(name))[-1] if "#" in name else name
-        return _merge(_shipped(base), {"model": shown, "voters": {"network": {"module": module}}})
+        return _tree_of_a_network(name)
     if name.lower() not in model_names():
-        hint = f" For your own network, name its class: {name}:Net." if name.endswith(".py") else ""
-        raise EegdlError(
-            f"Unknown model '{name}'.{hint or ' ' + suggestion(name, model_names())} `eegdl models` lists them."
-        )
-    own_keys = read_yaml(_folder() / f"{name.lower()}.yaml")
-    return _merge(_shipped(own_keys["model"]) if "model" in own_keys else {}, own_keys) | {"model": name.lower()}
-
-
-def _outdated(old: Any, key: str, value: Any, section: str) -> Tree:
-    """`old` without what a new `key` makes void: another kind, module or name has other arguments."""
-    if not isinstance(old, Mapping):
-        return {"name": old} if isinstance(old, str) and section in _NAMED else {}
-    if old.get(key, value) != value and (key == "kind" or (key == "name" and section in _NAMED)):
-        return {}
-    return {**old, "options": {}} if key in ("module", "estimator") and old.get(key, value) != value else dict(old)
-
-
-def _merge(base: Mapping[str, Any], over: Mapping[Any, Any], section: str = "") -> Tree:
-    changes = {str(key).strip() if section == "voters" else str(key).strip().lower(): v for key, v in over.items()}
-    merged = reduce(lambda old, key: _outdated(old, key, changes[key], section), changes, dict(base))
-    for key, value in changes.items():
-        if isinstance(value, Mapping) and (key not in _OWN_KEYS or section == "voters"):
-            value = _merge(merged[key] if isinstance(merged.get(key), Mapping) else {}, value, key)
-        elif key == "options" and isinstance(value, Mapping):
-            value = {**merged.get(key, {}), **value}
-        merged[key] = value
-    return merged
-
-
-def _assign(tree: Any, path: list[str], value: Any, key: str) -> Any:
-    """Return `tree` with `value` at `path`; a number in the path indexes a list."""
-    if not path:
-        return value
-    head = path[0]
-    above = key.split(".")[: -len(path)]
-    if isinstance(tree, list | tuple):
-        if not head.isdigit() or int(head) >= len(tree):
-            raise EegdlError(f"Setting {key}: '{head}' is no position in a list of {len(tree)} (they count from 0).")
-        return [_assign(item, path[1:], value, key) if i == int(head) else item for i, item in enumerate(tree)]
-    head = head if above == ["voters"] or set(above) & set(_OWN_KEYS) else head.lower()
-    tree = _outdated(tree, head if len(path) == 1 else "", value, "".join(above[-1:]))
-    return {**tree, head: _assign(tree.get(head), path[1:], value, key)}
-
-
-def _assign_all(tree: Tree, settings: Mapping[str, Any]) -> Tree:
-    return reduce(lambda old, key: _assign(old, key.strip().split("."), settings[key], key), settings, tree)
+        if name.endswith(".py"):
+            hint = f"For your own network, name its class: {name}:Net."
+        else:
+            hint = suggestion(name, model_names())
+        raise EegdlError(f"Unknown model '{name}'. {hint} `eegdl models` lists them.")
+    in_file = read_yaml(_shipped_folder() / f"{name.lower()}.yaml")
+    base = {}
+    if "model" in in_file:
+        base = _tree_of_a_model(in_file["model"])
+    return merge(base, in_file) | {"model": name.lower()}
 
 
 def setting_keys(section: type[BaseModel] = Config, prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """Yield each dotted key with its pydantic field."""
+    """Yield each dotted key that has a description, with its pydantic field."""
     for name, field in section.model_fields.items():
-        inner = [k for k in (field.annotation, *get_args(field.annotation)) if hasattr(k, "model_fields")]
         if field.description:
             yield prefix + name, field
-        for kind in inner:
-            yield from setting_keys(kind, f"{prefix}{name}.")  # type: ignore[arg-type]
+        for annotation in (field.annotation, *get_args(field.annotation)):
+            if hasattr(annotation, "model_fields"):
+                yield from setting_keys(annotation, f"{prefix}{name}.")  # type: ignore[arg-type]
 
 
-def _problem(problem: Mapping[str, Any], source: str) -> str:
-    place = [str(part) for part in problem["loc"]]
-    keys = [key for key, _ in setting_keys()]
-    if place[:1] == ["voters"] and len(place) > 2 and place[2] in KINDS:
-        keys = [key for key, _ in setting_keys(KINDS[place.pop(2)], f"voters.{place[1]}.")]
-        if f"voters.{place[1]}.copies" in keys:
-            keys += [f"voters.{place[1]}.options.{key}" for options in DEFAULT_OPTIONS.values() for key in options]
-    key = ".".join(place)
+def _voter_keys(name: str, kind: str) -> list[str]:
+    """Return the dotted keys that a voter of this kind can have, with the options of all built-in networks."""
+    keys = [key for key, _ in setting_keys(KINDS[kind], f"voters.{name}.")]
+    if kind == "network":
+        for options in DEFAULT_OPTIONS.values():
+            keys += [f"voters.{name}.options.{option}" for option in options]
+    return keys
+
+
+def _hint_for_unknown(path: list[str], known_keys: list[str]) -> str:
+    """Suggest a key of the same name in another section, or else the nearest in spelling."""
+    for known in known_keys:
+        if known.split(".")[-1] == path[-1]:
+            return f"Did you mean '{known}'?"
+    return suggestion(".".join(path), [*known_keys, *Config.model_fields])
+
+
+def _describe_problem(problem: Mapping[str, Any], source: str) -> str:
+    """Turn one of pydantic's errors into a sentence for the user."""
+    path = [str(name) for name in problem["loc"]]
+    if len(path) > 2 and path[0] == "voters" and path[2] in KINDS:
+        kind = path.pop(2)  # pydantic puts it after the voter's name
+        known_keys = _voter_keys(path[1], kind)
+    else:
+        known_keys = [key for key, _ in setting_keys()]
+    key = ".".join(path)
+
     if problem["type"] == "extra_forbidden":
-        same = [known for known in keys if known.split(".")[-1] == place[-1]]
-        hint = f"Did you mean '{same[0]}'?" if same else suggestion(key, [*keys, *Config.model_fields])
-        return f"Unknown setting '{key}'{source}. {hint}"
+        return f"Unknown setting '{key}'{source}. {_hint_for_unknown(path, known_keys)}"
     if problem["type"].startswith("union_tag"):
-        return f"There is no voter '{place[-1]}'{source}. A new one needs a kind: {', '.join(KINDS)}."
+        return f"There is no voter '{path[-1]}'{source}. A new one needs a kind: {', '.join(KINDS)}."
     reason = problem["msg"].removeprefix("Value error, ")
-    found = f"Setting {key}{source} is {problem['input']!r:.80}" if key else f"Settings{source}"
-    return f"{found}: {reason[0].lower()}{reason[1:]}."
+    reason = reason[0].lower() + reason[1:]
+    if not key:
+        return f"Settings{source}: {reason}."
+    return f"Setting {key}{source} is {problem['input']!r:.80}: {reason}."
 
 
 def validate(tree: Mapping[str, Any], source: str = "") -> Config:
-    """A whole config, as this release or an earlier one stores it."""
+    """Return a whole config, from a tree as this release or an earlier one stores it.
+
+    source: where it came from, for errors, such as " in config.yaml".
+    """
     try:
-        config = Config.model_validate(released.in_todays_form(tree))
+        config = Config.model_validate(old_configs.in_todays_form(tree))
     except ValidationError as error:
-        raise EegdlError("\n".join(_problem(problem, source) for problem in error.errors()[:4])) from error
+        problems = error.errors()[:_MOST_PROBLEMS_SHOWN]
+        raise EegdlError("\n".join(_describe_problem(problem, source) for problem in problems)) from error
     rivals = [validate(rival, source).model_dump(mode="json") for rival in config.evaluation.rivals]
-    rivals = released.rivals_in_todays_form(rivals, config.data.model_dump(mode="json"))
-    return config.model_copy(update={"evaluation": config.evaluation.model_copy(update={"rivals": rivals})})
+    rivals = old_configs.rivals_in_todays_form(rivals, config.data.model_dump(mode="json"))
+    return config.replacing(evaluation=config.evaluation.model_copy(update={"rivals": rivals}))
 
 
 def with_settings(config: Config, settings: Mapping[str, Any]) -> Config:
     """Return `config` changed by dotted keys, such as `{"training.epochs": 5}`."""
     tree = config.model_dump(mode="json")
-    for is_released, keys in groupby(settings, released.is_old_key):
-        change = partial(_assign_all, settings={key: settings[key] for key in keys})
-        tree = released.translate(tree, change) if is_released else change(tree)
+    for are_old_keys, keys in groupby(settings, old_configs.is_old_key):
+        changes = {key: settings[key] for key in keys}
+        if are_old_keys:
+            tree = old_configs.change_by_old_keys(tree, partial(assign, settings=changes))
+        else:
+            tree = assign(tree, changes)
     try:
         return validate(tree)
     except EegdlError as error:  # answer in the words that were used
-        if not any(map(released.is_old_key, settings)):
+        if not any(map(old_configs.is_old_key, settings)):
             raise
-        raise EegdlError(str(error).replace("'voters.", "'").replace("Setting voters.", "Setting ")) from error
+        in_old_keys = str(error).replace("'voters.", "'").replace("Setting voters.", "Setting ")
+        raise EegdlError(in_old_keys) from error
 
 
 def as_begun(config: Config, stored_format: int | None) -> Config:
-    """What the same request gave in the release that began a run or study of this format."""
+    """Return what the same request gave in the release that began a run or study of this format."""
     if stored_format not in (1, 2):
         return config
-    tree = released.as_second_release(config.model_dump(mode="json"))
-    return validate(released.without_additions(tree) if stored_format == 1 else tree)
+    tree = old_configs.as_second_release(config.model_dump(mode="json"))
+    if stored_format == 1:
+        tree = old_configs.as_first_release(tree)
+    return validate(tree)
 
 
 def setting(config: Config, key: str) -> Any:
-    """The value under a dotted key."""
+    """Return the value under a dotted key, as in JSON; None if its section is unset or has no such key."""
     value: Any = config.model_dump(mode="json")
-    value = released.as_released(value) if released.is_old_key(key) else value
-    for part in key.split("."):
-        value = value[int(part)] if isinstance(value, list) else (value or {}).get(part)
+    if old_configs.is_old_key(key):
+        value = old_configs.with_old_keys(value)
+    for name in key.split("."):
+        if isinstance(value, list):
+            value = value[int(name)]
+        elif value:
+            value = value.get(name)
+        else:
+            return None
     return value
 
 
 def read_settings(file: Path) -> Tree:
-    """A config file's content, with its keys in one spelling. Voters that were idle in its run are voters again."""
+    """Return a config file's content, with its keys in one spelling. Voters that were idle in its run are back."""
     tree = read_yaml(file)
     if isinstance(tree.get(IDLE_VOTERS), Mapping) and isinstance(tree.get("voters"), Mapping):
         tree["voters"] |= tree.pop(IDLE_VOTERS)
-    return _merge({}, tree)
+    return merge({}, tree)
 
 
 def is_whole(tree: Mapping[str, Any]) -> bool:
-    """Whether it holds every setting, as the config of a run or a model does."""
-    return set(tree) >= _WHOLE and ("voters" in tree or set(tree) >= set(released.KEYS))
+    """Return whether it holds every setting, as the config of a run or a model does."""
+    keys = set(tree)
+    has_voters = "voters" in keys or keys >= set(old_configs.OLD_KEYS)
+    return has_voters and keys >= _ALWAYS_STORED
 
 
 def is_shipped(file: Path) -> bool:
-    """Whether it is the file of a shipped model, or an unchanged copy."""
-    original = _folder() / file.name
+    """Return whether it is the file of a shipped model, or an unchanged copy."""
+    original = _shipped_folder() / file.name
     return original.is_file() and original.read_bytes() == file.read_bytes()
 
 
+def _all_state_their_kind(voters: Any) -> bool:
+    if not isinstance(voters, Mapping):
+        return False
+    return all(isinstance(voter, Mapping) and "kind" in voter for voter in voters.values())
+
+
 def _from_file(file: Path, model: str | None) -> Config:
-    """A file changes the model that it names. If it names none, voters that all state their kind are the only ones."""
+    """Return the config that a file gives, by changing the model that it or `model` names.
+
+    If neither names one, it changes the default, but voters that all state their kind are then the only ones.
+    """
     in_file = read_settings(file)
     source = f" in {file}"
     if model and in_file.get("model") and str(in_file["model"]).lower() != model.lower():
@@ -200,34 +227,59 @@ def _from_file(file: Path, model: str | None) -> Config:
         )
     if "model" in in_file and is_whole(in_file):
         return validate(in_file, source)
-    base = _shipped(str(model or in_file.get("model") or "default"))
-    voters = in_file.get("voters")
-    listed = isinstance(voters, Mapping) and all(isinstance(v, Mapping) and "kind" in v for v in voters.values())
-    base |= {"voters": {}} if listed and not model and "model" not in in_file else {}
-    old = {key: in_file.pop(key) for key in released.KEYS if key in in_file}
-    tree = _merge(base, in_file) | {"model": base["model"]}
-    return validate(released.translate(tree, lambda slots: _merge(slots, old)) if old else tree, source)
+
+    base = _tree_of_a_model(str(model or in_file.get("model") or "default"))
+    names_a_model = bool(model) or "model" in in_file
+    if not names_a_model and _all_state_their_kind(in_file.get("voters")):
+        base["voters"] = {}
+    in_old_keys = {key: in_file.pop(key) for key in old_configs.OLD_KEYS if key in in_file}
+    tree = merge(base, in_file) | {"model": base["model"]}
+    if in_old_keys:
+        tree = old_configs.change_by_old_keys(tree, partial(merge, changes=in_old_keys))
+    return validate(tree, source)
 
 
 def load_config(
     model: str | None = None, file: Path | None = None, settings: Mapping[str, Any] | None = None
 ) -> Config:
     """Start from the shipped `model` (or the one that `file` names), then apply `file`, then `settings`."""
-    config = _from_file(file, model) if file else validate(_shipped(model or "default"))
-    return with_settings(config, settings) if settings else config
+    if file:
+        config = _from_file(file, model)
+    else:
+        shipped = _tree_of_a_model(model or "default")
+        config = validate(shipped)
+    if settings:
+        config = with_settings(config, settings)
+    return config
 
 
 def flatten(tree: Tree, prefix: str = "") -> Tree:
-    """Nested settings by their dotted keys."""
-    parts = [flatten(v, f"{prefix}{k}.") if isinstance(v, dict) else {f"{prefix}{k}": v} for k, v in tree.items()]
-    return {key: value for part in parts for key, value in part.items()}
+    """Return nested settings by their dotted keys."""
+    flat: Tree = {}
+    for key, value in tree.items():
+        if isinstance(value, dict):
+            flat |= flatten(value, f"{prefix}{key}.")
+        else:
+            flat[f"{prefix}{key}"] = value
+    return flat
 
 
 def unflatten(settings: Tree) -> Tree:
-    return _assign_all({}, settings)
+    """Return dotted keys as nested settings."""
+    return assign({}, settings)
+
+
+def _comparable(tree: Tree) -> Tree:
+    """Return the settings by their dotted keys, with each object that was given in Python named by its class."""
+    settings = flatten(tree)
+    for key, value in settings.items():
+        if isinstance(value, str):
+            settings[key] = without_mark(value)
+    return settings
 
 
 def differences(old: Tree, new: Tree) -> list[str]:
-    """The dotted keys whose values differ. Objects that were given in Python count by their class."""
-    old, new = ({k: without_mark(v) if isinstance(v, str) else v for k, v in flatten(t).items()} for t in (old, new))
+    """Return the dotted keys whose values differ. Objects that were given in Python count by their class."""
+    old = _comparable(old)
+    new = _comparable(new)
     return [key for key in old | new if old.get(key) != new.get(key)]

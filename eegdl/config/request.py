@@ -1,4 +1,4 @@
-"""A request: a config, and which of its settings the user gave."""
+"""Defines a request: a config, and which of its settings the user gave."""
 
 import re
 from collections.abc import Collection, Iterable, Mapping
@@ -26,8 +26,12 @@ PASSED_ON_BY_A_BACKBONE = (
 
 
 def is_under(key: str, section: str) -> bool:
-    """Whether the dotted `key` is `section`, or lies within it."""
+    """Return whether the dotted `key` is `section`, or lies within it."""
     return key == section or key.startswith(f"{section}.")
+
+
+def _is_under_any(key: str, sections: Iterable[str]) -> bool:
+    return any(is_under(key, section) for section in sections)
 
 
 @dataclass(frozen=True)
@@ -44,22 +48,23 @@ class Request:
 
     @classmethod
     def stored(cls, config: Config) -> "Request":
-        """From a config that holds every key. Those count as given that no shipped model has put there."""
+        """Return the request behind a config that holds every key. Values from no shipped model count as given."""
         baselines = [catalog.load_config("default")]
         if config.model in catalog.model_names() or has_name_after_colon(config.model):
             baselines.append(catalog.load_config(config.model))
-        keys = _changed_keys(config, baselines)
-        given = {key for key in keys if not any(is_under(key, section) for section in _OF_ONE_COMMAND)}
-        growth = {key for key in given if key.rpartition(".")[2] in GROWTH_OF.values()}
-        given -= {key for key in growth if catalog.setting(config, key) is None}  # `steps` has unset them
+        given = {"model"}
+        for key in _changed_keys(config, baselines):
+            if not _is_under_any(key, _OF_ONE_COMMAND) and not _was_unset_by_steps(config, key):
+                given.add(key)
         if config.commands and config.data.init:  # a default value must not give way to the start model's rule
             given |= {f"commands.{key}" for key, value in config.commands if value is not None}
         if config.has_backbone and config.data.init:
             given |= {key for key in PASSED_ON_BY_A_BACKBONE if catalog.setting(config, key) is not None}
-        return cls(config, frozenset({"model", *given}))
+        return cls(config, frozenset(given))
 
     def given_under(self, *sections: str) -> list[str]:
-        return sorted(key for key in self.given if any(is_under(key, section) for section in sections))
+        """Return the given keys that lie in any of these sections, sorted."""
+        return sorted(key for key in self.given if _is_under_any(key, sections))
 
     def with_settings(self, settings: Mapping[str, Any]) -> "Request":
         """Change dotted keys, which then count as given."""
@@ -67,15 +72,19 @@ class Request:
             return self
         config = catalog.with_settings(self.config, settings)
         given, dropped = _given_keys(settings, self.config, config)
-        return Request(with_exact_steps(config, given, self.given), self.given | given, self.dropped | dropped)
+        config = with_exact_steps(config, given, self.given)
+        return Request(config, self.given | given, self.dropped | dropped)
 
     @property
     def braindecode_network(self) -> str | None:
         """The name of its first voter that is one of braindecode's."""
-        networks = self.config.networks.items()
-        return next((name for name, network in networks if network.module.startswith("braindecode:")), None)
+        for name, network in self.config.networks.items():
+            if network.module.startswith("braindecode:"):
+                return name
+        return None
 
     def with_pretrained(self, source: str) -> "Request":
+        """Start its first network of braindecode's from the weights in `source`, as `--pretrained` does."""
         name = self.braindecode_network
         if name is None:
             raise EegdlError(
@@ -85,26 +94,34 @@ class Request:
         return self.with_settings({f"voters.{name}.pretrained.source": source})
 
     def with_config(self, config: Config) -> "Request":
-        """Change settings on the user's behalf."""
+        """Change settings on the user's behalf, so that they do not count as given."""
         return Request(config, self.given, self.dropped)
 
 
 def with_exact_steps(config: Config, given: Collection[str], given_before: Collection[str] = ()) -> Config:
-    """A number of steps that the user gives does not grow with the data, unless they ask for that too.
+    """Keep a number of steps that the user gives from growing with the data, unless they ask for that too.
 
-    given: the dotted keys that were just set.
+    given: the dotted keys that were just set. given_before: those that were set earlier.
     """
-    unset = []
+    growth_keys = []
     for key in given:
         section, _, name = key.rpartition(".")
         if re.fullmatch(r"(voters\.[^.]+\.)?training", section) and name in GROWTH_OF:
-            unset.append(f"{section}.{GROWTH_OF[name]}")
-    changes = {key: None for key in sorted(unset) if key not in given and key not in given_before}
-    return catalog.with_settings(config, changes) if changes else config
+            growth_keys.append(f"{section}.{GROWTH_OF[name]}")
+    changes = {key: None for key in sorted(growth_keys) if key not in given and key not in given_before}
+    if not changes:
+        return config
+    return catalog.with_settings(config, changes)
+
+
+def _was_unset_by_steps(config: Config, key: str) -> bool:
+    """Return whether this key is as `with_exact_steps` leaves it."""
+    name = key.rpartition(".")[2]
+    return name in GROWTH_OF.values() and catalog.setting(config, key) is None
 
 
 def _changed_keys(config: Config, baselines: Iterable[Config]) -> set[str]:
-    """The keys whose values are neither the schema's defaults nor those of any baseline."""
+    """Return the keys whose values are neither the schema's defaults nor those of any baseline."""
     tree = config.model_dump(mode="json")
     keys = set(catalog.flatten(config.model_dump(mode="json", exclude_defaults=True)))
     for baseline in baselines:
@@ -112,7 +129,7 @@ def _changed_keys(config: Config, baselines: Iterable[Config]) -> set[str]:
     return keys
 
 
-def _holds(config: Config, key: str, value: Any) -> bool:
+def _has_value(config: Config, key: str, value: Any) -> bool:
     try:
         return bool(catalog.setting(config, key) == value)
     except (EegdlError, LookupError, ValueError):
@@ -129,7 +146,9 @@ def _given_keys(settings: Mapping[str, Any], before: Config, after: Config) -> t
             given |= set(leaves)
             continue
         given |= {changed for changed in _changed_keys(after, [before]) if is_under(changed, "voters")}
-        dropped |= {leaf for leaf, item in leaves.items() if is_size_key(leaf) and not _holds(after, leaf, item)}
+        for leaf, leaf_value in leaves.items():
+            if is_size_key(leaf) and not _has_value(after, leaf, leaf_value):
+                dropped.add(leaf)
     return given, dropped
 
 
@@ -138,7 +157,9 @@ def load_request(
 ) -> Request:
     """Start from the shipped `model` (or the one that `file` names), then apply `file`, then `settings`."""
     config = catalog.load_config(model, file)
-    in_file = catalog.read_settings(file) if file and not catalog.is_shipped(file) else {}
+    in_file = {}
+    if file and not catalog.is_shipped(file):  # the keys of a shipped file are not the user's
+        in_file = catalog.read_settings(file)
     if "model" in in_file and catalog.is_whole(in_file):
         request = Request.stored(config)
     elif in_file:

@@ -1,4 +1,4 @@
-"""Every setting of a decoder, validated."""
+"""Defines and validates every setting of a decoder."""
 
 import re
 from collections.abc import Collection
@@ -14,14 +14,26 @@ from eegdl.data.options import ReadOptions
 from eegdl.data.preprocessing.nuisance import MAINS, SWAY
 
 AlignMode = Literal["none", "online", "session"]
+_LEAST_RATE_FACTOR = 2.05  # times the highest band edge: a little over the Nyquist rate
 
 
 def _first_problem(error: ValidationError) -> str:
     problem = error.errors()[0]
-    return f"{' '.join(map(str, problem['loc']))}: {problem['msg']}"
+    location = " ".join(map(str, problem["loc"]))
+    return f"{location}: {problem['msg']}"
+
+
+def _require_bands(voter_name: str, bands: list[int], n_bands: int) -> None:
+    if max(bands) >= n_bands:
+        raise ValueError(
+            f"the voters use band {max(bands)} (from 0), but only {n_bands} are there: set the bands of "
+            f"voters.{voter_name} to match filterbank.bands"
+        )
 
 
 class Data(Settings):
+    """Which recordings are read, and how trials are cut from them."""
+
     files: list[str] = Field(default=[], description="DATA")
     test: list[str] = Field(default=[], description="`--test`")
     pool: list[str] = Field(default=[], description="`--pool`")
@@ -56,15 +68,17 @@ class Data(Settings):
 
     @field_validator("files", "test", "pool", mode="before")
     @classmethod
-    def _empty_is_none_of_them(cls, sources: Any) -> Any:
+    def _null_is_an_empty_list(cls, sources: Any) -> Any:
         return [] if sources is None else sources
 
     def of_the_model(self) -> "Data":
-        """What a model keeps: the part of any trials that it learns from, and none of the user's paths."""
+        """Return what a model keeps: the part of any trials that it learns from, and none of the user's paths."""
         return Data(classes=self.classes, window=self.window, channels=self.channels)
 
 
 class Filters(Settings):
+    """The filter bank. Each of its outputs is one band, or the sum of several."""
+
     bands: list[Span] = Field(default=[(8, 30)], min_length=1, max_length=64, description="band edges in Hz")
     seconds: float = Field(default=0.5, gt=0, le=10, description="length of the FIR kernels")
     rate: float | None = Field(
@@ -83,12 +97,20 @@ class Filters(Settings):
 
     @property
     def spans(self) -> list[tuple[float, float]]:
-        """The lowest and highest frequency of each output."""
-        return [(min(self.bands[b][0] for b in g), max(self.bands[b][1] for b in g)) for g in self.groups]
+        """The lowest and highest frequency of each output, in Hz."""
+        spans = []
+        for group in self.groups:
+            edges = [self.bands[band] for band in group]
+            spans.append((min(low for low, _ in edges), max(high for _, high in edges)))
+        return spans
 
     def stride(self, sfreq: float) -> int:
-        top = max(high for _, high in self.bands)
-        return 1 if self.rate is None else max(1, int(sfreq / max(self.rate, 2.05 * top)))
+        """Return the largest factor to decimate by that keeps `rate`, and the highest band under Nyquist's limit."""
+        if self.rate is None:
+            return 1
+        highest_hz = max(high for _, high in self.bands)
+        least_rate = max(self.rate, _LEAST_RATE_FACTOR * highest_hz)
+        return max(1, int(sfreq / least_rate))
 
     @model_validator(mode="after")
     def _sums_exist(self) -> Self:
@@ -98,6 +120,8 @@ class Filters(Settings):
 
 
 class Cleaning(Settings):
+    """What is done about sway, hum, failed electrodes and huge trials."""
+
     sway: float | None = Field(
         default=SWAY, gt=0, le=2, description="remove waves under this many Hz, unless a band starts lower"
     )
@@ -121,6 +145,8 @@ class Cleaning(Settings):
 
 
 class Align(Settings):
+    """How each session is whitened by its mean covariance, the reference."""
+
     mode: AlignMode = Field(default="online", description="`--align`")
     shrinkage: float = Field(
         default=0.01, ge=1e-5, le=1, description="of the reference; 1 only rescales, leaving channels unmixed"
@@ -128,6 +154,8 @@ class Align(Settings):
 
 
 class Csp(Settings):
+    """Regularised common spatial patterns, for the voters that have spatial filters."""
+
     filters: int = Field(default=4, ge=1, le=256, description="filters for each band and class")
     most_rows: int | None = Field(
         default=None, ge=1, description="fewer filters for each class, to stay within this in a band"
@@ -140,6 +168,8 @@ class Csp(Settings):
 
 
 class Select(Settings):
+    """The search for the best electrodes and bands."""
+
     channels: int | None = Field(default=None, ge=1, description="keep the best N electrodes")
     bands: int | None = Field(default=None, ge=1, description="keep the best N outputs of the filter bank")
     optimizer: str = Field(default="bga", description="bga, bga1 to bga4, ga, pso or qga")
@@ -150,6 +180,8 @@ class Select(Settings):
 
 
 class Commands(Settings):
+    """How a self-paced model turns a continuous signal into commands."""
+
     false_per_minute: float = Field(default=1, gt=0, description="`--false-per-minute`")
     seconds: float = Field(default=2, ge=0.5, le=10, description="the length of a self-paced model's window")
     cue_seconds: float | None = Field(default=None, gt=0, description="how long each cue lasts, whatever it states")
@@ -160,6 +192,8 @@ class Commands(Settings):
 
 
 class Protocol(Settings):
+    """How `evaluate` splits the trials, and which models it compares."""
+
     protocol: Literal["kfold", "runs", "sessions", "subjects", "calibration"] = Field(
         default="kfold", description="`--protocol`"
     )
@@ -171,6 +205,8 @@ class Protocol(Settings):
 
 
 class Tuning(Settings):
+    """How `tune` searches."""
+
     trials: int = Field(default=50, description="`--trials`")
     sampler: str = Field(default="bga", description="`--sampler`")
     space: dict[str, Any] | None = Field(default=None, description="the content of `--space`")
@@ -182,6 +218,8 @@ class Tuning(Settings):
 
 
 class Config(Settings):
+    """All settings of one model, and of the run that trains it."""
+
     model: str = Field(default="default", description="the shipped model that a config file starts from")
     description: str = Field(default="", description="the line that `eegdl models` shows")
     seed: int = Field(default=0, ge=0, lt=2**31, description="`--seed`")
@@ -219,6 +257,7 @@ class Config(Settings):
         return any(network.pretrained for network in self.networks.values())
 
     def training_of(self, network: Network) -> Training:
+        """Return `training`, with this network's own values in place of the shared ones."""
         return Training.model_validate(self.training.model_dump() | network.training)
 
     @property
@@ -228,13 +267,16 @@ class Config(Settings):
 
     @property
     def needs_labels(self) -> bool:
+        """Whether any voter but a prior takes part."""
         return any(voter.kind != "prior" and voter.weight for voter in self.voters.values())
 
     @property
     def removed_sway(self) -> float | None:
         """`cleaning.sway`, unless a band asks for those waves."""
         sway = self.cleaning.sway
-        return sway if sway and all(low >= sway for low, _ in self.filterbank.bands) else None
+        if sway and all(low >= sway for low, _ in self.filterbank.bands):
+            return sway
+        return None
 
     @property
     def priors(self) -> list[str]:
@@ -243,76 +285,94 @@ class Config(Settings):
     @property
     def pretrains_once(self) -> bool:
         """Whether a pool gives a model to start from; otherwise it enters each fit."""
-        ways = [self.training_of(network) for network in self.networks.values()]
-        in_one_go = any(voter.kind in ("classical", "sklearn") for voter in self.voters.values())
-        each = all(way.pretrain_once and way.pretrain_steps for way in ways)
-        return bool(ways) and each and not in_one_go and self.csp.quality is None
+        trainings = [self.training_of(network) for network in self.networks.values()]
+        if not trainings or self.is_fitted_in_one_go or self.csp.quality is not None:
+            return False
+        return all(training.pretrain_once and training.pretrain_steps for training in trainings)
 
     def class_weights_of(self, settings: Training) -> ClassWeights:
-        """Under `auto`, a self-paced model has none: idle time is most of its data, and it has thresholds instead."""
-        return None if settings.class_weights == "auto" and self.commands else settings.class_weights
+        """Return the class weights that hold for this model.
+
+        Under `auto`, a self-paced model has none: idle time is most of its data, and it has thresholds instead.
+        """
+        if settings.class_weights == "auto" and self.commands:
+            return None
+        return settings.class_weights
 
     def csp_of(self, voter: AnyVoter) -> Csp:
+        """Return `csp`, with this voter's own values in place of the shared ones."""
         return Csp.model_validate(self.csp.model_dump() | getattr(voter, "csp", {}))
 
     def without(self, names: Collection[str]) -> Self:
-        return self.model_copy(update={"voters": {name: v for name, v in self.voters.items() if name not in names}})
+        """Return a copy without these voters."""
+        return self.replacing(voters={name: voter for name, voter in self.voters.items() if name not in names})
 
     def replacing(self, **sections: Any) -> Self:
+        """Return a copy with these top-level values. They are not validated."""
         return self.model_copy(update=sections)
 
     def with_training(self, **changes: Any) -> Self:
-        return self.model_copy(update={"training": self.training.model_copy(update=changes)})
+        """Return a copy with these values in `training`. They are not validated."""
+        return self.replacing(training=self.training.model_copy(update=changes))
 
     def taking_part(self, with_pool: bool) -> Self:
-        """Without voters of weight 0, and the networks that need pretraining unless they will get it."""
-        waiting = {name: network for name, network in self.networks.items() if network.needs_pool}
-        idle = [name for name, voter in waiting.items() if not (with_pool and self.training_of(voter).pretrain_steps)]
-        return self.without([*idle, *(name for name, voter in self.voters.items() if not voter.weight)])
+        """Return a copy without voters of weight 0, or networks that need pretraining and will not get it."""
+        idle = [name for name, voter in self.voters.items() if not voter.weight]
+        for name, network in self.networks.items():
+            if network.needs_pool and not (with_pool and self.training_of(network).pretrain_steps):
+                idle.append(name)
+        return self.without(idle)
 
     @field_validator("description", mode="before")
     @classmethod
-    def _empty_is_no_text(cls, description: Any) -> Any:
+    def _null_is_an_empty_text(cls, description: Any) -> Any:
         return "" if description is None else description
 
     @field_validator("voters", mode="before")
     @classmethod
     def _drop_nulls(cls, voters: Any) -> Any:
-        """Also spell out a built-in network's options, so that equal networks have equal settings."""
+        """Drop null voters, and spell out built-in networks' options, so that equal networks have equal settings."""
         if not isinstance(voters, dict):
             return voters
         return {name: with_default_options(voter) for name, voter in voters.items() if voter is not None}
 
+    def _check_bands(self, name: str, voter: AnyVoter) -> None:
+        """Raise if a voter names a band that is not there. Its `bands` count within those that it `sees`."""
+        n_bands = len(self.filterbank.groups)
+        if self.select.bands:
+            n_bands = min(self.select.bands, n_bands)
+        if voter.sees and voter.sees.bands:
+            _require_bands(name, voter.sees.bands, n_bands)
+            n_bands = len(voter.sees.bands)
+        if isinstance(voter, Covariance):
+            choices: list[Any] = [view.bands for view in voter.views]
+        else:
+            choices = [getattr(voter, "bands", None)]
+        for bands in choices:
+            if isinstance(bands, list):
+                _require_bands(name, bands, n_bands)
+
+    def _check_own_training(self, name: str, network: Network) -> None:
+        shared_keys = set(network.training) & set(OF_THE_RUN)
+        if shared_keys:
+            raise ValueError(f"all voters share training.{min(shared_keys)}, so voters.{name}.training cannot set it")
+        try:
+            self.training_of(network)
+        except ValidationError as error:
+            raise ValueError(f"voters.{name}.training {_first_problem(error)}") from None
+
     @model_validator(mode="after")
-    def _voters_fit(self) -> Self:
+    def _check_voters(self) -> Self:
         if not any(voter.weight and not getattr(voter, "needs_pool", False) for voter in self.voters.values()):
             raise ValueError("a model needs at least one voter that takes part without a pool")
-        outputs = min(self.select.bands or 1 << 16, len(self.filterbank.groups))
         for name, voter in self.voters.items():
             if not re.fullmatch(r"[^\W\d][\w-]*", name):
                 raise ValueError(f"the voter '{name}' needs a name of letters, digits, - and _")
-            chosen = [
-                getattr(user, "bands", None) for user in (voter.views if isinstance(voter, Covariance) else [voter])
-            ]
-            seen = voter.sees.bands if voter.sees and voter.sees.bands else range(outputs)
-            for bands, size in [
-                (seen, outputs),
-                *((voter_bands, len(seen)) for voter_bands in chosen if isinstance(voter_bands, list)),
-            ]:
-                if max(bands) >= size:
-                    raise ValueError(
-                        f"the voters use band {max(bands)} (from 0), but only {size} are there: set the bands of "
-                        f"voters.{name} to match filterbank.bands"
-                    )
+            self._check_bands(name, voter)
             try:
                 self.csp_of(voter)
             except ValidationError as error:
                 raise ValueError(f"voters.{name}.csp {_first_problem(error)}") from None
         for name, network in self.networks.items():
-            if shared := set(network.training) & set(OF_THE_RUN):
-                raise ValueError(f"all voters share training.{min(shared)}, so voters.{name}.training cannot set it")
-            try:
-                self.training_of(network)
-            except ValidationError as error:
-                raise ValueError(f"voters.{name}.training {_first_problem(error)}") from None
+            self._check_own_training(name, network)
         return self

@@ -1,4 +1,4 @@
-"""How networks are trained."""
+"""Defines the settings of how networks are trained, and for how long."""
 
 import math
 from typing import Literal, Self
@@ -65,15 +65,20 @@ class Training(Settings):
     def count_epochs(self, n_batches: int) -> int:
         """Return the epochs to train for, if each has so many batches.
 
-        A fixed number of steps underfits a large set, so there `large_epochs` sets the length.
+        Unless `epochs` is set, that is the larger of steps / n_batches and large_epochs * min(1, trials / 640), as a
+        fixed number of steps underfits a large set. It is at least `FEWEST_EPOCHS`, or `steps` if those are fewer, and
+        `most_epochs` caps it all.
         """
         if self.epochs:
             return self.epochs
-        for_the_steps = math.ceil(self.steps / n_batches)
+        epochs_for_the_steps = math.ceil(self.steps / n_batches)
         n_trials = n_batches * self.batch_size * self.devices * self.nodes
-        for_the_trials = (self.large_epochs or 0) * min(n_trials, _LARGE_SET) // _LARGE_SET
-        epochs = max(for_the_steps, for_the_trials, min(FEWEST_EPOCHS, self.steps))
-        return min(epochs, self.most_epochs or epochs)
+        epochs_for_the_trials = (self.large_epochs or 0) * min(n_trials, _LARGE_SET) // _LARGE_SET
+        fewest_epochs = min(FEWEST_EPOCHS, self.steps)
+        epochs = max(epochs_for_the_steps, epochs_for_the_trials, fewest_epochs)
+        if self.most_epochs:
+            return min(epochs, self.most_epochs)
+        return epochs
 
     @property
     def has_fixed_steps(self) -> bool:
@@ -81,22 +86,28 @@ class Training(Settings):
         return self.large_epochs is None and self.pretrain_large_epochs is None
 
     def grows_on(self, n_batches: int) -> bool:
-        """Whether `large_epochs` makes training longer than `steps` would."""
-        return self.count_epochs(n_batches) > self.model_copy(update={"large_epochs": None}).count_epochs(n_batches)
+        """Return whether `large_epochs` makes training longer than `steps` would."""
+        by_steps_alone = self.model_copy(update={"large_epochs": None})
+        return self.count_epochs(n_batches) > by_steps_alone.count_epochs(n_batches)
 
     def for_pretraining(self) -> Self:
-        """On a pool, `pretrain_steps` sets the length: `steps` and `epochs` are for the user's own trials."""
+        """Return the settings for a pool.
+
+        There `pretrain_steps` sets the length: `steps` and `epochs` are for the user's own trials.
+        """
         length = {"steps": self.pretrain_steps, "large_epochs": self.pretrain_large_epochs, "epochs": None}
         return self.model_copy(update=length)
 
     def for_fine_tuning(self) -> Self:
-        """From a trained start, a share of the length."""
+        """Return the settings for a trained start: `finetune_share` of the length."""
         steps = max(1, round(self.steps * self.finetune_share))
-        large_epochs = self.large_epochs and max(1, round(self.large_epochs * self.finetune_share))
+        large_epochs = self.large_epochs
+        if large_epochs:
+            large_epochs = max(1, round(large_epochs * self.finetune_share))
         return self.model_copy(update={"steps": steps, "large_epochs": large_epochs})
 
     @model_validator(mode="after")
-    def _patience_has_a_curve(self) -> Self:
+    def _patience_needs_validation(self) -> Self:
         if self.patience and not self.validation:
             raise ValueError("patience needs trials to watch: set training.validation too, such as 0.2")
         return self

@@ -1,4 +1,4 @@
-"""The settings of each kind of voter."""
+"""Defines the settings of each kind of voter."""
 
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
@@ -39,6 +39,8 @@ def with_default_options(voter: Any) -> Any:
 
 
 class Part(Settings):
+    """The part of the aligned trials that a voter sees. What is unset is seen whole."""
+
     window: Span | None = Field(default=None, description="only these seconds after the cue")
     bands: list[NonNegativeInt] | None = Field(default=None, min_length=1, description="only these outputs, from 0")
     channels: list[str] | None = Field(default=None, min_length=1, description="only these rows, after alignment")
@@ -50,6 +52,8 @@ class _Voter(Settings):
 
 
 class View(Settings):
+    """One way for the covariance voter to describe a trial by covariance matrices."""
+
     bands: Bands = Field(default="all", description="outputs of the filter bank: all, first, rest, or a list from 0")
     lags: int = Field(default=1, ge=1, le=16, description="delayed copies of each channel")
     segments: int = Field(default=1, ge=1, le=64, description="parts of the trial, each with its own covariance")
@@ -65,6 +69,8 @@ class Covariance(_Voter):
 
 
 class Pretrained(Settings):
+    """A pretrained backbone of braindecode's, to start a network from. A plain `source` will do."""
+
     source: str = Field(min_length=1, description="`--pretrained`")
     backbone_lr: float = Field(
         default=0.1, ge=0, le=1, description="the backbone's learning rate, as a share of the head's; 0 freezes it"
@@ -77,7 +83,9 @@ class Pretrained(Settings):
     @model_validator(mode="before")
     @classmethod
     def _from_a_name(cls, value: Any) -> Any:
-        return {"source": value} if isinstance(value, str) else value
+        if isinstance(value, str):
+            return {"source": value}
+        return value
 
 
 class Network(_Voter):
@@ -103,11 +111,16 @@ class Network(_Voter):
 
     @property
     def input_bands(self) -> str | list[int]:
-        return self.bands or ("all" if self.module in BUILT_IN else "first")
+        """`bands`, with its default filled in."""
+        if self.bands:
+            return self.bands
+        return "all" if self.module in BUILT_IN else "first"
 
     @property
     def uses_csp(self) -> bool:
-        return self.spatial == "csp" or (self.spatial is None and self.module in BUILT_IN)
+        if self.spatial is None:
+            return self.module in BUILT_IN
+        return self.spatial == "csp"
 
     @model_validator(mode="after")
     def _can_be_pretrained(self) -> Self:
@@ -122,8 +135,9 @@ class Network(_Voter):
             "copies": self.copies > 1,
             "start_from": self.start_from,
         }
-        if clashing := [key for key, is_set in clashes.items() if is_set]:
-            raise ValueError(f"a pretrained network has its own input and weights, and cannot take {clashing[0]}")
+        for key, is_set in clashes.items():
+            if is_set:
+                raise ValueError(f"a pretrained network has its own input and weights, and cannot take {key}")
         return self
 
 
@@ -135,6 +149,8 @@ class Sklearn(_Voter):
 
 
 class Formula(Settings):
+    """The classical voter's Lagrange coefficients, and the pooling layers after them or after the samples."""
+
     window: int = Field(default=7, ge=2, description="samples in each interpolated window")
     pools: list[int] = Field(default=[], description="window sizes of the stacked pooling layers")
     pooling: Pooling = Field(default="mean", description="the pooling function; `random` draws one for each layer")

@@ -44,7 +44,7 @@ def does_the_work(frame):
         frame = frame.f_back
     file = Path(frame.f_code.co_filename)
     is_check = any(name in frame.f_code.co_qualname for name in CHECKS)
-    is_cache = file == PACKAGE / "decoder" / "pretrained.py"
+    is_cache = file == PACKAGE / "decoder" / "pretraining_cache.py"
     return file.is_relative_to(PACKAGE) and file.name not in BOOKKEEPING and not is_check and not is_cache
 
 
