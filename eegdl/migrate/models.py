@@ -1,4 +1,4 @@
-"""The JSON of model files and exports, and checkpoints, as earlier releases wrote them.
+"""Brings the JSON of earlier releases' model files and exports, and their checkpoints, into today's form.
 
 Format 1 kept no digests of its trials, and had neither updates nor commands. Format 2 knew nothing of its electrodes.
 """
@@ -25,5 +25,9 @@ def in_todays_form(content: dict[str, Any]) -> dict[str, Any]:
 
 
 def checkpoint_in_todays_form(checkpoint: dict[str, Any], epochs: int) -> dict[str, Any]:
-    """Format 1 knew no early stopping: training was finished after all its `epochs`."""
-    return {"best": {}, "finished": len(checkpoint["history"]) == epochs} | checkpoint
+    """Return a checkpoint with every key that today's has.
+
+    Format 1 knew no early stopping: training was finished after all its `epochs`.
+    """
+    defaults = {"best": {}, "finished": len(checkpoint["history"]) == epochs}
+    return defaults | checkpoint

@@ -1,4 +1,4 @@
-"""Run folders of earlier releases.
+"""Lets the run folders of earlier releases go on.
 
 Formats 1 and 2 kept only the trials' fingerprints in `run.json`, and the settings as asked in `config.yaml`. A folder
 that goes on is rewritten in today's format, once the stored work that those releases got wrong is taken out.
@@ -13,13 +13,16 @@ IDENTITY_FORMAT = 3  # the first that records the user's code and the model to s
 
 
 def first_format(stamp: dict[str, Any]) -> int | None:
-    """The format in which the run began; None for no run."""
+    """Return the format in which the run began, from the content of its `run.json`; None for no run."""
     version: int | None = stamp.get("first_format", stamp.get("format"))
     return version
 
 
 def has_same_trials(stored: Sequence[str | None], current: Sequence[str | None]) -> bool:
-    """They held the first model's trials, test trials and pool, even a pool that nothing used."""
+    """Return whether the fingerprints of an earlier format's run are those of the current one.
+
+    Those formats stored the first model's trials, test trials and pool, even a pool that nothing used.
+    """
     trials, test, pool = current[:3]
     return [trials, test] == list(stored[:2]) and pool in (None, stored[2])
 
@@ -43,11 +46,12 @@ class Corrections:
 
     @property
     def of_every_fit(self) -> bool:
+        """Whether any applies that changes all of the model's fits, the final one included."""
         return self.own_data or self.pipeline_with_pool or self.epochs_with_pool or self.class_weights
 
 
 def outdated_files(folder: Path, corrections: Sequence[Corrections]) -> Iterator[Path]:
-    """The stored folds and checkpoints that today's fits would not give. corrections: each model's, in order."""
+    """Yield the stored folds and checkpoints that today's fits would not give. corrections: each model's, in order."""
     for number, changes in enumerate(corrections):
         if changes.of_every_fit or changes.uneven_subjects:
             yield from folder.glob(f"folds/**/model{number}-fold*.npy")

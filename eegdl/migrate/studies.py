@@ -1,4 +1,4 @@
-"""Studies of earlier releases, by their user attribute `eegdl`.
+"""Lets the studies of earlier releases go on, by bringing their user attribute `eegdl` into today's form.
 
 Formats 1 and 2 kept the settings under dotted keys, with the number of inner folds among them, and nothing of the
 user's code. Format 1 also had a narrower default space, and scored several subjects across each other.
@@ -6,10 +6,11 @@ user's code. Format 1 also had a narrower default space, and scored several subj
 
 from typing import Any
 
-IDENTITY_FORMAT = 3
+IDENTITY_FORMAT = 3  # the first that records the user's code and the model to start from
 
 
 def _nested(settings: dict[str, Any]) -> dict[str, Any]:
+    """Return dotted keys as nested settings."""
     tree: dict[str, Any] = {}
     for key, value in settings.items():
         *sections, name = key.split(".")
@@ -21,7 +22,10 @@ def _nested(settings: dict[str, Any]) -> dict[str, Any]:
 
 
 def in_todays_form(stored: dict[str, Any], code: list[list[str]]) -> dict[str, Any]:
-    """code: the digests of the code as it is now, which must be taken for what an earlier study began with."""
+    """Return a study's attribute with every key that today's has.
+
+    code: the digests of the code as it is now, which must be taken for what an earlier study began with.
+    """
     if stored["format"] >= IDENTITY_FORMAT:
         return stored
     settings = dict(stored["settings"])
