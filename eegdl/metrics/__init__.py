@@ -1,1 +1,1 @@
-"""Scores, chance, comparisons, and the timing and eye checks."""
+"""Scores predictions: accuracy and its kin, chance, comparisons of models, and the timing and eye checks."""

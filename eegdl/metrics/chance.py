@@ -1,4 +1,4 @@
-"""What guessing scores.
+"""Computes what guessing scores.
 
 A model can only choose among the classes that it was trained on, and can favour the usual class of a person whom it
 knows. So chance is taken within strata: sets of test trials that share that choice.
@@ -8,50 +8,88 @@ from collections.abc import Sequence
 
 import numpy as np
 
-_DRAWS = 20_000
+_CONFIDENCE = 0.95  # guessing exceeds a threshold at most one time in twenty
+_N_DRAWS = 20_000  # simulated tests, for the threshold of balanced accuracy
 
 
-def _binomial(n: int, p: float) -> np.ndarray:
-    """The probabilities of 0 to n hits. Importing SciPy's statistics for this would take two seconds."""
+def _binomial_pmf(n: int, p: float) -> np.ndarray:
+    """Return P(k hits) = C(n, k) p^k (1 - p)^(n - k) for k = 0 to n, where each of n trials hits with probability p.
+
+    Importing SciPy's statistics for this would take two seconds.
+    """
     hits = np.arange(n + 1)
     if p in (0, 1):
         return np.asarray(hits == n * p, float)
     log_factorials = np.log(np.maximum(hits, 1)).cumsum()
-    log_ways = log_factorials[n] - log_factorials - log_factorials[::-1]
-    return np.asarray(np.exp(log_ways + hits * np.log(p) + (n - hits) * np.log1p(-p)))
+    log_coefficients = log_factorials[n] - log_factorials - log_factorials[::-1]
+    return np.asarray(np.exp(log_coefficients + hits * np.log(p) + (n - hits) * np.log1p(-p)))
 
 
 def chance_threshold(chance: float | Sequence[float], n: int | Sequence[int]) -> float:
-    """The accuracy that guessing exceeds at most one time in twenty; one chance and count, or one for each stratum."""
-    hits = np.ones(1)
-    for p, count in zip(np.atleast_1d(chance), np.atleast_1d(n), strict=True):
-        hits = np.convolve(hits, _binomial(count, p))
-    return float(np.searchsorted(hits.cumsum(), 0.95 - 1e-12) / (len(hits) - 1))
+    """Return the accuracy that guessing exceeds at most one time in twenty.
+
+    It is the 95% quantile of Σ_s Binomial(n_s, chance_s) / Σ_s n_s, over the strata s.
+
+    chance, n: the probability of a hit and the number of trials; one of each, or one for each stratum.
+    """
+    hits_pmf = np.ones(1)
+    for stratum_chance, stratum_size in zip(np.atleast_1d(chance), np.atleast_1d(n), strict=True):
+        hits_pmf = np.convolve(hits_pmf, _binomial_pmf(stratum_size, stratum_chance))
+    n_trials = len(hits_pmf) - 1
+    threshold_hits = np.searchsorted(hits_pmf.cumsum(), _CONFIDENCE - 1e-12)
+    return float(threshold_hits / n_trials)
 
 
-def _separate(counts: np.ndarray, independent: int) -> np.ndarray:
-    return np.where(counts > 0, np.maximum(1, np.rint(counts * independent / counts.sum())), 0).astype(int)
+def _independent_counts(counts: np.ndarray, n_independent: int) -> np.ndarray:
+    """Scale counts of predictions to a total of about `n_independent`. A count above 0 stays at 1 or more."""
+    scaled = np.rint(counts * n_independent / counts.sum())
+    return np.where(counts > 0, np.maximum(1, scaled), 0).astype(int)
 
 
-def chance_level(counts: np.ndarray, independent: int) -> tuple[float, float]:
-    """The accuracy of always naming a stratum's largest class, and its threshold. counts: (strata, classes)."""
-    sizes = counts.sum(1)
-    threshold = chance_threshold((counts.max(1) / sizes).tolist(), _separate(sizes, independent).tolist())
-    return float(counts.max(1).sum() / sizes.sum()), threshold
+def chance_level(counts: np.ndarray, n_independent: int) -> tuple[float, float]:
+    """Return the accuracy of always naming a stratum's largest class, and the threshold of that guess.
+
+    counts: (strata, classes), the test predictions by their true class.
+    n_independent: the separate trials or blocks among them.
+    """
+    stratum_sizes = counts.sum(1)
+    largest_class = counts.max(1)
+    stratum_chances = largest_class / stratum_sizes
+    independent_sizes = _independent_counts(stratum_sizes, n_independent)
+    chance = float(largest_class.sum() / stratum_sizes.sum())
+    return chance, chance_threshold(stratum_chances.tolist(), independent_sizes.tolist())
 
 
-def balanced_chance_level(counts: np.ndarray, independent: int) -> tuple[float, float]:
-    """The same for balanced accuracy, of a guess among the classes that a stratum's test trials have."""
-    counts = _separate(counts[:, counts.any(0)], independent)
-    guess = 1 / np.count_nonzero(counts, axis=1)[:, None]
+def balanced_chance_level(counts: np.ndarray, n_independent: int) -> tuple[float, float]:
+    """Return the balanced accuracy of a guess among the classes that a stratum's test trials have, and its threshold.
+
+    chance = mean over the classes c of (Σ_s n_sc / K_s) / Σ_s n_sc, where stratum s has K_s classes and n_sc
+    independent trials of class c. The threshold is the 95% quantile of simulated guesses.
+
+    counts, n_independent: as for `chance_level`.
+    """
+    is_tested = counts.any(0)
+    counts = _independent_counts(counts[:, is_tested], n_independent)
+    class_sizes = counts.sum(0)
+    hit_probabilities = 1 / np.count_nonzero(counts, axis=1)[:, None]
+    chance = ((counts * hit_probabilities).sum(0) / class_sizes).mean()
+
     rng = np.random.default_rng(0)
-    hits = sum(rng.binomial(row, p, (_DRAWS, len(row))) for row, p in zip(counts, guess, strict=True))
-    scores = (hits / counts.sum(0)).mean(1)
-    return float(((counts * guess).sum(0) / counts.sum(0)).mean()), float(np.quantile(scores, 0.95, method="higher"))
+    hits = np.zeros((_N_DRAWS, len(class_sizes)), int)
+    for stratum_counts, hit_probability in zip(counts, hit_probabilities, strict=True):
+        hits += rng.binomial(stratum_counts, hit_probability, hits.shape)
+    balanced_accuracies = (hits / class_sizes).mean(1)
+    return float(chance), float(np.quantile(balanced_accuracies, _CONFIDENCE, method="higher"))
 
 
 def is_imbalanced(counts: np.ndarray, offered: np.ndarray) -> bool:
-    """Whether a class on offer has under two thirds of the trials of another, among strata with the same choice."""
-    choices = np.unique(offered, axis=0)
-    totals = [counts[(offered == choice).all(1)].sum(0)[choice] for choice in choices]
-    return any(3 * total.min() < 2 * total.max() for total in totals)
+    """Return whether a class on offer has under two thirds of the trials of another, among strata with one choice.
+
+    counts: (strata, classes), of test predictions. offered: (strata, classes), True where the model had that class.
+    """
+    for choice in np.unique(offered, axis=0):
+        has_this_choice = (offered == choice).all(1)
+        class_sizes = counts[has_this_choice].sum(0)[choice]
+        if 3 * class_sizes.min() < 2 * class_sizes.max():
+            return True
+    return False

@@ -1,4 +1,4 @@
-"""Paired tests between models that met the same trials."""
+"""Compares models that met the same trials, by paired tests."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -14,8 +14,10 @@ _SUBJECTS_FOR_TEST = 6  # with fewer, no sign-flip test over subjects can reach 
 
 @dataclass(frozen=True, eq=False)
 class Hits:
-    """Whether a model was right on each test trial or cue, and the numbers of their subjects and blocks.
+    """One model's results on the test trials or cues. Each array has an entry for each of those.
 
+    right: whether the model was right.
+    subjects, blocks: the numbers of the subject and the block.
     unit: what a block is called in the result.
     """
 
@@ -25,22 +27,27 @@ class Hits:
     unit: str
 
 
+def _add_holm_correction(tests: list[dict[str, Any]]) -> None:
+    """Give each of m tests its `p_holm`. For the i-th smallest p, it is min(1, max over j <= i of (m - j + 1) p_j)."""
+    corrected = 0.0
+    for rank, test in enumerate(sorted(tests, key=lambda test: test["p"])):
+        corrected = min(1.0, max(corrected, test["p"] * (len(tests) - rank)))
+        test["p_holm"] = corrected
+
+
 def compare(models: Mapping[str, Hits]) -> list[dict[str, Any]]:
     """Test each pair of models, over subjects where there are enough, with Holm's correction for the pairs."""
     first = next(iter(models.values()))
     if not len(first.right):
         return []
     units = first.blocks
-    unit = first.unit
+    unit_name = first.unit
     if len(np.unique(first.subjects)) >= _SUBJECTS_FOR_TEST:
         units = first.subjects
-        unit = "subjects"
-    tests: list[dict[str, Any]] = [
-        {"models": [a, b], **paired_test(models[a].right, models[b].right, units, unit)}
-        for a, b in combinations(models, 2)
-    ]
-    highest = 0.0
-    for rank, test in enumerate(sorted(tests, key=lambda test: test["p"])):
-        highest = min(1.0, max(highest, test["p"] * (len(tests) - rank)))
-        test["p_holm"] = highest
+        unit_name = "subjects"
+    tests: list[dict[str, Any]] = []
+    for name, rival in combinations(models, 2):
+        test = paired_test(models[name].right, models[rival].right, units, unit_name)
+        tests.append({"models": [name, rival], **test})
+    _add_holm_correction(tests)
     return tests

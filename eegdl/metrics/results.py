@@ -1,4 +1,4 @@
-"""What a scored run gives back. Its JSON is `metrics.json`."""
+"""Defines `Evaluation`, which a scored run returns. Its JSON is `metrics.json`."""
 
 from dataclasses import asdict, dataclass, field, fields
 from typing import TYPE_CHECKING, Any
@@ -13,14 +13,15 @@ if TYPE_CHECKING:
     from eegdl.decoder.model import Model
 
 _NOT_IN_JSON = ("scores", "config", "fitted", "decoder")
-_IF_GIVEN = ("models", "comparisons", "untuned", "tuning", "calibration", "commands")
+_LEFT_OUT_IF_NONE = ("models", "comparisons", "untuned", "tuning", "calibration", "commands")
 
 
 def _describe_commands(events: dict[str, Any]) -> str:
-    false = f"{events['false_per_minute']:.2f} false for each idle minute"
+    false_rate = f"{events['false_per_minute']:.2f} false for each idle minute"
     if not events["n_cues"]:
-        return false
-    return f"{events['right']:.1%} of cues right, {events['wrong']:.1%} wrong, {events['missed']:.1%} missed; {false}"
+        return false_rate
+    cues = f"{events['right']:.1%} of cues right, {events['wrong']:.1%} wrong, {events['missed']:.1%} missed"
+    return f"{cues}; {false_rate}"
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -115,8 +116,10 @@ class Evaluation:
         """The scores, with a row for each model and fold."""
         import pandas as pd
 
-        each = self.models or {self.model: self}
-        return pd.DataFrame([{"model": name, **fold} for name, result in each.items() for fold in result.per_fold])
+        rows = []
+        for name, result in self._by_model().items():
+            rows += [{"model": name, **fold} for fold in result.per_fold]
+        return pd.DataFrame(rows)
 
     @property
     def subjects(self) -> "pd.DataFrame":
@@ -125,11 +128,15 @@ class Evaluation:
 
         return pd.DataFrame([{"subject": name, **scores} for name, scores in self.per_subject.items()])
 
+    def _by_model(self) -> "dict[str, Evaluation]":
+        return self.models or {self.model: self}
+
     def headline(self) -> str:
-        """The score, with all that must be read beside it."""
+        """Return the score in one line, with all that must be read beside it."""
         if self.commands:
             return _describe_commands(self.commands)
-        if (scores := self.scores) is None:
+        scores = self.scores
+        if scores is None:
             return "not known: no labelled trial could be held out"
         parts = [f"{scores.accuracy:.1%}"]
         if scores.lopsided:
@@ -142,9 +149,10 @@ class Evaluation:
         return f"{', '.join(parts)} (95% interval {low:.1%} to {high:.1%}), kappa {scores.kappa:.2f}"
 
     def __repr__(self) -> str:
-        models = self.models or {self.model: self}
-        headlines = "; ".join(f"{name}: {result.headline()}" for name, result in models.items())
-        tested_on = self.tested_on if self.commands else f"{self.tested_on}, {self.n_trials} trials"
+        headlines = "; ".join(f"{name}: {result.headline()}" for name, result in self._by_model().items())
+        tested_on = self.tested_on
+        if not self.commands:
+            tested_on += f", {self.n_trials} trials"
         return f"<Evaluation on {tested_on}. {headlines}>"
 
     def to_json(self) -> dict[str, Any]:
@@ -162,7 +170,15 @@ class Evaluation:
         >>> result.to_json()["classes"]
         ['left', 'right']
         """
-        content = {f.name: getattr(self, f.name) for f in fields(self) if f.name not in _NOT_IN_JSON}
-        content["models"] = self.models and {name: result.to_json() for name, result in self.models.items()}
-        scores = asdict(self.scores) if self.scores else dict.fromkeys(("accuracy", "balanced_accuracy", "kappa"))
-        return scores | {key: value for key, value in content.items() if value is not None or key not in _IF_GIVEN}
+        content: dict[str, Any] = {"accuracy": None, "balanced_accuracy": None, "kappa": None}
+        if self.scores:
+            content = asdict(self.scores)
+        for attribute in fields(self):
+            key = attribute.name
+            value = getattr(self, key)
+            if key in _NOT_IN_JSON or (value is None and key in _LEFT_OUT_IF_NONE):
+                continue
+            content[key] = value
+        if self.models:
+            content["models"] = {name: result.to_json() for name, result in self.models.items()}
+        return content

@@ -1,15 +1,19 @@
-"""Verdicts on stored results. Runs of earlier releases lack the keys on imbalanced classes."""
+"""Draws conclusions from results in their stored form, for the terminal and the report."""
 
 from collections.abc import Mapping
 from typing import Any
 
-_FEWEST_TO_RANK = 20
+_FEWEST_TRIALS_TO_RANK = 20
 _TRIALS_FOR_EACH_SETTING = 3
-_CLEAR_FALL = 0.03  # of the loss
+_CLEAR_FALL = 0.03  # as a share of the loss
 
 
 def beats_chance(metrics: Mapping[str, Any]) -> bool:
-    """With imbalanced classes, balanced accuracy decides: naming the largest class earns nothing there."""
+    """Return whether the score is above the threshold of guessing.
+
+    With imbalanced classes, balanced accuracy decides: naming the largest class earns nothing there. Runs of earlier
+    releases lack the keys on imbalanced classes.
+    """
     if metrics["accuracy"] is None:
         return False
     if metrics.get("lopsided"):
@@ -18,27 +22,29 @@ def beats_chance(metrics: Mapping[str, Any]) -> bool:
 
 
 def what_is_kept(tuning: Mapping[str, Any]) -> str:
-    parts = {
-        "the untuned config" if member["trial"] is None else f"trial {member['trial']}": member["weight"]
-        for member in tuning["kept"]
-    }
-    if list(parts) == ["the untuned config"]:
+    """Say which configs a study has kept, and what they gain on the inner folds."""
+    weights = {}
+    for member in tuning["kept"]:
+        if member["trial"] is None:
+            weights["the untuned config"] = member["weight"]
+        else:
+            weights[f"trial {member['trial']}"] = member["weight"]
+    if list(weights) == ["the untuned config"]:
         return "the untuned model: the inner folds show no gain beyond sampling error"
-    named = (
-        next(iter(parts))
-        if len(parts) == 1
-        else "an ensemble of " + ", ".join(f"{k} ({v:.0%})" for k, v in parts.items())
-    )
-    return f"{named}; the inner value gains {tuning['gain']:.3f} ± {tuning['gain_se']:.3f}"
+    if len(weights) == 1:
+        (kept,) = weights
+    else:
+        kept = "an ensemble of " + ", ".join(f"{name} ({weight:.0%})" for name, weight in weights.items())
+    return f"{kept}; the inner value gains {tuning['gain']:.3f} ± {tuning['gain_se']:.3f}"
 
 
 def trials_to_rank(n_settings: int) -> int:
-    """The complete trials that a study needs before its settings are ranked by importance."""
-    return max(_FEWEST_TO_RANK, _TRIALS_FOR_EACH_SETTING * n_settings)
+    """Return the number of complete trials that a study needs before its settings are ranked by importance."""
+    return max(_FEWEST_TRIALS_TO_RANK, _TRIALS_FOR_EACH_SETTING * n_settings)
 
 
 def too_small_to_rank(tuning: Mapping[str, Any]) -> str | None:
-    """Say so, if a ranking of the study's settings would be noise."""
+    """Return a remark if a ranking of the study's settings would be noise."""
     n_complete = sum(row["state"] == "complete" for row in tuning["history"])
     n_settings = tuning.get("n_settings") or len(tuning["importances"] or tuning["best_params"])
     if n_complete >= trials_to_rank(n_settings):
@@ -50,11 +56,18 @@ def too_small_to_rank(tuning: Mapping[str, Any]) -> str | None:
 
 
 def falling_loss(history: list[dict[str, float]]) -> str | None:
-    """Say so if the loss in the last quarter of the epochs was clearly under that in the quarter before."""
+    """Return a remark if the mean loss in the last quarter of the epochs was clearly under that in the quarter before.
+
+    history: a row for each epoch. Its validation loss is used if it has one.
+    """
     if len(history) < 2:
         return None
-    key, kind = ("val_loss", "validation") if "val_loss" in history[0] else ("loss", "training")
-    losses = [row[key] for row in history]
+    if "val_loss" in history[0]:
+        kind = "validation"
+        losses = [row["val_loss"] for row in history]
+    else:
+        kind = "training"
+        losses = [row["loss"] for row in history]
     quarter = max(1, len(losses) // 4)
     earlier = sum(losses[-2 * quarter : -quarter]) / quarter
     last = sum(losses[-quarter:]) / quarter
@@ -62,20 +75,21 @@ def falling_loss(history: list[dict[str, float]]) -> str | None:
         return None
     return (
         f"The {kind} loss was still falling when training ended after {len(losses)} epochs, from {earlier:.2f} to "
-        f"{last:.2f}. {_longer(len(losses))}"
+        f"{last:.2f}. {_advice_to_train_longer(len(losses))}"
     )
 
 
 def falling_in_folds(model: str, histories: list[list[dict[str, float]]]) -> str | None:
-    """Say so if that holds for most of a model's folds."""
+    """Return a remark if the loss was still falling in most of a model's folds."""
     falling = [history for history in histories if falling_loss(history)]
     if 2 * len(falling) <= len(histories):
         return None
+    most_epochs = max(len(history) for history in falling)
     return (
         f"The loss of {model} was still falling when training ended, in {len(falling)} of the {len(histories)} folds "
-        f"just trained. {_longer(max(map(len, falling)))}"
+        f"just trained. {_advice_to_train_longer(most_epochs)}"
     )
 
 
-def _longer(epochs: int) -> str:
+def _advice_to_train_longer(epochs: int) -> str:
     return f"More epochs may help, above all on a thousand trials or more: --set training.epochs={2 * epochs}."

@@ -157,7 +157,7 @@ def test_chance_follows_what_each_model_had_to_choose_from(cli):
 
 def test_naming_each_persons_usual_class_is_chance():
     targets, people = np.repeat([0, 1, 0, 1], [40, 10, 10, 40]), np.repeat([0, 1], 50)
-    found = score(targets, np.eye(2)[people], ("a", "b"), 100, people=people)
+    found = score(targets, np.eye(2)[people], ("a", "b"), 100, seen_subjects=people)
     assert (found.accuracy, found.chance, found.kappa) == pytest.approx((0.8, 0.8, 0))
 
 
