@@ -1,1 +1,1 @@
-"""The tasks: each makes examples from recordings, splits them, and scores predictions."""
+"""Holds the tasks. Each makes examples from recordings, splits them, and scores predictions."""

@@ -1,4 +1,4 @@
-"""What a task must do, so that one loop can run any."""
+"""States what a task must do, so that one loop can run any."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -32,9 +32,9 @@ class Reading:
 
     is_scored: False for `Decoder.fit`, which only fits.
     rates_pool: the pool's quality is rated, which needs the rest before each cue.
-    init: of the model to start from. Its channels, window and events hold where `data` names none.
+    init: the info of the model to start from. Its channels, window and events hold where `data` names none.
+    fine_tunes: that model's weights are taken too, and with them its classes and the trials that it has seen.
     fills: the model will fill in failed electrodes.
-    fine_tunes: its weights are taken too, and with them its classes and the trials that it has seen.
     """
 
     data: Data
@@ -48,18 +48,27 @@ class Reading:
 
     @property
     def known(self) -> Seen | None:
-        return self.init.seen if self.init and self.fine_tunes else None
+        """The trials that the model being fine-tuned has seen, which must never be tested on."""
+        if self.init and self.fine_tunes:
+            return self.init.seen
+        return None
 
     @property
     def inherited_classes(self) -> tuple[str, ...]:
-        return self.init.signal.classes if self.init and self.fine_tunes else ()
+        """The classes of the model being fine-tuned."""
+        if self.init and self.fine_tunes:
+            return self.init.signal.classes
+        return ()
 
     def with_window(self, window: tuple[float, float]) -> Self:
         return replace(self, data=self.data.model_copy(update={"window": window}))
 
     @property
     def wanted_channels(self) -> Sequence[str] | None:
-        return self.init.signal.channels if self.init else None
+        """The channels of the model to start from."""
+        if self.init is None:
+            return None
+        return self.init.signal.channels
 
     def options(self) -> ReadOptions:
         options = replace(self.data.read_options(), fills=self.fills)
@@ -86,8 +95,10 @@ class Fold:
 
 @dataclass(frozen=True)
 class Fitted:
-    """prediction: None if the fold has no test side. model: None where a worker keeps it.
+    """The result of one fold.
 
+    model: None where a worker keeps it.
+    prediction: None if the fold has no test side.
     history: of its first networks' training; a worker gives it in the model's place.
     """
 
@@ -98,7 +109,10 @@ class Fitted:
 
 @dataclass(frozen=True)
 class Scored:
-    """table: the text of the task's CSV file. remarks: of electrodes that failed on the test side."""
+    """One model's results on all its tested splits.
+
+    table: the text of the task's CSV file. remarks: on electrodes that failed on the test side.
+    """
 
     evaluation: Evaluation
     hits: Hits
@@ -135,33 +149,40 @@ class Task(ABC):
 
     @abstractmethod
     def describe(self) -> str:
-        """The training data, in one line."""
+        """Describe the training data in one line."""
 
     @abstractmethod
     def hold_out(self, seed: int, known: Seen | None) -> Scheme:
-        """The test files if there are any; otherwise a part of the data. What a model has `known` is never tested."""
+        """Return one split that tests on the test files, or else on a part of the data; none if that cannot be done.
+
+        known: the trials that the model to start from has seen. They are never tested on.
+        """
 
     @abstractmethod
     def cross_validation(self, settings: Protocol, seed: int) -> Scheme: ...
 
     @abstractmethod
     def whole(self) -> AnySplit:
-        """All training data, with no test side."""
+        """Return the split that trains on all the data, and has no test side."""
 
     @abstractmethod
     def train_index(self, split: AnySplit) -> np.ndarray:
-        """Which of `trials` a model of that split learns from."""
+        """Return the indices of the `trials` that a model of this split learns from."""
 
     @abstractmethod
-    def test_side(self, split: AnySplit) -> Trials | None: ...
+    def test_side(self, split: AnySplit) -> Trials | None:
+        """Return the trials or windows that this split tests on; None if it has no test side."""
 
     @abstractmethod
     def announce(self, model: str, split: AnySplit) -> str:
-        """Say what is about to be trained."""
+        """Return a line for the user that says what is about to be trained."""
 
     @abstractmethod
     def fold(self, split: AnySplit, fit: Fit, travels: bool) -> Fold:
-        """travels: to another process, which may not see our files."""
+        """Add to `fit` what the test of `split` needs.
+
+        travels: the fold goes to another process, which may not see our files.
+        """
 
     @staticmethod
     @abstractmethod
@@ -170,7 +191,8 @@ class Task(ABC):
 
     @staticmethod
     @abstractmethod
-    def save(prediction: Prediction, path: Path) -> None: ...
+    def save(prediction: Prediction, path: Path) -> None:
+        """Store one fold's prediction, so that a run that is resumed can `load` it."""
 
     @abstractmethod
     def load(self, path: Path) -> Prediction: ...
@@ -179,16 +201,22 @@ class Task(ABC):
     def score(
         self, scheme: Scheme, predictions: Sequence[Prediction], config: Config, init: ModelInfo | None = None
     ) -> Scored:
-        """predictions: one for each split."""
+        """Score `predictions`, of which there is one for each split of `scheme`."""
 
     def with_checks(self, scored: Scored, scheme: Scheme, config: Config) -> Evaluation:
-        """Add what may explain the score away."""
+        """Return the evaluation with the checks that may explain its score away."""
         return scored.evaluation
 
     def timing_check(self, split: AnySplit) -> dict[str, Any] | None:
-        """When, around the cue, the training side's classes can be told apart."""
+        """Find when, around the cue, the training side's classes can be told apart."""
         return None
 
     def fingerprints(self, with_pool: bool = True) -> list[str | None]:
-        pool = self.pool.shared if self.pool and with_pool else None
-        return [None if part is None else part.fingerprint() for part in (self.shared, self.test, pool)]
+        """Return the digests of the training trials, the test trials and the pool; None for each that is absent."""
+        test_digest = None
+        if self.test is not None:
+            test_digest = self.test.fingerprint()
+        pool_digest = None
+        if self.pool and with_pool:
+            pool_digest = self.pool.shared.fingerprint()
+        return [self.shared.fingerprint(), test_digest, pool_digest]

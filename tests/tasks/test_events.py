@@ -6,9 +6,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from eegdl.online.commands import Calibration, CommandRule
-from eegdl.tasks.self_paced.events import Trace, score_events
+from eegdl.tasks.self_paced.events import score_events
 from eegdl.tasks.self_paced.fitting import with_thresholds
 from eegdl.tasks.self_paced.stretches import Cue
+from eegdl.tasks.self_paced.traces import Trace
 
 CLASSES = ("idle", "left", "right")
 PLAIN = Calibration(0.25, 0.6, 20, 2, 1, np.zeros(0), np.zeros(0))

@@ -10,7 +10,7 @@ import eegdl
 from eegdl.data.opening.sources import open_recordings
 from eegdl.data.options import ReadOptions
 from eegdl.tasks.self_paced import stretches
-from eegdl.tasks.self_paced.events import Trace
+from eegdl.tasks.self_paced.traces import Trace
 from tests.builders import FAST, metrics, with_pauses, write_raw
 
 

@@ -1,1 +1,1 @@
-"""The cued task: one answer for each trial."""
+"""Implements the cued task, in which a model gives one answer for each trial."""

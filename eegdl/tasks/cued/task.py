@@ -1,4 +1,4 @@
-"""The cued task: trials are split, each gets probabilities, and those are scored against their labels."""
+"""Runs the cued task: trials are split, each gets probabilities, and those are scored against their labels."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -20,7 +20,7 @@ from eegdl.deploy.predictions import Table, predictions_csv
 from eegdl.errors import EegdlError, listing, warn
 from eegdl.metrics.comparisons import Hits
 from eegdl.metrics.eyes import eye_check
-from eegdl.metrics.outcome import Outcome, widen
+from eegdl.metrics.outcome import Outcome, in_class_order
 from eegdl.metrics.results import Evaluation
 from eegdl.metrics.timing import timing_check
 from eegdl.online.answers import Answers, is_answered
@@ -44,19 +44,19 @@ class _Fold(Fold):
 
 
 def _answers(model: Model, test: Trials) -> Answers:
-    """With a column for each class and channel of the trials, of which the model may know only some."""
+    """Predict `test`, with a column for each of its classes and channels, of which the model may know only some."""
     signal = model.info.signal
     answers = model.answer(test)
-    probabilities = widen(answers.probabilities, signal.classes, test.classes)
+    probabilities = in_class_order(answers.probabilities, signal.classes, test.classes)
     probabilities[~is_answered(answers.probabilities)] = 1 / len(test.classes)
     return Answers(probabilities, answers.states_among(signal.channels, test.channels))
 
 
 @dataclass(frozen=True, eq=False)
 class Cued(Task):
-    """A split's indices count over `trials`, and then on over `test`.
+    """The task with one answer for each trial. A split's indices count over `trials`, and then on over `test`.
 
-    has_labelled_stretches: those give as many trials as fit, and so other trials with another window.
+    has_labelled_stretches: such a stretch gives as many trials as fit in it, so another window gives other trials.
     """
 
     has_labelled_stretches: bool = False
@@ -73,35 +73,47 @@ class Cued(Task):
         return cls(trials, test, pool, reader.recordings, reader.remarks, reader.has_labelled_stretches)
 
     @classmethod
+    def _read_with_one_window(
+        cls, dataset: Dataset, readings: Sequence[Reading], windows: Sequence[tuple[float, float]]
+    ) -> list[Self]:
+        """Cut every model's trials with a window that spans all `windows`, and give each its own part of that."""
+        first_start = min(start for start, _ in windows)
+        last_stop = max(stop for _, stop in windows)
+        warn(
+            f"Labelled stretches are cut into windows of {last_stop - first_start:g} s for all models, so that they "
+            "meet the same trials. Each sees its own part of those."
+        )
+        tasks = [cls._read_one(dataset, reading.with_window((first_start, last_stop))) for reading in readings]
+        return [task.view(None, window) for task, window in zip(tasks, windows, strict=True)]
+
+    @classmethod
     def read(cls, dataset: Dataset, readings: Sequence[Reading]) -> Sequence[Self]:
         tasks = [cls._read_one(dataset, reading) for reading in readings]
         if len(tasks) == 1 or not tasks[0].recordings:  # trials that came already cut are the same for all
             return tasks
         windows = [task.trials.window for task in tasks]
         if len(set(windows)) > 1 and tasks[0].has_labelled_stretches:
-            widest = min(start for start, _ in windows), max(stop for _, stop in windows)
-            warn(
-                f"Labelled stretches are cut into windows of {widest[1] - widest[0]:g} s for all models, so that they "
-                "meet the same trials. Each sees its own part of those."
-            )
-            wide = [cls._read_one(dataset, reading.with_window(widest)) for reading in readings]
-            tasks = [task.view(None, window) for task, window in zip(wide, windows, strict=True)]
+            tasks = cls._read_with_one_window(dataset, readings, windows)
         cuts = in_common([task.trials for task in tasks])
         return [replace(task, trials=trials) for task, trials in zip(tasks, cuts, strict=True)]
 
     @cached_property
     def all_trials(self) -> Trials:
+        """`trials`, and then `test` with their channels, window and rate."""
         if self.test is None:
             return self.trials
-        return concatenate([self.trials, Signal.of(self.trials).conform(self.test, allow_nan=True)])
+        test = Signal.of(self.trials).conform(self.test, allow_nan=True)
+        return concatenate([self.trials, test])
 
     @property
     def _splittable(self) -> Trials:
         """`all_trials`, shared if they can be."""
-        return self.shared if self.test is None else self.all_trials
+        if self.test is None:
+            return self.shared
+        return self.all_trials
 
     def view(self, channels: Sequence[str] | None, window: tuple[float, float] | None) -> Self:
-        """With some channels, or a shorter window. The test trials and the pool follow when they are used."""
+        """Return the task with some channels, or a shorter window. The test trials and the pool follow when used."""
         return replace(self, trials=self.trials.view(channels, window))
 
     def describe(self) -> str:
@@ -110,8 +122,10 @@ class Cued(Task):
     def _on_test_files(self) -> Scheme:
         assert self.test is not None
         index = np.arange(len(self.all_trials))
-        name = listing(dict.fromkeys(Path(file).name for file in self.test.origin.file.tolist()), 3)
-        split = Split(name, index[: len(self.trials)], index[len(self.trials) :])
+        file_names = dict.fromkeys(Path(file).name for file in self.test.origin.file.tolist())
+        name = listing(file_names, 3)
+        n_training = len(self.trials)
+        split = Split(name, index[:n_training], index[n_training:])
         return Scheme([split], "test", name)
 
     def hold_out(self, seed: int, known: Seen | None) -> Scheme:
@@ -120,20 +134,22 @@ class Cued(Task):
         trials = self.trials
         if not (trials.labels != "").any():
             return Scheme()
-        is_known = known.knows(trials) if known else np.zeros(len(trials), bool)
-        fresh = np.flatnonzero(~is_known)
+        is_known = np.zeros(len(trials), bool)
+        if known:
+            is_known = known.knows(trials)
+        unseen = np.flatnonzero(~is_known)
         if is_known.any():
             finding = f"The --init model was trained on {is_known.sum()} of these {len(trials)} trials"
-            if len(set(trials.labels[fresh].tolist())) < 2:
+            if len(set(trials.labels[unseen].tolist())) < 2:
                 warn(f"There is no honest score. {finding}; for a score, give --test a recording that it has not seen.")
                 return Scheme()
             warn(f"{finding}. They would inflate the score, so only the others are tested on.")
-        held = holdout(self.shared[fresh], seed)
-        if held is None:
+        held_out = holdout(self.shared[unseen], seed)
+        if held_out is None:
             return Scheme()
-        split, protocol = held
-        train = np.union1d(fresh[split.train], np.flatnonzero(is_known))
-        return Scheme([Split(split.name, train, fresh[split.test])], protocol, split.name)
+        split, protocol = held_out
+        train = np.union1d(unseen[split.train], np.flatnonzero(is_known))
+        return Scheme([Split(split.name, train, unseen[split.test])], protocol, split.name)
 
     def cross_validation(self, settings: Protocol, seed: int) -> Scheme:
         if not (self.trials.labels != "").any():
@@ -148,7 +164,9 @@ class Cued(Task):
         return split.train
 
     def test_side(self, split: Split) -> Trials | None:
-        return self._splittable[split.test] if len(split.test) else None
+        if not len(split.test):
+            return None
+        return self._splittable[split.test]
 
     def announce(self, model: str, split: Split) -> str:
         if len(split.test):
@@ -160,14 +178,18 @@ class Cued(Task):
 
     @staticmethod
     def run(folds: Sequence[_Fold]) -> list[Fitted]:
+        models = fit_models([fold.fit for fold in folds])
         results = []
-        for fold, model in zip(folds, fit_models([fold.fit for fold in folds]), strict=True):
-            results.append(Fitted(model, None if fold.test is None else _answers(model, fold.test)))
+        for fold, model in zip(folds, models, strict=True):
+            answers = None
+            if fold.test is not None:
+                answers = _answers(model, fold.test)
+            results.append(Fitted(model, answers))
         return results
 
     @staticmethod
     def save(prediction: Answers, path: Path) -> None:
-        """The electrodes' states follow the probabilities as a second array, if any has failed."""
+        """Store the probabilities, and after them the electrodes' states as a second array if any has failed."""
         with path.open("wb") as handle:
             np.save(handle, prediction.probabilities)
             if prediction.states.any():
@@ -176,32 +198,46 @@ class Cued(Task):
     def load(self, path: Path) -> Answers:
         with path.open("rb") as handle:
             probabilities = np.load(handle, allow_pickle=False)
-            if handle.peek(1):
-                return Answers(probabilities, np.load(handle, allow_pickle=False))
-        return Answers(probabilities, np.zeros((len(probabilities), len(self.trials.channels)), np.int8))
+            has_states = bool(handle.peek(1))
+            if has_states:
+                states = np.load(handle, allow_pickle=False)
+            else:
+                states = np.zeros((len(probabilities), len(self.trials.channels)), np.int8)
+        return Answers(probabilities, states)
+
+    def _inherited_classes(self, config: Config, init: ModelInfo | None) -> tuple[str, ...]:
+        """Return the classes that a model can name without a training trial of them."""
+        if init is not None:
+            return tuple(init.signal.classes)
+        if not config.needs_labels:
+            return tuple(config.data.classes or self.trials.classes)
+        return ()
 
     def score(
         self, scheme: Scheme, predictions: Sequence[Answers], config: Config, init: ModelInfo | None = None
     ) -> Scored:
-        inherited: Sequence[str] = ()  # the classes that a model can name without a trial of them
-        if init is not None:
-            inherited = init.signal.classes
-        elif not config.needs_labels:
-            inherited = config.data.classes or self.trials.classes
         trials = self.all_trials
         answers = Answers.joined(predictions)
-        probabilities = answers.probabilities
-        if n_failed := int(np.isnan(probabilities).any(1).sum()):
+        n_failed = int(np.isnan(answers.probabilities).any(1).sum())
+        if n_failed:
             warn(
                 f"{config.model} predicts NaN for {n_failed} test trial(s), which count as guesses of the first class."
             )
-        outcome = Outcome(config.model, config.align.mode, trials, list(scheme.splits), probabilities, tuple(inherited))
+        outcome = Outcome(
+            model=config.model,
+            align=config.align.mode,
+            trials=trials,
+            splits=list(scheme.splits),
+            probabilities=answers.probabilities,
+            inherited=self._inherited_classes(config, init),
+        )
         origin = trials.origin[outcome.index]
+        table = Table(origin, trials.labels[outcome.index], answers)
         return Scored(
-            outcome.evaluation(scheme.protocol, scheme.tested_on),
-            Hits(outcome.hits, origin.groups("subject"), origin.blocks(), "trials"),
-            predictions_csv(trials.classes, trials.channels, [Table(origin, trials.labels[outcome.index], answers)]),
-            list(answers.remarks(trials.channels, "test trials")),
+            evaluation=outcome.evaluation(scheme.protocol, scheme.tested_on),
+            hits=Hits(outcome.hits, origin.groups("subject"), origin.blocks(), "trials"),
+            table=predictions_csv(trials.classes, trials.channels, [table]),
+            remarks=list(answers.remarks(trials.channels, "test trials")),
         )
 
     def with_checks(self, scored: Scored, scheme: Scheme, config: Config) -> Evaluation:

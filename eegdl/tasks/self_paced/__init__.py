@@ -1,1 +1,1 @@
-"""The self-paced task: commands at any time, without cues."""
+"""Implements the self-paced task, in which a model gives commands at any time, without cues."""

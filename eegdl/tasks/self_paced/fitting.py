@@ -1,4 +1,4 @@
-"""Fitting on labelled windows, and setting thresholds on stretches that a model has not seen."""
+"""Fits a self-paced model on labelled windows, and sets its thresholds on stretches that it has not seen."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -12,90 +12,137 @@ from eegdl.decoder.cleaning import clean_for
 from eegdl.decoder.fitting import Fit, fit_models
 from eegdl.decoder.model import Model
 from eegdl.errors import EegdlError
-from eegdl.metrics.outcome import widen
+from eegdl.metrics.outcome import in_class_order
 from eegdl.online.artefacts import swings, usual_swings
 from eegdl.online.commands import IDLE, Calibration, log_odds
 from eegdl.online.decision import Decision, filling_remark
 from eegdl.online.decoder import NAN_FAULT, OnlineOptions, replay
-from eegdl.tasks.self_paced.events import Trace, idle_minutes, rates
-from eegdl.tasks.self_paced.scoring import Tested
+from eegdl.tasks.self_paced.events import idle_minutes, rates
+from eegdl.tasks.self_paced.scoring import DecodedStretch
 from eegdl.tasks.self_paced.splits import inner_splits
 from eegdl.tasks.self_paced.stretches import Stretch
+from eegdl.tasks.self_paced.traces import Trace
 
 THRESHOLD_FOLDS = 4
 _LEAST_IDLE_SECONDS = 10
-_LEVELS = np.linspace(6, 0.2, 146)  # the thresholds that are tried, in spreads
+_WINDOWS_AT_ONCE = 32
+_LEAST_SPREAD = 1e-3
+_CANDIDATE_THRESHOLDS = np.linspace(6, 0.2, 146)  # in standard deviations of the idle log odds
 _MARGIN = 1.2  # a later run differs more from the training runs than their stretches do from each other
 
 
 def _decisions(model: Model, stretch: Stretch) -> list[Decision]:
-    """Through the loop that `stream` runs, only with more windows at once."""
-    first, last = model.info.signal.window
+    """Decode a stretch through the loop that `stream` runs, only with more windows at once."""
+    window_start, window_stop = model.info.signal.window
+    window_seconds = window_stop - window_start
     options = OnlineOptions.for_commands(model.info)
-    span = max(0.0, stretch.start - (last - first) + options.step), stretch.stop
-    return list(replay(model, stretch.recording, options, span, windows_at_once=32))
+    start = max(0.0, stretch.start - window_seconds + options.step)  # so the first window ends a step into the stretch
+    return list(replay(model, stretch.recording, options, (start, stretch.stop), windows_at_once=_WINDOWS_AT_ONCE))
 
 
-def _trace_of(decisions: list[Decision], stretch: Stretch, known: tuple[str, ...], classes: tuple[str, ...]) -> Trace:
-    rows = [np.full(len(known), np.nan) if decision.fault else decision.probabilities for decision in decisions]
-    probabilities = widen(np.array(rows).reshape(-1, len(known)), known, classes)
-    times = np.array([decision.end for decision in decisions])
-    present = np.array([decision.fault != NAN_FAULT for decision in decisions], bool)
-    return Trace(stretch.name, times, probabilities, present, stretch.cues, classes)
+def _trace_of(
+    decisions: list[Decision], stretch: Stretch, model_classes: tuple[str, ...], classes: tuple[str, ...]
+) -> Trace:
+    """Collect a stretch's decisions, with a column for each of `classes`."""
+    unsound = np.full(len(model_classes), np.nan)
+    rows = [unsound if decision.fault else decision.probabilities for decision in decisions]
+    probabilities = np.array(rows).reshape(-1, len(model_classes))
+    return Trace(
+        name=stretch.name,
+        times=np.array([decision.end for decision in decisions]),
+        probabilities=in_class_order(probabilities, model_classes, classes),
+        present=np.array([decision.fault != NAN_FAULT for decision in decisions], bool),
+        cues=stretch.cues,
+        classes=classes,
+    )
 
 
-def put_to_test(model: Model, stretches: Sequence[Stretch], classes: tuple[str, ...] | None = None) -> list[Tested]:
-    """classes: the columns of the traces, if not the model's own."""
+def decode_stretches(
+    model: Model, stretches: Sequence[Stretch], classes: tuple[str, ...] | None = None
+) -> list[DecodedStretch]:
+    """Run the model over each stretch that is long enough for a window.
+
+    classes: the columns of the traces, if not the model's own.
+    """
     assert model.info.commands
     signal = model.info.signal
-    tested = []
+    decoded = []
     for position, stretch in enumerate(stretches):
         decisions = _decisions(model, stretch)
         trace = _trace_of(decisions, stretch, signal.classes, classes or signal.classes)
-        if len(trace.times):
-            recording = stretch.recording
-            remark = filling_remark(decisions, signal.channels, stretch.name)
-            tested.append(Tested(recording.name, str(recording.subject), trace, model.info.commands, position, remark))
-    return tested
-
-
-def joined_by_file(tested: Sequence[Tested]) -> list[Tested]:
-    """Each file's stretches as one, though different models decoded them: the evidence then runs on as it does live."""
-    joined = []
-    in_order = sorted(tested, key=lambda part: (part.file, part.trace.times[0]))
-    for _, group in groupby(in_order, lambda part: part.file):
-        parts = list(group)
-        trace = replace(
-            parts[0].trace,
-            times=np.concatenate([part.trace.times for part in parts]),
-            probabilities=np.concatenate([part.trace.probabilities for part in parts]),
-            present=np.concatenate([part.trace.present for part in parts]),
+        if not len(trace.times):
+            continue
+        decoded.append(
+            DecodedStretch(
+                file=stretch.recording.name,
+                subject=str(stretch.recording.subject),
+                trace=trace,
+                calibration=model.info.commands,
+                position=position,
+                remark=filling_remark(decisions, signal.channels, stretch.name),
+            )
         )
-        if len(trace.times) > 1:
-            joined.append(replace(parts[0], trace=trace))
+    return decoded
+
+
+def joined_by_file(decoded: Sequence[DecodedStretch]) -> list[DecodedStretch]:
+    """Join each file's stretches, though different models decoded them: the evidence then runs on as it does live.
+
+    A file with a single window is left out.
+    """
+    joined = []
+    in_order = sorted(decoded, key=lambda stretch: (stretch.file, stretch.trace.times[0]))
+    for _, group in groupby(in_order, lambda stretch: stretch.file):
+        stretches = list(group)
+        traces = [stretch.trace for stretch in stretches]
+        whole_trace = replace(
+            traces[0],
+            times=np.concatenate([trace.times for trace in traces]),
+            probabilities=np.concatenate([trace.probabilities for trace in traces]),
+            present=np.concatenate([trace.present for trace in traces]),
+        )
+        if len(whole_trace.times) > 1:
+            joined.append(replace(stretches[0], trace=whole_trace))
     return joined
 
 
+def _one_threshold_for_each_rate(false_rates: np.ndarray) -> np.ndarray:
+    """Return the index of the lowest threshold that gives each rate; for the highest rate, that of the highest.
+
+    false_rates: rising, for falling thresholds.
+    """
+    index = np.flatnonzero(np.diff(false_rates, append=np.inf))
+    index[-1] = np.argmax(false_rates == false_rates[-1])
+    return index
+
+
 def with_thresholds(calibration: Calibration, traces: Sequence[Trace]) -> Calibration:
-    """A threshold that n false commands passed is expected to let n + 1 through in as much new time, and a margin."""
-    idle = np.concatenate([log_odds(trace.probabilities[trace.idle]) for trace in traces])
-    start = np.nanmean(idle, 0).astype(float)  # as it is after saving
-    calibration = replace(calibration, start=start, spread=max(float(np.nanstd(idle)), 1e-3))
-    thresholds = calibration.spread * _LEVELS
+    """Add what the traces' idle time shows: the log odds' baseline and spread, and each threshold's false commands.
+
+    A threshold that n false commands passed in T idle minutes is expected to let n + 1 through in as much new time,
+    and a margin: expected rate = 1.2 (n + 1) / T.
+    """
+    idle_log_odds = np.concatenate([log_odds(trace.probabilities[trace.idle]) for trace in traces])
+    baseline = np.nanmean(idle_log_odds, 0).astype(float)  # as it is after saving
+    spread = max(float(np.nanstd(idle_log_odds)), _LEAST_SPREAD)
+    calibration = replace(calibration, start=baseline, spread=spread)
+
+    thresholds = spread * _CANDIDATE_THRESHOLDS
     fired = [trace.commands(trace.evidence(calibration), calibration, thresholds) for trace in traces]
     # Under a low threshold, evidence hardly falls to fire again, so the rate is kept from dropping.
-    false_rates = np.maximum.accumulate(rates(traces, fired)["false_per_minute"])
-    lowest = np.flatnonzero(np.diff(false_rates, append=np.inf))  # the lowest threshold of each rate
-    lowest[-1] = np.argmax(false_rates == false_rates[-1])
-    expected = _MARGIN * (false_rates[lowest] + 1 / idle_minutes(traces))
-    return replace(calibration, thresholds=thresholds[lowest], false_rates=expected)
+    false_rates = np.maximum.accumulate(rates(traces, fired).false_per_minute)
+    kept = _one_threshold_for_each_rate(false_rates)
+    expected_rates = _MARGIN * (false_rates[kept] + 1 / idle_minutes(traces))
+    return replace(calibration, thresholds=thresholds[kept], false_rates=expected_rates)
 
 
 def check_windows(windows: Trials) -> None:
+    """Refuse training windows without a command, or with too little idle time."""
     if not (windows.labels != IDLE).any():
         raise EegdlError("There is no cue of a command, only idle time. Check --events and --classes.")
     seconds = windows.window[1] - windows.window[0]
-    if np.sum(windows.labels == IDLE) * seconds * windows.novelty < _LEAST_IDLE_SECONDS:
+    idle_seconds = np.sum(windows.labels == IDLE) * seconds * windows.novelty  # windows overlap
+    if idle_seconds < _LEAST_IDLE_SECONDS:
         raise EegdlError(
             f"The recordings have too little idle time: stretches of over {seconds:g} s between cues, or of a class "
             "named rest or idle. Record with longer pauses, or shorten commands.seconds."
@@ -103,7 +150,11 @@ def check_windows(windows: Trials) -> None:
 
 
 class GuardedFit:
-    """Fits on the windows without a blink or a jolt, and gives each model the limits that tell those live."""
+    """Fits on the windows without a blink or a jolt, and gives each model the limits by which it tells those live.
+
+    typical, limits: (2, channels), the training windows' usual `swings`, and the largest that are allowed.
+    windows: those that cleaning keeps, and that stay within the limits on the channels that the model needs.
+    """
 
     def __init__(self, fit: Fit) -> None:
         check_windows(fit.trials)
@@ -118,8 +169,13 @@ class GuardedFit:
         self.windows = fit.trials[np.flatnonzero(cleaned.is_kept)[is_calm]]
 
     def model(self, windows: Trials, stage: str | None = None) -> Model:
-        """Return a model of some of `self.windows`, still without thresholds. stage: names its checkpoints."""
-        workspace = self.fit.workspace.named(stage) if stage else self.fit.workspace
+        """Fit a model on `windows`, which are among `self.windows`. It has no thresholds yet.
+
+        stage: names its checkpoints.
+        """
+        workspace = self.fit.workspace
+        if stage:
+            workspace = workspace.named(stage)
         (model,) = fit_models([replace(self.fit, trials=windows, workspace=workspace)])
         rows = match_channels(model.info.signal.channels, windows.channels)
         rule = self.fit.spec.config.commands
@@ -143,11 +199,12 @@ def fit_self_paced(fit: Fit, stretches: Sequence[Stretch], testable: Sequence[St
     guarded = GuardedFit(fit)
     windows = guarded.windows
     final = guarded.model(windows)
-    tested = []
-    for k, split in enumerate(inner_splits(windows, stretches, THRESHOLD_FOLDS, testable), 1):
-        model = guarded.model(windows[split.train_index(windows)], f"threshold{k}")
-        tested += put_to_test(model, split.test, final.info.signal.classes)
+    splits = inner_splits(windows, stretches, THRESHOLD_FOLDS, testable)
+    decoded = []
+    for number, split in enumerate(splits, 1):
+        model = guarded.model(windows[split.train_index(windows)], f"threshold{number}")
+        decoded += decode_stretches(model, split.test, final.info.signal.classes)
     assert final.info.commands
-    traces = [part.trace for part in joined_by_file(tested)]
+    traces = [stretch.trace for stretch in joined_by_file(decoded)]
     final.info = replace(final.info, commands=with_thresholds(final.info.commands, traces))
     return final

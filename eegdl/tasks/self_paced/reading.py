@@ -1,5 +1,6 @@
-"""Reading continuous recordings for one self-paced model: their stretches, and the labelled windows in them."""
+"""Reads continuous recordings for one self-paced model: their stretches, and the labelled windows in them."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -17,38 +18,44 @@ from eegdl.tasks.self_paced.stretches import Stretch, find_stretches, windows_of
 
 
 @dataclass(frozen=True)
-class Continuous:
+class ContinuousData:
     """Whole recordings as stretches, with their labelled windows."""
 
     stretches: Sequence[Stretch]
     windows: Trials
 
     def describe(self) -> str:
-        names = [cue.name for stretch in self.stretches for cue in stretch.cues]
-        cues = listing(f"{name} {names.count(name)}" for name in self.windows.classes[1:])
+        counts = Counter(cue.name for stretch in self.stretches for cue in stretch.cues)
+        commands = self.windows.classes[1:]
+        cues = listing(f"{name} {counts[name]}" for name in commands)
         minutes = sum(stretch.stop for stretch in self.stretches) / 60
         signal = f"{len(self.windows.channels)} channels, {self.windows.sfreq:g} Hz"
         return f"{minutes:.1f} minutes with cues ({cues}), {signal}"
 
     def unknown_to(self, known: Seen | None) -> list[Stretch]:
-        """The recordings of which a model has seen no window."""
+        """Return the recordings of which the model to start from has seen no window."""
         if known is None:
             return list(self.stretches)
-        files = set(self.windows.origin.file[known.knows(self.windows)].tolist())
-        return [stretch for stretch in self.stretches if stretch.recording.name not in files]
+        is_known = known.knows(self.windows)
+        known_files = set(self.windows.origin.file[is_known].tolist())
+        return [stretch for stretch in self.stretches if stretch.recording.name not in known_files]
 
 
-def _with_classes(stretches: Sequence[Stretch], classes: Sequence[str], role: str) -> list[Stretch]:
-    """Cues take the spelling of the training data's `classes`. Others are neither trained on nor scored."""
+def _with_training_classes(stretches: Sequence[Stretch], classes: Sequence[str], role: str) -> list[Stretch]:
+    """Give cues the spelling of the training data's `classes`. Other cues are neither trained on nor scored.
+
+    role: `test` or `pool`, for the warning.
+    """
     spelling = {name.casefold(): name for name in classes}
-    foreign = {cue.name for stretch in stretches for cue in stretch.cues if cue.name.casefold() not in spelling}
-    if foreign - {UNKNOWN}:
-        names = listing(sorted(foreign - {UNKNOWN}))
-        warn(f"The {role} data has class {names}, which the training data lacks; it is left out.")
-    return [
-        replace(stretch, cues=[cue._replace(name=spelling.get(cue.name.casefold(), UNKNOWN)) for cue in stretch.cues])
-        for stretch in stretches
-    ]
+    cue_names = {cue.name for stretch in stretches for cue in stretch.cues} - {UNKNOWN}
+    foreign = sorted(name for name in cue_names if name.casefold() not in spelling)
+    if foreign:
+        warn(f"The {role} data has class {listing(foreign)}, which the training data lacks; it is left out.")
+    renamed = []
+    for stretch in stretches:
+        cues = [cue._replace(name=spelling.get(cue.name.casefold(), UNKNOWN)) for cue in stretch.cues]
+        renamed.append(replace(stretch, cues=cues))
+    return renamed
 
 
 class StretchReader:
@@ -56,7 +63,8 @@ class StretchReader:
 
     def __init__(self, dataset: Dataset, reading: Reading) -> None:
         assert reading.commands is not None
-        if not reading.data.files or any(given is not None for given in (dataset.trials, dataset.test, dataset.pool)):
+        has_cut_trials = any(trials is not None for trials in (dataset.trials, dataset.test, dataset.pool))
+        if has_cut_trials or not reading.data.files:
             raise EegdlError(
                 "A self-paced model learns from continuous recordings, as epochs lack the idle time between cues. Give "
                 "the names of their files to eegdl.train, or to a command."
@@ -67,44 +75,46 @@ class StretchReader:
         self.cue_seconds = reading.commands.cue_seconds
 
     def _open(
-        self, sources: Sequence[str], options: ReadOptions, wanted: Sequence[str] | None, need_cues: bool = True
+        self, sources: Sequence[str], options: ReadOptions, channels: Sequence[str] | None, need_cues: bool = True
     ) -> tuple[list[Stretch], ReadOptions]:
-        recordings, options = self.dataset.open(sources, options, wanted)
+        recordings, options = self.dataset.open(sources, options, channels)
         return find_stretches(recordings, options, self.cue_seconds, need_cues), options
 
-    def training(self) -> Continuous:
+    def training(self) -> ContinuousData:
         stretches, options = self._open(self.reading.data.files, self.reading.options(), self.reading.wanted_channels)
         windows = windows_of(stretches, self.seconds, options)
         check_windows(windows)
-        windows = windows.unmarked()
-        return Continuous(stretches, windows)
+        return ContinuousData(stretches, windows.unmarked())
 
-    def test(self, windows: Trials) -> Continuous | None:
+    def test(self, windows: Trials) -> ContinuousData | None:
+        """Return the test recordings that go with the training `windows`, less those that the start model knows."""
         if not self.reading.data.test:
             return None
         options = self.reading.options().for_other_files().for_decoding(windows.channels, self.reading.fills)
         stretches, options = self._open(self.reading.data.test, options, None, need_cues=False)
-        stretches = _with_classes(stretches, windows.classes, "test")
-        test = Continuous(stretches, windows_of(stretches, self.seconds, options, step=self.seconds))
+        stretches = _with_training_classes(stretches, windows.classes, "test")
+        test = ContinuousData(stretches, windows_of(stretches, self.seconds, options, step=self.seconds))
         refuse_shared(windows, test.windows)
         unknown = test.unknown_to(self.reading.known)
-        known = listing((stretch.name for stretch in stretches if stretch not in unknown), 3)
+        known_names = listing((stretch.name for stretch in stretches if stretch not in unknown), 3)
         if not unknown:
             raise EegdlError(
-                f"The --init model was trained on {known}, so the score would be inflated. Test on a recording that it "
-                "has not seen."
+                f"The --init model was trained on {known_names}, so the score would be inflated. Test on a recording "
+                "that it has not seen."
             )
         if len(unknown) < len(stretches):
-            warn(f"The --init model was trained on {known}, which would inflate the score, and is left out.")
+            warn(f"The --init model was trained on {known_names}, which would inflate the score, and is left out.")
         return replace(test, stretches=unknown)
 
     def pool(self, windows: Trials, test: Trials | None) -> tuple[Pool, str] | None:
-        """With its description. It may be from another headset."""
+        """Return the pool and its description, if there is one. It may be from another headset."""
         if not self.reading.data.pool:
             return None
         options = replace(self.reading.options().for_other_files(), channels=None)
         stretches, options = self._open(self.reading.data.pool, options, windows.channels)
-        stretches = _with_classes(stretches, windows.classes + self.reading.inherited_classes, "pool")
-        pool = Continuous(stretches, windows_of(stretches, self.seconds, options))
-        run = [windows] if test is None else [windows, test]
-        return Pool.of(pool.windows, run, self.reading.data.keep_namesakes), pool.describe()
+        stretches = _with_training_classes(stretches, windows.classes + self.reading.inherited_classes, "pool")
+        pool = ContinuousData(stretches, windows_of(stretches, self.seconds, options))
+        run_windows = [windows]
+        if test is not None:
+            run_windows.append(test)
+        return Pool.of(pool.windows, run_windows, self.reading.data.keep_namesakes), pool.describe()

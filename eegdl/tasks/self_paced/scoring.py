@@ -1,4 +1,4 @@
-"""The commands that a model gives on stretches that it has not seen, and their scores."""
+"""Finds the commands that a model gives on stretches that it has not seen, and gathers their scores for a run."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -10,18 +10,21 @@ import numpy as np
 from eegdl.data.recording import UNKNOWN
 from eegdl.errors import EegdlError
 from eegdl.online.commands import Calibration, Command, confidence
-from eegdl.tasks.self_paced.events import Trace, rates, score_events
+from eegdl.tasks.self_paced.events import rates, score_events
 from eegdl.tasks.self_paced.stretches import Stretch
+from eegdl.tasks.self_paced.traces import Trace
 
-_FACTORS = 2 ** np.arange(1.5, -2.6, -0.1)  # of each model's own threshold, for the curve
+_CURVE_FACTORS = 2 ** np.arange(1.5, -2.6, -0.1)  # multiples of each model's own threshold
 _TIMELINE_SECONDS = 300
 
 
 @dataclass(frozen=True, eq=False)
-class Tested:
-    """A stretch of one file under a model that never saw it.
+class DecodedStretch:
+    """A stretch of one file, decoded by a model that never saw it.
 
-    position: among the stretches that it was tested on. remark: of the electrodes that were filled in.
+    calibration: that model's.
+    position: among the stretches that the model was tested on.
+    remark: on the electrodes that were filled in.
     """
 
     file: str
@@ -31,8 +34,8 @@ class Tested:
     position: int = 0
     remark: str = ""
 
-    def named_as(self, stretch: Stretch) -> "Tested":
-        """A stored fold has the names that the files had then."""
+    def named_as(self, stretch: Stretch) -> "DecodedStretch":
+        """Return this with the names of `stretch`, since a stored fold has the names that the files had then."""
         recording = stretch.recording
         if (self.file, self.subject) == (recording.name, str(recording.subject)):
             return self
@@ -44,12 +47,12 @@ class Tested:
         return self.trace.evidence(self.calibration)
 
     def fired_at(self, factors: np.ndarray) -> np.ndarray:
-        """(factors, windows): the class that is fired under each multiple of the threshold, or 0."""
+        """Return (factors, windows): the class that is fired under each multiple of the threshold, or 0."""
         return self.trace.commands(self.evidence, self.calibration, self.calibration.threshold() * factors)
 
     @cached_property
     def fired(self) -> np.ndarray:
-        """(1, windows), under the model's own threshold."""
+        """(1, windows): the class that is fired under the model's own threshold, or 0."""
         return self.fired_at(np.ones(1))
 
     def commands(self) -> list[Command]:
@@ -61,68 +64,95 @@ class Tested:
         ]
 
     def timeline(self) -> dict[str, Any]:
+        """Return the first minutes as JSON for the report, with the evidence in multiples of the threshold."""
         trace = self.trace
         fired = self.fired[0]
-        shown = trace.times < trace.times[0] + _TIMELINE_SECONDS
-        evidence = self.evidence[shown] / self.calibration.threshold()
+        is_shown = trace.times < trace.times[0] + _TIMELINE_SECONDS
+        evidence = self.evidence[is_shown] / self.calibration.threshold()
+        commands = []
+        for window in np.flatnonzero((fired > 0) & is_shown):
+            is_on_cue = not trace.idle[window]
+            commands.append([trace.times[window], trace.classes[fired[window]], is_on_cue])
         return {
             "name": trace.name,
             "classes": trace.classes[1:],
-            "times": trace.times[shown].round(2).tolist(),
+            "times": trace.times[is_shown].round(2).tolist(),
             "evidence": np.nan_to_num(evidence).round(2).T.tolist(),
-            "cues": [list(cue) for cue, span in trace.scored if shown[span.start]],
-            "commands": [
-                [trace.times[k], trace.classes[fired[k]], not trace.idle[k]] for k in np.flatnonzero(fired * shown)
-            ],
+            "cues": [list(cue) for cue, windows in trace.scored_cues if is_shown[windows.start]],
+            "commands": commands,
         }
 
     def to_json(self) -> dict[str, Any]:
-        parts = {"trace": self.trace.to_json(), "calibration": self.calibration.to_json()}
-        return {"file": self.file, "subject": self.subject, "position": self.position, "remark": self.remark, **parts}
+        return {
+            "file": self.file,
+            "subject": self.subject,
+            "position": self.position,
+            "remark": self.remark,
+            "trace": self.trace.to_json(),
+            "calibration": self.calibration.to_json(),
+        }
 
     @classmethod
-    def from_json(cls, content: dict[str, Any]) -> "Tested":
-        calibration = Calibration.from_json(content["calibration"])
-        trace = Trace.from_json(content["trace"])
+    def from_json(cls, content: dict[str, Any]) -> "DecodedStretch":
         return cls(
-            content["file"], content["subject"], trace, calibration, content["position"], content.get("remark", "")
+            file=content["file"],
+            subject=content["subject"],
+            trace=Trace.from_json(content["trace"]),
+            calibration=Calibration.from_json(content["calibration"]),
+            position=content["position"],
+            remark=content.get("remark", ""),
         )
 
 
-def cue_results(tested: Sequence[Tested], stretches: Sequence[Stretch]) -> np.ndarray:
-    """For each cue of `stretches`: 1 if it got its command, -1 if it got another, and 0 if none."""
+def subjects_by_cue(stretches: Sequence[Stretch]) -> dict[tuple[str, float], str]:
+    """Return the subject of each cue of a command, by the cue's file and onset."""
+    subjects = {}
+    for stretch in stretches:
+        for cue in stretch.cues_inside:
+            if cue.name != UNKNOWN:
+                subjects[stretch.recording.name, cue.onset] = str(stretch.recording.subject)
+    return subjects
+
+
+def cue_results(decoded: Sequence[DecodedStretch], stretches: Sequence[Stretch]) -> np.ndarray:
+    """Return for each cue of `stretches` 1 if it got its command, -1 if it got another, and 0 if none."""
     results = {}
-    for part in tested:
-        counts = part.trace.count(part.fired)
-        for (cue, _), given, right in zip(part.trace.scored, counts["given"][:, 0], counts["right"][:, 0], strict=True):
-            if given:
-                results[part.file, cue.onset] = 1 if right else -1
-    return np.array([results.get(key, 0) for key in cues_of(stretches)], int)
+    for stretch in decoded:
+        responses = stretch.trace.responses(stretch.fired)
+        for k, (cue, _) in enumerate(stretch.trace.scored_cues):
+            if responses.first_commands[k, 0]:
+                results[stretch.file, cue.onset] = 1 if responses.is_right[k, 0] else -1
+    return np.array([results.get(key, 0) for key in subjects_by_cue(stretches)], int)
 
 
-def cues_of(stretches: Sequence[Stretch]) -> dict[tuple[str, float], str]:
-    """The subject of each cue of a command, by the cue's file and onset."""
+def _scores(decoded: Sequence[DecodedStretch]) -> dict[str, Any]:
+    budget = decoded[0].calibration.false_per_minute
+    return score_events([stretch.trace for stretch in decoded], [stretch.fired for stretch in decoded], budget)
+
+
+def _per_subject(decoded: Sequence[DecodedStretch]) -> dict[str, dict[str, Any]]:
+    scores = {}
+    for subject in dict.fromkeys(stretch.subject for stretch in decoded):
+        scores[subject] = _scores([stretch for stretch in decoded if stretch.subject == subject])
+    return scores
+
+
+def _curve(decoded: Sequence[DecodedStretch]) -> dict[str, list[float]]:
+    """Return the rates of right, wrong and false commands as the threshold falls."""
+    curve = rates([stretch.trace for stretch in decoded], [stretch.fired_at(_CURVE_FACTORS) for stretch in decoded])
     return {
-        (stretch.recording.name, cue.onset): str(stretch.recording.subject)
-        for stretch in stretches
-        for cue in stretch.cues_inside
-        if cue.name != UNKNOWN
+        "right": curve.right.round(4).tolist(),
+        "wrong": curve.wrong.round(4).tolist(),
+        "false_per_minute": curve.false_per_minute.round(4).tolist(),
     }
 
 
-def _scores(tested: Sequence[Tested]) -> dict[str, Any]:
-    budget = tested[0].calibration.false_per_minute
-    return score_events([part.trace for part in tested], [part.fired for part in tested], budget)
-
-
-def event_scores(tested: Sequence[Tested]) -> dict[str, Any]:
-    """The content of `commands` in `metrics.json`."""
-    if not tested:
+def event_scores(decoded: Sequence[DecodedStretch]) -> dict[str, Any]:
+    """Return the content of `commands` in `metrics.json`."""
+    if not decoded:
         raise EegdlError("The test recordings are too short for a window.")
-    subjects = dict.fromkeys(part.subject for part in tested)
-    curve = rates([part.trace for part in tested], [part.fired_at(_FACTORS) for part in tested])
-    return _scores(tested) | {
-        "per_subject": {name: _scores([part for part in tested if part.subject == name]) for name in subjects},
-        "curve": {key: values.round(4).tolist() for key, values in curve.items()},
-        "timeline": tested[0].timeline(),
+    return _scores(decoded) | {
+        "per_subject": _per_subject(decoded),
+        "curve": _curve(decoded),
+        "timeline": decoded[0].timeline(),
     }

@@ -1,4 +1,4 @@
-"""Which stretches of the recordings are tested, and which are trained on."""
+"""Decides which stretches of the recordings are tested, and which are trained on."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -10,9 +10,10 @@ from eegdl.data.recording import UNKNOWN, Recording
 from eegdl.data.splits import warn_of_fewer_folds
 from eegdl.data.trials import Trials
 from eegdl.errors import EegdlError, listing
-from eegdl.tasks.self_paced.stretches import Stretch, in_parts, within
+from eegdl.tasks.self_paced.stretches import Stretch, within
 
-_FOLDS = 5
+_DEFAULT_FOLDS = 5
+_SLIVER = 0.1  # of a stretch's length over the number of folds: a shorter piece at either end joins its neighbour
 _HELD_OUT_SHARE = 0.25
 _GROUP_OF: dict[str, Callable[[Recording], str]] = {
     "subjects": lambda recording: recording.subject,
@@ -23,7 +24,7 @@ _GROUP_OF: dict[str, Callable[[Recording], str]] = {
 
 @dataclass(frozen=True, eq=False)
 class StretchSplit:
-    """It names times and no windows, so that models with windows of different lengths can share it."""
+    """A split by time. It names no windows, so that models with windows of different lengths can share it."""
 
     train: Sequence[Stretch]
     test: Sequence[Stretch]
@@ -33,69 +34,124 @@ class StretchSplit:
         return listing((stretch.name for stretch in self.test), 3)
 
     def train_index(self, windows: Trials) -> np.ndarray:
-        """The windows of the training side that share no sample with a window of the test side."""
-        return np.flatnonzero(within(windows, self.train, wholly=True) & ~within(windows, self.test, wholly=False))
+        """Return the indices of the training side's windows that share no sample with a window of the test side."""
+        in_training_side = within(windows, self.train, wholly=True)
+        touches_test_side = within(windows, self.test, wholly=False)
+        return np.flatnonzero(in_training_side & ~touches_test_side)
 
 
 def _grouped(stretches: Sequence[Stretch], kind: str) -> list[list[Stretch]]:
-    names = [str(_GROUP_OF[kind](stretch.recording)) for stretch in stretches]
-    return [
-        [stretch for stretch, name in zip(stretches, names, strict=True) if name == group]
-        for group in sorted(set(names), key=natural_key)
-    ]
+    """Group the stretches by `subjects`, `sessions` or `runs`, in the natural order of their names."""
+    groups: dict[str, list[Stretch]] = {}
+    for stretch in stretches:
+        name = str(_GROUP_OF[kind](stretch.recording))
+        groups.setdefault(name, []).append(stretch)
+    return [groups[name] for name in sorted(groups, key=natural_key)]
 
 
-def _holding_out(groups: Sequence[list[Stretch]], held: Sequence[int]) -> StretchSplit:
-    train = [stretch for k, group in enumerate(groups) if k not in held for stretch in group]
-    test = [stretch for k, group in enumerate(groups) if k in held for stretch in group]
+def _folds_in_time(stretches: Sequence[Stretch], n_folds: int, in_each_stretch: bool) -> list[list[Stretch]]:
+    """Cut the stretches into folds of consecutive time. A fold that gets no time is left out.
+
+    in_each_stretch: every stretch gives a piece to every fold. Otherwise they are laid end to end, and cut as one.
+    """
+    lengths = np.array([stretch.stop - stretch.start for stretch in stretches])
+    offsets = lengths.cumsum() - lengths
+    folds: list[list[Stretch]] = [[] for _ in range(n_folds)]
+    for stretch, length, offset in zip(stretches, lengths, offsets, strict=True):
+        if in_each_stretch:
+            seconds_in = np.linspace(0, length, n_folds + 1)
+        else:
+            seconds_in = np.linspace(0, lengths.sum(), n_folds + 1) - offset
+        edges = stretch.start + seconds_in
+        sliver = _SLIVER * length / n_folds
+        edges = np.where(edges < stretch.start + sliver, stretch.start, edges)
+        edges = np.where(edges > stretch.stop - sliver, stretch.stop, edges)
+        for fold, start, stop in zip(folds, edges[:-1], edges[1:], strict=True):
+            piece = stretch.part(start, stop)
+            if piece.stop > piece.start:
+                fold.append(piece)
+    return [fold for fold in folds if fold]
+
+
+def _holding_out(groups: Sequence[list[Stretch]], held_out: Sequence[int]) -> StretchSplit:
+    """Test on the groups with the numbers `held_out`, and train on the others."""
+    train = []
+    test = []
+    for number, group in enumerate(groups):
+        if number in held_out:
+            test += group
+        else:
+            train += group
     return StretchSplit(train, test)
 
 
-def _commands(stretches: Sequence[Stretch]) -> set[str]:
+def _cued_commands(stretches: Sequence[Stretch]) -> set[str]:
     return {cue.name for stretch in stretches for cue in stretch.cues_inside} - {UNKNOWN}
 
 
 def last_quarter(stretches: Sequence[Stretch]) -> StretchSplit:
-    """Of the subjects, sessions or files, or else of each file's time."""
+    """Hold out the last quarter of the subjects, the sessions or the files, or else that of each file's time.
+
+    The first of these that leaves the same commands on both sides is taken.
+    """
     for kind in _GROUP_OF:
         groups = _grouped(stretches, kind)
-        n_held = max(1, round(_HELD_OUT_SHARE * len(groups)))
-        split = _holding_out(groups, range(len(groups) - n_held, len(groups)))
-        if _commands(split.train) == _commands(split.test):
+        n_held_out = max(1, round(_HELD_OUT_SHARE * len(groups)))
+        split = _holding_out(groups, range(len(groups) - n_held_out, len(groups)))
+        if _cued_commands(split.train) == _cued_commands(split.test):
             return split
-    edges = [stretch.start + (1 - _HELD_OUT_SHARE) * (stretch.stop - stretch.start) for stretch in stretches]
-    train = [stretch.part(stretch.start, edge) for stretch, edge in zip(stretches, edges, strict=True)]
-    test = [stretch.part(edge, stretch.stop) for stretch, edge in zip(stretches, edges, strict=True)]
+    train = []
+    test = []
+    for stretch in stretches:
+        edge = stretch.start + (1 - _HELD_OUT_SHARE) * (stretch.stop - stretch.start)
+        train.append(stretch.part(stretch.start, edge))
+        test.append(stretch.part(edge, stretch.stop))
     return StretchSplit(train, test)
 
 
+def _splits_among(stretches: Sequence[Stretch], protocol: str, folds: int | None) -> Iterator[StretchSplit]:
+    if protocol == "kfold":
+        groups = _folds_in_time(stretches, folds or _DEFAULT_FOLDS, in_each_stretch=False)
+    else:
+        groups = _grouped(stretches, protocol)
+    n_groups = len(groups)
+    if n_groups < 2:
+        raise EegdlError(f"--protocol {protocol} needs at least two {protocol}. Otherwise use --protocol kfold.")
+    most_folds = n_groups
+    if protocol == "sessions":  # each is tested after training on the earlier ones, so the first never is
+        most_folds -= 1
+    warn_of_fewer_folds(folds, most_folds, protocol)
+    n_folds = min(folds or most_folds, most_folds)
+    if protocol == "sessions":
+        for tested in range(n_groups - n_folds, n_groups):
+            yield _holding_out(groups[: tested + 1], [tested])
+    else:
+        for fold in range(n_folds):
+            yield _holding_out(groups, range(fold, n_groups, n_folds))
+
+
 def make_splits(stretches: Sequence[Stretch], protocol: str, folds: int | None) -> Iterator[StretchSplit]:
-    """As for trials, except that `kfold` takes consecutive stretches of time."""
+    """Yield the splits of a protocol as for trials, except that `kfold` takes consecutive stretches of time."""
     if protocol == "calibration":
         raise EegdlError("--protocol calibration counts trials, which a self-paced model has none of. Use runs.")
-    for among in [list(stretches)] if protocol == "subjects" else _grouped(stretches, "subjects"):
-        groups = in_parts(among, folds or _FOLDS, each=False) if protocol == "kfold" else _grouped(among, protocol)
-        if len(groups) < 2:
-            raise EegdlError(f"--protocol {protocol} needs at least two {protocol}. Otherwise use --protocol kfold.")
-        most = len(groups) - 1 if protocol == "sessions" else len(groups)
-        warn_of_fewer_folds(folds, most, protocol)
-        count = min(folds or most, most)
-        if protocol == "sessions":
-            yield from (_holding_out(groups[: k + 1], [k]) for k in range(len(groups) - count, len(groups)))
-        else:
-            yield from (_holding_out(groups, range(k, len(groups), count)) for k in range(count))
+    if protocol == "subjects":
+        yield from _splits_among(stretches, protocol, folds)
+        return
+    for subject_stretches in _grouped(stretches, "subjects"):
+        yield from _splits_among(subject_stretches, protocol, folds)
 
 
 def inner_splits(
     windows: Trials, stretches: Sequence[Stretch], folds: int, testable: Sequence[Stretch] | None = None
 ) -> list[StretchSplit]:
-    """Folds of consecutive time that leave every class to train on.
+    """Return folds of consecutive time that leave every class to train on: across the files, or else within each.
 
     testable: the only stretches that may be held out, if not all may.
     """
     classes = set(windows.labels[within(windows, stretches, wholly=True)])
-    for in_each_file in (False, True):
-        splits = [StretchSplit(stretches, held) for held in in_parts(testable or stretches, folds, in_each_file)]
+    for in_each_stretch in (False, True):
+        test_sides = _folds_in_time(testable or stretches, folds, in_each_stretch)
+        splits = [StretchSplit(stretches, test) for test in test_sides]
         if all(set(windows.labels[split.train_index(windows)]) == classes for split in splits):
             return splits
     raise EegdlError(

@@ -1,4 +1,4 @@
-"""The self-paced task: recordings are split in time, and a model's commands are scored as events."""
+"""Runs the self-paced task: recordings are split in time, and a model's commands are scored as events."""
 
 import json
 from collections.abc import Sequence
@@ -22,16 +22,21 @@ from eegdl.metrics.comparisons import Hits
 from eegdl.metrics.results import Evaluation
 from eegdl.online.info import ModelInfo
 from eegdl.tasks.base import Fitted, Fold, Reading, Scheme, Scored, Task
-from eegdl.tasks.self_paced.fitting import GuardedFit, fit_self_paced, put_to_test
-from eegdl.tasks.self_paced.reading import Continuous, StretchReader
-from eegdl.tasks.self_paced.scoring import Tested, cue_results, cues_of, event_scores
+from eegdl.tasks.self_paced.fitting import GuardedFit, decode_stretches, fit_self_paced
+from eegdl.tasks.self_paced.reading import ContinuousData, StretchReader
+from eegdl.tasks.self_paced.scoring import DecodedStretch, cue_results, event_scores, subjects_by_cue
 from eegdl.tasks.self_paced.splits import StretchSplit, last_quarter, make_splits
 from eegdl.tasks.self_paced.stretches import Stretch, within
+
+_LEAK_CHECK_STRIDE = 4  # one test window in so many is looked for among the training windows
 
 
 @dataclass(frozen=True)
 class _Fold(Fold):
-    """for_thresholds: the training stretches that may set thresholds; None where the caller sets them."""
+    """A fit with the stretches of its two sides.
+
+    for_thresholds: the training stretches that may set thresholds; None where the caller sets them.
+    """
 
     train: Sequence[Stretch]
     test: Sequence[Stretch]
@@ -40,8 +45,9 @@ class _Fold(Fold):
 
 @dataclass(frozen=True, eq=False)
 class SelfPaced(Task):
-    """stretches, test_stretches: the whole recordings of DATA and of `--test`.
+    """The task with commands at any time. Its `trials` are labelled windows, and its splits are stretches of time.
 
+    stretches, test_stretches: the whole recordings of DATA and of `--test`.
     known_files: those that the model to start from was trained on. They are neither tested nor set a threshold.
     sets_thresholds: False in a study, which sets them on all its folds together.
     """
@@ -65,8 +71,15 @@ class SelfPaced(Task):
                 "The --init model was trained on all these recordings, and a threshold must be set on stretches that "
                 "the model has not seen. Add a new recording, or leave out --init."
             )
+        known = [stretch for stretch in training.stretches if stretch not in unknown]
+
         test = reader.test(training.windows)
-        test_windows = test.windows if test else None
+        test_windows = None
+        test_stretches: Sequence[Stretch] = ()
+        if test:
+            test_windows = test.windows
+            test_stretches = test.stretches
+
         pool, description = reader.pool(training.windows, test_windows) or (None, "")
         if pool:
             remarks.append(f"Pool: {description}")
@@ -77,8 +90,8 @@ class SelfPaced(Task):
             recordings=[stretch.recording for stretch in training.stretches],
             remarks=remarks,
             stretches=training.stretches,
-            test_stretches=test.stretches if test else (),
-            known_files=frozenset(stretch.recording.name for stretch in training.stretches if stretch not in unknown),
+            test_stretches=test_stretches,
+            known_files=frozenset(stretch.recording.name for stretch in known),
         )
 
     @classmethod
@@ -86,17 +99,16 @@ class SelfPaced(Task):
         return [cls._read_one(dataset, reading) for reading in readings]
 
     def describe(self) -> str:
-        return Continuous(self.stretches, self.trials).describe()
+        return ContinuousData(self.stretches, self.trials).describe()
 
-    def _unknown(self, stretches: Sequence[Stretch]) -> list[Stretch]:
+    def _without_known_files(self, stretches: Sequence[Stretch]) -> list[Stretch]:
         return [stretch for stretch in stretches if stretch.recording.name not in self.known_files]
 
-    def _checked(self, split: StretchSplit) -> StretchSplit:
-        """No training window may share a sample with a test window, be it in a copy of its file."""
-        some_tested = np.flatnonzero(within(self.trials, split.test, wholly=True))[::4]
-        if len(some_tested):
-            refuse_shared(self.trials[self.train_index(split)], self.trials[some_tested])
-        return split
+    def _refuse_leak(self, split: StretchSplit) -> None:
+        """Refuse a split in which a training window shares a sample with a test window, be it in a copy of its file."""
+        sampled = np.flatnonzero(within(self.trials, split.test, wholly=True))[::_LEAK_CHECK_STRIDE]
+        if len(sampled):
+            refuse_shared(self.trials[self.train_index(split)], self.trials[sampled])
 
     def hold_out(self, seed: int, known: Seen | None) -> Scheme:
         if self.known_files:
@@ -105,15 +117,19 @@ class SelfPaced(Task):
         if self.test_stretches:
             split = StretchSplit(self.stretches, self.test_stretches)
             return Scheme([split], "test", split.name)
-        split = last_quarter(self._unknown(self.stretches))
+        split = last_quarter(self._without_known_files(self.stretches))
         trained_before = [stretch for stretch in self.stretches if stretch.recording.name in self.known_files]
-        split = self._checked(StretchSplit([*trained_before, *split.train], split.test))
+        split = StretchSplit([*trained_before, *split.train], split.test)
+        self._refuse_leak(split)
         return Scheme([split], "holdout", split.name)
 
     def cross_validation(self, settings: Protocol, seed: int) -> Scheme:
         if settings.repeats > 1:
             raise EegdlError("--repeats reshuffles trials, but a self-paced model's folds are fixed stretches of time.")
-        splits = [self._checked(split) for split in make_splits(self.stretches, settings.protocol, settings.folds)]
+        splits = []
+        for split in make_splits(self.stretches, settings.protocol, settings.folds):
+            self._refuse_leak(split)
+            splits.append(split)
         held_out = "stretches" if settings.protocol == "kfold" else settings.protocol
         return Scheme(splits, settings.protocol, f"{len(splits)} folds of unseen {held_out}")
 
@@ -124,10 +140,12 @@ class SelfPaced(Task):
         return split.train_index(self.trials)
 
     def test_side(self, split: StretchSplit) -> Trials | None:
-        tested = within(self.trials, split.test, wholly=False)
-        if tested.any():
-            return self.shared[tested]
-        return self.test if split.test else None
+        if not split.test:
+            return None
+        is_tested = within(self.trials, split.test, wholly=False)
+        if is_tested.any():
+            return self.shared[is_tested]
+        return self.test
 
     def announce(self, model: str, split: StretchSplit) -> str:
         if split.test:
@@ -146,7 +164,10 @@ class SelfPaced(Task):
         if travels:
             train = [replace(stretch, recording=self._in_memory[stretch.recording]) for stretch in train]
             test = [replace(stretch, recording=self._in_memory[stretch.recording]) for stretch in test]
-        return _Fold(fit, train, test, self._unknown(train) if self.sets_thresholds else None)
+        for_thresholds = None
+        if self.sets_thresholds:
+            for_thresholds = self._without_known_files(train)
+        return _Fold(fit, train, test, for_thresholds)
 
     @staticmethod
     def run(folds: Sequence[_Fold]) -> list[Fitted]:
@@ -157,29 +178,39 @@ class SelfPaced(Task):
                 model = guarded.model(guarded.windows)
             else:
                 model = fit_self_paced(fold.fit, fold.train, fold.for_thresholds)
-            results.append(Fitted(model, put_to_test(model, fold.test) if fold.test else None))
+            decoded = None
+            if fold.test:
+                decoded = decode_stretches(model, fold.test)
+            results.append(Fitted(model, decoded))
         return results
 
     @staticmethod
-    def save(prediction: Sequence[Tested], path: Path) -> None:
-        path.write_text(json.dumps([part.to_json() for part in prediction]))
+    def save(prediction: Sequence[DecodedStretch], path: Path) -> None:
+        path.write_text(json.dumps([stretch.to_json() for stretch in prediction]))
 
-    def load(self, path: Path) -> list[Tested]:
-        return [Tested.from_json(content) for content in json.loads(path.read_text())]
+    def load(self, path: Path) -> list[DecodedStretch]:
+        return [DecodedStretch.from_json(content) for content in json.loads(path.read_text())]
 
     def score(
-        self, scheme: Scheme, predictions: Sequence[Sequence[Tested]], config: Config, init: ModelInfo | None = None
+        self,
+        scheme: Scheme,
+        predictions: Sequence[Sequence[DecodedStretch]],
+        config: Config,
+        init: ModelInfo | None = None,
     ) -> Scored:
         stretches = [stretch for split in scheme.splits for stretch in split.test]
-        tested = []
-        for split, parts in zip(scheme.splits, predictions, strict=True):
-            tested += [part.named_as(split.test[part.position]) for part in parts if part.trace.present.sum() > 1]
+        decoded = []
+        for split, prediction in zip(scheme.splits, predictions, strict=True):
+            for stretch in prediction:
+                if stretch.trace.present.sum() > 1:
+                    decoded.append(stretch.named_as(split.test[stretch.position]))
         evaluation = Evaluation(None, config.model, config.align.mode, scheme.protocol, scheme.tested_on)
-        right = cue_results(tested, stretches) > 0
-        subjects = np.unique(list(cues_of(stretches).values()), return_inverse=True)[1]
+        is_right = cue_results(decoded, stretches) > 0
+        subjects = list(subjects_by_cue(stretches).values())
+        _, subject_numbers = np.unique(subjects, return_inverse=True)
         return Scored(
-            replace(evaluation, commands=event_scores(tested)),
-            Hits(right, subjects, np.arange(len(right)), "cues"),
-            commands_csv((part.file, part.commands()) for part in tested),
-            list(dict.fromkeys(part.remark for part in tested if part.remark)),
+            evaluation=replace(evaluation, commands=event_scores(decoded)),
+            hits=Hits(is_right, subject_numbers, np.arange(len(is_right)), "cues"),
+            table=commands_csv((stretch.file, stretch.commands()) for stretch in decoded),
+            remarks=list(dict.fromkeys(stretch.remark for stretch in decoded if stretch.remark)),
         )
