@@ -1,4 +1,4 @@
-"""Beginning to write a run. A folder goes on only with the same experiment, so that no stale result is reused."""
+"""Begins to write a run. A folder goes on only with the same experiment, so that no stale result is reused."""
 
 import inspect
 from dataclasses import replace
@@ -17,21 +17,26 @@ from eegdl.migrate import runs
 
 
 def corrections_of(entry: Entry, experiment: Experiment) -> runs.Corrections:
+    """Return the ways in which this model is trained otherwise than in a run of an earlier format."""
     spec = entry.spec
-    first = experiment.first
-    subjects = {most_subjects(entry.task, [split]) for split in experiment.splits}
+    voters = spec.config.voters
+    has_pipeline = any(voter.kind == "sklearn" for voter in voters.values())
+    pretrains_with_epochs = any(settings.epochs and settings.pretrain_steps for settings in spec.training.values())
+    has_more_than_networks = len(spec.training) < len(voters)
+    subject_counts = {most_subjects(entry.task, [split]) for split in experiment.splits}
     return runs.Corrections(
-        own_data=entry.reading.data != first.reading.data,
-        pipeline_with_pool=entry.uses_pool and any(voter.kind == "sklearn" for voter in spec.config.voters.values()),
-        epochs_with_pool=entry.uses_pool and any(way.epochs and way.pretrain_steps for way in spec.training.values()),
-        class_weights=bool(spec.config.training.class_weights) and len(spec.training) < len(spec.config.voters),
-        uneven_subjects=bool(spec.pooled_subjects and spec.training) and len(subjects) > 1,
+        own_data=entry.reading.data != experiment.first.reading.data,
+        pipeline_with_pool=entry.uses_pool and has_pipeline,
+        epochs_with_pool=entry.uses_pool and pretrains_with_epochs,
+        class_weights=bool(spec.config.training.class_weights) and has_more_than_networks,
+        uneven_subjects=bool(spec.pooled_subjects and spec.training) and len(subject_counts) > 1,
     )
 
 
 def _changes_since_earlier_format(
     path: Path, stamp: dict[str, Any], experiment: Experiment, identity: Identity
 ) -> list[str]:
+    """Return in words how the experiment differs from a run that stored no identity, but only its config and data."""
     if not (path / "config.yaml").exists():
         return []
     stored_config = validate(read_yaml(path / "config.yaml"))
@@ -46,16 +51,18 @@ def _changes_since_earlier_format(
     return asked.differences(earlier)
 
 
-def _take_over(path: Path, experiment: Experiment, identity: Identity) -> None:
-    unrecorded = [name for name, _ in identity.code] + (["the --init model"] if identity.start else [])
+def _adopt_earlier_run(path: Path, experiment: Experiment, identity: Identity) -> None:
+    """Warn of what a run of an earlier format did not record, and delete the fits that it trained otherwise."""
+    unrecorded = [name for name, _ in identity.code]
+    if identity.start:
+        unrecorded.append("the --init model")
     if unrecorded:
         warn(
             f"{path} was begun by an earlier release, which kept no record of {listing(unrecorded)}. If that has "
             "changed since, start again with --overwrite."
         )
-    outdated = list(
-        runs.outdated_files(path, [corrections_of(entry, experiment) for entry in experiment.models.values()])
-    )
+    corrections = [corrections_of(entry, experiment) for entry in experiment.models.values()]
+    outdated = list(runs.outdated_files(path, corrections))
     if outdated:
         warn(f"{len(outdated)} stored fit(s) in {path} are run again: an earlier release did not train them as asked.")
     for file in outdated:
@@ -74,22 +81,27 @@ def _check_same_experiment(path: Path, stamp: dict[str, Any], experiment: Experi
             f"The run in {path} was started with {' and '.join(changes)}. Repeat its command, or give another --out."
         )
     if is_earlier_format:
-        _take_over(path, experiment, identity)
+        _adopt_earlier_run(path, experiment, identity)
 
 
-def _given_in_python(experiment: Experiment) -> list[str]:
-    """What `config.yaml` cannot hold, and so cannot repeat."""
+def _remarks_on_python_objects(experiment: Experiment) -> list[str]:
+    """Return a remark on what `config.yaml` cannot hold, and so cannot repeat, if there is any."""
     dataset = experiment.dataset
-    parts = {"the trials": dataset.trials, "the test trials": dataset.test, "the pool": dataset.pool}
-    given = [name for name, trials in parts.items() if trials is not None]
+    trials_by_name = {"the trials": dataset.trials, "the test trials": dataset.test, "the pool": dataset.pool}
+    not_held = [name for name, trials in trials_by_name.items() if trials is not None]
     for name, source in usercode.given_objects(all_code(experiment.config)).items():
         if not inspect.isclass(source) and not inspect.isfunction(source):
-            given.append(f"the parameters of {usercode.without_mark(name)}")
-    return [f"Given in Python, and not held here: {listing(dict.fromkeys(given))}."] if given else []
+            not_held.append(f"the parameters of {usercode.without_mark(name)}")
+    if not not_held:
+        return []
+    return [f"Given in Python, and not held here: {listing(dict.fromkeys(not_held))}."]
 
 
 def begin(folder: RunFolder, experiment: Experiment) -> None:
-    """Call it once the input is known to be good. A study checks for itself that it is still the same."""
+    """Claim the folder, refuse it if it holds another experiment, and write `run.json` and `config.yaml`.
+
+    Call it once the input is known to be good. A study checks for itself that it is still the same.
+    """
     if not folder.claim(experiment.asked.training):
         return
     identity = experiment.identity()
@@ -97,5 +109,5 @@ def begin(folder: RunFolder, experiment: Experiment) -> None:
     if stamp and experiment.command != "tune":
         _check_same_experiment(folder.path, stamp, experiment, identity)
     folder.record(identity.to_json())
-    remarks = [*experiment.decisions, *_given_in_python(experiment)]
+    remarks = [*experiment.decisions, *_remarks_on_python_objects(experiment)]
     write_config(folder.path / "config.yaml", experiment.config, experiment.first.idle_voters, remarks)

@@ -1,4 +1,4 @@
-"""The models of a comparison: each keeps its own settings, but for those that make the trials and splits."""
+"""Prepares the models of a comparison: each keeps its own settings, but for those that make the trials and splits."""
 
 from collections.abc import Sequence
 
@@ -6,13 +6,15 @@ from eegdl.config.catalog import setting, validate, with_settings
 from eegdl.config.request import Request
 from eegdl.errors import EegdlError, listing, warn
 
-_READING = ("files", "test", "init", "events", "classes", "sfreq", "unit", "labels", "axes", "keep_rejected")
-_SHARED = (*(f"data.{key}" for key in _READING), "evaluation.protocol", "evaluation.folds", "evaluation.repeats")
-_LENGTH_OF_CUES = ("data.window", "commands.cue_seconds")  # in a self-paced comparison
+_SHARED_KEYS = (
+    "data.files", "data.test", "data.init", "data.events", "data.classes", "data.sfreq", "data.unit", "data.labels",
+    "data.axes", "data.keep_rejected", "evaluation.protocol", "evaluation.folds", "evaluation.repeats",
+)  # fmt: skip
+_CUE_LENGTH_KEYS = ("data.window", "commands.cue_seconds")  # shared too in a self-paced comparison
 
 
 def with_stored_rivals(request: Request) -> list[Request]:
-    """The request, and the rivals that its config holds, as that of an `evaluate` run does."""
+    """Return the request, and one for each rival that its config holds, as that of an `evaluate` run does."""
     config = request.config
     rivals = [validate(rival) for rival in config.evaluation.rivals]
     requests = [request.with_config(with_settings(config, {"evaluation.rivals": []}))]
@@ -23,8 +25,11 @@ def with_stored_rivals(request: Request) -> list[Request]:
     return requests
 
 
-def _like_the_first(request: Request, first: Request) -> Request:
-    keys = (*_SHARED, *_LENGTH_OF_CUES) if first.config.commands else _SHARED
+def _with_shared_settings(request: Request, first: Request) -> Request:
+    """Give a rival the first model's settings for trials and splits, and warn of its own that this overrules."""
+    keys = list(_SHARED_KEYS)
+    if first.config.commands:
+        keys += _CUE_LENGTH_KEYS
     shared = {key: setting(first.config, key) for key in keys}
     overruled = [key for key in keys if request.given_under(key) and setting(request.config, key) != shared[key]]
     if overruled:
@@ -36,6 +41,7 @@ def _like_the_first(request: Request, first: Request) -> Request:
 
 
 def on_equal_terms(requests: Sequence[Request]) -> list[Request]:
+    """Return the requests such that all meet the same trials and splits, and refuse models that cannot be compared."""
     first, *rivals = requests
     if len({request.config.model for request in requests}) < len(requests):
         raise EegdlError("The same --model is given twice. In Python, name each in a dict.")
@@ -44,4 +50,4 @@ def on_equal_terms(requests: Sequence[Request]) -> list[Request]:
             "A self-paced model is scored on its commands and a cued one on its trials, so they cannot be compared. "
             "Add --self-paced to make all self-paced."
         )
-    return [first, *(_like_the_first(rival, first) for rival in rivals)]
+    return [first, *(_with_shared_settings(rival, first) for rival in rivals)]

@@ -1,8 +1,8 @@
-"""The calibration curve: the same experiment again, after fewer and fewer of each person's earlier trials."""
+"""Makes the calibration curve: the same experiment again, after fewer and fewer of each person's earlier trials."""
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from eegdl.config.catalog import load_config
 from eegdl.decoder.checks import check_model
@@ -14,8 +14,15 @@ from eegdl.metrics.results import Evaluation
 from eegdl.tasks.cued.calibration import shorter_calibrations, trials_per_class
 
 
+class ShorterRun(NamedTuple):
+    """An experiment on a shorter calibration, with its results."""
+
+    experiment: Experiment
+    results: Results
+
+
 def _priors(models: Mapping[str, Entry]) -> dict[str, Entry]:
-    """Before the first labelled trial, the prior stands for each model, on that model's signal."""
+    """Return the prior on each model's signal. Before the first labelled trial, it stands for that model."""
     priors = {}
     for name, entry in models.items():
         config = entry.spec.config
@@ -32,31 +39,43 @@ def _priors(models: Mapping[str, Entry]) -> dict[str, Entry]:
 
 
 def shorter_experiments(experiment: Experiment) -> dict[int, Experiment]:
-    """By the trials of each class that they train on. There are none for any other protocol."""
+    """Return the curve's experiments, by their training trials of each class. Only `calibration` has any."""
     if experiment.scheme.protocol != "calibration":
         return {}
     shorter = {}
-    for count, splits in shorter_calibrations(experiment.first.task.trials, experiment.splits):
-        models = experiment.models if count else _priors(experiment.models)
+    for per_class, splits in shorter_calibrations(experiment.first.task.trials, experiment.splits):
+        models = experiment.models
+        if per_class == 0:
+            models = _priors(models)
         if models:
-            shorter[count] = replace(experiment, models=models, scheme=replace(experiment.scheme, splits=splits))
+            shorter[per_class] = replace(experiment, models=models, scheme=replace(experiment.scheme, splits=splits))
     return shorter
 
 
 def _point(per_class: int, evaluation: Evaluation) -> dict[str, Any]:
-    scores = evaluation.to_json()
-    by_subject = {name: part["accuracy"] for name, part in evaluation.per_subject.items()}
-    kept = {key: scores[key] for key in ("model", "accuracy", "interval", "chance")}
-    return {"per_class": per_class, **kept, "per_subject": by_subject}
+    metrics = evaluation.to_json()
+    return {
+        "per_class": per_class,
+        "model": metrics["model"],
+        "accuracy": metrics["accuracy"],
+        "interval": metrics["interval"],
+        "chance": metrics["chance"],
+        "per_subject": {subject: scores["accuracy"] for subject, scores in evaluation.per_subject.items()},
+    }
 
 
 def curve_of(
-    name: str, experiment: Experiment, whole: Evaluation, shorter: Mapping[int, tuple[Experiment, Results]]
+    name: str, experiment: Experiment, whole: Evaluation, shorter_runs: Mapping[int, ShorterRun]
 ) -> list[dict[str, Any]]:
-    """One model's scores on the same later trials, ending in that of the `whole` calibration."""
+    """Return one model's scores on the same later trials as JSON, ending in that of the `whole` calibration.
+
+    shorter_runs: by their training trials of each class.
+    """
     points = []
-    for count, (stage, results) in shorter.items():
-        if entry := stage.models.get(name):
-            scored = entry.task.score(stage.scheme, results.predictions[name], entry.spec.config)
-            points.append(_point(count, scored.evaluation))
-    return [*points, _point(trials_per_class(experiment.first.task.trials, experiment.splits), whole)]
+    for per_class, run in shorter_runs.items():
+        entry = run.experiment.models.get(name)
+        if entry is not None:
+            scored = entry.task.score(run.experiment.scheme, run.results.predictions[name], entry.spec.config)
+            points.append(_point(per_class, scored.evaluation))
+    whole_per_class = trials_per_class(experiment.first.task.trials, experiment.splits)
+    return [*points, _point(whole_per_class, whole)]

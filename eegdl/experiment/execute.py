@@ -1,12 +1,12 @@
-"""Running an experiment: its fits, their scores, and the files of its run folder."""
+"""Runs an experiment: its fits, their scores, and the files of its run folder."""
 
-import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 from eegdl.errors import recorded_warnings, warn
 from eegdl.experiment.beginning import begin
-from eegdl.experiment.curve import curve_of, shorter_experiments
+from eegdl.experiment.curve import ShorterRun, curve_of, shorter_experiments
 from eegdl.experiment.experiment import Experiment
 from eegdl.experiment.folder import RunFolder
 from eegdl.experiment.loop import Loop, Results
@@ -22,37 +22,46 @@ from eegdl.training.workspace import Workspace
 
 @dataclass(frozen=True)
 class Progress:
-    """tell: takes a line for the user. on_fold: takes the folds that are done, and their total."""
+    """The callbacks by which a run shows how it is going.
 
-    tell: Tell = silent
+    on_message: takes a line for the user. on_fold: takes the number of folds that are done, and their total.
+    """
+
+    on_message: Tell = silent
     on_fold: Callable[[int, int], None] = lambda done, total: None
 
 
 def _cross_validate(
     stages: dict[str, Experiment], folder: RunFolder | None, workers: Workers, progress: Progress
-) -> Iterator[Results]:
+) -> list[Results]:
     """Run experiments one after another, under one count of folds. Each stores its folds under its name."""
-    sizes = [len(stage.models) * len(stage.splits) for stage in stages.values()]
-    for (name, stage), before in zip(stages.items(), itertools.accumulate([0, *sizes]), strict=False):
+    n_folds = {name: len(stage.models) * len(stage.splits) for name, stage in stages.items()}
 
-        def on_fit(done: int, _: int, before: int = before) -> None:
-            progress.on_fold(before + done, sum(sizes))
+    def on_fit(n_earlier: int, n_done: int, _n_in_stage: int) -> None:
+        progress.on_fold(n_earlier + n_done, sum(n_folds.values()))
 
-        yield Loop(workers, store=folder.path / "folds" / name if folder else None, on_fit=on_fit).run(stage)
+    results = []
+    n_earlier = 0
+    for name, stage in stages.items():
+        store = None
+        if folder:
+            store = folder.path / "folds" / name
+        results.append(Loop(workers, store=store, on_fit=partial(on_fit, n_earlier)).run(stage))
+        n_earlier += n_folds[name]
+    return results
 
 
 def score(experiment: Experiment, name: str, results: Results) -> Scored | None:
-    """One model's score on the tested splits, if there are any."""
+    """Score the model `name` on the tested splits; None if there are none."""
     if not experiment.scheme.splits:
         return None
     entry = experiment.models[name]
-    init = experiment.init
-    return entry.task.score(
-        experiment.scheme, results.predictions[name], entry.spec.config, init.info if init else None
-    )
+    init_info = experiment.init.info if experiment.init else None
+    return entry.task.score(experiment.scheme, results.predictions[name], entry.spec.config, init_info)
 
 
 def _evaluation(experiment: Experiment, name: str, scored: Scored | None) -> Evaluation:
+    """Return a model's evaluation with its checks, data and config, and warn of what scoring remarked on."""
     entry = experiment.models[name]
     evaluation = Evaluation(None, name, entry.spec.config.align.mode)
     if scored is not None:
@@ -62,12 +71,20 @@ def _evaluation(experiment: Experiment, name: str, scored: Scored | None) -> Eva
     return replace(evaluation, data=entry.task.describe(), config=experiment.config_of(name))
 
 
+def _falling_loss_notes(results: Results) -> list[str]:
+    notes = [falling_in_folds(name, histories) for name, histories in results.histories.items()]
+    return [note for note in notes if note]
+
+
 def _evaluate(experiment: Experiment, writer: ResultWriter, workers: Workers, progress: Progress) -> Evaluation:
-    """The top-level results are the first model's. With several, each also has its own."""
+    """Cross-validate every model. The top-level results are the first model's; with several, each also has its own."""
     shorter = shorter_experiments(experiment)
-    stages = {"": experiment} | {str(count): stage for count, stage in shorter.items()}
-    results, *earlier = _cross_validate(stages, writer.folder, workers, progress)
-    points = {count: (stage, part) for (count, stage), part in zip(shorter.items(), earlier, strict=True)}
+    stages = {"": experiment} | {str(per_class): stage for per_class, stage in shorter.items()}
+    results, *shorter_results = _cross_validate(stages, writer.folder, workers, progress)
+    shorter_runs = {}
+    for per_class, stage_results in zip(shorter, shorter_results, strict=True):
+        shorter_runs[per_class] = ShorterRun(shorter[per_class], stage_results)
+
     evaluations = {}
     hits = {}
     for name in experiment.models:
@@ -75,21 +92,27 @@ def _evaluate(experiment: Experiment, writer: ResultWriter, workers: Workers, pr
         assert scored is not None
         evaluation = _evaluation(experiment, name, scored)
         if experiment.scheme.protocol == "calibration":
-            evaluation = replace(evaluation, calibration=curve_of(name, experiment, evaluation, points))
+            evaluation = replace(evaluation, calibration=curve_of(name, experiment, evaluation, shorter_runs))
         writer.write_scored(name, evaluation, scored.table)
         evaluations[name] = evaluation
         hits[name] = scored.hits
-    remarks = (falling_in_folds(name, histories) for name, histories in results.histories.items())
-    first = replace(next(iter(evaluations.values())), notes=list(filter(None, remarks)))
-    return replace(first, models=evaluations, comparisons=compare(hits)) if len(evaluations) > 1 else first
+
+    first = replace(next(iter(evaluations.values())), notes=_falling_loss_notes(results))
+    if len(evaluations) == 1:
+        return first
+    return replace(first, models=evaluations, comparisons=compare(hits))
 
 
-def train_and_test(experiment: Experiment, writer: ResultWriter, tell: Tell) -> Evaluation:
-    """Of one model, whose final fit is saved before anything else can fail."""
-    folder = writer.folder
-    resumes = folder is not None and folder.resume and folder.command == "train"  # a study may have chosen anew
-    workspace = Workspace(folder.path, progress=True, resume=resumes) if folder else Workspace()
-    results = Loop(workspace=workspace, tell=tell).run(experiment)
+def _workspace_in(folder: RunFolder | None) -> Workspace:
+    if folder is None:
+        return Workspace()
+    resumes = folder.resume and folder.command == "train"  # a study may have chosen anew
+    return Workspace(folder.path, progress=True, resume=resumes)
+
+
+def train_and_test(experiment: Experiment, writer: ResultWriter, on_message: Tell) -> Evaluation:
+    """Run an experiment of one model, whose final fit is saved before anything else can fail."""
+    results = Loop(workspace=_workspace_in(writer.folder), on_message=on_message).run(experiment)
     model = results.model
     (name,) = experiment.models
     assert model is not None
@@ -98,9 +121,9 @@ def train_and_test(experiment: Experiment, writer: ResultWriter, tell: Tell) -> 
     evaluation = _evaluation(experiment, name, scored)
     if scored is not None:
         writer.write_scored(name, evaluation, scored.table)
-    n_rows = len(model.ensemble.preprocessor.spec.channels)
-    if (model.report.rank or 0) < n_rows:
-        tell(f"The signal has rank {model.report.rank} of {n_rows}; shrinkage covers that.")
+    n_channels = len(model.ensemble.preprocessor.spec.channels)
+    if (model.report.rank or 0) < n_channels:
+        on_message(f"The signal has rank {model.report.rank} of {n_channels}; shrinkage covers that.")
     vouched = experiment.init is None or experiment.init.info.seen.complete
     return replace(evaluation, selected=model.report.selected, vouched=vouched, fitted=model)
 
@@ -112,7 +135,10 @@ def execute(
     progress: Progress | None = None,
     notes: Sequence[str] = (),
 ) -> Evaluation:
-    """Run the experiment of `train` or `evaluate`. Without a `folder`, nothing is written. notes: for the report."""
+    """Run the experiment of `train` or `evaluate`. Without a `folder`, nothing is written.
+
+    notes: for the report.
+    """
     progress = progress or Progress()
     with recorded_warnings() as warnings:
         if folder:
@@ -122,5 +148,6 @@ def execute(
             evaluation = _evaluate(experiment, writer, workers or Workers(), progress)
         else:
             timing = experiment.first.task.timing_check(experiment.splits[0])
-            evaluation = replace(train_and_test(experiment, writer, progress.tell), timing_check=timing)
+            evaluation = train_and_test(experiment, writer, progress.on_message)
+            evaluation = replace(evaluation, timing_check=timing)
     return writer.finish(replace(evaluation, notes=[*notes, *evaluation.notes]), warnings)

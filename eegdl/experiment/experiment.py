@@ -1,4 +1,4 @@
-"""An experiment: all that will be trained and tested, decided before any of it runs."""
+"""Defines an experiment: all that will be trained and tested, decided before any of it runs."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -23,9 +23,14 @@ Command = Literal["train", "evaluate", "tune", "fit"]  # `fit` is `Decoder.fit`
 
 
 def most_subjects(task: Task, splits: Sequence[AnySplit]) -> int:
-    """The most that a model of any of these splits learns from."""
+    """Return the most subjects that a model of any of these splits learns from."""
     subjects = task.trials.origin.subject
     return max(len(np.unique(subjects[task.train_index(split)])) for split in splits)
+
+
+def most_trials(task: Task, splits: Sequence[AnySplit]) -> int:
+    """Return the size of the largest training set of these splits."""
+    return max(len(task.train_index(split)) for split in splits)
 
 
 @dataclass(frozen=True)
@@ -48,14 +53,18 @@ class Entry:
     def config(self) -> Config:
         """Its settings as they run. They name no pool that it does not use."""
         config = self.spec.config
-        return config if self.uses_pool else config.replacing(data=config.data.model_copy(update={"pool": []}))
+        if self.uses_pool:
+            return config
+        return config.replacing(data=config.data.model_copy(update={"pool": []}))
 
     def noting_idle(self, asked: Config) -> "Entry":
+        """Return this entry with `idle_voters`: those that have a weight in `asked`, but take no part."""
         active = self.spec.config.voters
         idle = {name: voter for name, voter in asked.voters.items() if voter.weight and name not in active}
         return replace(self, idle_voters=idle)
 
     def fit_for(self, split: AnySplit, init: Model | None) -> Fit:
+        """Return the fit on a split's training side, with as much of the pool as that split allows."""
         train = self.task.shared[self.task.train_index(split)]
         pool = None
         if self.uses_pool and self.task.pool:
@@ -91,7 +100,7 @@ class Experiment:
         return next(iter(self.models.values()))
 
     def cleaned(self, entry: Entry) -> Cleaned:
-        """All its trials, as a fit on them all would take them."""
+        """Return all of a model's trials, cleaned as a fit on them all would take them."""
         with quietly():
             trials = usable(entry.task.shared, entry.spec.config)
             return clean_as_a_fit(entry.spec.config, trials, self.init, self.sessions)
@@ -100,10 +109,12 @@ class Experiment:
     def splits(self) -> list[AnySplit]:
         """All that get a model: those that are tested, and then the final one."""
         splits = list(self.scheme.splits)
-        return splits if self.final is None or self.final in splits else [*splits, self.final]
+        if self.final is not None and self.final not in splits:
+            splits.append(self.final)
+        return splits
 
     def config_of(self, name: str) -> Config:
-        """What repeats that model's part of the run."""
+        """Return the config that repeats one model's part of the run."""
         config = self.models[name].config
         if self.command != "evaluate":
             return config
@@ -111,7 +122,7 @@ class Experiment:
 
     @property
     def config(self) -> Config:
-        """What repeats the run. A study starts from the settings as asked, since it decides anew for each trial."""
+        """The config that repeats the run. A study's is the one asked for, since it decides anew for each trial."""
         if self.command == "tune":
             return self.asked
         first, *rivals = map(self.config_of, self.models)
@@ -119,12 +130,16 @@ class Experiment:
         return first.replacing(evaluation=first.evaluation.model_copy(update={"rivals": stored}))
 
     def identity(self) -> Identity:
-        data = [part for entry in self.models.values() for part in entry.task.fingerprints(entry.uses_pool)]
-        return Identity.of(self.config, data, self.init)
+        fingerprints = []
+        for entry in self.models.values():
+            fingerprints += entry.task.fingerprints(entry.uses_pool)
+        return Identity.of(self.config, fingerprints, self.init)
 
     def variant(self, config: Config, task: Task, scheme: Scheme, final: AnySplit | None = None) -> "Experiment":
-        """Another model on examples that are already read and checked, as a study tries many."""
-        splits = [*scheme.splits, *([] if final is None else [final])]
+        """Return the experiment of another model on examples that are already read and checked, as a study needs."""
+        splits = list(scheme.splits)
+        if final is not None:
+            splits.append(final)
         spec = specify(config, task.trials.channels, most_subjects(task, splits), task.pool is not None)
         entry = Entry(spec, task, self.first.reading)
         return replace(self, command="train", asked=config, models={config.model: entry}, scheme=scheme, final=final)

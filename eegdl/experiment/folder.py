@@ -1,4 +1,4 @@
-"""The run folder: claiming it without losing anything, and writing its files."""
+"""Claims a run folder without losing anything, and writes its files."""
 
 import itertools
 import json
@@ -23,32 +23,45 @@ from eegdl.migrate.runs import first_format
 from eegdl.training.devices import is_main_process
 
 RUN_FORMAT = 3
-_OURS = (
+_RUN_CONTENTS = (
     "run.json", "config.yaml", "best.yaml", "metrics.json", "findings.json", "predictions.csv", "report.html",
     "commands.csv", "model.eegdl", "study.journal", "checkpoints", "logs", "folds", "models",
 )  # fmt: skip
-_SHARED_PATH = "EEGDL_RUN_FOLDER"  # tells the ranks that DDP starts which folder the first one chose
+_FOLDER_VARIABLE = "EEGDL_RUN_FOLDER"  # tells the ranks that DDP starts which folder the first one chose
 
 
 def write_json(path: Path, content: Any) -> None:
-    write_text(path, json.dumps(content, indent=1 if path.name != "findings.json" else None, ensure_ascii=False) + "\n")
+    indent = None if path.name == "findings.json" else 1
+    write_text(path, json.dumps(content, indent=indent, ensure_ascii=False) + "\n")
+
+
+def _as_comment(remark: str) -> str:
+    """Return one line of YAML comment. Line breaks and other unprintable characters become spaces."""
+    printable = "".join(letter if letter.isprintable() else " " for letter in remark)
+    return f"# {printable}\n"
 
 
 def write_config(path: Path, config: Config, idle_voters: Mapping[str, AnyVoter], remarks: Sequence[str] = ()) -> None:
-    """remarks: they stand above the settings, each as one line of comment."""
+    """Write a config as YAML, with its idle voters in a section of their own, and `remarks` above it as comments."""
     tree = recorded_tree(config.replacing(voters=config.voters | dict(idle_voters)))
-    if idle := [name for name in idle_voters if name not in config.voters]:
+    idle = [name for name in idle_voters if name not in config.voters]
+    if idle:
         tree[IDLE_VOTERS] = {name: tree["voters"].pop(name) for name in idle}
-    printable = ("".join(letter if letter.isprintable() else " " for letter in remark) for remark in remarks)
-    write_text(path, "".join(f"# {remark}\n" for remark in printable) + dump_yaml(tree))
+    write_text(path, "".join(map(_as_comment, remarks)) + dump_yaml(tree))
 
 
-def _next_free(command: str) -> int:
-    return next(n for n in itertools.count(1) if not Path("runs", f"{command}-{n}").exists())
+def _numbered_path(command: str, number: int) -> Path:
+    return Path("runs", f"{command}-{number}")
+
+
+def _next_free_number(command: str) -> int:
+    return next(n for n in itertools.count(1) if not _numbered_path(command, n).exists())
 
 
 @dataclass
 class RunFolder:
+    """The folder of one run, and what may be done with a run that it already holds."""
+
     path: Path
     command: str
     resume: bool = False
@@ -60,14 +73,20 @@ class RunFolder:
         """Without `out`, take the next free `runs/COMMAND-N`, or the last one to resume. Nothing is written yet."""
         if resume and overwrite:
             raise EegdlError("--resume keeps a run and --overwrite replaces it. Give only one.")
-        path = out or Path("runs", f"{command}-{max(1, _next_free(command) - resume)}")
-        return cls(path, command, resume, overwrite, numbered=out is None and not resume)
+        if out is not None:
+            return cls(out, command, resume, overwrite)
+        number = _next_free_number(command)
+        if resume:
+            number = max(1, number - 1)
+        return cls(_numbered_path(command, number), command, resume, overwrite, numbered=not resume)
 
     def stamp(self) -> dict[str, Any]:
-        """The content of `run.json`; empty if there is no run."""
+        """Return the content of `run.json`; empty if there is no run."""
         file = self.path / "run.json"
+        if not file.exists():
+            return {}
         try:
-            stamp = dict(json.loads(read_text(file, limits.CONFIG_BYTES))) if file.exists() else {}
+            stamp = dict(json.loads(read_text(file, limits.CONFIG_BYTES)))
         except (ValueError, TypeError) as error:
             raise EegdlError(f"{file} is damaged. Give another --out.") from error
         if stamp.get("format", 0) > RUN_FORMAT:
@@ -78,61 +97,84 @@ class RunFolder:
     def starts_anew(self) -> bool:
         return self.overwrite or self.numbered
 
+    def _visible_names(self) -> set[str]:
+        if not self.path.is_dir():
+            return set()
+        return {item.name for item in self.path.iterdir() if not item.name.startswith(".")}
+
+    def _goes_on_by_itself(self, stored_command: str) -> bool:
+        """Return whether the run is a study or an unfinished evaluation of this command: going on replaces nothing."""
+        if stored_command != self.command:
+            return False
+        is_unfinished_evaluation = stored_command == "evaluate" and not (self.path / "metrics.json").exists()
+        return stored_command == "tune" or is_unfinished_evaluation
+
     def check(self, training: Training) -> None:
         """Refuse a folder that this run would harm."""
         if self.numbered or not is_main_process(training):
             return
         if self.path.exists() and not self.path.is_dir():
             raise EegdlError(f"--out {self.path} is a file. Give a folder.")
-        content = [item.name for item in self.path.iterdir() if item.name[0] != "."] if self.path.is_dir() else []
-        kind = self.stamp().get("command")
-        if self.resume and kind != self.command:
+        names = self._visible_names()
+        stored_command = self.stamp().get("command")
+        if self.resume and stored_command != self.command:
             raise EegdlError(
                 f"There is no {self.command} run to resume in {self.path}. Check --out, or leave out --resume."
             )
-        if content and not kind and (not self.overwrite or set(content) & set(_OURS)):
-            raise EegdlError(
-                f"{self.path} already exists, and holds files that are not an eegdl run. Give another --out."
-            )
-        # A study, or an unfinished evaluation, goes on by itself: that replaces nothing.
-        unfinished = kind == "evaluate" and not (self.path / "metrics.json").exists()
-        if kind and not (self.resume or self.overwrite or (kind == self.command and (kind == "tune" or unfinished))):
+        if not stored_command:
+            may_write_beside = self.overwrite and names.isdisjoint(_RUN_CONTENTS)
+            if names and not may_write_beside:
+                raise EegdlError(
+                    f"{self.path} already exists, and holds files that are not an eegdl run. Give another --out."
+                )
+        elif not (self.resume or self.overwrite or self._goes_on_by_itself(stored_command)):
             raise EegdlError(f"{self.path} already holds a run. Give another --out, or add --resume or --overwrite.")
 
     def _take_number(self) -> None:
-        """Jobs that start together must not share a folder: only one of them can make it."""
+        """Make the next numbered folder. Jobs that start together do not share one, as only one of them can make it."""
         while self.numbered:
-            self.path = Path("runs", f"{self.command}-{_next_free(self.command)}")
+            self.path = _numbered_path(self.command, _next_free_number(self.command))
             try:
                 self.path.mkdir(parents=True)
-                os.environ[_SHARED_PATH] = str(self.path)
+                os.environ[_FOLDER_VARIABLE] = str(self.path)
                 self.numbered = False
             except OSError as error:
                 if not self.path.exists():
                     raise EegdlError(f"Cannot write {self.path}: {error.strerror}.") from error
 
+    def _delete_run(self) -> None:
+        """Delete what a run writes, and leave any other file."""
+        for name in _RUN_CONTENTS:
+            item = self.path / name
+            if item.is_dir():
+                shutil.rmtree(item)
+            else:
+                item.unlink(missing_ok=True)
+
     def claim(self, training: Training) -> bool:
         """Make the folder ready to write to. Return False in the processes of a DDP job that write nothing."""
         if not is_main_process(training):
-            self.path = Path(os.environ.get(_SHARED_PATH, self.path)) if self.numbered else self.path
+            if self.numbered:
+                self.path = Path(os.environ.get(_FOLDER_VARIABLE, self.path))
             return False
         self._take_number()
         if self.overwrite and self.stamp():
-            for item in (self.path / name for name in _OURS):
-                if item.is_dir():
-                    shutil.rmtree(item)
-                else:
-                    item.unlink(missing_ok=True)
+            self._delete_run()
         return True
 
     def record(self, identity: dict[str, Any]) -> None:
         """Write `run.json`, by which the run goes on."""
-        began = first_format(self.stamp()) or RUN_FORMAT
-        stamp = {"format": RUN_FORMAT, "first_format": began, "command": self.command, **identity}
+        original_format = first_format(self.stamp()) or RUN_FORMAT
+        stamp = {"format": RUN_FORMAT, "first_format": original_format, "command": self.command, **identity}
         write_json(self.path / "run.json", stamp)
 
 
 def continued(requests: Sequence[Request], folder: RunFolder | None) -> list[Request]:
-    """Shipped models have gained parts since the earlier releases, and a run of those goes on without them."""
-    began = first_format(folder.stamp()) if folder and not folder.starts_anew else None
-    return [request.with_config(as_begun(request.config, began)) for request in requests]
+    """Return the requests as the release that began the folder's run understood them.
+
+    Shipped models have gained parts since the earlier releases, and a run of those goes on without them.
+    """
+    original_format = None
+    if folder and not folder.starts_anew:
+        original_format = first_format(folder.stamp())
+    return [request.with_config(as_begun(request.config, original_format)) for request in requests]

@@ -1,4 +1,4 @@
-"""The one loop: for each model and split, a fit and its predictions."""
+"""Runs the one loop: for each model and split, a fit and its predictions."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -9,7 +9,7 @@ from eegdl import usercode
 from eegdl.config.trust import all_code
 from eegdl.config.voters import BUILT_IN
 from eegdl.decoder.model import Model
-from eegdl.experiment.experiment import Entry, Experiment
+from eegdl.experiment.experiment import Entry, Experiment, most_trials
 from eegdl.experiment.resolve import Tell, silent
 from eegdl.experiment.workers import Job, Place, Workers
 from eegdl.files import atomic
@@ -25,8 +25,10 @@ _MOST_BYTES = 512 << 20  # of raw trials
 
 @dataclass(frozen=True)
 class Results:
-    """predictions: by the model's name, one for each tested split. model: that of the final split.
+    """What the loop gives back.
 
+    predictions: by the model's name, one for each tested split.
+    model: that of the final split.
     histories: by the model's name, those of the fits that workers have just trained.
     """
 
@@ -36,14 +38,16 @@ class Results:
 
 
 def _folds_at_once(experiment: Experiment, entry: Entry) -> int:
-    """Built-in networks train the folds of one job as one wide network."""
+    """Return the most folds for one job. Built-in networks train the folds of a job as one wide network."""
     networks = entry.spec.config.networks.values()
-    stacks = bool(networks) and all(network.module in BUILT_IN for network in networks)
-    if not stacks or experiment.final is not None or not isinstance(entry.task, Cued):
-        return 1
+    can_stack = bool(networks) and all(network.module in BUILT_IN for network in networks)
     task = entry.task
-    fold_bytes = task.trials.data[:1].nbytes * max(len(split.train) for split in experiment.splits)
-    fold_bytes += task.pool.trials.data.nbytes if task.pool else 0
+    if not can_stack or experiment.final is not None or not isinstance(task, Cued):
+        return 1
+    trial_bytes = task.trials.data[:1].nbytes
+    fold_bytes = trial_bytes * most_trials(task, experiment.splits)
+    if task.pool:
+        fold_bytes += task.pool.trials.data.nbytes
     return max(1, min(_MOST_BYTES // fold_bytes, _MOST_FOLDS))
 
 
@@ -54,18 +58,21 @@ class Loop:
     workers: None runs them here, and keeps the final model.
     store: a folder for each fit's predictions. Fits that it already holds are not run again.
     workspace: for checkpoints and logs.
-    on_fit: is told how many fits are done, and of how many.
+    on_message: takes a line for the user.
+    on_fit: takes the number of fits that are done, and their total.
     """
 
     workers: Workers | None = None
     store: Path | None = None
     workspace: Workspace = field(default_factory=Workspace)
-    tell: Tell = silent
+    on_message: Tell = silent
     on_fit: Callable[[int, int], None] = lambda done, total: None
 
     def _file(self, experiment: Experiment, place: Place) -> Path | None:
-        name = f"model{place.model}-fold{place.split}{experiment.first.task.fold_suffix}"
-        return self.store / name if self.store else None
+        """Return the file for one fit's prediction; None without a store."""
+        if self.store is None:
+            return None
+        return self.store / f"model{place.model}-fold{place.split}{experiment.first.task.fold_suffix}"
 
     def _fold(self, experiment: Experiment, entry: Entry, split: AnySplit, travels: bool) -> Fold:
         workspace = self.workspace
@@ -75,51 +82,70 @@ class Loop:
         return entry.task.fold(split, fit, travels)
 
     def _jobs(self, experiment: Experiment, todo: Sequence[Place], n_workers: int) -> Iterator[Job]:
+        """Yield the fits `todo` as jobs, model by model. A job's trials are gathered only when it is asked for."""
         on_cluster = self.workers is not None and self.workers.cluster is not None
+        travels = on_cluster or n_workers > 1
         splits = experiment.splits
         for number, (name, entry) in enumerate(experiment.models.items()):
             places = [place for place in todo if place.model == number]
-            size = 1 if on_cluster else min(math.ceil(len(places) / n_workers), _folds_at_once(experiment, entry))
+            job_size = 1
+            if places and not on_cluster:
+                job_size = min(math.ceil(len(places) / n_workers), _folds_at_once(experiment, entry))
             devices = each_device(entry.spec.config.training)
             objects = usercode.given_objects(all_code(entry.spec.config))
-            for start in range(0, len(places), max(1, size)):
-                batch = places[start : start + size]
-                placed = entry
-                if self.workers:
-                    placed = replace(entry, spec=entry.spec.on_device(devices[0]))
+            on_device = entry
+            if self.workers:
+                on_device = replace(entry, spec=entry.spec.on_device(devices[0]))
+            for start in range(0, len(places), job_size):
+                job_places = places[start : start + job_size]
                 if experiment.final is not None:
-                    self.tell(entry.task.announce(name, splits[batch[0].split]))
-                travels = on_cluster or n_workers > 1
-                folds = [self._fold(experiment, placed, splits[place.split], travels) for place in batch]
-                yield Job(type(entry.task), batch, folds, objects, devices)
+                    self.on_message(entry.task.announce(name, splits[job_places[0].split]))
+                folds = [self._fold(experiment, on_device, splits[place.split], travels) for place in job_places]
+                yield Job(type(entry.task), job_places, folds, objects, devices)
 
-    def _finished(self, experiment: Experiment, todo: Sequence[Place]) -> Iterator[dict[Place, Fitted]]:
+    def _run_jobs(self, experiment: Experiment, todo: Sequence[Place]) -> Iterator[dict[Place, Fitted]]:
+        """Yield each job's results as it ends."""
         if self.workers is None:
-            return (job.run() for job in self._jobs(experiment, todo, 1))
+            return (job.run() for job in self._jobs(experiment, todo, n_workers=1))
         n_workers = self.workers.count(experiment.first.spec.config.training.devices, len(todo))
         return self.workers.run(self._jobs(experiment, todo, n_workers), n_workers)
 
-    def run(self, experiment: Experiment) -> Results:
+    def _load_stored(self, experiment: Experiment, places: Sequence[Place]) -> dict[Place, Prediction]:
         tasks = [entry.task for entry in experiment.models.values()]
-        splits = experiment.splits
-        places = [Place(model, split) for model in range(len(experiment.models)) for split in range(len(splits))]
-        files = {place: self._file(experiment, place) for place in places}
-        predictions = {place: tasks[place.model].load(file) for place, file in files.items() if file and file.exists()}
-        self.on_fit(len(predictions), len(places))
-        final_model = None
+        predictions = {}
+        for place in places:
+            file = self._file(experiment, place)
+            if file and file.exists():
+                predictions[place] = tasks[place.model].load(file)
+        return predictions
+
+    def run(self, experiment: Experiment) -> Results:
+        """Run every fit that the store does not hold, and store each as it ends."""
         names = list(experiment.models)
+        splits = experiment.splits
+        places = [Place(model, split) for model in range(len(names)) for split in range(len(splits))]
+        predictions = self._load_stored(experiment, places)
+        self.on_fit(len(predictions), len(places))
+
+        todo = [place for place in places if place not in predictions]
+        final_model = None
         histories: dict[str, list[list[dict[str, float]]]] = {name: [] for name in names}
-        for results in self._finished(experiment, [place for place in places if place not in predictions]):
-            for place, fitted in results.items():
+        for job_results in self._run_jobs(experiment, todo):
+            for place, fitted in job_results.items():
+                name = names[place.model]
                 predictions[place] = fitted.prediction
                 if fitted.history:
-                    histories[names[place.model]].append(fitted.history)
+                    histories[name].append(fitted.history)
                 if splits[place.split] is experiment.final:
                     final_model = fitted.model
-                if file := files[place]:
+                file = self._file(experiment, place)
+                if file:
                     with atomic(file) as draft:
-                        tasks[place.model].save(fitted.prediction, draft)
+                        experiment.models[name].task.save(fitted.prediction, draft)
             self.on_fit(len(predictions), len(places))
-        tested = range(len(experiment.scheme.splits))
-        by_name = {name: [predictions[Place(k, split)] for split in tested] for k, name in enumerate(experiment.models)}
+
+        n_tested = len(experiment.scheme.splits)
+        by_name = {}
+        for model, name in enumerate(names):
+            by_name[name] = [predictions[Place(model, split)] for split in range(n_tested)]
         return Results(by_name, final_model, histories)

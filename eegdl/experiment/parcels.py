@@ -1,4 +1,4 @@
-"""Packing a job for one of our own worker processes, without the large parts that it shares with other jobs."""
+"""Packs a job for one of our own worker processes, without the large parts that it shares with other jobs."""
 
 import io
 import pickle
@@ -12,11 +12,11 @@ from eegdl.data.memory.shared import SessionSamples
 from eegdl.data.recording import Recording
 from eegdl.decoder.aligning import SessionCache
 
-_SHARED = (SessionSamples, Recording, SessionCache)
+_SHARED_TYPES = (SessionSamples, Recording, SessionCache)
 
 
 class Packer:
-    """It gives a shared part the same key in every job, so that a worker needs to get it only once."""
+    """Pickles jobs. A shared part gets the same key in every job, so that a worker needs to get it only once."""
 
     def __init__(self) -> None:
         self._keys: dict[object, str] = {}
@@ -28,7 +28,7 @@ class Packer:
 
         class Pickler(cloudpickle.Pickler):
             def persistent_id(self, part: object) -> str | None:
-                if not isinstance(part, _SHARED):
+                if not isinstance(part, _SHARED_TYPES):
                     return None
                 if part not in keys:
                     keys[part] = f"{type(part).__name__}-{uuid.uuid4().hex}"
@@ -41,6 +41,8 @@ class Packer:
 
 
 def unpack(parcel: bytes, parts: Mapping[str, Any]) -> Any:
+    """Return the job that `Packer.pack` made into `parcel`, with its shared `parts` put back."""
+
     class Unpickler(pickle.Unpickler):
         def persistent_load(self, key: str) -> Any:
             return parts[key]

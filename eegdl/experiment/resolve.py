@@ -1,4 +1,4 @@
-"""From requests to an experiment: every check, every decision and every warning, and no training."""
+"""Turns requests into an experiment, with every check, every decision and every warning, and no training."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
@@ -15,9 +15,9 @@ from eegdl.decoder.model import Model
 from eegdl.decoder.model_file import load_model
 from eegdl.decoder.spec import PoolUse, specify
 from eegdl.errors import EegdlError, listing, recorded_warnings, warn
-from eegdl.experiment.backbones import like_the_start, with_backbones
+from eegdl.experiment.backbones import with_backbones, with_start_backbone_settings
 from eegdl.experiment.comparison import on_equal_terms
-from eegdl.experiment.experiment import Command, Entry, Experiment, most_subjects
+from eegdl.experiment.experiment import Command, Entry, Experiment, most_subjects, most_trials
 from eegdl.experiment.training_length import grown_lengths
 from eegdl.experiment.unused import Circumstances, unused_settings
 from eegdl.tasks.base import AnySplit, Reading, Scheme, Task
@@ -25,11 +25,11 @@ from eegdl.tasks.cued.task import Cued
 from eegdl.tasks.self_paced.task import SelfPaced
 from eegdl.training.devices import resolve_device
 
-Tell = Callable[[str], None]
+Tell = Callable[[str], None]  # shows a line to the user
 
 
 def silent(text: str) -> None:
-    pass
+    """Show nothing."""
 
 
 def _refuse_what_cannot_work(config: Config, command: Command) -> None:
@@ -48,20 +48,27 @@ def _refuse_what_cannot_work(config: Config, command: Command) -> None:
         raise EegdlError("--self-paced trains on one device. For evaluate and tune, --devices deals out the fits.")
 
 
-def _naming_only_what_is_read(request: Request, dataset: Dataset, command: Command) -> Request:
-    """Trials that are given stand in place of a config's files, and `Decoder.fit` reads none."""
-    given = {"files": dataset.trials, "test": dataset.test, "pool": dataset.pool}
-    unread: dict[str, object] = {f"data.{key}": [] for key in given if given[key] is not None or command == "fit"}
+def _without_unread_files(request: Request, dataset: Dataset, command: Command) -> Request:
+    """Take the files that will not be read out of the config, with a warning.
+
+    Trials that are given in Python stand in place of a config's files, and `Decoder.fit` reads none.
+    """
+    trials_by_key = {"data.files": dataset.trials, "data.test": dataset.test, "data.pool": dataset.pool}
+    cleared: dict[str, object] = {}
+    for key, trials in trials_by_key.items():
+        if trials is not None or command == "fit":
+            cleared[key] = []
     if command == "fit":
-        unread["data.init"] = None
-    named = [key for key in unread if setting(request.config, key)]
+        cleared["data.init"] = None
+    named = [key for key in cleared if setting(request.config, key)]
     if not named:
         return request
     warn(f"{listing(named)} has no effect: the trials, the pool and the model to start from are those given in Python.")
-    return request.with_config(with_settings(request.config, unread))
+    return request.with_config(with_settings(request.config, cleared))
 
 
 def _fine_tunes(init: Model | None, config: Config) -> bool:
+    """Return whether `init` passes on its weights, and refuse or warn of a start that does not suit `config`."""
     if init is None:
         return False
     if not init.config.needs_labels:
@@ -80,36 +87,45 @@ def _fine_tunes(init: Model | None, config: Config) -> bool:
     return True
 
 
-def _with_rule_of(init: Model, request: Request) -> Config:
-    """A self-paced model passes on its window, and its command rule where the user gives none."""
+def _with_command_rule_of(init: Model, request: Request) -> Config:
+    """Return the config with the window of a self-paced `init`, and with its command rule where the user gives none."""
     config = request.config
     rule = init.config.commands
     if config.commands is None or rule is None:
         return config
-    given = {key.removeprefix("commands.") for key in request.given_under("commands")} - {"seconds", "commands"}
-    changes = {key: getattr(config.commands, key) for key in (*given, "cue_seconds")}
+    user_keys = {key.removeprefix("commands.") for key in request.given_under("commands")}
+    user_keys -= {"seconds", "commands"}  # the window cannot change, and the section as a whole is no key of the rule
+    changes = {key: getattr(config.commands, key) for key in (*user_keys, "cue_seconds")}
     return config.replacing(commands=rule.model_copy(update=changes))
 
 
 def _reading(config: Config, command: Command, init: Model | None, fine_tunes: bool) -> Reading:
+    csp = config.csp
+    if init and fine_tunes:
+        csp = init.config.csp
     return Reading(
         data=config.data,
         commands=config.commands,
         needs_labels=config.needs_labels or fine_tunes or command == "evaluate",
         is_scored=command != "fit",
-        rates_pool=(init.config if init and fine_tunes else config).csp.quality is not None,
+        rates_pool=csp.quality is not None,
         init=init.info if init else None,
         fine_tunes=fine_tunes,
         fills=config.cleaning.fill is not None,
     )
 
 
-def _read(dataset: Dataset, readings: Sequence[Reading], tell: Tell) -> list[Task]:
-    """Models that ask the same of the data share one task."""
-    distinct = [reading for k, reading in enumerate(readings) if reading not in readings[:k]]
-    tasks = (SelfPaced if readings[0].commands else Cued).read(dataset, distinct)
-    for remark in dict.fromkeys(remark for task in tasks for remark in task.remarks):
-        tell(remark)
+def _read_tasks(dataset: Dataset, readings: Sequence[Reading], on_message: Tell) -> list[Task]:
+    """Return a task for each reading. Models that ask the same of the data share one."""
+    distinct: list[Reading] = []
+    for reading in readings:
+        if reading not in distinct:
+            distinct.append(reading)
+    task_class = SelfPaced if readings[0].commands else Cued
+    tasks = task_class.read(dataset, distinct)
+    remarks = [remark for task in tasks for remark in task.remarks]
+    for remark in dict.fromkeys(remarks):
+        on_message(remark)
     return [tasks[distinct.index(reading)] for reading in readings]
 
 
@@ -124,42 +140,57 @@ def _splits(task: Task, config: Config, command: Command, reading: Reading) -> t
     scheme = task.hold_out(config.seed, reading.known)
     if command == "tune" and not scheme.splits:
         raise EegdlError("There are too few separate trials to tune on. Record more.")
-    return scheme, task.whole() if task.test is None else scheme.splits[0]
+    if task.test is not None:  # the tested model has learnt from all the training data, so it is the one to keep
+        return scheme, scheme.splits[0]
+    return scheme, task.whole()
 
 
 def checked(entry: Entry, splits: Sequence[AnySplit], init: Model | None) -> tuple[Entry, dict[str, str]]:
-    """Raise whatever would stop its fits. Return it without the priors that cannot vote, and the reason for each."""
+    """Raise whatever would stop a model's fits.
+
+    Return its entry without the priors that cannot vote, and by name the reason why each of those cannot.
+    """
     config = entry.spec.config
     task = entry.task
     ensemble = check_model(config, task.shared, init)
     if entry.uses_pool and task.pool:
         for split in (splits[0], splits[-1]):
-            entry.fit_for(split, init)
-        task.pool.warn_of_namesakes(task.trials if task.test is None else task.test)
-    idle = priors_that_cannot_vote(ensemble) if config.needs_labels and init is None else {}
-    return replace(entry, spec=replace(entry.spec, config=config.without(idle))), idle
+            entry.fit_for(split, init)  # only for what it raises
+        tested = task.trials if task.test is None else task.test
+        task.pool.warn_of_namesakes(tested)
+    idle_priors = {}
+    if config.needs_labels and init is None:
+        idle_priors = priors_that_cannot_vote(ensemble)
+    spec = replace(entry.spec, config=config.without(idle_priors))
+    return replace(entry, spec=spec), idle_priors
 
 
 def _cleaning_remarks(entry: Entry, experiment: Experiment) -> Iterator[str]:
-    """Said once, of all the trials. Each fit cleans its own part of them."""
+    """Yield what cleaning finds, once for all the trials and the pool. Each fit cleans its own part of them."""
     yield from experiment.cleaned(entry).remarks("training")
     if entry.uses_pool and entry.task.pool:
-        yield from clean_for(entry.spec.config, entry.task.pool.shared, experiment.sessions.screenings).remarks("pool")
+        cleaned_pool = clean_for(entry.spec.config, entry.task.pool.shared, experiment.sessions.screenings)
+        yield from cleaned_pool.remarks("pool")
 
 
 def _decisions(name: str, entry: Entry, splits: Sequence[AnySplit]) -> Iterator[str]:
-    """What the data have decided, and the settings do not show."""
+    """Yield in words what the data have decided, and the settings do not show."""
     spec = entry.spec
     if spec.pooled_subjects:
         joining = [key for key, network in spec.config.networks.items() if network.needs_pool]
-        steps = {str(way.steps): None for way in spec.training.values() if way.has_fixed_steps and not way.epochs}
-        start = f"{name} trains on {spec.pooled_subjects} subjects as on a pool"
+        fixed_steps = [
+            str(settings.steps)
+            for settings in spec.training.values()
+            if settings.has_fixed_steps and not settings.epochs
+        ]
+        opening = f"{name} trains on {spec.pooled_subjects} subjects as on a pool"
         if joining:
-            yield f"{start}: the voter {listing(joining)} takes part."
-        if steps:
-            yield f"{start}, for {listing(steps)} steps."
-    n_trials = max(len(entry.task.train_index(split)) for split in splits)
-    if lengths := grown_lengths(spec, n_trials):
+            yield f"{opening}: the voter {listing(joining)} takes part."
+        if fixed_steps:
+            yield f"{opening}, for {listing(dict.fromkeys(fixed_steps))} steps."
+    n_trials = most_trials(entry.task, splits)
+    lengths = grown_lengths(spec, n_trials)
+    if lengths:
         yield f"{name} trains on {n_trials} trials for {listing(lengths)}. training.epochs sets another length."
     if spec.pool_use is PoolUse.PRETRAIN_ONCE:
         yield f"{name} is pretrained on the pool, and then fine-tuned."
@@ -168,10 +199,31 @@ def _decisions(name: str, entry: Entry, splits: Sequence[AnySplit]) -> Iterator[
 
 
 def _as_asked(requests: Sequence[Request], command: Command) -> Config:
+    """Return the first model's config; for `evaluate`, with the others as its rivals."""
     first, *rivals = (request.config for request in requests)
     if command != "evaluate":
         return first.replacing(evaluation=Protocol())
     return with_settings(first, {"evaluation.rivals": [rival.model_dump(mode="json") for rival in rivals]})
+
+
+def _resolve_model(
+    experiment: Experiment, request: Request, config: Config, task: Task, reading: Reading
+) -> tuple[Entry, list[str]]:
+    """Specify and check one model, and warn of what cleaning finds in its trials.
+
+    Return its entry, and the warnings of its settings without effect, which the caller gives.
+
+    config: that of `request`, with what the model to start from passes on.
+    """
+    start = experiment.init
+    n_subjects = most_subjects(task, experiment.splits)
+    spec = specify(config, task.trials.channels, n_subjects, task.pool is not None, start)
+    entry, idle_priors = checked(Entry(spec, task, reading), experiment.splits, start)
+    if start is None:
+        entry = entry.noting_idle(config)
+    for remark in _cleaning_remarks(entry, experiment):
+        warn(remark)
+    return entry, unused_settings(request, Circumstances(experiment, entry, idle_priors))
 
 
 def resolve(
@@ -187,45 +239,51 @@ def resolve(
 
     requests: one for each model; only `evaluate` takes several.
     dataset: the trials that stand in place of the files that the requests name.
-    init: a model to start from, in place of the file that they name. trust: import the code that that file names.
+    init: a model to start from, in place of the file that they name.
+    trust: import the code that that file names.
+    tell: takes each line for the user, on the data and on what they decide.
     """
     dataset = dataset or Dataset()
     with recorded_warnings() as warnings:
-        requests = on_equal_terms([_naming_only_what_is_read(request, dataset, command) for request in requests])
+        requests = on_equal_terms([_without_unread_files(request, dataset, command) for request in requests])
         for request in requests:
             _refuse_what_cannot_work(request.config, command)
         first = requests[0].config
         if first.data.init:
             init = load_model(Path(first.data.init), trust)
         fine_tunes = _fine_tunes(init, first)
-        start = init if fine_tunes else None
-        if start is not None:
-            requests = [like_the_start(request, start.config) for request in requests]
-        configs = [_with_rule_of(start, request) if start else request.config for request in requests]
+        start = init if fine_tunes else None  # any other `init` passes on only its channels, window and events
+        if start is None:
+            configs = [request.config for request in requests]
+        else:
+            requests = [with_start_backbone_settings(request, start.config) for request in requests]
+            configs = [_with_command_rule_of(start, request) for request in requests]
 
         readings = [_reading(config, command, init, fine_tunes) for config in configs]
-        tasks = _read(dataset, readings, tell)
+        tasks = _read_tasks(dataset, readings, tell)
         if start is None:
-            requests = [with_backbones(asked, task.trials.sfreq) for asked, task in zip(requests, tasks, strict=True)]
+            requests = [
+                with_backbones(request, task.trials.sfreq) for request, task in zip(requests, tasks, strict=True)
+            ]
             configs = [request.config for request in requests]
         scheme, final = _splits(tasks[0], first, command, readings[0])
-        experiment = Experiment(command, _as_asked(requests, command), dataset, {}, scheme, final, start)
+        asked = _as_asked(requests, command)
+        experiment = Experiment(command, asked, dataset, models={}, scheme=scheme, final=final, init=start)
 
         models = {}
-        unused = list[str]()
+        unused: list[str] = []
         for request, config, task, reading in zip(requests, configs, tasks, readings, strict=True):
-            n_subjects = most_subjects(task, experiment.splits)
-            spec = specify(config, task.trials.channels, n_subjects, task.pool is not None, start)
-            entry, idle_priors = checked(Entry(spec, task, reading), experiment.splits, start)
-            models[entry.spec.config.model] = entry if start else entry.noting_idle(config)
-            circumstances = Circumstances(experiment, entry, idle_priors)
-            whose = f"{config.model}: " if len(requests) > 1 else ""
-            for remark in _cleaning_remarks(entry, experiment):
-                warn(remark)
-            unused += [whose + message for message in unused_settings(request, circumstances)]
+            entry, messages = _resolve_model(experiment, request, config, task, reading)
+            models[entry.spec.config.model] = entry
+            if len(requests) > 1:
+                messages = [f"{config.model}: {message}" for message in messages]
+            unused += messages
         for message in unused:
             warn(message)
-    decisions = [decision for name, entry in models.items() for decision in _decisions(name, entry, experiment.splits)]
+
+    decisions: list[str] = []
+    for name, entry in models.items():
+        decisions += _decisions(name, entry, experiment.splits)
     for decision in decisions:
         tell(decision)
     return replace(experiment, models=models, decisions=[*decisions, *unused], warnings=warnings)

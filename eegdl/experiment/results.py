@@ -1,4 +1,4 @@
-"""Writing a run's results. The model is on disk before anything is drawn."""
+"""Writes a run's results. The model is on disk before anything is drawn."""
 
 import re
 from collections.abc import Callable, Iterable, Sequence
@@ -27,17 +27,19 @@ from eegdl.training.devices import is_main_process
 
 
 def model_folders(run: Path, names: Iterable[str]) -> dict[str, Path]:
-    """Where each compared model's own results go."""
+    """Return the folder for each compared model's own results. A name that is taken, in any case, gets a number."""
     folders: dict[str, Path] = {}
     for name in names:
         folder = run / "models" / re.sub(r"[^\w-]", "-", name)
         is_taken = folder.name.casefold() in (other.name.casefold() for other in folders.values())
-        folders[name] = folder.with_name(f"{folder.name}-{len(folders) + 1}") if is_taken else folder
+        if is_taken:
+            folder = folder.with_name(f"{folder.name}-{len(folders) + 1}")
+        folders[name] = folder
     return folders
 
 
-def _to_show(trials: Trials, experiment: Experiment) -> Trials:
-    """The trials that the report's maps and curves average, cleaned as for training."""
+def _trials_for_figures(trials: Trials, experiment: Experiment) -> Trials:
+    """Return the trials that the report's maps and curves average, cleaned as for training."""
     trials = some_of(trials)
     with suppress(EegdlError):  # the first subject's trials may be beyond repair
         trials = clean_for(experiment.first.spec.config, trials, experiment.sessions.screenings).trials
@@ -45,28 +47,32 @@ def _to_show(trials: Trials, experiment: Experiment) -> Trials:
 
 
 class ResultWriter:
-    """It writes nothing without a folder, or in any process of a DDP job but the first.
+    """Writes the files of a run; none without a folder, or in any process of a DDP job but the first.
 
-    What needs only the trials is drawn while the models train, if there is a helper.
+    What needs only the trials is drawn while the models train, if there is a helper process.
     """
 
     def __init__(self, folder: RunFolder | None, experiment: Experiment) -> None:
         self.folder = folder
         self.experiment = experiment
-        self.path = folder.path if folder and is_main_process(experiment.asked.training) else None
+        self.path: Path | None = None
+        if folder and is_main_process(experiment.asked.training):
+            self.path = folder.path
         self.trials = experiment.first.task.trials
         self.has_labels = bool((self.trials.labels != "").any())
+        # It returns the changes in power and their figures, and waits for them if need be.
         self.signal_part: Callable[[], Any] = lambda: (None, [])
         if self.path and self.has_labels:
-            self.shown = _to_show(self.trials, experiment)
+            self.figure_trials = _trials_for_figures(self.trials, experiment)
             if isinstance(experiment.first.task, Cued):
-                self.signal_part = ahead("eegdl.report.page:signal_part", self.shown)
+                self.signal_part = ahead("eegdl.report.page:signal_part", self.figure_trials)
 
     def write_model(self, model: Model) -> None:
         if self.path:
             save_model(model, self.path / "model.eegdl")
 
     def write_scored(self, name: str, evaluation: Evaluation, table: str) -> None:
+        """Write the first model's table at the top of the run, and in a comparison each model's files in its folder."""
         if self.path is None:
             return
         models = self.experiment.models
@@ -74,17 +80,18 @@ class ResultWriter:
         if models[name] is self.experiment.first:
             write_text(self.path / table_name, table)
         if len(models) > 1:
-            place = model_folders(self.path, models)[name]
-            write_config(place / "config.yaml", self.experiment.config_of(name), models[name].idle_voters)
-            write_json(place / "metrics.json", evaluation.to_json())
-            write_text(place / table_name, table)
+            model_folder = model_folders(self.path, models)[name]
+            write_config(model_folder / "config.yaml", self.experiment.config_of(name), models[name].idle_voters)
+            write_json(model_folder / "metrics.json", evaluation.to_json())
+            write_text(model_folder / table_name, table)
 
     def _signal_quality(self, model: Model | None) -> dict[str, Any]:
         entry = self.experiment.first
-        parts = [of_training(self.experiment.cleaned(entry), "training" if model else "recorded")]
+        role = "training" if model else "recorded"
+        qualities = [of_training(self.experiment.cleaned(entry), role)]
         if model and model.info.fills and entry.task.test is not None:
-            parts.append(of_test(model.info, entry.task.test))
-        return signal_quality(parts)
+            qualities.append(of_test(model.info, entry.task.test))
+        return signal_quality(qualities)
 
     def _write_report(self, path: Path, evaluation: Evaluation) -> None:
         from eegdl.report.page import run_page
@@ -93,14 +100,17 @@ class ResultWriter:
         model = evaluation.fitted
         findings = {}
         if model and self.has_labels:
-            findings = model.report.to_json() | {"patterns": spatial_patterns(model, self.shown)}
+            findings = model.report.to_json() | {"patterns": spatial_patterns(model, self.figure_trials)}
         if self.experiment.first.spec.config.cleaning.is_screening:
             findings["signal_quality"] = self._signal_quality(model)
         write_json(path / "findings.json", findings | {"changes": changes})
         write_text(path / "report.html", run_page(evaluation.to_json(), findings, figures))
 
     def finish(self, evaluation: Evaluation, warnings: Sequence[str]) -> Evaluation:
-        """Write `metrics.json` and the report. warnings: those since the experiment was resolved."""
+        """Write `metrics.json` and the report, and return the evaluation with all its notes and warnings.
+
+        warnings: those since the experiment was resolved.
+        """
         every_warning = list(dict.fromkeys([*self.experiment.warnings, *warnings]))
         evaluation = replace(evaluation, notes=[*self.trials.notes, *evaluation.notes], warnings=every_warning)
         if self.path:

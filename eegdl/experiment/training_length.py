@@ -1,4 +1,4 @@
-"""Telling where the limits on epochs, and not the steps, set the length of training."""
+"""Says where the limits on epochs, and not the steps, set the length of training."""
 
 from collections.abc import Collection
 
@@ -9,10 +9,11 @@ from eegdl.training.batches import Batches
 _FEW_STEPS = 20  # so many more than asked are not worth a warning
 
 
-def _mismatch(key: str, settings: Training, n_trials: int) -> str | None:
+def _length_warning(key: str, settings: Training, n_trials: int) -> str | None:
+    """Return a warning if training on `n_trials` takes fewer steps than the setting `key` asks for, or far more."""
     if settings.epochs:
         return None
-    n_batches = Batches.shape(n_trials, settings)[0]
+    n_batches, _ = Batches.shape(n_trials, settings)
     steps = settings.count_epochs(n_batches) * n_batches
     if steps < settings.steps:
         return (
@@ -20,10 +21,10 @@ def _mismatch(key: str, settings: Training, n_trials: int) -> str | None:
             f"after {steps} steps. --set training.most_epochs=null lifts that cap."
         )
     if settings.grows_on(n_batches):
-        growth = GROWTH_OF[key.rpartition(".")[2]]
+        growth_key = GROWTH_OF[key.rpartition(".")[2]]
         return (
-            f"{key} is exceeded: training.{growth} makes it {steps} steps on {n_trials} trials. "
-            f"--set training.{growth}=null keeps it as it is."
+            f"{key} is exceeded: training.{growth_key} makes it {steps} steps on {n_trials} trials. "
+            f"--set training.{growth_key}=null keeps it as it is."
         )
     if steps > 2 * settings.steps + _FEW_STEPS:
         return (
@@ -34,28 +35,37 @@ def _mismatch(key: str, settings: Training, n_trials: int) -> str | None:
 
 
 def grown_lengths(spec: ModelSpec, n_trials: int) -> list[str]:
-    """In words, those of the networks that train longer than their `steps` because the trials are many."""
+    """Return in words the lengths of the networks that train longer than their `steps` because the trials are many."""
     lengths = []
     for settings in spec.training.values():
-        n_batches = Batches.shape(n_trials, settings)[0]
+        n_batches, _ = Batches.shape(n_trials, settings)
         if settings.grows_on(n_batches):
             epochs = settings.count_epochs(n_batches)
             lengths.append(f"{epochs} epochs ({epochs * n_batches} steps)")
     return list(dict.fromkeys(lengths))
 
 
-def length_warnings(spec: ModelSpec, given: Collection[str], n_trials: int, n_pool: int) -> list[str]:
-    """n_trials: of the largest training set. n_pool: the trials of the pool, or 0 if none is used."""
+def _key_in_force(spec: ModelSpec, network: str, setting: str) -> str:
+    """Return the dotted key that gives a network this training setting: its own if it has one, or the common one."""
+    if setting in spec.config.networks[network].training:
+        return f"voters.{network}.training.{setting}"
+    return f"training.{setting}"
+
+
+def length_warnings(spec: ModelSpec, user_keys: Collection[str], n_trials: int, n_pool: int) -> list[str]:
+    """Return a warning for each number of steps among `user_keys` that training will not keep to.
+
+    n_trials: of the largest training set. n_pool: the trials of the pool, or 0 if none is used.
+    """
+    n_pretraining = n_pool
     if spec.pool_use is PoolUse.IN_EACH_FIT:
-        n_pool += n_trials
+        n_pretraining += n_trials
     messages = []
-    for name, settings in spec.training.items():
-        stages = {"steps": (settings, n_trials)}
-        if n_pool and settings.pretrain_steps:
-            stages["pretrain_steps"] = settings.for_pretraining(), n_pool
-        for stage, (stage_settings, size) in stages.items():
-            is_own = stage in spec.config.networks[name].training
-            key = f"voters.{name}.training.{stage}" if is_own else f"training.{stage}"
-            if key in given:
-                messages.append(_mismatch(key, stage_settings, size))
-    return list(dict.fromkeys(filter(None, messages)))
+    for network, settings in spec.training.items():
+        key = _key_in_force(spec, network, "steps")
+        if key in user_keys:
+            messages.append(_length_warning(key, settings, n_trials))
+        key = _key_in_force(spec, network, "pretrain_steps")
+        if key in user_keys and n_pretraining and settings.pretrain_steps:
+            messages.append(_length_warning(key, settings.for_pretraining(), n_pretraining))
+    return [message for message in dict.fromkeys(messages) if message]

@@ -1,6 +1,6 @@
-"""The settings that a user gave and that will have no effect, each with the reason."""
+"""Finds the settings that a user gave and that will have no effect, each with the reason."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 from eegdl.config.catalog import differences
@@ -9,28 +9,31 @@ from eegdl.config.schema import Config
 from eegdl.data.readers import is_array_file
 from eegdl.decoder.spec import SEVERAL_SUBJECTS, PoolUse
 from eegdl.errors import listing
-from eegdl.experiment.experiment import Entry, Experiment, most_subjects
+from eegdl.experiment.experiment import Entry, Experiment, most_subjects, most_trials
 from eegdl.experiment.training_length import length_warnings
 from eegdl.voters.unused import Unused, unused_by_voters
 
 
 @dataclass(frozen=True)
 class Circumstances:
-    """One model within its experiment. idle_priors: those that cannot vote, by name, with the reason."""
+    """One model within its experiment.
+
+    idle_priors: those that cannot vote, by name, with the reason.
+    """
 
     experiment: Experiment
     entry: Entry
     idle_priors: Mapping[str, str]
 
 
-def _of_other_commands(command: str) -> Iterator[Unused]:
+def _unused_by_command(command: str) -> Iterator[Unused]:
     if command != "evaluate":
         yield Unused(["evaluation"], "only evaluate cross-validates")
     if command != "tune":
         yield Unused(["tuning"], "only tune searches")
 
 
-def _of_reading(circumstances: Circumstances) -> Iterator[Unused]:
+def _unused_in_reading(circumstances: Circumstances) -> Iterator[Unused]:
     task = circumstances.entry.task
     recordings = circumstances.experiment.dataset.recordings
     if not recordings:
@@ -47,8 +50,8 @@ def _of_reading(circumstances: Circumstances) -> Iterator[Unused]:
         yield Unused(["data.keep_namesakes"], "no pool is used")
 
 
-def _of_absent_voters(asked: Config, circumstances: Circumstances) -> Iterator[Unused]:
-    """The weight of 0 that takes a voter out has had its effect."""
+def _unused_by_absent_voters(asked: Config, circumstances: Circumstances) -> Iterator[Unused]:
+    """Yield the keys of voters that take no part. The key that takes a voter out has had its effect."""
     for name, voter in asked.voters.items():
         if name in circumstances.entry.spec.config.voters:
             continue
@@ -63,62 +66,77 @@ def _of_absent_voters(asked: Config, circumstances: Circumstances) -> Iterator[U
 
 
 def _overruled_by_init(request: Request, config: Config) -> Iterator[Unused]:
+    """Yield the keys in which the `config` that runs differs from the request."""
     changed = differences(request.config.model_dump(mode="json"), config.model_dump(mode="json"))
     keys = [key for key in changed if key != "description"]
     keys += [key for key in request.given if any(is_under(leaf, key) for leaf in keys)]  # as a voter set to null
     yield Unused(keys, f"fine-tuning keeps the structure of the model that it starts from, {config.model}")
 
 
-def _of_the_start(circumstances: Circumstances) -> Iterator[Unused]:
-    """Keys of `training` that only pretraining or fine-tuning reads. Each is also a key of a network's own."""
+def _training_keys(networks: Iterable[str], settings: Sequence[str]) -> list[str]:
+    """Return the dotted keys of these training settings, both the common ones and each network's own."""
+    sections = ["training", *(f"voters.{name}.training" for name in networks)]
+    return [f"{section}.{setting}" for section in sections for setting in settings]
+
+
+def _unread_without_pool(circumstances: Circumstances) -> list[str]:
+    """Return the settings of pretraining that nothing reads where there is no pool."""
     experiment = circumstances.experiment
     entry = circumstances.entry
-    spec = entry.spec
-    has_init = experiment.init is not None
-    pretrains = entry.uses_pool and any(settings.pretrain_steps for settings in spec.training.values())
-    several = most_subjects(entry.task, experiment.splits) >= SEVERAL_SUBJECTS
+    has_several_subjects = most_subjects(entry.task, experiment.splits) >= SEVERAL_SUBJECTS
+    if not has_several_subjects or experiment.init is not None:
+        return ["pretrain_steps", "pretrain_large_epochs", "pretrain_once"]
+    # Here these settings decide whether, and for how many steps, the subjects stand in for a pool.
+    if all(settings.pretrain_steps and not settings.has_fixed_steps for settings in entry.spec.training.values()):
+        return ["pretrain_steps", "pretrain_large_epochs"]
+    return []
 
-    def everywhere(*keys: str) -> list[str]:
-        return [
-            f"{part}training.{key}" for part in ("", *(f"voters.{name}." for name in spec.training)) for key in keys
-        ]
+
+def _unused_in_transfer(circumstances: Circumstances) -> Iterator[Unused]:
+    """Yield the keys of `training` whose use depends on pretraining or fine-tuning."""
+    entry = circumstances.entry
+    spec = entry.spec
+    has_init = circumstances.experiment.init is not None
+    pretrains = entry.uses_pool and any(settings.pretrain_steps for settings in spec.training.values())
+
+    def unused(settings: Sequence[str], reason: str) -> Unused:
+        return Unused(_training_keys(spec.training, settings), reason)
 
     if entry.task.pool is None:
-        unread = ["pretrain_steps", "pretrain_large_epochs", "pretrain_once"]
-        if several and not has_init:  # these decide whether the subjects stand in for a pool
-            grows = all(way.pretrain_steps and not way.has_fixed_steps for way in spec.training.values())
-            unread = ["pretrain_steps", "pretrain_large_epochs"] if grows else []
-        yield Unused(everywhere(*unread), "there is no pool to pretrain on")
+        yield unused(_unread_without_pool(circumstances), "there is no pool to pretrain on")
     if not has_init and not pretrains:
-        yield Unused(everywhere("finetune_lr", "finetune_share"), "nothing is fine-tuned without --pool or --init")
+        yield unused(["finetune_lr", "finetune_share"], "nothing is fine-tuned without --pool or --init")
     if not has_init and spec.pool_use is PoolUse.IN_EACH_FIT:
-        yield Unused(everywhere("finetune_share"), "this model pretrains in each fit, and then takes all its steps")
+        yield unused(["finetune_share"], "this model pretrains in each fit, and then takes all its steps")
     if has_init and not pretrains:
-        yield Unused(everywhere("lr"), "fine-tuning takes training.finetune_lr")
+        yield unused(["lr"], "fine-tuning takes training.finetune_lr")
     if has_init and pretrains:
-        yield Unused(everywhere("pretrain_once"), "with --init, the pool enters the fit itself")
+        yield unused(["pretrain_once"], "with --init, the pool enters the fit itself")
+
+
+def _unused_without_network(request: Request, config: Config, command: str) -> Unused:
+    still_used = ["training.device"]
+    if command in ("evaluate", "tune"):  # they deal their fits out over the devices
+        still_used.append("training.devices")
+    if config.needs_labels:
+        still_used += request.given_under("training.class_weights")
+    return Unused(["training"], f"{config.model} has no network to train", but=still_used)
 
 
 def _rules(request: Request, circumstances: Circumstances) -> Iterator[Unused]:
-    """A key gets the reason of the first rule that names it."""
+    """Yield every rule, in order: a key gets the reason of the first that names it."""
     experiment = circumstances.experiment
     entry = circumstances.entry
     config = entry.spec.config
-    yield from _of_other_commands(experiment.command)
-    yield from _of_reading(circumstances)
+    yield from _unused_by_command(experiment.command)
+    yield from _unused_in_reading(circumstances)
     if experiment.init is not None:
         yield from _overruled_by_init(request, config)
     else:
-        yield from _of_absent_voters(request.config, circumstances)
+        yield from _unused_by_absent_voters(request.config, circumstances)
     if not config.networks:
-        deals_out_fits = experiment.command in ("evaluate", "tune")
-        used = ["training.device"]
-        if deals_out_fits:
-            used.append("training.devices")
-        if config.needs_labels:
-            used += request.given_under("training.class_weights")
-        yield Unused(["training"], f"{config.model} has no network to train", but=used)
-    yield from _of_the_start(circumstances)
+        yield _unused_without_network(request, config, experiment.command)
+    yield from _unused_in_transfer(circumstances)
     in_each_fit = entry.spec.pool_use is PoolUse.IN_EACH_FIT
     yield from unused_by_voters(config, entry.task.trials, entry.uses_pool, in_each_fit)
 
@@ -133,20 +151,31 @@ def unused_keys(request: Request, circumstances: Circumstances) -> dict[str, str
     return reasons
 
 
+def _no_effect_warning(keys: list[str], reason: str, model: str) -> str:
+    names = [f"--model {model}" if key == "model" else key for key in keys]
+    verb = "has" if len(names) == 1 else "have"
+    return f"{listing(names)} {verb} no effect: {reason}."
+
+
 def unused_settings(request: Request, circumstances: Circumstances) -> list[str]:
-    """Return a warning for each reason."""
+    """Return the warnings: one for each reason, then those of an unused pool and of steps that are not kept to."""
     experiment = circumstances.experiment
     entry = circumstances.entry
     reasons = unused_keys(request, circumstances)
-    messages = []
-    for reason in dict.fromkeys(reasons.values()):
-        keys = [
-            key if key != "model" else f"--model {request.config.model}" for key in reasons if reasons[key] == reason
-        ]
-        messages.append(f"{listing(keys)} {'has' if len(keys) == 1 else 'have'} no effect: {reason}.")
-    if entry.task.pool is not None and not entry.uses_pool:
-        after_init = " beside --init, unless it is a network that pretrains" if experiment.init else ""
-        messages.append(f"The pool has no effect: no voter of {entry.spec.config.model} learns from one{after_init}.")
-    n_trials = max(len(entry.task.train_index(split)) for split in experiment.splits)
-    n_pool = len(entry.task.pool.trials) if entry.task.pool and entry.uses_pool else 0
-    return messages + length_warnings(entry.spec, request.given - set(reasons), n_trials, n_pool)
+    keys_by_reason: dict[str, list[str]] = {}
+    for key, reason in reasons.items():
+        keys_by_reason.setdefault(reason, []).append(key)
+    messages = [_no_effect_warning(keys, reason, request.config.model) for reason, keys in keys_by_reason.items()]
+
+    pool = entry.task.pool
+    if pool is not None and not entry.uses_pool:
+        message = f"The pool has no effect: no voter of {entry.spec.config.model} learns from one"
+        if experiment.init:
+            message += " beside --init, unless it is a network that pretrains"
+        messages.append(f"{message}.")
+
+    n_pool = 0
+    if pool and entry.uses_pool:
+        n_pool = len(pool.trials)
+    used_keys = request.given - set(reasons)
+    return messages + length_warnings(entry.spec, used_keys, most_trials(entry.task, experiment.splits), n_pool)

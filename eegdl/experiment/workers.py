@@ -1,4 +1,4 @@
-"""Running jobs in this process, in several, or on a Dask cluster."""
+"""Runs jobs in this process, in several, or on a Dask cluster."""
 
 import itertools
 import warnings
@@ -20,7 +20,9 @@ from eegdl.tasks.base import Fitted, Fold, Task
 
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 _TRIALS_FOR_THREADS = 1000  # a smaller fit is no faster on several threads
-_held: dict[str, Any] = {}  # in a local worker: the shared parts of its last job
+_CONNECT_SECONDS = 10
+_JOBS_FOR_EACH_WORKER = 2  # that a cluster is given at a time
+_held_parts: dict[str, Any] = {}  # in a local worker: the shared parts of its last job
 
 
 class Place(NamedTuple):
@@ -35,7 +37,10 @@ Finished = tuple[dict[Place, Fitted], list[str]]  # a job's results, and its war
 
 @dataclass(frozen=True)
 class Job:
-    """Folds of one model, which train at once. objects: those that its config names. devices: those it may use."""
+    """Folds of one model, which train at once.
+
+    objects: the Python objects that its config names. devices: those that it may use.
+    """
 
     task: type[Task]
     places: Sequence[Place]
@@ -46,7 +51,10 @@ class Job:
     def for_worker(self, number: int) -> "Job":
         """Return this job on the device of a machine's worker with that number."""
         device = self.devices[number % len(self.devices)]
-        folds = [replace(fold, fit=replace(fold.fit, spec=fold.fit.spec.on_device(device))) for fold in self.folds]
+        folds = []
+        for fold in self.folds:
+            fit = replace(fold.fit, spec=fold.fit.spec.on_device(device))
+            folds.append(replace(fold, fit=fit))
         return replace(self, folds=folds)
 
     def run(self) -> dict[Place, Fitted]:
@@ -54,7 +62,8 @@ class Job:
 
 
 @contextmanager
-def _threads(count: int) -> Iterator[None]:
+def _limited_threads(count: int) -> Iterator[None]:
+    """Give torch `count` threads, and BLAS one."""
     before = torch.get_num_threads()
     torch.set_num_threads(count)
     try:
@@ -65,41 +74,55 @@ def _threads(count: int) -> Iterator[None]:
 
 
 def _without_model(fitted: Fitted) -> Fitted:
-    return Fitted(None, fitted.prediction, fitted.model.report.history if fitted.model else None)
+    history = None
+    if fitted.model:
+        history = fitted.model.report.history
+    return Fitted(None, fitted.prediction, history)
 
 
 def _run_in_worker(job: Job, is_alone: bool = False) -> Finished:
-    """Return the predictions without their models, and the warnings."""
+    """Run a job, and return the predictions without their models, and the warnings.
+
+    is_alone: no other job runs beside it, so a large one may take all of torch's threads.
+    """
     usercode.adopt(job.objects)
     is_large = len(job.folds) > 1 or len(job.folds[0].fit.trials) >= _TRIALS_FOR_THREADS
-    threads = torch.get_num_threads() if is_alone and is_large else 1
-    with warnings.catch_warnings(record=True) as caught, _threads(threads):
+    n_threads = 1
+    if is_alone and is_large:
+        n_threads = torch.get_num_threads()
+    with warnings.catch_warnings(record=True) as caught, _limited_threads(n_threads):
         warnings.simplefilter("always", EegdlWarning)
         results = {place: _without_model(fitted) for place, fitted in job.run().items()}
     return results, [str(warning.message) for warning in caught if warning.category is EegdlWarning]
 
 
-def _unpack_and_run(parcel: bytes, arrivals: dict[str, Any], needed: Collection[str]) -> Finished:
-    """In a local worker, which keeps the shared parts that its next job may need again."""
-    for key in _held.keys() - needed:
-        del _held[key]
-    _held.update(arrivals)
-    return _run_in_worker(unpack(parcel, _held))
+def _unpack_and_run(parcel: bytes, new_parts: dict[str, Any], needed: Collection[str]) -> Finished:
+    """Run a job in a local worker, which keeps the shared parts that its next job may need again.
+
+    new_parts: those that the worker does not hold yet. needed: the keys of all that this job needs.
+    """
+    for key in _held_parts.keys() - needed:
+        del _held_parts[key]
+    _held_parts.update(new_parts)
+    return _run_in_worker(unpack(parcel, _held_parts))
 
 
 def _in_processes(jobs: Iterator[Job], count: int) -> Iterator[Finished]:
     """Give each job to the first idle worker, which keeps one device. In a shared pool, workers have no numbers."""
     workers = [ProcessPoolExecutor(1, env=_ONE_THREAD) for _ in range(count)]
-    held: list[Collection[str]] = [() for _ in workers]
-    running: dict[Future[Any], int] = {}
+    held_keys: list[Collection[str]] = [() for _ in workers]
+    running: dict[Future[Any], int] = {}  # with the number of its worker
     packer = Packer()
 
     def start_next_job(number: int) -> None:
-        if (job := next(jobs, None)) is not None:
-            parcel, parts = packer.pack(job.for_worker(number))
-            arrivals = {key: part for key, part in parts.items() if key not in held[number]}
-            held[number] = set(parts)
-            running[workers[number].submit(_unpack_and_run, parcel, arrivals, held[number])] = number
+        job = next(jobs, None)
+        if job is None:
+            return
+        parcel, parts = packer.pack(job.for_worker(number))
+        new_parts = {key: part for key, part in parts.items() if key not in held_keys[number]}
+        held_keys[number] = set(parts)
+        future = workers[number].submit(_unpack_and_run, parcel, new_parts, held_keys[number])
+        running[future] = number
 
     try:
         for number in range(count):
@@ -114,27 +137,32 @@ def _in_processes(jobs: Iterator[Job], count: int) -> Iterator[Finished]:
 
 
 def _arrive(part: Any) -> Any:
-    """A task of its own, and not scattered data, so that the scheduler can send it again if its worker dies."""
+    """Return `part`. As a task's result, unlike scattered data, the scheduler can send it again if its worker dies."""
     return part
 
 
+def _host_of(address: str) -> str:
+    return address.rpartition(":")[0]
+
+
 def _run_on_cluster(parcel: bytes, parts: dict[str, Any]) -> Finished:
-    """A Dask worker takes the device of its rank among the workers on its machine."""
+    """Run a job in a Dask worker, on the device of its rank among the workers on its machine."""
     job = unpack(parcel, parts)
     if len(set(job.devices)) > 1:
         distributed = require("distributed", "dask")
         address = distributed.get_worker().address
-        host = address.rpartition(":")[0]
-        neighbours = [other for other in distributed.get_client().nthreads() if other.rpartition(":")[0] == host]
-        job = job.for_worker(sum(other < address for other in neighbours))
+        all_addresses = distributed.get_client().nthreads()
+        neighbours = [other for other in all_addresses if _host_of(other) == _host_of(address)]
+        rank = sum(other < address for other in neighbours)
+        job = job.for_worker(rank)
     return _run_in_worker(job)
 
 
 def _on_cluster(jobs: Iterator[Job], address: str) -> Iterator[Finished]:
-    """Each session is sent to the cluster once, and stays with every worker that has used it."""
+    """Run the jobs on a cluster. Each session is sent to it once, and stays with every worker that has used it."""
     distributed = require("distributed", "dask")
     try:
-        client = distributed.Client(address, timeout=10)
+        client = distributed.Client(address, timeout=_CONNECT_SECONDS)
     except (OSError, ValueError) as error:
         raise EegdlError(f"No Dask scheduler answers at {address}. Start one with `dask scheduler`.") from error
     with client, warnings.catch_warnings():
@@ -157,8 +185,9 @@ def _on_cluster(jobs: Iterator[Job], address: str) -> Iterator[Finished]:
             return client.submit(_run_on_cluster, parcel, {key: sent[key] for key in parts}, pure=False)
 
         def top_up() -> None:
-            wanted = 2 * max(1, len(client.nthreads()))
-            for job in itertools.islice(jobs, max(0, wanted - running.count())):
+            n_workers = max(1, len(client.nthreads()))
+            n_missing = max(0, _JOBS_FOR_EACH_WORKER * n_workers - running.count())
+            for job in itertools.islice(jobs, n_missing):
                 running.add(submit(job))
 
         top_up()
@@ -175,13 +204,14 @@ class Workers:
     cluster: str | None = None
 
     def count(self, n_devices: int, n_fits: int) -> int:
-        """The processes to start on this machine: one for each device at least, and no more than there is work for."""
+        """Return the number of processes to start here: one for each device at least, but no more than `n_fits`."""
         cores = joblib.cpu_count()
         if self.jobs > 1 and self.cluster:
             warn("--jobs has no effect: with --cluster, each of its workers runs a fold.")
         elif self.jobs > max(cores, n_devices):
             warn(f"--jobs {self.jobs} is more than this machine's {cores} core(s), so that many folds run at once.")
-        return max(1, min(max(n_devices, min(self.jobs, cores)), n_fits))
+        n_wanted = max(n_devices, min(self.jobs, cores))
+        return max(1, min(n_wanted, n_fits))
 
     def run(self, jobs: Iterator[Job], count: int) -> Iterator[dict[Place, Fitted]]:
         """Yield each job's results as it ends, and repeat its warnings here."""
