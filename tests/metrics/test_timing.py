@@ -58,6 +58,8 @@ def test_train_runs_it_on_training_trials_and_draws_it(cli):
 
 @pytest.mark.usefixtures("quietly")
 def test_it_is_quiet_on_well_timed_real_recordings(real):
-    for subject in sorted({path.name[:6] for path in (real / "peterson").glob("*.fif")}):
+    subjects = sorted({path.name[:6] for path in (real / "peterson").glob("*.fif")})
+    assert subjects
+    for subject in subjects:
         found, said = check(real / "peterson" / f"{subject}*run-[12]_raw.fif")
         assert not said and found["n_trials"] > 60

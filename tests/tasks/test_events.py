@@ -72,6 +72,27 @@ def test_the_verdict(strength, words):
     assert words in scores["verdict"] and scores["usable"] == bool(strength) and scores["chance"]["right"] < 0.35
 
 
+@pytest.mark.parametrize(
+    ("n_right", "n_wrong", "n_false", "words"),
+    [
+        (10, 4, 2, "Good enough"),
+        (9, 0, 0, "fewer than half of the cues"),
+        (10, 5, 0, "a third or more"),
+        (10, 4, 5, "over twice the budget"),
+    ],
+)
+def test_each_fault_alone_rules_out_control(n_right, n_wrong, n_false, words):
+    onsets = 10 + np.cumsum(np.random.default_rng(0).integers(8, 14, 20))  # uneven, so no shift meets them all
+    made = trace(4, [Cue(onset, onset + 4, "left") for onset in onsets.tolist()])
+    commands = np.zeros((1, len(made.times)), int)
+    commands[0, np.isin(made.times, onsets[:n_right] + 2)] = CLASSES.index("left")
+    commands[0, np.isin(made.times, onsets[n_right : n_right + n_wrong] + 2)] = CLASSES.index("right")
+    commands[0, np.isin(made.times, onsets[:n_false] - 1)] = CLASSES.index("right")
+    scores = score_events([made], [commands], budget=1)  # with 2.4 idle minutes
+    assert words in scores["verdict"]
+    assert scores["usable"] == (words == "Good enough")
+
+
 @given(st.integers(0, 1000), st.floats(0.05, 8), st.lists(st.integers(0, 230), max_size=5))
 def test_the_live_rule_is_the_scored_one_and_waits_after_commands_and_faults(seed, budget, faults):
     calibration, made = with_thresholds(PLAIN, [trace(1, cues_for(1), strength=1)]), trace(1, cues_for(1), seed, 1)
