@@ -1,1 +1,1 @@
-"""Decoding over time, the same for a model file and for its exports. Needs no torch."""
+"""Decodes over time, in the same way for a model file and for its exports. It needs no torch."""

@@ -1,4 +1,6 @@
-"""Alignment: whitening each band by a mean covariance.
+"""Aligns trials: each band X is whitened as M^(-1/2) X, where M is a mean covariance that may follow the session.
+
+A covariance C is split into its level, the mean of its variances, and its shape, C / level.
 
 Covariances may be NumPy arrays, as exported models give them, or tensors on any device. They stay where they are; only
 the decompositions visit the host, in float64 and in batches.
@@ -14,86 +16,123 @@ from typing import Any
 import numpy as np
 
 Array = Any  # a NumPy array or a torch tensor
-_MEMORY = 200.0  # trials; older ones fade from the online mean
+_MEMORY_TRIALS = 200.0  # older ones fade from the online mean
 _CLASS_MARGIN = 0.5  # how much of one class's own distance from the reference is put down to class imbalance
+_TRIALS_FOR_TYPICAL_DISTANCE = 12  # at least so many, evenly spaced, if there are that many
 _TINY = 1e-12
-_VALUES_AT_ONCE = 1 << 16  # of covariances on the host: so many stay in the cache, and are worth a thread
-_LEAST_CHANNELS_FOR_PRODUCTS = 16
-_LEAST_SHRINKAGE_FOR_PRODUCTS = 0.005  # under it, float32 loses the weakest directions
+_VALUES_PER_BATCH = 1 << 16  # of covariances on the host: so many stay in the cache, and are worth a thread
+_MAX_THREADS = 4
+_MIN_CHANNELS_FOR_NEWTON_SCHULZ = 16
+_MIN_SHRINKAGE_FOR_NEWTON_SCHULZ = 0.005  # under it, float32 loses the weakest directions
+_NEWTON_SCHULZ_TOLERANCE = 1e-5
 
 
 def library_of(x: Array) -> Any:
-    return np if isinstance(x, np.ndarray) else sys.modules["torch"]
+    """Return the module `numpy` or `torch`. Whoever made a tensor has imported torch, so it is not imported here."""
+    if isinstance(x, np.ndarray):
+        return np
+    return sys.modules["torch"]
 
 
 def on_host(x: Array) -> np.ndarray:
-    return np.asarray(x if isinstance(x, np.ndarray) else x.cpu().numpy(), float)
+    """Return `x` as a NumPy array of float64."""
+    if not isinstance(x, np.ndarray):
+        x = x.cpu().numpy()
+    return np.asarray(x, float)
 
 
-def _beside(array: np.ndarray, x: Array) -> Array:
-    return array if isinstance(x, np.ndarray) else library_of(x).from_numpy(np.array(array, np.float32)).to(x.device)
+def _on_device_of(other: Array, array: np.ndarray) -> Array:
+    """Return `array` as a float32 tensor on the device of `other`, or unchanged if `other` is a NumPy array."""
+    if isinstance(other, np.ndarray):
+        return array
+    tensor = library_of(other).from_numpy(np.array(array, np.float32))
+    return tensor.to(other.device)
 
 
 def _level(covariances: Array) -> Array:
-    """The mean variance, as (..., 1, 1)."""
-    return covariances.diagonal(0, -2, -1).mean(-1)[..., None, None] + _TINY
+    """Return the mean variance of each matrix, as (..., 1, 1)."""
+    variances = covariances.diagonal(0, -2, -1)
+    return variances.mean(-1)[..., None, None] + _TINY
 
 
-def _shrink(covariances: Array, amount: float) -> Array:
-    return (1 - amount) * covariances + amount * _level(covariances) * _beside(
-        np.eye(covariances.shape[-1]), covariances
-    )
+def _shrink(covariances: Array, shrinkage: float) -> Array:
+    """Return (1 - shrinkage) C + shrinkage level(C) I for each covariance C, where I is the identity."""
+    identity = _on_device_of(covariances, np.eye(covariances.shape[-1]))
+    return (1 - shrinkage) * covariances + shrinkage * _level(covariances) * identity
 
 
-def _distance(covariances: Array, white: Array) -> np.ndarray:
-    """The squared Riemannian distance of each matrix from the one that `white` whitens."""
-    values = np.linalg.eigvalsh(on_host(white @ covariances @ white))
-    return np.square(np.log(np.maximum(values, _TINY))).sum(-1)
+def _squared_distance(covariances: Array, whitening: Array) -> np.ndarray:
+    """Return the squared Riemannian distance of each covariance C from the one that W = `whitening` whitens.
+
+    It is the sum of log(e)² over the eigenvalues e of W C W.
+    """
+    eigenvalues = np.linalg.eigvalsh(on_host(whitening @ covariances @ whitening))
+    logarithms = np.log(np.maximum(eigenvalues, _TINY))
+    return np.square(logarithms).sum(-1)
+
+
+def _mean_over_trials(x: Array) -> Array:
+    """Return the mean over the first axis: in float64 with NumPy, and in a tensor's own type with torch."""
+    if isinstance(x, np.ndarray):
+        return x.mean(0, dtype=float)
+    return x.mean(0)
 
 
 def mean_covariance(covariances: Array, shrinkage: float) -> Array:
-    """Average over the first axis, shape and level apart, so that one huge artefact cannot take over."""
-    level = _level(covariances)
+    """Return the shrunk mean over the first axis of (trials, ..., channels, channels).
+
+    The mean is mean(shapes) exp(mean(log(levels))), so that one huge artefact cannot take over.
+    """
     library = library_of(covariances)
-    shape = (covariances / level).mean(0, dtype=float) if library is np else (covariances / level).mean(0)
-    return _shrink(shape * library.exp(library.log(level).mean(0)), shrinkage)
+    levels = _level(covariances)
+    mean_shape = _mean_over_trials(covariances / levels)
+    mean_level = library.exp(library.log(levels).mean(0))
+    return _shrink(mean_shape * mean_level, shrinkage)
 
 
 def whitener(mean: Array) -> Array:
-    values, vectors = np.linalg.eigh(on_host(mean))
-    roots = _beside(np.sqrt(np.maximum(values, _TINY)), mean)
-    vectors = _beside(vectors, mean)
-    return (vectors / roots[..., None, :]) @ vectors.swapaxes(-1, -2)
+    """Return M^(-1/2) = V diag(e)^(-1/2) V' for each matrix M of `mean`, with eigenvalues e and eigenvectors V."""
+    eigenvalues, eigenvectors = np.linalg.eigh(on_host(mean))
+    roots = _on_device_of(mean, np.sqrt(np.maximum(eigenvalues, _TINY)))
+    eigenvectors = _on_device_of(mean, eigenvectors)
+    return (eigenvectors / roots[..., None, :]) @ eigenvectors.swapaxes(-1, -2)
 
 
-def _whitener_by_products(means: np.ndarray, shrinkage: float) -> np.ndarray:
-    """`whitener` of matrices that were shrunk by so much, to about 3e-5, in half the time of a decomposition.
+def _newton_schulz_whitener(means: np.ndarray, shrinkage: float) -> np.ndarray:
+    """Return `whitener` of matrices that were shrunk by `shrinkage`, to about 3e-5, in half a decomposition's time.
 
-    This is the Newton-Schulz iteration, in which `root` and `inverse` tend to the square root and its inverse.
-    Each step is stretched to bring the smallest eigenvalue that shrinkage allows as near to 1 as the largest.
+    This is the Newton-Schulz iteration. From Y = M / trace(M) and Z = I, it repeats
+
+        T = 1.5 a I - 0.5 a³ Z Y,    Y <- Y T,    Z <- T Z,
+
+    so that Y (`root`) tends to the square root of M / trace(M), and Z (`inverse_root`) to the inverse of that.
+    The stretch a brings the smallest eigenvalue that shrinkage allows as near to 1 as the largest.
     """
-    size = means.shape[-1]
-    trace = size * _level(means)
-    eye = np.eye(size, dtype=np.float32)
+    n_channels = means.shape[-1]
+    trace = n_channels * _level(means)
+    identity = np.eye(n_channels, dtype=np.float32)
     root = (means / trace).astype(np.float32)
-    inverse = None
-    least = math.sqrt(shrinkage / size)  # a bound on the square roots of the eigenvalues of `inverse @ root`
+    inverse_root = None  # stands for I, which saves two matrix products
+    lower_bound = math.sqrt(shrinkage / n_channels)  # on the square roots of the eigenvalues of Z Y
     while True:
-        stretch = math.sqrt(3 / (1 + least + least**2))
-        step = -0.5 * stretch**3 * (root if inverse is None else inverse @ root)
-        step += 1.5 * stretch * eye
-        inverse = step if inverse is None else step @ inverse
-        least *= 1.5 * stretch - 0.5 * stretch**3 * least**2
-        if least > 1 - 1e-5:
-            return np.asarray(inverse / np.sqrt(trace))
+        stretch = math.sqrt(3 / (1 + lower_bound + lower_bound**2))
+        product = root if inverse_root is None else inverse_root @ root
+        step = -0.5 * stretch**3 * product
+        step += 1.5 * stretch * identity
+        inverse_root = step if inverse_root is None else step @ inverse_root
+        lower_bound *= 1.5 * stretch - 0.5 * stretch**3 * lower_bound**2
+        if lower_bound > 1 - _NEWTON_SCHULZ_TOLERANCE:
+            return np.asarray(inverse_root / np.sqrt(trace))
         root = root @ step
 
 
 @dataclass(frozen=True, eq=False)
 class Reference:
-    """The training trials' mean covariance, (bands, channels, channels), and how far trials stray from it.
+    """The training trials' mean covariance, and how far trials stray from it.
 
-    class_distance, trial_distance: (bands,) squared distances of the farthest class's mean and of a typical trial.
+    mean: (bands, channels, channels).
+    class_distance: (bands,), the squared Riemannian distance of the farthest class's mean.
+    trial_distance: (bands,), that of the median trial.
     """
 
     mean: np.ndarray
@@ -108,21 +147,48 @@ class Reference:
 
     @classmethod
     def fit(cls, covariances: Array, targets: np.ndarray, shrinkage: float) -> tuple["Reference", Array]:
-        """From one session's covariances (trials, bands, channels, channels) and class indices; with its whitener."""
+        """Return one session's reference, and the whitener of its mean.
+
+        covariances: (trials, bands, channels, channels). targets: (trials,), class indices.
+        """
         mean = mean_covariance(covariances, shrinkage)
-        members = [np.flatnonzero(targets == k) for k in np.unique(targets)]
-        white = whitener(mean)
-        by_class = library_of(mean).stack([mean_covariance(covariances[index], shrinkage) for index in members])
-        some = _shrink(covariances[:: max(1, len(covariances) // 12)], shrinkage)
-        distances = _distance(by_class, white).max(0), np.median(_distance(some, white), 0)
-        return cls(on_host(mean), *distances, shrinkage), white
+        whitening = whitener(mean)
+
+        trials_by_class = [np.flatnonzero(targets == target) for target in np.unique(targets)]
+        class_means = [mean_covariance(covariances[index], shrinkage) for index in trials_by_class]
+        class_distance = _squared_distance(library_of(mean).stack(class_means), whitening).max(0)
+
+        stride = max(1, len(covariances) // _TRIALS_FOR_TYPICAL_DISTANCE)
+        subsample = _shrink(covariances[::stride], shrinkage)
+        trial_distance = np.median(_squared_distance(subsample, whitening), 0)
+        return cls(on_host(mean), class_distance, trial_distance, shrinkage), whitening
+
+
+def _running_means(weights: Array, previous_mean: Array | None, values: Array) -> Array:
+    """Return the mean after each of `values` (trials, ...).
+
+    weights: (trials, 1 + trials), on `previous_mean` and on each of the values.
+    """
+    if previous_mean is None:
+        previous_mean = values[0]  # a placeholder, as its weight is 0
+    rows = library_of(values).concatenate([previous_mean[None], values])
+    flat_rows = rows.reshape(len(rows), -1)
+    return (weights @ flat_rows).reshape(values.shape)
 
 
 class OnlineAlignment:
     """Follows a session from its trials so far, without their labels.
 
-    The reference moves toward their mean only by the share of the distance that neither chance nor a run of one
-    class can explain. So a new head or a shifted cap is taken up at once, and twenty left-hand trials in a row are not.
+    After n trials with the running mean S, the mean that is whitened lies a share s of the way from the reference R
+    to S. In each band,
+
+        s = max(0, 1 - (c / 2 + t / n) / d(R, S)²),
+
+    where d is the Riemannian distance, c is the reference's `class_distance`, and t is its `trial_distance`.
+    t / n is the sampling error of S, and c / 2 allows for a run of one class. So a new head or a shifted cap is taken
+    up at once, and twenty left-hand trials in a row are not.
+
+    start: the whitener of R. count: n. shape, log_level: their running means, which make up S; None before any trial.
     """
 
     def __init__(self, reference: Reference) -> None:
@@ -132,60 +198,79 @@ class OnlineAlignment:
         self.shape: Array = None
         self.log_level: Array = None
 
-    def _weights(self, n_trials: int, novelty: float) -> tuple[np.ndarray, np.ndarray]:
-        """The running mean after each trial, as weights on the mean before and on the trials; and its trial count."""
+    def _count_trials(self, n_trials: int, novelty: float) -> tuple[np.ndarray, np.ndarray]:
+        """Advance `count`, and return the weights for `_running_means` and the count after each trial.
+
+        Each trial x moves the mean by (x - mean) novelty / count. A session's first trial counts in full.
+        """
         weights = np.eye(n_trials + 1)
         counts = np.zeros(n_trials)
         for i in range(n_trials):
-            weight = novelty if self.count else 1.0
-            counts[i] = self.count = min(self.count + weight, _MEMORY)
-            weights[i + 1] = weights[i] + weight / self.count * (weights[i + 1] - weights[i])
+            trial_weight = novelty if self.count else 1.0
+            self.count = min(self.count + trial_weight, _MEMORY_TRIALS)
+            counts[i] = self.count
+            weights[i + 1] = weights[i] + trial_weight / self.count * (weights[i + 1] - weights[i])
         return weights[1:], counts
 
     def _whitener(self, means: Array) -> Array:
+        """Return the whiteners of `means` by the quicker method that is accurate enough."""
         shrinkage = self.reference.shrinkage
-        is_worth_it = isinstance(means, np.ndarray) and means.shape[-1] >= _LEAST_CHANNELS_FOR_PRODUCTS
-        if is_worth_it and shrinkage >= _LEAST_SHRINKAGE_FOR_PRODUCTS:
-            return _whitener_by_products(means, shrinkage)
+        is_quicker = isinstance(means, np.ndarray) and means.shape[-1] >= _MIN_CHANNELS_FOR_NEWTON_SCHULZ
+        if is_quicker and shrinkage >= _MIN_SHRINKAGE_FOR_NEWTON_SCHULZ:
+            return _newton_schulz_whitener(means, shrinkage)
         return whitener(means)
 
-    def _moved_toward(self, shapes: Array, log_levels: Array, counts: np.ndarray) -> Array:
-        """Return the whiteners after the running means of so many trials, each given as a shape and a level."""
+    def _whiteners_after(self, shapes: Array, log_levels: Array, counts: np.ndarray) -> Array:
+        """Return the whitener for each running mean S, which is of `counts` trials.
+
+        Of R and S, the shapes are mixed as (1 - s) shape(R) + s shape(S), and the levels as level(R)^(1-s) level(S)^s.
+        shapes: (trials, bands, channels, channels). log_levels: (trials, bands, 1, 1). counts: (trials,).
+        """
         reference = self.reference
-        start = _beside(self.start, shapes)
+        start = _on_device_of(shapes, self.start)
         shapes = _shrink(shapes, reference.shrinkage)
         levels = library_of(shapes).exp(log_levels)
+
         explained = _CLASS_MARGIN * reference.class_distance + reference.trial_distance / counts[:, None]
-        moved = np.clip(1 - explained / (_distance(shapes * levels, start) + _TINY), 0, 1)
-        share = _beside(moved[..., None, None], shapes)
-        whiteners = start + 0 * share
-        where = np.nonzero(moved)
-        if len(where[0]):
-            mean = _beside(reference.mean, shapes)
-            old_level = _level(mean)
-            new_levels = old_level ** (1 - share) * levels**share
-            means = (1 - share) * new_levels / old_level * mean + share * new_levels * shapes
-            whiteners[where] = self._whitener(means[where])
+        observed = _squared_distance(shapes * levels, start) + _TINY
+        shares_on_host = np.clip(1 - explained / observed, 0, 1)  # (trials, bands)
+        shares = _on_device_of(shapes, shares_on_host[..., None, None])
+
+        whiteners = start + 0 * shares  # a copy of `start` for each trial, in NumPy and torch alike
+        if not shares_on_host.any():
+            return whiteners
+        reference_mean = _on_device_of(shapes, reference.mean)
+        reference_level = _level(reference_mean)
+        mixed_levels = reference_level ** (1 - shares) * levels**shares
+        means = (1 - shares) * mixed_levels / reference_level * reference_mean + shares * mixed_levels * shapes
+        moved = np.nonzero(shares_on_host)
+        whiteners[moved] = self._whitener(means[moved])
         return whiteners
 
     def update(self, covariances: Array, novelty: float = 1.0) -> Array:
-        """Take in the next trials' covariances, each new by that share, and return the whitener for each."""
+        """Take in the next trials, and return the whitener for each.
+
+        covariances, and the result: (trials, bands, channels, channels).
+        novelty: the share of each trial's samples that are new; under 1 for windows that overlap.
+        """
         library = library_of(covariances)
-        level = _level(covariances)
-        weights, counts = self._weights(len(covariances), novelty)
-        weights = _beside(weights, covariances)
-
-        def running(before: Array, new: Array) -> Array:
-            rows = library.concatenate([new[:1] if before is None else before[None], new])
-            return (weights @ rows.reshape(len(rows), -1)).reshape(new.shape)
-
-        shapes = running(self.shape, covariances / level)
-        log_levels = running(self.log_level, library.log(level))
+        levels = _level(covariances)
+        weights, counts = self._count_trials(len(covariances), novelty)
+        weights = _on_device_of(covariances, weights)
+        shapes = _running_means(weights, self.shape, covariances / levels)
+        log_levels = _running_means(weights, self.log_level, library.log(levels))
         self.shape = shapes[-1]
         self.log_level = log_levels[-1]
-        n_parts = min(len(shapes), math.prod(shapes.shape) // _VALUES_AT_ONCE)
-        if library is not np or n_parts < 2:
-            return self._moved_toward(shapes, log_levels, counts)
-        parts = (np.array_split(array, n_parts) for array in (shapes, log_levels, counts))
-        with ThreadPoolExecutor(min(4, os.cpu_count() or 1)) as pool:  # LAPACK takes one matrix at a time
-            return np.concatenate(list(pool.map(self._moved_toward, *parts)))
+
+        n_batches = min(len(shapes), math.prod(shapes.shape) // _VALUES_PER_BATCH)
+        if library is not np or n_batches < 2:
+            return self._whiteners_after(shapes, log_levels, counts)
+        n_threads = min(_MAX_THREADS, os.cpu_count() or 1)
+        with ThreadPoolExecutor(n_threads) as pool:  # LAPACK takes one matrix at a time
+            batches = pool.map(
+                self._whiteners_after,
+                np.array_split(shapes, n_batches),
+                np.array_split(log_levels, n_batches),
+                np.array_split(counts, n_batches),
+            )
+            return np.concatenate(list(batches))

@@ -1,4 +1,4 @@
-"""What a model gives for some trials: probabilities, and the state of each electrode."""
+"""Holds what a model gives for trials: probabilities, and the state of each electrode."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -17,40 +17,53 @@ def is_answered(probabilities: np.ndarray) -> np.ndarray:
 
 
 def predicted_classes(probabilities: np.ndarray) -> np.ndarray:
-    """Each trial's most probable class; -1 where there is no answer."""
+    """Return the index of each trial's most probable class, or -1 where there is no answer."""
     return np.where(is_answered(probabilities), probabilities.argmax(1), -1)
 
 
 @dataclass(frozen=True, eq=False)
 class Answers:
-    """probabilities: (trials, classes). states: (trials, channels), as `eegdl.cleaning.states.State` numbers them."""
+    """A model's answers to a number of trials.
+
+    probabilities: (trials, classes).
+    states: (trials, channels), as `eegdl.cleaning.states.State` numbers them.
+    """
 
     probabilities: np.ndarray
     states: np.ndarray
 
     @classmethod
-    def joined(cls, parts: Sequence["Answers"]) -> "Answers":
-        probabilities = np.concatenate([part.probabilities for part in parts])
-        return cls(probabilities, np.concatenate([part.states for part in parts]))
+    def joined(cls, batches: Sequence["Answers"]) -> "Answers":
+        probabilities = np.concatenate([batch.probabilities for batch in batches])
+        states = np.concatenate([batch.states for batch in batches])
+        return cls(probabilities, states)
 
     def labels(self, classes: Sequence[str]) -> np.ndarray:
-        return np.array([*classes, NO_ANSWER])[predicted_classes(self.probabilities)]
+        """Return the name of each trial's most probable class, or `NO_ANSWER`."""
+        names = np.array([*classes, NO_ANSWER])  # last, where the index -1 finds it
+        return names[predicted_classes(self.probabilities)]
 
     def states_among(self, channels: Sequence[str], all_channels: Sequence[str]) -> np.ndarray:
-        """`states`, which are of a model's `channels`, with a column for each of `all_channels`."""
+        """Return `states`, which are of a model's `channels`, with a column for each of `all_channels`."""
         states = np.zeros((len(self.states), len(all_channels)), np.int8)
         states[:, match_channels(channels, all_channels)] = self.states
         return states
 
     def remarks(self, channels: Sequence[str], trials: str = "trials") -> Iterator[str]:
-        """trials: what to call them."""
+        """Yield a remark on the trials that were filled in, and one on those that got no answer, if there are any.
+
+        trials: what to call them, such as "test trials".
+        """
         has_failure = self.states.any(1)
-        answered = is_answered(self.probabilities)
-        if (filled := has_failure & answered).any():
-            yield describe_filling(channels, self.states[filled], f"{len(filled)} {trials}")
-        if (lost := has_failure & ~answered).any():
+        has_answer = is_answered(self.probabilities)
+        is_filled = has_failure & has_answer
+        if is_filled.any():
+            yield describe_filling(channels, self.states[is_filled], f"{len(is_filled)} {trials}")
+        is_lost = has_failure & ~has_answer
+        if is_lost.any():
+            failures = describe_trials(channels, self.states[is_lost])
             yield (
-                f"{lost.sum()} of {len(lost)} {trials} get equal probabilities and the answer {NO_ANSWER}, as more has "
-                f"failed than the model can fill in: {describe_trials(channels, self.states[lost])}. Check the "
-                "electrodes, or train without them by --channels."
+                f"{is_lost.sum()} of {len(is_lost)} {trials} get equal probabilities and the answer {NO_ANSWER}, as "
+                f"more has failed than the model can fill in: {failures}. Check the electrodes, or train without "
+                "them by --channels."
             )

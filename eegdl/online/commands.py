@@ -1,16 +1,24 @@
-"""From a window's probabilities to commands: evidence against its own recent level, and a threshold."""
+"""Turns each window's probabilities into commands: evidence against its own recent level, and a threshold."""
 
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from eegdl.errors import EegdlError
+from eegdl.online.json_fields import fields_from_json, fields_to_json
 
 IDLE = "idle"  # the first class of a self-paced model
-_MOST_PULL = 0.5  # spreads: so the baseline stays near idle, however often and clearly one acts
-_FIRST_STEPS = 8
-_RELEASE = 0.3
+
+# These three are in units of `Calibration.spread`.
+_MAX_BASELINE_PULL = 0.5  # so the baseline stays near idle, however often and clearly one acts
+_RELEASE_MARGIN = 0.3  # how far under a threshold the evidence must fall, before it can fire again
+_TAIL_SCALE = 0.4  # a threshold that is higher by this divides rare false commands by e
+
+_FIRST_COUNT = 8  # windows that the stored baseline is worth at the start
+_GAP_STEPS = 1.9  # windows that are so many steps apart, or more, have a gap between them
+_MIN_PROBABILITY = 1e-4
+_TIME_TOLERANCE = 1e-6  # seconds
 
 
 class Command(NamedTuple):
@@ -35,9 +43,17 @@ class Command(NamedTuple):
 class Calibration:
     """What a self-paced model stores of its training recordings.
 
-    typical, limits, is_cleaned: for the artefact guard.
-    start: the baseline before any window. spread: of idle log odds.
-    thresholds: falling. false_rates: the false commands for each idle minute to expect of each, rising.
+    step: seconds from one window to the next.
+    smooth: the weight of earlier evidence.
+    baseline: seconds over which the evidence's resting level is followed.
+    refractory: seconds after a command in which there is no other.
+    false_per_minute: the budget of false commands for each idle minute, unless another is given.
+    typical, limits: (2, channels), the usual `artefacts.swings` and their limits, for the artefact guard.
+    start: (commands,), the baseline before any window.
+    spread: the standard deviation of the log odds while idle.
+    thresholds: falling.
+    false_rates: the false commands for each idle minute to expect at each of the thresholds, rising.
+    is_cleaned: the model removes sway and hum, so the artefact guard ignores them.
     """
 
     step: float
@@ -54,78 +70,112 @@ class Calibration:
     is_cleaned: bool = False
 
     def threshold(self, false_per_minute: float | None = None) -> float:
-        """Under the least rate that the recordings could show, false commands are taken to fall off exponentially."""
+        """Return the threshold for a budget b of false commands for each idle minute.
+
+        It is interpolated over the logarithms of `false_rates`. Under the least rate r that the recordings could show,
+        false commands are taken to fall off exponentially, so 0.4 spread log(r / b) is added.
+        """
         budget = self.false_per_minute if false_per_minute is None else false_per_minute
         if not 0 < budget < np.inf:
             raise EegdlError(f"--false-per-minute must be above 0, such as 1 or 0.2; found {budget:g}.")
-        beyond = 0.4 * self.spread * max(0.0, np.log(self.false_rates[0] / budget))
-        return float(np.interp(np.log(budget), np.log(self.false_rates), self.thresholds) + beyond)
+        extrapolated = _TAIL_SCALE * self.spread * max(0.0, np.log(self.false_rates[0] / budget))
+        interpolated = np.interp(np.log(budget), np.log(self.false_rates), self.thresholds)
+        return float(interpolated + extrapolated)
 
     def to_json(self) -> dict[str, Any]:
-        return {key: np.asarray(value).tolist() for key, value in asdict(self).items()}
+        return fields_to_json(self)
 
     @classmethod
     def from_json(cls, content: dict[str, Any]) -> "Calibration":
-        values: dict[str, Any] = {k: np.array(v) if isinstance(v, list) else v for k, v in content.items()}
-        return cls(**values)
+        return cls(**fields_from_json(content))
 
 
 def log_odds(probabilities: np.ndarray) -> np.ndarray:
-    """Of each command against idle."""
-    logs = np.log(np.maximum(probabilities, 1e-4))
+    """Return log(p(command) / p(idle)) for each command, from (..., classes) to (..., classes - 1)."""
+    logs = np.log(np.maximum(probabilities, _MIN_PROBABILITY))
     return np.asarray(logs[..., 1:] - logs[..., :1])
 
 
 class Evidence:
-    """Each command's smoothed log odds above their baseline, which follows drift and a new session."""
+    """Each command's smoothed log odds above their baseline, which follows drift and a new session.
+
+    With x = log odds - baseline, each window gives
+
+        evidence <- smooth evidence + (1 - smooth) x,
+        baseline <- baseline + min(x, spread / 2) / n,
+
+    where n counts the windows, up to as many as `Calibration.baseline` seconds hold.
+    """
 
     def __init__(self, calibration: Calibration) -> None:
-        self.settings = calibration
+        self.calibration = calibration
         self.baseline = calibration.start
-        self.count = _FIRST_STEPS
-        self.level = np.zeros_like(self.baseline)
-        self.time = -np.inf
+        self.count = _FIRST_COUNT
+        self.smoothed = np.zeros_like(self.baseline)
+        self.last_time = -np.inf
 
     def update(self, time: float, probabilities: np.ndarray | None) -> np.ndarray:
-        """NaN for a window that has no probabilities, and for the first after a gap."""
-        settings = self.settings
-        unbroken = time - self.time < 1.9 * self.settings.step
-        self.time = time
-        if probabilities is None or not unbroken:
-            self.level = np.zeros_like(self.level)
-            return self.level + np.nan
-        above = log_odds(probabilities) - self.baseline
-        self.count = self.count + 1
-        speed = 1 / min(self.count, settings.baseline / settings.step)
-        self.baseline = self.baseline + speed * np.minimum(above, _MOST_PULL * settings.spread)
-        self.level = settings.smooth * self.level + (1 - settings.smooth) * above
-        return self.level
+        """Take in the window that ends at `time` seconds, and return the evidence, (commands,).
+
+        It is NaN for a window that has no probabilities, and for the first after a gap.
+        """
+        calibration = self.calibration
+        is_consecutive = time - self.last_time < _GAP_STEPS * calibration.step
+        self.last_time = time
+        if probabilities is None or not is_consecutive:
+            self.smoothed = np.zeros_like(self.smoothed)
+            return self.smoothed + np.nan
+
+        above_baseline = log_odds(probabilities) - self.baseline
+        self.count += 1
+        rate = 1 / min(self.count, calibration.baseline / calibration.step)
+        pull = np.minimum(above_baseline, _MAX_BASELINE_PULL * calibration.spread)
+        self.baseline = self.baseline + rate * pull
+        self.smoothed = calibration.smooth * self.smoothed + (1 - calibration.smooth) * above_baseline
+        return self.smoothed
 
 
 class Trigger:
-    """Fires as evidence rises over each of `thresholds`; then it waits, and for the evidence to fall."""
+    """Fires as the evidence rises over a threshold, for each of `thresholds` independently.
+
+    It fires again only after the refractory time, and after the evidence has fallen under the release level.
+    """
 
     def __init__(self, calibration: Calibration, thresholds: np.ndarray) -> None:
         self.thresholds = thresholds
         self.refractory = calibration.refractory
-        self.release = thresholds - _RELEASE * calibration.spread
-        self.armed = np.zeros(len(thresholds), bool)
-        self.last = np.full(len(thresholds), -np.inf)
+        self.release_levels = thresholds - _RELEASE_MARGIN * calibration.spread
+        self.is_armed = np.zeros(len(thresholds), bool)
+        self.last_fired = np.full(len(thresholds), -np.inf)
 
     def update(self, time: float, evidence: float) -> np.ndarray:
-        """NaN disarms it, so what a blink or a gap leaves behind fires nothing."""
-        fires = self.armed & (evidence >= self.thresholds) & (time - self.last >= self.refractory - 1e-6)
-        self.armed = (self.armed & ~fires & (not np.isnan(evidence))) | (evidence < self.release)
-        self.last[fires] = time
+        """Mark the thresholds that fire at `time` seconds.
+
+        NaN disarms them all, so what a blink or a gap leaves behind fires nothing.
+        """
+        has_waited = time - self.last_fired >= self.refractory - _TIME_TOLERANCE
+        fires = self.is_armed & (evidence >= self.thresholds) & has_waited
+        if np.isnan(evidence):
+            self.is_armed = np.zeros_like(self.is_armed)
+        else:
+            self.is_armed = (self.is_armed & ~fires) | (evidence < self.release_levels)
+        self.last_fired[fires] = time
         return np.asarray(fires)
 
 
 def confidence(evidence: np.ndarray) -> float:
-    odds = np.exp(np.r_[0, evidence] - evidence.max())
+    """Return the softmax of the strongest command: exp(max(e)) / (1 + sum(exp(e))), for the evidence e of each."""
+    with_idle = np.r_[0, evidence]
+    odds = np.exp(with_idle - evidence.max())
     return float(1 / odds.sum())
 
 
 class CommandRule:
+    """Gives one session's commands, window by window, at the threshold for one budget of false commands.
+
+    names: the commands, which are the classes other than idle. evidence: the latest of each.
+    """
+
     def __init__(self, calibration: Calibration, classes: tuple[str, ...], false_per_minute: float | None) -> None:
         self.names = classes[1:]
         self.threshold = calibration.threshold(false_per_minute)
@@ -134,7 +184,10 @@ class CommandRule:
         self.evidence = np.zeros(len(self.names))
 
     def update(self, time: float, probabilities: np.ndarray | None) -> Command | None:
-        self.evidence = evidence = self._evidence.update(time, probabilities)
-        if not self._trigger.update(time, float(evidence.max()))[0]:
+        """Take in the window that ends at `time` seconds, and return the command that it fires, if any."""
+        self.evidence = self._evidence.update(time, probabilities)
+        (fires,) = self._trigger.update(time, float(self.evidence.max()))
+        if not fires:
             return None
-        return Command(round(time, 4), self.names[evidence.argmax()], round(confidence(evidence), 4))
+        strongest = self.names[self.evidence.argmax()]
+        return Command(round(time, 4), strongest, round(confidence(self.evidence), 4))

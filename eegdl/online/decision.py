@@ -1,4 +1,4 @@
-"""What the loop over time gives for each window."""
+"""Holds what the loop over time gives for each window."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -10,9 +10,13 @@ from eegdl.cleaning.states import describe_filling, describe_trial
 
 @dataclass(frozen=True, eq=False)
 class Decision:
-    """onset, end: the window's, in seconds of signal. skipped: windows passed over to catch up.
+    """A model's answer to one window.
 
-    states: of each of the model's electrodes. Without a `fault`, the failed are filled in.
+    onset, end: the window's, in seconds of signal.
+    probabilities: (classes,); all equal if there is a `fault`.
+    fault: why the window gets no answer, or "".
+    skipped: the number of windows that were passed over to catch up.
+    states: (channels,), of the model's electrodes. Without a `fault`, those that have failed are filled in.
     """
 
     onset: float
@@ -31,7 +35,10 @@ class Decision:
 
     @property
     def sound(self) -> np.ndarray | None:
-        return None if self.fault else self.probabilities
+        """The probabilities, or None if the window has a fault."""
+        if self.fault:
+            return None
+        return self.probabilities
 
 
 def filling_remark(decisions: Sequence[Decision], channels: Sequence[str], source: str) -> str:

@@ -1,5 +1,6 @@
-"""The one loop over time: windows or samples in, decisions out."""
+"""Runs the one loop over time: chunks of samples go in, and a decision on each window comes out."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
@@ -15,29 +16,36 @@ from eegdl.data.sliding import window_and_step
 from eegdl.data.trials import Trials
 from eegdl.errors import EegdlError, listing, warn
 from eegdl.online.answers import NO_ANSWER
-from eegdl.online.artefacts import Guard
+from eegdl.online.artefacts import ArtefactGuard
 from eegdl.online.decision import Decision
 from eegdl.online.info import ModelInfo
-from eegdl.online.monitor import Checked, Monitor
+from eegdl.online.monitor import CheckedWindow, Monitor
 from eegdl.online.predictor import CHUNK, Predictor, Session
 
 DEFAULT_STEP = 0.5
 NAN_FAULT = "the window holds NaN samples"
 SCALE_FAULT = "the scale is far from the training data's: check --unit and the electrodes"
-_READ_SECONDS = 4
-_STALE_SECONDS = 10.0  # a command is not worth giving any later
 Scale = float | Sequence[float | None] | None  # volts per unit, for all channels or for each; None if not stated
-# By so much a window's time stamps may be off: clocks drift, and packets bunch.
-_SPAN_SHARE = 0.05
-_SPAN_SECONDS = 0.1
+
+_READ_SECONDS = 4  # a replay reads about so much of its file at once
+_STALE_SECONDS = 10.0  # a command is not worth giving any later
+_LEVEL_QUANTILE = 0.25  # of a window's levels, by which its unit is guessed
+# By the sum of these a window's time stamps may be off: clocks drift, and packets bunch.
+_SPAN_TOLERANCE_SHARE = 0.05
+_SPAN_TOLERANCE_SECONDS = 0.1
 
 
 @dataclass(frozen=True)
 class OnlineOptions:
-    """smooth: the weight of earlier probabilities in each new one. threshold: under it, the answer is "none".
+    """How a stream is decoded.
 
+    step: seconds from one window to the next.
+    align: "none" or "online"; by default as the model says.
+    smooth: the weight of earlier probabilities in each new one.
+    threshold: under this probability, the answer is "none".
     commands: for a self-paced model, guard against artefacts, and skip no window unless far behind.
-    fill_missing: fill in the model's channels that the source lacks. marked: those that it marks as bad.
+    fill_missing: fill in the model's channels that the source lacks.
+    marked: the channels that the source marks as bad.
     """
 
     step: float = DEFAULT_STEP
@@ -50,177 +58,275 @@ class OnlineOptions:
 
     @classmethod
     def for_commands(cls, info: ModelInfo, align: str | None = None, fill_missing: bool = False) -> "OnlineOptions":
+        """Return the options under which a self-paced model's threshold holds."""
         assert info.commands
         return cls(info.commands.step, align, commands=True, fill_missing=fill_missing)
 
 
-def _used_scale(scale: Scale, rows: list[int]) -> float | np.ndarray | None:
-    """Only the units of the model's own channels count. One that states none takes that of the first that does."""
+def _check_options(options: OnlineOptions) -> None:
+    if options.align not in (None, "none", "online"):
+        raise EegdlError(
+            "A live stream is aligned online or not at all: its session has no end yet. Use --align online."
+        )
+    if not (0 <= options.smooth < 1 and 0 <= options.threshold <= 1):
+        raise EegdlError("--smooth must be from 0 to under 1, and --threshold from 0 to 1.")
+
+
+def _scale_of_rows(scale: Scale, rows: list[int]) -> float | np.ndarray | None:
+    """Return the volts per unit of the model's channels, as one number or as (rows, 1); None if none states any.
+
+    Only their own units count. One that states none takes that of the first that does.
+    """
     if not isinstance(scale, Sequence):
         return scale
-    stated = next((scale[row] for row in rows if scale[row]), None)
-    return None if stated is None else np.array([[scale[row] or stated] for row in rows])
+    stated = [scale[row] for row in rows if scale[row]]
+    if not stated:
+        return None
+    return np.array([[scale[row] or stated[0]] for row in rows])
 
 
 class OnlineDecoder:
-    """Takes chunks of any size, and decides on the same windows as `predict --step`. It keeps one window of signal."""
+    """Takes chunks of any size, and decides on the same windows as `predict --step`. It keeps one window of signal.
+
+    channels, sfreq, scale: the source's. Samples are counted at its rate, from the last gap.
+    """
 
     def __init__(
         self, predictor: Predictor, channels: Sequence[str], sfreq: float, scale: Scale, options: OnlineOptions
     ) -> None:
+        _check_options(options)
         self.info = predictor.info
-        self.signal = predictor.info.signal
+        self.signal = self.info.signal
         self.options = options
-        if options.align not in (None, "none", "online"):
-            raise EegdlError(
-                "A live stream is aligned online or not at all: its session has no end yet. Use --align online."
-            )
-        if not (0 <= options.smooth < 1 and 0 <= options.threshold <= 1):
-            raise EegdlError("--smooth must be from 0 to under 1, and --threshold from 0 to 1.")
         self._start_time = 0.0  # of the first sample since the last gap, in seconds
         self._set_source(channels, sfreq, scale)
-        stored = predictor.info.commands
-        self.guard = Guard(stored, self.signal.sfreq) if stored and options.commands else None
-        self.monitor = Monitor(predictor.info)
-        adapts = (options.align or predictor.info.align) != "none"
-        every = max(1, self.length // self.hop) if options.commands else 1
-        self.session = Session(predictor, adapts, every=every)
+        self.monitor = Monitor(self.info)
+
+        self.guard = None
+        if options.commands and self.info.commands:
+            self.guard = ArtefactGuard(self.info.commands, self.signal.sfreq)
+
+        update_every = 1
+        if options.commands:  # about once in a window's length
+            update_every = max(1, self.window_samples // self.step_samples)
+        adapts = (options.align or self.info.align) != "none"
+        self.session = Session(predictor, adapts, update_every=update_every)
         self._empty_buffer()
 
     def _set_source(self, channels: Sequence[str], sfreq: float, scale: Scale) -> None:
-        """If the source does not fit the model, this raises and changes nothing."""
-        missing = channels_to_fill(self.signal.channels, channels, self.options.fill_missing, self.info.fills)
-        rows = match_channels([name for name in self.signal.channels if name not in missing], channels)
+        """Take on a source's layout. If it does not fit the model, this raises and changes nothing."""
+        model_channels = self.signal.channels
+        missing = channels_to_fill(model_channels, channels, self.options.fill_missing, self.info.fills)
+        present = [name for name in model_channels if name not in missing]
+        rows = match_channels(present, channels)
         window_seconds = self.signal.window[1] - self.signal.window[0]
-        self.length, self.hop = window_and_step(window_seconds, sfreq, self.options.step)
+        self.window_samples, self.step_samples = window_and_step(window_seconds, sfreq, self.options.step)
         self.rows = rows
         self.sfreq = sfreq
-        self.scale = _used_scale(scale, rows)
+        self.scale = _scale_of_rows(scale, rows)
         self.is_scale_stated = self.scale is not None
         self.has_been_sound = False
-        self.is_present = ~np.isin(self.signal.channels, missing)
-        self.marked = ~np.isin(self.signal.channels, lacking(self.signal.channels, [*missing, *self.options.marked]))
+        self.is_present = ~np.isin(model_channels, missing)
+        unmarked = lacking(model_channels, [*missing, *self.options.marked])
+        self.is_marked = ~np.isin(model_channels, unmarked)
 
     def _empty_buffer(self) -> None:
         self.buffer = np.zeros((len(self.rows), 0))
         self.stamps = np.zeros(0)
-        self.received = 0  # samples since the last gap
-        self.due = self.length
+        self.n_received = 0
+        self.next_end = self.window_samples  # the count of samples that completes the next window
         self.smoothed: np.ndarray | None = None
 
     def restart(self, lost_seconds: float = 0.0) -> None:
-        """After a gap: no window may span it. The time runs on across it, and the alignment stays.
+        """Go on after a gap, which no window may span. The time runs on across it, and the alignment stays.
 
         The next decision ends at least two steps after the last, which is how the command rule sees a gap.
         """
-        shortest_gap = max(0.0, (2 * self.hop - self.length) / self.sfreq)
-        self._start_time += self.received / self.sfreq + max(lost_seconds, shortest_gap)
+        shortest_gap = max(0.0, (2 * self.step_samples - self.window_samples) / self.sfreq)
+        self._start_time += self.n_received / self.sfreq + max(lost_seconds, shortest_gap)
         self._empty_buffer()
 
     def change_source(self, channels: Sequence[str], sfreq: float, scale: Scale) -> None:
         """Go on with other channels, another rate or another unit, as after a gap."""
-        end_time = self._start_time + self.received / self.sfreq
+        end_time = self._time_of(self.n_received)  # at the old rate
         self._set_source(channels, sfreq, scale)
         self._start_time = end_time
-        self.received = 0
+        self.n_received = 0
         self.restart()
 
     def push(self, chunk: np.ndarray, newest_only: bool = False, stamps: np.ndarray | None = None) -> list[Decision]:
-        """chunk: (the source's channels, samples), in its own unit. stamps: each sample's time in seconds."""
-        self.stamps = np.concatenate([self.stamps, np.full(chunk.shape[1], np.nan) if stamps is None else stamps])
+        """Take in the next samples, and return a decision for each window that they complete.
+
+        chunk: (the source's channels, samples), in its own unit.
+        newest_only: catch up, by skipping all windows but the newest; for commands, only those that are stale.
+        stamps: (samples,), each one's time in seconds.
+        """
+        n_samples = chunk.shape[1]
+        if stamps is None:
+            stamps = np.full(n_samples, np.nan)
+        self.stamps = np.concatenate([self.stamps, stamps])
         self.buffer = np.concatenate([self.buffer, chunk[self.rows]], 1)
-        self.received += chunk.shape[1]
-        ends = range(self.due, self.received + 1, self.hop)
-        self.due += len(ends) * self.hop
-        kept = round(_STALE_SECONDS / self.options.step) if self.options.commands else 1
-        skipped = max(0, len(ends) - kept) if newest_only else 0
-        batches = (ends[start : start + CHUNK] for start in range(skipped, len(ends), CHUNK))
-        decisions = [decision for batch in batches for decision in self._decide(batch, skipped)]
-        self.buffer = self.buffer[:, -self.length :]
-        self.stamps = self.stamps[-self.length :]
+        self.n_received += n_samples
+
+        ends = range(self.next_end, self.n_received + 1, self.step_samples)
+        self.next_end += len(ends) * self.step_samples
+        n_skipped = 0
+        if newest_only:
+            n_skipped = max(0, len(ends) - self._longest_backlog())
+        decisions: list[Decision] = []
+        for first in range(n_skipped, len(ends), CHUNK):
+            decisions.extend(self._decide(ends[first : first + CHUNK], n_skipped))
+
+        self.buffer = self.buffer[:, -self.window_samples :]
+        self.stamps = self.stamps[-self.window_samples :]
         return decisions
 
-    def _in_volts(self, window: np.ndarray) -> np.ndarray:
-        """A unit that is guessed holds from the first sound window on: an amplifier may still be settling."""
-        if not (self.is_scale_stated or self.has_been_sound) and (
-            level := Levels.of([window], self.sfreq).quantile(0.25)
-        ):
+    def _longest_backlog(self) -> int:
+        """Return how many of the newest windows are decoded while catching up."""
+        if self.options.commands:
+            return round(_STALE_SECONDS / self.options.step)
+        return 1
+
+    def _time_of(self, sample: int) -> float:
+        return self._start_time + sample / self.sfreq
+
+    def _guess_scale(self, window: np.ndarray) -> None:
+        level = Levels.of([window], self.sfreq).quantile(_LEVEL_QUANTILE)
+        if level:
             self.scale = likely_scale(level)
-        volts = np.full((1, len(self.is_present), self.length), np.nan, np.float32)
+
+    def _in_model_form(self, window: np.ndarray) -> np.ndarray:
+        """Return (channels, samples) in volts and at the model's rate, with NaN for channels that the source lacks."""
+        scale = 1.0 if self.scale is None else self.scale
+        volts = np.full((1, len(self.is_present), self.window_samples), np.nan, np.float32)
         with np.errstate(over="ignore"):
-            volts[0, self.is_present] = window * (1.0 if self.scale is None else self.scale)
-        if self.sfreq == self.signal.sfreq and self.length == self.signal.n_samples:
-            return volts
-        trials = Trials.from_array(
-            volts,
-            sfreq=self.sfreq,
-            channels=self.signal.channels,
-            tmin=self.signal.window[0],
-        )
-        return self.signal.shape(trials).data
+            volts[0, self.is_present] = window * scale
+        if self.sfreq == self.signal.sfreq and self.window_samples == self.signal.n_samples:
+            return volts[0]
+        trials = Trials.from_array(volts, sfreq=self.sfreq, channels=self.signal.channels, tmin=self.signal.window[0])
+        return self.signal.shape(trials).data[0]
+
+    def _nan_fault(self, window: np.ndarray) -> str:
+        """Return the fault of NaN samples, or "". A model that fills in electrodes goes on while any is whole."""
+        is_whole = np.isfinite(window).all(1)
+        is_usable = is_whole.any() if self.info.fills else is_whole.all()
+        if is_usable:
+            return ""
+        return NAN_FAULT
 
     def _clock_fault(self, stamps: np.ndarray) -> str:
+        """Return the fault of a window whose time stamps do not span what its samples should, or ""."""
         span = stamps[-1] - stamps[0]
         expected = (len(stamps) - 1) / self.sfreq
-        if not abs(span - expected) > _SPAN_SHARE * expected + _SPAN_SECONDS:
+        tolerance = _SPAN_TOLERANCE_SHARE * expected + _SPAN_TOLERANCE_SECONDS
+        is_off = abs(span - expected) > tolerance  # never without stamps, as the span is then NaN
+        if not is_off:
             return ""
-        cause = "samples are being lost, or the" if span > expected else "the"
-        return (
-            f"the window's {len(stamps)} samples span {span:.1f} s, not {expected:.1f} s: {cause} stream's rate is "
-            f"not the stated {self.sfreq:g} Hz"
-        )
+        cause = f"the stream's rate is not the stated {self.sfreq:g} Hz"
+        if span > expected:
+            cause = f"samples are being lost, or {cause}"
+        return f"the window's {len(stamps)} samples span {span:.1f} s, not {expected:.1f} s: {cause}"
 
-    def _check(self, eeg: np.ndarray) -> Checked:
-        """eeg: (channels, samples) in the model's form. Only a signal that never fitted has a wrong unit."""
-        checked = self.monitor.check(eeg, self.marked)
-        if (checked.fault or not self.info.fills) and self.signal.scale_fault(eeg[None]):
-            return checked._replace(fault=(checked.fault or JOLT_FAULT) if self.has_been_sound else SCALE_FAULT)
+    def _check_signal(self, eeg: np.ndarray) -> CheckedWindow:
+        """Check the electrodes, the scale and the artefacts of (channels, samples) in the model's form."""
+        checked = self.monitor.check(eeg, self.is_marked)
+        may_be_off_scale = checked.fault or not self.info.fills
+        if may_be_off_scale and self.signal.scale_fault(eeg[None]):
+            if self.has_been_sound:  # only a signal that never fitted has a wrong unit
+                return checked._replace(fault=checked.fault or JOLT_FAULT)
+            return checked._replace(fault=SCALE_FAULT)
         if checked.fault or self.guard is None:
             return checked
-        if (spoilt := self.guard.spoilt(checked.eeg, checked.states == State.NOISY)).any():
-            names = listing(np.array(self.signal.channels)[spoilt], 3)
+        is_spoilt = self.guard.spoilt_channels(checked.eeg, checked.states == State.NOISY)
+        if is_spoilt.any():
+            names = listing(np.array(self.signal.channels)[is_spoilt], 3)
             return checked._replace(fault=f"a blink or a jolt shows at {names}")
         return checked
 
-    def _tell_of_the_source(self, window: np.ndarray) -> None:
+    def _warn_of_unit_and_hum(self, window: np.ndarray) -> None:
         if not self.is_scale_stated and isinstance(self.scale, float):
             warn(f"The stream states no unit; by their size, its values are taken as {NAMES[self.scale]} (see --unit).")
-        if (hum := Levels.of([window], self.sfreq).hum()) and hum.is_strong:
+        hum = Levels.of([window], self.sfreq).hum()
+        if hum and hum.is_strong:
             warn(f"The signal has {hum.describe()}.")
 
-    def _window(self, end: int) -> Checked:
-        stop = self.buffer.shape[1] - (self.received - end)
-        window = self.buffer[:, stop - self.length : stop]
-        is_whole = np.isfinite(window).all(1)
-        if not (is_whole.any() if self.info.fills else is_whole.all()):
-            return Checked(window, np.zeros(len(self.marked), np.int8), NAN_FAULT)
-        if fault := self._clock_fault(self.stamps[stop - self.length : stop]):
-            return Checked(window, np.zeros(len(self.marked), np.int8), fault)
-        checked = self._check(self._in_volts(window)[0])
+    def _checked_window(self, end: int) -> CheckedWindow:
+        """Cut out and check the window that the `end`-th sample completes."""
+        stop = self.buffer.shape[1] - (self.n_received - end)
+        samples = slice(stop - self.window_samples, stop)
+        window = self.buffer[:, samples]
+        fault = self._nan_fault(window) or self._clock_fault(self.stamps[samples])
+        if fault:
+            return CheckedWindow(window, np.zeros(len(self.signal.channels), np.int8), fault)
+
+        # A unit that is guessed holds only from the first sound window on: an amplifier may still be settling.
+        if not self.is_scale_stated and not self.has_been_sound:
+            self._guess_scale(window)
+        checked = self._check_signal(self._in_model_form(window))
         if not checked.fault and not self.has_been_sound:
             self.has_been_sound = True
-            self._tell_of_the_source(window)
+            self._warn_of_unit_and_hum(window)
         return checked
 
-    def _decide(self, ends: range, skipped: int) -> Iterator[Decision]:
-        windows = [self._window(end) for end in ends]
+    def _decode_sound(self, windows: list[CheckedWindow], n_skipped: int) -> Iterator[np.ndarray]:
+        """Return the probabilities of those windows that have no fault, in their order."""
+        sound = [window for window in windows if not window.fault]
+        if not sound:
+            return iter(())
+        n_steps = 1 if self.options.commands else n_skipped + 1  # from one decoded window to the next
+        novelty = min(1.0, n_steps * self.step_samples / self.window_samples)
+        eeg = np.stack([window.eeg for window in sound])
+        restarts = [window.restarts for window in sound]
+        return iter(self.session.decode(eeg, novelty, restarts))
+
+    def _smooth(self, latest: np.ndarray) -> np.ndarray:
+        """Update and return the smoothed probabilities: p <- smooth p + (1 - smooth) latest."""
+        weight = self.options.smooth
+        if self.smoothed is None:
+            self.smoothed = latest
+        else:
+            self.smoothed = weight * self.smoothed + (1 - weight) * latest
+        return self.smoothed
+
+    def _decide(self, ends: range, n_skipped: int) -> Iterator[Decision]:
         classes = self.signal.classes
-        keep = self.options.smooth
-        sound = [window.eeg for window in windows if not window.fault]
-        restarts = [window.restarts for window in windows if not window.fault]
-        novelty = min(1.0, (1 if self.options.commands else skipped + 1) * self.hop / self.length)
-        decoded = iter(self.session.decode(np.stack(sound), novelty, restarts) if sound else ())
-        for end, (_, states, fault, _) in zip(ends, windows, strict=True):
-            if fault:
+        windows = [self._checked_window(end) for end in ends]
+        decoded = self._decode_sound(windows, n_skipped)
+        for end, window in zip(ends, windows, strict=True):
+            label = NO_ANSWER
+            if window.fault:
                 self.smoothed = None
-                label = NO_ANSWER
-                shown = np.full(len(classes), 1 / len(classes))
+                probabilities = np.full(len(classes), 1 / len(classes))
             else:
-                latest = next(decoded)
-                self.smoothed = shown = latest if self.smoothed is None else keep * self.smoothed + (1 - keep) * latest
-                label = classes[shown.argmax()] if shown.max() >= self.options.threshold else NO_ANSWER
-            onset = self._start_time + (end - self.length) / self.sfreq
-            yield Decision(onset, label, shown, fault, skipped, self._start_time + end / self.sfreq, states)
+                probabilities = self._smooth(next(decoded))
+                if probabilities.max() >= self.options.threshold:
+                    label = classes[probabilities.argmax()]
+            yield Decision(
+                onset=self._time_of(end - self.window_samples),
+                label=label,
+                probabilities=probabilities,
+                fault=window.fault,
+                skipped=n_skipped,
+                end=self._time_of(end),
+                states=window.states,
+            )
+
+
+def _nearest_slot(recording: Recording, time: float) -> int:
+    """Return the slot of the recording's clock at `time` seconds, or the count of slots from its end on."""
+    clock = recording.clock
+    if time < clock.seconds:
+        return round(float(clock.position(time)))
+    return clock.n_slots
+
+
+def _on_recording_clock(decision: Decision, recording: Recording, first_slot: int) -> Decision:
+    """Return `decision` with the recording's times. The decoder only counted samples, from `first_slot` on."""
+    clock = recording.clock
+    start = first_slot + round(decision.onset * clock.sfreq)
+    stop = first_slot + round(decision.end * clock.sfreq)
+    onset, last_sample_time = clock.time_of(np.array([start, stop - 1])).tolist()
+    return replace(decision, onset=onset, end=last_sample_time + 1 / clock.sfreq)
 
 
 def replay(
@@ -236,20 +342,20 @@ def replay(
             f"{recording.name} is cut into trials, and a replay needs a continuous recording. Use predict."
         )
     info = predictor.info
-    clock = recording.clock
     missing = channels_to_fill(info.signal.channels, recording.names, options.fill_missing, info.fills)
     channels = [name for name in info.signal.channels if name not in missing]
     rows = match_channels(channels, recording.names)
     decoder = OnlineDecoder(predictor, channels, recording.sfreq, 1.0, replace(options, marked=recording.bad_channels))
     if not info.fills:
         warn_of_bad_channels([recording], channels)
-    first, last = (round(float(clock.position(time))) if time < clock.seconds else clock.n_slots for time in span)
-    size = windows_at_once * decoder.hop
-    for block in range(first, last, ahead := size * -(-int(_READ_SECONDS * clock.sfreq) // size)):
-        samples = recording.fetch(block, min(block + ahead, last), rows)
-        for decision in (
-            made for at in range(0, samples.shape[1], size) for made in decoder.push(samples[:, at : at + size])
-        ):
-            start, end = (first + round(time * clock.sfreq) for time in (decision.onset, decision.end))
-            onset, newest = clock.time_of(np.array([start, end - 1])).tolist()
-            yield replace(decision, onset=onset, end=newest + 1 / clock.sfreq)
+
+    first_slot = _nearest_slot(recording, span[0])
+    stop_slot = _nearest_slot(recording, span[1])
+    chunk_size = windows_at_once * decoder.step_samples
+    chunks_per_read = math.ceil(int(_READ_SECONDS * recording.clock.sfreq) / chunk_size)
+    read_size = chunks_per_read * chunk_size
+    for read_start in range(first_slot, stop_slot, read_size):
+        samples = recording.fetch(read_start, min(read_start + read_size, stop_slot), rows)
+        for chunk_start in range(0, samples.shape[1], chunk_size):
+            for decision in decoder.push(samples[:, chunk_start : chunk_start + chunk_size]):
+                yield _on_recording_clock(decision, recording, first_slot)

@@ -1,10 +1,8 @@
-"""All that prediction needs besides the graph, as model files and exports store it."""
+"""Holds all that prediction needs besides the graph, as model files and exports store it."""
 
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
-
-import numpy as np
 
 from eegdl import limits
 from eegdl.cleaning.electrodes import ElectrodeModel
@@ -15,18 +13,21 @@ from eegdl.errors import EegdlError
 from eegdl.migrate.models import in_todays_form
 from eegdl.online.alignment import Reference
 from eegdl.online.commands import Calibration
+from eegdl.online.json_fields import fields_from_json, fields_to_json
 
 FORMAT_VERSION = 3
 
 
 def model_path(path: Path) -> Path:
     """Find the model file that `path` means: itself, or the one in that run folder."""
-    file = path / "model.eegdl" if path.is_dir() else path
+    file = path
+    if path.is_dir():
+        file = path / "model.eegdl"
     if not file.is_file():
-        unfinished = (
-            " The run did not finish: repeat its command with --resume." if (path / "checkpoints").is_dir() else ""
-        )
-        raise EegdlError(f"There is no model at {file}.{unfinished}")
+        message = f"There is no model at {file}."
+        if (path / "checkpoints").is_dir():
+            message += " The run did not finish: repeat its command with --resume."
+        raise EegdlError(message)
     if file.stat().st_size > limits.MODEL_BYTES:
         raise EegdlError(f"{file} is larger than the {limits.MODEL_BYTES >> 30} GiB that a model may have.")
     return file
@@ -34,11 +35,18 @@ def model_path(path: Path) -> Path:
 
 @dataclass(frozen=True, eq=False)
 class ModelInfo:
-    """events: the marker mapping given in training. n_trials: all that it has learnt from.
+    """The description of a trained model.
 
-    n_later: those of them that came by `partial_fit`. commands: only a self-paced model has them.
-    electrodes: None if it fills none in. fill_share: of its electrodes, the most that it fills.
+    model: its name.
+    align: how it aligns trials, unless it is told otherwise.
+    events: the marker mapping given in training.
+    seen: the trials that it knows from training.
+    n_trials: all that it has learnt from.
     label_type: the NumPy type of the labels that `Decoder.fit` was given.
+    n_later: those of `n_trials` that came by `partial_fit`.
+    commands: None unless the model is self-paced.
+    electrodes: None if it fills none in.
+    fill_share: the largest share of its electrodes that it fills in.
     """
 
     model: str
@@ -56,46 +64,51 @@ class ModelInfo:
 
     @property
     def fills(self) -> bool:
+        """Whether the model can fill in failed electrodes."""
         return self.electrodes is not None
 
     def reading(self, options: ReadOptions) -> ReadOptions:
-        """`options`, for recordings that this model is to decode."""
+        """Return `options` as they apply to recordings that this model is to decode."""
         return options.for_decoding(options.channels or self.signal.channels, self.fills)
 
     def to_json(self) -> dict[str, Any]:
-        reference = {key: np.asarray(value).tolist() for key, value in asdict(self.reference).items()}
-        parts = {
-            "reference": reference,
-            "seen": self.seen.to_json(),
-            "commands": self.commands and self.commands.to_json(),
-            "electrodes": self.electrodes and self.electrodes.to_json(),
-        }
-        return {"format": FORMAT_VERSION, **asdict(replace(self, electrodes=None)), **parts}
+        # The electrodes have their own JSON, so `asdict` need not copy them.
+        content = {"format": FORMAT_VERSION, **asdict(replace(self, electrodes=None))}
+        content["reference"] = fields_to_json(self.reference)
+        content["seen"] = self.seen.to_json()
+        if self.commands:
+            content["commands"] = self.commands.to_json()
+        if self.electrodes:
+            content["electrodes"] = self.electrodes.to_json()
+        return content
 
     @classmethod
     def from_json(cls, content: dict[str, Any], source: object) -> "ModelInfo":
+        """Read a description of this or an earlier format. `source` names its file in errors."""
         if content["format"] > FORMAT_VERSION:
             raise EegdlError(
                 f"{source} has format version {content['format']}, newer than the {FORMAT_VERSION} that this eegdl "
                 "reads. Upgrade eegdl."
             )
         content = in_todays_form(content)
-        signal: dict[str, Any] = {k: tuple(v) if isinstance(v, list) else v for k, v in content["signal"].items()}
-        reference: dict[str, Any] = {
-            k: np.array(v) if isinstance(v, list) else v for k, v in content["reference"].items()
-        }
-        electrodes = content["electrodes"]
+        signal = Signal(**fields_from_json(content["signal"], sequence_type=tuple))
+        commands = None
+        if content["commands"]:
+            commands = Calibration.from_json(content["commands"])
+        electrodes = None
+        if content["electrodes"]:
+            electrodes = ElectrodeModel.from_json(content["electrodes"], signal.n_samples, signal.sfreq)
         return cls(
-            content["model"],
-            Signal(**signal),
-            Reference(**reference),
-            content["align"],
-            content["events"],
-            Seen.from_json(content["seen"]),
-            content["n_trials"],
-            content["label_type"],
-            content["n_later"],
-            content["commands"] and Calibration.from_json(content["commands"]),
-            electrodes and ElectrodeModel.from_json(electrodes, signal["n_samples"], signal["sfreq"]),
-            content["fill_share"],
+            model=content["model"],
+            signal=signal,
+            reference=Reference(**fields_from_json(content["reference"])),
+            align=content["align"],
+            events=content["events"],
+            seen=Seen.from_json(content["seen"]),
+            n_trials=content["n_trials"],
+            label_type=content["label_type"],
+            n_later=content["n_later"],
+            commands=commands,
+            electrodes=electrodes,
+            fill_share=content["fill_share"],
         )

@@ -1,4 +1,4 @@
-"""Checking each trial or window before it is decoded, and filling in its failed electrodes."""
+"""Checks each trial or window before it is decoded, and fills in its failed electrodes."""
 
 import statistics
 from collections import deque
@@ -14,18 +14,21 @@ from eegdl.data.memory.large_arrays import allocate
 from eegdl.data.trials import Trials
 from eegdl.online.info import ModelInfo
 
-# Both are ratios of power.
-_JOLT = 100.0  # to that of the session's recent windows, or of training if that is more
-_MOST_GAIN = 1e4  # to that of training
+# A window's gain is its power over that of training. It is a jolt if it is over either of two limits:
+_JOLT_RATIO = 100.0  # times the median gain of the session's recent windows, or times 1 if that is more
+_MAX_GAIN = 1e4
 
 _RECENT_WINDOWS = 101
-_GRADUAL_WINDOWS = 2
+_GRADUAL_WINDOWS = 2  # an electrode that was near its limit for so many in a row has turned noisy by degrees
 
 
-class Checked(NamedTuple):
-    """eeg: (channels, samples), filled in. states: (channels,). fault: why it gets no answer, if it gets none.
+class CheckedWindow(NamedTuple):
+    """One trial or window after its check.
 
-    restarts: an electrode has turned noisy by degrees. The alignment has followed that noise, and must start afresh.
+    eeg: (channels, samples), filled in.
+    states: (channels,).
+    fault: why it gets no answer, or "".
+    restarts: an electrode has turned noisy by degrees. The alignment has followed that noise, and must start again.
     """
 
     eeg: np.ndarray
@@ -35,54 +38,77 @@ class Checked(NamedTuple):
 
 
 class Monitor:
-    """For the windows of one session, in their order. An electrode is taken back when it recovers."""
+    """Checks the windows of one session, in their order. An electrode is taken back when it recovers."""
 
     def __init__(self, info: ModelInfo) -> None:
         self.info = info
-        self._gains = deque[float](maxlen=_RECENT_WINDOWS)
+        self._recent_gains = deque[float](maxlen=_RECENT_WINDOWS)
         self._n_near_limit = np.zeros(len(info.signal.channels), int)  # windows in a row
-        self._states: np.ndarray | None = None
+        self._previous_states: np.ndarray | None = None
 
     def _is_jolt(self, gain: float) -> bool:
-        self._gains.append(gain)
-        return gain > _JOLT and gain > min(_MOST_GAIN, _JOLT * statistics.median_low(self._gains))
+        """Tell whether the newest of the recent gains is a jolt."""
+        return gain > _JOLT_RATIO and gain > min(_MAX_GAIN, _JOLT_RATIO * statistics.median_low(self._recent_gains))
 
-    def check(self, eeg: np.ndarray, marked: np.ndarray | None = None) -> Checked:
-        """eeg: (channels, samples) in the model's form. marked: (channels,), those marked as bad or missing."""
+    def _check_for_flat_channels(self, eeg: np.ndarray) -> CheckedWindow:
+        """Check a window for a model that fills in no electrode, so that any flat one is a fault."""
+        signal = self.info.signal
+        is_flat = signal.dead(trial_amplitudes(eeg))
+        states = np.where(is_flat, State.FLAT, State.SOUND).astype(np.int8)
+        if states.any():
+            return CheckedWindow(eeg, states, describe_trial(signal.channels, states))
+        return CheckedWindow(eeg, states)
+
+    def check(self, eeg: np.ndarray, marked: np.ndarray | None = None) -> CheckedWindow:
+        """Judge the next window's electrodes, and fill in those that have failed, if they are few enough.
+
+        eeg: (channels, samples) in the model's form. marked: (channels,), those marked as bad or missing.
+        """
         electrodes = self.info.electrodes
         channels = self.info.signal.channels
         if electrodes is None:
-            states = np.where(self.info.signal.dead(trial_amplitudes(eeg)), State.FLAT, State.SOUND).astype(np.int8)
-            return Checked(eeg, states, describe_trial(channels, states) if states.any() else "")
-        states, _, gain, is_near_limit = electrodes.judge(eeg, marked, self._states)
-        restarts = bool(np.any((states == State.NOISY) & (self._n_near_limit >= _GRADUAL_WINDOWS)))
-        self._n_near_limit = (self._n_near_limit + 1) * is_near_limit
-        self._states = states
+            return self._check_for_flat_channels(eeg)
+
+        states, _, gain, is_near_limit = electrodes.judge(eeg, marked, self._previous_states)
+        turned_noisy_by_degrees = (states == State.NOISY) & (self._n_near_limit >= _GRADUAL_WINDOWS)
+        self._n_near_limit = np.where(is_near_limit, self._n_near_limit + 1, 0)
+        self._previous_states = states
+        self._recent_gains.append(gain)
+
         if self._is_jolt(gain):
-            states[:] = State.JOLT
-            return Checked(eeg, states, describe_trial(channels, states))
+            states[:] = State.JOLT  # in `_previous_states` too
+            return CheckedWindow(eeg, states, describe_trial(channels, states))
         if not electrodes.can_fill(states, self.info.fill_share):
-            return Checked(eeg, states, f"too many electrodes have failed: {describe_trial(channels, states)}")
-        return Checked(electrodes.fill(eeg, states != State.SOUND), states, restarts=restarts)
+            return CheckedWindow(eeg, states, f"too many electrodes have failed: {describe_trial(channels, states)}")
+        filled = electrodes.fill(eeg, states != State.SOUND)
+        return CheckedWindow(filled, states, restarts=bool(turned_noisy_by_degrees.any()))
 
 
 def with_channels_to_fill(trials: Trials, channels: Sequence[str], is_allowed: bool, can_fill: bool) -> Trials:
-    """Add those of a model's `channels` that the trials lack. Any that reading left out as bad need no permission."""
+    """Add those of a model's `channels` that the trials lack. Any that reading left out as bad need no permission.
+
+    is_allowed: the user has asked for missing channels to be filled in. can_fill: the model is able to.
+    """
     missing = lacking(channels, trials.channels)
-    are_marked = not any(lacking(missing, names.splitlines()) for names in set(trials.origin.bad.tolist()))
-    return trials.with_missing(channels_to_fill(channels, trials.channels, is_allowed or are_marked, can_fill))
+    bad_channel_lists = [names.splitlines() for names in set(trials.origin.bad.tolist())]
+    are_all_marked_bad = not any(lacking(missing, bad_channels) for bad_channels in bad_channel_lists)
+    to_fill = channels_to_fill(channels, trials.channels, is_allowed or are_all_marked_bad, can_fill)
+    return trials.with_missing(to_fill)
 
 
 def conformed(info: ModelInfo, trials: Trials, fill_missing: bool = False) -> Trials:
-    """`trials` in the model's form."""
+    """Return `trials` in the model's form: with its channels, rate and window."""
     trials = with_channels_to_fill(trials, info.signal.channels, fill_missing, info.fills)
     return info.signal.conform(trials, allow_nan=info.fills)
 
 
 class CheckedSession(NamedTuple):
-    """eeg: the trials that can be answered, filled in. states: (trials, channels). is_sound: (trials,).
+    """The trials of one session after their check.
 
-    restarts: marks those of `eeg` at which the alignment starts afresh.
+    eeg: (sound trials, channels, samples), those that can be answered, filled in.
+    states: (trials, channels).
+    is_sound: (trials,), marks those that are in `eeg`.
+    restarts: (sound trials,), marks those at which the alignment starts again.
     """
 
     eeg: np.ndarray
@@ -91,28 +117,34 @@ class CheckedSession(NamedTuple):
     restarts: np.ndarray
 
     def remarks(self, channels: Sequence[str], role: str) -> Iterator[str]:
-        """For trials that are learnt from, and not answered. role: such as "further"."""
+        """Yield remarks on failed electrodes, for trials that are learnt from and not answered.
+
+        role: what kind of trials they are, such as "further".
+        """
         among = f"{len(self.states)} {role} trials"
-        if (is_filled := self.is_sound & self.states.any(1)).any():
+        is_filled = self.is_sound & self.states.any(1)
+        if is_filled.any():
             yield describe_filling(channels, self.states[is_filled], among)
-        if not self.is_sound.all():
-            failures = describe_trials(channels, self.states[~self.is_sound])
-            count = np.sum(~self.is_sound)
-            yield f"{count} of {among} have too many failed electrodes, and are not learnt from: {failures}."
+        is_lost = ~self.is_sound
+        if is_lost.any():
+            failures = describe_trials(channels, self.states[is_lost])
+            yield f"{is_lost.sum()} of {among} have too many failed electrodes, and are not learnt from: {failures}."
 
 
 def check_session(info: ModelInfo, trials: Trials) -> CheckedSession:
-    """trials: in the model's form, and in their order."""
+    """Check the trials of one session, which must be in the model's form and in their order."""
     monitor = Monitor(info)
     eeg = allocate(trials.shape)
     states = np.zeros(trials.shape[:2], np.int8)
     is_sound = np.zeros(len(trials), bool)
-    restarts: list[bool] = []
+    restarts = np.zeros(len(trials), bool)
+    n_sound = 0
     for number, (trial, marked) in enumerate(zip(trials.data, trials.marked_bad(), strict=True)):
         checked = monitor.check(trial, marked)
         states[number] = checked.states
         if not checked.fault:
             is_sound[number] = True
-            eeg[len(restarts)] = checked.eeg
-            restarts.append(checked.restarts)
-    return CheckedSession(eeg[: len(restarts)], states, is_sound, np.array(restarts, bool))
+            eeg[n_sound] = checked.eeg
+            restarts[n_sound] = checked.restarts
+            n_sound += 1
+    return CheckedSession(eeg[:n_sound], states, is_sound, restarts[:n_sound])

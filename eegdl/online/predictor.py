@@ -1,4 +1,4 @@
-"""What a model file and its exports have in common: predicting the trials of a session in their order."""
+"""Predicts the trials of a session in their order, in the same way for a model file and for its exports."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -19,7 +19,7 @@ CHUNK = 32  # trials at once
 
 
 class Predictor(ABC):
-    """Prediction is in two steps, because alignment between them depends on the trials before."""
+    """A model or an export. It filters and then votes, as the alignment between the two depends on earlier trials."""
 
     info: ModelInfo
 
@@ -29,22 +29,25 @@ class Predictor(ABC):
 
     @abstractmethod
     def covariances(self, filtered: Any) -> Array:
-        """Unaligned, as (trials, bands, channels, channels)."""
+        """Return the unaligned covariances, as (trials, bands, channels, channels)."""
 
     @abstractmethod
     def vote(self, filtered: Any, whiteners: Array) -> np.ndarray:
-        """With one whitener (bands, channels, channels), or one for each trial, return (trials, classes)."""
+        """Return probabilities (trials, classes), given one whitener (bands, channels, channels) or one a trial."""
 
     def session_mean(self, eeg: np.ndarray) -> np.ndarray:
-        parts = [self.covariances(self.filter(eeg[i : i + CHUNK])) for i in range(0, len(eeg), CHUNK)]
-        return on_host(mean_covariance(library_of(parts[0]).concatenate(parts), self.info.reference.shrinkage))
+        """Return the mean covariance, (bands, channels, channels), of (trials, channels, samples) in volts."""
+        chunks = [self.covariances(self.filter(eeg[start : start + CHUNK])) for start in range(0, len(eeg), CHUNK)]
+        covariances = library_of(chunks[0]).concatenate(chunks)
+        return on_host(mean_covariance(covariances, self.info.reference.shrinkage))
 
     def answer(self, trials: Trials, align: str | None = None, fill_missing: bool = False) -> Answers:
-        """Each session starts afresh from the training reference, so a call never depends on the one before."""
-        return _predict_trials(self, conformed(self.info, trials, fill_missing), align or self.info.align)
+        """Answer the trials. Each session starts from the training reference, so no call depends on the one before."""
+        trials = conformed(self.info, trials, fill_missing)
+        return _predict_trials(self, trials, align or self.info.align)
 
     def predict_proba(self, trials: Trials, align: str | None = None, fill_missing: bool = False) -> np.ndarray:
-        """The probabilities of `answer`, with a warning of what has failed."""
+        """Return the probabilities of `answer`, and warn of electrodes that have failed."""
         answers = self.answer(trials, align, fill_missing)
         for remark in answers.remarks(self.info.signal.channels):
             warn(remark)
@@ -52,64 +55,92 @@ class Predictor(ABC):
 
 
 class Session:
-    """Decides on the windows of one session in their order, and follows its alignment on one in `every`."""
+    """Decodes the windows of one session in their order, and keeps its alignment.
 
-    def __init__(self, predictor: Predictor, adapts: bool, mean: np.ndarray | None = None, every: int = 1) -> None:
+    adapts: the alignment follows the session.
+    mean: (bands, channels, channels), a covariance to whiten by in place of the training reference.
+    update_every: the alignment takes in one of so many windows, and its whitener serves until the next.
+    """
+
+    def __init__(
+        self, predictor: Predictor, adapts: bool, mean: np.ndarray | None = None, update_every: int = 1
+    ) -> None:
         self.predictor = predictor
-        self.alignment = OnlineAlignment(predictor.info.reference)
         self.adapts = adapts
-        self.white = self.alignment.start if mean is None else whitener(mean)
-        self.every = every
-        self.count = 0
+        self.update_every = update_every
+        self._start_alignment()
+        self.whiteners = self.alignment.start
+        if mean is not None:
+            self.whiteners = whitener(mean)
+
+    def _start_alignment(self) -> None:
+        self.alignment = OnlineAlignment(self.predictor.info.reference)
+        self.n_windows = 0
 
     def decode(self, eeg: np.ndarray, novelty: float = 1.0, restarts: Sequence[bool] | np.ndarray = ()) -> np.ndarray:
-        """Sound windows (windows, channels, samples) in the model's form, each new by that share, to probabilities.
+        """Return the probabilities, (windows, classes), of the next windows.
 
-        restarts: marks the windows at which the alignment starts afresh.
+        eeg: (windows, channels, samples), sound and in the model's form.
+        novelty: the share of each window's samples that are new.
+        restarts: marks the windows at which the alignment starts again.
         """
-        before, *later = np.split(eeg, np.flatnonzero(restarts))
-        parts = self._decode(before, novelty)
-        for windows in later:
-            self.alignment = OnlineAlignment(self.predictor.info.reference)
-            self.count = 0
-            parts += self._decode(windows, novelty)
-        return np.concatenate(parts)
+        first_stretch, *later_stretches = np.split(eeg, np.flatnonzero(restarts))
+        probabilities = self._decode_stretch(first_stretch, novelty)
+        for stretch in later_stretches:
+            self._start_alignment()
+            probabilities += self._decode_stretch(stretch, novelty)
+        return np.concatenate(probabilities)
 
-    def _decode(self, eeg: np.ndarray, novelty: float) -> list[np.ndarray]:
-        parts = []
-        predictor = self.predictor
+    def _decode_stretch(self, eeg: np.ndarray, novelty: float) -> list[np.ndarray]:
+        """Return the probabilities of windows without a restart among them, as one array for each batch."""
+        probabilities = []
         while len(eeg):
-            place = self.count % self.every
-            size = min(len(eeg), CHUNK if self.every == 1 else self.every - place)
-            filtered = predictor.filter(eeg[:size])
-            eeg = eeg[size:]
-            self.count = self.count + size
-            if self.adapts and self.every == 1:
-                self.white = self.alignment.update(predictor.covariances(filtered), novelty)
-            elif self.adapts and not place:
-                self.white = self.alignment.update(predictor.covariances(filtered)[:1], novelty * self.every)[0]
-            parts.append(predictor.vote(filtered, self.white))
-        return parts
+            n_since_update = self.n_windows % self.update_every
+            if self.update_every == 1:
+                batch_size = min(len(eeg), CHUNK)
+            else:
+                batch_size = min(len(eeg), self.update_every - n_since_update)
+            filtered = self.predictor.filter(eeg[:batch_size])
+            eeg = eeg[batch_size:]
+            self.n_windows += batch_size
+            if self.adapts and n_since_update == 0:
+                self._update_whiteners(filtered, novelty)
+            probabilities.append(self.predictor.vote(filtered, self.whiteners))
+        return probabilities
+
+    def _update_whiteners(self, filtered: Any, novelty: float) -> None:
+        covariances = self.predictor.covariances(filtered)
+        if self.update_every == 1:
+            self.whiteners = self.alignment.update(covariances, novelty)
+        else:  # the batch's first window stands for all until the next update
+            self.whiteners = self.alignment.update(covariances[:1], novelty * self.update_every)[0]
 
 
 def _predict_trials(predictor: Predictor, trials: Trials, align: str) -> Answers:
+    """Answer trials in the model's form, session by session. Those with a fault get equal probabilities."""
     if align not in ("none", "online", "session"):
         raise EegdlError(f"Unknown alignment '{align}'. Choose from: none, online, session.")
     n_classes = len(predictor.info.signal.classes)
     probabilities = np.full((len(trials), n_classes), 1 / n_classes)
     states = np.zeros(trials.shape[:2], np.int8)
-    count = counter("Trials predicted")
+    on_progress = counter("Trials predicted")
     n_done = 0
-    for index in trials.origin.sessions():
-        eeg, states[index], is_sound, restarts = check_session(predictor.info, replace(trials, baseline=None)[index])
-        sound = index[is_sound]
-        n_done += len(index) - len(sound)
-        if not len(sound):
+    for session_index in trials.origin.sessions():
+        checked = check_session(predictor.info, replace(trials, baseline=None)[session_index])
+        states[session_index] = checked.states
+        sound_index = session_index[checked.is_sound]
+        n_done += len(session_index) - len(sound_index)
+        if not len(sound_index):
             continue
-        session = Session(predictor, align == "online", predictor.session_mean(eeg) if align == "session" else None)
-        for start in range(0, len(sound), CHUNK):
+
+        mean = None
+        if align == "session":
+            mean = predictor.session_mean(checked.eeg)
+        session = Session(predictor, adapts=align == "online", mean=mean)
+        for start in range(0, len(sound_index), CHUNK):
             chunk = slice(start, start + CHUNK)
-            probabilities[sound[chunk]] = session.decode(eeg[chunk], trials.novelty, restarts[chunk])
-            n_done += len(sound[chunk])
-            count(n_done, len(trials))
+            chunk_index = sound_index[chunk]
+            probabilities[chunk_index] = session.decode(checked.eeg[chunk], trials.novelty, checked.restarts[chunk])
+            n_done += len(chunk_index)
+            on_progress(n_done, len(trials))
     return Answers(probabilities, states)

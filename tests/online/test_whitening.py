@@ -16,7 +16,9 @@ def covariances(rng, count, size, rank):
 def test_products_give_the_whitener_of_a_decomposition(seed, size, rank, shrinkage):
     means = alignment._shrink(covariances(np.random.default_rng(seed), 1, size, rank), shrinkage)
     expected = alignment.whitener(means)
-    np.testing.assert_allclose(alignment._whitener_by_products(means, shrinkage), expected, atol=3e-4 * expected.max())
+    np.testing.assert_allclose(
+        alignment._newton_schulz_whitener(means, shrinkage), expected, atol=3e-4 * expected.max()
+    )
 
 
 def test_a_batch_that_threads_share_is_aligned_as_its_trials_are_one_by_one():
