@@ -1,1 +1,1 @@
-"""Export, the runtimes of exported files, and streaming."""
+"""Exports models, runs the exported files, and applies any model to recordings or to pushed samples."""

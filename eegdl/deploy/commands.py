@@ -1,4 +1,4 @@
-"""Commands from a self-paced model: from pushed samples, and from files. With ONNX, none of it needs torch."""
+"""Gives a self-paced model's commands, for pushed samples and for files. With ONNX, none of it needs torch."""
 
 import os
 from collections import Counter
@@ -14,29 +14,56 @@ from eegdl.data.recording import Recording
 from eegdl.deploy.runtime import open_predictor
 from eegdl.errors import EegdlError, warn
 from eegdl.online.commands import Command, CommandRule
-from eegdl.online.decision import filling_remark
+from eegdl.online.decision import Decision, filling_remark
 from eegdl.online.decoder import SCALE_FAULT, OnlineDecoder, OnlineOptions, replay
 from eegdl.online.predictor import Predictor
 
 
 def command_rule(predictor: Predictor, false_per_minute: float | None) -> CommandRule:
-    if (calibration := predictor.info.commands) is None:
+    """Return a new command rule for one session. Refuse a model that is not self-paced."""
+    calibration = predictor.info.commands
+    if calibration is None:
         raise EegdlError("This model was trained on cued trials, and gives no commands. Train one with --self-paced.")
     return CommandRule(calibration, predictor.info.signal.classes, false_per_minute)
+
+
+def _apply_rule(rule: CommandRule, decisions: Sequence[Decision]) -> list[Command]:
+    """Feed the next windows to `rule`, and return the commands that they fire."""
+    commands = []
+    for decision in decisions:
+        command = rule.update(decision.end, decision.sound)
+        if command:
+            commands.append(command)
+    return commands
 
 
 def commands_in(
     predictor: Predictor, recording: Recording, false_per_minute: float | None, align: str | None
 ) -> list[Command]:
+    """Replay a recording and return its commands. Warn of electrodes filled in, and if most windows have a fault."""
     rule = command_rule(predictor, false_per_minute)
-    decisions = list(replay(predictor, recording, OnlineOptions.for_commands(predictor.info, align)))
-    found = [rule.update(decision.end, decision.sound) for decision in decisions]
-    faults = Counter(decision.fault for decision in decisions)
-    if remark := filling_remark(decisions, predictor.info.signal.channels, recording.name):
+    options = OnlineOptions.for_commands(predictor.info, align)
+    decisions = list(replay(predictor, recording, options))
+    commands = _apply_rule(rule, decisions)
+
+    remark = filling_remark(decisions, predictor.info.signal.channels, recording.name)
+    if remark:
         warn(remark)
-    if faults.pop("", 0) < 0.5 * len(found):
-        warn(f"Most windows of {recording.name} could give no command, as {faults.most_common(1)[0][0]}.")
-    return [command for command in found if command]
+    faults = Counter(decision.fault for decision in decisions if decision.fault)
+    if faults.total() > len(decisions) / 2:
+        commonest_fault, _ = faults.most_common(1)[0]
+        warn(f"Most windows of {recording.name} could give no command, as {commonest_fault}.")
+    return commands
+
+
+def _predictor_of(model: Any, trust: bool) -> Predictor:
+    """Open the model at a path, or take that of a fitted `Decoder`."""
+    if isinstance(model, str | os.PathLike):
+        return open_predictor(Path(model), trust)
+    predictor = getattr(model, "model_", None)
+    if predictor is None:
+        raise EegdlError("Give a self-paced run folder, model file or export, or a fitted Decoder.")
+    return predictor
 
 
 class CommandDecoder:
@@ -92,11 +119,9 @@ class CommandDecoder:
         trust: bool = False,
         fill_missing: bool = False,
     ) -> None:
-        is_path = isinstance(model, str | os.PathLike)
-        predictor = open_predictor(Path(model), trust) if is_path else getattr(model, "model_", None)
-        if predictor is None:
-            raise EegdlError("Give a self-paced run folder, model file or export, or a fitted Decoder.")
-        if (scale := volts_per_unit(unit)) is None:
+        predictor = _predictor_of(model, trust)
+        scale = volts_per_unit(unit)
+        if scale is None:
             raise EegdlError(f"Unknown unit '{unit}'. Choose from: V, mV, uV, nV.")
         self._rule = command_rule(predictor, false_per_minute)
         info = predictor.info
@@ -145,8 +170,11 @@ class CommandDecoder:
             raise EegdlError(f"A chunk must be {len(self.channels)} channels x samples, found shape {samples.shape}.")
         decisions = self._decoder.push(samples)
         if decisions:
-            self.fault = decisions[-1].fault
-            self.filled = () if self.fault else failed_names(self._decoder.signal.channels, decisions[-1].states)
+            latest = decisions[-1]
+            self.fault = latest.fault
+            self.filled = ()
+            if not latest.fault:
+                self.filled = failed_names(self._decoder.signal.channels, latest.states)
         if self.fault == SCALE_FAULT:
             warn(f"No commands can be given, as {self.fault}.")
-        return [found for decision in decisions if (found := self._rule.update(decision.end, decision.sound))]
+        return _apply_rule(self._rule, decisions)

@@ -1,4 +1,4 @@
-"""Writing a model as ONNX or `torch.export`, with everything from raw trials to probabilities inside."""
+"""Writes a model as ONNX or `torch.export`, with everything from raw trials to probabilities inside."""
 
 import contextlib
 import io
@@ -7,7 +7,6 @@ import logging
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -19,17 +18,19 @@ from torch.nn.utils import parametrize
 from eegdl.config.voters import BUILT_IN
 from eegdl.data.trials import Trials
 from eegdl.decoder.model import Model, as_tensor, build_ensemble
+from eegdl.deploy.export_check import largest_difference, probe_trials
 from eegdl.deploy.pt2_check import checked_copy
-from eegdl.deploy.runtime import open_export
+from eegdl.deploy.runtime import EXPORT_SUFFIXES
 from eegdl.errors import EegdlError, require, warn
 from eegdl.files import atomic
 from eegdl.layers import FilterBank
-from eegdl.online.alignment import on_host, whitener
+from eegdl.online.alignment import whitener
 from eegdl.online.monitor import check_session, conformed
-from eegdl.training.arithmetic import without_tf32
 
-TOLERANCE = 1e-4
-_NAMES: dict[str, Any] = {"input_names": ["eeg", "alignment"], "output_names": ["probabilities"]}
+TOLERANCE = 1e-4  # of `largest_difference`
+_PROBE_TRIALS = 5  # of noise, and as many of a session that is calibrated on
+_EXAMPLE_TRIALS = 3  # in the batch that an exporter follows through the graph
+_ONNX_NAMES: dict[str, Any] = {"input_names": ["eeg", "alignment"], "output_names": ["probabilities"]}
 
 
 class _Frozen(nn.Module):
@@ -39,21 +40,26 @@ class _Frozen(nn.Module):
 
     def __init__(self, bank: Any, n_samples: int) -> None:
         super().__init__()
-        impulses = torch.eye(n_samples)[:, None].expand(-1, bank.n_chans, -1)
-        self.register_buffer("matrices", bank(impulses)[:, :, 0].transpose(0, 1).contiguous())
+        impulses = torch.eye(n_samples)[:, None].expand(-1, bank.n_chans, -1)  # one trial for each sample
+        responses = bank(impulses)[:, :, 0]  # (impulses, bands, samples), of the first channel
+        self.register_buffer("matrices", responses.transpose(0, 1).contiguous())
 
     def forward(self, x: Tensor) -> Tensor:
+        """Filter (trials, channels, samples) into (trials, bands, channels, samples)."""
         return x[:, None] @ self.matrices
 
 
 class _Graph(nn.Module):
+    """A copy of a model's ensemble on the CPU, with its filters and parametrizations fixed and its alignment stored."""
+
     alignment: Tensor
 
     @torch.no_grad()
     def __init__(self, model: Model) -> None:
         super().__init__()
         self.ensemble = build_ensemble(model.config, model.info.signal)
-        self.ensemble.load_state_dict({k: v.to("cpu", copy=True) for k, v in model.ensemble.state_dict().items()})
+        state = model.ensemble.state_dict()
+        self.ensemble.load_state_dict({name: tensor.to("cpu", copy=True) for name, tensor in state.items()})
         self.register_buffer("alignment", as_tensor(whitener(model.info.reference.mean)))
         for module in list(self.ensemble.modules()):
             for name in list(getattr(module, "parametrizations", ())):
@@ -66,13 +72,19 @@ class _Graph(nn.Module):
         self.requires_grad_(False).eval()
 
     def forward(self, eeg: Tensor, alignment: Tensor | None = None) -> Tensor:
-        probabilities: Tensor = self.ensemble(eeg, self.alignment if alignment is None else alignment)
+        if alignment is None:
+            alignment = self.alignment
+        probabilities: Tensor = self.ensemble(eeg, alignment)
         return probabilities
+
+
+_Writer = Callable[[_Graph, Tensor, dict[str, str], Path], None]  # takes a graph, an example batch and the metadata
 
 
 @contextlib.contextmanager
 def _quiet() -> Iterator[None]:
-    before = logging.root.manager.disable
+    """Silence the exporters' logs, warnings and printing."""
+    disabled_level = logging.root.manager.disable
     logging.disable(logging.ERROR)
     try:
         with (
@@ -83,10 +95,11 @@ def _quiet() -> Iterator[None]:
             warnings.simplefilter("ignore")
             yield
     finally:
-        logging.disable(before)
+        logging.disable(disabled_level)
 
 
 def _metadata(model: Model) -> dict[str, str]:
+    """Return JSON texts to store in the export: four plain ones for any runtime, and eegdl's own description."""
     preprocessor = model.ensemble.preprocessor
     signal = model.info.signal
     filters = {
@@ -96,47 +109,56 @@ def _metadata(model: Model) -> dict[str, str]:
         "kernels": preprocessor.bank.kernels().tolist(),
         "stride": preprocessor.bank.stride,
     }
-    content = {key: getattr(signal, key) for key in ("channels", "sfreq", "window", "classes")}
-    return {
-        key: json.dumps(value)
-        for key, value in (content | {"eegdl": model.info.to_json() | {"filters": filters}}).items()
+    content = {
+        "channels": signal.channels,
+        "sfreq": signal.sfreq,
+        "window": signal.window,
+        "classes": signal.classes,
+        "eegdl": model.info.to_json() | {"filters": filters},
     }
+    return {key: json.dumps(value) for key, value in content.items()}
 
 
-def _traced(graph: _Graph, example: Tensor) -> Any:
-    """torch's older exporter is ten times as quick, but follows one path through the code: ours has no other."""
+def _save_onnx(proto: Any, graph: _Graph, metadata: dict[str, str], path: Path) -> None:
     import onnx
 
+    # An input with an initializer is optional: a runtime takes the stored value unless it is given another.
+    proto.graph.initializer.append(onnx.numpy_helper.from_array(graph.alignment.numpy(), "alignment"))
+    for element in (proto.graph, *proto.graph.node, *proto.graph.input, *proto.graph.output, *proto.graph.value_info):
+        del element.metadata_props[:]  # stack traces, with this machine's paths
+    onnx.helper.set_model_props(proto, metadata)
+    path.write_bytes(proto.SerializeToString())
+
+
+def _write_onnx_by_tracing(graph: _Graph, example: Tensor, metadata: dict[str, str], path: Path) -> None:
+    """Use torch's older exporter. It is ten times as quick, but follows one path through the code.
+
+    eegdl's own networks have no other path.
+    """
+    import onnx
+
+    inputs = (example, graph.alignment.clone())
+    batch_axes = {"eeg": {0: "batch"}, "probabilities": {0: "batch"}}
     with io.BytesIO() as buffer:
-        batch = {name: {0: "batch"} for name in ("eeg", "probabilities")}
-        torch.onnx.export(graph, (example, graph.alignment.clone()), buffer, **_NAMES, dynamic_axes=batch, dynamo=False)  # type: ignore[arg-type]
-        return onnx.load_from_string(buffer.getvalue())
+        torch.onnx.export(graph, inputs, buffer, **_ONNX_NAMES, dynamic_axes=batch_axes, dynamo=False)  # type: ignore[arg-type]
+        proto = onnx.load_from_string(buffer.getvalue())
+    _save_onnx(proto, graph, metadata, path)
 
 
-def _captured(graph: _Graph, example: Tensor) -> Any:
+def _capture_as_onnx(graph: _Graph, example: Tensor) -> Any:
     require("onnxscript", "onnx")
+    inputs = (example, graph.alignment.clone())
     shapes = ({0: "batch"}, None)
-    program = torch.onnx.export(
-        graph, (example, graph.alignment.clone()), **_NAMES, dynamic_shapes=shapes, dynamo=True, optimize=False
-    )
+    program = torch.onnx.export(graph, inputs, **_ONNX_NAMES, dynamic_shapes=shapes, dynamo=True, optimize=False)
     assert program is not None
     with contextlib.suppress(Exception):  # it trips over ATCNet's attention; the graph is as right without it
         program.optimize()
     return program.model_proto
 
 
-def _write_onnx(
-    convert: Callable[[_Graph, Tensor], Any], graph: _Graph, example: Tensor, metadata: dict[str, str], path: Path
-) -> None:
-    import onnx
-
-    proto = convert(graph, example)
-    # An input with an initializer is optional: a runtime takes the stored value unless it is given another.
-    proto.graph.initializer.append(onnx.numpy_helper.from_array(graph.alignment.numpy(), "alignment"))
-    for part in (proto.graph, *proto.graph.node, *proto.graph.input, *proto.graph.output, *proto.graph.value_info):
-        del part.metadata_props[:]  # stack traces, with this machine's paths
-    onnx.helper.set_model_props(proto, metadata)
-    path.write_bytes(proto.SerializeToString())
+def _write_onnx_by_capturing(graph: _Graph, example: Tensor, metadata: dict[str, str], path: Path) -> None:
+    """Use torch's newer exporter, which is built on `torch.export`."""
+    _save_onnx(_capture_as_onnx(graph, example), graph, metadata, path)
 
 
 def _write_pt2(graph: _Graph, example: Tensor, metadata: dict[str, str], path: Path) -> None:
@@ -150,78 +172,68 @@ def _write_pt2(graph: _Graph, example: Tensor, metadata: dict[str, str], path: P
     checked_copy(path)  # a refusal here is reported as the model's fault, and not as the file's
 
 
-def _probe(model: Model, n: int) -> np.ndarray:
-    """Noise with the training data's covariance, on which the model is undecided, so that a fault shows."""
-    signal = model.info.signal
-    mean = model.info.reference.mean
-    noise = np.random.default_rng(0).standard_normal((n, len(signal.channels), signal.n_samples)) * signal.amplitude
-    eeg = (np.linalg.inv(whitener(mean[0])) @ noise).astype(np.float32)
-    return eeg * np.float32(
-        np.sqrt(
-            mean.trace(0, 1, 2).mean() / on_host(model.covariances(model.filter(eeg))).mean(0).trace(0, 1, 2).mean()
-        )
-    )
+def _write_and_compare(model: Model, probe: np.ndarray, path: Path) -> float:
+    """Write the export by the quickest exporter that serves, and return its largest difference from the model."""
 
-
-@without_tf32()
-def _difference(model: Model, path: Path, probe: np.ndarray) -> float:
-    """The largest gap between source and export: for one trial and for several, and under another alignment."""
-    exported = open_export(path)
-    stored = whitener(model.info.reference.mean).astype(np.float32)
-    gaps = []
-    for eeg, white in ((probe[:1], stored), (probe, stored), (probe, 1.2 * stored)):
-        gaps.append(
-            np.abs(exported.run(eeg, None if white is stored else white) - model.vote(model.filter(eeg), white)).max()
-        )
-    expected = on_host(model.covariances(model.filter(probe)))
-    return float(np.max([*gaps, np.abs(exported.covariances(probe) - expected).max() / np.abs(expected).max()]))
-
-
-def _write(model: Model, probe: np.ndarray, path: Path) -> float:
-    def attempt(write: Callable[[_Graph, Tensor, dict[str, str], Path], None]) -> float:
-        write(_Graph(model), as_tensor(probe[:3]), _metadata(model), path)
-        return _difference(model, path, probe)
+    def attempt(write: _Writer) -> float:
+        write(_Graph(model), as_tensor(probe[:_EXAMPLE_TRIALS]), _metadata(model), path)
+        return largest_difference(model, path, probe)
 
     if path.suffix == ".pt2":
         return attempt(_write_pt2)
     if all(network.module in BUILT_IN for network in model.config.networks.values()):
         with contextlib.suppress(Exception):  # a later torch may drop that exporter
-            if (difference := attempt(partial(_write_onnx, _traced))) <= TOLERANCE:
+            difference = attempt(_write_onnx_by_tracing)
+            if difference <= TOLERANCE:
                 return difference
-    return attempt(partial(_write_onnx, _captured))
+    return attempt(_write_onnx_by_capturing)
+
+
+def _check_exportable(model: Model, path: Path) -> None:
+    if path.suffix not in EXPORT_SUFFIXES:
+        raise EegdlError(f"Cannot export to {path}: the name must end in .onnx or .pt2.")
+    if path.suffix == ".onnx":
+        require("onnx", "onnx")
+        require("onnxruntime", "onnx")
+    for voter in model.ensemble.members.values():
+        reason = voter.why_not_exportable()
+        if reason:
+            raise EegdlError(f"'{model.config.model}' cannot be exported: {reason}. Its model.eegdl still predicts.")
+
+
+def _sound_calibration_trials(model: Model, calibration: Trials) -> np.ndarray:
+    """Return (trials, channels, samples) in the model's form, filled in, and warn of what has failed."""
+    checked = check_session(model.info, conformed(model.info, calibration))
+    for remark in checked.remarks(model.info.signal.channels, "calibration"):
+        warn(remark)
+    if not len(checked.eeg):
+        raise EegdlError("Too many electrodes have failed in every trial to calibrate on.")
+    return checked.eeg
 
 
 def export_model(model: Model, path: Path, calibration: Trials | None = None) -> float:
-    """Write `path` only if it answers as `model` does, and return the largest difference."""
-    if path.suffix not in (".onnx", ".pt2"):
-        raise EegdlError(f"Cannot export to {path}: the name must end in .onnx or .pt2.")
-    if path.suffix == ".onnx":
-        for module in ("onnx", "onnxruntime"):
-            require(module, "onnx")
-    for voter in model.ensemble.members.values():
-        if reason := voter.why_not_exportable():
-            raise EegdlError(f"'{model.config.model}' cannot be exported: {reason}. Its model.eegdl still predicts.")
-    probe = _probe(model, 5)
+    """Write `path` only if it answers as `model` does, and return the largest difference.
+
+    calibration: a new session, whose mean covariance replaces the training reference in the export.
+    """
+    _check_exportable(model, path)
+    probe = probe_trials(model, _PROBE_TRIALS)
     if calibration is not None:
-        checked = check_session(model.info, conformed(model.info, calibration))
-        for remark in checked.remarks(model.info.signal.channels, "calibration"):
-            warn(remark)
-        eeg = checked.eeg
-        if not len(eeg):
-            raise EegdlError("Too many electrodes have failed in every trial to calibrate on.")
+        eeg = _sound_calibration_trials(model, calibration)
         reference = replace(model.info.reference, mean=model.session_mean(eeg))
         model = replace(model, info=replace(model.info, reference=reference))
-        probe = np.concatenate([probe, eeg[:5]])
+        probe = np.concatenate([probe, eeg[:_PROBE_TRIALS]])
     with atomic(path) as draft:
         try:
             with _quiet():
-                difference = _write(model, probe, draft)
+                difference = _write_and_compare(model, probe, draft)
         except (OSError, EegdlError):
             raise
         except Exception as error:
-            cause = str(error.__cause__ or error).strip().splitlines()[0][:300]
+            first_line = str(error.__cause__ or error).strip().splitlines()[0]
+            cause = first_line[:300]
             raise EegdlError(f"'{model.config.model}' cannot be exported to {path.suffix}: {cause}") from error
-        if not difference <= TOLERANCE:
+        if not difference <= TOLERANCE:  # true of NaN too
             raise EegdlError(
                 f"The export differs from the model by {difference:.2g}, over {TOLERANCE:g}. Nothing was written."
             )

@@ -1,4 +1,4 @@
-"""Reading the description that eegdl stores in an export, with neither torch nor an ONNX runtime."""
+"""Reads the description that eegdl stores in an export, with neither torch nor an ONNX runtime."""
 
 import zipfile
 from collections.abc import Iterator
@@ -14,12 +14,16 @@ _VALUE_FIELD = 2
 # Protobuf's wire types.
 _VARINT = 0
 _LENGTH_DELIMITED = 2
+_MAX_VARINT_BYTES = 10
 
 
 def _read_varint(message: memoryview, start: int) -> tuple[int, int]:
-    """Return the protobuf integer at `start`, and the position after it."""
+    """Return the protobuf integer at `start`, and the position after it.
+
+    Each byte gives seven bits, the lowest first. Its top bit says that another byte follows.
+    """
     value = 0
-    for index, byte in enumerate(message[start : start + 10]):
+    for index, byte in enumerate(message[start : start + _MAX_VARINT_BYTES]):
         value |= (byte & 0x7F) << (7 * index)
         if byte < 0x80:
             return value, start + index + 1
@@ -31,6 +35,7 @@ def _fields(message: memoryview) -> Iterator[tuple[int, memoryview]]:
     position = 0
     while position < len(message):
         tag, position = _read_varint(message, position)
+        field_number = tag >> 3
         wire_type = tag & 0b111
         if wire_type not in (_VARINT, _LENGTH_DELIMITED):
             raise ValueError("it is not an ONNX model")
@@ -39,7 +44,7 @@ def _fields(message: memoryview) -> Iterator[tuple[int, memoryview]]:
             end = position + value
             if end > len(message):
                 raise ValueError("it is cut short")
-            yield tag >> 3, message[position:end]
+            yield field_number, message[position:end]
             position = end
 
 
@@ -48,7 +53,8 @@ def _onnx_description(path: Path) -> bytes:
     for number, content in _fields(memoryview(path.read_bytes())):
         if number == _METADATA_FIELD:
             entry = dict(_fields(content))
-            metadata[bytes(entry.get(_KEY_FIELD, b""))] = entry.get(_VALUE_FIELD, b"")
+            key = bytes(entry.get(_KEY_FIELD, b""))
+            metadata[key] = entry.get(_VALUE_FIELD, b"")
     return bytes(metadata[_KEY.encode()])
 
 
@@ -60,5 +66,6 @@ def _pt2_description(path: Path) -> bytes:
 
 def read_description(path: Path) -> str:
     """Return the JSON text that describes the model in an .onnx or .pt2 file. The graph is not parsed."""
-    read = _onnx_description if path.suffix == ".onnx" else _pt2_description
-    return read(path).decode()
+    if path.suffix == ".onnx":
+        return _onnx_description(path).decode()
+    return _pt2_description(path).decode()

@@ -1,9 +1,9 @@
-"""`predictions.csv` and `commands.csv`."""
+"""Writes the text of `predictions.csv` and `commands.csv`."""
 
 import csv
 import io
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,9 +15,12 @@ from eegdl.errors import EegdlError
 from eegdl.online.answers import Answers, is_answered
 from eegdl.online.commands import Command
 
+# How the two kinds of file begin.
+_HEADER_STARTS = (b"file,trial,onset,label,predicted,", b"file,time,command,confidence\n")
+
 
 class Table(NamedTuple):
-    """Some trials: where each came from, its true label, and what the model gave."""
+    """Rows of predictions: where each trial came from, its true label, and what the model gave."""
 
     origin: Origin
     labels: np.ndarray
@@ -25,48 +28,68 @@ class Table(NamedTuple):
 
 
 def as_text(cell: str) -> str:
-    """A spreadsheet runs a cell that starts like a formula; an apostrophe keeps it text."""
-    formula = cell.lstrip().startswith(("=", "+", "-", "@")) or cell.startswith(("\t", "\r"))
-    return f"'{cell}" if formula and not re.fullmatch(r"[+-]\d+(\.\d+)?", cell) else cell
+    """Put an apostrophe before a cell that a spreadsheet would run as a formula. A signed number stays as it is."""
+    starts_like_formula = cell.lstrip().startswith(("=", "+", "-", "@")) or cell.startswith(("\t", "\r"))
+    if starts_like_formula and not re.fullmatch(r"[+-]\d+(\.\d+)?", cell):
+        return f"'{cell}"
+    return cell
+
+
+def _rows(table: Table, classes: Sequence[str], channels: Sequence[str], with_failures: bool) -> Iterator[list[object]]:
+    origin = table.origin
+    answers = table.answers
+    has_answer = is_answered(answers.probabilities)
+    for i, predicted in enumerate(answers.labels(classes)):
+        row = [
+            as_text(str(origin.file[i])),
+            origin.trial[i],
+            f"{origin.onset[i]:.4f}",
+            as_text(str(table.labels[i])),
+            as_text(str(predicted)),
+        ]
+        row += [f"{probability:.7f}" for probability in answers.probabilities[i]]
+        if with_failures:
+            filled = ""
+            if has_answer[i]:
+                filled = ";".join(failed_names(channels, answers.states[i]))
+            row += [as_text(filled), describe_trial(channels, answers.states[i])]
+        yield row
 
 
 def predictions_csv(classes: Sequence[str], channels: Sequence[str], tables: Sequence[Table]) -> str:
-    """A trial with equal probabilities is predicted as `none`.
+    """Return CSV with a row for each trial. One with equal probabilities is predicted as `none`.
 
-    The columns `filled` and `reason` are added only if an electrode has failed, so a sound recording's has the others.
+    The columns `filled` and `reason` are added only if an electrode has failed.
     """
     has_failures = any(table.answers.states.any() for table in tables)
-    out = io.StringIO()
-    writer = csv.writer(out, lineterminator="\n")
-    header = ["file", "trial", "onset", "label", "predicted", *(f"p_{name}" for name in classes)]
-    writer.writerow([*header, "filled", "reason"] if has_failures else header)
-    for origin, labels, answers in tables:
-        answered = is_answered(answers.probabilities)
-        for i, predicted in enumerate(answers.labels(classes)):
-            file, label, predicted = (as_text(str(cell)) for cell in (origin.file[i], labels[i], predicted))
-            row = [file, origin.trial[i], f"{origin.onset[i]:.4f}", label, predicted]
-            row += [f"{p:.7f}" for p in answers.probabilities[i]]
-            if has_failures:
-                filled = failed_names(channels, answers.states[i]) if answered[i] else ()
-                row += [as_text(";".join(filled)), describe_trial(channels, answers.states[i])]
-            writer.writerow(row)
-    return out.getvalue()
+    header = ["file", "trial", "onset", "label", "predicted"]
+    header += [f"p_{name}" for name in classes]
+    if has_failures:
+        header += ["filled", "reason"]
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(header)
+    for table in tables:
+        writer.writerows(_rows(table, classes, channels, has_failures))
+    return text.getvalue()
 
 
 def commands_csv(files: Iterable[tuple[str, Sequence[Command]]]) -> str:
-    out = io.StringIO()
-    writer = csv.writer(out, lineterminator="\n")
+    """Return CSV with a row for each command, given each file's name and its commands."""
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
     writer.writerow(["file", *Command._fields])
     for file, commands in files:
-        writer.writerows([as_text(file), f"{time:.4f}", as_text(name), f"{sure:.4f}"] for time, name, sure in commands)
-    return out.getvalue()
+        for time, name, confidence in commands:
+            writer.writerow([as_text(file), f"{time:.4f}", as_text(name), f"{confidence:.4f}"])
+    return text.getvalue()
 
 
 def check_target(path: Path) -> None:
-    """Earlier predictions may be replaced, but nothing else: recordings are CSV files too."""
-    if path.is_file() and path.stat().st_size:
-        with path.open("rb") as handle:
-            if not handle.read(40).startswith(
-                (b"file,trial,onset,label,predicted,", b"file,time,command,confidence\n")
-            ):
-                raise EegdlError(f"{path} exists and is not a file of predictions. Give another --out.")
+    """Refuse to replace any file but an empty one or earlier predictions: recordings are CSV files too."""
+    if not path.is_file() or path.stat().st_size == 0:
+        return
+    with path.open("rb") as handle:
+        beginning = handle.read(max(map(len, _HEADER_STARTS)))
+    if not beginning.startswith(_HEADER_STARTS):
+        raise EegdlError(f"{path} exists and is not a file of predictions. Give another --out.")

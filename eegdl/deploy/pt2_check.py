@@ -1,4 +1,4 @@
-"""Checking a .pt2 archive against what eegdl writes, before torch sees it.
+"""Checks a .pt2 archive against what eegdl writes, before torch sees it.
 
 torch treats the archive as trusted code. It unpickles entries, and `pt2_graph` lists what it does with the graph.
 It is given a copy made of the checked entries alone, so its own zip reader cannot find what Python's did not.
@@ -50,6 +50,7 @@ def read_entry(archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> bytes:
 
 
 def _without_repeated_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    """Build a JSON object. A repeated key is refused, as two parsers may keep different values of it."""
     content = {}
     for key, value in pairs:
         if key in content:
@@ -59,6 +60,7 @@ def _without_repeated_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 
 def _check_tensor_table(table: dict[str, Any]) -> None:
+    """Refuse a table of weights or constants, unless each is raw data in a file that is named as torch does."""
     for name, tensor in table["config"].items():
         if tensor["use_pickle"] is not False or not _TENSOR_FILE.fullmatch(tensor["path_name"]):
             raise Pt2Refusal(f"it stores {quoted(name)} in a form that may be a pickle")
@@ -68,13 +70,16 @@ def checked_copy(path: Path) -> io.BytesIO:
     """Return a copy of the archive for `torch.export.load`, or raise `Pt2Refusal`."""
     with zipfile.ZipFile(path) as archive:
         contents = {name: read_entry(archive, entry) for name, entry in archive_entries(archive).items()}
-    documents = {
-        name: json.loads(contents[name], object_pairs_hook=_without_repeated_keys) for name in (_GRAPH, *_TENSOR_TABLES)
-    }
+
+    documents = {}
+    for name in (_GRAPH, *_TENSOR_TABLES):
+        documents[name] = json.loads(contents[name], object_pairs_hook=_without_repeated_keys)
     tables = [documents[name] for name in _TENSOR_TABLES]
     for table in tables:
         _check_tensor_table(table)
     check_graph(documents[_GRAPH], [table["config"] for table in tables])
+
+    # torch gets the JSON as it was parsed here, and without what `check_graph` has removed.
     for name, document in documents.items():
         contents[name] = json.dumps(document).encode()
     copy = io.BytesIO()

@@ -1,4 +1,4 @@
-"""The allow-list for the JSON graph in a .pt2 archive.
+"""Checks the JSON graph in a .pt2 archive against an allow-list.
 
 While it loads a graph, torch
 - evaluates shape expressions with sympy, which calls `eval`;
@@ -73,25 +73,32 @@ _MAP_FIELD = re.compile(r"\w+_values|as_string_to_argument")
 # Debugging notes, and guards as Python source. A graph runs without them.
 _DROPPED_FIELDS = ("metadata", "guards_code")
 
+_MAX_QUOTED_LENGTH = 100
+
 
 class Pt2Refusal(Exception):
     """The archive holds what eegdl does not write. The message is a clause that says what."""
 
 
 def quoted(value: object) -> str:
-    """Show a value from the file: short, and with control characters escaped."""
+    """Return a value from the file for a message: short, and with control characters escaped."""
     text = repr(value)
-    return text if len(text) <= 100 else f"{text[:100]}..."
+    if len(text) > _MAX_QUOTED_LENGTH:
+        return f"{text[:_MAX_QUOTED_LENGTH]}..."
+    return text
 
 
 def _check_name(name: str) -> None:
-    """An argument may have no name, and JSON has no number for minus infinity."""
+    """Refuse all but an identifier, the empty name that an argument may have, and -Infinity, which JSON lacks."""
     if not (name.isidentifier() or name in ("", "-Infinity")):
         raise Pt2Refusal(f"it has {quoted(name)} where a plain name belongs")
 
 
 def _is_tensor_operator(target: str) -> bool:
-    """TorchScript's built-in functions are under `aten` too, but the dispatcher has no kernel for them."""
+    """Tell whether `target` is an ATen operator that only computes on tensors.
+
+    TorchScript's built-in functions are under `aten` too, but the dispatcher has no kernel for them.
+    """
     import torch
 
     match = _ATEN_OPERATOR.fullmatch(target)
@@ -110,6 +117,7 @@ def _check_operator(target: str) -> None:
 
 
 def _is_arithmetic(node: ast.expr) -> bool:
+    """Tell whether an expression is made only of numbers, symbols, operators and calls of the allowed functions."""
     match node:
         case ast.Constant(value=value):
             return isinstance(value, int | float)
@@ -123,8 +131,9 @@ def _is_arithmetic(node: ast.expr) -> bool:
             pattern = _STRING_ARGUMENTS.get(name)
             match arguments:
                 case [ast.Constant(value=str(text))] if pattern and pattern.fullmatch(text):
-                    arguments = []
-            return all(map(_is_arithmetic, [*arguments, *(keyword.value for keyword in keywords)]))
+                    arguments = []  # the one string that this function may take
+            keyword_values = [keyword.value for keyword in keywords]
+            return all(_is_arithmetic(argument) for argument in [*arguments, *keyword_values])
     return False
 
 
@@ -138,21 +147,22 @@ def _check_expression(text: str) -> None:
 
 
 def _is_plain_layout(layout: dict[str, Any]) -> bool:
+    """Tell whether a pytree spec has only leaves, tuples and dicts, and no context that could name a module."""
     return (
         layout["type"] in (None, "builtins.tuple", "builtins.dict")
         and layout["context"] in (None, "null", "[]")
-        and all(map(_is_plain_layout, layout["children_spec"]))
+        and all(_is_plain_layout(child) for child in layout["children_spec"])
     )
 
 
 def _check_layout(text: str) -> None:
-    _, layout = json.loads(text)
+    _version, layout = json.loads(text)
     if not _is_plain_layout(layout):
         raise Pt2Refusal("its inputs or outputs are not plain tensors")
 
 
 def _is_module_attribute(name: str) -> bool:
-    """Whether `getattr` would find a method or the inner state of a module under this name."""
+    """Tell whether `getattr` would find a method or the inner state of a module under this name."""
     import torch
 
     return hasattr(torch.nn.Module(), name)
@@ -164,18 +174,24 @@ def _check_subgraph_name(name: str) -> None:
 
 
 def _check_tensor_paths(paths: set[str]) -> None:
-    """Each dotted path must lead through submodules to a tensor, and not to a method of either.
+    """Refuse a dotted path unless it leads through submodules to a tensor, and not to a method of either.
 
     torch writes a part that is no identifier between double quotes, unescaped. Python reads the others in NFKC form.
     """
     normalized = {path: unicodedata.normalize("NFKC", path) for path in paths}
     tensors = set(normalized.values())
-    for path, source in normalized.items():
-        parts = source.split(".")
-        parents = {".".join(parts[:length]) for length in range(1, len(parts))}
+    for path, normalized_path in normalized.items():
+        attributes = normalized_path.split(".")
+        parents = {".".join(attributes[:length]) for length in range(1, len(attributes))}
         is_in_place = path == "alignment" or path.startswith(_MODEL_PREFIXES) or _NUMBERED_NAME.fullmatch(path)
         is_quotable = path.isprintable() and '"' not in path and "\\" not in path
-        if not (is_in_place and is_quotable) or parents & tensors or any(map(_is_module_attribute, parts)):
+        leads_through_a_tensor = bool(parents & tensors)
+        if (
+            not is_in_place
+            or not is_quotable
+            or leads_through_a_tensor
+            or any(_is_module_attribute(attribute) for attribute in attributes)
+        ):
             raise Pt2Refusal(f"it names a tensor {quoted(path)}")
 
 
@@ -202,6 +218,7 @@ def _strings(value: Any, field: str = "") -> Iterator[tuple[str, str]]:
 
 
 def _strings_of_object(content: dict[str, Any], field: str) -> Iterator[tuple[str, str]]:
+    """Do as `_strings` for a JSON object. Where its keys are chosen by the model, they are yielded too."""
     if field == "as_graph":
         _check_subgraph_name(content["name"])
     for key, value in content.items():

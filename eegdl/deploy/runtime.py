@@ -1,4 +1,4 @@
-"""Predicting from an exported file. The ONNX runtime imports neither torch nor Lightning."""
+"""Opens any model for prediction, and runs exported files. The ONNX runtime imports neither torch nor Lightning."""
 
 import json
 import logging
@@ -6,7 +6,6 @@ import warnings
 from abc import abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -14,102 +13,89 @@ import numpy as np
 from eegdl.deploy.metadata import read_description
 from eegdl.deploy.pt2_check import checked_copy
 from eegdl.deploy.pt2_graph import Pt2Refusal
+from eegdl.deploy.stored_filters import StoredFilters
 from eegdl.errors import EegdlError, require
 from eegdl.online.info import ModelInfo, model_path
 from eegdl.online.predictor import Predictor
 
-_BLOCK = 16  # outputs of the filter bank in one matrix product
+EXPORT_SUFFIXES = (".onnx", ".pt2")
+_LOG_ONLY_FATAL = 4  # a severity of the ONNX runtime
 
 
 class Export(Predictor):
-    """The graph gives probabilities. The covariances that update alignment come from its stored filters, in NumPy."""
+    """An exported model. Its graph goes from raw trials to probabilities, so `filter` has nothing to do.
+
+    The covariances that update the alignment come from its stored filters, in NumPy.
+    """
 
     def __init__(self, description: str, path: Path) -> None:
         content = json.loads(description)
         self.info = ModelInfo.from_json(content, path)
-        filters = content["filters"]
-        self._gain = filters["gain"]
-        self._average = filters["average"]
-        self._stride = filters["stride"]
-        self._nuisance, self._kernels = (np.array(filters[key], np.float32) for key in ("nuisance", "kernels"))
-
-    @cached_property
-    def _blocks(self) -> tuple[np.ndarray, np.ndarray]:
-        """The samples that each block of outputs needs, with the ends mirrored, and the matrix that gives it."""
-        bands, length = self._kernels.shape
-        samples = len(self._nuisance)
-        hop = _BLOCK * self._stride
-        matrix = np.zeros((hop - self._stride + length, bands, _BLOCK), np.float32)
-        for k in range(_BLOCK):
-            matrix[k * self._stride :][:length, :, k] = self._kernels.T
-        places = np.arange(0, samples, hop)[:, None] + np.arange(len(matrix)) - length // 2
-        mirrored = np.abs(np.where(places < samples, places, 2 * samples - 2 - places))
-        return np.where(np.abs(places - samples / 2 + 0.5) < 1.5 * samples - 1, mirrored, samples), matrix.reshape(
-            len(matrix), -1
-        )
+        self._filters = StoredFilters(content["filters"])
 
     @abstractmethod
     def run(self, eeg: np.ndarray, alignment: np.ndarray | None = None) -> np.ndarray:
-        """Run the graph on a batch, under one alignment: the stored one, unless another is given."""
+        """Return the probabilities (trials, classes) of (trials, channels, samples) in volts.
+
+        alignment: one whitener (bands, channels, channels) for all the trials; by default the stored one.
+        """
 
     def filter(self, eeg: np.ndarray) -> np.ndarray:
         return eeg
 
     def vote(self, filtered: np.ndarray, whiteners: np.ndarray) -> np.ndarray:
-        if whiteners.ndim == 3:
+        is_one_for_all = whiteners.ndim == 3
+        if is_one_for_all:
             return self.run(filtered, whiteners)
-        return np.concatenate([self.run(filtered[i : i + 1], white) for i, white in enumerate(whiteners)])
+        rows = [self.run(filtered[i : i + 1], whitener) for i, whitener in enumerate(whiteners)]
+        return np.concatenate(rows)
 
     def covariances(self, filtered: np.ndarray) -> np.ndarray:
-        places, matrix = self._blocks
-        trials, channels, samples = filtered.shape
-        x = np.zeros((trials, channels, samples + 1), np.float32)  # the last stands for what lies beyond the mirror
-        clean = (filtered - filtered[..., :1]) * np.float32(self._gain)
-        clean -= clean @ self._nuisance @ self._nuisance.T
-        x[..., :-1] = clean - clean.mean(1, keepdims=True) if self._average else clean
-        banded = (x.take(places, -1).reshape(-1, len(matrix)) @ matrix).reshape(
-            trials, channels, len(places), -1, _BLOCK
-        )
-        banded = banded.transpose(0, 3, 1, 2, 4).reshape(trials, -1, channels, len(places) * _BLOCK)
-        banded = banded[..., : -(-samples // self._stride)]
-        return banded @ banded.swapaxes(-1, -2) / banded.shape[-1]
+        return self._filters.covariances(filtered)
 
 
 class OnnxExport(Export):
     def __init__(self, path: Path, threads: int = 1) -> None:
         runtime = require("onnxruntime", "onnx")
         options = runtime.SessionOptions()
-        options.log_severity_level = 4
+        options.log_severity_level = _LOG_ONLY_FATAL
         options.intra_op_num_threads = threads
         self._session = runtime.InferenceSession(path.read_bytes(), options, providers=["CPUExecutionProvider"])
         super().__init__(self._session.get_modelmeta().custom_metadata_map["eegdl"], path)
 
     def run(self, eeg: np.ndarray, alignment: np.ndarray | None = None) -> np.ndarray:
-        feed = {"eeg": eeg} if alignment is None else {"eeg": eeg, "alignment": alignment}
-        return self._session.run(None, {name: np.ascontiguousarray(x, np.float32) for name, x in feed.items()})[0]
+        inputs = {"eeg": np.ascontiguousarray(eeg, np.float32)}
+        if alignment is not None:
+            inputs["alignment"] = np.ascontiguousarray(alignment, np.float32)
+        return self._session.run(None, inputs)[0]
 
 
 class TorchExport(Export):
+    """A .pt2 file, which torch sees only after it is checked. Its alignment is a buffer, and not an input."""
+
     def __init__(self, path: Path) -> None:
         import torch
 
         archive = checked_copy(path)
-        extra = {"eegdl": ""}
+        extra_files = {"eegdl": ""}  # torch fills it in
         logging.getLogger("torch.export").setLevel(logging.ERROR)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            self._module = torch.export.load(archive, extra_files=extra).module()
-        self._stored = self._module.get_buffer("alignment").clone()
-        super().__init__(extra["eegdl"], path)
+            self._module = torch.export.load(archive, extra_files=extra_files).module()
+        self._stored_alignment = self._module.get_buffer("alignment").clone()
+        super().__init__(extra_files["eegdl"], path)
 
     def run(self, eeg: np.ndarray, alignment: np.ndarray | None = None) -> np.ndarray:
         import torch
 
+        buffer = self._module.get_buffer("alignment")
         with torch.no_grad():
-            self._module.get_buffer("alignment").copy_(
-                self._stored if alignment is None else torch.tensor(alignment).float()
-            )
-            return np.asarray(self._module(torch.tensor(eeg, dtype=torch.float32)).numpy())
+            if alignment is None:
+                buffer.copy_(self._stored_alignment)
+            else:
+                buffer.copy_(torch.tensor(alignment).float())
+            probabilities = self._module(torch.tensor(eeg, dtype=torch.float32))
+            return np.asarray(probabilities.numpy())
 
 
 @contextmanager
@@ -129,12 +115,14 @@ def _explaining_failure(path: Path) -> Iterator[None]:
 
 def open_export(path: Path) -> Export:
     with _explaining_failure(path):
-        return OnnxExport(path) if path.suffix == ".onnx" else TorchExport(path)
+        if path.suffix == ".onnx":
+            return OnnxExport(path)
+        return TorchExport(path)
 
 
 def open_predictor(path: Path, trust: bool = False, device: str = "cpu") -> Predictor:
     """Open any MODEL: a run folder, a model file, a checkpoint or an export."""
-    if model_path(path).suffix in (".onnx", ".pt2"):
+    if model_path(path).suffix in EXPORT_SUFFIXES:
         if device not in ("cpu", "auto"):
             raise EegdlError(
                 f"eegdl runs an export on the CPU. For --device {device}, give the run folder or model file."
@@ -146,8 +134,8 @@ def open_predictor(path: Path, trust: bool = False, device: str = "cpu") -> Pred
 
 
 def read_info(path: Path) -> ModelInfo:
-    """What any MODEL says of itself, without loading its graph or importing code that it names."""
-    if model_path(path).suffix in (".onnx", ".pt2"):
+    """Return what any MODEL says of itself, without loading its graph or importing code that it names."""
+    if model_path(path).suffix in EXPORT_SUFFIXES:
         with _explaining_failure(path):
             return ModelInfo.from_json(json.loads(read_description(path)), path)
     from eegdl.decoder.model_file import load_info
