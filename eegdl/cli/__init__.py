@@ -1,1 +1,1 @@
-"""The command line: parsing and printing only."""
+"""Provides the command line, which only parses and prints."""

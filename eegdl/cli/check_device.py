@@ -4,7 +4,7 @@ from typing import Annotated
 
 from typer import Option
 
-from eegdl.cli.printing import say
+from eegdl.cli.printing import to_stdout
 from eegdl.errors import EegdlError
 
 
@@ -14,15 +14,16 @@ def check_device(
     steps: Annotated[int, Option(metavar="N", min=1, help="Training steps in each fit.")] = 150,
 ) -> None:
     """Check that a GPU gives the CPU's results, and time both."""
-    from eegdl.api import check_device as job
+    from eegdl.api import check_device as device_check
     from eegdl.training.devices import find_device
 
-    say(f"| Work | CPU | {find_device(device)} | Ratio | Difference | Allowed |\n|---|---|---|---|---|---|")
-    wrong = []
-    for row in job.check_device(device, trials, steps):
-        times = f"{row.cpu_seconds:.2f} s | {row.device_seconds:.2f} s | {row.cpu_seconds / row.device_seconds:.1f}x"
-        say(f"| {row.work} | {times} | {row.difference:.2g} | {row.allowed:g} |")
+    to_stdout(f"| Work | CPU | {find_device(device)} | Ratio | Difference | Allowed |\n|---|---|---|---|---|---|")
+    disagreements = []
+    for row in device_check.check_device(device, trials, steps):
+        speedup = row.cpu_seconds / row.device_seconds
+        times = f"{row.cpu_seconds:.2f} s | {row.device_seconds:.2f} s | {speedup:.1f}x"
+        to_stdout(f"| {row.work} | {times} | {row.difference:.2g} | {row.allowed:g} |")
         if not row.agrees:
-            wrong.append(row.work)
-    if wrong:
-        raise EegdlError(f"The device does not agree with the CPU in: {'; '.join(wrong)}. Use --device cpu.")
+            disagreements.append(row.work)
+    if disagreements:
+        raise EegdlError(f"The device does not agree with the CPU in: {'; '.join(disagreements)}. Use --device cpu.")

@@ -1,27 +1,41 @@
 """`eegdl evaluate`: cross-validate and compare models."""
 
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
-from eegdl.cli import options as o
+from eegdl.cli import options
 from eegdl.cli.counters import FoldCounter
 from eegdl.cli.fitting import prepare, require_data_and_one_machine
-from eegdl.cli.printing import command, ending, meanwhile, say
+from eegdl.cli.fitting_flags import FittingFlags
+from eegdl.cli.printing import command_line, status_line, to_stdout
+from eegdl.cli.results import show_result
 
 if TYPE_CHECKING:
     from eegdl.metrics.results import Evaluation
 
 
-def _merit(result: "Evaluation") -> float:
+def _ranking_score(result: "Evaluation") -> float:
+    """Return the accuracy, or for commands the share of cues that are right less the share that are wrong."""
     if result.commands:
         return float(result.commands["right"] - result.commands["wrong"])
     return result.accuracy or 0.0
 
 
-@o.taking(o.FITTING | o.READING)
+def _folder_of_best_model(result: "Evaluation", run_folder: Path) -> Path:
+    from eegdl.experiment.results import model_folders
+
+    models = result.models
+    if not models:
+        return run_folder
+    best_name = max(models, key=lambda name: _ranking_score(models[name]))
+    return model_folders(run_folder, models)[best_name]
+
+
+@options.with_shared(options.FITTING | options.READING)
 def evaluate(
-    data: o.Data = None,
+    data: options.Data = None,
     protocol: Annotated[
         str | None, Option(metavar="NAME", help="What is held out: kfold, runs, sessions, subjects or calibration.")
     ] = None,
@@ -32,28 +46,35 @@ def evaluate(
     jobs: Annotated[int, Option(metavar="N", min=1, help="Folds to run at once, one core each.")] = 1,
     cluster: Annotated[str | None, Option(metavar="ADDRESS", help="A Dask scheduler to run folds on.")] = None,
     model: Annotated[list[str] | None, Option(metavar="NAME", help="One of `eegdl models`; repeat to compare.")] = None,
-    self_paced: o.SelfPaced = False,
-    false_per_minute: o.Budget = None,
+    self_paced: options.SelfPaced = False,
+    false_per_minute: options.Budget = None,
     **shared: Any,
 ) -> None:
     """Cross-validate one or several models on the same splits.
 
     DATA is files, folders or globs.
     """
-    flags = shared | {"data": data, "protocol": protocol, "folds": folds, "repeats": repeats}
-    flags |= {"self_paced": self_paced, "false_per_minute": false_per_minute}
-    requests, folder = prepare("evaluate", flags, [name for text in model or [] for name in o.names(text) or []])
+    flags = FittingFlags(
+        data=data,
+        protocol=protocol,
+        folds=folds,
+        repeats=repeats,
+        self_paced=self_paced,
+        false_per_minute=false_per_minute,
+        **shared,
+    )
+    model_names = []
+    for text in model or []:  # --model may be repeated, and each may list several
+        model_names += options.split_names(text) or []
+    requests, folder = prepare("evaluate", flags, model_names)
     require_data_and_one_machine(requests[0].config, "Use --cluster, with a worker for each GPU.")
-    with meanwhile("Loading PyTorch..."):
+    with status_line("Loading PyTorch..."):
         from eegdl.experiment.execute import Progress, execute
         from eegdl.experiment.folder import continued
         from eegdl.experiment.resolve import resolve
-        from eegdl.experiment.results import model_folders
         from eegdl.experiment.workers import Workers
 
-    experiment = resolve("evaluate", continued(requests, folder), tell=say)
-    result = execute(experiment, folder, Workers(jobs, cluster), Progress(say, FoldCounter()))
-    best = folder.path
-    if models := result.models:
-        best = model_folders(folder.path, models)[max(models, key=lambda name: _merit(models[name]))]
-    ending(result, folder.path, command("train", "--config", best / "config.yaml"))
+    experiment = resolve("evaluate", continued(requests, folder), tell=to_stdout)
+    result = execute(experiment, folder, Workers(jobs, cluster), Progress(to_stdout, FoldCounter()))
+    best_config = _folder_of_best_model(result, folder.path) / "config.yaml"
+    show_result(result, folder.path, command_line("train", "--config", best_config))

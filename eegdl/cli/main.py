@@ -1,4 +1,4 @@
-"""The `eegdl` command."""
+"""Runs the `eegdl` command: it sets up the process, and turns errors and warnings into plain lines."""
 
 import atexit
 import gc
@@ -6,19 +6,20 @@ import os
 import sys
 import warnings
 from contextlib import ExitStack
-from pathlib import Path
 from typing import Any
 
 import typer
 
 from eegdl.cli.check_device import check_device
-from eegdl.cli.counters import Counter
+from eegdl.cli.counters import StepCounter
 from eegdl.cli.evaluate import evaluate
+from eegdl.cli.exit_codes import EXIT_INTERRUPTED, EXIT_MISTAKE
 from eegdl.cli.export import export
 from eegdl.cli.inspect import inspect
 from eegdl.cli.models import models
+from eegdl.cli.options import possible_path
 from eegdl.cli.predict import predict
-from eegdl.cli.printing import aside, pass_encoding_to_workers, set_up_streams
+from eegdl.cli.printing import pass_encoding_to_workers, set_up_streams, to_stderr
 from eegdl.cli.record import record
 from eegdl.cli.report import report
 from eegdl.cli.stream import stream
@@ -38,29 +39,44 @@ app = typer.Typer(
 for _command in (record, inspect, train, evaluate, tune, predict, export, stream, report, models, check_device):
     app.command()(_command)
 
-_MANY = ("--test", "--pool", "--calibrate")
+_FITTING_COMMANDS = ("train", "evaluate", "tune")
+
+_LIST_FLAGS = ("--test", "--pool", "--calibrate")
 _SWITCHES = ("--resume", "--overwrite", "--json", "--details", "--trust", "--self-paced", "--commands", "--single")
-_VALUES = dict.fromkeys(_SWITCHES, 0) | {"--window": 2}
 
 
-def spread(words: list[str]) -> list[str]:
-    """Once DATA has been given, all files after `--test` are test files.
+def _n_values_after(flag: str) -> int:
+    """Return how many of the next words belong to `flag`."""
+    if "=" in flag or flag in _SWITCHES:
+        return 0
+    if flag == "--window":
+        return 2
+    return 1
+
+
+def _continues_list(command: str, flag: str, word: str) -> bool:
+    """Tell whether `word` is a further value of the flag before it. A file after `evaluate --model` is DATA."""
+    if flag in _LIST_FLAGS:
+        return True
+    return command == "evaluate" and flag == "--model" and not possible_path(word).exists()
+
+
+def repeat_list_flags(words: list[str]) -> list[str]:
+    """Repeat a flag such as `--test` before each of its further values, once DATA has been given.
 
     A shell turns `--test *R12.edf` into several words, and all but the first would otherwise be trained on.
     """
     result = words[:1]
-    owed = 0
     flag = ""
+    n_values_due = 0
     has_data = False
     for word in words[1:]:
-        if owed:
-            owed -= 1
+        if n_values_due:
+            n_values_due -= 1
         elif word.startswith("--"):
             flag = word.partition("=")[0]
-            owed = 0 if "=" in word else _VALUES.get(word, 1)
-        elif has_data and (
-            flag in _MANY or (words[0], flag, Path(word[:250]).exists()) == ("evaluate", "--model", False)
-        ):
+            n_values_due = _n_values_after(word)
+        elif has_data and _continues_list(words[0], flag, word):
             result.append(flag)
         else:
             has_data = True
@@ -70,43 +86,56 @@ def spread(words: list[str]) -> list[str]:
 
 
 def _tune_process() -> None:
-    """For a process that is ours alone, before NumPy and torch are loaded."""
+    """Tune the collector, threads and memory of a process that is ours alone, before NumPy and torch are loaded."""
     # Importing torch makes millions of objects, which the collector would scan again and again, and once more at exit.
     gc.set_threshold(200_000, 30, 100)
     atexit.register(gc.freeze)
     # Our operations are small. On a busy machine, threads that spin for each other make them much slower.
-    for name, value in {"OPENBLAS_NUM_THREADS": "1", "GOMP_SPINCOUNT": "2000", "KMP_BLOCKTIME": "0"}.items():
-        os.environ.setdefault(name, value)
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    os.environ.setdefault("GOMP_SPINCOUNT", "2000")
+    os.environ.setdefault("KMP_BLOCKTIME", "0")
     os.environ.setdefault("EEGDL_REUSE_MEMORY", "1")
 
 
-def main(arguments: list[str] | None = None) -> None:
-    """Exit 0 on success, 2 for a user's mistake, and 130 when interrupted."""
-    words = sys.argv[1:] if arguments is None else arguments
+def _show_only_our_warnings() -> None:
+    """Print each `EegdlWarning` once, as a plain line, and no other warning."""
     shown = set()
 
     def show(message: Warning | str, category: type[Warning], *rest: Any) -> None:
         if category is EegdlWarning and str(message) not in shown:
             shown.add(str(message))
-            aside(f"Warning: {message}")
+            to_stderr(f"Warning: {message}")
+
+    warnings.simplefilter("always", EegdlWarning)
+    warnings.showwarning = show  # type: ignore[assignment]
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Exit 0 on success, 2 for a user's mistake, and 130 when interrupted.
+
+    arguments: for a call from another program, whose process is then not tuned. By default, the command line's.
+    """
+    is_own_process = arguments is None
+    words = sys.argv[1:] if arguments is None else arguments
+    is_fitting = bool(words) and words[0] in _FITTING_COMMANDS
+    asks_for_help = "-h" in words or "--help" in words
 
     set_up_streams()
-    if arguments is None:
+    if is_own_process:
         _tune_process()
         pass_encoding_to_workers()
-    with warnings.catch_warnings(), showing(Counter), ExitStack() as stack:
-        if arguments is None and words[:1] in (["train"], ["evaluate"], ["tune"]) and not {"-h", "--help"} & set(words):
+    with warnings.catch_warnings(), showing(StepCounter), ExitStack() as stack:
+        if is_own_process and is_fitting and not asks_for_help:
             from eegdl.report.helper import helping
 
             stack.enter_context(helping(preload=("eegdl.report.page", "mne.channels.montage")))
-        warnings.simplefilter("always", EegdlWarning)
-        warnings.showwarning = show  # type: ignore[assignment]
+        _show_only_our_warnings()
         try:
-            app(spread(words), prog_name="eegdl")
+            app(repeat_list_flags(words), prog_name="eegdl")
         except EegdlError as error:
-            aside(f"Error: {error}")
-            sys.exit(2)
+            to_stderr(f"Error: {error}")
+            sys.exit(EXIT_MISTAKE)
         except SystemExit as stop:
-            if stop.code == 130 and words[0] in ("train", "evaluate", "tune"):
-                aside("Interrupted. To go on, repeat the command with --resume.")
+            if stop.code == EXIT_INTERRUPTED and is_fitting:
+                to_stderr("Interrupted. To go on, repeat the command with --resume.")
             raise

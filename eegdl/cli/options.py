@@ -1,6 +1,6 @@
-"""The options that commands share, and turning them into settings."""
+"""Declares the options that commands share, and turns their values into settings."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from inspect import Parameter, Signature, signature
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, get_args
@@ -12,6 +12,8 @@ from eegdl.errors import listing, warn
 
 if TYPE_CHECKING:
     from eegdl.live.sources.opening import SourceRequest
+
+_MAX_PATH_LENGTH = 250  # asking the system about a longer name may raise an error
 
 # Typer would list arguments with their Python types, so each command's own text explains them.
 Data = Annotated[list[str] | None, Argument(metavar="DATA", hidden=True)]
@@ -34,6 +36,7 @@ FillMissing = Annotated[
     bool, Option("--fill-missing", help="Fill in the model's channels that the data to decode lacks.")
 ]
 
+# Groups of options for `with_shared`, by the names of their parameters.
 READING: dict[str, Any] = {
     "events": Annotated[
         str | None, Option(metavar="T1=left,T2=right", help="The markers that are cues, and their classes.")
@@ -82,17 +85,21 @@ FITTING: dict[str, Any] = {
 }
 
 
-def taking(shared: dict[str, Any]) -> Callable[[Callable[..., None]], Callable[..., None]]:
-    """Give a command the `shared` options, which reach it as its `**shared`."""
+def _keyword_parameter(name: str, annotation: Any) -> Parameter:
+    value_type = get_args(annotation)[0]
+    default = False if value_type is bool else None
+    return Parameter(name, Parameter.KEYWORD_ONLY, default=default, annotation=annotation)
+
+
+def with_shared(shared: dict[str, Any]) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """Give a command the `shared` options, which reach it as its last parameter, `**shared`.
+
+    Typer reads a command's options from its signature, so they are put there in that parameter's place.
+    """
 
     def extend(command: Any) -> Callable[..., None]:
         declared = list(signature(command).parameters.values())[:-1]
-        added = [
-            Parameter(
-                name, Parameter.KEYWORD_ONLY, default=False if get_args(kind)[0] is bool else None, annotation=kind
-            )
-            for name, kind in shared.items()
-        ]
+        added = [_keyword_parameter(name, annotation) for name, annotation in shared.items()]
         command.__signature__ = Signature(declared + added)
         command.__annotations__ |= shared
         return command
@@ -100,34 +107,53 @@ def taking(shared: dict[str, Any]) -> Callable[[Callable[..., None]], Callable[.
     return extend
 
 
-def names(text: str | None) -> list[str] | None:
-    return None if text is None else [name.strip() for name in text.split(",") if name.strip()]
+def split_names(text: str | None) -> list[str] | None:
+    """Split a flag's value at its commas; None for a flag that was not given."""
+    if text is None:
+        return None
+    return [name.strip() for name in text.split(",") if name.strip()]
 
 
-def reading_flags(given: dict[str, Any]) -> dict[str, Any]:
-    """The reading options among a command's arguments."""
-    values = {key: given.get(key) for key in ("window", "sfreq", "unit", "labels", "axes")}
-    values |= {key: names(given.get(key)) for key in ("classes", "channels")}
-    if (events := given.get("events")) is not None:
-        values |= {"labels": events} if Path(events[:250]).is_file() else {"events": parse_events(events)}
-    return {key: value for key, value in values.items() if value is not None}
+def possible_path(word: str) -> Path:
+    """Return a word of the command line as a path to look for, though the word may be too long for one."""
+    return Path(word[:_MAX_PATH_LENGTH])
 
 
-def warn_of_unused(flags: dict[str, Any], reason: str) -> None:
-    """flags: by name, with a true value where the user gave them."""
-    if given := [f"--{name}" for name, value in flags.items() if value]:
-        warn(f"{listing(given)} {'has' if len(given) == 1 else 'have'} no effect: {reason}.")
+def reading_settings(flags: Mapping[str, Any]) -> dict[str, Any]:
+    """Return those of the `READING` options that were given among `flags`, as keywords of `ReadOptions`.
+
+    An `--events` that names a file stands for `--labels`.
+    """
+    settings = {name: flags.get(name) for name in ("window", "sfreq", "unit", "labels", "axes")}
+    settings["classes"] = split_names(flags.get("classes"))
+    settings["channels"] = split_names(flags.get("channels"))
+    events = flags.get("events")
+    if events is not None:
+        if possible_path(events).is_file():
+            settings["labels"] = events
+        else:
+            settings["events"] = parse_events(events)
+    return {name: value for name, value in settings.items() if value is not None}
 
 
-def source_request(name: str, given: dict[str, Any]) -> "SourceRequest":
-    """given: the options of `LIVE_SOURCE`."""
+def read_options(flags: Mapping[str, Any], fill_missing: bool = False) -> ReadOptions:
+    return ReadOptions(**reading_settings(flags), fill_missing=fill_missing)
+
+
+def source_request(name: str, flags: Mapping[str, Any]) -> "SourceRequest":
+    """Return the request for `--source NAME`. `flags` holds the options of `LIVE_SOURCE`."""
     from eegdl.live.sources.base import Stated
     from eegdl.live.sources.brainflow import BoardLink
     from eegdl.live.sources.opening import SourceRequest
 
-    stated = Stated(names(given["channels"]), given["unit"], given["sfreq"])
-    return SourceRequest(name, stated, BoardLink(given["port"], given["address"]), given["wait"])
+    stated = Stated(split_names(flags["channels"]), flags["unit"], flags["sfreq"])
+    link = BoardLink(flags["port"], flags["address"])
+    return SourceRequest(name, stated, link, flags["wait"])
 
 
-def read_options(given: dict[str, Any], fill_missing: bool = False) -> ReadOptions:
-    return ReadOptions(**reading_flags(given), fill_missing=fill_missing)
+def warn_of_unused(flags: Mapping[str, Any], reason: str) -> None:
+    """Warn that flags have no effect, for `reason`. They are by name, with a true value where the user gave them."""
+    unused = [f"--{name}" for name, value in flags.items() if value]
+    if unused:
+        verb = "has" if len(unused) == 1 else "have"
+        warn(f"{listing(unused)} {verb} no effect: {reason}.")

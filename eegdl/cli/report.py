@@ -5,8 +5,14 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from eegdl.cli.printing import say
+from eegdl.cli.printing import to_stdout
 from eegdl.errors import EegdlError
+
+
+def _default_page(runs: list[Path]) -> Path:
+    if len(runs) == 1:
+        return runs[0] / "report.html"
+    return Path("comparison.html")
 
 
 def report(
@@ -22,8 +28,8 @@ def report(
     from eegdl.files import write_text
     from eegdl.report.page import stored_page
 
-    target = out or (runs[0] / "report.html" if len(runs) == 1 else Path("comparison.html"))
+    target = out or _default_page(runs)
     if target.suffix not in (".html", ".htm"):
         raise EegdlError(f"--out {target} must end in .html.")
     write_text(target, stored_page(runs))
-    say(f"Wrote {target}")
+    to_stdout(f"Wrote {target}")

@@ -1,47 +1,54 @@
 """`eegdl train`: score a model on unseen trials, and save it."""
 
 import warnings
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 from typer import Option
 
-from eegdl.cli import options as o
+from eegdl.cli import options
 from eegdl.cli.fitting import next_step, prepare
-from eegdl.cli.printing import ending, meanwhile, say
+from eegdl.cli.fitting_flags import FittingFlags
+from eegdl.cli.printing import status_line, to_stdout
+from eegdl.cli.results import show_result
 
-if TYPE_CHECKING:
-    pass
 
-
-@o.taking(o.FITTING | o.READING)
+@options.with_shared(options.FITTING | options.READING)
 def train(
-    data: o.Data = None,
-    test: o.Test = None,
+    data: options.Data = None,
+    test: options.Test = None,
     init: Annotated[str | None, Option(metavar="MODEL", help="A saved model to fine-tune.")] = None,
-    self_paced: o.SelfPaced = False,
-    false_per_minute: o.Budget = None,
-    fill_missing: o.FillMissing = False,
-    model: o.Model = None,
+    self_paced: options.SelfPaced = False,
+    false_per_minute: options.Budget = None,
+    fill_missing: options.FillMissing = False,
+    model: options.Model = None,
     **shared: Any,
 ) -> None:
     """Score a model on unseen trials, and save it.
 
     DATA is files, folders or globs. Without it, a simulated recording is used.
     """
-    flags = shared | {"data": data, "test": test, "init": init, "fill_missing": fill_missing}
-    flags |= {"self_paced": self_paced, "false_per_minute": false_per_minute}
+    flags = FittingFlags(
+        data=data,
+        test=test,
+        init=init,
+        self_paced=self_paced,
+        false_per_minute=false_per_minute,
+        fill_missing=fill_missing,
+        **shared,
+    )
     requests, folder = prepare("train", flags, [model] if model else [])
-    with meanwhile("Loading PyTorch..."):
+    with status_line("Loading PyTorch..."):
         from eegdl.experiment.execute import Progress, execute
         from eegdl.experiment.folder import continued
         from eegdl.experiment.resolve import resolve, silent
         from eegdl.training.devices import is_main_process
 
+    # Of several processes that train together, only the main one prints.
     is_main = is_main_process(requests[0].config.training)
     if not is_main:
         warnings.simplefilter("ignore")
-    tell = say if is_main else silent
-    experiment = resolve("train", continued(requests, folder), trust=shared["trust"], tell=tell)
-    result = execute(experiment, folder, progress=Progress(tell))
+    on_message = to_stdout if is_main else silent
+    experiment = resolve("train", continued(requests, folder), trust=flags.trust, tell=on_message)
+    result = execute(experiment, folder, progress=Progress(on_message))
     if is_main:
-        ending(result, folder.path, next_step(experiment.config, folder.path, result))
+        show_result(result, folder.path, next_step(experiment.config, folder.path, result))

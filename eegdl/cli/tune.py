@@ -1,21 +1,20 @@
 """`eegdl tune`: search for better settings."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 from typer import Option
 
-from eegdl.cli import options as o
+from eegdl.cli import options
 from eegdl.cli.fitting import next_step, prepare, require_data_and_one_machine
-from eegdl.cli.printing import ending, meanwhile, say
+from eegdl.cli.fitting_flags import FittingFlags
+from eegdl.cli.printing import status_line, to_stdout
+from eegdl.cli.results import show_result
 
-if TYPE_CHECKING:
-    pass
 
-
-@o.taking(o.FITTING | o.READING)
+@options.with_shared(options.FITTING | options.READING)
 def tune(
-    data: o.Data = None,
+    data: options.Data = None,
     trials: Annotated[
         int | None, Option(metavar="N", min=1, help="Finished trials that the study should have in all (50).")
     ] = None,
@@ -28,24 +27,37 @@ def tune(
     timeout: Annotated[float | None, Option(metavar="SECONDS", min=0, help="Start no trial after this time.")] = None,
     inner_folds: Annotated[int | None, Option("--folds", metavar="N", min=2, help="Inner folds (3).")] = None,
     single: Annotated[bool, Option("--single", help="Keep one config, not an ensemble of a few.")] = False,
-    test: o.Test = None,
-    self_paced: o.SelfPaced = False,
-    false_per_minute: o.Budget = None,
-    fill_missing: o.FillMissing = False,
-    model: o.Model = None,
+    test: options.Test = None,
+    self_paced: options.SelfPaced = False,
+    false_per_minute: options.Budget = None,
+    fill_missing: options.FillMissing = False,
+    model: options.Model = None,
     **shared: Any,
 ) -> None:
     """Search for better settings, and score them on unseen trials.
 
     DATA is files, folders or globs.
     """
-    flags = shared | {"data": data, "test": test, "self_paced": self_paced, "false_per_minute": false_per_minute}
-    flags |= {"trials": trials, "sampler": sampler, "space": space, "storage": storage, "study": study}
-    flags |= {"timeout": timeout, "inner_folds": inner_folds, "single": single or None, "fill_missing": fill_missing}
+    flags = FittingFlags(
+        data=data,
+        test=test,
+        self_paced=self_paced,
+        false_per_minute=false_per_minute,
+        fill_missing=fill_missing,
+        trials=trials,
+        sampler=sampler,
+        space=space,
+        storage=storage,
+        study=study,
+        timeout=timeout,
+        inner_folds=inner_folds,
+        single=single,
+        **shared,
+    )
     (request,), folder = prepare("tune", flags, [model] if model else [])
     require_data_and_one_machine(request.config, "Start tune on each machine, with the same --storage.")
-    with meanwhile("Loading PyTorch..."):
+    with status_line("Loading PyTorch..."):
         from eegdl.tuning.study import run_study
 
-    result = run_study(request, None, folder, say)
-    ending(result, folder.path, next_step(request.config, folder.path, result))
+    result = run_study(request, None, folder, to_stdout)
+    show_result(result, folder.path, next_step(request.config, folder.path, result))

@@ -12,7 +12,7 @@ import pytest
 import torch
 
 from eegdl import simulate
-from eegdl.cli.main import spread
+from eegdl.cli.main import repeat_list_flags
 from eegdl.config.yaml_text import read_yaml
 from tests.builders import (
     EEGDL,
@@ -176,7 +176,7 @@ def test_one_block_for_each_class_trains_but_claims_no_score(cli, easy):
     ],
 )
 def test_a_shell_glob_after_test_stays_test_data(typed, meant):
-    assert spread(typed.split()) == meant.split()
+    assert repeat_list_flags(typed.split()) == meant.split()
 
 
 def test_evaluate_compares_models_and_its_config_repeats_that(cli, runs):

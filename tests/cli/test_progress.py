@@ -26,7 +26,7 @@ def test_other_work_is_shown_only_once_it_is_long(monkeypatch, capsys):
     clock = iter([0, 1, 20, 21, 40, 41])
     monkeypatch.setattr(counters, "time", SimpleNamespace(monotonic=lambda: next(clock)))
     assert list(counted("Unseen", "ab")) == ["a", "b"]
-    with showing(counters.Counter):
+    with showing(counters.StepCounter):
         assert list(counted("Files read", "abcde")) == list("abcde")
     assert capsys.readouterr().err.splitlines() == [
         "Files read: 2 of 5, about 30 s left",
