@@ -57,6 +57,7 @@ class Conductor:
         self._cues = cues_of(protocol.classes)
         self._rng = np.random.default_rng(protocol.seed)
         self._run = 0
+        self._repeats_left = 0  # in this run
         self._remarks: list[str] = []
         self._newest: LiveTrial | None = None  # the trial that a key can mark as spoilt
         self._has_started_feedback = False
@@ -119,8 +120,10 @@ class Conductor:
         return onset
 
     def _verdict(self, trial: LiveTrial) -> str:
-        if trial.spoilt_by:
+        if trial.spoilt_by and self._repeats_left:
             return f"Spoilt: {trial.spoilt_by}. It will be repeated."
+        if trial.spoilt_by:
+            return f"Spoilt: {trial.spoilt_by}. This run has no repeats left."
         if trial.prediction is None:
             return ""
         label = trial.prediction.label(self._protocol.classes)
@@ -204,7 +207,7 @@ class Conductor:
         self._stage.status = run
         self._recorder.start_file()
         has_rested = False
-        repeats_left = max(n_trials, _FEWEST_REPEATS)  # so that a run ends also on a link that keeps failing
+        self._repeats_left = max(n_trials, _FEWEST_REPEATS)  # so that a run ends also on a link that keeps failing
         while to_come:
             try:
                 if not has_rested:
@@ -216,9 +219,9 @@ class Conductor:
                 self._pause(interruption)
             if not to_come and not self.log.is_settled:  # the last trial was interrupted after its imagery
                 self._settle()
-            while self.log.to_repeat and repeats_left:
+            while self.log.to_repeat and self._repeats_left:
                 to_come.insert(self._rng.integers(len(to_come) + 1), self.log.to_repeat.pop())
-                repeats_left -= 1
+                self._repeats_left -= 1
         if self.log.to_repeat:
             self._remarks.append(f"Run {self._run} lacks {len(self.log.to_repeat)} trials, as so many were spoilt.")
             self.log.to_repeat.clear()

@@ -370,6 +370,22 @@ def test_a_run_ends_on_a_link_that_spoils_every_trial():
     assert len(recorded.trials) == 12 and not recorded.with_trials
 
 
+def test_a_repeat_is_promised_only_while_the_run_has_one_left():
+    lines_after_cue = {}
+
+    def spoiling_every_trial(person):
+        number = person.screen.cue_number
+        if person.screen.kind == "blank":
+            lines_after_cue[number] = person.screen.lines
+        return person.at("cue", number, 1) and Key.SPOIL
+
+    recorded, _ = session(trials=1, script=spoiling_every_trial)
+    assert len(recorded.trials) == 2 + 5
+    promises = [("Spoilt: marked by key. It will be repeated.",)] * 5
+    refusals = [("Spoilt: marked by key. This run has no repeats left.",)] * 2
+    assert list(lines_after_cue.values()) == promises + refusals
+
+
 def test_a_self_paced_model_is_not_scored_on_spoilt_cues():
     def spoiling(person):
         return any(person.at("blank", number, 0.4) for number in (2, 20, 22)) and Key.SPOIL
