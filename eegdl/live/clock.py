@@ -1,11 +1,11 @@
-"""The one clock of all that is live. Samples, cues and pauses are timed by it."""
+"""Provides the one clock that times everything live: samples, cues and pauses."""
 
 import time
 from collections.abc import Callable
 
 
 class LiveClock:
-    """Seconds from an arbitrary start. A replay puts a simulated one in its place."""
+    """Counts seconds from an arbitrary start. A replay puts a simulated clock in its place."""
 
     def now(self) -> float:
         return time.perf_counter()  # on Windows, `time.monotonic` moves in steps of 16 ms
@@ -14,7 +14,10 @@ class LiveClock:
         time.sleep(seconds)
 
     def lead_of(self, other_clock: Callable[[], float]) -> float:
-        """The seconds by which another clock is ahead. The best of three, as a thread may be held up between both."""
+        """Return the seconds by which another clock is ahead of this one.
+
+        A thread may be held up between reading the two, which lowers the difference. So the largest of three counts.
+        """
         return max(other_clock() - self.now() for _ in range(3))
 
 

@@ -1,4 +1,4 @@
-"""The course of a recording: the signal check, the runs with their trials, and the breaks."""
+"""Leads a recording through the signal check, the runs with their trials, and the breaks."""
 
 import math
 from collections.abc import Callable
@@ -16,23 +16,28 @@ from eegdl.live.protocol import PAUSED, Protocol
 from eegdl.live.recorder import RECENT_SECONDS, Recorder
 from eegdl.live.stage import Interrupted, Stage, Stopped
 from eegdl.live.trial_log import TrialLog
-from eegdl.live.trials import LiveScore, LiveTrial
+from eegdl.live.trials import LiveTrial, score_lines
 from eegdl.online.answers import NO_ANSWER
 
 # In seconds.
 _SHORTEST_CHECK = 3.0
 _BEEP_LEAD = 1.0  # before the cue
-_LONGEST_DRAWING = 1.0
-_BAR_INTERVAL = 0.25
+_LONGEST_DRAWING = 1.0  # of a cue, before the run is paused
+_BAR_INTERVAL = 0.25  # between the previews that move the bar
 _REST_FOR_THE_PRIOR = 2.0  # at least, beside one window
-_LAST_ANSWERS = 2.0  # that are waited for at the end
+_LONGEST_SETTLING = 2.0  # of waiting for a run's last samples and predictions
 _OPEN_ENDED = 86400.0  # the length of a pause's mark, until the pause ends
 
-_FEWEST_REPEATS = 5  # of spoilt trials, that a run allows
+# A run repeats as many spoilt trials as it has trials, or this many if that is more. Without a cap, it would never
+# end on a link that keeps failing.
+_LOWEST_REPEAT_CAP = 5
 
 
 class Conductor:
-    """announce: takes each cue's class, and the moment at which it was drawn."""
+    """Decides which screen is shown when. `conduct` runs the whole protocol.
+
+    on_cue: takes each cue's class, and the time on the live clock at which it was drawn.
+    """
 
     def __init__(
         self,
@@ -41,7 +46,7 @@ class Conductor:
         display: Display,
         feedback: Feedback | None,
         table: FeedbackTable | None,
-        announce: Callable[[str, float], None],
+        on_cue: Callable[[str, float], None],
         clock: LiveClock,
     ) -> None:
         self.log = TrialLog(protocol, recorder, feedback)
@@ -51,75 +56,88 @@ class Conductor:
         self._display = display
         self._feedback = feedback
         self._table = table
-        self._announce = announce
+        self._on_cue = on_cue
         self._clock = clock
         self._stage = Stage(display, recorder, clock, self._on_tick)
         self._cues = cues_of(protocol.classes)
         self._rng = np.random.default_rng(protocol.seed)
-        self._run = 0
+        self._run = 0  # the present run's number, from 1
         self._repeats_left = 0  # in this run
         self._remarks: list[str] = []
-        self._newest: LiveTrial | None = None  # the trial that a key can mark as spoilt
+        self._newest_trial: LiveTrial | None = None  # the trial that a key can mark as spoilt
         self._has_started_feedback = False
         self._last_onset = -math.inf
-        self._next_preview = -math.inf
+        self._next_preview_time = -math.inf
 
     def stop(self) -> None:
         """End the recording in good order. A signal handler may call this."""
         self._stage.is_stopping = True
 
     def _on_tick(self, keys: list[Key]) -> None:
-        if Key.SPOIL in keys and self._newest:
-            self.log.spoil(self._newest, "marked by key")
+        if Key.SPOIL in keys and self._newest_trial:
+            self.log.spoil(self._newest_trial, "marked by key")
         self.log.poll()
         if self._table:
             self._table.update(self.log.trials)
 
     def remarks(self) -> list[str]:
-        return self._recorder.remarks() + self._remarks + (self._feedback.remarks if self._feedback else [])
+        """Return the warnings so far: about the source, the runs and the feedback."""
+        remarks = self._recorder.remarks() + self._remarks
+        if self._feedback:
+            remarks += self._feedback.remarks
+        return remarks
 
-    def files(self) -> list[Path]:
-        """Those that hold a trial that counts."""
-        return list(dict.fromkeys(trial.file.path for trial in self.log.trials if not trial.spoilt_by))
+    def files_with_trials(self) -> list[Path]:
+        """Return the files that hold a trial that is not spoilt, in the order of recording."""
+        paths = [trial.file.path for trial in self.log.trials if not trial.spoilt_by]
+        return list(dict.fromkeys(paths))
 
-    def _rest(self) -> None:
-        """The first one gives the prior the person's usual power, and lasts until feedback is ready."""
+    def _show_rest(self) -> None:
+        """Show the rest that begins a run, and keep it up until feedback is ready.
+
+        The first rest of a recording gives the prior the person's usual power.
+        """
         stage = self._stage
-        recorder = self._recorder
-        form = self.log.form
         screen = Screen("rest", "Rest", ("Sit still, with your eyes open.",))
-        stage.hold(lambda: screen, stage.after(self._timing.rest))
-        if (feedback := self._feedback) is None:
+        stage.hold(lambda: screen, until=stage.after(self._timing.rest))
+        feedback = self._feedback
+        if feedback is None:
             return
         if not self._has_started_feedback:
-            fewest = form.n_samples + round(_REST_FOR_THE_PRIOR * form.sfreq)
-            stage.hold(lambda: screen, lambda: recorder.recent.end >= fewest)
-            n_rest = round(min(self._timing.rest, RECENT_SECONDS) * form.sfreq)
-            feedback.start(form, recorder.recent.last(max(fewest, n_rest)))
+            form = self.log.form
+            recent = self._recorder.recent
+            fewest_samples = form.n_samples + round(_REST_FOR_THE_PRIOR * form.sfreq)
+            stage.hold(lambda: screen, until=lambda: recent.end >= fewest_samples)
+            rest_samples = round(min(self._timing.rest, RECENT_SECONDS) * form.sfreq)
+            feedback.start(form, recent.last(max(fewest_samples, rest_samples)))
             self._has_started_feedback = True
-        stage.hold(lambda: screen, lambda: not feedback.is_starting)
+        stage.hold(lambda: screen, until=lambda: not feedback.is_starting)
 
-    def _cross(self) -> None:
+    def _show_cross(self) -> None:
         stage = self._stage
         is_over = stage.after(self._timing.cross)
-        stage.hold(lambda: Screen("cross"), stage.after(self._timing.cross - _BEEP_LEAD))
+        stage.hold(lambda: Screen("cross"), until=stage.after(self._timing.cross - _BEEP_LEAD))
         if self._timing.beeps:
             stage.n_beeps += 1
-        stage.hold(lambda: Screen("cross"), is_over)
+        stage.hold(lambda: Screen("cross"), until=is_over)
 
     def _draw_cue(self, label: str) -> float:
-        """Return when it appeared."""
+        """Show a class's cue, and return the time on the live clock at which it appeared."""
         stage = self._stage
         stage.cue_number += 1
         is_too_late = stage.after(_LONGEST_DRAWING)
-        stage.show(screen := Screen("cue", cue=self._cues[label]))
-        while (onset := self._display.drawn_at(stage.cue_number)) is None:
+        screen = Screen("cue", cue=self._cues[label])
+        stage.show(screen)
+        while True:
+            onset = self._display.drawn_at(stage.cue_number)
+            if onset is not None:
+                return onset
             if is_too_late():
                 raise Interrupted(needs_key=True, reason="The page did not draw a cue within a second.")
-            stage.hold(lambda: screen, stage.after(0.001))
-        return onset
+            stage.hold(lambda: screen, until=stage.after(0.001))  # for one tick
 
     def _verdict(self, trial: LiveTrial) -> str:
+        """Return what the person is told of a trial's outcome; "" while there is none."""
         if trial.spoilt_by and self._repeats_left:
             return f"Spoilt: {trial.spoilt_by}. It will be repeated."
         if trial.spoilt_by:
@@ -132,21 +150,24 @@ class Conductor:
         return "Correct" if label == trial.label else f"Read as {label}"
 
     def _bar(self, trial: LiveTrial) -> Bar | None:
-        """It follows the newest window until the trial's own is decided, and then stays."""
+        """Return the feedback bar; None without a prediction.
+
+        It follows the newest window until the trial's own window is decided, and then stays.
+        """
         if self._feedback is None:
             return None
-        if not self.log.is_complete(trial) and self._clock.now() >= self._next_preview:
-            self._next_preview = self._clock.now() + _BAR_INTERVAL
+        if not self.log.is_complete(trial) and self._clock.now() >= self._next_preview_time:
+            self._next_preview_time = self._clock.now() + _BAR_INTERVAL
             self._feedback.update_preview(self._recorder.recent.last(self.log.form.n_samples))
         prediction = trial.prediction or self._feedback.preview
         if prediction is None:
             return None
         classes = self._protocol.classes
         probability = float(prediction.probabilities[classes.index(trial.label)])
-        return Bar(probability, 1 / len(classes), self._verdict(trial))
+        return Bar(probability, chance=1 / len(classes), verdict=self._verdict(trial))
 
-    def _imagery(self, trial: LiveTrial, onset: float) -> bool:
-        """Return whether its verdict was shown."""
+    def _show_imagery(self, trial: LiveTrial, onset: float) -> bool:
+        """Show the cue and its bar until the imagery ends or is spoilt. Return whether the verdict was shown."""
         stage = self._stage
         cue = self._cues[trial.label]
         is_over = stage.after(self._timing.imagery, onset)
@@ -155,112 +176,127 @@ class Conductor:
 
         def screen() -> Screen:
             nonlocal bar
-            bar = self._bar(trial) if bar_is_due() else None
+            if bar_is_due():
+                bar = self._bar(trial)
             return Screen("cue", cue=cue, bar=bar)
 
         try:
-            stage.hold(screen, lambda: is_over() or bool(trial.spoilt_by))
+            stage.hold(screen, until=lambda: is_over() or bool(trial.spoilt_by))
         except (Interrupted, Stopped):
             self.log.spoil(trial, "interrupted")
             raise
         return bool(bar and bar.verdict)
 
-    def _after_imagery(self, trial: LiveTrial, was_told: bool) -> Screen:
-        if trial.spoilt_by or (trial.prediction and not was_told):
+    def _screen_after_imagery(self, trial: LiveTrial, was_verdict_shown: bool) -> Screen:
+        if trial.spoilt_by or (trial.prediction and not was_verdict_shown):
             return Screen("blank", lines=(self._verdict(trial),))
         if self._feedback and trial.prediction is None and self.log.is_settled:
             return Screen("blank", lines=tuple(self._feedback.remarks[-1:]))  # why there was no bar
         return Screen("blank")
 
-    def _trial(self, to_come: list[str]) -> None:
-        """One that is cut short keeps its whole time, so that its marks in the file touch no other."""
-        stage = self._stage
-        stage.hold(lambda: Screen("blank"), stage.after(self._timing.imagery, self._last_onset))
-        if self._recorder.file and self._recorder.file.is_nearly_full and self.log.is_settled:
-            self._newest = None
+    def _start_new_file_if_full(self) -> None:
+        file = self._recorder.file
+        if file and file.is_nearly_full and self.log.is_settled:
+            self._newest_trial = None  # its file is about to close, so it can no longer be marked
             self._recorder.start_file()
-        self._cross()
-        onset = self._last_onset = self._draw_cue(to_come[0])
-        trial = self._newest = self.log.add(to_come.pop(0), self._run, onset)
-        self._announce(trial.label, onset)
+
+    def _record_trial(self, cues_left: list[str]) -> None:
+        """Record a trial of the first class in `cues_left`, which leaves the list once its cue is drawn."""
+        stage = self._stage
+        # A trial that was cut short keeps its whole time, so that its marks in the file touch no other's.
+        stage.hold(lambda: Screen("blank"), until=stage.after(self._timing.imagery, self._last_onset))
+        self._start_new_file_if_full()
+        self._show_cross()
+
+        onset = self._draw_cue(cues_left[0])
+        self._last_onset = onset
+        trial = self.log.add(cues_left.pop(0), self._run, onset)
+        self._newest_trial = trial
+        self._on_cue(trial.label, onset)
         if self._feedback:
-            self._feedback.learn()
-        blank = partial(self._after_imagery, trial, was_told=self._imagery(trial, onset))
-        stage.hold(blank, stage.after(self._timing.imagery + self._rng.uniform(*self._timing.pause), onset))
-        if not to_come:
-            stage.hold(blank, lambda: self.log.is_settled)
+            self._feedback.learn()  # from the earlier trials, which the key can no longer spoil
+        was_verdict_shown = self._show_imagery(trial, onset)
+
+        blank = partial(self._screen_after_imagery, trial, was_verdict_shown)
+        pause_seconds = self._rng.uniform(*self._timing.pause)
+        stage.hold(blank, until=stage.after(self._timing.imagery + pause_seconds, onset))
+        if not cues_left:
+            stage.hold(blank, until=lambda: self.log.is_settled)
 
     def _pause(self, interruption: Interrupted) -> None:
+        """Wait until the run can go on, and mark that time in the file."""
         file = self._recorder.file
         timeline = self._recorder.timeline
         assert file is not None
-        first = timeline.slot_at(self._clock.now())
-        file.mark(first, round(_OPEN_ENDED * timeline.sfreq), PAUSED)
-        seconds = math.inf if interruption.needs_key else 0
-        self._stage.wait(lambda: Screen("paused", "Paused", (interruption.reason, *self.remarks())), seconds, "go on")
-        file.mark(first, max(1, timeline.slot_at(self._clock.now()) - first), PAUSED)
 
-    def _record_run(self, to_come: list[str]) -> None:
-        """A spoilt trial's class is cued again at a random place, so that the run stays balanced."""
-        n_trials = len(to_come)
-        run = f"Run {self._run} of {len(self._protocol.runs)}"
-        self._stage.status = run
+        def screen() -> Screen:
+            return Screen("paused", "Paused", (interruption.reason, *self.remarks()))
+
+        first_slot = timeline.slot_at(self._clock.now())
+        file.mark(first_slot, round(_OPEN_ENDED * timeline.sfreq), PAUSED)
+        seconds = math.inf if interruption.needs_key else 0
+        self._stage.wait(screen, seconds, "go on")
+        n_slots = timeline.slot_at(self._clock.now()) - first_slot
+        file.mark(first_slot, max(1, n_slots), PAUSED)
+
+    def _schedule_repeats(self, cues_left: list[str]) -> None:
+        """Cue each spoilt trial's class again at a random place, so that the run stays balanced."""
+        while self.log.to_repeat and self._repeats_left:
+            position = self._rng.integers(len(cues_left) + 1)
+            cues_left.insert(position, self.log.to_repeat.pop())
+            self._repeats_left -= 1
+
+    def _record_run(self, cues_left: list[str]) -> None:
+        """Record a rest, and then trials until `cues_left` is empty. An interruption pauses the run."""
+        n_trials = len(cues_left)
+        run_status = f"Run {self._run} of {len(self._protocol.runs)}"
+        self._stage.status = run_status
         self._recorder.start_file()
         has_rested = False
-        self._repeats_left = max(n_trials, _FEWEST_REPEATS)  # so that a run ends also on a link that keeps failing
-        while to_come:
+        self._repeats_left = max(n_trials, _LOWEST_REPEAT_CAP)
+        while cues_left:
             try:
                 if not has_rested:
-                    self._rest()
+                    self._show_rest()
                     has_rested = True
-                self._stage.status = f"{run}, trial {n_trials - len(to_come) + 1} of {n_trials}"
-                self._trial(to_come)
+                trial_number = n_trials - len(cues_left) + 1
+                self._stage.status = f"{run_status}, trial {trial_number} of {n_trials}"
+                self._record_trial(cues_left)
             except Interrupted as interruption:
                 self._pause(interruption)
-            if not to_come and not self.log.is_settled:  # the last trial was interrupted after its imagery
+            if not cues_left and not self.log.is_settled:  # the last trial was interrupted after its imagery
                 self._settle()
-            while self.log.to_repeat and self._repeats_left:
-                to_come.insert(self._rng.integers(len(to_come) + 1), self.log.to_repeat.pop())
-                self._repeats_left -= 1
+            self._schedule_repeats(cues_left)
         if self.log.to_repeat:
             self._remarks.append(f"Run {self._run} lacks {len(self.log.to_repeat)} trials, as so many were spoilt.")
             self.log.to_repeat.clear()
 
     def _settle(self) -> None:
-        is_too_late = self._stage.after(_LAST_ANSWERS)
+        """Wait briefly for the last samples and predictions, and spoil the trials that still lack samples."""
+        is_too_late = self._stage.after(_LONGEST_SETTLING)
         while not (self.log.is_settled or is_too_late()):
             self._stage.tick()
-        self.log.give_up()
+        self.log.spoil_incomplete()
 
     def _end_run(self) -> None:
         self._settle()
-        self._newest = None
+        self._newest_trial = None
         self._stage.status = ""
         self._recorder.close_file()
         if self._feedback:
             self._feedback.learn()
 
-    def score_lines(self) -> list[str]:
-        """Of the last run, and with it those before."""
-        classes = self._protocol.classes
-        n_kept = sum(not trial.spoilt_by for trial in self.log.trials)
-        last = LiveScore.of([trial for trial in self.log.trials if trial.run == self._run], classes)
-        if not len(last.hits):
-            return [f"{n_kept} trials are recorded."]
-        every = LiveScore.of(self.log.trials, classes)
-        lines = [f"Run {self._run}: {last.describe()}.", last.describe_chance()]
-        if len(every.hits) > len(last.hits):
-            lines.append(f"All runs: {every.describe()}.")
-        return [*lines, every.outlook(len(classes))]
-
-    def _break(self) -> None:
+    def _take_break(self) -> None:
+        """Start training the full model, and show the scores until the next run."""
         if self._feedback:
-            self._feedback.train(self.files(), self._run)
+            self._feedback.train(self.files_with_trials(), self._run)
         title = f"Break after run {self._run} of {len(self._protocol.runs)}"
-        scores = self.score_lines()
-        self._stage.wait(
-            lambda: Screen("break", title, (*scores, *self.remarks())), self._timing.between_runs, "start the next run"
-        )
+        scores = score_lines(self.log.trials, self._protocol.classes, self._run)
+
+        def screen() -> Screen:
+            return Screen("break", title, (*scores, *self.remarks()))
+
+        self._stage.wait(screen, self._timing.between_runs, "start the next run")
 
     def _check_signal(self) -> None:
         task = "After each cross comes a cue. Imagine what it shows, without moving, for as long as it stays."
@@ -268,11 +304,12 @@ class Conductor:
         self._stage.wait(lambda: Screen("check", "Signal check", (task, *self.remarks())), seconds, "start")
 
     def conduct(self) -> None:
+        """Run the protocol to its end, or until it is stopped, and show the last screen."""
         try:
             self._check_signal()
             for number, cues in enumerate(self._protocol.runs, 1):
                 if number > 1:
-                    self._break()
+                    self._take_break()
                 self._run = number
                 self._record_run(list(cues))
                 self._end_run()
@@ -281,4 +318,5 @@ class Conductor:
         finally:
             self._recorder.close_file()
         title = "Stopped" if self._stage.is_stopping else "Finished"
-        self._stage.show(Screen("done", title, tuple(self.score_lines())))
+        scores = score_lines(self.log.trials, self._protocol.classes, self._run)
+        self._stage.show(Screen("done", title, tuple(scores)))

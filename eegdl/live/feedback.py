@@ -1,4 +1,4 @@
-"""Asking the learner for predictions and updates, without ever waiting for it."""
+"""Asks the learner for predictions and updates, without ever making the recording wait for it."""
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future
@@ -18,25 +18,37 @@ _TRAINER_NICENESS = 10
 
 
 class _Request(NamedTuple):
+    """A call to the learner whose answer has not been taken yet."""
+
     method: str
     future: Future[Any]
     on_answer: Callable[[Any], None]
 
 
 class _Training(NamedTuple):
+    """A break's training of the full model, on the runs up to `last_run`."""
+
     worker: Worker
     future: Future[None]
     last_run: int
 
 
-def _cause(error: BaseException) -> str:
-    return str(error) if isinstance(error, EegdlError) else f"{type(error).__name__}: {error}"
+def _describe_error(error: BaseException) -> str:
+    if isinstance(error, EegdlError):
+        return str(error)
+    return f"{type(error).__name__}: {error}"
+
+
+def _ignore(answer: object) -> None:
+    pass
 
 
 class Feedback:
-    """If the learner fails, the recording goes on without it.
+    """The main process's side of the `Learner`. If that fails, the recording goes on without it.
 
-    scratch: a folder for the breaks' models. preview: of the newest window of the present trial.
+    scratch: a folder for the breaks' models.
+    preview: the prediction for the newest window of the present trial.
+    remarks: what the person should know about the feedback, each once.
     """
 
     def __init__(self, plan: ModelPlan, start_worker: StartWorker, scratch: Path) -> None:
@@ -47,10 +59,10 @@ class Feedback:
         self._model_file = scratch / "model.eegdl"
         self._learner = start_worker(_LEARNER_NICENESS)
         self._loading = self._learner.call("eegdl.live.learner:Learner", plan)
-        self._requests = [_Request("load", self._loading, lambda _: None)]
+        self._requests = [_Request("load", self._loading, _ignore)]
         self._has_failed = False
         self._training: _Training | None = None
-        self._unlearnt: list[tuple[LiveTrial, np.ndarray]] = []
+        self._to_learn: list[tuple[LiveTrial, np.ndarray]] = []  # each trial with its EEG
 
     def start_model(self) -> StartModel:
         """Wait for the `--init` model to load, and raise what went wrong."""
@@ -82,19 +94,21 @@ class Feedback:
     def is_predicting(self) -> bool:
         return any(request.method == "predict" for request in self._requests)
 
-    def _ask(self, method: str, *arguments: Any, on_answer: Callable[[Any], None] = lambda _: None) -> None:
+    def _ask(self, method: str, *arguments: Any, on_answer: Callable[[Any], None] = _ignore) -> None:
+        """Call a method of the `Learner`. A later `poll` hands its result to `on_answer`."""
         if not self._has_failed:
             self._requests.append(_Request(method, self._learner.call(method, *arguments), on_answer))
 
-    def _remark(self, text: str) -> None:
+    def _add_remark(self, text: str) -> None:
         if text and text not in self.remarks:
             self.remarks.append(text)
 
     def start(self, form: TrialForm, rest: np.ndarray) -> None:
-        self._ask("start", form, rest, on_answer=self._remark)
+        """Have the learner fit the prior on `rest`, (channels, samples) in volts, unless it has a model."""
+        self._ask("start", form, rest, on_answer=self._add_remark)
 
     def update_preview(self, eeg: np.ndarray) -> None:
-        """A busy learner passes this window over."""
+        """Ask for a new `preview` of `eeg`, (channels, samples). A busy learner passes this window over."""
 
         def keep(prediction: Prediction | None) -> None:
             self.preview = prediction
@@ -103,33 +117,37 @@ class Feedback:
             self._ask("predict", eeg, on_answer=keep)
 
     def predict(self, trial: LiveTrial, eeg: np.ndarray) -> None:
+        """Ask for a trial's prediction, and keep its `eeg`, (channels, samples), for `learn`."""
+
         def keep(prediction: Prediction | None) -> None:
             trial.prediction = prediction
 
         self._ask("predict", eeg, on_answer=keep)
-        self._unlearnt.append((trial, eeg))
+        self._to_learn.append((trial, eeg))
 
     def learn(self) -> None:
-        """From the trials that have been predicted. Call it once they can no longer be marked as spoilt."""
-        for trial, eeg in self._unlearnt:
+        """Learn from the trials that went to `predict`. Call it once they can no longer be marked as spoilt."""
+        for trial, eeg in self._to_learn:
             if not trial.spoilt_by:
                 self._ask("learn", eeg, trial.label, trial.run)
-        self._unlearnt.clear()
+        self._to_learn.clear()
         self.preview = None
 
     def train(self, files: Sequence[Path], last_run: int) -> None:
         """Start the full model's training, in a process that ends with it, and so gives its memory back."""
         if self._training:
-            self._remark(f"The model of run {self._training.last_run} was still in training after run {last_run}.")
+            self._add_remark(f"The model of run {self._training.last_run} was still in training after run {last_run}.")
         elif not self._has_failed:
             worker = self._start_worker(_TRAINER_NICENESS)
             worker.call("eegdl.live.learner:BreakTrainer", self.plan)
-            self._training = _Training(worker, worker.call("train", files, self._model_file), last_run)
+            future = worker.call("train", files, self._model_file)
+            self._training = _Training(worker, future, last_run)
 
     def _end_training(self, training: _Training) -> None:
         self._training = None
-        if error := training.future.exception():
-            self._remark(f"The model could not be trained after run {training.last_run}. {_cause(error)}")
+        error = training.future.exception()
+        if error:
+            self._add_remark(f"The model could not be trained after run {training.last_run}. {_describe_error(error)}")
         else:
             self._ask("take_over", self._model_file, training.last_run)
         training.worker.close()
@@ -137,14 +155,15 @@ class Feedback:
     def poll(self) -> None:
         """Take the answers that have come."""
         while self._requests and self._requests[0].future.done():
-            _, future, on_answer = self._requests.pop(0)
-            if error := future.exception():
-                self._remark(f"Feedback has failed, and the recording goes on without it. {_cause(error)}")
+            request = self._requests.pop(0)
+            error = request.future.exception()
+            if error:
+                self._add_remark(f"Feedback has failed, and the recording goes on without it. {_describe_error(error)}")
                 self._has_failed = True
                 self._requests.clear()
                 self.preview = None
             else:
-                on_answer(future.result())
+                request.on_answer(request.future.result())
         if self._training and self._training.future.done():
             self._end_training(self._training)
 

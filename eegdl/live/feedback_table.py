@@ -1,4 +1,4 @@
-"""`feedback.csv`: each trial's prediction as it was given live."""
+"""Writes `feedback.csv`, which holds each trial's prediction as it was given live."""
 
 import csv
 import io
@@ -6,6 +6,8 @@ from collections.abc import Sequence
 from concurrent.futures import Executor, Future
 from itertools import groupby
 from pathlib import Path
+
+import numpy as np
 
 from eegdl import limits
 from eegdl.data.opening.finding import FEEDBACK_COLUMNS
@@ -19,28 +21,34 @@ Row = dict[str, str]
 
 
 def _read_rows(path: Path) -> list[Row]:
+    """Return the table's rows, if it exists. Refuse a file that `eegdl record` did not write."""
     if not path.exists():
         return []
     reader = csv.DictReader(io.StringIO(read_text(path, limits.LABEL_BYTES)))
     rows = list(reader)
-    if tuple(reader.fieldnames or ())[: len(FEEDBACK_COLUMNS)] != FEEDBACK_COLUMNS or any(None in row for row in rows):
+    first_columns = tuple(reader.fieldnames or ())[: len(FEEDBACK_COLUMNS)]
+    has_extra_cells = any(None in row for row in rows)  # DictReader puts them under the key None
+    if first_columns != FEEDBACK_COLUMNS or has_extra_cells:
         raise EegdlError(f"{path} exists, and is not as eegdl record wrote it. Move it, or give another --out.")
     return rows
 
 
-def _write_rows(path: Path, ours: list[Row]) -> None:
-    """The rows of other recordings stay, also if they had other classes, or are still going on."""
-    files = {row["file"] for row in ours}
-    rows = [row for row in _read_rows(path) if row["file"] not in files] + ours
+def _write_rows(path: Path, our_rows: list[Row]) -> None:
+    """Replace this recording's rows. Those of others stay, also if they had other classes, or are still going on."""
+    our_files = {row["file"] for row in our_rows}
+    other_rows = [row for row in _read_rows(path) if row["file"] not in our_files]
+    rows = other_rows + our_rows
     columns = dict.fromkeys(name for row in rows for name in row if name != "remark")
-    out = io.StringIO()
-    writer = csv.DictWriter(out, [*columns, "remark"], lineterminator="\n")
+    text = io.StringIO()
+    writer = csv.DictWriter(text, [*columns, "remark"], lineterminator="\n")
     writer.writeheader()
     writer.writerows(rows)
-    write_text(path, out.getvalue())
+    write_text(path, text.getvalue())
 
 
 class FeedbackTable:
+    """Keeps the table in step with a recording's trials. background: where the writing is done."""
+
     def __init__(self, path: Path, classes: Sequence[str], is_simulated: bool, background: Executor) -> None:
         _read_rows(path)  # to refuse a file that is not ours
         self.path = path
@@ -50,41 +58,55 @@ class FeedbackTable:
         self._writing: Future[None] | None = None
         self._written_states: list[tuple[str, bool]] = []
 
+    def _remark(self, trial: LiveTrial) -> str:
+        remarks = []
+        if self._is_simulated:
+            remarks.append("simulated")
+        if trial.spoilt_by:
+            remarks.append(f"spoilt: {trial.spoilt_by}")
+        if trial.prediction is None:
+            remarks.append("no feedback")
+        elif trial.prediction.remark:
+            remarks.append(trial.prediction.remark)
+        return "; ".join(remarks)
+
     def _row(self, trial: LiveTrial, number: int) -> Row:
-        prediction = trial.prediction
-        remarks = [
-            "simulated" if self._is_simulated else "",
-            f"spoilt: {trial.spoilt_by}" if trial.spoilt_by else "",
-            prediction.remark if prediction else "no feedback",
-        ]
-        even = [1 / len(self._classes)] * len(self._classes)
-        probabilities = zip(self._classes, prediction.probabilities if prediction else even, strict=True)
-        return {
+        """Return a trial's row. number: its place in its file, from 0."""
+        if trial.prediction is None:
+            predicted = NO_ANSWER
+            probabilities = np.full(len(self._classes), 1 / len(self._classes))
+        else:
+            predicted = as_text(trial.prediction.label(self._classes))
+            probabilities = trial.prediction.probabilities
+        row = {
             "file": trial.file.path.name,
             "trial": str(number),
             "onset": f"{trial.file.seconds_at(trial.slot):.4f}",
             "label": as_text(trial.label),
-            "predicted": as_text(prediction.label(self._classes)) if prediction else NO_ANSWER,
-            **{f"p_{name}": f"{probability:.7f}" for name, probability in probabilities},
-            "remark": "; ".join(filter(None, remarks)),
+            "predicted": predicted,
         }
+        for name, probability in zip(self._classes, probabilities, strict=True):
+            row[f"p_{name}"] = f"{probability:.7f}"
+        row["remark"] = self._remark(trial)
+        return row
 
     def _write(self, trials: Sequence[LiveTrial]) -> Future[None]:
         rows = []
-        for _, of_one_file in groupby(trials, lambda trial: trial.file):
-            rows += [self._row(trial, number) for number, trial in enumerate(of_one_file)]
+        for _, file_trials in groupby(trials, lambda trial: trial.file):
+            rows += [self._row(trial, number) for number, trial in enumerate(file_trials)]
         return self._background.submit(_write_rows, self.path, rows)
 
     def update(self, trials: Sequence[LiveTrial]) -> None:
-        """Write it anew in the background if a trial has changed, or if the last attempt failed."""
+        """Write the table anew in the background if a trial has changed, or if the last attempt failed."""
         if self._writing and not self._writing.done():
             return
         states = [(trial.spoilt_by, trial.prediction is None) for trial in trials]
-        if states != self._written_states or (self._writing and self._writing.exception()):
+        has_failed = self._writing is not None and self._writing.exception() is not None
+        if states != self._written_states or has_failed:
             self._written_states = states
             self._writing = self._write(trials)
 
     def finish(self, trials: Sequence[LiveTrial]) -> None:
-        """Wait until it is written, or raise an EegdlError."""
+        """Wait until the table is written, or raise an EegdlError."""
         if trials:
             self._write(trials).result()

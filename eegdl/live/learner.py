@@ -1,4 +1,4 @@
-"""The model that gives feedback and learns from each trial, and the training in the breaks. Both run in workers."""
+"""Holds the model that gives feedback and learns from each trial, and the breaks' training. Both run in workers."""
 
 import contextlib
 import warnings
@@ -19,20 +19,26 @@ from eegdl.data.trials import Trials, concatenate
 from eegdl.errors import EegdlError
 from eegdl.experiment.resolve import resolve
 from eegdl.live.plan import FEWEST_TRIALS, ModelPlan, StartModel, TrialForm
+from eegdl.live.recent import is_gap
 from eegdl.live.trials import Prediction
 from eegdl.online.answers import is_answered
 from eegdl.online.monitor import with_channels_to_fill
 
-_TRIALS_TO_TRY = 10  # of each class
+# The trials of noise on which a plan is tried.
+_NOISE_TRIALS = 10  # of each class
+_NOISE_VOLTS = 1e-5
 
 
-class _Learnt(NamedTuple):
+class _LearntTrial(NamedTuple):
     run: int
     trial: Trials
 
 
 class Learner:
-    """It starts from `--init`, or else the prior, or else a few trials. Each break's model then takes over."""
+    """Predicts each trial, and then learns from it. All EEG that it takes is in volts.
+
+    It starts from the `--init` model, or else the prior, or else a few trials. Each break's model then takes over.
+    """
 
     _form: TrialForm
 
@@ -40,31 +46,37 @@ class Learner:
         torch.set_num_threads(1)
         self._plan = plan
         self._decoder = load(plan.init, trust=plan.trust) if plan.init else None
-        self._since_training: list[_Learnt] = []
+        self._since_training: list[_LearntTrial] = []  # the trials that no break's model has seen
 
     def start_model(self) -> StartModel:
         assert self._decoder is not None
         model = self._decoder.model_
-        return StartModel(model.info, model.config.needs_labels and not model.config.is_fitted_in_one_go)
+        can_be_fine_tuned = model.config.needs_labels and not model.config.is_fitted_in_one_go
+        return StartModel(model.info, can_be_fine_tuned)
 
     def try_plan(self, plan: ModelPlan, form: TrialForm) -> list[str]:
         """Raise what would stop the full model's training, on trials of noise. Return the warnings."""
         self._form = form
-        labels = np.array(form.classes * _TRIALS_TO_TRY)
-        noise = 1e-5 * np.random.default_rng(0).standard_normal((len(labels), len(form.channels), form.n_samples))
+        labels = np.array(form.classes * _NOISE_TRIALS)
+        shape = (len(labels), len(form.channels), form.n_samples)
+        noise = _NOISE_VOLTS * np.random.default_rng(0).standard_normal(shape)
         trials = replace(self._as_trials(noise), labels=labels)
-        init = self._decoder.model_ if self._decoder and plan.start_of_training else None
+        init = None
+        if self._decoder and plan.start_of_training:
+            init = self._decoder.model_
         request = Decoder(plan.model, settings=plan.settings).request()
         with warnings.catch_warnings(record=True, action="always"):
-            return list(resolve("fit", [request], Dataset(trials), init=init).warnings)
+            experiment = resolve("fit", [request], Dataset(trials), init=init)
+            return list(experiment.warnings)
 
     def _as_trials(self, eeg: np.ndarray, label: str = "") -> Trials:
-        """eeg: (trials, channels, samples)."""
+        """Wrap `eeg`, (trials, channels, samples), as trials that all have one label."""
         form = self._form
         trials = Trials.from_array(eeg, sfreq=form.sfreq, channels=form.channels, tmin=form.window[0])
         return replace(trials, labels=np.full(len(eeg), label), classes=form.classes)
 
-    def _for_the_model(self, trials: Trials) -> Trials:
+    def _with_model_channels(self, trials: Trials) -> Trials:
+        """Add the model's channels that the source lacks, for the model to fill in."""
         assert self._decoder is not None
         info = self._decoder.model_.info
         return with_channels_to_fill(trials, info.signal.channels, self._plan.fill_missing, info.fills)
@@ -76,50 +88,56 @@ class Learner:
             return ""
         starts = range(0, rest.shape[1] - form.n_samples + 1, round(form.sfreq))
         windows = [rest[:, start : start + form.n_samples] for start in starts]
-        whole = [window for window in windows if not np.isnan(window).all(0).any()]
+        gapless = [window for window in windows if not is_gap(window).any()]
         try:
-            if not whole:
+            if not gapless:
                 raise EegdlError("The rest had too many gaps for the prior.")
             prior = Decoder("prior", settings={"data.classes": list(form.classes)})
-            self._decoder = prior.fit(self._as_trials(np.stack(whole)))
+            self._decoder = prior.fit(self._as_trials(np.stack(gapless)))
         except EegdlError as error:
-            cause = str(error).partition(". ")[0].rstrip(".")
-            return f"Feedback begins after {FEWEST_TRIALS} trials of each class. {cause}."
+            first_sentence = str(error).partition(". ")[0].rstrip(".")
+            return f"Feedback begins after {FEWEST_TRIALS} trials of each class. {first_sentence}."
         return ""
 
     def predict(self, eeg: np.ndarray) -> Prediction | None:
-        """eeg: (channels, samples). None as long as there is no model."""
+        """Return the prediction for `eeg`, (channels, samples); None as long as there is no model."""
         if self._decoder is None:
             return None
         model = self._decoder.model_
         classes = self._form.classes
         try:
-            answers = model.answer(self._for_the_model(self._as_trials(eeg[None])))
+            trial = self._with_model_channels(self._as_trials(eeg[None]))
+            answers = model.answer(trial)
         except EegdlError as error:  # such as a scale that nothing but a jolt explains
-            return Prediction(np.full(len(classes), 1 / len(classes)), str(error).partition(":")[0])
+            uniform = np.full(len(classes), 1 / len(classes))
+            return Prediction(uniform, remark=str(error).partition(":")[0])
         remark = describe_trial(model.info.signal.channels, answers.states[0])
         if remark and is_answered(answers.probabilities)[0]:
             remark = f"filled in, as {remark}"
-        order = [model.info.signal.classes.index(name) for name in classes]
-        return Prediction(answers.probabilities[0, order], remark)
+        class_order = [model.info.signal.classes.index(name) for name in classes]
+        return Prediction(answers.probabilities[0, class_order], remark)
 
     def _update(self, trial: Trials) -> None:
         assert self._decoder is not None
         with contextlib.suppress(EegdlError):  # `predict` has said what is wrong with it
-            self._decoder.partial_fit(self._for_the_model(trial))
+            self._decoder.partial_fit(self._with_model_channels(trial))
 
     def _fit_first_trials(self) -> None:
-        """With the default's ridge classifiers alone, which take a fraction of a second."""
+        """Fit a first model, once each class has enough trials.
+
+        It has only the default's ridge classifiers, which take a fraction of a second.
+        """
         trials = concatenate([learnt.trial for learnt in self._since_training])
         if min(np.sum(trials.labels == name) for name in self._form.classes) < FEWEST_TRIALS:
             return
-        others = [name for name, voter in load_config().voters.items() if voter.kind != "covariance"]
+        other_voters = [name for name, voter in load_config().voters.items() if voter.kind != "covariance"]
         with contextlib.suppress(EegdlError):  # with every electrode dead; the next trial may do
-            self._decoder = Decoder(settings={f"voters.{name}": None for name in others}).fit(trials)
+            self._decoder = Decoder(settings={f"voters.{name}": None for name in other_voters}).fit(trials)
 
     def learn(self, eeg: np.ndarray, label: str, run: int) -> None:
+        """Learn from one trial. eeg: (channels, samples)."""
         trial = self._as_trials(eeg[None], label)
-        self._since_training.append(_Learnt(run, trial))
+        self._since_training.append(_LearntTrial(run, trial))
         if self._decoder is None:
             self._fit_first_trials()
         else:
@@ -134,10 +152,16 @@ class Learner:
 
 
 class BreakTrainer:
+    """Trains the full model on the runs so far, and saves it for the `Learner` to take over."""
+
     def __init__(self, plan: ModelPlan) -> None:
         self._plan = plan
 
     def train(self, files: Sequence[Path], model_file: Path) -> None:
         plan = self._plan
-        init = load(plan.start_of_training, trust=plan.trust) if plan.start_of_training else None
-        Decoder(plan.model, settings=plan.settings).fit(read(files), init=init).save(model_file)
+        init = None
+        if plan.start_of_training:
+            init = load(plan.start_of_training, trust=plan.trust)
+        decoder = Decoder(plan.model, settings=plan.settings)
+        decoder.fit(read(files), init=init)
+        decoder.save(model_file)

@@ -1,4 +1,4 @@
-"""Loading the library of Lab Streaming Layer, and relating its clock to ours."""
+"""Loads the library of Lab Streaming Layer (LSL), and relates its clock to ours."""
 
 import contextlib
 import functools
@@ -10,17 +10,21 @@ from eegdl.errors import require
 from eegdl.live.clock import CLOCK
 
 
+def _user_has_config() -> bool:
+    folders = (Path(), Path("~/lsl_api").expanduser(), Path("/etc/lsl_api"))
+    return "LSLAPICFG" in os.environ or any((folder / "lsl_api.cfg").exists() for folder in folders)
+
+
 @functools.cache
 def liblsl() -> Any:
-    """liblsl, with its start-up chatter turned off unless the user has a config file for it."""
+    """Return liblsl, with its start-up chatter turned off unless the user has a config file for it."""
     lsl = require("mne_lsl.lsl", "lsl")
-    files = [folder / "lsl_api.cfg" for folder in (Path(), Path("~/lsl_api").expanduser(), Path("/etc/lsl_api"))]
-    if "LSLAPICFG" not in os.environ and not any(file.exists() for file in files):
+    if not _user_has_config():
         with contextlib.suppress(AttributeError, NotImplementedError):  # before liblsl 1.17.7
             lsl.set_config_content("[log]\nlevel = -1\n")
     return lsl
 
 
 def lsl_clock_lead() -> float:
-    """The seconds by which LSL's clock on this machine is ahead of `CLOCK`."""
+    """Return the seconds by which LSL's clock on this machine is ahead of `CLOCK`."""
     return CLOCK.lead_of(liblsl().local_clock)

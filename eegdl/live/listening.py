@@ -1,4 +1,4 @@
-"""Decoding a live source, through its stalls and reconnections."""
+"""Decodes a live source, through its stalls and reconnections."""
 
 import contextlib
 from collections.abc import Callable, Iterator
@@ -13,48 +13,61 @@ from eegdl.online.decision import Decision
 from eegdl.online.decoder import OnlineDecoder, OnlineOptions
 from eegdl.online.predictor import Predictor
 
-Tell = Callable[[str], None]
-_GAP_SECONDS = 0.5
+_GAP_SECONDS = 0.5  # between two stamps; after a longer step, decoding starts anew
 _POLL_SECONDS = 0.005
 
 
-def _chunks(source: Source, seconds: float | None, tell: Tell) -> Iterator[tuple[Chunk, bool]]:
+def _chunks(source: Source, seconds: float | None, on_message: Callable[[str], None]) -> Iterator[tuple[Chunk, bool]]:
     """Yield each chunk, and whether a stall came before it."""
-    heard = CLOCK.now()
-    end = np.inf if seconds is None else heard + seconds
-    is_stalled = is_lost = False
+    last_arrival = CLOCK.now()
+    end = np.inf if seconds is None else last_arrival + seconds
+    is_stalled = False
+    is_lost = False
     while CLOCK.now() < end:
-        if chunk := source.pull():
+        chunk = source.pull()
+        if chunk:
             if is_stalled:
-                tell(f"The stream '{source.name}' is back.")
+                on_message(f"The stream '{source.name}' is back.")
             yield chunk, is_stalled
-            heard = chunk.arrived
-            is_stalled = is_lost = False
-        elif not is_stalled and CLOCK.now() - heard > STALL_SECONDS:
-            tell(f"The stream '{source.name}' has stalled. Waiting for it.")
+            last_arrival = chunk.arrived
+            is_stalled = False
+            is_lost = False
+        elif not is_stalled and CLOCK.now() - last_arrival > STALL_SECONDS:
+            on_message(f"The stream '{source.name}' has stalled. Waiting for it.")
             is_stalled = True
         elif is_stalled and source.is_lost and not is_lost:
-            tell(f"The stream '{source.name}' was lost. Looking for it again.")
+            on_message(f"The stream '{source.name}' was lost. Looking for it again.")
             is_lost = True
         CLOCK.sleep(_POLL_SECONDS)
 
 
-def _decode(decoder: OnlineDecoder, source: Source, seconds: float | None, tell: Tell) -> Iterator[Decision]:
-    before: Chunk | None = None
-    for chunk, follows_stall in _chunks(source, seconds, tell):
-        if chunk.layout != (before or source).layout:
-            decoder.change_source(*chunk.layout)
-        last_stamp = before.stamps[-1] if before else np.nan
-        gaps = np.flatnonzero(np.diff(chunk.stamps, prepend=last_stamp) > _GAP_SECONDS)
-        first = gaps[-1] if len(gaps) else 0
-        if len(gaps) and not follows_stall:
-            tell(f"The stream '{source.name}' has a gap. Waiting for a whole window.")
-        if before and (follows_stall or len(gaps)):
-            kept_seconds = len(chunk.stamps[first:]) / chunk.layout.sfreq
+def _decode(
+    decoder: OnlineDecoder, source: Source, seconds: float | None, on_message: Callable[[str], None]
+) -> Iterator[Decision]:
+    """Push each chunk through the decoder. Of a chunk with gaps, only what follows the last one is kept."""
+    layout = source.layout
+    last_stamp = np.nan
+    last_arrival: float | None = None
+    for chunk, follows_stall in _chunks(source, seconds, on_message):
+        if chunk.layout != layout:
+            layout = chunk.layout
+            decoder.change_source(layout.channels, layout.sfreq, layout.scales)
+
+        after_gaps = np.flatnonzero(np.diff(chunk.stamps, prepend=last_stamp) > _GAP_SECONDS)
+        has_gap = len(after_gaps) > 0
+        first_kept = after_gaps[-1] if has_gap else 0
+        samples = chunk.samples[:, first_kept:]
+        stamps = chunk.stamps[first_kept:]
+
+        if has_gap and not follows_stall:
+            on_message(f"The stream '{source.name}' has a gap. Waiting for a whole window.")
+        if last_arrival is not None and (follows_stall or has_gap):
+            kept_seconds = len(stamps) / layout.sfreq
             # By this machine's clock: the source's may have been set anew.
-            decoder.restart(lost_seconds=chunk.arrived - before.arrived - kept_seconds)
-        before = chunk
-        yield from decoder.push(chunk.samples[:, first:], newest_only=True, stamps=chunk.stamps[first:])
+            decoder.restart(lost_seconds=chunk.arrived - last_arrival - kept_seconds)
+        last_stamp = chunk.stamps[-1]
+        last_arrival = chunk.arrived
+        yield from decoder.push(samples, newest_only=True, stamps=stamps)
 
 
 def listen(
@@ -63,7 +76,7 @@ def listen(
     options: OnlineOptions,
     *,
     seconds: float | None = None,
-    tell: Tell = print,
+    tell: Callable[[str], None] = print,
 ) -> Iterator[Decision]:
     """Decode a source for `seconds`, or for ever. One that stalls or drops is looked for again.
 
@@ -74,8 +87,11 @@ def listen(
     def check(layout: Layout) -> None:
         channels_to_fill(info.signal.channels, layout.channels, options.fill_missing, info.fills)
 
-    classes = info.signal.classes[1:] if info.commands else info.signal.classes  # without idle
+    classes = info.signal.classes
+    if info.commands:
+        classes = classes[1:]  # without idle
     with contextlib.closing(request.open(check, classes, has_cues=False)) as source:
-        decoder = OnlineDecoder(predictor, *source.layout, options)
+        layout = source.layout
+        decoder = OnlineDecoder(predictor, layout.channels, layout.sfreq, layout.scales, options)
         tell(f"Listening to {source.describe()}")
         yield from _decode(decoder, source, seconds, tell)

@@ -1,4 +1,4 @@
-"""What eegdl publishes on Lab Streaming Layer: probabilities, commands and cues."""
+"""Publishes probabilities, commands and cues on Lab Streaming Layer."""
 
 import uuid
 from collections.abc import Sequence
@@ -12,9 +12,15 @@ from eegdl.online.decision import Decision
 
 CUE_STREAM = "eegdl-cues"
 
+# Both are conventions of LSL.
+_IRREGULAR_RATE = 0.0
+_STAMP_NOW = 0.0
+
 
 def _irregular_stream(name: str, kind: str, n_channels: int, dtype: str) -> Any:
-    return liblsl().StreamInfo(name, kind, n_channels, 0.0, dtype, f"eegdl-{uuid.uuid4().hex}")
+    """Return the description of a stream without a fixed rate."""
+    source_id = f"eegdl-{uuid.uuid4().hex}"
+    return liblsl().StreamInfo(name, kind, n_channels, _IRREGULAR_RATE, dtype, source_id)
 
 
 class MarkerOutlet:
@@ -22,13 +28,13 @@ class MarkerOutlet:
         self._outlet = liblsl().StreamOutlet(_irregular_stream(name, "Markers", 1, "string"))
 
     def publish(self, text: str, time: float | None = None) -> None:
-        """time: on the live clock; by default, now."""
-        stamp = 0.0 if time is None else time + lsl_clock_lead()
+        """Send one marker. time: on the live clock; by default, now."""
+        stamp = _STAMP_NOW if time is None else time + lsl_clock_lead()
         self._outlet.push_sample([text], stamp)
 
 
 class Publisher:
-    """An outlet with one channel for each class, and with `commands` a marker stream beside it."""
+    """Publishes probabilities, one channel for each class, and with `commands` a marker stream beside them."""
 
     def __init__(self, name: str, classes: Sequence[str], commands: bool = False) -> None:
         info = _irregular_stream(name, "Probabilities", len(classes), "float32")

@@ -1,4 +1,4 @@
-"""What is to be learnt during a recording, as the processes that learn are told."""
+"""Describes what is to be learnt during a recording, for the processes that learn."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -11,10 +11,13 @@ FEWEST_TRIALS = 3  # of each class, before a model that has no prior gives feedb
 
 @dataclass(frozen=True)
 class ModelPlan:
-    """model, settings: of the full model, as `Decoder` takes them. init: a model file to start from.
+    """Which model a recording trains, and what it starts from.
 
-    trust: import the code that it names. fill_missing: fill in those of its channels that the source lacks.
-    fine_tunes: the full model starts from `init` too.
+    model, settings: of the full model, as `Decoder` takes them.
+    init: a model file to start from.
+    trust: import the code that this file names.
+    fill_missing: fill in those of its channels that the source lacks.
+    fine_tunes: the full model starts from `init` too, and not only the feedback.
     """
 
     model: str = "default"
@@ -26,11 +29,12 @@ class ModelPlan:
 
     @property
     def start_of_training(self) -> str | None:
+        """The model file that the full model starts from, if any."""
         return self.init if self.fine_tunes else None
 
 
 class StartModel(NamedTuple):
-    """The `--init` model."""
+    """What the main process needs to know of the `--init` model."""
 
     info: ModelInfo
     can_be_fine_tuned: bool

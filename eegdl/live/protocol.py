@@ -1,4 +1,4 @@
-"""The plan of a recording: its classes, their order, and the times of the Graz protocol."""
+"""Plans a recording: its classes, their order, and the times of the Graz protocol."""
 
 import math
 from collections.abc import Sequence
@@ -12,19 +12,26 @@ from eegdl.data.recording import UNKNOWN, marker_name
 from eegdl.errors import EegdlError, listing
 from eegdl.online.answers import NO_ANSWER
 
+# The texts of annotations in a run's file.
 SPOILT = "BAD_spoilt"
 PAUSED = "BAD_pause"
-_RESERVED = (NO_ANSWER, UNKNOWN, "nan", SPOILT, PAUSED, "BAD_ACQ_SKIP")
-_SHORTEST_WINDOW = 0.5  # seconds
-_ROUNDING = 0.02  # of a model's window, to whole samples
+
+_RESERVED_NAMES = (NO_ANSWER, UNKNOWN, "nan", SPOILT, PAUSED, "BAD_ACQ_SKIP")
+
+# In seconds.
+_SHORTEST_WINDOW = 0.5
+_ROUNDING = 0.02  # by which a model's window, in whole samples, may outlast the imagery
+_SHORT_IMAGERY = 2.0  # below this, the default window starts at the cue
 _LONGEST_TIME = 3600.0
 
 
 @dataclass(frozen=True)
 class Timing:
-    """In seconds. A run is a rest, and then for each trial a cross, the imagery and a pause.
+    """The protocol's times, in seconds. A run is a rest, and then for each trial a cross, the imagery and a pause.
 
-    feedback_delay: from the cue to the bar. pause: the shortest and the longest. between_runs: the break.
+    feedback_delay: from the cue to the bar.
+    pause: the shortest and the longest.
+    between_runs: the break.
     """
 
     rest: float = 20.0
@@ -50,28 +57,40 @@ class Timing:
         if self.pause[0] > self.pause[1]:
             raise EegdlError("--pause takes the shortest pause, and then the longest.")
 
-    def window(self, asked: tuple[float, float] | None, whose: str = "--window") -> tuple[float, float]:
-        """Return the seconds after a cue that are decoded. They must lie within the imagery."""
-        if asked is None:
-            start = DEFAULT_WINDOW[0] if self.imagery >= 2 else 0.0
-            asked = start, min(DEFAULT_WINDOW[1], self.imagery)
-        if not (asked[0] >= 0 and asked[0] + _SHORTEST_WINDOW <= asked[1] <= self.imagery + _ROUNDING):
+    def _default_window(self) -> tuple[float, float]:
+        start, end = DEFAULT_WINDOW
+        if self.imagery < _SHORT_IMAGERY:
+            start = 0.0
+        return start, min(end, self.imagery)
+
+    def window(self, requested: tuple[float, float] | None, origin: str = "--window") -> tuple[float, float]:
+        """Return the seconds after a cue that are decoded. They must lie within the imagery.
+
+        origin: what an error calls the requested window.
+        """
+        if requested is None:
+            requested = self._default_window()
+        start, end = requested
+        is_long_enough = start + _SHORTEST_WINDOW <= end
+        is_within_imagery = start >= 0 and end <= self.imagery + _ROUNDING
+        if not (is_long_enough and is_within_imagery):
             raise EegdlError(
-                f"{whose}, {asked[0]:g} to {asked[1]:g} s, must last {_SHORTEST_WINDOW:g} s or more, and lie within "
+                f"{origin}, {start:g} to {end:g} s, must last {_SHORTEST_WINDOW:g} s or more, and lie within "
                 f"the {self.imagery:g} s of --imagery."
             )
-        return asked
+        return requested
 
 
 def checked_classes(names: Sequence[str], fewest: int) -> tuple[str, ...]:
-    """Return the names as files will be read to spell them."""
+    """Return the names as they will be spelt when the files are read. Refuse those that cannot be classes."""
     classes = tuple(marker_name(name) for name in names)
     if len(classes) < fewest:
         raise EegdlError(f"--classes must name {fewest} or more, as in left,right or right,rest.")
     if len({key(name) for name in classes}) < len(classes):
         raise EegdlError(f"--classes names a class twice: {listing(classes)}. Letter case and spaces do not count.")
+    reserved_keys = {key(name) for name in _RESERVED_NAMES}
     for name in classes:
-        if key(name) in map(key, _RESERVED) or "{COLON}" in name or not name.isprintable():
+        if key(name) in reserved_keys or "{COLON}" in name or not name.isprintable():
             raise EegdlError(f"A class cannot be named '{name}': files and predictions use that name, or its letters.")
     return classes
 
@@ -79,13 +98,21 @@ def checked_classes(names: Sequence[str], fewest: int) -> tuple[str, ...]:
 def balanced_runs(classes: Sequence[str], n_trials: int, most_in_run: int, rng: np.random.Generator) -> list[list[str]]:
     """Return each run's cues, with as many of each class, in a random order. Both counts are of each class."""
     n_runs = math.ceil(n_trials / most_in_run)
-    counts = [len(part) for part in np.array_split(np.arange(n_trials), n_runs)]
-    return [[classes[k % len(classes)] for k in rng.permutation(count * len(classes))] for count in counts]
+    runs = []
+    for trials_in_run in np.array_split(np.arange(n_trials), n_runs):
+        class_indices = rng.permutation(len(trials_in_run) * len(classes)) % len(classes)
+        runs.append([classes[index] for index in class_indices])
+    return runs
 
 
 @dataclass(frozen=True)
 class Protocol:
-    """runs: each one's cues, in order. window: the seconds after a cue that are decoded. seed: of the pauses."""
+    """What a recording cues, and when.
+
+    runs: each one's cues, in order.
+    window: the seconds after a cue that are decoded.
+    seed: of the pauses' lengths, and of where spoilt trials are repeated.
+    """
 
     classes: tuple[str, ...]
     runs: Sequence[Sequence[str]]

@@ -1,12 +1,17 @@
-"""The last seconds of a live signal, in constant memory."""
+"""Keeps the last seconds of a live signal, in constant memory."""
 
 import numpy as np
 
 from eegdl.live.timeline import Piece
 
 
+def is_gap(eeg: np.ndarray) -> np.ndarray:
+    """Mark the samples of `eeg`, (channels, samples), that lie in a gap: there, every channel is NaN."""
+    return np.asarray(np.isnan(eeg).all(0))
+
+
 class RecentSignal:
-    """A ring of `capacity` slots. end: the slot after the newest."""
+    """A ring buffer of `capacity` slots, with slot s in column s % capacity. end: the slot after the newest."""
 
     def __init__(self, n_channels: int, capacity: int) -> None:
         self.end = 0
@@ -18,8 +23,9 @@ class RecentSignal:
         gap = np.arange(max(self.end, piece.first - self._capacity), piece.first)
         self._ring[:, gap % self._capacity] = np.nan
         samples = piece.samples[:, -self._capacity :]
+        slots = np.arange(end - samples.shape[1], end)
         with np.errstate(over="ignore"):
-            self._ring[:, np.arange(end - samples.shape[1], end) % self._capacity] = samples
+            self._ring[:, slots % self._capacity] = samples
         self.end = end
 
     def rescale(self, factor: float) -> None:
@@ -29,9 +35,10 @@ class RecentSignal:
         """Return (channels, slots), with NaN in a gap and wherever the ring holds nothing."""
         slots = np.arange(first, stop)
         samples = self._ring[:, slots % self._capacity]
-        samples[:, (slots < self.end - self._capacity) | (slots >= self.end)] = np.nan
+        is_outside = (slots < self.end - self._capacity) | (slots >= self.end)
+        samples[:, is_outside] = np.nan
         return samples
 
     def last(self, n_slots: int) -> np.ndarray:
-        """Return as many of them as there have been."""
+        """Return the newest `n_slots` as (channels, slots), or fewer if there have not been so many."""
         return self.between(max(0, self.end - n_slots), self.end)

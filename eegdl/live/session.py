@@ -1,4 +1,4 @@
-"""Putting a recording together from its parts, and taking it down again whatever happens."""
+"""Puts a recording together from its parts, and takes it down again whatever happens."""
 
 import contextlib
 import signal
@@ -25,8 +25,10 @@ from eegdl.live.trials import LiveScore, LiveTrial
 
 
 class Recorded(NamedTuple):
-    """files: all that were written. with_trials: those that hold a trial that counts.
+    """What a recording has left behind.
 
+    files: all that were written.
+    with_trials: those that hold a trial that is not spoilt.
     was_interrupted: by Ctrl-C, or by a signal to end.
     """
 
@@ -38,7 +40,7 @@ class Recorded(NamedTuple):
 
 
 def prepare_folder(folder: Path, is_simulated: bool) -> None:
-    """Refuse now what would fail later."""
+    """Create the output folder, and refuse now what would fail later."""
     if (folder / "run.json").exists():
         raise EegdlError(f"{folder} holds a training run, where recordings would not be found. Give another --out.")
     if not is_simulated and any(folder.glob(f"sub-{SIMULATED_SUBJECT}_*")):
@@ -52,6 +54,7 @@ def prepare_folder(folder: Path, is_simulated: bool) -> None:
 
 
 def cue_outlet() -> MarkerOutlet | None:
+    """Return the LSL outlet for the cues; None, with a warning, if there can be none."""
     try:
         return MarkerOutlet(CUE_STREAM)
     except EegdlError as error:
@@ -59,22 +62,33 @@ def cue_outlet() -> MarkerOutlet | None:
         return None
 
 
+def _signals_to_catch() -> list[signal.Signals]:
+    """Return the signals to end that this system has, and that the process is not set to ignore."""
+    if threading.current_thread() is not threading.main_thread():
+        return []  # only the main thread may set handlers
+    available = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
+    return [number for number in available if signal.getsignal(number) != signal.SIG_IGN]
+
+
 @contextlib.contextmanager
 def _stopping_on_signals(stop: Callable[[], None]) -> Iterator[list[int]]:
-    """Yield the signals that come. As an exception, Ctrl-C could strike in the middle of a write."""
+    """Call `stop` on a signal to end, and yield the list that collects those signals.
+
+    As an exception, Ctrl-C could strike in the middle of a write.
+    """
     received: list[int] = []
 
     def handle(number: int, frame: object) -> None:
         received.append(number)
         stop()
 
-    names = ("SIGINT", "SIGTERM", "SIGHUP") if threading.current_thread() is threading.main_thread() else ()
-    numbers = [getattr(signal, name) for name in names if hasattr(signal, name)]
-    before = {number: signal.signal(number, handle) for number in numbers if signal.getsignal(number) != signal.SIG_IGN}
+    earlier_handlers = {}
+    for number in _signals_to_catch():
+        earlier_handlers[number] = signal.signal(number, handle)
     try:
         yield received
     finally:
-        for number, handler in before.items():
+        for number, handler in earlier_handlers.items():
             signal.signal(number, handler)
 
 
@@ -89,7 +103,7 @@ def record(
 ) -> Recorded:
     """Run the protocol to its end, or until it is stopped. The caller closes `source` and `feedback`."""
 
-    def announce(label: str, onset: float) -> None:
+    def on_cue(label: str, onset: float) -> None:
         source.follow(label, onset, protocol.timing.imagery)
         if outlet:
             outlet.publish(label, onset)
@@ -101,7 +115,7 @@ def record(
         if feedback:
             table = FeedbackTable(names.folder / "feedback.csv", protocol.classes, source.is_simulated, background)
         with contextlib.closing(open_display()) as display:
-            conductor = Conductor(protocol, recorder, display, feedback, table, announce, clock)
+            conductor = Conductor(protocol, recorder, display, feedback, table, on_cue, clock)
             with _stopping_on_signals(conductor.stop) as signals:
                 conductor.conduct()
         trials = conductor.log.trials
@@ -113,4 +127,10 @@ def record(
     for remark in conductor.remarks() + recorder.losses():
         warn(remark)
     files = [file.path for file in recorder.files if file.path.exists()]
-    return Recorded(files, conductor.files(), trials, LiveScore.of(trials, protocol.classes), bool(signals))
+    return Recorded(
+        files=files,
+        with_trials=conductor.files_with_trials(),
+        trials=trials,
+        score=LiveScore.of(trials, protocol.classes),
+        was_interrupted=bool(signals),
+    )

@@ -1,4 +1,4 @@
-"""Waiting, while samples are taken in, keys are heard and the screen is kept up to date."""
+"""Lets time pass, while samples are taken in, keys are read and the screen is kept up to date."""
 
 import math
 from collections.abc import Callable
@@ -10,7 +10,7 @@ from eegdl.live.displays.base import Display, Key, Screen
 from eegdl.live.recorder import Recorder
 
 _TICK = 0.01  # seconds
-_CHECK_INTERVAL = 0.15
+_CHECK_INTERVAL = 0.15  # seconds between signal checks
 _KEYS_IN_A_RUN = ((Key.PAUSE, "pause"), (Key.SPOIL, "spoilt trial"), (Key.STOP, "stop"))
 
 
@@ -27,7 +27,11 @@ class Interrupted(Exception):
 
 
 class Stage:
-    """status, cue_number, n_beeps: go into every screen. on_tick: takes the keys, a hundred times a second."""
+    """Holds screens on the display, and polls the recorder and the keys meanwhile.
+
+    status, cue_number, n_beeps: go into every screen.
+    on_tick: takes the keys, a hundred times a second.
+    """
 
     def __init__(
         self, display: Display, recorder: Recorder, clock: LiveClock, on_tick: Callable[[list[Key]], None]
@@ -43,9 +47,10 @@ class Stage:
         self._places = signal_check.places_on_the_head(recorder.channels)
         self._shown: Screen | None = None
         self._check: signal_check.SignalCheck | None = None
-        self._checked = -math.inf
+        self._last_check_time = -math.inf
 
     def show(self, screen: Screen) -> None:
+        """Complete a screen, and hand it to the display unless that shows it already."""
         screen = replace(
             screen,
             status=self.status,
@@ -58,10 +63,12 @@ class Stage:
             self._shown = screen
 
     def tick(self) -> list[Key]:
+        """Sleep for a moment, take in the new samples, and return the keys that were pressed."""
         self._clock.sleep(_TICK)
         self._recorder.poll()
         keys = self._display.pressed()
-        self.is_stopping |= Key.STOP in keys
+        if Key.STOP in keys:
+            self.is_stopping = True
         self._on_tick(keys)
         return keys
 
@@ -69,7 +76,7 @@ class Stage:
         return self._recorder.problem() or self._display.problem()
 
     def hold(self, screen: Callable[[], Screen], until: Callable[[], bool]) -> None:
-        """Show a screen of a run. A key or a problem interrupts it."""
+        """Show a screen of a run until `until()` holds. A key or a problem raises Interrupted or Stopped."""
         while not until():
             self.show(replace(screen(), keys=_KEYS_IN_A_RUN))
             keys = self.tick()
@@ -81,46 +88,54 @@ class Stage:
                 raise Interrupted(needs_key=False)
 
     def after(self, seconds: float, start: float | None = None) -> Callable[[], bool]:
-        """Return what tells whether so long has passed since `start`, by default since now."""
-        end = seconds + (self._clock.now() if start is None else start)
+        """Return a function that tells whether `seconds` have passed since `start`, by default since now."""
+        if start is None:
+            start = self._clock.now()
+        end = start + seconds
         return lambda: self._clock.now() >= end
 
     def _signal_check(self) -> signal_check.SignalCheck | None:
         recorder = self._recorder
         if not recorder.is_ready or recorder.is_stalled:
             return None
-        if self._clock.now() - self._checked >= _CHECK_INTERVAL:
+        if self._clock.now() - self._last_check_time >= _CHECK_INTERVAL:
             eeg = recorder.recent.last(round(signal_check.SECONDS * recorder.sfreq))
             self._check = signal_check.check_signal(eeg, recorder.sfreq, recorder.channels, self._places)
-            self._checked = self._clock.now()
+            self._last_check_time = self._clock.now()
         return self._check
+
+    def _waiting_screen(self, screen: Screen, problem: str, seconds_left: float, action: str) -> Screen:
+        """Return `screen` with the problem, the countdown, the keys that apply and the signal check."""
+        has_time_limit = seconds_left < math.inf
+        keys = []
+        if seconds_left > 0:
+            keys.append((Key.GO, action))
+        if has_time_limit:
+            keys.append((Key.PAUSE, "wait"))
+        keys.append((Key.STOP, "stop"))
+        countdown = ""
+        if has_time_limit and seconds_left > 0:
+            countdown = f"Going on in {math.ceil(seconds_left)} s"
+        lines = tuple(line for line in (problem, *screen.lines) if line)
+        return replace(screen, lines=lines, countdown=countdown, keys=tuple(keys), check=self._signal_check())
 
     def wait(self, screen: Callable[[], Screen], seconds: float, action: str) -> None:
         """Show a screen outside the trials, with the signal check, for `seconds` and as long as there is a problem.
 
-        One key ends the wait, and another makes it last until then. action: what ending it does, such as "start".
+        `Key.GO` ends the wait, and `Key.PAUSE` makes it last until then. action: what ending it does, such as "start".
         """
         end = self._clock.now() + seconds
         while not self.is_stopping:
-            left = end - self._clock.now()
-            problem = self._problem() or ("" if self._recorder.can_start_file else "Waiting for the signal.")
-            if left <= 0 and not problem:
+            seconds_left = end - self._clock.now()
+            problem = self._problem()
+            if not problem and not self._recorder.can_start_file:
+                problem = "Waiting for the signal."
+            if seconds_left <= 0 and not problem:
                 return
-            keys = [(Key.GO, action)] if left > 0 else []
-            countdown = ""
-            if left < math.inf:
-                keys.append((Key.PAUSE, "wait"))
-                countdown = f"Going on in {math.ceil(left)} s" if left > 0 else ""
-            base = screen()
-            self.show(
-                replace(
-                    base,
-                    lines=tuple(filter(None, [problem, *base.lines])),
-                    countdown=countdown,
-                    keys=(*keys, (Key.STOP, "stop")),
-                    check=self._signal_check(),
-                )
-            )
+            self.show(self._waiting_screen(screen(), problem, seconds_left, action))
             for key in self.tick():
-                end = {Key.GO: self._clock.now(), Key.PAUSE: math.inf}.get(key, end)
+                if key == Key.GO:
+                    end = self._clock.now()
+                elif key == Key.PAUSE:
+                    end = math.inf
         raise Stopped

@@ -1,4 +1,4 @@
-"""The trials of a recording in progress, and their score."""
+"""Holds the trials of a recording in progress, and scores their feedback."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,24 +10,34 @@ from eegdl.live.run_files import RunFile
 from eegdl.metrics.chance import chance_threshold
 from eegdl.online.answers import NO_ANSWER, predicted_classes
 
-_LITTLE_LEFT = 0.9  # an accuracy
+_HIGH_ACCURACY = 0.9  # from which more trials add little
 _RISING_TRIALS = 40  # of each class: up to so many, most people's scores rise
 
 
 class Prediction(NamedTuple):
-    """probabilities: in the order of the protocol's classes. remark: on failed electrodes."""
+    """What the model made of one window.
+
+    probabilities: (classes,), in the protocol's order. remark: on failed electrodes.
+    """
 
     probabilities: np.ndarray
     remark: str = ""
 
     def label(self, classes: Sequence[str]) -> str:
-        return [*classes, NO_ANSWER][predicted_classes(self.probabilities[None])[0]]
+        """Return the most probable class, or `NO_ANSWER`."""
+        index = int(predicted_classes(self.probabilities[None])[0])
+        if index < 0:
+            return NO_ANSWER
+        return classes[index]
 
 
 @dataclass(eq=False)
 class LiveTrial:
-    """run: from 1. slot: its cue's. spoilt_by: why it does not count, if it does not.
+    """One cue that was shown, and what became of it.
 
+    run: counted from 1.
+    slot: where its cue lies on the timeline.
+    spoilt_by: why it does not count; "" if it does.
     prediction: None until it comes, and for good if there was no model yet.
     """
 
@@ -40,27 +50,35 @@ class LiveTrial:
 
 
 class LiveScore(NamedTuple):
-    """Of the trials that had feedback. One without an answer counts as wrong.
+    """The score of the trials that had feedback and are not spoilt. One without an answer counts as wrong.
 
-    sureness: (trials,), the probability that each gave its true class.
+    hits: (trials,), whether each was predicted correctly.
+    true_class_probabilities: (trials,), the probability that each gave its cued class.
+    chance: the largest class's share of the trials.
     """
 
     hits: np.ndarray
-    sureness: np.ndarray
+    true_class_probabilities: np.ndarray
     chance: float
 
     @classmethod
     def of(cls, trials: Sequence[LiveTrial], classes: Sequence[str]) -> "LiveScore":
-        scored = [(trial.label, trial.prediction) for trial in trials if trial.prediction and not trial.spoilt_by]
-        labels = [label for label, _ in scored]
-        return cls(
-            hits=np.array([prediction.label(classes) == label for label, prediction in scored]),
-            sureness=np.array([prediction.probabilities[classes.index(label)] for label, prediction in scored]),
-            chance=max(map(labels.count, classes)) / max(1, len(labels)),
-        )
+        labels = []
+        hits = []
+        true_class_probabilities = []
+        for trial in trials:
+            if trial.prediction is None or trial.spoilt_by:
+                continue
+            labels.append(trial.label)
+            hits.append(trial.prediction.label(classes) == trial.label)
+            true_class_probabilities.append(trial.prediction.probabilities[classes.index(trial.label)])
+        n_in_largest_class = max(labels.count(name) for name in classes)
+        chance = n_in_largest_class / max(1, len(labels))
+        return cls(np.array(hits), np.array(true_class_probabilities), chance)
 
     @property
     def threshold(self) -> float:
+        """The accuracy that guessing exceeds at most one time in twenty."""
         return chance_threshold(self.chance, len(self.hits))
 
     def describe(self) -> str:
@@ -71,16 +89,24 @@ class LiveScore(NamedTuple):
         return f"Chance is {self.chance:.0%}, and guessing reaches up to {self.threshold:.0%}: this {verdict} guessing."
 
     def _is_rising(self) -> bool:
-        """Whether the later half of the trials is surer than the earlier, by more than a standard error."""
-        earlier, later = np.array_split(self.sureness, 2)
-        error = np.sqrt(earlier.var() / len(earlier) + later.var() / len(later))
-        return bool(later.mean() - earlier.mean() > error)
+        """Return whether the true class's probability is higher in the later half of the trials than in the earlier.
+
+        The means must differ by more than their standard error, sqrt(v1 / n1 + v2 / n2), where v is a half's variance
+        and n its number of trials.
+        """
+        earlier, later = np.array_split(self.true_class_probabilities, 2)
+        standard_error = np.sqrt(earlier.var() / len(earlier) + later.var() / len(later))
+        return bool(later.mean() - earlier.mean() > standard_error)
 
     def outlook(self, n_classes: int) -> str:
-        """Say whether more trials are likely to pay. Each was predicted before it was learnt: they are a curve."""
-        later = self.hits[len(self.hits) // 2 :]
-        beats_guessing = later.mean() > chance_threshold(self.chance, len(later))
-        if beats_guessing and later.mean() >= _LITTLE_LEFT:
+        """Say whether more trials are likely to pay.
+
+        Each trial was predicted before it was learnt from, so the hits form a learning curve.
+        """
+        later_hits = self.hits[len(self.hits) // 2 :]
+        later_accuracy = later_hits.mean()
+        beats_guessing = later_accuracy > chance_threshold(self.chance, len(later_hits))
+        if beats_guessing and later_accuracy >= _HIGH_ACCURACY:
             return "More trials will add little: the score is high already."
         if len(self.hits) < _RISING_TRIALS * n_classes:
             return f"More trials are likely to pay: scores mostly rise up to {_RISING_TRIALS} of each class."
@@ -89,3 +115,17 @@ class LiveScore(NamedTuple):
         if beats_guessing:
             return "More trials will add little: the score has levelled off."
         return "More of the same is unlikely to pay. Check the electrodes, and try to feel the movement, not to see it."
+
+
+def score_lines(trials: Sequence[LiveTrial], classes: Sequence[str], last_run: int) -> list[str]:
+    """Return the lines that follow a run: its score, that of all runs so far, and the outlook."""
+    run_score = LiveScore.of([trial for trial in trials if trial.run == last_run], classes)
+    if not len(run_score.hits):
+        n_kept = sum(not trial.spoilt_by for trial in trials)
+        return [f"{n_kept} trials are recorded."]
+    total_score = LiveScore.of(trials, classes)
+    lines = [f"Run {last_run}: {run_score.describe()}.", run_score.describe_chance()]
+    if len(total_score.hits) > len(run_score.hits):
+        lines.append(f"All runs: {total_score.describe()}.")
+    lines.append(total_score.outlook(len(classes)))
+    return lines

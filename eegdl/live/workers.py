@@ -1,4 +1,4 @@
-"""Work in another process, so that neither torch's import nor its arithmetic can hold up a cue."""
+"""Runs work in another process, so that neither torch's import nor its arithmetic can hold up a cue."""
 
 import multiprocessing.connection
 import os
@@ -13,7 +13,7 @@ from typing import Any, Protocol
 
 
 class Worker(Protocol):
-    """Has a `Host` make its calls in turn."""
+    """Passes calls to a `Host`, which makes them one after another."""
 
     def call(self, method: str, *arguments: Any) -> Future[Any]: ...
 
@@ -24,27 +24,27 @@ StartWorker = Callable[[int], Worker]  # takes by how much the worker's priority
 
 
 class Host:
-    """A worker's own side. The first call makes its object, and names the class as `module:Class`.
+    """A worker's own side, which holds one object and calls its methods.
 
-    So only the worker imports that module.
+    The first call makes that object, and names its class as `module:Class`. So only the worker imports that module.
     """
 
-    _made: Any = None
+    _instance: Any = None
 
     def call(self, method: str, *arguments: Any) -> Any:
         if ":" in method:
-            self._made = pkgutil.resolve_name(method)(*arguments)
+            self._instance = pkgutil.resolve_name(method)(*arguments)
             return None
-        return getattr(self._made, method)(*arguments)
+        return getattr(self._instance, method)(*arguments)
 
 
-_HOST = Host()
+_HOST = Host()  # each worker process has its own
 
 
-def _set_up(lifeline: Any, niceness: int) -> None:
+def _set_up_worker(lifeline: Any, niceness: int) -> None:
     """Leave Ctrl-C to the parent, and end at once when that closes the lifeline, or is killed."""
 
-    def watch() -> None:
+    def exit_with_parent() -> None:
         multiprocessing.connection.wait([lifeline])
         os._exit(0)
 
@@ -52,22 +52,26 @@ def _set_up(lifeline: Any, niceness: int) -> None:
     if hasattr(os, "nice"):
         os.nice(niceness)
     warnings.simplefilter("ignore")  # the final training gives them all again
-    threading.Thread(target=watch, daemon=True).start()
+    threading.Thread(target=exit_with_parent, daemon=True).start()
 
 
-def _call(method: str, *arguments: Any) -> Any:
+def _call_host(method: str, *arguments: Any) -> Any:
     return _HOST.call(method, *arguments)
 
 
 class ProcessWorker:
+    """A `Worker` in a process of its own. If that has died, each call's future holds the error."""
+
     def __init__(self, niceness: int) -> None:
         context = multiprocessing.get_context("spawn")
-        far_end, self._lifeline = context.Pipe(duplex=False)
-        self._pool = ProcessPoolExecutor(1, context, _set_up, (far_end, niceness))
+        worker_end, self._lifeline = context.Pipe(duplex=False)
+        self._pool = ProcessPoolExecutor(
+            max_workers=1, mp_context=context, initializer=_set_up_worker, initargs=(worker_end, niceness)
+        )
 
     def call(self, method: str, *arguments: Any) -> Future[Any]:
         try:
-            return self._pool.submit(_call, method, *arguments)
+            return self._pool.submit(_call_host, method, *arguments)
         except BrokenProcessPool as error:
             failed = Future[Any]()
             failed.set_exception(error)

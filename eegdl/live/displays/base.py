@@ -1,4 +1,4 @@
-"""A screen of the recording, and what any display must do with it."""
+"""Defines a screen of the recording, and what any display must do with it."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -16,22 +16,33 @@ class Key(StrEnum):
     STOP = "stop"
 
 
-KEYS = {" ": Key.GO, "p": Key.PAUSE, "x": Key.SPOIL, "q": Key.STOP}
+KEYS_BY_LETTER = {" ": Key.GO, "p": Key.PAUSE, "x": Key.SPOIL, "q": Key.STOP}
 
 
 class Bar(NamedTuple):
-    """probability: of the cued class. verdict: once the trial is decided, in words."""
+    """The feedback bar. probability: of the cued class. verdict: in words, once the trial is decided."""
 
     probability: float
     chance: float
     verdict: str = ""
 
 
+class DrawnCue(NamedTuple):
+    """When the cue of that number appeared, on the live clock."""
+
+    cue_number: int
+    time: float
+
+
 @dataclass(frozen=True)
 class Screen:
-    """title, lines: in the middle. status: small, at the edge. keys: what each one does now.
+    """All that a display shows at one moment. The page gets these fields by name, as JSON.
 
-    cue_number: counts the cues, so that a display can say when it drew each. n_beeps: it beeps when this rises.
+    title, lines: in the middle.
+    keys: what each one does now.
+    status: small, at the edge.
+    cue_number: counts the cues, so that a display can say when it drew each.
+    n_beeps: the display beeps when this rises.
     """
 
     kind: Literal["check", "rest", "cross", "cue", "blank", "break", "paused", "done"]
@@ -49,7 +60,10 @@ class Screen:
 
 
 class Display(ABC):
-    """No method may wait. waits_for_a_key: the recording starts only when the person says so."""
+    """Shows screens and takes keys. No method may wait.
+
+    waits_for_a_key: the recording starts only when the person says so.
+    """
 
     waits_for_a_key = False
 
@@ -58,14 +72,14 @@ class Display(ABC):
 
     @abstractmethod
     def drawn_at(self, cue_number: int) -> float | None:
-        """When that cue appeared, on the live clock; None if it has not yet."""
+        """Return when that cue appeared, on the live clock; None if it has not yet."""
 
     @abstractmethod
     def pressed(self) -> list[Key]:
-        """The keys since the last call."""
+        """Return the keys since the last call."""
 
     def problem(self) -> str:
-        """Say why nobody can see it now; nothing if they can."""
+        """Say why nobody can see it now; "" if they can."""
         return ""
 
     def close(self) -> None:  # noqa: B027

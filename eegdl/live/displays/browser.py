@@ -1,4 +1,4 @@
-"""The screens in a browser, from a server that only this machine's own page can use.
+"""Shows the screens in a browser, from a server that only this machine's own page can use.
 
 It listens on loopback, under a secret path. It refuses any other Host, which keeps out a site whose name is made to
 resolve to 127.0.0.1, and any other Origin, which keeps out other pages' scripts.
@@ -22,9 +22,10 @@ from typing import Any
 from aiohttp import WSMsgType, web
 
 from eegdl.live.clock import CLOCK
-from eegdl.live.displays.base import KEYS, Display, Key, Screen
+from eegdl.live.displays.base import KEYS_BY_LETTER, Display, DrawnCue, Key, Screen
 from eegdl.live.displays.transcript import Transcript
 
+# For the last part of each path that is served: its file, and its content type.
 _FILES = {
     "": ("page.html", "text/html"),
     "page.js": ("page.js", "text/javascript"),
@@ -37,11 +38,11 @@ _TAKEN_OVER = 4000  # the code with which a page is closed when another opens
 
 
 def _as_json(value: Any) -> Any:
-    """A screen's named tuples become objects."""
+    """Return a screen, or a part of one, with its named tuples as dicts. `json` would write them as lists."""
     if isinstance(value, Screen):
-        return {name: _as_json(part) for name, part in vars(value).items()}
+        return {name: _as_json(field) for name, field in vars(value).items()}
     if hasattr(value, "_asdict"):
-        return {name: _as_json(part) for name, part in value._asdict().items()}
+        return {name: _as_json(field) for name, field in value._asdict().items()}
     if isinstance(value, list) and value and hasattr(value[0], "_asdict"):
         return [_as_json(item) for item in value]
     return value
@@ -55,48 +56,57 @@ class _Page:
         self.is_hidden = False
         self.is_stale = asyncio.Event()
         self.is_stale.set()
-        self._leads = deque[float](maxlen=_CLOCK_READINGS)
+        self._clock_leads = deque[float](maxlen=_CLOCK_READINGS)  # of the live clock over the page's
 
-    def read_clock(self, page_seconds: float) -> None:
-        self._leads.append(CLOCK.now() - page_seconds)
+    def note_clock_reading(self, page_seconds: float) -> None:
+        self._clock_leads.append(CLOCK.now() - page_seconds)
 
     def on_live_clock(self, page_seconds: float) -> float:
-        """The message that took the least time relates the two clocks best."""
-        return page_seconds + min(self._leads)
+        """Convert a time on the page's clock to the live clock.
+
+        Each lead includes its message's time under way, so the least relates the two clocks best.
+        """
+        return page_seconds + min(self._clock_leads)
 
 
-def _number(message: dict[str, Any], key: str) -> float:
-    if not math.isfinite(value := float(message[key])):
+def _finite_number(message: dict[str, Any], key: str) -> float:
+    value = float(message[key])
+    if not math.isfinite(value):
         raise ValueError(key)
     return value
 
 
 def _can_open_a_browser() -> bool:
-    """Without a desktop, `webbrowser` would start one that takes over the terminal."""
-    return sys.platform in ("win32", "darwin") or any(map(os.environ.get, ("DISPLAY", "WAYLAND_DISPLAY", "BROWSER")))
+    """Return False without a desktop, where `webbrowser` would start a browser that takes over the terminal."""
+    if sys.platform in ("win32", "darwin"):
+        return True
+    return any(os.environ.get(name) for name in ("DISPLAY", "WAYLAND_DISPLAY", "BROWSER"))
 
 
 class BrowserDisplay(Display):
-    """The server runs in a thread. Of several tabs, the newest shows. tell: takes the terminal's lines."""
+    """Serves the page from a thread. Of several tabs, the newest shows the screens.
+
+    on_message: takes the lines for the terminal.
+    """
 
     waits_for_a_key = True
 
-    def __init__(self, tell: Callable[[str], None]) -> None:
+    def __init__(self, on_message: Callable[[str], None]) -> None:
         listener = socket.create_server(("127.0.0.1", 0))
         self._host = f"127.0.0.1:{listener.getsockname()[1]}"
-        path = f"/{secrets.token_urlsafe(16)}/"
-        self.url = f"http://{self._host}{path}"
-        self._transcript = Transcript(tell, has_trials=False)
+        secret_path = f"/{secrets.token_urlsafe(16)}/"
+        self.url = f"http://{self._host}{secret_path}"
+        self._transcript = Transcript(on_message, has_trials=False)
         self._screen: Screen | None = None
         self._page: _Page | None = None
         self._was_opened = False
         self._keys = deque[Key]()
-        self._drawn: tuple[int, float] | None = None
+        self._drawn: DrawnCue | None = None
 
-        application = web.Application(middlewares=[self._guard])
-        application.router.add_get(f"{path}socket", self._talk)
+        application = web.Application(middlewares=[self._refuse_other_sites])
+        application.router.add_get(f"{secret_path}socket", self._serve_socket)
         for name in _FILES:
-            application.router.add_get(path + name, self._serve)
+            application.router.add_get(secret_path + name, self._serve_file)
         self._runner = web.AppRunner(application, access_log=None, shutdown_timeout=_CLOSING_SECONDS)
         self._loop = asyncio.new_event_loop()
         self._loop.run_until_complete(self._runner.setup())
@@ -104,18 +114,18 @@ class BrowserDisplay(Display):
         self._thread = threading.Thread(target=self._loop.run_forever, daemon=True)
         self._thread.start()
 
-        tell(f"Open {self.url} in a browser on this machine.")
+        on_message(f"Open {self.url} in a browser on this machine.")
         if _can_open_a_browser():
             threading.Thread(target=webbrowser.open, args=(self.url,), daemon=True).start()
 
     @web.middleware
-    async def _guard(self, request: web.Request, handler: Any) -> Any:
+    async def _refuse_other_sites(self, request: web.Request, handler: Any) -> Any:
         origin = f"http://{self._host}"
         if request.host != self._host or request.headers.get("Origin", origin) != origin:
             raise web.HTTPForbidden
         return await handler(request)
 
-    async def _serve(self, request: web.Request) -> web.Response:
+    async def _serve_file(self, request: web.Request) -> web.Response:
         name, content_type = _FILES[request.path.rpartition("/")[2]]
         policy = (
             f"default-src 'none'; script-src 'self'; style-src 'self'; img-src data:; connect-src ws://{self._host}; "
@@ -130,45 +140,52 @@ class BrowserDisplay(Display):
         text = files("eegdl.live.displays").joinpath(name).read_text("utf-8")
         return web.Response(text=text, content_type=content_type, headers=headers)
 
-    async def _send(self, page: _Page) -> None:
+    async def _send_screen(self, page: _Page) -> None:
         if self._screen is not None:
             with contextlib.suppress(ConnectionError):
                 await page.connection.send_str(json.dumps(_as_json(self._screen)))
 
     async def _keep_sending(self, page: _Page) -> None:
-        """Only the newest screen, so that nothing piles up for a slow page."""
-        while await page.is_stale.wait():
+        """Send only the newest screen each time, so that nothing piles up for a slow page."""
+        while True:
+            await page.is_stale.wait()
             page.is_stale.clear()
-            await self._send(page)
+            await self._send_screen(page)
 
-    def _hear(self, page: _Page, text: str) -> None:
-        """Each message has the page's clock and whether it is hidden, and may have a key or a drawn cue."""
+    def _take_message(self, page: _Page, text: str) -> None:
+        """Act on a JSON message from the page, whose times are seconds on the page's clock.
+
+        Each has `now` and `hidden`. It may have `key`, a letter, or `drawn` and `at`: a cue's number and its time.
+        """
         message = json.loads(text)
-        page.read_clock(_number(message, "now"))
+        page.note_clock_reading(_finite_number(message, "now"))
         if message["hidden"] and not page.is_hidden:
             self._keys.append(Key.PAUSE)
         page.is_hidden = bool(message["hidden"])
         if "drawn" in message:
-            self._drawn = int(_number(message, "drawn")), min(CLOCK.now(), page.on_live_clock(_number(message, "at")))
+            cue_number = int(_finite_number(message, "drawn"))
+            time = page.on_live_clock(_finite_number(message, "at"))
+            self._drawn = DrawnCue(cue_number, min(CLOCK.now(), time))
         if "key" in message:
-            self._keys.append(KEYS[message["key"]])
+            self._keys.append(KEYS_BY_LETTER[message["key"]])
 
-    async def _talk(self, request: web.Request) -> web.WebSocketResponse:
+    async def _serve_socket(self, request: web.Request) -> web.WebSocketResponse:
+        """Exchange messages with one tab until it closes. It takes over from any earlier tab."""
         connection = web.WebSocketResponse(max_msg_size=_LONGEST_MESSAGE, compress=False, timeout=_CLOSING_SECONDS)
         await connection.prepare(request)
         page = _Page(connection)
-        before = self._page
+        earlier_page = self._page
         self._page = page
         self._was_opened = True
         sending = asyncio.create_task(self._keep_sending(page))
         try:
-            if before is not None:
+            if earlier_page is not None:
                 self._keys.append(Key.PAUSE)
-                await before.connection.close(code=_TAKEN_OVER)
+                await earlier_page.connection.close(code=_TAKEN_OVER)
             async for message in connection:
                 if message.type == WSMsgType.TEXT and self._page is page:
-                    with contextlib.suppress(ValueError, KeyError, TypeError):
-                        self._hear(page, message.data)
+                    with contextlib.suppress(ValueError, KeyError, TypeError):  # a malformed message
+                        self._take_message(page, message.data)
         finally:
             sending.cancel()
             if self._page is page:
@@ -178,13 +195,16 @@ class BrowserDisplay(Display):
 
     def show(self, screen: Screen) -> None:
         self._screen = screen
-        if page := self._page:
+        page = self._page
+        if page:
             self._loop.call_soon_threadsafe(page.is_stale.set)
         self._transcript.add(screen)
 
     def drawn_at(self, cue_number: int) -> float | None:
         drawn = self._drawn
-        return drawn[1] if drawn and drawn[0] == cue_number else None
+        if drawn is None or drawn.cue_number != cue_number:
+            return None
+        return drawn.time
 
     def pressed(self) -> list[Key]:
         return [self._keys.popleft() for _ in range(len(self._keys))]
@@ -195,11 +215,14 @@ class BrowserDisplay(Display):
             return f"The page was closed. Open {self.url} again."
         if page is None:
             return "Waiting for the page to be opened."
-        return "The page is hidden." if page.is_hidden else ""
+        if page.is_hidden:
+            return "The page is hidden."
+        return ""
 
     async def _shut_down(self) -> None:
-        if page := self._page:
-            await self._send(page)
+        page = self._page
+        if page:
+            await self._send_screen(page)
             await page.connection.close()
         await self._runner.cleanup()
 
@@ -207,7 +230,8 @@ class BrowserDisplay(Display):
         if self._loop.is_closed():
             return
         with contextlib.suppress(TimeoutError):
-            asyncio.run_coroutine_threadsafe(self._shut_down(), self._loop).result(3 * _CLOSING_SECONDS)
+            shutdown = asyncio.run_coroutine_threadsafe(self._shut_down(), self._loop)
+            shutdown.result(timeout=3 * _CLOSING_SECONDS)
         self._loop.call_soon_threadsafe(self._loop.stop)
         self._thread.join()
         self._loop.close()

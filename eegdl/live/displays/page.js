@@ -2,8 +2,9 @@
 // Names come from users and streams, so they only ever enter the page as text.
 "use strict";
 
+// SVG paths.
 const CROSS = "M-4-30H4V-4H30V4H4V30H-4V4H-30V-4H-4Z";
-const SHAPES = {
+const STATE_SHAPES = {
   good: "M-1 0A1 1 0 1 0 1 0A1 1 0 1 0-1 0",
   noisy: "M0-1.4L1.4 1.1H-1.4Z",
   flat: "M-1.3-.8L-.8-1.3L0-.5L.8-1.3L1.3-.8L.5 0L1.3.8L.8 1.3L0 .5L-.8 1.3L-1.3.8L-.5 0Z",
@@ -11,181 +12,262 @@ const SHAPES = {
 const LETTERS = { go: " ", pause: "p", spoil: "x", stop: "q" };
 const TRACE_MICROVOLTS = [50, 100, 200, 500]; // from a trace's middle to its neighbour's
 const MOST_TRACES = 20;
-const TAKEN_OVER = 4000;
+const HEAD_RADIUS = 100; // in the units of the head's SVG, as are the next three
+const GRID_WIDTH = 140;
+const SMALLEST_MARK = 3.6;
+const LARGEST_MARK = 6.5;
+const LONG_NAME = 20; // letters, beyond which a cue's name is set smaller
+const KINDS_IN_A_RUN = ["rest", "cross", "cue", "blank"];
+const CLOCK_INTERVAL = 250; // milliseconds between readings of this page's clock
+const TAKEN_OVER = 4000; // the code with which eegdl closes the socket when another tab opens
 
 const socket = new WebSocket(`ws://${location.host}${location.pathname}socket`);
-let shown = null;
-let sound = null;
+let shownScreen = null;
+let audio = null;
 
-const part = (id) => document.getElementById(id);
+const byId = (id) => document.getElementById(id);
+const clamp = (value, least, most) => Math.max(least, Math.min(most, value));
 
+// Every message carries this page's clock, in seconds, and whether the page is hidden.
 function send(message = {}) {
   if (socket.readyState !== WebSocket.OPEN) return;
   socket.send(JSON.stringify({ now: performance.now() / 1000, hidden: document.hidden, ...message }));
 }
 
 function press(letter) {
-  sound ??= new AudioContext(); // a browser allows sound only after a key or a click
+  audio ??= new AudioContext(); // a browser allows sound only after a key or a click
   send({ key: letter });
 }
 
 function beep() {
-  if (!sound) return;
-  const tone = new OscillatorNode(sound, { frequency: 660 });
-  const volume = new GainNode(sound, { gain: 0.1 });
-  volume.gain.setTargetAtTime(0, sound.currentTime + 0.06, 0.02);
-  tone.connect(volume).connect(sound.destination);
+  if (!audio) return;
+  const tone = new OscillatorNode(audio, { frequency: 660 });
+  const volume = new GainNode(audio, { gain: 0.1 });
+  volume.gain.setTargetAtTime(0, audio.currentTime + 0.06, 0.02);
+  tone.connect(volume).connect(audio.destination);
   tone.start();
-  tone.stop(sound.currentTime + 0.2);
+  tone.stop(audio.currentTime + 0.2);
 }
 
 function element(tag, text) {
-  return Object.assign(document.createElement(tag), { textContent: text });
+  const node = document.createElement(tag);
+  node.textContent = text;
+  return node;
+}
+
+function paragraph(text) {
+  return element("p", text);
 }
 
 function svgElement(tag, attributes) {
-  const made = document.createElementNS("http://www.w3.org/2000/svg", tag);
-  for (const [name, value] of Object.entries(attributes)) made.setAttribute(name, value);
-  return made;
+  const node = document.createElementNS("http://www.w3.org/2000/svg", tag);
+  for (const [name, value] of Object.entries(attributes)) node.setAttribute(name, value);
+  return node;
 }
 
+// Gives an element one child for each item, unless it has these already.
 // Rebuilding what has not changed would lose a click, and make a screen reader repeat it.
-function fill(id, items, make) {
+function setChildren(id, items, makeChild) {
+  const parent = byId(id);
   const content = JSON.stringify(items);
-  if (part(id).dataset.content === content) return;
-  part(id).dataset.content = content;
-  part(id).replaceChildren(...items.map(make));
+  if (parent.dataset.content === content) return;
+  parent.dataset.content = content;
+  parent.replaceChildren(...items.map((item) => makeChild(item)));
 }
 
 function keyButton([key, action]) {
   const button = element("button", action);
-  button.prepend(element("kbd", key === "go" ? "Space" : LETTERS[key].toUpperCase()));
+  const keyName = key === "go" ? "Space" : LETTERS[key].toUpperCase();
+  button.prepend(element("kbd", keyName));
   button.onclick = () => press(LETTERS[key]);
   return button;
 }
 
-function drawHead(electrodes) {
-  const placed = electrodes.filter((electrode) => electrode.place);
-  // Electrodes whose names tell no place stand in rows.
-  const columns = Math.ceil(Math.sqrt(electrodes.length));
-  const inRows = (index) => [(index % columns) + 0.5, Math.floor(index / columns) + 0.5].map((at) => (at / columns - 0.5) * 140);
-  const marks = placed.length
-    ? placed.map(({ name, state, place }) => [name, state, 100 * place[0], -100 * place[1]])
-    : electrodes.map(({ name, state }, index) => [name, state, ...inRows(index)]);
-  const distances = marks.flatMap(([, , x, y], index) => marks.slice(0, index).map((other) => Math.hypot(other[2] - x, other[3] - y)));
-  const size = Math.max(3.6, Math.min(6.5, Math.min(...distances) / 4.2));
-  part("head").querySelectorAll(".outline").forEach((line) => line.toggleAttribute("hidden", !placed.length));
-  fill("electrodes", marks, ([name, state, x, y]) => {
-    const mark = svgElement("g", { class: state, transform: `translate(${x} ${y})` });
-    const label = svgElement("text", { y: 2.5 * size, "font-size": 1.7 * size });
-    label.textContent = name;
-    mark.append(svgElement("path", { d: SHAPES[state], transform: `scale(${0.8 * size})` }), label);
-    return mark;
+// A mark is an electrode's name and state, with its x and y in the head's SVG.
+function marksOnHead(electrodes) {
+  return electrodes.map(({ name, state, place }) => {
+    const [right, front] = place;
+    return { name, state, x: HEAD_RADIUS * right, y: -HEAD_RADIUS * front };
   });
 }
 
-// Of a dense cap, the failed electrodes are shown, and then those nearest the vertex.
+function marksInGrid(electrodes) {
+  const columns = Math.ceil(Math.sqrt(electrodes.length));
+  const centreOf = (cell) => ((cell + 0.5) / columns - 0.5) * GRID_WIDTH;
+  return electrodes.map(({ name, state }, index) => {
+    const column = index % columns;
+    const row = Math.floor(index / columns);
+    return { name, state, x: centreOf(column), y: centreOf(row) };
+  });
+}
+
+// Marks shrink with the distance between the two nearest.
+function markSize(marks) {
+  let nearest = Infinity;
+  marks.forEach((mark, index) => {
+    for (const other of marks.slice(0, index)) {
+      nearest = Math.min(nearest, Math.hypot(other.x - mark.x, other.y - mark.y));
+    }
+  });
+  return clamp(nearest / 4.2, SMALLEST_MARK, LARGEST_MARK);
+}
+
+function markElement({ name, state, x, y }, size) {
+  const shape = svgElement("path", { d: STATE_SHAPES[state], transform: `scale(${0.8 * size})` });
+  const label = svgElement("text", { y: 2.5 * size, "font-size": 1.7 * size });
+  label.textContent = name;
+  const group = svgElement("g", { class: state, transform: `translate(${x} ${y})` });
+  group.append(shape, label);
+  return group;
+}
+
+// If no electrode's name tells its place, all stand in a grid, without the head's outline.
+function drawHead(electrodes) {
+  const placed = electrodes.filter((electrode) => electrode.place);
+  const hasPlaces = placed.length > 0;
+  const marks = hasPlaces ? marksOnHead(placed) : marksInGrid(electrodes);
+  const size = markSize(marks);
+  for (const line of byId("head").querySelectorAll(".outline")) line.toggleAttribute("hidden", !hasPlaces);
+  setChildren("electrodes", marks, (mark) => markElement(mark, size));
+}
+
+// Failed electrodes come first, and then those nearest the vertex.
+function traceRank({ state, place }) {
+  if (state !== "good") return -1;
+  const [right, front] = place ?? [1, 1];
+  return Math.hypot(right, front);
+}
+
+// Returns the electrodes whose traces are shown, in their own order. A dense cap has too many for all.
 function chooseTraces(electrodes) {
-  const rank = ({ state, place }) => (state === "good" ? Math.hypot(...(place ?? [1, 1])) : -1);
-  const chosen = [...electrodes].sort((a, b) => rank(a) - rank(b)).slice(0, MOST_TRACES);
+  const ranked = [...electrodes].sort((a, b) => traceRank(a) - traceRank(b));
+  const chosen = ranked.slice(0, MOST_TRACES);
   return electrodes.filter((electrode) => chosen.includes(electrode));
 }
 
-// The smallest scale that holds nine tenths of the good electrodes' samples in half a row.
+// Returns the smallest scale, in µV, that holds nine tenths of the good electrodes' samples in half a row.
 function traceScale(electrodes) {
-  const sizes = electrodes.flatMap(({ state, trace }) => (state === "good" ? trace.map(Math.abs) : []));
-  const usual = sizes.sort((a, b) => a - b)[Math.floor(0.9 * sizes.length)] ?? 0;
-  return TRACE_MICROVOLTS.find((scale) => scale >= 2 * usual) ?? TRACE_MICROVOLTS.at(-1);
+  const good = electrodes.filter((electrode) => electrode.state === "good");
+  const amplitudes = good.flatMap((electrode) => electrode.trace.map(Math.abs));
+  amplitudes.sort((a, b) => a - b);
+  const percentile90 = amplitudes[Math.floor(0.9 * amplitudes.length)] ?? 0;
+  return TRACE_MICROVOLTS.find((scale) => scale >= 2 * percentile90) ?? TRACE_MICROVOLTS.at(-1);
 }
 
+// Each row holds an electrode's name, its state and its trace. Lengths are in the device's pixels.
 function drawTraces(electrodes) {
-  const canvas = part("traces");
-  const width = (canvas.width = canvas.clientWidth * devicePixelRatio);
-  const height = (canvas.height = canvas.clientHeight * devicePixelRatio);
-  const pen = canvas.getContext("2d");
+  const canvas = byId("traces");
+  const width = canvas.clientWidth * devicePixelRatio;
+  canvas.width = width;
+  const height = canvas.clientHeight * devicePixelRatio;
+  canvas.height = height;
+
   const style = getComputedStyle(document.body);
   const rowHeight = height / (electrodes.length + 2);
-  const letter = Math.min(0.85 * rowHeight, 0.8 * parseFloat(style.fontSize) * devicePixelRatio);
-  const left = 7 * letter;
+  const fontSize = Math.min(0.85 * rowHeight, 0.8 * parseFloat(style.fontSize) * devicePixelRatio);
+  const nameWidth = 3.3 * fontSize;
+  const stateLeft = 3.7 * fontSize;
+  const traceLeft = 7 * fontSize;
   const scale = traceScale(electrodes);
-  pen.font = `${letter}px system-ui, sans-serif`;
+
+  const pen = canvas.getContext("2d");
+  pen.font = `${fontSize}px system-ui, sans-serif`;
   pen.textBaseline = "middle";
   pen.lineWidth = devicePixelRatio;
   electrodes.forEach(({ name, state, trace }, row) => {
     const middle = (row + 1) * rowHeight;
-    pen.fillStyle = pen.strokeStyle = style.getPropertyValue(state === "good" ? "--quiet" : "--bad");
-    pen.fillText(name, 0, middle, 3.3 * letter);
-    pen.fillText(state, 3.7 * letter, middle);
+    const colour = style.getPropertyValue(state === "good" ? "--quiet" : "--bad");
+    pen.fillStyle = colour;
+    pen.strokeStyle = colour;
+    pen.fillText(name, 0, middle, nameWidth);
+    pen.fillText(state, stateLeft, middle);
     pen.beginPath();
     trace.forEach((microvolts, index) => {
-      const swing = Math.max(-1, Math.min(1, microvolts / scale));
-      pen.lineTo(left + (index / trace.length) * (width - left), middle - swing * rowHeight);
+      const x = traceLeft + (index / trace.length) * (width - traceLeft);
+      const y = middle - clamp(microvolts / scale, -1, 1) * rowHeight;
+      pen.lineTo(x, y);
     });
     pen.stroke();
   });
   pen.fillStyle = style.getPropertyValue("--quiet");
-  pen.fillText(`${scale} µV between rows`, left, height - letter / 2);
+  pen.fillText(`${scale} µV between rows`, traceLeft, height - fontSize / 2);
 }
 
+// A break shows only the advice, without the head and the traces.
 function drawCheck({ kind, check }) {
-  const isWhole = Boolean(check) && kind !== "break";
-  part("check").hidden = !isWhole;
-  const isGood = Boolean(check) && !check.advice.length;
-  fill("advice", isGood ? ["All electrodes are good."] : (check?.advice ?? []), (line) => element("p", line));
-  part("advice").classList.toggle("good", isGood);
-  if (!isWhole) return;
+  const showsElectrodes = Boolean(check) && kind !== "break";
+  byId("check").hidden = !showsElectrodes;
+  const advice = check?.advice ?? [];
+  const areAllGood = Boolean(check) && advice.length === 0;
+  setChildren("advice", areAllGood ? ["All electrodes are good."] : advice, paragraph);
+  byId("advice").classList.toggle("good", areAllGood);
+  if (!showsElectrodes) return;
   drawHead(check.electrodes);
   drawTraces(chooseTraces(check.electrodes));
 }
 
 function drawTrial({ kind, cue, bar }) {
-  part("trial").hidden = !cue && kind !== "cross";
-  part("trial").classList.toggle("text", Boolean(cue) && !cue.outline);
-  part("outline").setAttribute("d", cue ? cue.outline : CROSS);
-  part("name").textContent = cue?.name ?? "";
-  part("name").classList.toggle("long", cue?.name.length > 20);
-  part("bar").hidden = !bar;
-  part("verdict").textContent = bar?.verdict ?? "";
+  byId("trial").hidden = !cue && kind !== "cross";
+  byId("trial").classList.toggle("text", Boolean(cue) && !cue.outline);
+  byId("outline").setAttribute("d", cue ? cue.outline : CROSS);
+  byId("name").textContent = cue?.name ?? "";
+  byId("name").classList.toggle("long", cue?.name.length > LONG_NAME);
+  byId("bar").hidden = !bar;
+  byId("verdict").textContent = bar?.verdict ?? "";
   if (!bar) return;
-  part("level").style.width = `${100 * bar.probability}%`;
-  part("chance").style.width = `${100 * bar.chance}%`;
+  byId("level").style.width = `${100 * bar.probability}%`;
+  byId("chance").style.width = `${100 * bar.chance}%`;
 }
 
 // The first frame paints the cue, and it reaches the screen as the second begins.
 function reportDrawing(cueNumber) {
-  requestAnimationFrame(() => requestAnimationFrame((time) => send({ drawn: cueNumber, at: time / 1000 })));
+  const onSecondFrame = (milliseconds) => send({ drawn: cueNumber, at: milliseconds / 1000 });
+  requestAnimationFrame(() => requestAnimationFrame(onSecondFrame));
 }
 
+// A screen has the fields of `Screen` in base.py.
 function draw(screen) {
   document.body.dataset.kind = screen.kind;
-  document.body.classList.toggle("running", ["rest", "cross", "cue", "blank"].includes(screen.kind));
-  part("status").textContent = screen.status;
-  part("simulated").hidden = !screen.is_simulated;
-  part("title").textContent = screen.title;
-  part("countdown").textContent = screen.countdown;
-  fill("lines", screen.lines, (line) => element("p", line));
-  fill("keys", screen.keys, keyButton);
+  document.body.classList.toggle("running", KINDS_IN_A_RUN.includes(screen.kind));
+  byId("status").textContent = screen.status;
+  byId("simulated").hidden = !screen.is_simulated;
+  byId("title").textContent = screen.title;
+  byId("countdown").textContent = screen.countdown;
+  setChildren("lines", screen.lines, paragraph);
+  setChildren("keys", screen.keys, keyButton);
   drawCheck(screen);
   drawTrial(screen);
-  if (screen.cue && screen.cue_number !== shown?.cue_number) reportDrawing(screen.cue_number);
-  if (shown && screen.n_beeps > shown.n_beeps) beep();
-  shown = screen;
+  if (screen.cue && screen.cue_number !== shownScreen?.cue_number) reportDrawing(screen.cue_number);
+  if (shownScreen && screen.n_beeps > shownScreen.n_beeps) beep();
+  shownScreen = screen;
+}
+
+function onSocketClosed(event) {
+  if (shownScreen?.kind === "done") return;
+  let reason = "eegdl has ended. What was recorded is saved; the terminal says more.";
+  if (event.code === TAKEN_OVER) reason = "The recording is now shown in another tab.";
+  draw({
+    kind: "done",
+    title: "Not connected",
+    lines: [reason],
+    keys: [],
+    status: "",
+    countdown: "",
+    is_simulated: shownScreen?.is_simulated,
+  });
+}
+
+function onKeyDown(event) {
+  const letter = event.key.toLowerCase();
+  const isShortcut = event.ctrlKey || event.metaKey || event.altKey;
+  if (isShortcut || !Object.values(LETTERS).includes(letter)) return;
+  event.preventDefault();
+  if (!event.repeat) press(letter);
 }
 
 socket.onopen = () => send();
 socket.onmessage = (event) => draw(JSON.parse(event.data));
-socket.onclose = (event) => {
-  if (shown?.kind === "done") return;
-  const lines = event.code === TAKEN_OVER
-    ? ["The recording is now shown in another tab."]
-    : ["eegdl has ended. What was recorded is saved; the terminal says more."];
-  draw({ kind: "done", title: "Not connected", lines, keys: [], status: "", countdown: "", is_simulated: shown?.is_simulated });
-};
-setInterval(send, 250);
+socket.onclose = onSocketClosed;
+setInterval(send, CLOCK_INTERVAL);
 document.addEventListener("visibilitychange", () => send());
-document.addEventListener("keydown", (event) => {
-  const letter = event.key.toLowerCase();
-  if (event.ctrlKey || event.metaKey || event.altKey || !Object.values(LETTERS).includes(letter)) return;
-  event.preventDefault();
-  if (!event.repeat) press(letter);
-});
+document.addEventListener("keydown", onKeyDown);

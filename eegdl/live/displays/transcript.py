@@ -1,4 +1,4 @@
-"""The screens as lines of text, for a log or for the terminal beside a browser."""
+"""Turns the screens into lines of text, for a log or for the terminal beside a browser."""
 
 from collections.abc import Callable
 
@@ -6,14 +6,17 @@ from eegdl.live.displays.base import Screen
 
 
 class Transcript:
-    """Tells each line once for as long as its screen lasts. has_trials: also tell each cross, cue and verdict."""
+    """Passes each line to `on_message` once for as long as its screen lasts.
 
-    def __init__(self, tell: Callable[[str], None], has_trials: bool) -> None:
-        self._tell = tell
+    has_trials: also the lines of each cross, cue and verdict.
+    """
+
+    def __init__(self, on_message: Callable[[str], None], has_trials: bool) -> None:
+        self._on_message = on_message
         self._has_trials = has_trials
-        self._scene = ("", 0)
-        self._told = set[str]()
-        self._has_told_electrodes = False
+        self._scene = ("", 0)  # the present screen's kind and cue number
+        self._sent_lines = set[str]()
+        self._has_sent_advice = False
 
     def _lines(self, screen: Screen) -> list[str]:
         if screen.kind in ("check", "break", "paused", "done"):
@@ -21,22 +24,25 @@ class Transcript:
         if not self._has_trials:
             return []
         if screen.cue:
-            verdict = (
-                f"  {screen.bar.verdict} ({screen.bar.probability:.0%})" if screen.bar and screen.bar.verdict else ""
-            )
-            return [f"{screen.status}: {screen.cue.name}", verdict]
-        return ["+" if screen.kind == "cross" else screen.title, *screen.lines]
+            lines = [f"{screen.status}: {screen.cue.name}"]
+            if screen.bar and screen.bar.verdict:
+                lines.append(f"  {screen.bar.verdict} ({screen.bar.probability:.0%})")
+            return lines
+        if screen.kind == "cross":
+            return ["+", *screen.lines]
+        return [screen.title, *screen.lines]
 
     def add(self, screen: Screen) -> None:
-        if (screen.kind, screen.cue_number) != self._scene:
-            self._scene = screen.kind, screen.cue_number
-            self._told.clear()
-            self._has_told_electrodes = False
+        scene = (screen.kind, screen.cue_number)
+        if scene != self._scene:
+            self._scene = scene
+            self._sent_lines.clear()
+            self._has_sent_advice = False
         lines = self._lines(screen)
-        if screen.check and not self._has_told_electrodes:  # their states may flicker
-            self._has_told_electrodes = True
+        if screen.check and not self._has_sent_advice:  # only once, as the electrodes' states may flicker
+            self._has_sent_advice = True
             lines += screen.check.advice or [f"All {len(screen.check.electrodes)} electrodes are good."]
         for line in lines:
-            if line and line not in self._told:
-                self._told.add(line)
-                self._tell(line)
+            if line and line not in self._sent_lines:
+                self._sent_lines.add(line)
+                self._on_message(line)

@@ -1,4 +1,4 @@
-"""What every source of live samples gives: a layout, and chunks with time stamps."""
+"""Defines what every source of live samples gives: a layout, and chunks with time stamps."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -14,7 +14,7 @@ STALL_SECONDS = 2.0  # without a sample
 
 
 class Layout(NamedTuple):
-    """scales: each channel's volts per unit; None where that is not stated."""
+    """A source's channels and rate. scales: each channel's volts per unit; None where that is not stated."""
 
     channels: list[str]
     sfreq: float
@@ -25,7 +25,7 @@ LayoutCheck = Callable[[Layout], object]  # raises an EegdlError if a source wit
 
 
 def scale_of(unit: str | None) -> float | None:
-    """The volts in one unit. mne-lsl states units as powers of ten."""
+    """Return the volts in one unit; None if it is unknown. mne-lsl states units as powers of ten."""
     text = str(unit or "")
     if text in ("0", "-3", "-6", "-9"):
         return 10.0 ** int(text)
@@ -39,8 +39,11 @@ class Stated(NamedTuple):
     unit: str | None = None
     sfreq: float | None = None
 
-    def layout(self, source: str, names: Sequence[str], sfreq: float, units: Sequence[str | None]) -> Layout:
-        """Join it with what the source says of itself. The user's names and unit win, and the source's rate."""
+    def layout(self, source_name: str, names: Sequence[str], sfreq: float, units: Sequence[str | None]) -> Layout:
+        """Return the layout from this and what the source says of itself.
+
+        The user's names and unit win over the source's, and the source's rate wins over the user's.
+        """
         if self.channels and len(self.channels) != len(names):
             raise EegdlError(
                 f"The stream has {len(names)} channels, but {len(self.channels)} names. Name them all, in order, by "
@@ -48,7 +51,9 @@ class Stated(NamedTuple):
             )
         rate = sfreq or self.sfreq
         if not rate or not 0 < rate < np.inf:
-            raise EegdlError(f"The stream '{source}' states no rate. Give it with --sfreq, or choose the EEG stream.")
+            raise EegdlError(
+                f"The stream '{source_name}' states no rate. Give it with --sfreq, or choose the EEG stream."
+            )
         if self.unit and scale_of(self.unit) is None:
             raise EegdlError(f"Unknown unit '{self.unit}'. Choose from: V, mV, uV, nV.")
         scales = [scale_of(self.unit or unit) for unit in units]
@@ -56,9 +61,12 @@ class Stated(NamedTuple):
 
 
 class Chunk(NamedTuple):
-    """samples: (channels, samples), in the layout's units. stamps: (samples,), on the live clock.
+    """The samples that one read of a source gave.
 
-    n_lost: (samples,), how many samples are known to be missing before each. arrived: when it was read.
+    samples: (channels, samples), in the layout's units.
+    stamps: (samples,), in seconds on the live clock.
+    n_lost: (samples,), how many samples are known to be missing before each.
+    arrived: when it was read, on the live clock.
     """
 
     samples: np.ndarray
@@ -69,12 +77,15 @@ class Chunk(NamedTuple):
 
     @classmethod
     def whole(cls, samples: np.ndarray, stamps: np.ndarray, layout: Layout, arrived: float) -> "Chunk":
-        """Of a source that does not count its losses."""
+        """Return a chunk without known losses, for a source that does not count them."""
         return cls(samples, stamps, np.zeros(len(stamps), int), layout, arrived)
 
 
 class Source(ABC):
-    """layout: as it was opened. Each connection's chunks share one `Layout` object."""
+    """A supply of live samples.
+
+    layout: as it was opened. Each connection's chunks share one `Layout` object, so another object means a new one.
+    """
 
     name: str
     layout: Layout
@@ -84,7 +95,9 @@ class Source(ABC):
 
     def describe(self) -> str:
         text = f"'{self.name}': {len(self.layout.channels)} channels at {self.layout.sfreq:g} Hz."
-        return f"{text} It is simulated." if self.is_simulated else text
+        if self.is_simulated:
+            text += " It is simulated."
+        return text
 
     @abstractmethod
     def pull(self) -> Chunk | None:

@@ -1,4 +1,4 @@
-"""A source that reads a device in a thread of its own, and connects again when that is lost."""
+"""Reads a device in a thread of its own, and connects again when it is lost."""
 
 import contextlib
 import threading
@@ -14,6 +14,7 @@ from eegdl.live.sources.base import STALL_SECONDS, Chunk, Layout, Source
 
 _POLL_SECONDS = 0.005
 _RETRY_SECONDS = 0.2
+_CLOSING_SECONDS = 5.0
 _MOST_CHUNKS = 12_000  # that wait to be pulled: a minute or more
 
 
@@ -28,14 +29,17 @@ class Connection(ABC):
 
     @abstractmethod
     def is_alive(self, silent_seconds: float) -> bool:
-        """Whether it may deliver again after a stall. This may take a second."""
+        """Return whether it may deliver again after a stall. This may take a second."""
 
     def close(self) -> None:  # noqa: B027
         """Let go of the device."""
 
 
 class DeviceSource(Source):
-    """reconnect: makes one attempt. It returns None or raises an EegdlError if that fails."""
+    """A source whose thread queues the chunks of one connection after another.
+
+    reconnect: makes one attempt. It returns None or raises an EegdlError if that fails.
+    """
 
     def __init__(self, name: str, connection: Connection, reconnect: Callable[[], Connection | None]) -> None:
         self.name = name
@@ -47,31 +51,41 @@ class DeviceSource(Source):
         self._thread.start()
 
     def _read_until_lost(self, connection: Connection) -> None:
-        heard = CLOCK.now()
+        last_arrival = CLOCK.now()
         while not self._closing.wait(_POLL_SECONDS):
-            if chunk := connection.read():
+            chunk = connection.read()
+            if chunk:
                 self.is_lost = False
                 self._chunks.append(chunk)
-                heard = chunk.arrived
+                last_arrival = chunk.arrived
                 continue
-            silent_seconds = CLOCK.now() - heard
+            silent_seconds = CLOCK.now() - last_arrival
             if silent_seconds > STALL_SECONDS and not connection.is_alive(silent_seconds):
                 self.is_lost = True
                 return
+
+    def _connect_again(self) -> Connection | None:
+        """Try until there is a new connection. Return None if the source is closed first."""
+        while not self._closing.wait(_RETRY_SECONDS):
+            try:
+                connection = self._reconnect()
+            except EegdlError as error:  # a headset's other streams may come back first
+                self.refusal = str(error)
+                continue
+            self.refusal = ""
+            if connection is not None:
+                return connection
+        return None
 
     def _keep_reading(self, connection: Connection | None) -> None:
         while connection is not None:
             with contextlib.closing(connection):
                 self._read_until_lost(connection)
-            connection = None
-            while connection is None and not self._closing.wait(_RETRY_SECONDS):
-                try:
-                    connection = self._reconnect()
-                    self.refusal = ""
-                except EegdlError as error:  # a headset's other streams may come back first
-                    self.refusal = str(error)
+            del connection  # an LSL inlet closes only when nothing refers to it
+            connection = self._connect_again()
 
     def pull(self) -> Chunk | None:
+        """Return the waiting chunks joined into one, as far as they are of the same connection."""
         if not self._chunks:
             return None
         chunks = [self._chunks.popleft()]
@@ -85,4 +99,4 @@ class DeviceSource(Source):
 
     def close(self) -> None:
         self._closing.set()
-        self._thread.join(timeout=5)
+        self._thread.join(timeout=_CLOSING_SECONDS)

@@ -1,4 +1,4 @@
-"""EEG from Lab Streaming Layer."""
+"""Reads EEG from Lab Streaming Layer (LSL)."""
 
 import contextlib
 import re
@@ -17,8 +17,9 @@ _MOST_SAMPLES = 1 << 14  # in one pull
 _BUFFER_SECONDS = 30
 _ANSWER_SECONDS = 2.0
 _OPENING_SECONDS = 5.0
-_MOST_STREAMS = 64
-_OTHER_TYPE = re.compile(r"acc|gyr|ppg|marker|prob|gaze|audio|telemetry", re.IGNORECASE)
+_SEARCH_SECONDS = 1.0  # for a stream that has stalled or is lost, and for the names in an error
+_MOST_STREAMS = 64  # a search for so many lasts its whole time
+_NOT_EEG_TYPE = re.compile(r"acc|gyr|ppg|marker|prob|gaze|audio|telemetry", re.IGNORECASE)
 
 
 def _layout(info: Any, stated: Stated) -> Layout:
@@ -42,13 +43,16 @@ class _Inlet(Connection):
         self.layout = _layout(self._inlet.get_sinfo(timeout=_OPENING_SECONDS), stated)
         check(self.layout)
         self._is_broken = False  # then it never delivers again, even if its source lives on
-        self._correction = 0.0
+        self._clock_correction = 0.0
         self._update_correction(timeout=_ANSWER_SECONDS)
 
     def _update_correction(self, timeout: float) -> None:
-        """From the clock of the source's machine to LSL's on this one. Only the first estimate takes time."""
+        """Estimate the seconds from the clock of the source's machine to LSL's on this one.
+
+        Only the first estimate takes time.
+        """
         with contextlib.suppress(TimeoutError, RuntimeError):
-            self._correction = self._inlet.time_correction(timeout=timeout)
+            self._clock_correction = self._inlet.time_correction(timeout=timeout)
 
     def read(self) -> Chunk | None:
         try:
@@ -59,13 +63,13 @@ class _Inlet(Connection):
         if not len(stamps):
             return None
         self._update_correction(timeout=0.0)
-        stamps = np.array(stamps) + self._correction - lsl_clock_lead()
+        stamps = np.array(stamps) + self._clock_correction - lsl_clock_lead()
         return Chunk.whole(np.array(samples, float).T, stamps, self.layout, CLOCK.now())
 
     def is_alive(self, silent_seconds: float) -> bool:
         if self._is_broken:
             return False
-        answering = liblsl().resolve_streams(timeout=1.0, name=self._stream.name)
+        answering = liblsl().resolve_streams(timeout=_SEARCH_SECONDS, name=self._stream.name)
         return any(stream.uid == self._stream.uid for stream in answering)  # a restarted source has another
 
 
@@ -74,15 +78,20 @@ def _is_eeg(stream: Any) -> bool:
 
 
 def _candidates(name: str, seconds: float) -> Iterator[Any]:
-    """A search returns on the first answer. Unless that is the EEG, wait for the others."""
-    first = liblsl().resolve_streams(timeout=seconds, name=name)
-    if not first:
+    """Yield the streams of that name, those of type EEG first.
+
+    A search returns on the first answer. The others are waited for only if that is no EEG, or the caller goes on.
+    Streams whose type shows them to be something else come only if all are such.
+    """
+    first_answers = liblsl().resolve_streams(timeout=seconds, name=name)
+    if not first_answers:
         return
-    yield from filter(_is_eeg, first)
-    later = liblsl().resolve_streams(timeout=_ANSWER_SECONDS, name=name, minimum=_MOST_STREAMS)
-    by_uid = {stream.uid: stream for stream in first + later}
+    yield from filter(_is_eeg, first_answers)
+    later_answers = liblsl().resolve_streams(timeout=_ANSWER_SECONDS, name=name, minimum=_MOST_STREAMS)
+    by_uid = {stream.uid: stream for stream in first_answers + later_answers}
     streams = sorted(by_uid.values(), key=_is_eeg, reverse=True)
-    yield from [stream for stream in streams if not _OTHER_TYPE.match(stream.stype)] or streams
+    possibly_eeg = [stream for stream in streams if not _NOT_EEG_TYPE.match(stream.stype)]
+    yield from possibly_eeg or streams
 
 
 def _connect(name: str, seconds: float, stated: Stated, check: LayoutCheck) -> _Inlet | None:
@@ -106,9 +115,9 @@ def find_streams(seconds: float) -> list[Any]:
 
 
 def open_lsl(name: str, stated: Stated, check: LayoutCheck, wait: float) -> Source:
-    """wait: the seconds to look for it."""
+    """Open the stream of that name. wait: the seconds to look for it."""
     inlet = _connect(name, wait, stated, check)
     if inlet is None:
-        others = listing(stream.name for stream in find_streams(1.0))
+        others = listing(stream.name for stream in find_streams(_SEARCH_SECONDS))
         raise EegdlError(f"No LSL stream named '{name}' answered within {wait:g} s. Streams found: {others}.")
-    return DeviceSource(name, inlet, lambda: _connect(name, 1.0, stated, check))
+    return DeviceSource(name, inlet, lambda: _connect(name, _SEARCH_SECONDS, stated, check))
