@@ -6,6 +6,7 @@ from collections import Counter
 from concurrent.futures import Future
 from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 
 import mne
 import numpy as np
@@ -20,9 +21,11 @@ from benchmarks.tasks import swapped
 from eegdl import EegdlError, EegdlWarning
 from eegdl.live.displays.base import Key
 from eegdl.live.fif import GrowingFif
-from eegdl.live.plan import ModelPlan
+from eegdl.live.learner import Learner
+from eegdl.live.plan import ModelPlan, TrialForm
 from eegdl.live.protocol import Protocol, Timing, balanced_runs
-from eegdl.live.sources.base import Stated
+from eegdl.live.recorder import SameElectrodes
+from eegdl.live.sources.base import Layout, Stated
 from eegdl.live.sources.demo import DemoSource
 from eegdl.live.trials import LiveScore
 from tests.builders import QUICK, read_csv
@@ -103,6 +106,15 @@ def test_every_run_is_balanced(n_classes, n_trials, most):
     assert all(len({run.count(name) for name in classes}) == 1 and len(run) <= most * n_classes for run in runs)
 
 
+def test_the_order_of_the_cues_is_random_and_follows_the_seed():
+    def runs(seed):
+        return balanced_runs(("left", "right"), 40, 20, np.random.default_rng(seed))
+
+    first_run, second_run = runs(0)
+    assert first_run != second_run
+    assert runs(0) == [first_run, second_run] != runs(1)
+
+
 def test_the_graz_protocol_keeps_its_times_and_the_file_has_every_sample():
     recorded, person = session(trials=2, in_a_run=1, timing=Timing())
     run = ["rest", *["cross", "cue", "blank"] * 2]
@@ -154,6 +166,22 @@ def test_each_trial_gets_feedback_before_it_is_learnt_from_and_the_break_trains(
     assert "it is simulated" in Path("run/report.html").read_text()
 
 
+def test_a_breaks_model_catches_up_on_just_the_trials_that_it_has_not_seen(monkeypatch):
+    learnt_labels = []
+    breaks_model = SimpleNamespace(partial_fit=lambda trial: learnt_labels.extend(trial.labels))
+    monkeypatch.setattr("eegdl.live.learner.load", lambda *arguments, **options: breaks_model)
+    monkeypatch.setattr("torch.set_num_threads", lambda count: None)
+    monkeypatch.setattr(Learner, "_with_model_channels", lambda learner, trials: trials)
+    learner = Learner(ModelPlan(init="start.eegdl"))
+    eeg = 1e-5 * np.random.default_rng(0).standard_normal((2, 100))
+    learner.start(TrialForm(("left", "right"), ["C3", "C4"], 100.0, (0.0, 1.0)), rest=eeg)
+    learner.learn(eeg, "left", run=1)
+    learner.learn(eeg, "right", run=2)
+    learnt_labels.clear()
+    learner.take_over(Path("model.eegdl"), last_run=1)
+    assert learnt_labels == ["right"]
+
+
 def test_classes_that_the_prior_does_not_know_get_feedback_after_three_trials_of_each():
     recorded, person = session(("A", "=M"), trials=12, plan=PLAN)
     labels = [trial.label for trial in recorded.trials]
@@ -172,7 +200,7 @@ def test_a_start_model_gives_the_feedback_also_without_one_of_its_electrodes():
     names = [name.replace("Pz", "Oz") for name in trials.channels]
     plan = replace(PLAN, init="swapped.eegdl", fill_missing=True)
     recorded, _ = session(trials=2, in_a_run=1, plan=plan, stated=Stated(names))
-    assert not recorded.score.hits[:2].any()  # the prior would have them right
+    assert recorded.score.hits[:2].tolist() == [False, False]  # the prior would have them right
     assert "Pz is missing" in recorded.trials[0].prediction.remark
 
 
@@ -303,6 +331,26 @@ def test_a_wrong_rate_is_named():
 
     with pytest.warns(EegdlWarning, match="About 125 samples arrive each second, not 100"):
         session(prepare=claiming_another_rate)
+
+
+def test_one_stall_is_not_taken_for_a_wrong_rate(recwarn):
+    def stalling_once(person):
+        person.headset.is_silent = 13 < person.clock.now() < 16
+
+    session(script=stalling_once)
+    messages = [str(warning.message) for warning in recwarn]
+    assert any("Signal is missing" in message for message in messages)
+    assert not any("samples arrive each second" in message for message in messages)
+
+
+def test_a_source_that_comes_back_must_have_the_same_electrodes_and_rate():
+    check = SameElectrodes(None, fill_missing=False)
+    check(Layout(["C3", "C4"], 125.0, [1.0, 1.0]))
+    check(Layout(["C4", "C3"], 125.0, [1.0, 1.0]))
+    with pytest.raises(EegdlError, match="C4"):
+        check(Layout(["C3", "Cz"], 125.0, [1.0, 1.0]))
+    with pytest.raises(EegdlError, match="was 125 Hz, and is now 250 Hz"):
+        check(Layout(["C3", "C4"], 250.0, [1.0, 1.0]))
 
 
 def test_memory_does_not_grow_with_the_signal():
