@@ -1,1 +1,1 @@
-"""From markers, label files and file names to classes."""
+"""Turns markers, label files and file names into classes."""

@@ -1,80 +1,120 @@
-"""Which markers are classes, and what those classes are called."""
+"""Decides which markers are classes, and what those classes are called."""
 
 import re
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 
 from eegdl.data.clock import Clock
 from eegdl.data.labels.file_classes import file_classes
-from eegdl.data.labels.movements import REST, Lookup, key, movement_of
+from eegdl.data.labels.movements import REST, ClassLookup, key, movement_of
 from eegdl.data.options import ReadOptions
 from eegdl.data.recording import UNKNOWN, Marker, Recording, marker_name
 from eegdl.errors import listing
 
-Cues = list[list[Marker]]
+Cues = list[list[Marker]]  # for each recording
 
 
-def _usual(names: Iterable[tuple[str, str]]) -> dict[str, str]:
-    """Marker to class, from pairs in falling frequency. Of several spellings of a class, the usual one wins."""
-    spelling: dict[str, str] = {}
-    return {marker: spelling.setdefault(key(name), name) for marker, name in names}
+def _in_one_spelling(pairs: Iterable[tuple[str, str]]) -> dict[str, str]:
+    """Return pairs of marker and class as a dict. Of several spellings of a class, the first one wins."""
+    spelling_of_key: dict[str, str] = {}
+    class_of_marker = {}
+    for marker, class_name in pairs:
+        class_of_marker[marker] = spelling_of_key.setdefault(key(class_name), class_name)
+    return class_of_marker
 
 
-def _evident(found: Sequence[str]) -> dict[str, str]:
-    """The markers that name a movement; rest too, if there is only one movement."""
-    table = _usual((name, movement) for name in found if (movement := movement_of(name)))
-    rests = ((name, tag) for name in found for tag in name.split("/") if tag.casefold() in REST)
-    return _usual(rests) | table if len(set(table.values())) == 1 else table
+def _evident_classes(marker_names: Sequence[str]) -> dict[str, str]:
+    """Return the class of each marker that names a movement; of rest too, if there is only one movement."""
+    movements = []
+    rests = []
+    for name in marker_names:
+        movement = movement_of(name)
+        if movement:
+            movements.append((name, movement))
+        rests += [(name, tag) for tag in name.split("/") if tag.casefold() in REST]
+    classes = _in_one_spelling(movements)
+    if len(set(classes.values())) == 1:
+        return _in_one_spelling(rests) | classes
+    return classes
 
 
-def _numbered_alike(names: Iterable[str]) -> bool:
-    """As `left/block1` and `left/block2` are."""
-    return len({frozenset(re.sub(r"\d+", "", key(name)).split("/")) for name in names}) == 1
+def _differ_only_in_numbers(names: Iterable[str]) -> bool:
+    """Return whether all names have the same tags but for their digits, as `left/block1` and `left/block2` do."""
+    without_digits = [re.sub(r"\d+", "", key(name)) for name in names]
+    return len({frozenset(name.split("/")) for name in without_digits}) == 1
 
 
-def _labels(found: Sequence[str]) -> dict[str, str]:
-    """Each label is a class, except that a movement's numbered blocks are one."""
-    groups = defaultdict(list)
-    for name in found:
-        groups[key(movement_of(name) or name)].append(name)
-    blocks = {n for group in groups.values() if len(set(map(key, group))) > 1 and _numbered_alike(group) for n in group}
-    return _usual((name, (movement_of(name) or name) if name in blocks else name) for name in found)
+def _classes_of_labels(labels: Sequence[str]) -> dict[str, str]:
+    """Return each label's class: itself, except that a movement's numbered blocks are one."""
+    labels_by_movement = defaultdict(list)
+    for label in labels:
+        labels_by_movement[key(movement_of(label) or label)].append(label)
+    class_of_label = {label: label for label in labels}
+    for group in labels_by_movement.values():
+        if len(set(map(key, group))) > 1 and _differ_only_in_numbers(group):
+            class_of_label.update({label: movement_of(label) or label for label in group})
+    return _in_one_spelling(class_of_label.items())
 
 
-def _exactly(table: dict[str, str]) -> Callable[[Marker], str | None]:
-    return lambda marker: table.get(marker.name)
+def _classes_by_events(markers: list[Marker], events: dict[str, str]) -> list[str | None] | None:
+    """Return each marker's class by `--events`, or None if that fits none. Aliases count only if no name fits."""
+    for use_aliases in (False, True):
+        lookup = ClassLookup(events, use_aliases)
+        classes = [lookup(marker) for marker in markers]
+        if any(classes):
+            return classes
+    return None
 
 
-def _named(
-    recording: Recording, found: Sequence[str], options: ReadOptions, strict: bool
-) -> list[tuple[Marker, str | None]]:
-    """Each marker with its class."""
+def _classes_without_events(recording: Recording, all_names: Sequence[str], options: ReadOptions) -> list[str | None]:
+    """Return each marker's class: by the file's own table, as a label, by `--classes`, or as an evident movement."""
     markers = recording.markers
-    events = {k: marker_name(v) for k, v in (options.events or {}).items()}
-    for aliases in (False, True) if events and not recording.relabelled else ():
-        by_events = list(zip(markers, map(Lookup(events, aliases), markers), strict=True))
-        if any(name for _, name in by_events):
-            return by_events
-    # A mapping that fits none of a file's markers is for other files, or for the markers behind a label file.
-    asked = Lookup({name: marker_name(name) for name in options.classes or []}, aliases=False)
     if recording.events:
-        names = list(map(Lookup(recording.events, aliases=False), markers))
-    elif recording.labelled:
-        class_of_label = _labels(found)
-        names = [asked(marker) or class_of_label[marker.name] for marker in markers]
-    else:
-        names = list(map(asked if options.classes else _exactly(_evident(found)), markers))
-    foreign = not any(name and key(name) in map(key, events.values()) for name in set(names))
-    unwanted = events and strict and foreign and not recording.relabelled
-    return [(marker, None if unwanted else name) for marker, name in zip(markers, names, strict=True)]
+        stated_class = ClassLookup(recording.events, use_aliases=False)
+        return [stated_class(marker) for marker in markers]
+    asked_class = ClassLookup({name: marker_name(name) for name in options.classes or []}, use_aliases=False)
+    if recording.labelled:
+        class_of_label = _classes_of_labels(all_names)
+        return [asked_class(marker) or class_of_label[marker.name] for marker in markers]
+    if options.classes:
+        return [asked_class(marker) for marker in markers]
+    evident = _evident_classes(all_names)
+    return [evident.get(marker.name) for marker in markers]
 
 
-def _stretches(clock: Clock, name: str) -> list[Marker]:
-    """A whole file of one class: the parts between its gaps, without slivers."""
-    onsets = [0.0, *clock.time_of(clock.slots_of(clock.resumes[clock.is_gap])).tolist()]
-    stops = [*(at for (at, _), gap in zip(clock.losses(), clock.is_gap, strict=True) if gap), clock.seconds]
-    parts = [Marker(onset, name, stop - onset) for onset, stop in zip(onsets, stops, strict=True)]
-    return [part for part in parts if part.span >= 1] or parts
+def _marker_classes(
+    recording: Recording, all_names: Sequence[str], options: ReadOptions, strict: bool
+) -> list[str | None]:
+    """Return each marker's class, or None. `all_names` are those of all files' markers, the most frequent first."""
+    if not options.events or recording.relabelled:
+        return _classes_without_events(recording, all_names, options)
+    events = {marker: marker_name(class_name) for marker, class_name in options.events.items()}
+    by_events = _classes_by_events(recording.markers, events)
+    if by_events:
+        return by_events
+    # A mapping that fits none of a file's markers is for other files, or for the markers behind a label file.
+    classes = _classes_without_events(recording, all_names, options)
+    asked_keys = {key(class_name) for class_name in events.values()}
+    has_asked_class = any(name and key(name) in asked_keys for name in set(classes))
+    if strict and not has_asked_class:
+        return [None] * len(classes)
+    return classes
+
+
+def _whole_file_stretches(clock: Clock, class_name: str) -> list[Marker]:
+    """Label a whole file with one class: the stretches between its gaps, without slivers of under a second."""
+    after_gaps = clock.time_of(clock.slots_of(clock.resumes[clock.is_gap])).tolist()
+    gap_onsets = [onset for (onset, _), is_gap in zip(clock.losses(), clock.is_gap, strict=True) if is_gap]
+    starts = [0.0, *after_gaps]
+    stops = [*gap_onsets, clock.seconds]
+    stretches = [Marker(start, class_name, span=stop - start) for start, stop in zip(starts, stops, strict=True)]
+    return [stretch for stretch in stretches if stretch.span >= 1] or stretches
+
+
+def _names_by_frequency(recordings: Sequence[Recording]) -> list[str]:
+    """Return the markers' names, the most frequent first, so that a class gets its usual spelling."""
+    counts = Counter(marker.name for recording in recordings for marker in recording.markers)
+    return sorted(counts, key=lambda name: (-counts[name], name.isupper()))
 
 
 def find_cues(recordings: Sequence[Recording], options: ReadOptions, strict: bool = True) -> tuple[Cues, list[str]]:
@@ -83,64 +123,78 @@ def find_cues(recordings: Sequence[Recording], options: ReadOptions, strict: boo
     If not `strict`, as in prediction, cues of other classes stay.
     """
     events = {key(marker): marker_name(name) for marker, name in (options.events or {}).items()}
-    classes = {key(name): marker_name(name) for name in options.classes or []}
-    counts = Counter(marker.name for recording in recordings for marker in recording.markers)
-    found = sorted(counts, key=lambda name: (-counts[name], name.isupper()))
-    by_file, guessed = file_classes(recordings, events or classes)
-    stated = [name for recording in recordings for name in recording.events.values()]
-    first_spelling = _usual((name, name) for name in stated)
-    cues = []
-    sources = defaultdict(set)
-    unused = Counter[str]()
-    for recording, whole in zip(recordings, by_file, strict=True):
-        named = []
-        unknown = bool(recording.labelled or recording.events)
-        for marker, name in _named(recording, found, options, strict):
-            if name := name or (UNKNOWN if unknown and marker.name == UNKNOWN else None):
-                named.append(marker._replace(name=name))
-                sources[name].add(marker.name)
+    asked_classes = {key(name): marker_name(name) for name in options.classes or []}
+    all_names = _names_by_frequency(recordings)
+    class_of_each_file, guessed_from_folders = file_classes(recordings, events or asked_classes)
+    stated_classes = [name for recording in recordings for name in recording.events.values()]
+    first_spelling = _in_one_spelling((name, name) for name in stated_classes)
+    all_cues = []
+    markers_of_class = defaultdict(set)
+    unused_counts = Counter[str]()
+    for recording, file_class in zip(recordings, class_of_each_file, strict=True):
+        cues = []
+        keeps_unknown = bool(recording.labelled or recording.events)
+        classes = _marker_classes(recording, all_names, options, strict)
+        for marker, class_name in zip(recording.markers, classes, strict=True):
+            if not class_name and keeps_unknown and marker.name == UNKNOWN:
+                class_name = UNKNOWN
+            if class_name:
+                cues.append(marker._replace(name=class_name))
+                markers_of_class[class_name].add(marker.name)
             elif not recording.events:
-                unused[marker.name] += 1
-        named = named or (_stretches(recording.clock, whole) if whole else [])
+                unused_counts[marker.name] += 1
+        if not cues and file_class:
+            cues = _whole_file_stretches(recording.clock, file_class)
         if recording.events and not events:  # files that name their own classes may differ in letter case
-            named = [m._replace(name=first_spelling.get(m.name, m.name)) for m in named]
-        named = [m._replace(name=classes.get(key(m.name), m.name)) for m in named]
-        cues.append([m for m in named if not (strict and classes) or m.name in (UNKNOWN, *classes.values())])
-    kept = Counter(cue.name for marks in cues for cue in marks)
-    doubts = _twins(kept) + _joined({name: markers for name, markers in sources.items() if name in kept}, events)
-    doubts += _passed_over(kept, unused) if not events and not classes else []
-    if guessed:
+            cues = [cue._replace(name=first_spelling.get(cue.name, cue.name)) for cue in cues]
+        cues = [cue._replace(name=asked_classes.get(key(cue.name), cue.name)) for cue in cues]
+        if strict and asked_classes:
+            cues = [cue for cue in cues if cue.name == UNKNOWN or cue.name in asked_classes.values()]
+        all_cues.append(cues)
+
+    class_counts = Counter(cue.name for cues in all_cues for cue in cues)
+    doubts = _doubts_of_lookalikes(class_counts)
+    for kept_class, markers in markers_of_class.items():
+        if kept_class in class_counts:
+            doubts += _doubts_of_joining(kept_class, markers, events)
+    if not events and not asked_classes:
+        doubts += _doubts_of_unused(class_counts, unused_counts)
+    if guessed_from_folders:
         doubts.append(
-            f"The classes are taken from the folders' names: {listing(kept)}. If that is wrong, give --classes."
+            f"The classes are taken from the folders' names: {listing(class_counts)}. If that is wrong, give --classes."
         )
-    return cues, doubts
+    return all_cues, doubts
 
 
-def _twins(names: Iterable[str]) -> list[str]:
-    bare = {name: name.casefold().strip(".,;:!*_'\" ") for name in sorted(names)}
-    counts = Counter(bare.values())
-    twins = [repr(name) for name, word in bare.items() if counts[word] > 1]
-    if not twins:
+def _doubts_of_lookalikes(class_names: Iterable[str]) -> list[str]:
+    """Point out classes that differ only in letter case and in the punctuation around them."""
+    bare_names = {name: name.casefold().strip(".,;:!*_'\" ") for name in sorted(class_names)}
+    counts = Counter(bare_names.values())
+    lookalikes = [repr(name) for name, bare_name in bare_names.items() if counts[bare_name] > 1]
+    if not lookalikes:
         return []
-    return [f"The classes {listing(twins)} look alike. If they are one class, join them with --events."]
+    return [f"The classes {listing(lookalikes)} look alike. If they are one class, join them with --events."]
 
 
-def _joined(sources: dict[str, set[str]], events: dict[str, str]) -> list[str]:
-    """Markers that came into one class by a shared tag, and not by the user's word."""
-    unasked = {name: sorted(m for m in joined if "/" in m and key(m) not in events) for name, joined in sources.items()}
+def _doubts_of_joining(class_name: str, markers: set[str], events: dict[str, str]) -> list[str]:
+    """Point out markers that came into one class by a shared tag, and not because `--events` names them."""
+    joined_by_tag = any("/" in marker and key(marker) not in events for marker in markers)
+    if not joined_by_tag or len(markers) == 1 or _differ_only_in_numbers(markers):
+        return []
     return [
-        f"The markers {listing(sorted(sources[name]), 6)} are joined into the class {name}. If they are different "
+        f"The markers {listing(sorted(markers), 6)} are joined into the class {class_name}. If they are different "
         "events, name those that are cues with --events."
-        for name, markers in unasked.items()
-        if markers and len(sources[name]) > 1 and not _numbered_alike(sources[name])
     ]
 
 
-def _passed_over(kept: Counter[str], unused: Counter[str]) -> list[str]:
-    """Markers that come about as often as a class does may be one."""
-    low = 0.75 * min(kept.values(), default=0)
-    high = 1.3 * max(kept.values(), default=0)
-    alike = [f"{name} x{count}" for name, count in unused.items() if count > 2 and low <= count <= high]
-    if not alike:
+def _doubts_of_unused(class_counts: Counter[str], unused_counts: Counter[str]) -> list[str]:
+    """Point out markers that come about as often as a class does, and so may be one."""
+    fewest = 0.75 * min(class_counts.values(), default=0)
+    most = 1.3 * max(class_counts.values(), default=0)
+    as_frequent = [f"{name} x{count}" for name, count in unused_counts.items() if count > 2 and fewest <= count <= most]
+    if not as_frequent:
         return []
-    return [f"Only {listing(kept)} are taken as classes, and not the markers {listing(alike, 6)}. --classes chooses."]
+    return [
+        f"Only {listing(class_counts)} are taken as classes, and not the markers {listing(as_frequent, 6)}. "
+        "--classes chooses."
+    ]

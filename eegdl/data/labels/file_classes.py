@@ -1,4 +1,4 @@
-"""The class of a file without cues, from its folder's name or its own."""
+"""Finds the class of a file without cues, from its folder's name or its own."""
 
 import re
 from collections import Counter
@@ -15,61 +15,99 @@ _NO_CLASS = re.compile(
 )
 
 
-def _folder(recording: Recording) -> str:
+def _folder_name(recording: Recording) -> str:
     return marker_name(recording.path.absolute().parent.name)
 
 
-def _words(recording: Recording) -> list[str]:
-    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", recording.path.name.partition(".")[0])
+def _words_in_name(recording: Recording) -> list[str]:
+    """Return the words in the file's name, in lower case: `leftHand_2.csv` has `left` and `hand`."""
+    stem = recording.path.name.partition(".")[0]
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", stem)
     return re.findall(r"[^\W\d_]+", spaced.casefold())
 
 
-def _phrases(words: list[str]) -> list[str]:
-    return ["_".join(words[i : i + size]) for size in (3, 2, 1) for i in range(len(words) - size + 1)]
+def _phrases_in_name(recording: Recording) -> list[str]:
+    """Return each run of three, then two, then single words in the file's name, joined by underscores."""
+    words = _words_in_name(recording)
+    phrases = []
+    for n_words in (3, 2, 1):
+        phrases += ["_".join(words[first : first + n_words]) for first in range(len(words) - n_words + 1)]
+    return phrases
 
 
-def _one(found: list[str]) -> str | None:
-    """The longest, if the others are parts of it: `left_right_run1` names no class."""
-    return found[0] if found and all(set(other.split("_")) <= set(found[0].split("_")) for other in found) else None
+def _covering_phrase(phrases: list[str]) -> str | None:
+    """Return the first and longest phrase, if the others are parts of it: `left_right_run1` names no class."""
+    if not phrases:
+        return None
+    longest_words = set(phrases[0].split("_"))
+    if all(set(phrase.split("_")) <= longest_words for phrase in phrases):
+        return phrases[0]
+    return None
 
 
-def _asked(recording: Recording, wanted: Mapping[str, str]) -> str | None:
-    if key(_folder(recording)) in wanted:
-        return wanted[key(_folder(recording))]
-    joined = {re.sub(r"[_-]", "", name): class_name for name, class_name in wanted.items()}
-    found = _one([phrase for phrase in _phrases(_words(recording)) if phrase.replace("_", "") in joined])
-    return joined[found.replace("_", "")] if found and not recording.markers else None
+def _asked_class(recording: Recording, class_of_key: Mapping[str, str]) -> str | None:
+    """Return the class that the folder's name asks for, or else that of the file's name if it has no markers."""
+    if recording.epoch:
+        return None
+    folder_key = key(_folder_name(recording))
+    if folder_key in class_of_key:
+        return class_of_key[folder_key]
+    if recording.markers:
+        return None
+    class_of_letters = {re.sub(r"[_-]", "", name): class_name for name, class_name in class_of_key.items()}
+    phrases = [phrase for phrase in _phrases_in_name(recording) if phrase.replace("_", "") in class_of_letters]
+    phrase = _covering_phrase(phrases)
+    if not phrase:
+        return None
+    return class_of_letters[phrase.replace("_", "")]
 
 
-def _movement(recording: Recording) -> str | None:
-    if MOVEMENT.fullmatch(_folder(recording)):
-        return _folder(recording)
-    phrases = [phrase for phrase in _phrases(_words(recording)) if MOVEMENT.fullmatch(phrase) or phrase in REST]
-    return None if recording.markers else _one(phrases)
+def _named_movement(recording: Recording) -> str | None:
+    """Return the movement that the folder names, or else a movement or rest in the name of a file without markers."""
+    if recording.epoch:
+        return None
+    folder = _folder_name(recording)
+    if MOVEMENT.fullmatch(folder):
+        return folder
+    if recording.markers:
+        return None
+    phrases = [phrase for phrase in _phrases_in_name(recording) if MOVEMENT.fullmatch(phrase) or phrase in REST]
+    return _covering_phrase(phrases)
 
 
-def file_classes(recordings: Sequence[Recording], wanted: Mapping[str, str]) -> tuple[list[str | None], bool]:
-    """Each file's class, if it has one, and whether those are a guess from folders that name no movement."""
-    if wanted:
-        return [None if recording.epoch else _asked(recording, wanted) for recording in recordings], False
-    folders = [_folder(recording) for recording in recordings]
-    apart = len(set(folders)) > 1 and not any(recording.markers for recording in recordings)
-    by_folder = [name if apart and not _NO_CLASS.fullmatch(name.casefold()) else None for name in folders]
-    movements = [None if recording.epoch else _movement(recording) for recording in recordings]
-    if any(MOVEMENT.fullmatch(name) for name in folders):
-        return [name or movement for name, movement in zip(by_folder, movements, strict=True)], False
-    if len(set(movements) - {None}) > 1 or (set(movements) - {None, *REST} and not any(by_folder)):
-        return movements, False
+def _folder_classes(recordings: Sequence[Recording], folders: list[str]) -> list[str | None]:
+    """Return each folder's name that could be a class, if there are several folders and no file has markers."""
+    if len(set(folders)) <= 1 or any(recording.markers for recording in recordings):
+        return [None] * len(folders)
+    return [None if _NO_CLASS.fullmatch(folder.casefold()) else folder for folder in folders]
+
+
+def file_classes(recordings: Sequence[Recording], class_of_key: Mapping[str, str]) -> tuple[list[str | None], bool]:
+    """Return each file's class, if it has one, and whether those are a guess from folders that name no movement.
+
+    `class_of_key` holds the classes that the user asked for, if any, by the `key` of the name that stands for each.
+    """
+    if class_of_key:
+        return [_asked_class(recording, class_of_key) for recording in recordings], False
+    folders = [_folder_name(recording) for recording in recordings]
+    by_folder = _folder_classes(recordings, folders)
+    by_movement = [_named_movement(recording) for recording in recordings]
+    if any(MOVEMENT.fullmatch(folder) for folder in folders):
+        return [folder or movement for folder, movement in zip(by_folder, by_movement, strict=True)], False
+    named = set(by_movement) - {None}
+    names_a_movement = bool(named - set(REST))
+    if len(named) > 1 or (names_a_movement and not any(by_folder)):
+        return by_movement, False
     return by_folder, any(by_folder)
 
 
-def telling_words(recordings: Sequence[Recording]) -> list[str]:
-    """Words in the files' names of which each file has just one, as classes would be."""
-    words = [set(_words(recording)) for recording in recordings]
-    counts = Counter(word for of_file in words for word in of_file)
-    found = sorted(word for word, count in counts.items() if count < len(words) and not _NO_CLASS.fullmatch(word))
-    return (
-        found
-        if 1 < len(found) <= min(8, len(words) / 2) and all(len(of_file & set(found)) == 1 for of_file in words)
-        else []
-    )
+def class_like_words(recordings: Sequence[Recording]) -> list[str]:
+    """Return the few words in the files' names of which each file has just one, as classes would be; or none."""
+    n_files = len(recordings)
+    words_by_file = [set(_words_in_name(recording)) for recording in recordings]
+    counts = Counter(word for words in words_by_file for word in words)
+    candidates = {word for word, count in counts.items() if count < n_files and not _NO_CLASS.fullmatch(word)}
+    are_few = 1 < len(candidates) <= min(8, n_files / 2)
+    if are_few and all(len(words & candidates) == 1 for words in words_by_file):
+        return sorted(candidates)
+    return []

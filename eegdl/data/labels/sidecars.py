@@ -1,94 +1,131 @@
-"""Applying the files that lie beside a recording: its labels, and BIDS' table of channels."""
+"""Applies the files that lie beside a recording: its labels, and BIDS's table of channels."""
 
 import re
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
 
 from eegdl.data.electrodes.channels import standard_name
-from eegdl.data.labels.bids import inherited, is_bids
+from eegdl.data.labels.bids import inherited_table, is_bids
 from eegdl.data.labels.markers import is_break
-from eegdl.data.labels.movements import Lookup
+from eegdl.data.labels.movements import ClassLookup
 from eegdl.data.opening.known import GRAZ_LABELS, GRAZ_UNKNOWN
 from eegdl.data.options import ReadOptions
-from eegdl.data.readers.labels import Labels, find_sidecar, read_labels
-from eegdl.data.readers.text import lines, split
+from eegdl.data.readers.label_files import Labels, find_label_file, read_labels
+from eegdl.data.readers.text import read_lines, split
 from eegdl.data.recording import MARKED_BAD, UNKNOWN, Marker, Recording
 from eegdl.errors import EegdlError
 
+# Ways in which onsets may count, as a warning words them.
+_FROM_FIRST_SAMPLE = "from its first sample"
+_IN_CLOCK_UNITS = "in the unit of its own clock"
+_LEAST_SHARE_WITHIN = 0.5  # of the onsets, that must lie within the recording
+_SAME_ONSET_SECONDS = 0.05
 
-def _fill_in(recording: Recording, labels: list[str], file: Path, options: ReadOptions) -> None:
+
+def _apply_label_list(recording: Recording, labels: list[str], file: Path, options: ReadOptions) -> None:
     """Give each cue its label from a list, which covers either all cues or just the unknown ones."""
-    graz = GRAZ_UNKNOWN in recording.events
     markers = recording.markers
-    labels = [GRAZ_LABELS.get(label, label) for label in labels] if graz else labels
-    wanted = recording.events if graz else None if recording.labelled else options.events
-    lookup = Lookup(wanted or {})
-    cues = [i for i, marker in enumerate(markers) if wanted is None or lookup(marker)]
-    unknown = [i for i in cues if markers[i].name in (UNKNOWN, GRAZ_UNKNOWN)]
-    if recording.part and not unknown:
+    cue_events: Mapping[str, str] | None = None  # says which markers are cues; without it, all are
+    if GRAZ_UNKNOWN in recording.events:
+        labels = [GRAZ_LABELS.get(label, label) for label in labels]
+        cue_events = recording.events
+    elif not recording.labelled:
+        cue_events = options.events
+    lookup = ClassLookup(cue_events or {})
+    cue_indices = [index for index, marker in enumerate(markers) if cue_events is None or lookup(marker)]
+    unknown_indices = [index for index in cue_indices if markers[index].name in (UNKNOWN, GRAZ_UNKNOWN)]
+    if recording.part and not unknown_indices:  # the list is for another recording in the same file
         return
-    places = unknown if len(labels) == len(unknown) else cues
-    if len(labels) != len(places):
-        raise EegdlError(f"{file} has {len(labels)} labels, but {recording.name} has {len(cues)} cues.")
-    for i, label in zip(places, labels, strict=True):
-        if recording.known and i not in unknown and label not in (markers[i].name, UNKNOWN):
+    if len(labels) == len(unknown_indices):
+        labelled_indices = unknown_indices
+    elif len(labels) == len(cue_indices):
+        labelled_indices = cue_indices
+    else:
+        raise EegdlError(f"{file} has {len(labels)} labels, but {recording.name} has {len(cue_indices)} cues.")
+
+    for index, label in zip(labelled_indices, labels, strict=True):
+        if label == UNKNOWN:
+            continue
+        cue = markers[index]
+        if recording.known and index not in unknown_indices and label != cue.name:
             raise EegdlError(
-                f"{file} contradicts the cue at {markers[i].onset:.1f} s in {recording.name}. Is it another file's?"
+                f"{file} contradicts the cue at {cue.onset:.1f} s in {recording.name}. Is it another file's?"
             )
-        markers[i] = markers[i]._replace(name=label, aliases=()) if label != UNKNOWN else markers[i]
+        markers[index] = cue._replace(name=label, aliases=())
     if not recording.known:
-        recording.markers = [markers[i] for i in cues]
+        recording.markers = [markers[index] for index in cue_indices]
         recording.labelled = True
-        recording.relabelled = bool(wanted) and not all(map(lookup, recording.markers))
+        recording.relabelled = bool(cue_events) and not all(map(lookup, recording.markers))
 
 
-def _readings(recording: Recording, labels: Labels) -> dict[str, np.ndarray]:
-    """The ways in which a table's onsets may count, the likeliest first, as times on the recording's clock."""
+def _sample_interpretations(recording: Recording, samples: np.ndarray) -> dict[str, np.ndarray]:
     clock = recording.clock
-    values = np.array([marker.onset for marker in labels.markers])
-    if labels.counts_in == "sample":
-        readings = {"from its first sample": clock.time_of(clock.slots_of(values))}
-        cropped = recording.path.name.lower().endswith((".fif", ".fif.gz")) and clock.zero
-        return (
-            {"from before it was cropped, as MNE's do": values / clock.sfreq - clock.zero} if cropped else {}
-        ) | readings
+    interpretations = {}
+    is_fif = recording.path.name.lower().endswith((".fif", ".fif.gz"))
+    if is_fif and clock.zero:
+        interpretations["from before it was cropped, as MNE's do"] = samples / clock.sfreq - clock.zero
+    interpretations[_FROM_FIRST_SAMPLE] = clock.time_of(clock.slots_of(samples))
+    return interpretations
+
+
+def _interpretations(recording: Recording, labels: Labels) -> dict[str, np.ndarray]:
+    """Return each way in which a table's onsets may count, the likeliest first, with its times in the recording."""
+    clock = recording.clock
+    onsets = np.array([marker.onset for marker in labels.markers])
+    if labels.onset_kind == "sample":
+        return _sample_interpretations(recording, onsets)
     if clock.restarts:
         raise EegdlError(
             f"The clock of {recording.name} runs backwards, so onsets are in doubt. Give them as `sample`."
         )
-    on_its_clock = {f"on its own clock, which starts at {clock.zero:.15g} s": values - clock.zero}
-    on_its_clock |= {"in the unit of its own clock": values / clock.ticks - clock.zero}
-    on_its_clock |= {"as dates": values - (recording.started or 0) - clock.zero} if recording.started else {}
-    start = {"from its first sample": values}
-    return on_its_clock | start if labels.counts_in == "time" else start | on_its_clock
+    from_start = {_FROM_FIRST_SAMPLE: onsets}
+    on_file_clock = {
+        f"on its own clock, which starts at {clock.zero:.15g} s": onsets - clock.zero,
+        _IN_CLOCK_UNITS: onsets / clock.ticks - clock.zero,
+    }
+    if recording.started:
+        on_file_clock["as dates"] = onsets - recording.started - clock.zero
+    if labels.onset_kind == "time":
+        return on_file_clock | from_start
+    return from_start | on_file_clock
 
 
-def _place(recording: Recording, labels: Labels, file: Path) -> list[Marker]:
-    """Take the likeliest reading that puts the onsets within the recording, and warn if another does too."""
+def _placed_markers(recording: Recording, labels: Labels, file: Path) -> list[Marker]:
+    """Take the likeliest interpretation that puts the onsets within the recording, and warn if another does too."""
     seconds = recording.clock.seconds
-    readings = _readings(recording, labels)
-    shares = {way: float(np.mean((times > -1e-3) & (times <= seconds))) for way, times in readings.items()}
-    if (best := max(shares.values())) < 0.5:
+    interpretations = _interpretations(recording, labels)
+    shares_within = {
+        wording: float(np.mean((times > -1e-3) & (times <= seconds))) for wording, times in interpretations.items()
+    }
+    best_share = max(shares_within.values())
+    if best_share < _LEAST_SHARE_WITHIN:
+        latest = max(marker.onset for marker in labels.markers)
         raise EegdlError(
-            f"Most onsets in {file} (up to {max(m.onset for m in labels.markers):g}) lie outside the {seconds:.1f} s "
-            f"of {recording.name}. Onsets are seconds from its start; head the column onset_ms or sample for other "
-            "units."
+            f"Most onsets in {file} (up to {latest:g}) lie outside the {seconds:.1f} s of {recording.name}. "
+            "Onsets are seconds from its start; head the column onset_ms or sample for other units."
         )
-    chosen = next(way for way, share in shares.items() if share >= best - 0.1)
+    chosen = next(wording for wording, share in shares_within.items() if share >= best_share - 0.1)
+    onsets = interpretations[chosen]
     rivals = [
-        way for way, share in shares.items() if share >= 0.5 and np.abs(readings[way] - readings[chosen]).max() > 0.05
+        wording
+        for wording, times in interpretations.items()
+        if wording != _IN_CLOCK_UNITS
+        and shares_within[wording] >= _LEAST_SHARE_WITHIN
+        and np.abs(times - onsets).max() > _SAME_ONSET_SECONDS
     ]
-    rivals = [way for way in rivals if "unit" not in way]
-    if rivals and labels.counts_in != "time" and not (is_bids(recording.path) and labels.counts_in == "onset"):
+    heading_settles_it = labels.onset_kind == "time" or (labels.onset_kind == "onset" and is_bids(recording.path))
+    if rivals and not heading_settles_it:
         recording.warnings.append(
-            f"the {labels.counts_in}s in {file.name} are taken to count {chosen}, but might count {rivals[0]}. A "
+            f"the {labels.onset_kind}s in {file.name} are taken to count {chosen}, but might count {rivals[0]}. A "
             "column headed `onset` counts seconds from the first sample, and `time` those of the recording's own clock"
         )
-    return [m._replace(onset=onset) for m, onset in zip(labels.markers, readings[chosen].tolist(), strict=True)]
+    return [marker._replace(onset=onset) for marker, onset in zip(labels.markers, onsets.tolist(), strict=True)]
 
 
-def _replace_markers(recording: Recording, labels: Labels, file: Path) -> None:
+def _apply_events_table(recording: Recording, labels: Labels, file: Path) -> None:
+    """Replace the recording's markers by the table's. Epochs take only their names from it."""
     if recording.epoch:
         if len(labels.markers) != len(recording.markers):
             raise EegdlError(
@@ -97,39 +134,54 @@ def _replace_markers(recording: Recording, labels: Labels, file: Path) -> None:
         pairs = zip(recording.markers, labels.markers, strict=True)
         recording.markers = [old._replace(name=new.name, aliases=new.aliases) for old, new in pairs]
     elif all(is_break(marker.name) for marker in labels.markers):  # a table of bad stretches replaces no cue
-        recording.markers += _place(recording, labels, file)
+        recording.markers += _placed_markers(recording, labels, file)
     else:
-        recording.markers = sorted(set(_place(recording, labels, file)))
+        recording.markers = sorted(set(_placed_markers(recording, labels, file)))
         recording.labelled = labels.all_classes
         recording.unplaced = ""
 
 
-def _bids_channels(recording: Recording) -> None:
-    file = recording.path.with_name(re.sub(r"_eeg\.\w+$", "_channels.tsv", recording.path.name))
-    table = file if file != recording.path and file.is_file() else inherited(recording.path, "channels")
-    if table is None:
+def _find_channel_table(path: Path) -> Path | None:
+    beside = path.with_name(re.sub(r"_eeg\.\w+$", "_channels.tsv", path.name))
+    if beside != path and beside.is_file():
+        return beside
+    return inherited_table(path, "channels")
+
+
+def _apply_channel_table(recording: Recording, table: Path) -> None:
+    """Leave out the channels that BIDS's table gives another type than EEG, or marks as bad."""
+    table_rows = [split(line.text, "\t") for line in read_lines(table)]
+    if not table_rows:
         return
-    header, *entries = [split(line, "\t") for _, line in lines(table)] or [[]]
-    rows = {standard_name(name).lower(): row for row, name in enumerate(recording.names)}
-    for cells in entries:
-        entry = dict(zip((name.lower() for name in header), cells, strict=False))
+    header = [name.lower() for name in table_rows[0]]
+    row_of_standard_name = {standard_name(name).lower(): row for row, name in enumerate(recording.names)}
+    for cells in table_rows[1:]:
+        entry = dict(zip(header, cells, strict=False))
         name = entry.get("name", "")
-        kind = entry.get("type", "EEG")
-        row = recording.names.index(name) if name in recording.names else rows.get(standard_name(name).lower())
-        if row is not None and kind.upper() not in ("EEG", "N/A"):
-            recording.left_out[row] = f"{kind.lower()} channel"
-        elif row is not None and entry.get("status", "").lower() == "bad":
+        row = row_of_standard_name.get(standard_name(name).lower())
+        if name in recording.names:
+            row = recording.names.index(name)
+        if row is None:
+            continue
+        channel_type = entry.get("type", "EEG")
+        if channel_type.upper() not in ("EEG", "N/A"):
+            recording.left_out[row] = f"{channel_type.lower()} channel"
+        elif entry.get("status", "").lower() == "bad":
             recording.left_out[row] = MARKED_BAD
 
 
 def apply_sidecars(recording: Recording, options: ReadOptions) -> None:
-    _bids_channels(recording)
-    if file := find_sidecar(recording.path, options):
-        labels = read_labels(file)
-        recording.warnings += labels.warnings
-        if labels.markers and not labels.counts_in:
-            _fill_in(recording, [marker.name for marker in labels.markers], file, options)
-        elif labels.markers:
-            _replace_markers(recording, labels, file)
-        else:
-            recording.warnings.append(f"{file.name} holds no event, so the recording's own markers are used")
+    channel_table = _find_channel_table(recording.path)
+    if channel_table:
+        _apply_channel_table(recording, channel_table)
+    file = find_label_file(recording.path, options)
+    if not file:
+        return
+    labels = read_labels(file)
+    recording.warnings += labels.warnings
+    if not labels.markers:
+        recording.warnings.append(f"{file.name} holds no event, so the recording's own markers are used")
+    elif labels.onset_kind is None:
+        _apply_label_list(recording, [marker.name for marker in labels.markers], file, options)
+    else:
+        _apply_events_table(recording, labels, file)

@@ -1,1 +1,1 @@
-"""From the names that a user gives to open recordings: finding files, and what their names say."""
+"""Turns the names that a user gives into open recordings: finds the files, and reads what their names say."""

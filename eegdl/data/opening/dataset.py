@@ -1,4 +1,4 @@
-"""The data of a request: files, each opened once, and the trials that were given in their place."""
+"""Holds the data of a request: files, each opened once, and the trials that were given in their place."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -13,7 +13,7 @@ from eegdl.data.trials import Trials
 
 @dataclass(eq=False)
 class Dataset:
-    """Any number of models and windows are cut from the same open recordings.
+    """The open recordings from which any number of models and windows are cut.
 
     trials, test, pool: given in Python, in place of the files that a config names.
     """
@@ -25,7 +25,7 @@ class Dataset:
 
     @property
     def recordings(self) -> list[Recording]:
-        """All that have been opened."""
+        """All the recordings that have been opened."""
         return [recording for recordings in self._opened.values() for recording in recordings]
 
     def open(
@@ -42,7 +42,10 @@ class Dataset:
         if is_new:
             self._opened[key] = open_recordings(sources, with_wanted)
         recordings = self._opened[key]
-        if options.channels or not any(lacking(wanted or (), recording.names) for recording in recordings):
+        if options.channels:
+            return recordings, with_wanted
+        is_other_headset = any(lacking(wanted or (), recording.names) for recording in recordings)
+        if not is_other_headset:
             return recordings, with_wanted
         if is_new and any(is_array_file(recording.path) for recording in recordings):
             # The wrong number of channels has helped to tell an array's axes apart.

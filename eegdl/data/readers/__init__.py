@@ -1,61 +1,72 @@
-"""One reader for each family of files. A reader takes a path and options, and returns recordings."""
+"""Reads a file with the reader for its format. A reader takes a path and options, and returns recordings."""
 
 import importlib
 from collections.abc import Callable
 from pathlib import Path
+from typing import NamedTuple
 
 from eegdl.data.options import ReadOptions
 from eegdl.data.recording import Recording
 from eegdl.errors import EegdlError, listing
 
-# suffix to the format's name and its reader's module
+Reader = Callable[[Path, ReadOptions], list[Recording]]
+
+
+class Format(NamedTuple):
+    name: str  # as messages call it
+    module: str  # of this package, whose `read` is the reader. It is imported only when such a file is read.
+
+
 FORMATS = {
-    ".edf": ("EDF", "edf"),
-    ".bdf": ("BDF", "edf"),
-    ".gdf": ("GDF", "edf"),
-    ".fif": ("FIF", "mne_files"),
-    ".fif.gz": ("FIF", "mne_files"),
-    ".vhdr": ("BrainVision", "mne_files"),
-    ".ahdr": ("BrainVision", "mne_files"),
-    ".set": ("EEGLAB", "eeglab"),
-    ".xdf": ("XDF", "xdf"),
-    ".mat": ("MATLAB", "arrays"),
-    ".npy": ("NumPy", "arrays"),
-    ".npz": ("NumPy", "arrays"),
-    ".csv": ("a text table", "tables"),
-    ".tsv": ("a text table", "tables"),
-    ".txt": ("a text table", "tables"),
-    ".dat": ("BCI2000", "bci2000"),
-    ".cnt": ("Neuroscan or ANT", "mne_files"),
-    ".nedf": ("NEDF", "mne_files"),
-    ".mff": ("EGI", "mne_files"),
-    ".raw": ("EGI", "mne_files"),
-    ".cdt": ("Curry", "mne_files"),
-    ".dap": ("Curry", "mne_files"),
-    ".lay": ("Persyst", "mne_files"),
-    ".eeg": ("Nihon Kohden (BrainVision's needs its .vhdr beside it)", "mne_files"),
-    ".data": ("Nicolet", "mne_files"),
-    ".nxe": ("eXimia", "mne_files"),
-    ".ns3": ("Blackrock", "mne_files"),
+    ".edf": Format("EDF", "edf"),
+    ".bdf": Format("BDF", "edf"),
+    ".gdf": Format("GDF", "edf"),
+    ".fif": Format("FIF", "mne_files"),
+    ".fif.gz": Format("FIF", "mne_files"),
+    ".vhdr": Format("BrainVision", "mne_files"),
+    ".ahdr": Format("BrainVision", "mne_files"),
+    ".set": Format("EEGLAB", "eeglab"),
+    ".xdf": Format("XDF", "xdf"),
+    ".mat": Format("MATLAB", "arrays"),
+    ".npy": Format("NumPy", "arrays"),
+    ".npz": Format("NumPy", "arrays"),
+    ".csv": Format("a text table", "tables"),
+    ".tsv": Format("a text table", "tables"),
+    ".txt": Format("a text table", "tables"),
+    ".dat": Format("BCI2000", "bci2000"),
+    ".cnt": Format("Neuroscan or ANT", "mne_files"),
+    ".nedf": Format("NEDF", "mne_files"),
+    ".mff": Format("EGI", "mne_files"),
+    ".raw": Format("EGI", "mne_files"),
+    ".cdt": Format("Curry", "mne_files"),
+    ".dap": Format("Curry", "mne_files"),
+    ".lay": Format("Persyst", "mne_files"),
+    ".eeg": Format("Nihon Kohden (BrainVision's needs its .vhdr beside it)", "mne_files"),
+    ".data": Format("Nicolet", "mne_files"),
+    ".nxe": Format("eXimia", "mne_files"),
+    ".ns3": Format("Blackrock", "mne_files"),
 }
 
 
 def suffix_of(path: Path) -> str | None:
-    return next((suffix for suffix in FORMATS if path.name.lower().endswith(suffix)), None)
+    """Return the file's key in `FORMATS`, or None if eegdl does not read such files."""
+    name = path.name.lower()
+    return next((suffix for suffix in FORMATS if name.endswith(suffix)), None)
 
 
 def is_array_file(path: Path) -> bool:
-    """Whether it may hold a bare array, whose axes `--axes` names."""
+    """Return whether the file may hold a bare array, whose axes `--axes` names."""
     suffix = suffix_of(path)
-    return suffix is not None and FORMATS[suffix][1] == "arrays"
+    return suffix is not None and FORMATS[suffix].module == "arrays"
 
 
 def read_file(path: Path, options: ReadOptions) -> list[Recording]:
+    """Return the file's recordings. Whatever its reader raises becomes an `EegdlError`."""
     suffix = suffix_of(path)
     if suffix is None:
         raise EegdlError(f"{path} is of no kind that eegdl reads. It reads {listing(FORMATS, 40)}.")
-    kind, module = FORMATS[suffix]
-    reader: Callable[[Path, ReadOptions], list[Recording]] = importlib.import_module(f"{__name__}.{module}").read
+    file_format = FORMATS[suffix]
+    reader: Reader = importlib.import_module(f"{__name__}.{file_format.module}").read
     try:
         return reader(path, options)
     except EegdlError:
@@ -63,5 +74,5 @@ def read_file(path: Path, options: ReadOptions) -> list[Recording]:
     except Exception as error:  # other people's parsers raise anything, down to a bare AssertionError
         cause = " ".join(str(error).split())[:300] or type(error).__name__
         raise EegdlError(
-            f"Cannot read {path} as {kind}: {cause}. If it opens elsewhere, export it again, as EDF or CSV."
+            f"Cannot read {path} as {file_format.name}: {cause}. If it opens elsewhere, export it again, as EDF or CSV."
         ) from error

@@ -1,161 +1,255 @@
-"""MATLAB and NumPy arrays in any axis order."""
+"""Reads MATLAB and NumPy arrays, in any order of their axes."""
 
+from itertools import permutations
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from eegdl.data.clock import Clock
 from eegdl.data.electrodes.channels import are_electrodes
-from eegdl.data.labels.markers import add_triggers, column_markers, trigger_markers
+from eegdl.data.labels.markers import TriggerLine, add_triggers, column_markers, trigger_markers
 from eegdl.data.options import ReadOptions
-from eegdl.data.readers.brainflow import brainflow_board
-from eegdl.data.readers.columns import CODES, holds_codes, running_kind
-from eegdl.data.readers.labels import find_sidecar, read_labels
+from eegdl.data.readers.brainflow import Board, brainflow_board
+from eegdl.data.readers.columns import HOLDS_CODES, counter_or_clock, holds_codes
+from eegdl.data.readers.label_files import find_label_file, read_labels
 from eegdl.data.readers.stamps import stamped_clock, ticks_per_second
 from eegdl.data.readers.structures import read_structures
-from eegdl.data.readers.variables import find, flatten, label_vector, load_matlab, load_variables
+from eegdl.data.readers.variables import Variables, find_variable, flatten, label_vector, load_matlab, load_variables
 from eegdl.data.recording import UNKNOWN, NotARecording, Recording, from_continuous, from_epochs
 from eegdl.errors import EegdlError, listing
 
-Variables = dict[str, np.ndarray]
-_Timing = tuple[Clock, list[str]]  # with its warnings
 _AXES = ("trials", "channels", "samples")
-_RATES = ("sfreq", "fs", "srate", "sampling_rate", "samplerate", "sample_rate", "sampfreq", "fsample", "sr")
-_NAMES = ("channels", "ch_names", "channel_names", "clab", "chnames", "chans", "electrodes")
-_TRIGGERS = ("trig", "trigger", "triggers", "stim", "markers", "events")
+_FEWEST_VALUES = 64  # of a signal
+_HEAD_SAMPLES = 400  # from which the kinds of unnamed rows are told
+
+# What the variables beside a signal may be called.
+_RATE_NAMES = ("sfreq", "fs", "srate", "sampling_rate", "samplerate", "sample_rate", "sampfreq", "fsample", "sr")
+_CHANNEL_NAMES = ("channels", "ch_names", "channel_names", "clab", "chnames", "chans", "electrodes")
+_TRIGGER_NAMES = ("trig", "trigger", "triggers", "stim", "markers", "events")
+_TIME_NAMES = ("times", "time", "t", "timestamps", "time_stamps", "timevec")
 
 
-def _order(
-    path: Path, shape: tuple[int, ...], axes: str | None, n_labels: int | None, n_names: int | None
-) -> list[int]:
-    """Return the positions of the trial, channel and sample axes; without trials for a 2-D array."""
+class _AxisOrder(NamedTuple):
+    """The position of each axis in an array of epochs."""
+
+    trials: int
+    channels: int
+    samples: int
+
+
+def _stated_axis_order(path: Path, shape: tuple[int, ...], axes: str) -> list[int]:
+    """Return the positions that `--axes` gives to trials, channels and samples. An array of two axes has no trials."""
     roles = _AXES[3 - len(shape) :]
-    if axes:
-        given = [
-            word.strip().lower().replace("times", "samples").replace("epochs", "trials") for word in axes.split(",")
-        ]
-        if sorted(given) != sorted(roles):
-            raise EegdlError(f"{path} holds an array of {shape}, so --axes must put {','.join(roles)} in order.")
-        return [given.index(role) for role in roles]
+    words = [word.strip().lower() for word in axes.split(",")]
+    stated = [word.replace("times", "samples").replace("epochs", "trials") for word in words]
+    if sorted(stated) != sorted(roles):
+        raise EegdlError(f"{path} holds an array of {shape}, so --axes must put {','.join(roles)} in order.")
+    return [stated.index(role) for role in roles]
+
+
+def _inferred_axis_order(path: Path, shape: tuple[int, ...], n_labels: int | None, n_names: int | None) -> list[int]:
+    """Return the one order with more samples than channels, and as many trials as labels.
+
+    Of several, those win that have a name for each channel and then, without labels, the samples on the longest axis.
+    """
     if len(shape) == 2:
         return [0, 1] if shape[0] <= shape[1] else [1, 0]
-    fits = [
-        [trials, channels, 3 - trials - channels]
-        for trials in range(3)
-        for channels in range(3)
-        if trials != channels and shape[channels] < shape[3 - trials - channels] and n_labels in (None, shape[trials])
-    ]
-    fits = [fit for fit in fits if shape[fit[1]] == n_names] or fits
+    orders = [_AxisOrder(*positions) for positions in permutations(range(3))]
+    orders = [order for order in orders if shape[order.channels] < shape[order.samples]]
+    if n_labels is not None:
+        orders = [order for order in orders if shape[order.trials] == n_labels]
+    orders = [order for order in orders if shape[order.channels] == n_names] or orders
     if n_labels is None:
-        fits = [fit for fit in fits if shape[fit[2]] == max(shape)] or fits
-    if len(fits) != 1:
-        labels = f" with {n_labels} labels" if n_labels else ""
+        orders = [order for order in orders if shape[order.samples] == max(shape)] or orders
+    if len(orders) != 1:
+        with_labels = f" with {n_labels} labels" if n_labels else ""
         raise EegdlError(
-            f"{path} holds an array of {shape}{labels}, which leaves its axes in doubt. Name them in order, "
+            f"{path} holds an array of {shape}{with_labels}, which leaves its axes in doubt. Name them in order, "
             "such as --axes trials,channels,samples."
         )
-    return fits[0]
+    return list(orders[0])
 
 
-def _signal(path: Path, variables: Variables) -> str:
-    """The name of the one variable that holds the signal."""
-    signals = {name: a for name, a in variables.items() if a.dtype.kind in "iuf" and a.ndim >= 2 and a.size >= 64}
-    signals = {name: a for name, a in signals.items() if np.squeeze(a).ndim >= 2} or signals
-    if not signals:
+def _could_be_signal(array: np.ndarray) -> bool:
+    return array.dtype.kind in "iuf" and array.ndim >= 2 and array.size >= _FEWEST_VALUES
+
+
+def _signal_name(path: Path, variables: Variables) -> str:
+    """Return the name of the one variable that holds the signal."""
+    candidates = {name: array for name, array in variables.items() if _could_be_signal(array)}
+    candidates = {name: array for name, array in candidates.items() if np.squeeze(array).ndim >= 2} or candidates
+    if not candidates:
         shapes = listing(f"{name} {array.shape}" for name, array in variables.items())
         raise NotARecording(f"{path} holds no signal, only {shapes}. A file of labels goes after --labels.")
-    name = max(signals, key=lambda key: signals[key].size)
-    data = signals[name]
-    rivals = [other for other, a in signals.items() if a.ndim == data.ndim and a.size > data.size / 20]
-    if len(rivals) > 1 or (data.ndim > 3 and np.squeeze(data).ndim not in (2, 3)):
-        shapes = listing(f"{other} {signals[other].shape}" for other in rivals)
+    largest = max(candidates, key=lambda name: candidates[name].size)
+    signal = candidates[largest]
+    rivals = [name for name, array in candidates.items() if array.ndim == signal.ndim and array.size > signal.size / 20]
+    has_wrong_axes = signal.ndim > 3 and np.squeeze(signal).ndim not in (2, 3)
+    if len(rivals) > 1 or has_wrong_axes:
+        shapes = listing(f"{name} {candidates[name].shape}" for name in rivals)
         raise EegdlError(f"{path} holds {shapes}. Save one signal of two or three axes to a file, with its labels.")
-    return name
+    return largest
 
 
-def _clock(path: Path, variables: Variables, times: np.ndarray, usual: float | None, given: float | None) -> _Timing:
-    """times: a stamp for each sample, or NaN."""
-    found = find(variables, *_RATES)
-    warnings = list[str]()
-    stated = float(found.flat[0]) if found is not None and found.size and found.dtype.kind != "U" else None
-    ticks = ticks_per_second(times, "")
-    if ticks is None and (stated or given) == 1000 and np.isfinite(times).any():
-        ticks = 1000.0
-    return stamped_clock(path, times, ticks, warnings, stated=stated, given=given, usual=usual), warnings
+def _take_channel_names(variables: Variables) -> list[str]:
+    """Return the channels' names, if any, and remove each list of electrodes: by whatever name, they are no classes."""
+    names = find_variable(variables, *_CHANNEL_NAMES)
+    for key, array in list(variables.items()):
+        if array.dtype.kind == "U" and are_electrodes(array.ravel()):
+            del variables[key]
+            if names is None:
+                names = array
+    if names is None or names.dtype.kind != "U":
+        return []
+    return [str(name) for name in names.flat]
 
 
-def _times(variables: Variables, count: int) -> np.ndarray:
-    found = find(variables, "times", "time", "t", "timestamps", "time_stamps", "timevec")
-    fits = found is not None and found.size == count and found.dtype.kind in "iuf"
-    return np.ravel(found).astype(float) if fits and found is not None else np.full(count, np.nan)
-
-
-def _continuous(path: Path, variables: Variables, data: np.ndarray, names: list[str], given: float | None) -> Recording:
-    """Unnamed rows may be BrainFlow's, or a clock, a counter and a trigger, as Simulink and g.tec write them."""
-    head = data[:, :400].T
-    times = _times(variables, data.shape[1])
-    unnamed = not any(names)
-    warnings: list[str] = []
-    board = brainflow_board(head, warnings) if unnamed else None
-    left_out = {row: kind for row in range(len(data)) if (kind := running_kind(head[:, row]))}
-    if clocks := [len(data) - 2] if board else [row for row, kind in left_out.items() if kind == "clock"]:
-        times = times if np.isfinite(times).any() else data[clocks[0]].astype(float)
-    clock, of_the_clock = _clock(path, variables, times, board.usual_rate(times) if board else None, given)
-    warnings += of_the_clock
-    if board:
-        recording = from_continuous(
-            path, data[board.eeg], clock, [""] * len(board.eeg), scale=board.scale, warnings=warnings
-        )
-        recording.markers = trigger_markers({"marker": (data[-1], clock)}, warnings)
-        return recording
-    coded = [row for row in range(len(data)) if row not in left_out and holds_codes(data[row])]
-    recording = from_continuous(path, data, clock, names, warnings=warnings)
-    recording.left_out = left_out | dict.fromkeys(coded, CODES)
-    labels = label_vector(variables)
-    trigger = find(variables, *_TRIGGERS)
+def _count_labels(path: Path, labels: np.ndarray | None, options: ReadOptions) -> int | None:
+    """Return the number of the file's own labels, or else of those in its label file; None without either."""
+    label_file = find_label_file(path, options)
     if labels is not None:
-        recording.markers, recording.labelled = column_markers(labels, clock, warnings, holds_labels=True)
-    elif trigger is not None and trigger.size == data.shape[1] and trigger.dtype.kind != "U":
-        recording.markers = trigger_markers({"trigger": (trigger.ravel(), clock)}, warnings)
-    else:
-        add_triggers(recording, coded[-1:] if unnamed else [])
+        return len(labels)
+    if label_file:
+        return len(read_labels(label_file).markers)
+    return None
+
+
+def _stated_rate(variables: Variables) -> float | None:
+    rate = find_variable(variables, *_RATE_NAMES)
+    if rate is None or not rate.size or rate.dtype.kind == "U":
+        return None
+    return float(rate.flat[0])
+
+
+def _stamps(variables: Variables, n_samples: int) -> np.ndarray:
+    """Return a time stamp for each sample, or NaN throughout."""
+    stamps = find_variable(variables, *_TIME_NAMES)
+    if stamps is None or stamps.size != n_samples or stamps.dtype.kind not in "iuf":
+        return np.full(n_samples, np.nan)
+    return np.ravel(stamps).astype(float)
+
+
+def _clock(
+    path: Path,
+    variables: Variables,
+    stamps: np.ndarray,
+    user_rate: float | None,
+    warnings: list[str],
+    board: Board | None = None,
+) -> Clock:
+    usual_rate = board.usual_rate(stamps) if board else None
+    stated_rate = _stated_rate(variables)
+    ticks = ticks_per_second(stamps, "")
+    if ticks is None and (stated_rate or user_rate) == 1000 and np.isfinite(stamps).any():
+        ticks = 1000.0  # at this rate, milliseconds look like a counter
+    return stamped_clock(path, stamps, ticks, warnings, stated=stated_rate, from_user=user_rate, usual=usual_rate)
+
+
+def _counters_and_clocks(head: np.ndarray) -> dict[int, str]:
+    """Return the columns of (samples, columns) that are a counter or a clock, each with that word."""
+    kinds: dict[int, str] = {}
+    for column, values in enumerate(head.T):
+        kind = counter_or_clock(values)
+        if kind:
+            kinds[column] = kind
+    return kinds
+
+
+def _brainflow_recording(path: Path, data: np.ndarray, board: Board, clock: Clock, warnings: list[str]) -> Recording:
+    names = [""] * len(board.eeg)
+    recording = from_continuous(path, data[board.eeg], clock, names, scale=board.scale, warnings=warnings)
+    recording.markers = trigger_markers({"marker": TriggerLine(data[-1], clock)}, warnings)
     return recording
 
 
-def _generic(path: Path, variables: Variables, options: ReadOptions) -> Recording:
-    name = _signal(path, variables)
-    data = variables.pop(name)
-    data = data if data.ndim <= 3 else np.squeeze(data)
-    named = find(variables, *_NAMES)
-    for key in [key for key, value in variables.items() if value.dtype.kind == "U" and are_electrodes(value.ravel())]:
-        electrodes = variables.pop(key)  # whatever they are called, they are no classes
-        named = electrodes if named is None else named
-    names = [str(n) for n in named.flat] if named is not None and named.dtype.kind == "U" else []
+def _continuous_recording(
+    path: Path, variables: Variables, data: np.ndarray, names: list[str], user_rate: float | None
+) -> Recording:
+    """Return the recording of `data` (channels, samples).
+
+    Unnamed rows may be BrainFlow's, or a clock, a counter and a trigger, as Simulink and g.tec write them.
+    """
+    n_rows, n_samples = data.shape
+    head = data[:, :_HEAD_SAMPLES].T
+    stamps = _stamps(variables, n_samples)
+    is_unnamed = not any(names)
+    warnings: list[str] = []
+    board = brainflow_board(head, warnings) if is_unnamed else None
+    left_out = _counters_and_clocks(head)
+    clock_rows = [row for row, kind in left_out.items() if kind == "clock"]
+    if board:
+        clock_rows = [n_rows - 2]
+    if clock_rows and not np.isfinite(stamps).any():
+        stamps = data[clock_rows[0]].astype(float)
+    clock = _clock(path, variables, stamps, user_rate, warnings, board)
+    if board:
+        return _brainflow_recording(path, data, board, clock, warnings)
+
+    coded_rows = [row for row in range(n_rows) if row not in left_out and holds_codes(data[row])]
+    recording = from_continuous(path, data, clock, names, warnings=warnings)
+    recording.left_out = left_out | dict.fromkeys(coded_rows, HOLDS_CODES)
     labels = label_vector(variables)
-    sidecar = find_sidecar(path, options)
-    n_labels = len(labels) if labels is not None else len(read_labels(sidecar).markers) if sidecar else None
-    data = data.transpose(
-        _order(path, data.shape, options.axes, n_labels, len(names or options.channels or []) or None)
-    )
-    if names and len(names) != data.shape[-2]:
-        raise EegdlError(f"{path} names {len(names)} channels, but its signal has {data.shape[-2]}. Check --axes.")
-    names = names or [""] * data.shape[-2]
-    if labels is not None and len(labels) != (len(data) if data.ndim == 3 else data.shape[1]):
+    trigger = find_variable(variables, *_TRIGGER_NAMES)
+    if labels is not None:
+        recording.markers, recording.labelled = column_markers(labels, clock, warnings, holds_labels=True)
+    elif trigger is not None and trigger.size == n_samples and trigger.dtype.kind != "U":
+        recording.markers = trigger_markers({"trigger": TriggerLine(trigger.ravel(), clock)}, warnings)
+    elif is_unnamed:
+        add_triggers(recording, coded_rows[-1:])
+    else:
+        add_triggers(recording)
+    return recording
+
+
+def _epoched_recording(
+    path: Path, variables: Variables, data: np.ndarray, names: list[str], user_rate: float | None
+) -> Recording:
+    """Return the recording of `data` (trials, channels, samples)."""
+    warnings: list[str] = []
+    clock = _clock(path, variables, _stamps(variables, data.shape[2]), user_rate, warnings)
+    stated_tmin = find_variable(variables, "tmin", "xmin")
+    tmin = round(clock.zero, 9)
+    if stated_tmin is not None:
+        tmin = float(stated_tmin.flat[0])
+    labels = label_vector(variables)
+    trial_labels = [UNKNOWN] * len(data) if labels is None else labels
+    return from_epochs(path, data, clock.sfreq, names, trial_labels, tmin, warnings=warnings)
+
+
+def _plain_recording(path: Path, variables: Variables, options: ReadOptions) -> Recording:
+    """Return the recording in a file of plain arrays: one signal, and the variables that describe it."""
+    data = variables.pop(_signal_name(path, variables))
+    if data.ndim > 3:
+        data = np.squeeze(data)
+    names = _take_channel_names(variables)
+    labels = label_vector(variables)
+    n_labels = _count_labels(path, labels, options)
+    if options.axes:
+        order = _stated_axis_order(path, data.shape, options.axes)
+    else:
+        n_names = len(names or options.channels or [])
+        order = _inferred_axis_order(path, data.shape, n_labels, n_names or None)
+    data = data.transpose(order)
+
+    n_channels = data.shape[-2]
+    if names and len(names) != n_channels:
+        raise EegdlError(f"{path} names {len(names)} channels, but its signal has {n_channels}. Check --axes.")
+    names = names or [""] * n_channels
+    is_continuous = data.ndim == 2
+    n_labels_needed = data.shape[1] if is_continuous else len(data)
+    if labels is not None and len(labels) != n_labels_needed:
         raise EegdlError(
             f"{path} has {len(labels)} labels for a signal of {data.shape}. Give one for each trial or sample, or an "
             "events table after --labels."
         )
-    if data.ndim == 2:
-        return _continuous(path, variables, data, names, options.sfreq)
-    clock, warnings = _clock(path, variables, _times(variables, data.shape[2]), None, options.sfreq)
-    tmin = find(variables, "tmin", "xmin")
-    known = [UNKNOWN] * len(data) if labels is None else labels
-    start = round(clock.zero, 9) if tmin is None else float(tmin.flat[0])
-    return from_epochs(path, data, clock.sfreq, names, known, start, warnings=warnings)
+    if is_continuous:
+        return _continuous_recording(path, variables, data, names, options.sfreq)
+    return _epoched_recording(path, variables, data, names, options.sfreq)
 
 
 def read(path: Path, options: ReadOptions) -> list[Recording]:
     if path.suffix.lower() != ".mat":
-        return [_generic(path, load_variables(path), options)]
+        return [_plain_recording(path, load_variables(path), options)]
     content = load_matlab(path)
-    return read_structures(path, content) or [_generic(path, flatten(content), options)]
+    return read_structures(path, content) or [_plain_recording(path, flatten(content), options)]

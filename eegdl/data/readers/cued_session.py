@@ -1,4 +1,4 @@
-"""What `eegdl record` says of a file in its description, so that reading it needs no flags."""
+"""Writes and reads the description that `eegdl record` gives a file, so that reading it needs no flags."""
 
 import json
 from typing import NamedTuple
@@ -9,19 +9,20 @@ _PREFIX = "eegdl record: "
 
 
 class CuedSession(NamedTuple):
-    """classes: the markers that are cues. window: in seconds after a cue. source: where the samples came from."""
+    """The content of the description. Its fields are the keys of the JSON there."""
 
-    classes: tuple[str, ...]
-    window: tuple[float, float]
-    source: str
+    classes: tuple[str, ...]  # the markers that are cues
+    window: tuple[float, float]  # in seconds after a cue
+    source: str  # where the samples came from
     simulated: bool
 
     def description(self) -> str:
-        """In ASCII, and with nothing that MNE would take for a character reference."""
+        """Return the text, in ASCII and with nothing that MNE would take for a character reference."""
         return _PREFIX + json.dumps(self._asdict()).replace("&", "\\u0026")
 
 
 def apply_description(recording: Recording, description: str | None) -> None:
+    """Take a recording's classes and window from its description, if `eegdl record` wrote that."""
     if not description or not description.startswith(_PREFIX):
         return
     try:

@@ -1,158 +1,149 @@
-"""EDF, BDF and GDF through MNE, with what it leaves to us: channels at several rates, and pauses."""
+"""Reads EDF, BDF and GDF through MNE, and handles what it leaves to us: channels at several rates, and pauses."""
 
 import functools
-import re
 from collections import Counter
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import mne
 import numpy as np
 
-from eegdl import limits
 from eegdl.data.clock import Clock
 from eegdl.data.electrodes.channels import why_not_eeg
-from eegdl.data.labels.markers import add_markers, trigger_markers, trigger_rows, whole_row
+from eegdl.data.labels.markers import TriggerLine, add_markers, trigger_markers, trigger_rows, whole_row
 from eegdl.data.options import ReadOptions
-from eegdl.data.readers.mne_files import mne_remarks
+from eegdl.data.readers import edf_header
+from eegdl.data.readers.mne_files import FILE_IS_SHORT, mne_remarks
 from eegdl.data.readers.mne_objects import from_raw, stim_rows
-from eegdl.data.recording import Marker, Recording, Source, marker_name
+from eegdl.data.recording import Recording, Source
 from eegdl.data.trials import resample
 from eegdl.errors import EegdlError, listing
 
-_ANNOTATION = re.compile(rb"([+-]\d+\.?\d*)(?:\x15(\d+\.?\d*))?\x14([^\x00]*)\x00")
+
+class _Channel(NamedTuple):
+    group: Recording  # of all the channels that have its rate
+    row: int  # within that group
 
 
-def _header(path: Path) -> bytes:
-    """MNE allocates by a header's claims before it compares them with the file."""
-    with path.open("rb") as handle:
-        header = handle.read(256)
-        if path.suffix.lower() == ".gdf":
-            channels = int.from_bytes(header[252:256] if header[4:5] == b"1" else header[252:254], "little")
-        else:
-            channels = int(header[252:256].split(b"\0")[0])
-        if not 0 < channels <= limits.CHANNELS or 256 * (channels + 1) > path.stat().st_size:
-            raise EegdlError(
-                f"{path} is damaged: its header claims {channels} channels, more than the file holds or than the "
-                f"limit of {limits.CHANNELS}."
-            )
-        return header + handle.read(256 * channels)
-
-
-def _open(path: Path, include: list[str] | None = None, **chosen: Any) -> Any:
+def _open_raw(path: Path, include: list[str] | None = None, **keywords: Any) -> Any:
+    """Return MNE's `Raw` of all channels, or of those in `include`."""
     kind = path.suffix.lower()[1:]
-    chosen |= {"include": include} | ({} if kind == "gdf" else {"exclude_after_unique": True}) if include else {}
+    if include:
+        keywords["include"] = include
+        if kind != "gdf":
+            keywords["exclude_after_unique"] = True
+    read_raw = getattr(mne.io, f"read_raw_{kind}")
     try:
-        return getattr(mne.io, f"read_raw_{kind}")(path, **chosen)
+        return read_raw(path, **keywords)
     except Exception as error:
         if kind != "gdf" and "latin1" in str(error):
-            return getattr(mne.io, f"read_raw_{kind}")(path, encoding="latin1", **chosen)
+            return read_raw(path, encoding="latin1", **keywords)
         raise
 
 
-def _text(written: bytes) -> str:
-    try:
-        return written.decode()
-    except UnicodeDecodeError:
-        return written.decode("latin1")
-
-
-def _annotations(path: Path, header: bytes) -> tuple[np.ndarray, list[Marker]]:
-    """Each record's start and the annotations of an EDF+D or BDF+D file; MNE drops those past its pauseless end."""
-    count = len(header) // 256 - 1
-    width = 3 if header[0] == 255 else 2
-    labels = [header[256 + 16 * i : 272 + 16 * i] for i in range(count)]
-    sizes = [width * int(header[256 + 216 * count + 8 * i :][:8]) for i in range(count)]
-    edges = np.cumsum([0, *sizes])
-    n_records = (path.stat().st_size - len(header)) // sum(sizes)
-    records = np.memmap(path, np.uint8, "r", len(header), (n_records, sum(sizes)))
-    spans = [slice(edges[i], edges[i + 1]) for i, label in enumerate(labels) if b"DF Annotations" in label]
-    starts = list[float]()
-    markers = []
-    for record in records:
-        found = _ANNOTATION.findall(b"\0".join(record[span].tobytes() for span in spans) + b"\0")
-        if not found:
-            raise EegdlError(f"{path} has pauses, but its record {len(starts) + 1} does not say when it begins.")
-        starts.append(float(found[0][0]))
-        markers += [
-            Marker(float(onset) - starts[0], marker_name(_text(text).partition("@@")[0]), duration=float(duration or 0))
-            for onset, duration, texts in found
-            for text in texts.split(b"\x14")
-            if text
-        ]
-    if np.any(np.diff(starts) <= 0):
-        raise EegdlError(f"{path}: the times of its records do not rise, so its markers cannot be placed.")
-    return np.array(starts), markers
-
-
-def _by_rate(raw: Any) -> list[list[str]]:
-    """The channels of each rate, those with most of the EEG first."""
+def _names_by_rate(raw: Any) -> list[list[str]]:
+    """Return the channels of each rate, beginning with the rate that has most of the EEG."""
     extras = raw._raw_extras[0]
-    sizes = np.asarray(extras["n_samps"])[extras["sel"]].tolist()
+    record_lengths = np.asarray(extras["n_samps"])[extras["sel"]].tolist()  # each channel's samples in a record
     stim = stim_rows(raw)
-    eeg = Counter(size for row, size in enumerate(sizes) if row not in stim and not why_not_eeg(raw.ch_names[row]))
-    order = sorted(set(sizes), key=lambda size: (-eeg[size], size))
-    return [
-        [name for name, channel_size in zip(raw.ch_names, sizes, strict=True) if channel_size == size] for size in order
-    ]
+    names_by_length: dict[int, list[str]] = {}
+    n_eeg = Counter[int]()
+    for row, (name, length) in enumerate(zip(raw.ch_names, record_lengths, strict=True)):
+        names_by_length.setdefault(length, []).append(name)
+        if row not in stim and not why_not_eeg(name):
+            n_eeg[length] += 1
+    lengths = sorted(names_by_length, key=lambda length: (-n_eeg[length], length))
+    return [names_by_length[length] for length in lengths]
 
 
-def _joined(main: Recording, parts: list[Recording], names: list[str]) -> Source:
-    """MNE garbles a slice of channels at several rates. So each rate is read alone, and resampled whole when needed."""
-    homes = {name: (part, row) for part in parts for row, name in enumerate(part.names)}
-    direct = main.source
+def _rate_groups(path: Path, raw: Any, names_by_rate: list[list[str]]) -> list[Recording]:
+    """Return a recording for each rate. MNE garbles a slice of channels at several rates, so each is read alone."""
+    if len(names_by_rate) == 1:
+        return [from_raw(path, raw, triggers=False)]
+    return [from_raw(path, _open_raw(path, names), triggers=False) for names in names_by_rate]
+
+
+def _paused_clock(group: Recording, record_starts: np.ndarray, record_seconds: float) -> Clock:
+    record_length = round(group.sfreq * record_seconds)
+    n_records = min(len(record_starts), group.n_samples // record_length)
+    first_samples = record_length * np.arange(n_records)
+    return Clock.of_stretches(group.sfreq, group.n_samples, first_samples, record_starts[:n_records])
+
+
+def _joined_source(main: Recording, channels: list[_Channel]) -> Source:
+    """Return a source of all channels at the rate of `main`. One at another rate is resampled whole, when needed."""
+    main_source = main.source
 
     @functools.cache
-    def converted(name: str) -> np.ndarray:
-        part, row = homes[name]
-        return resample(whole_row(part, row), part.sfreq, main.sfreq)
+    def resampled(channel: _Channel) -> np.ndarray:
+        return resample(whole_row(channel.group, channel.row), channel.group.sfreq, main.sfreq)
 
     def source(start: int, stop: int, rows: list[int]) -> np.ndarray:
-        main_rows = [homes[names[row]][1] for row in rows if homes[names[row]][0] is main]
-        held = iter(direct(start, stop, main_rows) if main_rows else ())
-        return np.stack([next(held) if homes[names[r]][0] is main else converted(names[r])[start:stop] for r in rows])
+        wanted = [channels[row] for row in rows]
+        main_rows = [channel.row for channel in wanted if channel.group is main]
+        main_signals = iter(main_source(start, stop, main_rows) if main_rows else ())
+        signals = []
+        for channel in wanted:
+            if channel.group is main:
+                signals.append(next(main_signals))
+            else:
+                signals.append(resampled(channel)[start:stop])
+        return np.stack(signals)
 
     return source
 
 
-def _trigger(path: Path, part: Recording, row: int) -> np.ndarray:
-    """MNE leaves a BDF trigger unscaled, which is right for BioSemi's. Other programs scale theirs like any signal."""
-    if path.suffix.lower() == ".bdf" and part.names[row].lower() == "trigger":
-        scaled = _open(path, [part.names[row]], stim_channel=None).get_data()[0]
-        scaled *= 1e6 if np.abs(scaled).max() < 0.1 else 1
-        if np.abs(scaled - scaled.round()).max() < 0.01 and np.ptp(scaled) > 0.5:
-            return np.asarray(scaled)
-    return whole_row(part, row)
+def _trigger_line(path: Path, channel: _Channel) -> TriggerLine:
+    """Read a trigger channel at its own rate.
+
+    MNE leaves a BDF trigger unscaled, which is right for BioSemi's. Other programs scale theirs like any signal.
+    """
+    name = channel.group.names[channel.row]
+    if path.suffix.lower() == ".bdf" and name.lower() == "trigger":
+        scaled = _open_raw(path, [name], stim_channel=None).get_data()[0]
+        if np.abs(scaled).max() < 0.1:  # its codes were taken for microvolts
+            scaled *= 1e6
+        is_whole = np.abs(scaled - scaled.round()).max() < 0.01
+        if is_whole and np.ptp(scaled) > 0.5:
+            return TriggerLine(np.asarray(scaled), channel.group.clock)
+    return TriggerLine(whole_row(channel.group, channel.row), channel.group.clock)
+
+
+def _judge_other_rate(recording: Recording, group: Recording, remarks: list[str]) -> None:
+    """Leave a group's EEG out if it has under a quarter of the recording's rate, or else say that it is resampled."""
+    eeg_names = [name for name in group.names if name in recording.channels and not why_not_eeg(name)]
+    if group.sfreq < recording.sfreq / 4:
+        for name in eeg_names:
+            recording.left_out[recording.names.index(name)] = f"recorded at {group.sfreq:g} Hz"
+    elif eeg_names:
+        remarks.append(f"{listing(eeg_names)} is resampled from {group.sfreq:g} to {recording.sfreq:g} Hz")
 
 
 def read(path: Path, options: ReadOptions) -> list[Recording]:
-    header = _header(path)
+    header = edf_header.read_header(path)
     with mne_remarks() as remarks:
-        raw = _open(path)
-        groups = _by_rate(raw)
-        parts = [from_raw(path, _open(path, names) if groups[1:] else raw, triggers=False) for names in groups]
+        raw = _open_raw(path)
+        names_by_rate = _names_by_rate(raw)
+        groups = _rate_groups(path, raw, names_by_rate)
         recording = from_raw(path, raw, triggers=False)
-    if [part.names for part in parts] != groups:
+    if [group.names for group in groups] != names_by_rate:
         raise EegdlError(f"{path} has channels at several rates, and repeats their names. Export the EEG alone.")
-    if header[192:197] in (b"EDF+D", b"BDF+D"):
-        starts, recording.markers = _annotations(path, header)
-        remarks = [remark for remark in remarks if "claim more" not in remark or len(starts) < int(header[236:244])]
-        for part in parts:
-            size = round(part.sfreq * float(header[244:252]))
-            count = min(len(starts), part.n_samples // size)
-            part.clock = Clock.of_stretches(part.sfreq, part.n_samples, size * np.arange(count), starts[:count])
-    homes = {name: (part, row) for part in parts for row, name in enumerate(part.names)}
-    recording.clock, recording.source = parts[0].clock, _joined(parts[0], parts, list(recording.names))
-    triggers = [recording.names[row] for row in trigger_rows(recording.names, stim_rows(raw))]
+
+    if edf_header.is_discontinuous(header):
+        record_starts, recording.markers = edf_header.read_annotations(path, header)
+        if FILE_IS_SHORT in remarks and len(record_starts) >= edf_header.claimed_records(header):
+            remarks = [remark for remark in remarks if remark != FILE_IS_SHORT]  # only the pauses made it seem so
+        for group in groups:
+            group.clock = _paused_clock(group, record_starts, edf_header.record_seconds(header))
+
+    by_name = {name: _Channel(group, row) for group in groups for row, name in enumerate(group.names)}
+    recording.clock = groups[0].clock
+    recording.source = _joined_source(groups[0], [by_name[name] for name in recording.names])
+    trigger_names = [recording.names[row] for row in trigger_rows(recording.names, stim_rows(raw))]
     with mne_remarks():
-        lines = {name: (_trigger(path, *homes[name]), homes[name][0].clock) for name in triggers}
+        lines = {name: _trigger_line(path, by_name[name]) for name in trigger_names}
     add_markers(recording, trigger_markers(lines, recording.warnings))
-    for part in parts[1:]:
-        if others := [name for name in part.names if name in recording.channels and not why_not_eeg(name)]:
-            if part.sfreq < recording.sfreq / 4:
-                slow = f"recorded at {part.sfreq:g} Hz"
-                recording.left_out |= {recording.names.index(name): slow for name in others}
-            else:
-                remarks.append(f"{listing(others)} is resampled from {part.sfreq:g} to {recording.sfreq:g} Hz")
+    for group in groups[1:]:
+        _judge_other_rate(recording, group, remarks)
     recording.warnings += dict.fromkeys(remarks)
     return [recording]

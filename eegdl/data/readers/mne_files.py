@@ -1,4 +1,4 @@
-"""The formats that MNE reads."""
+"""Reads the formats that are left to MNE, and sifts its warnings."""
 
 import io
 import re
@@ -21,8 +21,9 @@ _READERS = {
     ".nedf": "nedf", ".mff": "egi", ".raw": "egi", ".cdt": "curry", ".dap": "curry", ".lay": "persyst",
     ".eeg": "nihon", ".data": "nicolet", ".nxe": "eximia", ".ns3": "nsx",
 }  # fmt: skip
-_NEEDS = {"ant": "antio", "curry": "curryreader", "nedf": "defusedxml", "mff": "mffpy"}
-_SHORT = re.compile(r"does not match the file size|truncated|Invalid tag|outside (the )?data range", re.IGNORECASE)
+_REQUIRED_PACKAGES = {"ant": "antio", "curry": "curryreader", "nedf": "defusedxml", "mff": "mffpy"}
+FILE_IS_SHORT = "its header or markers claim more than the file holds; it is read as far as it goes"
+_TRUNCATED = re.compile(r"does not match the file size|truncated|Invalid tag|outside (the )?data range", re.IGNORECASE)
 # What MNE remarks on that does not bear on samples, channels or markers, or that eegdl deals with itself.
 _HARMLESS = re.compile(
     r"naming convention|(high|low)pass|filter|names are not unique|boundary' events|position|coordinate|montage"
@@ -34,31 +35,41 @@ _HARMLESS = re.compile(
 
 @contextmanager
 def mne_remarks() -> Iterator[list[str]]:
-    """Keep MNE quiet, and afterwards hold those of its warnings that matter. One that we do not know is passed on."""
+    """Keep MNE quiet. After the block, the list holds those of its warnings that matter or that we do not know."""
     remarks: list[str] = []
     with warnings.catch_warnings(record=True) as caught, mne.use_log_level("warning"), redirect_stdout(io.StringIO()):
         warnings.simplefilter("always")
         yield remarks
-    texts = [" ".join(str(w.message).split()) for w in caught if w.category in (RuntimeWarning, UserWarning)]
-    for text in (text for text in dict.fromkeys(texts) if not _HARMLESS.search(text)):
-        short = "its header or markers claim more than the file holds; it is read as far as it goes"
-        remarks.append(short if _SHORT.search(text) else f"MNE warns: {text[:300].rstrip('.')}")
+    messages = [str(warning.message) for warning in caught if warning.category in (RuntimeWarning, UserWarning)]
+    for text in dict.fromkeys(" ".join(message.split()) for message in messages):
+        if _HARMLESS.search(text):
+            continue
+        if _TRUNCATED.search(text):
+            remarks.append(FILE_IS_SHORT)
+        else:
+            remarks.append(f"MNE warns: {text[:300].rstrip('.')}")
 
 
-def _reader(path: Path) -> str:
+def _reader_name(path: Path) -> str:
     suffix = path.suffix.lower()
     if suffix == ".cnt":  # two makers use that suffix
         with path.open("rb") as handle:
-            return "ant" if handle.read(4) in (b"RIFF", b"RF64") else "cnt"
+            if handle.read(4) in (b"RIFF", b"RF64"):
+                return "ant"
     return _READERS[suffix]
 
 
 def _open(path: Path) -> Any:
-    name = _reader(path)
-    if needed := _NEEDS.get("mff" if path.is_dir() else name):
-        require(needed, "formats")
+    """Return MNE's `Raw`, or `Epochs` for a FIF file that holds those."""
+    name = _reader_name(path)
+    package = _REQUIRED_PACKAGES.get("mff" if path.is_dir() else name)
+    if package:
+        require(package, "formats")
+    keywords = {}
+    if name == "nicolet":
+        keywords["ch_type"] = "eeg"
     try:
-        return getattr(mne.io, f"read_raw_{name}")(path, **({"ch_type": "eeg"} if name == "nicolet" else {}))
+        return getattr(mne.io, f"read_raw_{name}")(path, **keywords)
     except Exception as error:
         if name == "fif" and "No raw data" in str(error):
             return mne.read_epochs(path, proj=False, preload=False)  # preloading copies them three times

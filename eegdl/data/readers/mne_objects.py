@@ -1,7 +1,7 @@
-"""MNE's `Raw` and `Epochs` as recordings."""
+"""Turns MNE's `Raw` and `Epochs` into recordings."""
 
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,103 +11,145 @@ from eegdl.data.readers.cued_session import apply_description
 from eegdl.data.recording import MARKED_BAD, Marker, Recording, from_epochs, marker_name
 from eegdl.errors import EegdlError
 
-_BRAIN = ("eeg", "csd", "ecog", "seeg", "dbs")
+_BRAIN_TYPES = ("eeg", "csd", "ecog", "seeg", "dbs")
+_NEGLIGIBLE_OVERLAP = 8  # samples
+_PAIRS_COMPARED = 200
+_OVERLAP_CORRELATION = 0.7  # above which two stretches are taken to be the same signal
 
 
-def _describe(recording: Recording, info: Any) -> None:
-    kinds = info.get_channel_types()
-    reasons = {row: f"{kind} channel" for row, kind in enumerate(kinds) if kind not in _BRAIN}
-    if not set(kinds) & set(_BRAIN):  # MNE's default type, in files made from arrays
-        reasons = {row: reason for row, reason in reasons.items() if kinds[row] != "misc"}
-    recording.left_out = {info.ch_names.index(name): MARKED_BAD for name in info["bads"]} | reasons
+class _EpochPair(NamedTuple):
+    first: int
+    second: int
+    lag: int  # in samples, by which the second begins after the first
+
+
+def _apply_info(recording: Recording, info: Any) -> None:
+    """Take the channels to leave out, the unit and the date from MNE's `Info`."""
+    channel_types = info.get_channel_types()
+    kept_types = set(_BRAIN_TYPES)
+    if kept_types.isdisjoint(channel_types):
+        kept_types.add("misc")  # MNE's default type, in files made from arrays
+    marked_bad = {info.ch_names.index(name): MARKED_BAD for name in info["bads"]}
+    other_types = {row: f"{kind} channel" for row, kind in enumerate(channel_types) if kind not in kept_types}
+    recording.left_out = marked_bad | other_types
     recording.scale = 1.0
-    recording.is_voltage = "csd" not in kinds
-    recording.started = info["meas_date"].timestamp() if info["meas_date"] else None
+    recording.is_voltage = "csd" not in channel_types
+    if info["meas_date"]:
+        recording.started = info["meas_date"].timestamp()
 
 
 def stim_rows(raw: Any) -> list[int]:
     return [row for row, kind in enumerate(raw.get_channel_types()) if kind == "stim"]
 
 
-def _skipped(raw: Any) -> list[tuple[int, int]]:
-    """The stretches in which nothing was acquired, in samples. MNE fills them with zeros."""
+def _skipped_stretches(raw: Any) -> list[tuple[int, int]]:
+    """Return the stretches in which nothing was acquired, in samples. MNE fills them with zeros."""
     skips = raw.annotations[raw.annotations.description == "BAD_ACQ_SKIP"]
-    firsts = (skips.onset - raw.first_time) * raw.info["sfreq"]
-    ends = firsts + skips.duration * raw.info["sfreq"]
-    return [(round(first), round(end)) for first, end in zip(firsts, ends, strict=True)]
+    starts = (skips.onset - raw.first_time) * raw.info["sfreq"]
+    stops = starts + skips.duration * raw.info["sfreq"]
+    return [(round(start), round(stop)) for start, stop in zip(starts, stops, strict=True)]
+
+
+def _annotation_markers(annotations: Any, clock: Clock) -> list[Marker]:
+    return [
+        Marker(float(onset - clock.zero), marker_name(text), duration=float(duration))
+        for onset, text, duration in zip(annotations.onset, annotations.description, annotations.duration, strict=True)
+    ]
 
 
 def from_raw(path: Path, raw: Any, triggers: bool = True) -> Recording:
-    skipped = _skipped(raw)
+    """Return a recording that reads from `raw` on demand. With `triggers`, those channels give markers too."""
+    skipped = _skipped_stretches(raw)
 
     def source(start: int, stop: int, rows: list[int]) -> np.ndarray:
         samples = np.asarray(raw.get_data(rows, start, stop, verbose="error"))
-        for first, end in skipped:
-            if first < stop and end > start:
+        for skip_start, skip_stop in skipped:
+            if skip_start < stop and skip_stop > start:
                 samples = samples.copy()
-                samples[:, max(0, first - start) : end - start] = np.nan
+                samples[:, max(0, skip_start - start) : skip_stop - start] = np.nan
         return samples
 
     clock = Clock.even(float(raw.info["sfreq"]), int(raw.n_times), zero=float(raw.first_time))
     recording = Recording(path, clock, list(raw.ch_names), source)
-    _describe(recording, raw.info)
+    _apply_info(recording, raw.info)
     apply_description(recording, raw.info["description"])
     recording.sources = [Path(name) for name in raw.filenames if name]
-    notes = zip(raw.annotations.onset, raw.annotations.description, raw.annotations.duration, strict=True)
-    recording.markers = [Marker(float(t - clock.zero), marker_name(text), duration=float(s)) for t, text, s in notes]
+    recording.markers = _annotation_markers(raw.annotations, clock)
     if triggers:
         add_triggers(recording, stim_rows(raw))
     return recording
 
 
-def _overlaps(epochs: Any, events: np.ndarray, data: np.ndarray) -> list[tuple[int, int]]:
-    """Pairs of epochs whose events lie closer than their length, if the signal bears that out: events may be made up.
+def _overlap_correlation(data: np.ndarray, pair: _EpochPair) -> float:
+    """Return the median over channels of Pearson's r = sum(a b) / sqrt(sum(a^2) sum(b^2)).
 
-    This finds them also after filtering or resampling, when their samples are no longer equal.
+    Here a is the end of the first epoch and b the start of the second, where they would overlap, less their means.
     """
-    order = np.argsort(events, kind="stable")
-    rate = np.ravel(getattr(epochs, "_raw_sfreq", None) or epochs.info["sfreq"])[0]  # that of the events
-    lags = np.rint(np.diff(events[order]) * epochs.info["sfreq"] / rate).astype(int)
-    close = [(int(order[i]), int(order[i + 1]), lag) for i, lag in enumerate(lags) if lag < data.shape[2] - 8]
-
-    def likeness(first: int, second: int, lag: int) -> float:
-        a, b = (x - x.mean(-1, keepdims=True) for x in (data[first, :, lag:], data[second, :, : data.shape[2] - lag]))
-        return float(np.median((a * b).sum(-1) / (np.sqrt((a * a).sum(-1) * (b * b).sum(-1)) + 1e-300)))
-
-    real = bool(close) and np.median([likeness(*pair) for pair in close[:200]]) > 0.7
-    return [(first, second) for first, second, _ in close] if real else []
+    end = data[pair.first, :, pair.lag :]
+    start = data[pair.second, :, : data.shape[2] - pair.lag]
+    end = end - end.mean(-1, keepdims=True)
+    start = start - start.mean(-1, keepdims=True)
+    norms = np.sqrt((end * end).sum(-1) * (start * start).sum(-1))
+    return float(np.median((end * start).sum(-1) / (norms + 1e-300)))
 
 
-def _narrowed(data: np.ndarray) -> np.ndarray:
-    """In float32 if that loses nothing. MNE gives float64, also for files that hold float32."""
+def _overlapping_epochs(epochs: Any, event_samples: np.ndarray, data: np.ndarray) -> list[tuple[int, int]]:
+    """Return the pairs of epochs whose events lie closer than their length, if the signal bears that out.
+
+    Events may be made up. Correlation finds overlaps also after filtering or resampling, when their samples are no
+    longer equal.
+    """
+    order = np.argsort(event_samples, kind="stable")
+    event_rate = np.ravel(getattr(epochs, "_raw_sfreq", None) or epochs.info["sfreq"])[0]
+    lags = np.rint(np.diff(event_samples[order]) * epochs.info["sfreq"] / event_rate).astype(int)
+    neighbours = [_EpochPair(int(order[i]), int(order[i + 1]), lag) for i, lag in enumerate(lags)]
+    close_pairs = [pair for pair in neighbours if pair.lag < data.shape[2] - _NEGLIGIBLE_OVERLAP]
+    correlations = [_overlap_correlation(data, pair) for pair in close_pairs[:_PAIRS_COMPARED]]
+    if correlations and np.median(correlations) > _OVERLAP_CORRELATION:
+        return [(pair.first, pair.second) for pair in close_pairs]
+    return []
+
+
+def _float32_if_exact(data: np.ndarray) -> np.ndarray:
+    """Narrow to float32 if that loses nothing. MNE gives float64, also for files that hold float32."""
     with np.errstate(over="ignore"):
         narrow = data.astype(np.float32)
-    return narrow if np.array_equal(narrow, data) else data
+    if np.array_equal(narrow, data):
+        return narrow
+    return data
+
+
+def _event_names(epochs: Any) -> list[str]:
+    name_of_code = {code: name for name, code in epochs.event_id.items()}
+    return [name_of_code[code] for code in epochs.events[:, 2]]
 
 
 def from_mne_epochs(path: Path, epochs: Any, *more: Any) -> Recording:
-    parts = [epochs, *more]
-    if any(part.ch_names != epochs.ch_names or not np.array_equal(part.times, epochs.times) for part in more):
-        raise EegdlError("These Epochs differ in their channels or times, and cannot be joined.")
-    arrays = [part.get_data(verbose="error") for part in parts]
+    """Return one recording of one or several `Epochs`, which must agree in their channels and times."""
+    for other in more:
+        if other.ch_names != epochs.ch_names or not np.array_equal(other.times, epochs.times):
+            raise EegdlError("These Epochs differ in their channels or times, and cannot be joined.")
+    all_epochs = [epochs, *more]
+    arrays = [each.get_data(verbose="error") for each in all_epochs]
     data = np.concatenate(arrays) if more else arrays[0]
-    names = [{code: name for name, code in part.event_id.items()} for part in parts]
-    labels = [name_of_code[code] for name_of_code, part in zip(names, parts, strict=True) for code in part.events[:, 2]]
+    labels = [name for each in all_epochs for name in _event_names(each)]
     sfreq = float(epochs.info["sfreq"])
-    tmin = float(epochs.tmin)
-    recording = from_epochs(path, _narrowed(data), sfreq, list(epochs.ch_names), labels, tmin)
-    _describe(recording, epochs.info)
-    recording.overlaps = _overlaps(epochs, np.concatenate([part.events[:, 0] for part in parts]), data)
+    recording = from_epochs(path, _float32_if_exact(data), sfreq, list(epochs.ch_names), labels, float(epochs.tmin))
+    _apply_info(recording, epochs.info)
+    event_samples = np.concatenate([each.events[:, 0] for each in all_epochs])
+    recording.overlaps = _overlapping_epochs(epochs, event_samples, data)
     return recording
 
 
 def bad_in_epochs(recording: Recording, epochs: Any) -> list[tuple[float, float]]:
-    """The stretches of the epochs, laid end to end, that their annotations mark as bad."""
+    """Return the stretches of the epochs, laid end to end, that their annotations mark as bad."""
     if not epochs.annotations or not any(map(is_break, epochs.annotations.description)):
         return []
-    return [
-        (cue.onset + max(onset, epochs.tmin), cue.onset + min(onset + duration, epochs.tmax))
-        for cue, notes in zip(recording.markers, epochs.get_annotations_per_epoch(), strict=True)
-        for onset, duration, text, *_ in notes
-        if is_break(text)
-    ]
+    stretches = []
+    for cue, annotations in zip(recording.markers, epochs.get_annotations_per_epoch(), strict=True):
+        for onset, duration, text, *_ in annotations:
+            if is_break(text):
+                start = max(onset, epochs.tmin)
+                stop = min(onset + duration, epochs.tmax)
+                stretches.append((cue.onset + start, cue.onset + stop))
+    return stretches

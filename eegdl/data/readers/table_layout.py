@@ -1,4 +1,4 @@
-"""What each column of a recording's table holds, from its header or, without one, from its values."""
+"""Decides what each column of a recording's table holds, from its header or, without one, from its values."""
 
 import re
 from dataclasses import dataclass, field
@@ -10,9 +10,9 @@ from eegdl import limits
 from eegdl.data.checks.units import volts_per_unit
 from eegdl.data.electrodes.channels import is_electrode, why_not_eeg
 from eegdl.data.readers.brainflow import Board, brainflow_board
-from eegdl.data.readers.columns import running_kind
-from eegdl.data.readers.stamps import TIME_OF_DAY
-from eegdl.data.readers.text import MISSING, Dialect, is_comment, is_number
+from eegdl.data.readers.columns import counter_or_clock
+from eegdl.data.readers.table_header import first_data_row, looks_numeric, names_and_units, padded
+from eegdl.data.readers.text import MISSING, TIME_OF_DAY, Dialect, is_number
 from eegdl.data.recording import NotARecording
 from eegdl.errors import EegdlError
 
@@ -30,193 +30,237 @@ _MARKER = re.compile(
 _ABOUT_MARKERS = re.compile(r"mark|trig|event|stim|cue|label|class|annot")
 _STATED_UNIT = re.compile(r"\w*units?\b\W{1,8}((?:[uµμmn]|micro|milli)?(?:volts?|V))\b", re.I)
 _OTHER_SENSOR = re.compile(r"acc|gyr|aux|analog|batt|imped", re.I)
-_SPARSE = 0.1  # of a column's cells
-_UNIT = re.compile(r"[\s_(\[]([uµμmn]?V|microvolts?)[)\]]?$", re.I)
+_UNIT_IN_NAME = re.compile(r"[\s_(\[]([uµμmn]?V|microvolts?)[)\]]?$", re.I)
+_BOOKKEEPING = re.compile(r"(subject|session|run|trial|block|participant)([ _]?(id|no|number))?")
+_OPENVIBE_TIME = re.compile(r"time:(\d+(?:\.\d+)?)hz")
+_SPARSE_SHARE = 0.1  # a column with fewer filled cells than this is nearly empty
+_MOST_LABELS = 20  # in a column of words that no header calls labels
 
 
 @dataclass
 class Layout:
+    """The role of each column of a table. Columns are counted from 0."""
+
     first_line: int  # index of the first data row among the lines that are not blank
-    names: list[str]
-    signals: list[int]
-    time: int | None = None
-    marker: int | None = None
-    holds_labels: bool = False  # a value that is held labels a stretch
-    sparse: list[int] = field(default_factory=list)  # nearly empty at first; the marker column may be one of them
+    names: list[str]  # of all columns, empty without a header
+    signal_columns: list[int]
+    time_column: int | None = None
+    marker_column: int | None = None
+    holds_labels: bool = False  # a value that is held in the marker column labels a stretch
+    sparse_columns: list[int] = field(default_factory=list)  # nearly empty at first; the marker column may be one
     marker_is_a_guess: bool = False
     all_classes: bool = False  # the header says that every value is a class
-    dates: int | None = None  # OpenViBE's exact event times
-    sfreq: float | None = None
+    event_date_column: int | None = None  # OpenViBE's exact event times
+    sfreq: float | None = None  # if the table states it
     board: Board | None = None
-    scale: float | None = None
-    left_out: dict[int, str] = field(default_factory=dict)
+    scale: float | None = None  # volts per unit
+    left_out: dict[int, str] = field(default_factory=dict)  # column to reason
     warnings: list[str] = field(default_factory=list)
 
 
-def _is_numeric(cell: str) -> bool:
-    """Also numbers that we refuse, like `(1.5)` and `1.5-`: their column is a signal with a fault, not text."""
-    return is_number(cell.strip("()-−$%")) or is_number(cell)
+def _matching_columns(pattern: re.Pattern[str], names: list[str]) -> list[int]:
+    return [column for column, name in enumerate(names) if pattern.fullmatch(name)]
 
 
-def _is_data(cells: list[str], width: int) -> bool:
-    numbers = sum(map(_is_numeric, cells))
-    words = sum(not _is_numeric(c) and c.lower() not in MISSING for c in cells)
-    return abs(len(cells) - width) <= 1 and numbers > 0 and numbers >= words - 1 and not is_comment(",".join(cells))
-
-
-def _is_unit(cell: str) -> bool:
-    unit = cell.strip("()[]").lower()
-    return volts_per_unit(unit) is not None or unit in (*MISSING, "s", "ms", "g")
-
-
-def _header(above: list[list[str]], width: int) -> tuple[list[str], list[str]]:
-    """Return the names and, if a row under them gives them, the units."""
-    rows = [row for row in above if sum(map(bool, row)) > width / 2 and len(row) >= width - 1]
-    width = max([width, *(i + 1 for row in rows[-1:] for i, cell in enumerate(row) if cell)])
-    rows = [(row + [""] * width)[:width] for row in rows]
-    units = rows.pop() if len(rows) > 1 and sum(map(_is_unit, rows[-1])) > width / 2 else []
-    names = [name.lstrip("#% ") for name in rows[-1]] if rows else []
-    return names, [unit.strip("()[]") for unit in units]
-
-
-def _is_preamble(rows: list[list[str]], data: list[bool], i: int) -> bool:
-    """A row with numbers may still stand above the data: pandas' header 0, 1, 2 ..., or a setting above the header."""
-    numbered = [cell for cell in rows[i] if is_number(cell)]
-    if len(numbered) > 2 and numbered in ([str(n + k) for n in range(len(numbered))] for k in (0, 1)):
-        return True
-    return any(not data[j] and not any(map(is_number, rows[j])) and len(rows[j]) > 1 for j in (i + 1, i + 2))
-
-
-def _by_header(layout: Layout, words: list[int]) -> None:
-    lowered = [name.lower().removeprefix("eeg.") for name in layout.names]
-    times = [i for i, name in enumerate(lowered) if _TIME.fullmatch(name)]
-    layout.time = min(times, key=lambda i: i in words, default=None)
-    labels = [i for i, name in enumerate(lowered) if _LABEL.fullmatch(name) and (name != "y" or "x" not in lowered)]
-    markers = [i for i, name in enumerate(lowered) if _MARKER.fullmatch(name)]
-    markers.sort(key=lambda i: "value" not in lowered[i])
-    layout.marker = next(iter(labels + markers), None)
-    layout.holds_labels = bool(labels)
-    layout.all_classes = bool(labels)
-    if stated := re.fullmatch(r"time:(\d+(?:\.\d+)?)hz", lowered[0]):  # OpenViBE
-        layout.sfreq = float(stated[1])
-        layout.time = 0
-        layout.dates = lowered.index("event date") if "event date" in lowered else None
-        end = lowered.index("event id") if "event id" in lowered else len(lowered)
-        layout.signals = list(range(2, end))
-    else:
-        layout.left_out |= dict.fromkeys(times, "clock")
-    for i, name in enumerate(lowered):
-        if found := re.fullmatch(r"(subject|session|run|trial|block|participant)([ _]?(id|no|number))?", name):
-            layout.left_out[i] = "trial number" if found[1] == "trial" else "bookkeeping column"
-
-
-def _by_values(layout: Layout, values: np.ndarray) -> None:
-    """values: (rows, columns), NaN where there is no number."""
-    width = values.shape[1]
-    unnamed = not any(layout.names)
-    if board := brainflow_board(values, layout.warnings) if unnamed else None:
-        layout.signals = list(board.eeg)
-        layout.board = board
-        layout.scale = board.scale
-        layout.time = width - 2
-        layout.marker = width - 1
-        return
-    for i in layout.signals if layout.dates is None else []:
-        if kind := running_kind(values[:, i]):
-            layout.left_out[i] = kind
-            layout.time = i if layout.time is None and kind == "clock" else layout.time
-
-
-def _find_sparse_marker(layout: Layout, filled: list[list[str]], n_rows: int) -> None:
-    """filled: the cells of each column's first rows that hold anything. The first cue may come long after those."""
-    for i, name in enumerate(layout.names):
-        could_be_markers = why_not_eeg(name) in (None, "trigger channel") and not is_electrode(name)
-        is_known = i == layout.time or i in layout.left_out
-        if len(filled[i]) < _SPARSE * n_rows and (name or filled[i]) and could_be_markers and not is_known:
-            layout.sparse.append(i)
-
-    def likelihood(i: int) -> tuple[bool, bool, int]:
-        """Numbers from the first rows on are more often a slow sensor's."""
-        return bool(_ABOUT_MARKERS.search(layout.names[i].lower())), not filled[i], i
-
-    if layout.sparse:
-        layout.marker = max(layout.sparse, key=likelihood)
+def _assign_marker_by_name(layout: Layout, names: list[str]) -> None:
+    """Take the first column of labels, or else of markers, among which one with `value` in its name goes first."""
+    label_columns = _matching_columns(_LABEL, names)
+    if "x" in names:  # then `y` is a coordinate
+        label_columns = [column for column in label_columns if names[column] != "y"]
+    if label_columns:
+        layout.marker_column = label_columns[0]
         layout.holds_labels = True
-        layout.marker_is_a_guess = not likelihood(layout.marker)[0]
+        layout.all_classes = True
+        return
+    marker_columns = _matching_columns(_MARKER, names)
+    layout.marker_column = min(marker_columns, key=lambda column: "value" not in names[column], default=None)
 
 
-def _old_openbci(layout: Layout, titles: str) -> None:
-    """Before it wrote a header: an index, 4, 8 or 16 channels, then motion or auxiliary columns and the time."""
-    columns = [i for i in layout.signals if i and i != layout.time and i not in layout.left_out]
-    stated = re.search(r"%Number of channels = (\d+)", titles)
-    fitting = [size for size in (16, 8, 4) if len(columns) - size in (0, 1, 2, 3, 6)]
-    if count := int(stated[1]) if stated else next(iter(fitting), None):
-        layout.signals = [i for i in layout.signals if i <= count and (i or i in layout.left_out)]
+def _assign_openvibe(layout: Layout, names: list[str], sfreq: float) -> None:
+    """Apply OpenViBE's order: the time, the epoch, the channels, and then the columns of events."""
+    layout.sfreq = sfreq
+    layout.time_column = 0
+    if "event date" in names:
+        layout.event_date_column = names.index("event date")
+    end = names.index("event id") if "event id" in names else len(names)
+    layout.signal_columns = list(range(2, end))
 
 
-def find_layout(path: Path, sample: list[str], dialect: Dialect) -> Layout:
-    width = dialect.width
-    rows = [dialect.split(line) for line in sample]
-    if width > limits.CHANNELS:
-        raise EegdlError(
-            f"{path} has {width} columns; the limit is {limits.CHANNELS}. A table needs one row for each sample."
-        )
-    data = [_is_data(row, width) for row in rows]
-    starts = (i for i in range(len(rows)) if data[i] and sum(data[i : i + 6]) >= 4 and not _is_preamble(rows, data, i))
-    first = next(starts, None)
-    if first is None:
-        raise NotARecording(f"{path} holds no table of numbers, with one row for each sample.")
-    names, units = _header(rows[:first], width)
-    body = [
-        (row + [""] * len(names))[: len(names) or width]
-        for row in rows[first:]
-        if width <= len(row) <= (len(names) or width)
+def _assign_by_names(layout: Layout, text_columns: list[int]) -> None:
+    names = [name.lower().removeprefix("eeg.") for name in layout.names]
+    _assign_marker_by_name(layout, names)
+    openvibe_time = _OPENVIBE_TIME.fullmatch(names[0])
+    if openvibe_time:
+        _assign_openvibe(layout, names, float(openvibe_time[1]))
+    else:
+        time_columns = _matching_columns(_TIME, names)
+        layout.time_column = min(time_columns, key=lambda column: column in text_columns, default=None)  # numbers first
+        layout.left_out |= dict.fromkeys(time_columns, "clock")
+    for column, name in enumerate(names):
+        match = _BOOKKEEPING.fullmatch(name)
+        if match and match[1] == "trial":
+            layout.left_out[column] = "trial number"
+        elif match:
+            layout.left_out[column] = "bookkeeping column"
+
+
+def _assign_by_values(layout: Layout, values: np.ndarray) -> None:
+    """Recognise BrainFlow's tables, counters and clocks in `values` (rows, columns), which are NaN without a number."""
+    width = values.shape[1]
+    if not any(layout.names):
+        layout.board = brainflow_board(values, layout.warnings)
+    if layout.board:
+        layout.signal_columns = list(layout.board.eeg)
+        layout.scale = layout.board.scale
+        layout.time_column = width - 2
+        layout.marker_column = width - 1
+        return
+    if layout.event_date_column is not None:  # OpenViBE's header has said it all
+        return
+    for column in layout.signal_columns:
+        kind = counter_or_clock(values[:, column])
+        if kind:
+            layout.left_out[column] = kind
+        if kind == "clock" and layout.time_column is None:
+            layout.time_column = column
+
+
+def _time_of_day_column(filled: list[list[str]], text_columns: list[int]) -> int | None:
+    for column in text_columns:
+        if filled[column] and TIME_OF_DAY.search(filled[column][0]):
+            return column
+    return None
+
+
+def _keep_old_openbci_channels(layout: Layout, preamble: str) -> None:
+    """Drop what follows the EEG in OpenBCI's files from before it wrote a header.
+
+    Those have an index, 4, 8 or 16 channels, then motion or auxiliary columns and the time.
+    """
+    stated = re.search(r"%Number of channels = (\d+)", preamble)
+    if stated:
+        n_channels = int(stated[1])
+    else:
+        n_unexplained = len(set(layout.signal_columns) - {0, layout.time_column, *layout.left_out})
+        n_channels = max((size for size in (4, 8, 16) if n_unexplained - size in (0, 1, 2, 3, 6)), default=0)
+    if n_channels:
+        first = 0 if 0 in layout.left_out else 1  # the index stays if it was recognised
+        layout.signal_columns = [column for column in layout.signal_columns if first <= column <= n_channels]
+
+
+def _guess_label_column(layout: Layout, filled: list[list[str]], text_columns: list[int]) -> None:
+    """Take the last column that holds a few different words for the labels."""
+    for column in reversed(text_columns):
+        cells = filled[column]
+        if column != layout.time_column and 0 < len(set(cells)) <= _MOST_LABELS and not is_number(cells[0][:2]):
+            layout.marker_column = column
+            layout.holds_labels = True
+            return
+
+
+def _guess_sparse_marker_column(layout: Layout, filled: list[list[str]], n_rows: int) -> None:
+    """Take a nearly empty column for the markers, as the first cue may come long after the first `n_rows`."""
+    for column, name in enumerate(layout.names):
+        is_sparse = len(filled[column]) < _SPARSE_SHARE * n_rows and (name or filled[column])
+        could_be_markers = why_not_eeg(name) in (None, "trigger channel") and not is_electrode(name)
+        is_explained = column == layout.time_column or column in layout.left_out
+        if is_sparse and could_be_markers and not is_explained:
+            layout.sparse_columns.append(column)
+    if not layout.sparse_columns:
+        return
+    named_like_markers = [
+        column for column in layout.sparse_columns if _ABOUT_MARKERS.search(layout.names[column].lower())
     ]
-    width = len(names) or width  # a marker column that is mostly empty may be left off the rows
-    filled = [[row[i] for row in body if row[i].lower() not in MISSING] for i in range(width)]
-    names = names or [""] * width
-    words = [i for i, cells in enumerate(filled) if sum(map(_is_numeric, cells)) <= len(cells) / 2]
-    words = [i for i in words if filled[i] or not is_electrode(names[i])]  # an electrode may be NaN at first
-    layout = Layout(first, names, [i for i in range(width) if i not in words])
-    titles = " ".join(sample[:first])
-    if stated := _RATE.search(titles):
-        layout.sfreq = float(stated[1].replace(",", "."))
+    candidates = named_like_markers or layout.sparse_columns
+    # Numbers from the first rows on are more often a slow sensor's.
+    still_empty = [column for column in candidates if not filled[column]]
+    layout.marker_column = max(still_empty or candidates)
+    layout.holds_labels = True
+    layout.marker_is_a_guess = not named_like_markers
+
+
+def _leave_out_dsi_auxiliaries(layout: Layout) -> None:
+    for column, name in enumerate(layout.names):
+        if re.fullmatch(r"X[1-3](\W.*)?", name):
+            layout.left_out[column] = "auxiliary channel"
+
+
+def _unit_in_name(name: str) -> str:
+    match = _UNIT_IN_NAME.search(name)
+    return match[1] if match else ""
+
+
+def _scale(path: Path, layout: Layout, units: list[str], preamble_lines: list[str]) -> float | None:
+    """Return the volts per unit: from a row of units or the names, else from the lines above, else the board's."""
+    units = units or [_unit_in_name(name) for name in layout.names]
+    scales = {volts_per_unit(units[column]) for column in layout.signal_columns} - {None}
+    if len(scales) > 1:
+        raise EegdlError(f"{path} mixes units of voltage between its columns. Save them all in one unit.")
+    if scales:
+        return scales.pop()
+    stated = _STATED_UNIT.search(" ".join(line for line in preamble_lines if not _OTHER_SENSOR.search(line)))
+    if stated:
+        return volts_per_unit(stated[1])
+    if any("openbci" in line.lower() for line in preamble_lines):
+        return 1e-6
+    return layout.scale
+
+
+def _text_columns(names: list[str], filled: list[list[str]]) -> list[int]:
+    """Return the columns that do not mostly hold numbers."""
+    columns = []
+    for column, cells in enumerate(filled):
+        if not cells and is_electrode(names[column]):  # an electrode may be NaN at first
+            continue
+        if sum(map(looks_numeric, cells)) <= len(cells) / 2:
+            columns.append(column)
+    return columns
+
+
+def find_layout(path: Path, first_lines: list[str], dialect: Dialect) -> Layout:
+    """Return the layout of a table, from its first lines that are not blank."""
+    if dialect.width > limits.CHANNELS:
+        raise EegdlError(
+            f"{path} has {dialect.width} columns; the limit is {limits.CHANNELS}. A table needs one row for each "
+            "sample."
+        )
+    rows = [dialect.split(line) for line in first_lines]
+    first_row = first_data_row(rows, dialect.width)
+    if first_row is None:
+        raise NotARecording(f"{path} holds no table of numbers, with one row for each sample.")
+    names, units = names_and_units(rows[:first_row], dialect.width)
+    names = names or [""] * dialect.width
+    width = len(names)  # a marker column that is mostly empty may be left off the rows
+    body = [padded(row, width) for row in rows[first_row:] if dialect.width <= len(row) <= width]
+    filled = []  # for each column, its cells that hold anything
+    for column in range(width):
+        filled.append([row[column] for row in body if row[column].lower() not in MISSING])
+    text_columns = _text_columns(names, filled)
+    layout = Layout(first_row, names, [column for column in range(width) if column not in text_columns])
+
+    preamble = " ".join(first_lines[:first_row])
+    stated_rate = _RATE.search(preamble)
+    if stated_rate:
+        layout.sfreq = float(stated_rate[1].replace(",", "."))
     if all(name.isdecimal() for name in names if name):  # pandas numbers the columns that have no names
         layout.names = [""] * width
     else:
-        _by_header(layout, words)
-    _by_values(layout, np.array([[_or_nan(dialect, cell) for cell in row] for row in body]).reshape(-1, width))
-    if layout.time is None:
-        layout.time = next((i for i in words if filled[i] and TIME_OF_DAY.search(filled[i][0])), None)
-    if not any(layout.names) and re.search("%OpenBCI|%Number of channels", titles):
-        _old_openbci(layout, titles)
-    few = [i for i in words if i != layout.time and 0 < len(set(filled[i])) <= 20 and not is_number(filled[i][0][:2])]
-    if layout.marker is None and few:
-        layout.marker = few[-1]
-        layout.holds_labels = True
-    if layout.marker is None:
-        _find_sparse_marker(layout, filled, len(body))
-    if "Sensor_Data_Units" in titles:  # DSI-Streamer's
-        layout.left_out |= {
-            i: "auxiliary channel" for i, name in enumerate(names) if re.fullmatch(r"X[1-3](\W.*)?", name)
-        }
-    layout.signals = [i for i in layout.signals if i not in (layout.time, layout.marker, *layout.sparse)]
-    units = units or [found[1] if (found := _UNIT.search(name)) else "" for name in layout.names]
-    scales = {volts_per_unit(units[i]) for i in layout.signals} - {None}
-    if len(scales) > 1:
-        raise EegdlError(f"{path} mixes units of voltage between its columns. Save them all in one unit.")
-    if len(scales) == 1:
-        layout.scale = scales.pop()
-    elif stated := _STATED_UNIT.search(" ".join(line for line in sample[:first] if not _OTHER_SENSOR.search(line))):
-        layout.scale = volts_per_unit(stated[1])
-    elif any("openbci" in line.lower() for line in sample[:first]):
-        layout.scale = 1e-6
-    layout.names = [_UNIT.sub("", name).strip() for name in layout.names]
+        _assign_by_names(layout, text_columns)
+    values = np.array([dialect.number_or_nan(cell) for row in body for cell in row]).reshape(-1, width)
+    _assign_by_values(layout, values)
+    if layout.time_column is None:
+        layout.time_column = _time_of_day_column(filled, text_columns)
+    if not any(layout.names) and re.search("%OpenBCI|%Number of channels", preamble):
+        _keep_old_openbci_channels(layout, preamble)
+    if layout.marker_column is None:
+        _guess_label_column(layout, filled, text_columns)
+    if layout.marker_column is None:
+        _guess_sparse_marker_column(layout, filled, len(body))
+    if "Sensor_Data_Units" in preamble:  # DSI-Streamer's
+        _leave_out_dsi_auxiliaries(layout)
+
+    other_columns = {layout.time_column, layout.marker_column, *layout.sparse_columns}
+    layout.signal_columns = [column for column in layout.signal_columns if column not in other_columns]
+    layout.scale = _scale(path, layout, units, first_lines[:first_row])
+    layout.names = [_UNIT_IN_NAME.sub("", name).strip() for name in layout.names]
     return layout
-
-
-def _or_nan(dialect: Dialect, cell: str) -> float:
-    try:
-        return dialect.number(cell)
-    except ValueError:
-        return float("nan")

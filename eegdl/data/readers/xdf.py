@@ -1,4 +1,4 @@
-"""XDF, as LabRecorder writes it."""
+"""Reads XDF, as LabRecorder writes it."""
 
 import logging
 import math
@@ -12,51 +12,93 @@ from eegdl.data.checks.units import volts_per_unit
 from eegdl.data.clock import Clock
 from eegdl.data.labels.markers import add_triggers
 from eegdl.data.options import ReadOptions
-from eegdl.data.readers.stamps import stamped_clock, written_time
+from eegdl.data.readers.columns import names_or_blanks
+from eegdl.data.readers.stamps import stamped_clock
+from eegdl.data.readers.text import written_time
 from eegdl.data.recording import Marker, Recording, from_continuous, marker_name
 from eegdl.errors import EegdlError, listing
 
-_TRIGGERS = ("stim", "trigger", "trg", "marker", "markers", "event")
+_Stream = dict[str, Any]  # as pyxdf gives it
+_EEG_TYPES = ("eeg", "exg")
+_TRIGGER_TYPES = ("stim", "trigger", "trg", "marker", "markers", "event")
 
 
-def _field(stream: dict[str, Any], name: str) -> str:
-    return str((stream["info"].get(name) or [""])[0] or "")
+class _ErrorWatcher(logging.Handler):
+    """Notes whether an error was logged, as pyxdf reports a torn file in its log alone."""
 
-
-def _described(stream: dict[str, Any], key: str) -> list[str]:
-    count = stream["time_series"].shape[1]
-    try:
-        values = [(entry.get(key) or [""])[0] or "" for entry in stream["info"]["desc"][0]["channels"][0]["channel"]]
-    except (TypeError, KeyError, IndexError):
-        values = []
-    return values if len(values) == count else [""] * count
-
-
-class _Faults(logging.Handler):
-    """pyxdf reports a torn file in its log alone."""
-
-    found = False
+    saw_error = False
 
     def emit(self, record: logging.LogRecord) -> None:
-        self.found |= record.levelno >= logging.ERROR
+        if record.levelno >= logging.ERROR:
+            self.saw_error = True
 
 
-def _holds_markers(stream: dict[str, Any]) -> bool:
-    kind = _field(stream, "type").lower()
-    return _field(stream, "channel_format") == "string" or "marker" in kind or kind.removesuffix("s") in _TRIGGERS
+def _text_of(element: dict[str, Any], name: str) -> str:
+    """Return the text of an XML element's child, which pyxdf wraps in a list; empty if there is none."""
+    children = element.get(name)
+    if not children:
+        return ""
+    return children[0] or ""
 
 
-def _markers(stream: dict[str, Any], clock: Clock) -> list[Marker]:
-    """Each keeps its own stamp. A stream that does send at its stated rate is a trigger line, and only steps count."""
+def _info(stream: _Stream, name: str) -> str:
+    return str(_text_of(stream["info"], name))
+
+
+def _stated_rate(stream: _Stream) -> float:
+    """Return the stream's rate in Hz, or 0 if it states none."""
+    return float(_info(stream, "nominal_srate") or 0)
+
+
+def _channel_info(stream: _Stream, name: str) -> list[str]:
+    """Return one field of each channel's description, or empty texts unless every channel is described."""
+    try:
+        channels = stream["info"]["desc"][0]["channels"][0]["channel"]
+        values = [_text_of(channel, name) for channel in channels]
+    except (TypeError, KeyError, IndexError):
+        values = []
+    return names_or_blanks(values, stream["time_series"].shape[1])
+
+
+def _declares_markers(stream: _Stream) -> bool:
+    stream_type = _info(stream, "type").lower()
+    is_text = _info(stream, "channel_format") == "string"
+    return is_text or "marker" in stream_type or stream_type.removesuffix("s") in _TRIGGER_TYPES
+
+
+def _gives_markers(stream: _Stream) -> bool:
+    """Return whether a stream is declared as markers, or has one channel and no rate."""
+    if _declares_markers(stream):
+        return True
+    return not float(_info(stream, "nominal_srate")) and len(stream["time_series"][0]) == 1
+
+
+def _is_trigger_line(stream: _Stream, names: list[str]) -> bool:
+    """Return whether a stream does send at its stated rate, and mostly repeats its last value."""
     stamps = stream["time_stamps"]
-    rate = float(_field(stream, "nominal_srate") or 0)
+    rate = _stated_rate(stream)
+    if not rate:
+        return False
+    keeps_its_rate = len(stamps) > max(50, 0.5 * rate * np.ptp(stamps))
+    return bool(keeps_its_rate and np.mean(np.equal(names[1:], names[:-1])) > 0.5)
+
+
+def _markers(stream: _Stream, clock: Clock) -> list[Marker]:
+    """Return a stream's markers, each at its own stamp. Of a trigger line, only steps to a value other than 0 count."""
     names = [marker_name(row[0]) for row in stream["time_series"]]
-    if rate and len(stamps) > max(50, 0.5 * rate * np.ptp(stamps)) and np.mean(np.equal(names[1:], names[:-1])) > 0.5:
-        names = [name if name not in (last, "0") else "" for name, last in zip(names, ["", *names], strict=False)]
-    return [Marker(stamp - clock.zero, name) for stamp, name in zip(stamps.tolist(), names, strict=True) if name]
+    is_trigger_line = _is_trigger_line(stream, names)
+    markers = []
+    previous = ""
+    for stamp, name in zip(stream["time_stamps"].tolist(), names, strict=True):
+        is_idle = is_trigger_line and name in (previous, "0")
+        if name and not is_idle:
+            markers.append(Marker(stamp - clock.zero, name))
+        previous = name
+    return markers
 
 
-def _place(recording: Recording, markers: list[Marker]) -> None:
+def _place_markers(recording: Recording, markers: list[Marker]) -> None:
+    """Give the recording its markers, or the reason why they cannot be placed on its clock."""
     clock = recording.clock
     onsets = np.array([marker.onset for marker in markers])
     if markers and clock.restarts:
@@ -71,43 +113,50 @@ def _place(recording: Recording, markers: list[Marker]) -> None:
         recording.markers = markers
 
 
+def _signal_streams(path: Path, streams: list[_Stream]) -> list[_Stream]:
+    """Return the streams that are declared as EEG, or else all that are not declared as markers."""
+    numeric = [stream for stream in streams if not _declares_markers(stream)]
+    if not numeric:
+        raise EegdlError(f"{path} holds no EEG stream, only {listing(_info(stream, 'name') for stream in streams)}.")
+    return [stream for stream in numeric if _info(stream, "type").lower() in _EEG_TYPES] or numeric
+
+
+def _from_streams(path: Path, eeg: _Stream, others: list[_Stream], user_rate: float | None) -> Recording:
+    warnings: list[str] = []
+    stated_rate = _stated_rate(eeg) or None
+    clock = stamped_clock(path, eeg["time_stamps"], 1.0, warnings, stated=stated_rate, from_user=user_rate)
+    recording = from_continuous(path, eeg["time_series"].T, clock, _channel_info(eeg, "label"), warnings=warnings)
+    channel_types = [kind.lower() for kind in _channel_info(eeg, "type")]
+    for row, kind in enumerate(channel_types):
+        if kind and kind not in _EEG_TYPES:
+            recording.left_out[row] = f"{kind} channel"
+    units = _channel_info(eeg, "unit")
+    scales = [volts_per_unit(units[row]) for row in recording.rows]
+    recording.scale = max(scales, key=scales.count, default=None)  # the commonest
+    marker_streams = [stream for stream in others if _gives_markers(stream)]
+    _place_markers(recording, [marker for stream in marker_streams for marker in _markers(stream, clock)])
+    add_triggers(recording, [row for row, kind in enumerate(channel_types) if kind in _TRIGGER_TYPES])
+    return recording
+
+
 def read(path: Path, options: ReadOptions) -> list[Recording]:
-    faults = _Faults()
+    watcher = _ErrorWatcher()
     logger = logging.getLogger("pyxdf")
-    logger.addHandler(faults)
+    logger.addHandler(watcher)
     try:  # pyxdf's dejittering would draw one line through drop-outs, and through markers that state a rate
         streams, header = pyxdf.load_xdf(path, dejitter_timestamps=False)
     finally:
-        logger.removeHandler(faults)
+        logger.removeHandler(watcher)
     streams = [stream for stream in streams if len(stream["time_stamps"])]
-    numeric = [stream for stream in streams if not _holds_markers(stream)]
-    signals = [stream for stream in numeric if _field(stream, "type").lower() in ("eeg", "exg")] or numeric
-    if not signals:
-        raise EegdlError(f"{path} holds no EEG stream, only {listing(_field(s, 'name') for s in streams)}.")
+    signals = _signal_streams(path, streams)
     eeg = max(signals, key=lambda stream: stream["time_series"].size)
-    warnings = list[str]()
-    stated = float(_field(eeg, "nominal_srate") or 0) or None
-    clock = stamped_clock(path, eeg["time_stamps"], 1.0, warnings, stated=stated, given=options.sfreq)
-    recording = from_continuous(path, eeg["time_series"].T, clock, _described(eeg, "label"), warnings=warnings)
-    if header and math.isfinite(date := written_time(_field(header, "datetime"))):
-        recording.started = date
-    kinds = [kind.lower() for kind in _described(eeg, "type")]
-    recording.left_out = {row: f"{kind} channel" for row, kind in enumerate(kinds) if kind not in ("", "eeg", "exg")}
-    scales = [volts_per_unit(unit) for row, unit in enumerate(_described(eeg, "unit")) if row in recording.rows]
-    recording.scale = max(scales, key=scales.count, default=None)
-    marking = [
-        stream
-        for stream in streams
-        if stream is not eeg
-        and (
-            _holds_markers(stream)
-            or (not float(_field(stream, "nominal_srate")) and len(stream["time_series"][0]) == 1)
-        )
-    ]
-    _place(recording, [marker for stream in marking for marker in _markers(stream, clock)])
-    add_triggers(recording, [row for row, kind in enumerate(kinds) if kind in _TRIGGERS])
+    recording = _from_streams(path, eeg, [stream for stream in streams if stream is not eeg], options.sfreq)
+    if header:
+        started = written_time(_info(header, "datetime"))
+        if math.isfinite(started):
+            recording.started = started
     if len(signals) > 1:
-        warnings.append(f"it holds {len(signals)} signal streams; the largest, {_field(eeg, 'name')}, is used")
-    if faults.found:
-        warnings.append("it is damaged or cut short, and was read as far as it goes")
+        recording.warnings.append(f"it holds {len(signals)} signal streams; the largest, {_info(eeg, 'name')}, is used")
+    if watcher.saw_error:
+        recording.warnings.append("it is damaged or cut short, and was read as far as it goes")
     return [recording]
