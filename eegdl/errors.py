@@ -1,4 +1,4 @@
-"""The one error and the one warning that eegdl addresses to its users."""
+"""Defines the one error and the one warning that eegdl addresses to its users, and helps to word them."""
 
 import difflib
 import importlib
@@ -37,6 +37,7 @@ class EegdlWarning(UserWarning):
 
 
 def warn(message: str) -> None:
+    """Issue an `EegdlWarning`, as from the line that called the function that warns."""
     warnings.warn(message, EegdlWarning, stacklevel=3)
 
 
@@ -67,17 +68,23 @@ def quietly() -> Iterator[None]:
 
 
 def listing(items: Iterable[object], most: int = 12) -> str:
-    """Join items with commas, cut short after `most`."""
+    """Join items with commas, cut short after `most`. No items give "none"."""
     words = [str(item) for item in items]
-    more = f" and {len(words) - most} more" if len(words) > most else ""
-    return ", ".join(words[:most]) + more if words else "none"
+    if not words:
+        return "none"
+    text = ", ".join(words[:most])
+    if len(words) > most:
+        text += f" and {len(words) - most} more"
+    return text
 
 
 def suggestion(word: str, choices: Iterable[str]) -> str:
     """Return a sentence with the choice nearest to `word`, or else with all the choices."""
-    known = {choice.lower(): choice for choice in choices}
-    nearest = difflib.get_close_matches(word.lower(), known, n=1)
-    return f"Did you mean '{known[nearest[0]]}'?" if nearest else f"Choose from: {listing(known.values(), 30)}."
+    by_lower_case = {choice.lower(): choice for choice in choices}
+    nearest = difflib.get_close_matches(word.lower(), by_lower_case, n=1)
+    if nearest:
+        return f"Did you mean '{by_lower_case[nearest[0]]}'?"
+    return f"Choose from: {listing(by_lower_case.values(), 30)}."
 
 
 def require(module: str, extra: str) -> ModuleType:

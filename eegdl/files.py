@@ -1,4 +1,4 @@
-"""Writing files whole or not at all, and reading text as people save it."""
+"""Writes files whole or not at all, and reads text as people save it."""
 
 import codecs
 import os
@@ -10,7 +10,12 @@ from typing import TextIO
 
 from eegdl.errors import EegdlError, warn
 
-_MARKS = (
+_PROBED_BYTES = 1 << 20  # at the start of a file, from which its encoding is told
+_PROBED_FOR_UTF16 = 400  # bytes
+_QUOTED_BYTES = 8
+_STRAY_BYTES_AS_WINDOWS_1252 = "eegdl-windows-1252"  # the name of an error handler
+# UTF-32 comes first, as its little-endian mark begins with that of UTF-16.
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF8, "utf-8-sig"),
@@ -37,6 +42,7 @@ def atomic(path: Path) -> Iterator[Path]:
 
 
 def write_text(path: Path, text: str) -> None:
+    """Write UTF-8, whole or not at all."""
     with atomic(path) as draft:
         draft.write_bytes(text.encode("utf-8", errors="replace"))
 
@@ -46,30 +52,40 @@ def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
     return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
 
 
-codecs.register_error("eegdl-windows-1252", _as_windows_1252)
+codecs.register_error(_STRAY_BYTES_AS_WINDOWS_1252, _as_windows_1252)
+
+
+def _evident_encoding(head: bytes) -> str | None:
+    """Return the encoding that a file's first bytes show: by a byte-order mark, or as UTF-16 by its zero bytes."""
+    for mark, encoding in _BYTE_ORDER_MARKS:
+        if head.startswith(mark):
+            return encoding
+    probe = head[:_PROBED_FOR_UTF16]
+    if probe[1::2].count(0) > len(probe) / 4:
+        return "utf-16-le"
+    if probe[0::2].count(0) > len(probe) / 4:
+        return "utf-16-be"
+    return None
 
 
 def open_text(path: Path) -> TextIO:
-    """Go by the byte-order mark, else UTF-16 by its zero bytes, else UTF-8, whose stray bytes are Windows-1252."""
+    """Open a text file for reading. Unless it shows another encoding it is UTF-8, with stray bytes in Windows-1252."""
     with path.open("rb") as handle:
-        block = handle.read(1 << 20)
-    marked = [encoding for mark, encoding in _MARKS if block.startswith(mark)]
-    marked += [
-        name for at, name in ((1, "utf-16-le"), (0, "utf-16-be")) if block[at:400:2].count(0) > len(block[:400]) / 4
-    ]
-    if marked:
-        return path.open(encoding=marked[0], errors="replace")
+        head = handle.read(_PROBED_BYTES)
+    encoding = _evident_encoding(head)
+    if encoding:
+        return path.open(encoding=encoding, errors="replace")
     try:
-        codecs.getincrementaldecoder("utf-8")().decode(block)
+        codecs.getincrementaldecoder("utf-8")().decode(head)  # incremental, as `head` may end within a character
     except UnicodeDecodeError as error:
-        line = block.count(b"\n", 0, error.start) + 1
-        word = block[error.start : error.start + 8].splitlines()[0]
+        line = head.count(b"\n", 0, error.start) + 1
+        stray_bytes = head[error.start : error.start + _QUOTED_BYTES].splitlines()[0]
+        quoted = stray_bytes.decode("cp1252", "replace")
         warn(
-            f"{path} is not UTF-8, so it is read as Windows-1252: line {line} has "
-            f"'{word.decode('cp1252', 'replace')}'. "
+            f"{path} is not UTF-8, so it is read as Windows-1252: line {line} has '{quoted}'. "
             "If that looks wrong, save the file as UTF-8."
         )
-    return path.open(encoding="utf-8", errors="eegdl-windows-1252")
+    return path.open(encoding="utf-8", errors=_STRAY_BYTES_AS_WINDOWS_1252)
 
 
 def read_text(path: Path, limit: int) -> str:

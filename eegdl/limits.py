@@ -1,8 +1,8 @@
-"""Limits on input, each far above anything real, so that a bad header cannot exhaust the machine."""
+"""Sets limits on input, each far above anything real, so that a bad header cannot exhaust the machine."""
 
 CHANNELS = 1024
 SAMPLES = 2_000_000_000  # per channel: 23 days at 1000 Hz
-SFREQ = 100_000.0
+SFREQ = 100_000.0  # Hz
 MARKERS = 1_000_000
 TRIAL_BYTES = 16 << 30  # the trials of one file
 ARRAY_BYTES = 8 << 30  # a MATLAB or NumPy file, unpacked

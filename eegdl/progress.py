@@ -1,4 +1,4 @@
-"""Counting the steps of long work, for whoever wants to show them."""
+"""Counts the steps of long work, for whoever wants to show them."""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -12,7 +12,7 @@ _new_counter: ContextVar[Callable[[str], Counter] | None] = ContextVar("new_coun
 
 @contextmanager
 def showing(new_counter: Callable[[str], Counter]) -> Iterator[None]:
-    """new_counter: makes a counter for a piece of work, from its title."""
+    """Show the progress of the work within the block. new_counter: makes a counter for a piece of work, by title."""
     token = _new_counter.set(new_counter)
     try:
         yield
@@ -20,17 +20,25 @@ def showing(new_counter: Callable[[str], Counter]) -> Iterator[None]:
         _new_counter.reset(token)
 
 
+def _show_nothing(done: int, total: int) -> None:
+    pass
+
+
 def counter(title: str) -> Counter:
+    """Return the callback to which a piece of work reports its steps. Outside `showing`, it does nothing."""
     new_counter = _new_counter.get()
-    return new_counter(title) if new_counter else lambda done, total: None
+    if new_counter is None:
+        return _show_nothing
+    return new_counter(title)
 
 
 def counted(title: str, items: Sequence[Item]) -> Iterator[Item]:
-    count = counter(title)
+    """Yield the items, and count each as one step."""
+    on_progress = counter(title)
     for done, item in enumerate(items):
-        count(done, len(items))
+        on_progress(done, len(items))
         yield item
-    count(len(items), len(items))
+    on_progress(len(items), len(items))
 
 
 def time_left(seconds: float) -> str:

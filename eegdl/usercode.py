@@ -1,4 +1,4 @@
-"""Users' own code, named as `file.py:Name` or `package.module:Name`, or given as an object.
+"""Imports and calls users' own code, which is named as `file.py:Name` or `package.module:Name`, or given as an object.
 
 Whoever calls `resolve` has made sure that the name is trusted: it came from the user, or from a file that they trust.
 """
@@ -21,56 +21,75 @@ from typing import Any
 from eegdl.errors import EegdlError, suggestion
 
 UNTRUSTED = "untrusted:"  # put before a name that a model file gave, and that prediction does not need
-_GIVEN: "weakref.WeakValueDictionary[str, Any]" = weakref.WeakValueDictionary()
-_FILES: dict[tuple[Path, bytes], ModuleType] = {}
+_LONGEST_SHOWN_VALUE = 40  # characters: an error leaves out arguments of this length or more
+_OBJECTS_BY_NAME: "weakref.WeakValueDictionary[str, Any]" = weakref.WeakValueDictionary()
+_IMPORTED_FILES: dict[tuple[Path, bytes], ModuleType] = {}  # by path, and by a digest of the contents
 
 
 def has_name_after_colon(text: str) -> bool:
-    r"""True of `module:Name` and `C:\net.py:Name`, but not of `C:\net.py`, whose only colon is its drive's."""
+    r"""Return True for `module:Name` and `C:\net.py:Name`, but not for `C:\net.py`, whose colon is its drive's."""
     _, colon, name = text.rpartition(":")
     return bool(colon) and not name.startswith(("\\", "/"))
 
 
 def is_code(name: str) -> bool:
+    """Return whether it names a user's code, and not something of eegdl's or braindecode's."""
     return has_name_after_colon(name) and not name.lower().startswith("braindecode:")
 
 
 def anchored(name: str) -> str:
-    """With the whole path of its file, so that it means the same from any folder."""
+    """Return the name with the whole path of its file, so that it means the same from any folder."""
     source, _, attribute = name.rpartition(":")
     if name.startswith(UNTRUSTED) or not source.endswith(".py"):
         return name
     return f"{Path(source).expanduser().absolute()}:{attribute}"
 
 
-def name_of(given: Any) -> str:
-    """A name by which `resolve` finds a class, function or instance for as long as it lives."""
-    kind = given if inspect.isclass(given) or inspect.isfunction(given) else type(given)
-    module = sys.modules.get(kind.__module__)
-    # A file that was found only by its path, or beside a script, is named by that path.
-    file = getattr(module, "__file__", None) or ""
-    loose = "." not in kind.__module__ and kind.__module__ != "__main__" and Path(file).stem != "__init__"
-    source = file if loose and file.endswith(".py") and "site-packages" not in file else kind.__module__
-    _GIVEN[name := f"{source}:{kind.__qualname__}#{id(given):x}"] = given
+def _source_of(definition: Any) -> str:
+    """Return the module of a class or function. A file found only by its path, or beside a script, gives that path."""
+    module_name: str = definition.__module__
+    file = getattr(sys.modules.get(module_name), "__file__", None) or ""
+    is_in_package = "." in module_name or Path(file).stem == "__init__"
+    if is_in_package or module_name == "__main__" or "site-packages" in file or not file.endswith(".py"):
+        return module_name
+    return file
+
+
+def name_of(value: Any) -> str:
+    """Return a name by which `resolve` finds a class, function or instance for as long as it lives.
+
+    It ends in a mark: `#` and the object's id.
+    """
+    definition = value
+    if not inspect.isclass(value) and not inspect.isfunction(value):
+        definition = type(value)
+    name = f"{_source_of(definition)}:{definition.__qualname__}#{id(value):x}"
+    _OBJECTS_BY_NAME[name] = value
     return name
 
 
 def without_mark(name: str) -> str:
-    """The name of a given object's class, which another process can import."""
+    """Return a name from `name_of` without the object's id: that of its class, which another process can import."""
     return re.sub(r"#[0-9a-f]+$", "", name)
 
 
+def is_given(name: str) -> bool:
+    """Return whether the name stands for an object of this process."""
+    return name in _OBJECTS_BY_NAME
+
+
 def given_objects(names: Iterator[str]) -> dict[str, Any]:
-    """Those of these names that stand for objects of this process, for `adopt` in another."""
-    return {name: _GIVEN[name] for name in names if name in _GIVEN}
+    """Return the objects of this process that any of these names stand for, to `adopt` in another."""
+    return {name: _OBJECTS_BY_NAME[name] for name in names if is_given(name)}
 
 
 def adopt(objects: Mapping[str, Any]) -> None:
-    _GIVEN.update(objects)
+    """Let `resolve` find the objects that `given_objects` gave in another process."""
+    _OBJECTS_BY_NAME.update(objects)
 
 
 @contextmanager
-def _searching(folder: Path) -> Iterator[None]:
+def _on_import_path(folder: Path) -> Iterator[None]:
     sys.path.append(str(folder))
     importlib.invalidate_caches()
     try:
@@ -79,36 +98,58 @@ def _searching(folder: Path) -> Iterator[None]:
         sys.path.remove(str(folder))
 
 
+def _locate(file: Path) -> Path:
+    """Return the file's whole path, or if it is gone, that of a file of its name in the current folder."""
+    for candidate in (file, Path(file.name)):
+        if candidate.is_file():
+            return candidate.resolve()
+    raise EegdlError(f"The file {file} does not exist. Put it back, or in the current folder.")
+
+
+def _is_name_taken(file: Path) -> bool:
+    """Return whether the file's stem names a module that Python has imported, or would import from elsewhere."""
+    namesake = sys.modules.get(file.stem)
+    if namesake is not None:
+        return namesake not in _IMPORTED_FILES.values()
+    if not file.stem.isidentifier():
+        return False
+    spec = importlib.util.find_spec(file.stem)
+    return spec is not None and spec.origin != str(file)
+
+
+def _run_as_module(file: Path) -> ModuleType:
+    name = file.stem
+    if _is_name_taken(file):
+        name += f"_{hashlib.sha256(bytes(file)).hexdigest()[:8]}"
+    spec = importlib.util.spec_from_file_location(name, file)
+    assert spec is not None
+    module = importlib.util.module_from_spec(spec)
+    sys.modules[name] = module
+    try:
+        with _on_import_path(file.parent):
+            # Not from cached bytecode, which misses an edit of the same size within the same second.
+            code = compile(file.read_bytes(), file, "exec", dont_inherit=True)
+            exec(code, vars(module))
+    except BaseException:
+        del sys.modules[name]
+        raise
+    return module
+
+
 def _import_file(file: Path) -> ModuleType:
-    if not file.is_file() and not Path(file.name).is_file():
-        raise EegdlError(f"The file {file} does not exist. Put it back, or in the current folder.")
-    file = (file if file.is_file() else Path(file.name)).resolve()
+    """Return the file's module: the one that the user has imported, or else one for each version of its contents."""
+    file = _locate(file)
     key = (file, hashlib.sha256(file.read_bytes()).digest())
-    present = sys.modules.get(file.stem)
-    if present and present not in _FILES.values() and Path(getattr(present, "__file__", None) or "").resolve() == file:
-        return present
-    if key not in _FILES:
-        elsewhere = present is None and file.stem.isidentifier() and importlib.util.find_spec(file.stem)
-        taken = (present and present not in _FILES.values()) or (elsewhere and elsewhere.origin != str(file))
-        name = f"{file.stem}_{hashlib.sha256(bytes(file)).hexdigest()[:8]}" if taken else file.stem
-        spec = importlib.util.spec_from_file_location(name, file)
-        assert spec is not None
-        sys.modules[name] = module = importlib.util.module_from_spec(spec)
-        try:
-            with _searching(file.parent):
-                # Not from cached bytecode, which misses an edit of the same size within the same second.
-                exec(compile(file.read_bytes(), file, "exec", dont_inherit=True), vars(module))
-        except BaseException:
-            del sys.modules[name]
-            raise
-        _FILES[key] = module
-    sys.modules[_FILES[key].__name__] = _FILES[key]
-    return _FILES[key]
-
-
-def is_given(name: str) -> bool:
-    """Whether it stands for an object of this process."""
-    return name in _GIVEN
+    namesake = sys.modules.get(file.stem)
+    if namesake is not None and namesake not in _IMPORTED_FILES.values():
+        namesake_file = getattr(namesake, "__file__", None) or ""
+        if Path(namesake_file).resolve() == file:
+            return namesake
+    if key not in _IMPORTED_FILES:
+        _IMPORTED_FILES[key] = _run_as_module(file)
+    module = _IMPORTED_FILES[key]
+    sys.modules[module.__name__] = module
+    return module
 
 
 def module_of(name: str) -> ModuleType:
@@ -120,10 +161,12 @@ def module_of(name: str) -> ModuleType:
         )
     if not has_name_after_colon(name):
         raise EegdlError(f"Cannot import {name}: it names no class or function. Write FILE.py:NAME or MODULE:NAME.")
-    source = without_mark(name).rpartition(":")[0]
+    source, _, _ = without_mark(name).rpartition(":")
     try:
-        with _searching(Path.cwd()):
-            return _import_file(Path(source)) if source.endswith(".py") else importlib.import_module(source)
+        with _on_import_path(Path.cwd()):
+            if source.endswith(".py"):
+                return _import_file(Path(source))
+            return importlib.import_module(source)
     except EegdlError:
         raise
     except (Exception, SystemExit) as error:
@@ -131,20 +174,24 @@ def module_of(name: str) -> ModuleType:
 
 
 def resolve(name: str) -> Any:
+    """Return the object that a name stands for, and import its code if need be."""
     if is_given(name):
-        return _GIVEN[name]
+        return _OBJECTS_BY_NAME[name]
     module = module_of(name)
     source, _, attribute = without_mark(name).rpartition(":")
     try:
         return reduce(getattr, attribute.split("."), module)
     except AttributeError:
-        known = [key for key, value in vars(module).items() if callable(value) and key[0] != "_"]
-        hint = "Define it at the top level of a file." if source == "__main__" or "<" in attribute else ""
-        raise EegdlError(f"{source} has no '{attribute}'. {hint or suggestion(attribute, known)}") from None
+        if source == "__main__" or "<" in attribute:  # as in `<locals>` and `<lambda>`
+            advice = "Define it at the top level of a file."
+        else:
+            public_callables = [key for key, value in vars(module).items() if callable(value) and key[0] != "_"]
+            advice = suggestion(attribute, public_callables)
+        raise EegdlError(f"{source} has no '{attribute}'. {advice}") from None
 
 
 def imported_names(file: Path, package: str | None) -> Iterator[str]:
-    """The modules that the import statements of a file may mean."""
+    """Yield the modules that the import statements of a file may mean."""
     try:
         tree = ast.parse(file.read_bytes())
     except (SyntaxError, ValueError):  # it is compiled, or is being edited
@@ -153,11 +200,12 @@ def imported_names(file: Path, package: str | None) -> Iterator[str]:
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom) and (package or not node.level):
-            yield importlib.util.resolve_name("." * node.level + (node.module or ""), package)
+            as_written = "." * node.level + (node.module or "")
+            yield importlib.util.resolve_name(as_written, package)
 
 
 def arguments_of(function: Callable[..., Any]) -> list[str]:
-    """The arguments that it names."""
+    """Return the names of its parameters; none if it has no signature."""
     try:
         return list(inspect.signature(function).parameters)
     except (TypeError, ValueError):
@@ -165,13 +213,19 @@ def arguments_of(function: Callable[..., Any]) -> list[str]:
 
 
 def call(function: Callable[..., Any], what: str, offered: Mapping[str, Any], *first: Any, **options: Any) -> Any:
-    """Call with `options`, and with those of the `offered` arguments that it names."""
-    given = {name: offered[name] for name in arguments_of(function) if name in offered} | options
+    """Call `function` with `first` and `options`, and with those of the `offered` arguments that it names.
+
+    what: its name, for an error.
+    """
+    keywords = {name: offered[name] for name in arguments_of(function) if name in offered}
+    keywords.update(options)
     try:
-        return function(*first, **given)
+        return function(*first, **keywords)
     except EegdlError:
         raise
     except Exception as error:
-        shown = ", ".join(f"{key}={value!r}" for key, value in given.items() if len(repr(value)) < 40)
-        arguments = f" with {shown}" if shown else ""
-        raise EegdlError(f"{without_mark(what)} cannot be built{arguments}: {type(error).__name__}: {error}") from error
+        shown = [f"{key}={value!r}" for key, value in keywords.items() if len(repr(value)) < _LONGEST_SHOWN_VALUE]
+        failure = f"{without_mark(what)} cannot be built"
+        if shown:
+            failure += f" with {', '.join(shown)}"
+        raise EegdlError(f"{failure}: {type(error).__name__}: {error}") from error

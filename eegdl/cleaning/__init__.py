@@ -1,1 +1,1 @@
-"""Finding failed electrodes and huge trials, and filling the electrodes in. None of it needs torch."""
+"""Finds failed electrodes and huge trials, and fills the electrodes in. None of it needs torch."""

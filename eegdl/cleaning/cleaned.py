@@ -1,4 +1,4 @@
-"""Cleaning training trials: failed electrodes are filled in, and huge trials are left out."""
+"""Cleans training trials: failed electrodes are filled in, and huge trials are left out."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -18,9 +18,14 @@ from eegdl.errors import EegdlError, listing
 
 @dataclass(frozen=True, eq=False)
 class Cleaned:
-    """trials: those that are kept, filled in. `origin` and the arrays have a row for each trial that was given.
+    """The trials after cleaning, and what was found. All but `trials` also cover those that were left out.
 
-    electrodes: None if nothing is to be filled. unused: (channels,), the states of those that never worked.
+    trials: those that are kept, filled in.
+    electrodes: None if nothing is to be filled.
+    states: (trials, channels), each a `State`.
+    power: (trials, channels), in the checked band.
+    is_huge, is_kept: (trials,).
+    unused: (channels,), the states of the electrodes that never worked.
     """
 
     trials: Trials
@@ -33,72 +38,98 @@ class Cleaned:
     unused: np.ndarray
 
     def remarks(self, role: str) -> Iterator[str]:
-        """role: what the trials are for, such as "training"."""
+        """Yield a sentence on each thing that was done. role: what the trials are for, such as "training"."""
         channels = self.trials.channels
-        total = len(self.is_kept)
+        all_trials = f"{len(self.is_kept)} {role} trials"
+        is_filled = self.is_kept & self.states.any(1)
+        is_unfillable = ~self.is_kept & ~self.is_huge
         if self.unused.any():
             names = listing(f"{channels[row]} ({WORDS[self.unused[row]]})" for row in np.flatnonzero(self.unused))
             yield f"Channel {names} hardly ever works in the {role} trials, and is not used."
-        if (is_filled := self.is_kept & self.states.any(1)).any():
-            yield describe_filling(channels, self.states[is_filled], f"{total} {role} trials")
+        if is_filled.any():
+            yield describe_filling(channels, self.states[is_filled], all_trials)
         if self.is_huge.any():
-            yield describe_huge(int(self.is_huge.sum()), f"{total} {role} trials")
-        if (is_lost := ~self.is_kept & ~self.is_huge).any():
+            yield describe_huge(int(self.is_huge.sum()), all_trials)
+        if is_unfillable.any():
             yield (
-                f"{is_lost.sum()} of {total} {role} trials have too many failed electrodes, and are not learnt from "
-                f"(see cleaning.fill): {describe_trials(channels, self.states[is_lost])}."
+                f"{is_unfillable.sum()} of {all_trials} have too many failed electrodes, and are not learnt from "
+                f"(see cleaning.fill): {describe_trials(channels, self.states[is_unfillable])}."
             )
 
 
-def _filled(trials: Trials, states: np.ndarray, model: ElectrodeModel) -> SessionSamples:
+def _filled_samples(trials: Trials, states: np.ndarray, model: ElectrodeModel) -> SessionSamples:
     samples = allocate(trials.shape)
     for row, trial in enumerate(trials.data):
         samples[row] = model.fill(trial, states[row] != State.SOUND)
     return SessionSamples(samples)
 
 
-def _with_filling(
+def _fill_sessions(
     trials: Trials, sessions: list[np.ndarray], screenings: list[Screening], states: np.ndarray, merged: ElectrodeModel
 ) -> Trials:
-    """A session is filled by its own model, unless it lacks an electrode that the `merged` one has."""
+    """Return the shared `trials` with failed electrodes filled in. Only the trials that change are copied.
+
+    A session is filled by its own model, unless it lacks an electrode that the `merged` one has. Only what its own
+    model fills is kept for other folds.
+    """
     places = list(cast(SharedSamples, trials.data).places)
     for index, screening in zip(sessions, screenings, strict=True):
-        touched = index[states[index].any(1) | screening.never_working.any()]
-        if screening.model is None or not len(touched):
+        changed = index[states[index].any(1) | screening.never_working.any()]
+        if screening.model is None or not len(changed):
             continue
-        if not np.array_equal(screening.model.used, merged.used):
-            filled = _filled(trials[touched], states[touched], merged)
+        if np.array_equal(screening.model.used, merged.used):
+            if screening.filled is None:
+                screening.filled = _filled_samples(trials[changed], states[changed], screening.model)
+            filled = screening.filled
         else:
-            filled = screening.filled or _filled(trials[touched], states[touched], screening.model)
-            screening.filled = filled
-        for row, number in enumerate(touched.tolist()):
-            places[number] = filled, row
+            filled = _filled_samples(trials[changed], states[changed], merged)
+        for row, number in enumerate(changed.tolist()):
+            places[number] = (filled, row)
     return replace(trials, data=cast(np.ndarray, SharedSamples(places, trials.shape[1:])))
 
 
+def _without_left_out(cleaned: Cleaned) -> Cleaned:
+    """Take the trials that are not kept out of `cleaned.trials`, or refuse if that loses a whole class."""
+    if cleaned.is_kept.all():
+        return cleaned
+    kept = cleaned.trials[cleaned.is_kept]
+    lost_classes = set(cleaned.trials.labels.tolist()) - set(kept.labels.tolist())
+    if lost_classes:
+        remarks = " ".join(cleaned.remarks("training"))
+        raise EegdlError(f"No trial of class {listing(sorted(lost_classes))} is left. {remarks}")
+    return replace(cleaned, trials=kept)
+
+
 def clean(trials: Trials, rules: Rules, cache: ScreeningCache, earlier: ElectrodeModel | None = None) -> Cleaned:
-    """earlier: of the same electrodes, from a model that is fine-tuned."""
+    """Screen each session, fill in its failed electrodes, and leave out the trials that are huge or cannot be filled.
+
+    earlier: what a model that is fine-tuned knows of the same electrodes.
+    """
     trials = shared(trials)
     sessions = trials.origin.sessions()
-    without_rest = replace(trials, baseline=None)
-    screenings = cache.screenings([without_rest[index] for index in sessions], rules)
-    models = [screening.model for screening in screenings if screening.model]
+    without_baseline = replace(trials, baseline=None)
+    screenings = cache.screenings([without_baseline[index] for index in sessions], rules)
+    models = [screening.model for screening in screenings if screening.model is not None]
     if not models:
         raise EegdlError("Every channel is flat: these trials hold no signal.")
-    order = np.argsort(np.concatenate(sessions))
-    power = np.concatenate([screening.power for screening in screenings])[order]
-    is_huge = np.concatenate([screening.is_huge for screening in screenings])[order]
-    states = np.concatenate([screening.states | screening.never_working for screening in screenings])[order]
+
+    trial_order = np.argsort(np.concatenate(sessions))
+    power = np.concatenate([screening.power for screening in screenings])[trial_order]
+    is_huge = np.concatenate([screening.is_huge for screening in screenings])[trial_order]
+    # `states` is 0 for the electrodes that never work, so `|` puts their states into every trial.
+    states = np.concatenate([screening.states | screening.never_working for screening in screenings])[trial_order]
+
+    merged = None
+    is_kept = ~is_huge
     if rules.fill is None:
-        cleaned = Cleaned(trials, trials.origin, None, 0 * states, power, is_huge, ~is_huge, 0 * states[0])
+        states = np.zeros_like(states)
+        unused = np.zeros_like(states[0])
     else:
-        merged = merge([*models, earlier] if earlier else models)
+        if earlier is not None:
+            models.append(earlier)
+        merged = merge(models)
         unused = np.where(merged.used, State.SOUND, states[0])
         states[:, ~merged.used] = State.SOUND
-        is_kept = ~is_huge & merged.can_fill(states, rules.fill)
-        filled = _with_filling(trials, sessions, screenings, states, merged)
-        cleaned = Cleaned(filled, trials.origin, merged, states, power, is_huge, is_kept, unused)
-    kept = cleaned.trials if cleaned.is_kept.all() else cleaned.trials[cleaned.is_kept]
-    if lost := set(trials.labels.tolist()) - set(kept.labels.tolist()):
-        raise EegdlError(f"No trial of class {listing(sorted(lost))} is left. {' '.join(cleaned.remarks('training'))}")
-    return replace(cleaned, trials=kept)
+        is_kept &= merged.can_fill(states, rules.fill)
+        trials = _fill_sessions(trials, sessions, screenings, states, merged)
+    return _without_left_out(Cleaned(trials, trials.origin, merged, states, power, is_huge, is_kept, unused))

@@ -1,4 +1,4 @@
-"""What a model remembers of its electrodes, to tell when one has failed, and to fill it in.
+"""Tells when an electrode has failed, and fills it in, from what a model remembers of its electrodes.
 
 An electrode has failed if the others predict it far worse than they did in training. So a real drop of power, which
 its neighbours share, is not taken for a failure.
@@ -17,28 +17,38 @@ from eegdl.cleaning.states import State
 _SHRINKAGE_TO_FIND = 0.02  # of a covariance toward its diagonal: no electrode is taken to be predictable any better
 _SHRINKAGE_TO_FILL = 1e-3
 _LEAST_GAIN = 1e-4  # in power; a signal that is smaller still is flat
-_SHARED_MARGIN = 2.0
-_BEYOND_DOUBT = 12.0  # times an electrode's limit
-_NEAR_LIMIT = 0.3  # of it
-_TO_RECOVER = 0.4  # of it
+_SHARED_MARGIN = 2.0  # a trial's gain raises the limits by at most so many times the gain of the shared source
+# These three are factors of an electrode's limit.
+_BEYOND_DOUBT = 12.0
+_NEAR_LIMIT = 0.3
+_TO_RECOVER = 0.4
 _KEPT_FILLINGS = 32
+TINY_POWER = 1e-40  # is added to a power that may be 0, before it divides
 
 
 def _shrunk(covariances: np.ndarray, amount: float) -> np.ndarray:
-    variances = covariances * np.eye(covariances.shape[-1])
-    return np.asarray(covariances + amount * variances + 1e-40 * np.eye(covariances.shape[-1]))
+    """Return C + amount * diag(C), for each C of (..., channels, channels)."""
+    identity = np.eye(covariances.shape[-1])
+    variances = covariances * identity
+    return np.asarray(covariances + amount * variances + TINY_POWER * identity)
 
 
-def _without(precision: np.ndarray, errors: np.ndarray, row: int) -> tuple[np.ndarray, np.ndarray]:
-    """Take one electrode out of an inverse covariance P and of `errors`, which is P times the signal."""
+def _without_electrode(precision: np.ndarray, errors: np.ndarray, row: int) -> tuple[np.ndarray, np.ndarray]:
+    """Take electrode r out of an inverse covariance P, and out of `errors` E, which is P times the signal.
+
+    With c = P[:, r] / P[r, r], they become P - c P[r] and E - c E[r]. Their shapes stay, and row r becomes 0.
+    """
     column = precision[:, row] / precision[row, row]
     return precision - np.outer(column, precision[row]), errors - np.outer(column, errors[row])
 
 
 class Verdict(NamedTuple):
-    """Of one trial. states: (channels,). power: (channels,) in the checked band. gain: its power over the usual.
+    """What `ElectrodeModel.judge` finds in one trial.
 
-    is_near_limit: (channels,), sound but not far from noisy. It is not looked for beside a flat or NaN one.
+    states: (channels,), each a `State`.
+    power: (channels,), in the checked band.
+    gain: the trial's power over the usual.
+    is_near_limit: (channels,), sound but not far from noisy. It is not looked for beside a flat or NaN electrode.
     """
 
     states: np.ndarray
@@ -48,7 +58,11 @@ class Verdict(NamedTuple):
 
 
 class _Filling(NamedTuple):
-    """weights: for each band, (failed, sound). residual: (failed, bins), the spectrum that is added to any trial."""
+    """How one set of failed electrodes is made from the sound ones.
+
+    weights: for each band, (failed, sound).
+    residual: (failed, bins), the spectrum that is added to any trial.
+    """
 
     weights: list[np.ndarray]
     residual: np.ndarray
@@ -56,9 +70,12 @@ class _Filling(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class ElectrodeModel:
-    """Powers are sums of squares of `Spectra.checked`. An electrode that never worked in training has zeros.
+    """How the electrodes behaved in training.
 
-    covariances: (bands, channels, channels), the mean cross-power of one bin in each of `spectra.parts`.
+    Powers are sums of squares of `Spectra.checked`. An electrode that never worked in training has zeros.
+    Below, an argument `checked` is what `Spectra.checked` gives of one trial: (channels, values).
+
+    covariances: (bands, channels, channels), the mean cross-power of one bin in each of `spectra.band_bins`.
     checked: (channels, channels), the cross-power of the checked band.
     flat_power: (channels,); an electrode with less is flat.
     limits: (channels,); one whose `surprise` is greater is noisy.
@@ -71,19 +88,26 @@ class ElectrodeModel:
     limits: np.ndarray
     _fillings: dict[bytes, _Filling] = field(default_factory=dict, init=False, repr=False)
 
+    @property
+    def usual_power(self) -> np.ndarray:
+        """(channels,): each electrode's power in the checked band, in training."""
+        return self.checked.diagonal()
+
     @cached_property
     def used(self) -> np.ndarray:
         """Mark the electrodes that worked in training."""
-        return np.asarray(self.checked.diagonal() > 0)
+        return np.asarray(self.usual_power > 0)
 
     @cached_property
     def _precision(self) -> np.ndarray:
         return self._precision_of(self.used)
 
     def _precision_of(self, rows: np.ndarray) -> np.ndarray:
+        """Return the inverse of the shrunk covariance of these electrodes, in the checked band."""
         return np.linalg.inv(_shrunk(self.checked[np.ix_(rows, rows)], _SHRINKAGE_TO_FIND))
 
     def pick(self, rows: list[int]) -> "ElectrodeModel":
+        """Return the model of only these electrodes, in this order."""
         return ElectrodeModel(
             self.spectra,
             self.covariances[:, rows][:, :, rows],
@@ -93,41 +117,58 @@ class ElectrodeModel:
         )
 
     def gain(self, power: np.ndarray, rows: np.ndarray) -> float:
-        """By how much the power of nearly all these electrodes exceeds the usual."""
-        return float(lower_quartile(power[rows] / self.checked.diagonal()[rows]))
+        """Return by how much nearly all these electrodes exceed their usual power: the lower quartile of the ratios."""
+        return float(lower_quartile(power[rows] / self.usual_power[rows]))
 
     @cached_property
-    def _shared_source(self) -> np.ndarray:
-        """(channels,): the filter that gives the strongest source that the electrodes have in common."""
-        scales = np.where(self.used, 1 / np.sqrt(self.checked.diagonal() + 1e-40), 0)
-        return np.asarray(scales * np.linalg.eigh(self.checked * np.outer(scales, scales))[1][:, -1])
+    def _shared_source_filter(self) -> np.ndarray:
+        """(channels,): the filter that gives the strongest source that the electrodes have in common.
 
-    def _shared_gain(self, checked: np.ndarray, sound: np.ndarray) -> float:
-        """A true gain raises that source as much as each electrode. Noise on many electrodes hardly raises it."""
-        weights = self._shared_source * sound
-        source = weights[sound] @ checked[sound]
-        return float(source @ source / (weights @ self.checked @ weights + 1e-40))
+        It is the leading eigenvector of their correlation matrix, over each one's standard deviation.
+        """
+        scales = np.where(self.used, 1 / np.sqrt(self.usual_power + TINY_POWER), 0)
+        correlations = self.checked * np.outer(scales, scales)
+        _, eigenvectors = np.linalg.eigh(correlations)
+        return np.asarray(scales * eigenvectors[:, -1])
+
+    def _shared_gain(self, checked: np.ndarray, is_sound: np.ndarray) -> float:
+        """Return the shared source's power over the usual: |w x|^2 / (w C w), with w as its filter on the sound ones.
+
+        x is the trial, and C the covariance in training. A true gain raises that source as much as each electrode.
+        Noise on many electrodes hardly raises it.
+        """
+        weights = self._shared_source_filter * is_sound
+        source = weights[is_sound] @ checked[is_sound]
+        return float(source @ source / (weights @ self.checked @ weights + TINY_POWER))
 
     def surprise(self, checked: np.ndarray) -> np.ndarray:
-        """(trials, used channels): the power that the others leave unexplained in each electrode, over the usual.
+        """Return (trials, used channels): the power that the others leave unexplained in each, over the usual.
 
         With P the inverse covariance, the residual of electrode i is (Px)_i / P_ii, and its usual power is 1 / P_ii.
+        So the surprise is |(Px)_i|^2 / P_ii, for each trial x of `checked` (trials, channels, values).
         """
         errors = self._precision @ checked[:, self.used]
         return np.asarray(np.vecdot(errors, errors) / self._precision.diagonal())
 
-    def _unexplained_within(self, checked: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """The power of each of these electrodes that no mix of the others explains in this very trial.
+    def _unexplained_within_trial(self, checked: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """Return the power of each of these electrodes that no mix of the others explains in this very trial.
 
+        That is 1 / inverse(S)_ii, with S as the trial's own cross-power plus a small share of the usual powers.
         Another day or head changes the mix, but only a failure adds a signal that no other electrode has.
         """
-        floor = _SHRINKAGE_TO_FIND * np.diag(self.checked.diagonal()[rows])
-        return np.asarray(1 / np.linalg.inv(checked[rows] @ checked[rows].T + floor).diagonal())
+        floor = _SHRINKAGE_TO_FIND * np.diag(self.usual_power[rows])
+        cross_power = checked[rows] @ checked[rows].T
+        return np.asarray(1 / np.linalg.inv(cross_power + floor).diagonal())
 
-    def _noisy(self, checked: np.ndarray, sound: np.ndarray, limits: np.ndarray) -> list[int]:
-        """The worst goes first and the rest is judged anew, as its noise spoils the prediction of its neighbours."""
-        rows = np.flatnonzero(sound)
-        precision = self._precision if len(rows) == len(self._precision) else self._precision_of(sound)
+    def _noisy_rows(self, checked: np.ndarray, is_sound: np.ndarray, limits: np.ndarray) -> list[int]:
+        """Return the electrodes, among those so far sound, whose surprise is over its limit.
+
+        The worst goes first and the rest is judged anew, as its noise spoils the prediction of its neighbours.
+        """
+        rows = np.flatnonzero(is_sound)
+        precision = self._precision
+        if len(rows) != len(precision):
+            precision = self._precision_of(is_sound)
         errors = precision @ checked[rows]
         limits = limits[rows]
         remaining = np.ones(len(rows), bool)
@@ -135,66 +176,91 @@ class ElectrodeModel:
             surprise = np.vecdot(errors, errors) * remaining / np.where(remaining, precision.diagonal(), 1)
             if not (surprise > limits).any():
                 break
-            is_over = surprise > _BEYOND_DOUBT * limits  # as when several share one noise
-            if not is_over.any():
-                within = np.zeros(len(rows))
-                within[remaining] = self._unexplained_within(checked, rows[remaining])
-                is_over = np.minimum(surprise, within * precision.diagonal()) > limits
-            if not is_over.any():
+            is_noisy = surprise > _BEYOND_DOUBT * limits  # as when several share one noise
+            if not is_noisy.any():
+                unexplained = np.zeros(len(rows))
+                unexplained[remaining] = self._unexplained_within_trial(checked, rows[remaining])
+                surprise_within_trial = unexplained * precision.diagonal()
+                is_noisy = np.minimum(surprise, surprise_within_trial) > limits
+            if not is_noisy.any():
                 break
-            worst = int((surprise * is_over).argmax())
+            worst = int((surprise * is_noisy).argmax())
             remaining[worst] = False
-            precision, errors = _without(precision, errors, worst)
+            precision, errors = _without_electrode(precision, errors, worst)
         return list(rows[~remaining])
 
-    def judge(self, eeg: np.ndarray, marked: np.ndarray | None = None, before: np.ndarray | None = None) -> Verdict:
-        """eeg: (channels, samples) in volts. marked: (channels,), those that the recording marks as bad or lacks.
+    def _is_flat(self, eeg: np.ndarray, power: np.ndarray) -> np.ndarray:
+        """Mark the electrodes that are stuck, or under `flat_power`. That shrinks with a trial that is weak overall."""
+        ratios = np.sort(power[self.used] / self.usual_power[self.used])
+        upper_quartile = ratios[3 * len(ratios) // 4]
+        overall_gain = np.clip(upper_quartile, _LEAST_GAIN, 1)
+        return (power < self.flat_power * overall_gain) | self.spectra.stuck(eeg)
 
+    def judge(self, eeg: np.ndarray, marked: np.ndarray | None = None, before: np.ndarray | None = None) -> Verdict:
+        """Find the failed electrodes of one trial (channels, samples), in volts.
+
+        marked: (channels,), those that the recording marks as bad or lacks.
         before: the states in the trial before. A noisy electrode must get well under its limit to be taken back,
         as one that comes and goes unsettles the alignment.
         """
         checked = self.spectra.checked(self.spectra.of(eeg))
         power = np.vecdot(checked, checked)
-        states = np.zeros(len(eeg), np.int8)
         is_nan = ~np.isfinite(power)
         power[is_nan] = 0
-        ratios = np.sort(power[self.used] / self.checked.diagonal()[self.used])
-        upper_quartile = np.clip(ratios[3 * len(ratios) // 4], _LEAST_GAIN, 1)
-        states[(power < self.flat_power * upper_quartile) | self.spectra.stuck(eeg)] = State.FLAT
+
+        states = np.zeros(len(eeg), np.int8)
+        states[self._is_flat(eeg, power)] = State.FLAT
         states[is_nan] = State.NAN
         if marked is not None:
             states[marked] = np.where(is_nan[marked], State.MISSING, State.MARKED)
         states[~self.used] = State.SOUND
-        sound = self.used & (states == State.SOUND)
+        is_sound = self.used & (states == State.SOUND)
         is_near_limit = np.zeros(len(eeg), bool)
-        if not sound.any():
+        if not is_sound.any():
             return Verdict(states, power, 1.0, is_near_limit)
-        gain = self.gain(power, sound)
-        limits = self.limits * max(1.0, min(gain, _SHARED_MARGIN * self._shared_gain(checked, sound)))
+
+        gain = self.gain(power, is_sound)
+        credible_gain = min(gain, _SHARED_MARGIN * self._shared_gain(checked, is_sound))
+        limits = self.limits * max(1.0, credible_gain)
         if before is not None:
             limits[before == State.NOISY] *= _TO_RECOVER
         if not states.any():
             is_near_limit[self.used] = self.surprise(checked[None])[0] > _NEAR_LIMIT * limits[self.used]
         if states.any() or is_near_limit.any():
-            states[self._noisy(checked, sound, limits)] = State.NOISY
+            states[self._noisy_rows(checked, is_sound, limits)] = State.NOISY
         return Verdict(states, power, gain, is_near_limit & (states == State.SOUND))
 
     def can_fill(self, states: np.ndarray, share: float) -> np.ndarray:
         """Mark the trials of (..., channels) in which no more than this share of the electrodes has failed."""
         return np.asarray(np.count_nonzero(states, axis=-1) <= share * self.used.sum())
 
-    def _filling(self, failed: np.ndarray) -> _Filling:
+    def _new_filling(self, failed: np.ndarray) -> _Filling:
+        """Return the Gaussian distribution of the failed electrodes f given the sound ones s, band by band.
+
+        With C as the band's covariance, the weights are W = C_fs inverse(C_ss). The residual has fixed random phases,
+        and the covariance C_ff - W C_sf.
+        """
         sound = self.used & ~failed
         n_bins = self.spectra.n_samples // 2 + 1
         phases = np.random.RandomState(0).uniform(0, 2 * np.pi, (len(failed), n_bins))  # NumPy never changes these
         residual = np.exp(1j * phases[failed])
         weights = []
-        for bins, covariance in zip(self.spectra.parts, _shrunk(self.covariances, _SHRINKAGE_TO_FILL), strict=True):
-            cross = covariance[np.ix_(sound, failed)]
-            weights.append(np.linalg.solve(covariance[np.ix_(sound, sound)], cross).T)
-            unexplained = covariance[np.ix_(failed, failed)] - weights[-1] @ cross
+        covariances = _shrunk(self.covariances, _SHRINKAGE_TO_FILL)
+        for bins, covariance in zip(self.spectra.band_bins, covariances, strict=True):
+            cross_covariance = covariance[np.ix_(sound, failed)]
+            band_weights = np.linalg.solve(covariance[np.ix_(sound, sound)], cross_covariance).T
+            unexplained = covariance[np.ix_(failed, failed)] - band_weights @ cross_covariance
             residual[:, bins] = np.linalg.cholesky(unexplained) @ residual[:, bins]
+            weights.append(band_weights)
         return _Filling(weights, residual)
+
+    def _cached_filling(self, failed: np.ndarray) -> _Filling:
+        key = failed.tobytes()
+        if key not in self._fillings:
+            if len(self._fillings) >= _KEPT_FILLINGS:
+                self._fillings.clear()
+            self._fillings[key] = self._new_filling(failed)
+        return self._fillings[key]
 
     def fill(self, eeg: np.ndarray, failed: np.ndarray) -> np.ndarray:
         """Return (channels, samples) with the `failed` electrodes made from the others, and the unused ones at zero.
@@ -208,18 +274,20 @@ class ElectrodeModel:
         filled[~self.used] = 0
         if not failed.any():
             return filled
-        if failed.tobytes() not in self._fillings:
-            if len(self._fillings) >= _KEPT_FILLINGS:
-                self._fillings.clear()
-            self._fillings[failed.tobytes()] = self._filling(failed)
-        weights, residual = self._fillings[failed.tobytes()]
-        others = self.spectra.of(eeg[self.used & ~failed])
-        predicted = [weight @ others[:, bins] for weight, bins in zip(weights, self.spectra.parts, strict=True)]
-        filled[failed] = np.fft.irfft(np.concatenate(predicted, 1) + residual, eeg.shape[1], norm="forward")
+        filling = self._cached_filling(failed)
+        sound_spectrum = self.spectra.of(eeg[self.used & ~failed])
+        predicted_bands = []
+        for weights, bins in zip(filling.weights, self.spectra.band_bins, strict=True):
+            predicted_bands.append(weights @ sound_spectrum[:, bins])
+        spectrum = np.concatenate(predicted_bands, 1) + filling.residual
+        filled[failed] = np.fft.irfft(spectrum, eeg.shape[1], norm="forward")
         return filled
 
     def to_json(self) -> dict[str, Any]:
-        """The matrices are float32 in base64: on a dense cap, they would take megabytes as text."""
+        """Return what a model file stores. Its "covariances" begin with `checked`.
+
+        The matrices are float32 in base64: on a dense cap, they would take megabytes as text.
+        """
         matrices = np.concatenate([self.checked[None], self.covariances]).astype("<f4")
         return {
             "band": self.spectra.band,
@@ -234,4 +302,5 @@ class ElectrodeModel:
         matrices = np.frombuffer(base64.b64decode(content["covariances"]), "<f4").astype(float)
         matrices = matrices.reshape(-1, len(flat_power), len(flat_power))
         spectra = Spectra(n_samples, sfreq, tuple(content["band"]))
-        return cls(spectra, matrices[1:], matrices[0], flat_power, np.array(content["limits"]))
+        limits = np.array(content["limits"])
+        return cls(spectra, covariances=matrices[1:], checked=matrices[0], flat_power=flat_power, limits=limits)

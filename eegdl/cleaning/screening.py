@@ -1,4 +1,4 @@
-"""Finding the failed electrodes and the huge trials of a training session.
+"""Finds the failed electrodes and the huge trials of a training session.
 
 Each session is judged by itself, so that folds can share the result and learn nothing of each other through it.
 """
@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from eegdl.cleaning.electrodes import ElectrodeModel, Verdict
-from eegdl.cleaning.learning import FEWEST_IN_CLASS, learn
+from eegdl.cleaning.learning import FEWEST_IN_CLASS, learn, mean_where, trials_by_class
 from eegdl.cleaning.spectra import Spectra, lower_quartile
 from eegdl.cleaning.states import State
 from eegdl.data.memory.large_arrays import release_pages
@@ -20,11 +20,17 @@ from eegdl.data.trials import Trials
 from eegdl.progress import counted
 
 _TRIALS_TO_LEARN_FROM = 64  # of a session
+_FEWEST_TO_LEARN_FROM = 8  # trials of each class that has so many
 _LEAST_KEPT_SESSIONS = 32
+_KEPT_PER_SESSION = 3  # screenings, for each session that is asked for at once
 
 
 class Rules(NamedTuple):
-    """band: in Hz, where trials are judged. fill, outlier: as the settings `cleaning.fill` and `cleaning.outlier`."""
+    """How trials are cleaned.
+
+    band: in Hz, where trials are judged.
+    fill, outlier: as the settings `cleaning.fill` and `cleaning.outlier`.
+    """
 
     band: tuple[float, float]
     fill: float | None
@@ -33,9 +39,13 @@ class Rules(NamedTuple):
 
 @dataclass(eq=False)
 class Screening:
-    """Of one session. model: None if no electrode works. never_working: (channels,) states.
+    """What was found in one session.
 
-    states, power: (trials, channels). is_huge: (trials,). filled: its trials with a failure, as `model` fills them.
+    model: None if no electrode works.
+    never_working: (channels,), the states of the electrodes that `model` does not use.
+    states, power: (trials, channels).
+    is_huge: (trials,).
+    filled: its trials with a failure, as `model` fills them; None until they are needed.
     """
 
     model: ElectrodeModel | None
@@ -46,63 +56,93 @@ class Screening:
     filled: SessionSamples | None = None
 
 
-def _evenly_by_class(targets: np.ndarray) -> np.ndarray:
-    classes = [np.flatnonzero(targets == target) for target in np.unique(targets)]
-    count = max(8, _TRIALS_TO_LEARN_FROM // len(classes))
-    return np.unique([members[np.linspace(0, len(members) - 1, count).astype(int)] for members in classes])
+def _trials_to_learn_from(targets: np.ndarray) -> np.ndarray:
+    """Return the indices of trials that are spread evenly over each class."""
+    classes = trials_by_class(targets)
+    n_of_each_class = max(_FEWEST_TO_LEARN_FROM, _TRIALS_TO_LEARN_FROM // len(classes))
+    chosen = []
+    for members in classes:
+        positions = np.linspace(0, len(members) - 1, n_of_each_class).astype(int)
+        chosen.append(members[positions])
+    return np.unique(chosen)
 
 
-def _is_huge(sizes: np.ndarray, targets: np.ndarray, factor: float) -> np.ndarray:
-    """sizes: each trial's power. A class that is larger in most of its trials is compared with itself."""
-    is_huge = np.zeros(len(sizes), bool)
-    for target in np.unique(targets):
-        members = targets == target
-        usual = np.median(sizes)
-        if members.sum() >= FEWEST_IN_CLASS:
-            usual = max(usual, lower_quartile(sizes[members]))
-        is_huge[members] = sizes[members] > factor**2 * usual
+def _is_huge(trial_powers: np.ndarray, targets: np.ndarray, factor: float) -> np.ndarray:
+    """Mark the trials whose amplitude is over `factor` times the usual, so whose power is over its square.
+
+    The usual power is the median trial's. A class that is larger in most of its trials is compared with itself.
+    """
+    is_huge = np.zeros(len(trial_powers), bool)
+    for members in trials_by_class(targets):
+        usual = np.median(trial_powers)
+        if len(members) >= FEWEST_IN_CLASS:
+            usual = max(usual, lower_quartile(trial_powers[members]))
+        is_huge[members] = trial_powers[members] > factor**2 * usual
     return is_huge
 
 
+def _judge_in_order(model: ElectrodeModel, trials: Trials) -> list[Verdict]:
+    verdicts = []
+    states_before = None
+    for trial in trials.data:
+        verdict = model.judge(trial, before=states_before)
+        verdicts.append(verdict)
+        states_before = verdict.states
+    release_pages()
+    return verdicts
+
+
 def screen(trials: Trials, rules: Rules) -> Screening:
-    """trials: those of one session."""
+    """Learn the electrodes from some of one session's trials, and then judge them all."""
     targets = trials.targets
-    some = _evenly_by_class(targets)
+    chosen = _trials_to_learn_from(targets)
     spectra = Spectra(trials.shape[2], trials.sfreq, rules.band)
-    learnt = learn(trials.data[some], targets[some], spectra, trials.channels)
+    learnt = learn(trials.data[chosen], targets[chosen], spectra, trials.channels)
     states = np.zeros(trials.shape[:2], np.int8)
     if learnt is None:
-        all_flat = np.full(trials.shape[1], State.FLAT, np.int8)
-        return Screening(None, all_flat, states, np.zeros(states.shape), np.zeros(len(trials), bool))
-    model, never_working = learnt
-    verdicts: list[Verdict] = []
-    for trial in trials.data:
-        verdicts.append(model.judge(trial, before=verdicts[-1].states if verdicts else None))
-    release_pages()
+        return Screening(
+            model=None,
+            never_working=np.full(trials.shape[1], State.FLAT, np.int8),
+            states=states,
+            power=np.zeros(states.shape),
+            is_huge=np.zeros(len(trials), bool),
+        )
+
+    model = learnt.model
+    verdicts = _judge_in_order(model, trials)
     power = np.array([verdict.power for verdict in verdicts], np.float32)
     if rules.fill is not None:
         states = np.array([verdict.states for verdict in verdicts])
     is_sound = (states == State.SOUND)[:, model.used]
-    ratios = power[:, model.used] / model.checked.diagonal()[model.used]
-    sizes = np.sum(ratios * is_sound, 1) / np.maximum(is_sound.sum(1), 1)
-    return Screening(model, never_working, states, power, _is_huge(sizes, targets, rules.outlier or np.inf))
+    power_over_usual = power[:, model.used] / model.usual_power[model.used]
+    is_huge = _is_huge(mean_where(power_over_usual, is_sound), targets, rules.outlier or np.inf)
+    return Screening(model, learnt.never_working, states, power, is_huge)
+
+
+def _cache_key(trials: Trials, rules: Rules) -> bytes:
+    """Return a digest of all that `screen` reads."""
+    settings = repr((rules, trials.sfreq, trials.channels, trials.shape)).encode()
+    return hashlib.blake2b(b"".join([settings, trials.targets.tobytes(), *trials.digests()])).digest()
 
 
 @dataclass(eq=False)
 class ScreeningCache:
-    """By a digest of all that `screen` reads. What was unused longest goes first."""
+    """Keeps the screenings of sessions for later folds. What was unused longest goes first."""
 
-    _screenings: dict[bytes, Screening] = field(default_factory=dict)
-    _most: int = _LEAST_KEPT_SESSIONS
+    _screenings: dict[bytes, Screening] = field(default_factory=dict)  # the latest used is last
+    _capacity: int = _LEAST_KEPT_SESSIONS
 
     def screenings(self, sessions: Sequence[Trials], rules: Rules) -> list[Screening]:
-        found = []
+        """Return the screening of each session, and compute only those that are not kept."""
+        screenings = []
         for trials in counted("Sessions checked", sessions):
-            settings = repr((rules, trials.sfreq, trials.channels, trials.shape)).encode()
-            key = hashlib.blake2b(b"".join([settings, trials.targets.tobytes(), *trials.digests()])).digest()
-            self._screenings[key] = self._screenings.pop(key) if key in self._screenings else screen(trials, rules)
-            found.append(self._screenings[key])
-        self._most = max(self._most, 3 * len(sessions))
-        for oldest in list(self._screenings)[: -self._most]:
+            key = _cache_key(trials, rules)
+            screening = self._screenings.pop(key, None)
+            if screening is None:
+                screening = screen(trials, rules)
+            self._screenings[key] = screening
+            screenings.append(screening)
+        self._capacity = max(self._capacity, _KEPT_PER_SESSION * len(sessions))
+        for oldest in list(self._screenings)[: -self._capacity]:
             del self._screenings[oldest]
-        return found
+        return screenings

@@ -1,1 +1,1 @@
-"""Recordings and trials: NumPy and MNE, no torch."""
+"""Reads recordings and cuts them into trials, with NumPy and MNE and without torch."""

@@ -1,12 +1,12 @@
-"""A recording's one clock: when each sample was taken, and which sample a marker's time means.
+"""A recording's one clock says when each sample was taken, and which sample a marker's time means.
 
 Times are seconds after the first sample. Samples lie on an even grid of *slots*, in which lost samples keep their
-places, so that a window is the same number of slots anywhere.
+places, so that a window is the same number of slots anywhere. A *stretch* is a run of samples between two losses.
 """
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,14 +14,28 @@ from eegdl.errors import listing
 
 BRIDGED_SECONDS = 0.1  # a loss up to this length is filled in; a longer one is a gap
 LONGEST_GAP = 10.0  # seconds of slots: a longer pause gets no more
+_STAMP_PRECISION = 0.01  # seconds: time stamps measure a loss no closer
+_TIE_BREAK = 1e-6  # slots: a time half-way between two slots goes to the later one
+_LISTED_LOSSES = 5
+
+
+class MissingSlots(NamedTuple):
+    """How many slots of a range have no sample, and whether any of them lies in a gap."""
+
+    n_slots: int
+    in_gap: bool
 
 
 @dataclass(frozen=True, eq=False)
 class Clock:
-    """Stretches of evenly spaced samples. Between the samples `anchors`, taken at `times`, time runs evenly.
+    """Converts between a recording's samples, slots and seconds.
 
-    resumes: the first sample after each loss. lost: its seconds; NaN where the file's clock starts again.
-    zero: what the file's own clock shows at the first sample, in seconds, and ticks: its units in a second.
+    anchors: the samples whose times are known. Between them, time runs evenly.
+    times: the time of each anchor, in seconds.
+    resumes: the first sample after each loss.
+    lost: the seconds of each loss; NaN where the file's clock starts again.
+    zero: what the file's own clock shows at the first sample, in seconds.
+    ticks: the units of the file's own clock in one second.
     """
 
     sfreq: float
@@ -35,30 +49,50 @@ class Clock:
 
     @classmethod
     def even(cls, sfreq: float, n_samples: int, zero: float = 0.0) -> "Clock":
-        return cls(sfreq, n_samples, np.zeros(1, int), np.zeros(1), np.zeros(0, int), np.zeros(0), zero)
+        """Return the clock of evenly spaced samples, of which none was lost."""
+        return cls(
+            sfreq,
+            n_samples,
+            anchors=np.zeros(1, int),
+            times=np.zeros(1),
+            resumes=np.zeros(0, int),
+            lost=np.zeros(0),
+            zero=zero,
+        )
 
     @classmethod
     def of_stretches(cls, sfreq: float, n_samples: int, firsts: np.ndarray, starts: np.ndarray) -> "Clock":
-        """From each stretch's first sample and its exact time. Stretches may follow each other without a loss."""
+        """Return the clock of stretches that begin at the samples `firsts`, at the exact times `starts` in seconds.
+
+        Stretches may follow each other without a loss. Those with no more than half a sample between them are joined.
+        """
         lost = np.diff(starts) - np.diff(firsts) / sfreq
-        kept = np.r_[True, lost > 0.5 / sfreq]
-        firsts = firsts[kept]
-        starts = starts[kept] - starts[0]
+        is_loss = lost > 0.5 / sfreq
+        begins_stretch = np.r_[True, is_loss]
+        firsts = firsts[begins_stretch]
+        starts = starts[begins_stretch] - starts[0]
         lasts = np.r_[firsts[1:], n_samples] - 1
+        ends = starts + (lasts - firsts) / sfreq
         anchors = np.c_[firsts, lasts].ravel()
-        times = np.c_[starts, starts + (lasts - firsts) / sfreq].ravel()
-        return cls(sfreq, n_samples, anchors, times, firsts[1:], lost[kept[1:]])
+        times = np.c_[starts, ends].ravel()
+        return cls(sfreq, n_samples, anchors, times, resumes=firsts[1:], lost=lost[is_loss])
 
     @cached_property
-    def _shifts(self) -> np.ndarray:
-        """The slots that are missing before each stretch."""
+    def _empty_slots_before(self) -> np.ndarray:
+        """For each stretch, the number of slots without a sample since the start of the recording."""
         seconds = np.minimum(np.nan_to_num(self.lost, nan=LONGEST_GAP), LONGEST_GAP)
-        return np.r_[0, np.maximum(1, np.rint(seconds * self.sfreq)).cumsum()].astype(int)
+        slots_of_each_loss = np.maximum(1, np.rint(seconds * self.sfreq))
+        return np.r_[0, slots_of_each_loss.cumsum()].astype(int)
 
     @cached_property
-    def _holes(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each loss's first slot, and the slot after its last."""
-        return self.resumes + self._shifts[:-1], self.resumes + self._shifts[1:]
+    def _loss_starts(self) -> np.ndarray:
+        """The first slot of each loss."""
+        return self.resumes + self._empty_slots_before[:-1]
+
+    @cached_property
+    def _loss_stops(self) -> np.ndarray:
+        """The slot after the last of each loss."""
+        return self.resumes + self._empty_slots_before[1:]
 
     @cached_property
     def _anchor_slots(self) -> np.ndarray:
@@ -66,72 +100,96 @@ class Clock:
 
     @cached_property
     def is_gap(self) -> np.ndarray:
-        """Mark the losses that are too long to fill in."""
-        return ~(self.lost <= BRIDGED_SECONDS + 0.01)  # stamps measure a loss no closer
+        """Mark the losses that are too long to fill in, or whose length is not known."""
+        return ~(self.lost <= BRIDGED_SECONDS + _STAMP_PRECISION)
 
     @property
     def n_slots(self) -> int:
-        return self.n_samples + int(self._shifts[-1])
+        return self.n_samples + int(self._empty_slots_before[-1])
 
     @property
     def seconds(self) -> float:
+        """The length of the recording, with its losses."""
         return float(self.time_of(self.n_slots))
 
     @property
     def restarts(self) -> bool:
+        """Whether the file's clock starts again anywhere."""
         return bool(np.isnan(self.lost).any())
 
     def slots_of(self, samples: Any) -> np.ndarray:
-        return np.asarray(samples + self._shifts[np.searchsorted(self.resumes, samples, "right")])
+        """Return the slot of each sample, which is given by its index in the file."""
+        stretches = np.searchsorted(self.resumes, samples, "right")
+        return np.asarray(samples + self._empty_slots_before[stretches])
 
     def time_of(self, slots: Any) -> np.ndarray:
-        known = self._anchor_slots
-        return np.interp(slots, known, self.times) + (slots - np.clip(slots, known[0], known[-1])) / self.sfreq
+        """Return the time of each slot in seconds. Outside the anchors, time runs on at `sfreq`."""
+        anchor_slots = self._anchor_slots
+        slots_outside = slots - np.clip(slots, anchor_slots[0], anchor_slots[-1])
+        return np.interp(slots, anchor_slots, self.times) + slots_outside / self.sfreq
 
     def position(self, time: Any) -> np.ndarray:
-        """The slot at `time`, with its fraction."""
-        beyond = time - np.clip(time, self.times[0], self.times[-1])
-        return np.interp(time, self.times, self._anchor_slots) + beyond * self.sfreq
+        """Return the slot at `time`, with its fraction. This is the inverse of `time_of`."""
+        seconds_outside = time - np.clip(time, self.times[0], self.times[-1])
+        return np.interp(time, self.times, self._anchor_slots) + seconds_outside * self.sfreq
 
     def slot_at(self, time: float) -> int | None:
-        """The one way from a marker's time to its place in the signal. A time in a gap has none."""
-        slot = round(float(self.position(time)) + 1e-6)
-        return None if self.missing(slot, slot + 1)[1] else slot
+        """Return the slot nearest to `time`, or None in a gap.
 
-    def missing(self, start: int, stop: int) -> tuple[int, bool]:
-        """How many of these slots have no sample, and whether any lies in a gap."""
-        begins, ends = self._holes
-        hit = slice(np.searchsorted(ends, start, "right"), np.searchsorted(begins, stop))
-        return int((np.minimum(ends[hit], stop) - np.maximum(begins[hit], start)).sum()), bool(self.is_gap[hit].any())
+        This is the one way from a marker's time to its place in the signal.
+        """
+        slot = round(float(self.position(time)) + _TIE_BREAK)
+        if self.missing(slot, slot + 1).in_gap:
+            return None
+        return slot
+
+    def missing(self, start: int, stop: int) -> MissingSlots:
+        """Return what is missing of the slots from `start` up to `stop`."""
+        first_touched = np.searchsorted(self._loss_stops, start, "right")
+        touched = slice(first_touched, np.searchsorted(self._loss_starts, stop))
+        overlaps = np.minimum(self._loss_stops[touched], stop) - np.maximum(self._loss_starts[touched], start)
+        return MissingSlots(int(overlaps.sum()), bool(self.is_gap[touched].any()))
 
     def samples_at(self, start: int, stop: int) -> np.ndarray:
-        """The sample in each slot: a fraction between its neighbours in a short loss, and NaN in a gap."""
-        begins, ends = self._holes
+        """Return the index in the file of the sample in each slot from `start` up to `stop`.
+
+        In a short loss it is a fraction between the two neighbouring samples, and in a gap it is NaN.
+        """
         slots = np.arange(start, stop)
-        passed = np.searchsorted(ends, slots, "right")
-        samples = (slots - self._shifts[passed]).astype(float)
-        inside = np.searchsorted(begins, slots, "right") > passed
-        hole = passed[inside]
-        share = (slots[inside] - begins[hole] + 1) / (ends[hole] - begins[hole] + 1)
-        samples[inside] = np.where(self.is_gap[hole], np.nan, self.resumes[hole] - 1 + share)
+        n_losses_ended = np.searchsorted(self._loss_stops, slots, "right")
+        n_losses_begun = np.searchsorted(self._loss_starts, slots, "right")
+        samples = (slots - self._empty_slots_before[n_losses_ended]).astype(float)
+
+        is_lost = n_losses_begun > n_losses_ended
+        loss = n_losses_ended[is_lost]
+        loss_start = self._loss_starts[loss]
+        fraction = (slots[is_lost] - loss_start + 1) / (self._loss_stops[loss] - loss_start + 1)
+        sample_before = self.resumes[loss] - 1
+        samples[is_lost] = np.where(self.is_gap[loss], np.nan, sample_before + fraction)
         return samples
 
     def losses(self) -> list[tuple[float, float | None]]:
-        """When each loss begins, and its seconds; None where they are not known."""
-        onsets = self.time_of(self._holes[0] - 1) + 1 / self.sfreq
-        return [(float(t), None if np.isnan(s) else float(s)) for t, s in zip(onsets, self.lost, strict=True)]
+        """Return each loss's onset and length in seconds. The length is None where it is not known."""
+        onsets = self.time_of(self._loss_starts - 1) + 1 / self.sfreq
+        lengths = [None if np.isnan(seconds) else float(seconds) for seconds in self.lost]
+        return list(zip(onsets.tolist(), lengths, strict=True))
 
     def describe_losses(self) -> str:
-        """In words; empty if nothing was lost."""
+        """Return the losses in words, the longest first; empty if nothing was lost."""
         losses = self.losses()
-        parts = []
-        if known := sorted(((at, seconds) for at, seconds in losses if seconds), key=lambda loss: -loss[1]):
-            total = sum(seconds for _, seconds in known)
-            short = int(np.sum(~self.is_gap))
-            places = listing((f"{seconds:.3g} s at {at:.1f} s" for at, seconds in known), 5)
-            parts.append(f"{total:.3g} s ({total / self.seconds:.1%}) of its signal is missing: {places}")
-            if short:
-                parts.append(f"{short} loss(es) of up to {BRIDGED_SECONDS:g} s are filled in")
-        if unknown := [f"{at:.1f} s" for at, seconds in losses if seconds is None]:
-            parts.append(f"its clock runs backwards at {listing(unknown, 5)}, which counts as a pause")
-        return "; ".join(parts)
+        clauses = []
+
+        measured = [(onset, seconds) for onset, seconds in losses if seconds]
+        measured.sort(key=lambda loss: -loss[1])
+        if measured:
+            total = sum(seconds for _, seconds in measured)
+            places = listing((f"{seconds:.3g} s at {onset:.1f} s" for onset, seconds in measured), _LISTED_LOSSES)
+            clauses.append(f"{total:.3g} s ({total / self.seconds:.1%}) of its signal is missing: {places}")
+            n_bridged = int(np.sum(~self.is_gap))
+            if n_bridged:
+                clauses.append(f"{n_bridged} loss(es) of up to {BRIDGED_SECONDS:g} s are filled in")
+
+        restarts = [f"{onset:.1f} s" for onset, seconds in losses if seconds is None]
+        if restarts:
+            clauses.append(f"its clock runs backwards at {listing(restarts, _LISTED_LOSSES)}, which counts as a pause")
+        return "; ".join(clauses)

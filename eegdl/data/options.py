@@ -1,4 +1,4 @@
-"""How files are to be read."""
+"""Holds the options for reading files, and converts `--events` to and from text."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -7,13 +7,17 @@ from pathlib import Path
 
 from eegdl.errors import EegdlError
 
+_UNESCAPED_COMMA = re.compile(r"(?<!\\),")
+_NEEDS_ESCAPING = re.compile(r"=|(^|,)\s*(,|$)")  # a marker with `=`, or with nothing on one side of a comma
+
 
 @dataclass(frozen=True)
 class ReadOptions:
     """The keywords of `eegdl.read`, which documents them.
 
     fills: whether the model that the trials are for fills in failed electrodes; None where there is none yet.
-    is_for_decoding: `channels` are that model's, and the trials are not trained on. fill_missing: `--fill-missing`.
+    is_for_decoding: `channels` are that model's, and the trials are not trained on.
+    fill_missing: as `--fill-missing`.
     """
 
     events: Mapping[str, str] | None = None
@@ -34,31 +38,43 @@ class ReadOptions:
         return replace(self, channels=channels, fills=fills, is_for_decoding=True)
 
     def for_other_files(self) -> "ReadOptions":
-        """One label file belongs to one recording; a folder of them serves all."""
-        return replace(self, labels=None) if self.labels and not Path(self.labels).is_dir() else self
+        """Return the options without a label file, which belongs to one recording. A folder of them serves all."""
+        if self.labels and not Path(self.labels).is_dir():
+            return replace(self, labels=None)
+        return self
 
 
 def parse_events(text: str) -> dict[str, str]:
-    """`MARKER=CLASS,...`. A marker may hold `=` or commas; where it holds both, a backslash goes before each comma."""
+    """Return the class of each marker in the text `MARKER=CLASS,...`.
+
+    A marker may hold `=` or commas. Where it holds both, a backslash goes before each comma.
+    """
     pairs = []
-    marker = ""
-    for piece in (piece for piece in re.split(r"(?<!\\),", text) if piece.strip()):
-        marker += piece.replace("\\,", ",") + ","
+    pending = []  # the pieces between commas, until one with `=` completes a pair
+    for piece in _UNESCAPED_COMMA.split(text):
+        if not piece.strip():
+            continue
+        pending.append(piece.replace("\\,", ","))
         if "=" in piece:
-            pairs.append([part.strip() for part in marker[:-1].rsplit("=", 1)])
-            marker = ""
-    if marker or not pairs or not all(part for pair in pairs for part in pair):
+            marker, _, class_name = ",".join(pending).rpartition("=")
+            pairs.append((marker.strip(), class_name.strip()))
+            pending = []
+    has_empty_side = any(not marker or not class_name for marker, class_name in pairs)
+    if pending or not pairs or has_empty_side:
         raise EegdlError(
             f"--events '{text}' must be MARKER=CLASS pairs, such as T1=left,T2=right. A file goes after --labels."
         )
-    events = {marker: name for marker, name in pairs}  # noqa: C416
+    events = dict(pairs)
     if len(events) < len(pairs):
         raise EegdlError(f"--events '{text}' names a marker twice.")
     return events
 
 
 def write_events(events: Mapping[str, str]) -> str:
-    def escaped(marker: str) -> str:
-        return marker.replace(",", "\\,") if re.search(r"=|(^|,)\s*(,|$)", marker) else marker
-
-    return ",".join(f"{escaped(marker)}={name}" for marker, name in events.items())
+    """Return the text from which `parse_events` gives these events."""
+    pairs = []
+    for marker, class_name in events.items():
+        if _NEEDS_ESCAPING.search(marker):
+            marker = marker.replace(",", "\\,")
+        pairs.append(f"{marker}={class_name}")
+    return ",".join(pairs)

@@ -1,4 +1,4 @@
-"""`read`: from files to one set of trials."""
+"""Reads files into one set of trials: opens them, cuts each at its cues, and joins the results."""
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
@@ -12,12 +12,14 @@ from eegdl.data.labels.classes import find_cues
 from eegdl.data.opening.advice import no_cues
 from eegdl.data.opening.sources import EPOCHS_IN_MEMORY, Source, open_recordings, prepare
 from eegdl.data.options import ReadOptions
-from eegdl.data.recording import Marker, Recording, marker_name
+from eegdl.data.recording import UNKNOWN, Marker, Recording, marker_name
 from eegdl.data.trials import Trials, concatenate
 from eegdl.errors import EegdlError, listing, warn
 from eegdl.progress import counted
 
-_CACHED_BYTES = 256 << 20
+_CACHED_BYTES = 256 << 20  # recordings that together are no larger are not cached
+_FLOAT32_BYTES = 4
+_RATE_TOLERANCE = 1e-6  # relative
 
 
 def read(
@@ -85,11 +87,13 @@ def read(
     >>> eegdl.read(raw, events={"T1": "left", "T2": "right"})
     <Trials: 2 trials (left 1, right 1), 3 channels, 100 Hz, 0.5 to 3.5 s>
     """
+    if window is not None:
+        window = (window[0], window[1])  # it may be a list or an array
     options = ReadOptions(
         events=events,
-        classes=_names(classes),
-        window=None if window is None else (window[0], window[1]),
-        channels=_names(channels),
+        classes=_as_names(classes),
+        window=window,
+        channels=_as_names(channels),
         sfreq=sfreq,
         unit=unit,
         labels=None if labels is None else str(labels),
@@ -98,17 +102,21 @@ def read(
         baseline=baseline,
     )
     recordings = open_recordings(data, options)
-    return cut_at_cues(recordings, options, cache and not any(recording.is_an_object for recording in recordings))
+    are_all_files = not any(recording.is_an_object for recording in recordings)
+    return cut_at_cues(recordings, options, cache and are_all_files)
 
 
-def _names(given: Sequence[str] | None) -> list[str] | None:
-    """From a list, an array, a data frame's columns, or a text with commas."""
-    if given is None:
+def _as_names(names: Sequence[str] | None) -> list[str] | None:
+    """Return a list of names, from a list, an array, a data frame's columns, or a text with commas."""
+    if names is None:
         return None
-    return [name.strip() for name in given.split(",")] if isinstance(given, str) else [str(name) for name in given]
+    if isinstance(names, str):
+        return [name.strip() for name in names.split(",")]
+    return [str(name) for name in names]
 
 
 def cut_at_cues(recordings: Sequence[Recording], options: ReadOptions, cache: bool = False) -> Trials:
+    """Find the markers that are cues, and return the trials at them."""
     cues, doubts = find_cues(recordings, options)
     if not any(cues):
         raise no_cues(recordings, options)
@@ -118,7 +126,10 @@ def cut_at_cues(recordings: Sequence[Recording], options: ReadOptions, cache: bo
 
 
 class GivenTrials(NamedTuple):
-    """volts_per_unit: by which the values were corrected, as they could not be EEG in volts."""
+    """Trials that were handed over in memory.
+
+    volts_per_unit: the factor by which the values were corrected, as they could not be EEG in volts.
+    """
 
     trials: Trials
     volts_per_unit: float = 1.0
@@ -129,9 +140,8 @@ def from_epochs(parts: Sequence[Any], options: ReadOptions | None = None) -> Giv
     from eegdl.data.readers.mne_objects import from_mne_epochs
 
     first = parts[0]
-    options = replace(
-        options or ReadOptions(), window=(first.tmin, first.tmin + len(first.times) / first.info["sfreq"])
-    )
+    whole_epoch = (first.tmin, first.tmin + len(first.times) / first.info["sfreq"])
+    options = replace(options or ReadOptions(), window=whole_epoch)
     recording = prepare(from_mne_epochs(Path(EPOCHS_IN_MEMORY), *parts), options, on_disk=False)
     trials = assemble([recording], [recording.markers], options)
     if len(trials) < len(recording.markers):
@@ -139,77 +149,119 @@ def from_epochs(parts: Sequence[Any], options: ReadOptions | None = None) -> Giv
     return GivenTrials(trials, recording.scale or 1.0)
 
 
-def _tell(recordings: Sequence[Recording], cues: Sequence[Sequence[Marker]], options: ReadOptions) -> list[str]:
-    """Raise each warning once, however many files share it, and return the notes."""
-    files = defaultdict(list)
-    for recording, marks in zip(recordings, cues, strict=True):
-        for message in [*recording.warnings, *([] if marks else ["it has none of the classes' cues, and is not used"])]:
-            files[message].append(recording.name)
-    for message, names in files.items():
-        warn(f"{listing(names, 2)}: {message}.")
-    notes = [f"Recognised: {known}." for known in dict.fromkeys(r.known for r in recordings if r.known)]
-    left_out = dict.fromkeys(f"{r.names[row]} ({why})" for r in recordings for row, why in r.left_out.items())
+def _warn_of_files(recordings: Sequence[Recording], cues: Sequence[Sequence[Marker]]) -> None:
+    """Raise each of the recordings' warnings once, however many files share it."""
+    files_by_message = defaultdict(list)
+    for recording, file_cues in zip(recordings, cues, strict=True):
+        for message in recording.warnings:
+            files_by_message[message].append(recording.name)
+        if not file_cues:
+            files_by_message["it has none of the classes' cues, and is not used"].append(recording.name)
+    for message, files in files_by_message.items():
+        warn(f"{listing(files, 2)}: {message}.")
+
+
+def _notes(recordings: Sequence[Recording], options: ReadOptions) -> tuple[str, ...]:
+    """Return sentences on the public data sets that were recognised, and on the channels that were left out."""
+    data_sets = dict.fromkeys(recording.known for recording in recordings if recording.known)
+    notes = [f"Recognised: {data_set}." for data_set in data_sets]
+    left_out = []
+    for recording in recordings:
+        left_out += [f"{recording.names[row]} ({reason})" for row, reason in recording.left_out.items()]
     if left_out and not options.channels:
-        notes.append(f"Left out: {listing(left_out)}.")
-    return notes
+        notes.append(f"Left out: {listing(dict.fromkeys(left_out))}.")
+    return tuple(notes)
+
+
+def _lowest_rate(recordings: Sequence[Recording]) -> float:
+    """Return the rate to which all are resampled, with a warning if they differ."""
+    rates = sorted({recording.sfreq for recording in recordings})
+    if rates[-1] > rates[0] * (1 + _RATE_TOLERANCE):
+        listed = listing(f"{rate:g}" for rate in rates)
+        warn(f"The files have different rates ({listed} Hz); all are resampled to the lowest.")
+    return rates[0]
+
+
+def _trimmed_to_one_length(file_trials: Sequence[Trials]) -> list[Trials]:
+    """Cut trials and baselines to the shortest: rounding at different rates leaves a sample more or less."""
+    n_samples = min(trials.shape[2] for trials in file_trials)
+    baseline_lengths = [trials.baseline.shape[2] for trials in file_trials if trials.baseline is not None]
+    trimmed = []
+    for trials in file_trials:
+        baseline = trials.baseline
+        if baseline is not None:
+            baseline = baseline[..., -min(baseline_lengths) :]
+        trimmed.append(replace(trials, data=trials.data[..., :n_samples], baseline=baseline))
+    return trimmed
+
+
+def _asked_classes(events: Mapping[str, str] | None, classes: Sequence[str] | None) -> list[str]:
+    """Return the classes that the user named, in their order: `classes`, or else those of `events`."""
+    names = classes or (events or {}).values()
+    return [marker_name(name) for name in names]
+
+
+def _ordered_classes(trials: Trials, options: ReadOptions) -> tuple[str, ...]:
+    """Return the classes that occur: first those asked for, in that order, and then the others, sorted."""
+    present = sorted(set(trials.labels.tolist()) - {""})
+    asked = [name for name in _asked_classes(options.events, options.classes) if name in present]
+    return tuple(dict.fromkeys([*asked, *present]))
 
 
 def assemble(
     recordings: Sequence[Recording], cues: Sequence[Sequence[Marker]], options: ReadOptions, cache: bool = False
 ) -> Trials:
-    """Cut every recording at its cues, and join the trials."""
-    notes = _tell(recordings, cues, options)
-    used = [(recording, marks) for recording, marks in zip(recordings, cues, strict=True) if marks]
-    recordings = [recording for recording, _ in used]
+    """Cut every recording at its cues, and join the trials. `cues` has one sequence for each recording."""
+    _warn_of_files(recordings, cues)
+    notes = _notes(recordings, options)
+    with_cues = [(recording, file_cues) for recording, file_cues in zip(recordings, cues, strict=True) if file_cues]
+    recordings = [recording for recording, _ in with_cues]
+
     check_scales(recordings)
     channels = shared_channels(recordings, options.channels)
-    window = options.window
     if not (options.is_for_decoding and options.fills):
         warn_of_bad_channels(recordings, channels)
+    window = options.window
     if window is None:
-        window, shortened = default_window(recordings, cues)
-        if shortened:
-            warn(shortened)
-    cache &= sum(4 * recording.n_samples * len(channels) for recording in recordings) > _CACHED_BYTES
-    rates = sorted({recording.sfreq for recording in recordings})
-    if rates[-1] > rates[0] * (1 + 1e-6):
-        warn(
-            f"The files have different rates ({listing(f'{rate:g}' for rate in rates)} Hz); all are "
-            "resampled to the lowest."
-        )
-    parts = []
+        window, window_warning = default_window(recordings, cues)
+        if window_warning:
+            warn(window_warning)
+    n_bytes = sum(_FLOAT32_BYTES * recording.n_samples * len(channels) for recording in recordings)
+    cache = cache and n_bytes > _CACHED_BYTES
+    sfreq = _lowest_rate(recordings)
+
+    file_trials = []
     dropped = Counter[str]()
-    for recording, marks in counted("Recordings cut into trials", used):
-        trials, lost = cut(recording, marks, window, channels, options, cache)
+    for recording, file_cues in counted("Recordings cut into trials", with_cues):
+        trials, dropped_of_file = cut(recording, file_cues, window, channels, options, cache)
         recording.put_aside()
-        dropped += lost
-        parts += [trials.resample(rates[0])] if trials else []
+        dropped += dropped_of_file
+        if trials is not None:
+            file_trials.append(trials.resample(sfreq))
     causes = listing(f"{count} {cause}" for cause, count in dropped.items())
-    if not parts:
+    if not file_trials:
         raise EegdlError(
             f"No trial is left with the window {window[0]:g} to {window[1]:g} s: {causes}. Check --window."
         )
     if dropped:
         warn(f"Dropped {dropped.total()} trial(s): {causes}.")
-    samples = min(part.shape[2] for part in parts)
-    rests = [part.baseline.shape[2] for part in parts if part.baseline is not None]
-    for i, part in enumerate(parts):  # rounding at different rates leaves a sample more or less
-        rest = None if part.baseline is None else part.baseline[..., -min(rests) :]
-        parts[i] = replace(part, data=part.data[..., :samples], baseline=rest)
-    joined = concatenate(parts)
-    found = sorted(set(joined.labels.tolist()) - {""})
-    asked = [marker_name(name) for name in options.classes or dict.fromkeys((options.events or {}).values())]
-    return replace(
-        joined, classes=tuple(dict.fromkeys([*(n for n in asked if n in found), *found])), notes=tuple(notes)
-    )
+
+    joined = concatenate(_trimmed_to_one_length(file_trials))
+    return replace(joined, classes=_ordered_classes(joined, options), notes=notes)
 
 
 def require_classes(trials: Trials, events: Mapping[str, str] | None, classes: Sequence[str] | None) -> None:
-    """A class that was asked for and never found is most often a typing mistake."""
-    asked = {marker_name(name).casefold() for name in classes or (events or {}).values()} - {"?"}
+    """Warn of a class that was asked for and never found, which is most often a typing mistake.
+
+    If that leaves fewer than two classes, refuse the trials.
+    """
+    asked = {name.casefold() for name in _asked_classes(events, classes)} - {UNKNOWN}
     missing = asked - {name.casefold() for name in trials.classes}
-    if missing and (classes or missing != asked or len(trials.classes) < 2):  # else the events chose cues for a list
-        message = f"No trial of class {listing(sorted(missing))} was found, only of {listing(trials.classes)}."
-        if len(trials.classes) < 2:
-            raise EegdlError(f"{message} One class is not enough. `eegdl inspect DATA` lists the markers.")
+    if not missing:
+        return
+    message = f"No trial of class {listing(sorted(missing))} was found, only of {listing(trials.classes)}."
+    if len(trials.classes) < 2:
+        raise EegdlError(f"{message} One class is not enough. `eegdl inspect DATA` lists the markers.")
+    events_only_chose_cues = not classes and missing == asked  # and a list of labels gave their classes
+    if not events_only_chose_cues:
         warn(message)

@@ -1,4 +1,4 @@
-"""A recording before it is cut: what every reader returns."""
+"""Defines `Recording`, the signal and markers before they are cut, which every reader returns."""
 
 import re
 import unicodedata
@@ -19,7 +19,11 @@ from eegdl.errors import EegdlError
 UNKNOWN = "?"  # the name of a cue whose class is not known
 MARKED_BAD = "marked bad"
 MISSING = "missing"
-_AHEAD_VALUES = 1 << 19
+_READ_AHEAD_VALUES = 1 << 19  # of all rows together
+_UNIX_TIMES = (1e9, 1e10)  # seconds: a clock that starts between these gives the date
+_MOST_PADDING = 20  # times the samples that epochs of different spans have
+_LOSS_STEP = 1.6  # samples: a larger step between two times is a loss
+_TIME_ROUNDING = 5e-4  # seconds: times may be rounded to milliseconds
 Source = Callable[[int, int, list[int]], np.ndarray]  # (start, stop, rows) to (rows, samples), in the file's unit
 
 
@@ -28,9 +32,12 @@ class NotARecording(EegdlError):
 
 
 class Marker(NamedTuple):
-    """onset: on the recording's clock. span: the length of a labelled stretch, which is cut into windows.
+    """An event in a recording. All times are in seconds.
 
-    duration: as the file states it. aliases: further names that `--events` may use, such as BIDS's `value`.
+    onset: on the recording's clock.
+    span: the length of a labelled stretch, which is cut into windows.
+    duration: as the file states it.
+    aliases: further names that `--events` may use, such as BIDS's `value`.
     """
 
     onset: float
@@ -38,6 +45,24 @@ class Marker(NamedTuple):
     span: float = 0.0
     duration: float = 0.0
     aliases: tuple[str, ...] = ()
+
+
+class EpochSpan(NamedTuple):
+    """What each epoch of a recording covers. tmin: its start, in seconds after its cue."""
+
+    tmin: float
+    n_samples: int
+
+
+class _Buffer(NamedTuple):
+    """The samples that were last read from a source: (rows, samples), from the sample `start` on."""
+
+    start: int
+    rows: list[int]
+    samples: np.ndarray
+
+
+_EMPTY_BUFFER = _Buffer(0, [], np.zeros((0, 0)))
 
 
 @dataclass(eq=False)
@@ -52,7 +77,7 @@ class Recording:
     labelled: bool = False  # every marker is a class
     relabelled: bool = False  # `--events` chose its cues, and a list gave their classes
     unplaced: str = ""  # why markers that the file has cannot be used
-    epoch: tuple[float, int] | None = None  # an epoch's start after its cue in seconds, and its samples
+    epoch: EpochSpan | None = None  # None if the signal is continuous
     overlaps: list[tuple[int, int]] = field(default_factory=list)  # epochs that share samples, if the file says
     breaks: list[tuple[float, float]] = field(default_factory=list)  # stretches that no trial may touch
     rejected: list[tuple[float, float]] = field(default_factory=list)  # stretches whose cues its makers rejected
@@ -73,7 +98,7 @@ class Recording:
     level: float = 0.0  # volts in 8-30 Hz that three in four seconds and channels reach
     hum: Hum | None = None
     warnings: list[str] = field(default_factory=list)
-    _last: tuple[int, list[int], np.ndarray] = field(default=(0, [], np.zeros((0, 0))), repr=False)
+    _buffer: _Buffer = field(default=_EMPTY_BUFFER, repr=False)
 
     @property
     def sfreq(self) -> float:
@@ -85,38 +110,54 @@ class Recording:
 
     @property
     def name(self) -> str:
-        return f"{self.path}#{self.part}" if self.part else str(self.path)
+        if self.part:
+            return f"{self.path}#{self.part}"
+        return str(self.path)
 
     @property
     def rows(self) -> list[int]:
+        """The rows that are not left out."""
         return [row for row in range(len(self.names)) if row not in self.left_out]
 
     @property
     def channels(self) -> list[str]:
+        """The names of `rows`."""
         return [self.names[row] for row in self.rows]
 
     @property
     def bad_channels(self) -> list[str]:
-        """Those that it marks as bad, and those that only stand in for a missing one."""
+        """The channels that it marks as bad, and those that only stand in for a missing one."""
         return [self.names[row] for row, reason in self.left_out.items() if reason in (MARKED_BAD, MISSING)]
 
     def add_missing(self, names: Sequence[str]) -> None:
         """Give it further channels that hold NaN, for a model to fill in."""
-        self.source = _WithMissing(self.source, len(self.names))
-        self.left_out |= dict.fromkeys(range(len(self.names), len(self.names) + len(names)), MISSING)
+        n_rows = len(self.names)
+        self.source = _WithMissing(self.source, n_rows)
+        self.left_out |= dict.fromkeys(range(n_rows, n_rows + len(names)), MISSING)
         self.names = [*self.names, *names]
 
     def counts(self) -> dict[str, int]:
-        return dict(sorted(Counter(marker.name for marker in self.markers).items()))
+        """Return how often each marker occurs, sorted by name."""
+        counts = Counter(marker.name for marker in self.markers)
+        return dict(sorted(counts.items()))
 
     def _read(self, start: int, stop: int, rows: list[int]) -> np.ndarray:
-        """A window that overlaps the one before is sliding, so the next ones are read with it."""
-        first, held_rows, held = self._last
-        overlaps = rows == held_rows and first <= start < first + held.shape[1] and not self.epoch
-        if not (overlaps and stop <= first + held.shape[1]):
-            ahead = min(self.n_samples, start + _AHEAD_VALUES // len(rows)) if overlaps else stop
-            self._last = first, held_rows, held = start, list(rows), self.source(start, max(stop, ahead), rows)
-        return held[:, start - first : stop - first]
+        """Return (rows, samples) in the file's unit.
+
+        A window that overlaps the one before is sliding, so the next ones are read with it.
+        """
+        buffer = self._buffer
+        buffer_stop = buffer.start + buffer.samples.shape[1]
+        is_sliding = rows == buffer.rows and buffer.start <= start < buffer_stop and not self.epoch
+        is_buffered = is_sliding and stop <= buffer_stop
+        if not is_buffered:
+            read_stop = stop
+            if is_sliding:
+                ahead = min(self.n_samples, start + _READ_AHEAD_VALUES // len(rows))
+                read_stop = max(stop, ahead)
+            buffer = _Buffer(start, list(rows), self.source(start, read_stop, rows))
+            self._buffer = buffer
+        return buffer.samples[:, start - buffer.start : stop - buffer.start]
 
     def stored(self, start: int, stop: int, rows: list[int]) -> np.ndarray:
         """Return (rows, samples) in volts, as they follow each other in the file."""
@@ -129,22 +170,23 @@ class Recording:
 
     def put_aside(self) -> None:
         """Hold as little in memory as it can, since a study may have thousands of recordings."""
-        self._last = 0, [], np.zeros((0, 0))
+        self._buffer = _EMPTY_BUFFER
         if isinstance(self.source, _HeldSignal):
             self.source.data = within_budget(self.source.data)
             release_pages()
 
     def in_memory(self, channels: Sequence[str]) -> "Recording":
-        """The same recording of only these channels, for a process that may not see its file."""
+        """Return the same recording with only these channels, read whole, for a process that may not see its file."""
         rows = match_channels(channels, self.names)
         volts = self.stored(0, self.n_samples, rows)
+        left_out = {new_row: self.left_out[row] for new_row, row in enumerate(rows) if row in self.left_out}
         return replace(
             self,
             names=[self.names[row] for row in rows],
             source=_HeldSignal(within_budget(volts)),
             scale=1.0,
-            left_out={k: self.left_out[row] for k, row in enumerate(rows) if row in self.left_out},
-            _last=(0, [], np.zeros((0, 0))),
+            left_out=left_out,
+            _buffer=_EMPTY_BUFFER,
         )
 
     def fetch(self, start: int, stop: int, rows: list[int]) -> np.ndarray:
@@ -153,13 +195,16 @@ class Recording:
             return self.stored(start, stop, rows)
         samples = self.clock.samples_at(start, stop)
         piece = np.full((len(rows), stop - start), np.nan)
-        if (known := np.isfinite(samples)).any():
-            before = np.floor(samples[known]).astype(int)
-            after = np.ceil(samples[known]).astype(int)
-            held = self.stored(before[0], after[-1] + 1, rows)
-            share = samples[known] - before
-            with np.errstate(all="ignore"):
-                piece[:, known] = (1 - share) * held[:, before - before[0]] + share * held[:, after - before[0]]
+        has_value = np.isfinite(samples)
+        if not has_value.any():
+            return piece
+        before = np.floor(samples[has_value]).astype(int)
+        after = np.ceil(samples[has_value]).astype(int)
+        fraction = samples[has_value] - before
+        first = before[0]
+        volts = self.stored(first, after[-1] + 1, rows)
+        with np.errstate(all="ignore"):
+            piece[:, has_value] = (1 - fraction) * volts[:, before - first] + fraction * volts[:, after - first]
         return piece
 
 
@@ -184,36 +229,67 @@ class _WithMissing:
     n_rows: int
 
     def __call__(self, start: int, stop: int, rows: list[int]) -> np.ndarray:
-        is_there = np.array(rows) < self.n_rows
+        is_recorded = np.array(rows) < self.n_rows
         piece = np.full((len(rows), stop - start), np.nan)
-        if is_there.any():
-            piece[is_there] = self.source(start, stop, [row for row in rows if row < self.n_rows])
+        if is_recorded.any():
+            piece[is_recorded] = self.source(start, stop, [row for row in rows if row < self.n_rows])
         return piece
 
 
 def marker_name(value: Any) -> str:
-    """One spelling for a marker: `2.000` and `2,0` are `2`, and spaces are single."""
+    """Return the one spelling of a marker: `2.000` and `2,0` are `2`, and spaces are single."""
     text = " ".join(unicodedata.normalize("NFC", str(value)).split())
-    whole = re.fullmatch(r"([+-]?\d{1,15})[.,]0*", text)
-    return str(int(whole[1])) if whole else text
+    whole_number = re.fullmatch(r"([+-]?\d{1,15})[.,]0*", text)
+    if whole_number:
+        return str(int(whole_number[1]))
+    return text
 
 
-def from_continuous(path: Path, data: np.ndarray, clock: Clock | float, names: list[str], **rest: Any) -> Recording:
-    """data: (channels, samples). clock: or just the rate, if nothing was lost."""
-    clock = clock if isinstance(clock, Clock) else Clock.even(clock, data.shape[1])
-    dated: dict[str, Any] = {"started": clock.zero} if 1e9 < clock.zero < 1e10 else {}
-    return Recording(path, clock, names, _HeldSignal(data), **(dated | rest))
+def window_within_epochs(start: float, stop: float) -> tuple[float, float]:
+    """Return the default window of epochs with this span, in seconds after the cue.
+
+    What comes before the cue is left out, if at least a second follows it.
+    """
+    if start < 0 and stop >= 1:
+        return 0.0, stop
+    return start, stop
+
+
+def from_continuous(path: Path, data: np.ndarray, clock: Clock | float, names: list[str], **fields: Any) -> Recording:
+    """Return a recording of `data` (channels, samples), with any further `fields` of `Recording`.
+
+    clock: or just the rate in Hz, if nothing was lost.
+    """
+    if not isinstance(clock, Clock):
+        clock = Clock.even(clock, data.shape[1])
+    if _UNIX_TIMES[0] < clock.zero < _UNIX_TIMES[1]:
+        fields.setdefault("started", clock.zero)
+    return Recording(path, clock, names, _HeldSignal(data), **fields)
 
 
 def from_epochs(
-    path: Path, data: np.ndarray, sfreq: float, names: list[str], labels: Iterable[Any], tmin: float = 0.0, **rest: Any
+    path: Path,
+    data: np.ndarray,
+    sfreq: float,
+    names: list[str],
+    labels: Iterable[Any],
+    tmin: float = 0.0,
+    **fields: Any,
 ) -> Recording:
-    """data: (trials, channels, samples). A label that is empty or NaN is unknown."""
+    """Return a recording of `data` (trials, channels, samples), whose trials start `tmin` seconds after their cues.
+
+    A label that is empty or NaN is unknown.
+    """
     length = data.shape[2]
-    text = [marker_name(label) for label in labels]
-    markers = [Marker(i * length / sfreq - tmin, UNKNOWN if n in ("nan", "") else n) for i, n in enumerate(text)]
+    markers = []
+    for number, label in enumerate(labels):
+        name = marker_name(label)
+        if name in ("nan", ""):
+            name = UNKNOWN
+        markers.append(Marker(number * length / sfreq - tmin, name))
     clock = Clock.even(sfreq, len(data) * length)
-    return Recording(path, clock, names, _HeldSignal(data), markers, labelled=True, epoch=(tmin, length), **rest)
+    epoch = EpochSpan(tmin, length)
+    return Recording(path, clock, names, _HeldSignal(data), markers, labelled=True, epoch=epoch, **fields)
 
 
 def from_timed_epochs(
@@ -223,32 +299,38 @@ def from_timed_epochs(
     sfreq: float,
     names: list[str],
     labels: Iterable[Any],
-    **rest: Any,
+    **fields: Any,
 ) -> Recording:
-    """Epochs (channels, samples), each with its samples' seconds after its own cue. What one lacks is NaN."""
+    """Return a recording of epochs (channels, samples) that may differ in span. What one lacks is NaN.
+
+    times: for each epoch, its samples' seconds after its own cue.
+    """
     tmin = min(float(epoch_times.min()) for epoch_times in times)
     tmax = max(float(epoch_times.max()) for epoch_times in times)
     length = round((tmax - tmin) * sfreq) + 1
-    if len(epochs) * length > 20 * sum(map(len, times)):
+    if len(epochs) * length > _MOST_PADDING * sum(map(len, times)):
         raise EegdlError(f"{path}: its trials' times run from {tmin:g} to {tmax:g} s, so they do not count from a cue.")
+
     data = np.full((len(epochs), len(names), length), np.nan, np.float32)
+    all_rows = list(range(len(names)))
     for trial, epoch, epoch_times in zip(data, epochs, times, strict=True):
         first = round((epoch_times[0] - tmin) * sfreq)
-        clock = Clock.of_stretches(sfreq, len(epoch_times), *_stretches(epoch_times, sfreq))
-        count = min(clock.n_slots, length - first)
-        trial[:, first : first + count] = from_continuous(path, epoch, clock, names).fetch(
-            0, count, list(range(len(names)))
-        )
-    recording = from_epochs(path, data, sfreq, names, labels, tmin, **rest)
-    starts, stops = (np.array([epoch_times[end] for epoch_times in times]) for end in (0, -1))
-    if max(np.ptp(starts), np.ptp(stops)) > 0.5 / sfreq:
-        start = np.quantile(starts, 0.9, method="lower")
-        stop = np.quantile(stops, 0.1, method="higher") + 1 / sfreq
-        recording.window = (0.0 if start < 0 and stop >= 1 else float(start), float(stop))
+        clock = _clock_of_epoch(epoch_times, sfreq)
+        n_slots = min(clock.n_slots, length - first)
+        trial[:, first : first + n_slots] = from_continuous(path, epoch, clock, names).fetch(0, n_slots, all_rows)
+    recording = from_epochs(path, data, sfreq, names, labels, tmin, **fields)
+
+    first_times = np.array([epoch_times[0] for epoch_times in times])
+    last_times = np.array([epoch_times[-1] for epoch_times in times])
+    if max(np.ptp(first_times), np.ptp(last_times)) > 0.5 / sfreq:
+        start = np.quantile(first_times, 0.9, method="lower")
+        stop = np.quantile(last_times, 0.1, method="higher") + 1 / sfreq
+        recording.window = window_within_epochs(float(start), float(stop))
         recording.warnings.append(f"its trials differ in length; nine in ten span {start:g} to {stop:g} s")
     return recording
 
 
-def _stretches(times: np.ndarray, sfreq: float) -> tuple[np.ndarray, np.ndarray]:
-    firsts = np.flatnonzero(np.r_[True, np.diff(times) > 1.6 / sfreq + 5e-4])  # times may be rounded to milliseconds
-    return firsts, times[firsts]
+def _clock_of_epoch(times: np.ndarray, sfreq: float) -> Clock:
+    follows_loss = np.diff(times) > _LOSS_STEP / sfreq + _TIME_ROUNDING
+    firsts = np.flatnonzero(np.r_[True, follows_loss])
+    return Clock.of_stretches(sfreq, len(times), firsts, times[firsts])

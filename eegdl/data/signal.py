@@ -1,4 +1,4 @@
-"""The signal that a model expects, and bringing other trials to it."""
+"""Describes the signal that a model expects, and brings other trials to that form."""
 
 from dataclasses import dataclass, replace
 
@@ -10,16 +10,23 @@ from eegdl.data.memory.shared import transformed
 from eegdl.data.trials import Trials
 from eegdl.errors import EegdlError, listing, warn
 
-_DEAD = 1e-3  # of the typical amplitude
+_DEAD_SHARE = 1e-3  # of the typical amplitude
+_UNRELIABLE_SHARE = 3 * _DEAD_SHARE
+_TRIALS_FOR_THE_AMPLITUDE = 64
 _TRIALS_FOR_THE_LEVEL = 16
 _SCALE_LIMIT = 100.0  # sessions and people differ by a few times; units by a thousand
+_SWAY_LIMIT = 10  # times the training amplitude: a huge signal with less in 8-30 Hz only has sway or hum
+_LENGTH_TOLERANCE = 1.01  # samples, at the lower of the two rates
+_START_TOLERANCE = 0.05  # seconds
 
 
 @dataclass(frozen=True)
 class Signal:
-    """amplitude: the training trials' typical standard deviation in volts. flat: their flat channels.
+    """The form and the size of a model's training trials.
 
-    level: their typical amplitude in 8-30 Hz; 0 in a model of format 1 or 2.
+    amplitude: their typical standard deviation, in volts.
+    flat: their flat channels.
+    level: their typical amplitude in 8-30 Hz, in volts; 0 in a model of format 1 or 2.
     """
 
     channels: tuple[str, ...]
@@ -33,28 +40,35 @@ class Signal:
 
     @classmethod
     def of(cls, trials: Trials) -> "Signal":
-        each = np.nan_to_num(trial_amplitudes(_some(trials.data)))
-        amplitude = _of_live_channels(np.median(each, 0))
+        by_trial_and_channel = np.nan_to_num(trial_amplitudes(_subsample(trials.data, _TRIALS_FOR_THE_AMPLITUDE)))
+        amplitude = _median_of_live_channels(np.median(by_trial_and_channel, 0))
         if not amplitude:
             raise EegdlError("Every channel is flat: these trials hold no signal.")
-        unreliable = np.quantile(each, 0.1, 0) < 3 * _DEAD * amplitude  # also those that are railed now and then
-        names = tuple(name for name, is_flat in zip(trials.channels, unreliable, strict=True) if is_flat)
-        level = _levels(trials.data, trials.sfreq).quantile(0.5)
+        # A low quantile also finds the channels that are railed only now and then.
+        is_unreliable = np.quantile(by_trial_and_channel, 0.1, 0) < _UNRELIABLE_SHARE * amplitude
         return cls(
-            trials.channels, trials.sfreq, trials.window, trials.shape[2], trials.classes, amplitude, names, level
+            channels=trials.channels,
+            sfreq=trials.sfreq,
+            window=trials.window,
+            n_samples=trials.shape[2],
+            classes=trials.classes,
+            amplitude=amplitude,
+            flat=tuple(trials.channels[row] for row in np.flatnonzero(is_unreliable)),
+            level=_levels(trials.data, trials.sfreq).quantile(0.5),
         )
 
     def of_another_headset(self, trials: Trials) -> "Signal":
-        """With the channels and the size of these trials."""
+        """Return this signal with the channels and the size of these trials."""
         other = Signal.of(trials)
         return replace(self, channels=other.channels, amplitude=other.amplitude, flat=other.flat, level=other.level)
 
     def shape(self, trials: Trials) -> Trials:
         """Match channels by name, cut to the window and convert the rate."""
         trials = trials.pick(self.channels)
-        if abs(trials.shape[2] / trials.sfreq - self.n_samples / self.sfreq) > 1.01 / min(trials.sfreq, self.sfreq):
+        seconds_too_long = trials.shape[2] / trials.sfreq - self.n_samples / self.sfreq
+        if abs(seconds_too_long) > _LENGTH_TOLERANCE / min(trials.sfreq, self.sfreq):
             trials = trials.crop(*self.window)
-        elif abs(trials.tmin - self.window[0]) > 0.05:
+        elif abs(trials.tmin - self.window[0]) > _START_TOLERANCE:
             warn(f"These trials start {trials.tmin:g} s after the cue; the model's started at {self.window[0]:g} s.")
         trials = trials.resample(self.sfreq)
         data = trials.data
@@ -63,63 +77,80 @@ class Signal:
             data = transformed(data, ("length", self.n_samples), lambda array: array.take(samples, -1))
         return replace(trials, data=data, sfreq=self.sfreq, tmin=self.window[0], channels=self.channels)
 
-    def _size_by_amplitude(self, data: np.ndarray) -> float:
-        """For a model that knows no `level`. Sway or hum is no change of size."""
-        ratio = typical_amplitude(data) / self.amplitude or 1.0
-        if ratio > _SCALE_LIMIT and _levels(data, self.sfreq).quantile(0.75) < 10 * self.amplitude:
+    def _scale_ratio_by_amplitude(self, data: np.ndarray) -> float:
+        """Return `_scale_ratio` for a model that knows no `level`. Sway or hum is no change of size."""
+        ratio = typical_amplitude(data) / self.amplitude
+        if ratio == 0:
+            return 1.0
+        if ratio > _SCALE_LIMIT and _levels(data, self.sfreq).quantile(0.75) < _SWAY_LIMIT * self.amplitude:
             return 1.0
         return ratio
 
-    def _size(self, data: np.ndarray) -> float:
-        """Of (trials, channels, samples) over that of training, as far as three in four seconds and channels agree."""
+    def _scale_ratio(self, data: np.ndarray) -> float:
+        """Return the size of (trials, channels, samples) over that of the training trials; 1 if all is flat.
+
+        It is clip(level, q1, q3) / level, with q1 and q3 as the quartiles of the data's level over seconds and
+        channels. So it departs from 1 only as far as three in four of them agree.
+        """
         if not self.level:
-            return self._size_by_amplitude(data)
+            return self._scale_ratio_by_amplitude(data)
         levels = _levels(data, self.sfreq)
-        return float(np.clip(self.level, levels.quantile(0.25), levels.quantile(0.75))) / self.level or 1.0
+        nearest_level = float(np.clip(self.level, levels.quantile(0.25), levels.quantile(0.75)))
+        ratio = nearest_level / self.level
+        if ratio == 0:
+            return 1.0
+        return ratio
 
     def scale_fault(self, data: np.ndarray) -> str | None:
-        """Describe a wrong scale of (trials, channels, samples) in the model's form."""
-        ratio = self._size(data)
+        """Describe a wrong scale of (trials, channels, samples) in the model's form; None if the scale is right."""
+        ratio = self._scale_ratio(data)
         if 1 / _SCALE_LIMIT < ratio < _SCALE_LIMIT:
             return None
-        usual = 1e6 * (self.level or self.amplitude)
+        usual_microvolts = 1e6 * (self.level or self.amplitude)
         return (
-            f"The signal's scale is {ratio:.3g} times that of the training data ({ratio * usual:.3g} against "
-            f"{usual:.3g} µV): its unit is probably wrong. Give --unit V, mV or uV, or arrays in volts."
+            f"The signal's scale is {ratio:.3g} times that of the training data ({ratio * usual_microvolts:.3g} "
+            f"against {usual_microvolts:.3g} µV): its unit is probably wrong. Give --unit V, mV or uV, or arrays in "
+            "volts."
         )
 
     def dead(self, levels: np.ndarray) -> np.ndarray:
         """Mark the channels of (..., channels) amplitudes that are flat now and were not in training."""
-        return (levels < _DEAD * self.amplitude) & ~np.isin(self.channels, self.flat)
+        return (levels < _DEAD_SHARE * self.amplitude) & ~np.isin(self.channels, self.flat)
 
     def conform(self, trials: Trials, allow_nan: bool = False) -> Trials:
         """`shape` the trials, and refuse a wrong scale."""
         trials = self.shape(trials)
         if not allow_nan:
             require_finite(trials)
-        if len(trials) and (fault := self.scale_fault(trials.data)):
-            raise EegdlError(fault)
+        if len(trials):
+            fault = self.scale_fault(trials.data)
+            if fault:
+                raise EegdlError(fault)
         return trials
 
 
+def _subsample(data: np.ndarray, n_trials: int) -> np.ndarray:
+    """Return evenly spaced trials: at least `n_trials` if there are so many, and fewer than twice that."""
+    return data[:: max(1, len(data) // n_trials)]
+
+
 def _levels(data: np.ndarray, sfreq: float) -> Levels:
-    return Levels.of(data[:: max(1, len(data) // _TRIALS_FOR_THE_LEVEL)], sfreq)
+    return Levels.of(_subsample(data, _TRIALS_FOR_THE_LEVEL), sfreq)
 
 
-def _of_live_channels(levels: np.ndarray) -> float:
-    live = levels[~flat_channels(levels)]
-    return float(np.median(live)) if len(live) else 0.0
+def _median_of_live_channels(channel_amplitudes: np.ndarray) -> float:
+    live = channel_amplitudes[~flat_channels(channel_amplitudes)]
+    if not len(live):
+        return 0.0
+    return float(np.median(live))
 
 
 def typical_amplitude(data: np.ndarray) -> float:
-    """The standard deviation of a typical channel in a typical trial; 0 if all are flat."""
-    return _of_live_channels(amplitudes(_some(data)))
+    """Return the standard deviation of a typical channel in a typical trial; 0 if all are flat."""
+    return _median_of_live_channels(amplitudes(_subsample(data, _TRIALS_FOR_THE_AMPLITUDE)))
 
 
 def require_finite(trials: Trials) -> None:
-    if bad := np.flatnonzero(~finite_trials(trials.data)).tolist():
-        raise EegdlError(f"Trial {listing(bad)} (from 0) holds NaN or infinite samples. Remove or repair it.")
-
-
-def _some(data: np.ndarray) -> np.ndarray:
-    return data[:: max(1, len(data) // 64)]
+    not_finite = np.flatnonzero(~finite_trials(trials.data)).tolist()
+    if not_finite:
+        raise EegdlError(f"Trial {listing(not_finite)} (from 0) holds NaN or infinite samples. Remove or repair it.")

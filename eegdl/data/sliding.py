@@ -1,4 +1,4 @@
-"""Windows that slide over a continuous recording, whatever its markers."""
+"""Cuts windows that slide over a continuous recording, whatever its markers."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -13,14 +13,14 @@ from eegdl.errors import EegdlError, listing
 
 
 def window_and_step(seconds: float, sfreq: float, step: float) -> tuple[int, int]:
-    """Both in samples at `sfreq`."""
+    """Return the length and the step of a window in samples at `sfreq`, from both in seconds."""
     if round(step * sfreq) < 1:
         raise EegdlError(f"--step {step:g} is less than one sample. Give seconds, such as 0.5.")
     return round(seconds * sfreq), round(step * sfreq)
 
 
 def onsets(recording: Recording, seconds: float, step: float) -> np.ndarray:
-    """Where each window starts, on the recording's clock."""
+    """Return where each window starts, in seconds on the recording's clock."""
     length, hop = window_and_step(seconds, recording.sfreq, step)
     clock = recording.clock
     if clock.n_slots < length:
@@ -29,14 +29,19 @@ def onsets(recording: Recording, seconds: float, step: float) -> np.ndarray:
 
 
 def slide(recordings: Sequence[Recording], window: tuple[float, float], options: ReadOptions, step: float) -> Trials:
-    """Unlabelled trials, as long as `window`."""
+    """Return unlabelled trials that are as long as `window`, one every `step` seconds."""
     seconds = window[1] - window[0]
-    notes = []
-    starts = [onsets(recording, seconds, step).tolist() for recording in recordings]
-    cues = [[Marker(onset, UNKNOWN) for onset in of_recording] for of_recording in starts]
-    trials = assemble(recordings, cues, replace(options, window=(0.0, seconds), keep_rejected=True, baseline=0))
+    cues = []
     for recording in recordings:
-        length, hop = window_and_step(seconds, recording.sfreq, step)
-        unused = f" (its markers are {listing(recording.counts(), 6)}; see --events)" if recording.markers else ""
-        notes.append(f"{recording.name}: a window slides over it in steps of {hop / recording.sfreq:g} s{unused}.")
-    return replace(trials, tmin=window[0], novelty=min(1.0, hop / length), notes=(*trials.notes, *notes))
+        cues.append([Marker(onset, UNKNOWN) for onset in onsets(recording, seconds, step).tolist()])
+    trials = assemble(recordings, cues, replace(options, window=(0.0, seconds), keep_rejected=True, baseline=0))
+
+    notes = list(trials.notes)
+    for recording in recordings:
+        _, hop = window_and_step(seconds, recording.sfreq, step)
+        note = f"{recording.name}: a window slides over it in steps of {hop / recording.sfreq:g} s"
+        if recording.markers:
+            note += f" (its markers are {listing(recording.counts(), 6)}; see --events)"
+        notes.append(f"{note}.")
+    length, hop = window_and_step(seconds, recordings[-1].sfreq, step)
+    return replace(trials, tmin=window[0], novelty=min(1.0, hop / length), notes=tuple(notes))

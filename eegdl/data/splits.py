@@ -1,72 +1,87 @@
-"""Which trials are tested, and which are trained on."""
+"""Decides which trials are tested and which are trained on, and refuses trials that could be both."""
 
-from collections import Counter
-from collections.abc import Iterator
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import chain
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from eegdl.data.checks.amplitudes import is_dead
-from eegdl.data.checks.digests import overlaps
+from eegdl.data.checks.digests import overlapping_pairs
 from eegdl.data.checks.seen import Seen
 from eegdl.data.opening.finding import natural_key
 from eegdl.data.trials import Trials
 from eegdl.errors import EegdlError, listing, warn
 
-_FOLDS = 5
+_DEFAULT_FOLDS = 5
 _HELD_OUT_SHARE = 0.25
-_LATER_SHARE = 1 / 3
-_MORE = "Record more, or shorten --window if trials overlap."
+_LATER_SHARE = 1 / 3  # of a person's data, that `--protocol calibration` tests
+_LISTED_GROUPS = 4  # in a split's name
+_TOO_FEW_ADVICE = "Record more, or shorten --window if trials overlap."
+
+_Groups = dict[str, np.ndarray]  # the indices of the trials of each subject, session or run, by its name
 
 
 @dataclass(frozen=True, eq=False)
 class Split:
+    """The indices of the trials on each side. repeat: which reshuffling of k folds it belongs to, from 0."""
+
     name: str
     train: np.ndarray
     test: np.ndarray
     repeat: int = 0
 
 
-def _where(trials: Trials, index: int) -> str:
-    return f"trial {trials.origin.trial[index]} of {trials.origin.file[index] or 'the array'}"
+class _Run(NamedTuple):
+    name: str
+    trial_index: np.ndarray
 
 
-def _has_signal(trials: Trials, index: int) -> bool:
-    """Trials in which every electrode is flat are equal without being copies."""
-    return not is_dead(trials.data[index : index + 1][0])
+def _describe_trial(trials: Trials, number: int) -> str:
+    return f"trial {trials.origin.trial[number]} of {trials.origin.file[number] or 'the array'}"
+
+
+def _has_signal(trials: Trials, number: int) -> bool:
+    """Return False if every electrode is flat. Such trials are equal without being copies."""
+    return not is_dead(trials.data[number : number + 1][0])
 
 
 def refuse_shared(train: Trials, test: Trials) -> None:
     """Refuse a trial that is on both sides, wholly or in part, by its samples, whatever the files are called."""
-    shared = Seen.of(train).knows(test, whole_blocks=False) | np.isin(test.digests(), train.digests())
-    for index in np.flatnonzero(shared).tolist():
-        shared[index] = _has_signal(test, index)
-    if shared.any():
+    is_shared = Seen.of(train).knows(test, whole_blocks=False) | np.isin(test.digests(), train.digests())
+    for number in np.flatnonzero(is_shared).tolist():
+        is_shared[number] = _has_signal(test, number)
+    if is_shared.any():
         raise EegdlError(
-            f"{shared.sum()} test trial(s) are also training trials, or share samples with them, so the score would "
-            f"be inflated. The first is {_where(test, int(shared.argmax()))}. Give each recording once."
+            f"{is_shared.sum()} test trial(s) are also training trials, or share samples with them, so the score would "
+            f"be inflated. The first is {_describe_trial(test, int(is_shared.argmax()))}. Give each recording once."
         )
+
+
+def _twins(trials: Trials) -> Iterator[tuple[int, int]]:
+    """Yield the pairs of trials that are identical, and then those that share samples without being one block."""
+    first_with_digest: dict[bytes, int] = {}
+    for number, digest in enumerate(trials.digests()):
+        first = first_with_digest.setdefault(digest, number)
+        if first != number and _has_signal(trials, number):
+            yield number, first
+    blocks = trials.origin.blocks()
+    for number, other in overlapping_pairs(trials.data):
+        if blocks[number] != blocks[other]:
+            yield number, other
 
 
 def refuse_twins(trials: Trials) -> None:
     """Refuse a trial that is there twice, and trials that share samples without being one block."""
-    first: dict[bytes, int] = {}
-    blocks = trials.origin.blocks()
-    twins = ((i, j) for i, digest in enumerate(trials.digests()) if (j := first.setdefault(digest, i)) != i)
-    twins = ((i, j) for i, j in twins if _has_signal(trials, i))
-    for i, j in chain(twins, ((i, j) for i, j in overlaps(trials.data) if blocks[i] != blocks[j])):
+    for number, other in _twins(trials):
         raise EegdlError(
-            f"The same trial is there twice, wholly or in part, and could land on both sides of a split: "
-            f"{_where(trials, i)} shares its samples with {_where(trials, j)}. Give each recording once."
+            "The same trial is there twice, wholly or in part, and could land on both sides of a split: "
+            f"{_describe_trial(trials, number)} shares its samples with {_describe_trial(trials, other)}. "
+            "Give each recording once."
         )
-
-
-def _split(trials: Trials, name: str, train: np.ndarray, test: np.ndarray, repeat: int = 0) -> Split:
-    """A block that reaches across runs or sessions is tested, and not trained on."""
-    blocks = trials.origin.blocks()
-    return Split(name, train[~np.isin(blocks[train], blocks[test])], test, repeat)
 
 
 def warn_of_fewer_folds(asked: int | None, most: int, protocol: str) -> None:
@@ -74,185 +89,285 @@ def warn_of_fewer_folds(asked: int | None, most: int, protocol: str) -> None:
         warn(f"--folds {asked} is more than --protocol {protocol} can give here, so it makes {most}.")
 
 
-def _deal(trials: Trials, index: np.ndarray, folds: int, rng: np.random.Generator) -> np.ndarray:
-    """Deal whole blocks to folds, class by class, and return each trial's fold."""
+def _split_between_blocks(trials: Trials, name: str, train: np.ndarray, test: np.ndarray) -> Split:
+    """Return the split, in which a block that reaches across runs or sessions is tested, and not trained on."""
+    blocks = trials.origin.blocks()
+    is_in_tested_block = np.isin(blocks[train], blocks[test])
+    return Split(name, train[~is_in_tested_block], test)
+
+
+def _classes_at(trials: Trials, index: np.ndarray) -> set[str]:
+    return set(trials.labels[index].tolist())
+
+
+def _sorted_union(indices: Iterable[np.ndarray]) -> np.ndarray:
+    return np.sort(np.concatenate(list(indices)))
+
+
+def _share_of(count: int, share: float) -> int:
+    """Return that share of `count`, rounded, and at least 1."""
+    return max(1, round(share * count))
+
+
+def _stratified_folds(trials: Trials, index: np.ndarray, n_folds: int, rng: np.random.Generator) -> np.ndarray:
+    """Deal whole blocks to folds, class by class, and return the fold of each trial at `index`."""
     blocks = trials.origin[index].blocks()
-    targets = trials.targets[index]
-    shuffled = rng.permutation(blocks.max() + 1)
-    block_class = targets[np.unique(blocks, return_index=True)[1]]
-    dealt = np.empty_like(shuffled)
-    dealt[shuffled[np.argsort(block_class[shuffled], kind="stable")]] = np.arange(len(shuffled)) % folds
-    return dealt[blocks]
+    _, first_trial_of_block = np.unique(blocks, return_index=True)
+    class_of_block = trials.targets[index][first_trial_of_block]
+    shuffled_blocks = rng.permutation(blocks.max() + 1)
+    blocks_by_class = shuffled_blocks[np.argsort(class_of_block[shuffled_blocks], kind="stable")]
+    fold_of_block = np.empty_like(shuffled_blocks)
+    fold_of_block[blocks_by_class] = np.arange(len(blocks_by_class)) % n_folds
+    return fold_of_block[blocks]
 
 
-def _fewest_blocks(trials: Trials, index: np.ndarray) -> tuple[str, int]:
+def _class_with_fewest_blocks(trials: Trials, index: np.ndarray) -> tuple[str, int]:
+    """Return that class among the trials at `index`, and its number of blocks."""
     blocks = trials.origin[index].blocks()
-    pairs = dict.fromkeys(zip(trials.labels[index].tolist(), blocks.tolist(), strict=True))
-    return Counter(label for label, _ in pairs).most_common()[-1]
+    labelled_blocks = dict.fromkeys(zip(trials.labels[index].tolist(), blocks.tolist(), strict=True))
+    n_blocks = Counter(label for label, _ in labelled_blocks)
+    return n_blocks.most_common()[-1]
 
 
-def _by_value(values: np.ndarray, index: np.ndarray) -> dict[str, np.ndarray]:
-    return {str(value): index[values[index] == value] for value in sorted(set(values[index].tolist()), key=natural_key)}
+def _group_by(names: np.ndarray, index: np.ndarray) -> _Groups:
+    """Group the trials at `index` by their `names`, such as `Origin.session`, in natural order: 9 before 10."""
+    names_at_index = names[index]
+    distinct = sorted(set(names_at_index.tolist()), key=natural_key)
+    return {str(name): index[names_at_index == name] for name in distinct}
 
 
-def _runs(trials: Trials, index: np.ndarray) -> dict[str, np.ndarray]:
-    """A subject's runs. Runs that hold different classes are joined in turn, so that each group holds them all."""
-    origin = trials.origin
-    kinds = dict[frozenset[str], list[tuple[str, np.ndarray]]]()
-    for session, members in _by_value(origin.session, index).items():
-        for run, part in _by_value(origin.run, members).items():
-            name = Path(run).name if "/" in run or "\\" in run else f"{session}/{run}".strip("/")
-            kinds.setdefault(frozenset(trials.labels[part].tolist()), []).append((name, part))
-    disjoint = sum(map(len, kinds)) == len(set().union(*kinds))
-    count = min(map(len, kinds.values()))
-    runs = [run for same in kinds.values() for run in same]
-    groups = (
-        [[run for same in kinds.values() for run in same[i::count]] for i in range(count)]
-        if disjoint
-        else [[r] for r in runs]
-    )
-    named = [
-        ("+".join(dict.fromkeys(name for name, _ in g)), np.sort(np.concatenate([part for _, part in g])))
-        for g in groups
-    ]
-    return {
-        name if len(dict(named)) == len(named) else f"{i + 1} ({name})": part for i, (name, part) in enumerate(named)
-    }
+def _run_name(session: str, run: str) -> str:
+    is_path = "/" in run or "\\" in run
+    if is_path:
+        return Path(run).name
+    return f"{session}/{run}".strip("/")
 
 
-def _leave_out(trials: Trials, groups: dict[str, np.ndarray], folds: int | None, prefix: str) -> Iterator[Split]:
+def _runs_to_join(trials: Trials, index: np.ndarray) -> list[list[_Run]]:
+    """Return lists of the runs that are held out together.
+
+    Where runs hold different classes, such as hands in some and feet in others, they are joined in turn, so that each
+    list holds all classes. If the runs' sets of classes overlap, each run stays alone.
+    """
+    runs_by_classes: dict[frozenset[str], list[_Run]] = defaultdict(list)
+    for session, session_index in _group_by(trials.origin.session, index).items():
+        for run, run_index in _group_by(trials.origin.run, session_index).items():
+            classes = frozenset(_classes_at(trials, run_index))
+            runs_by_classes[classes].append(_Run(_run_name(session, run), run_index))
+
+    n_lists = min(len(runs) for runs in runs_by_classes.values())
+    classes_with_repeats = list(chain.from_iterable(runs_by_classes))
+    if len(set(classes_with_repeats)) < len(classes_with_repeats):
+        return [[run] for run in chain.from_iterable(runs_by_classes.values())]
+    lists: list[list[_Run]] = [[] for _ in range(n_lists)]
+    for runs in runs_by_classes.values():
+        for turn, joined in enumerate(lists):
+            joined.extend(runs[turn::n_lists])
+    return lists
+
+
+def _group_by_run(trials: Trials, index: np.ndarray) -> _Groups:
+    """Group one subject's trials by run, or by joined runs. If any two groups have one name, all are numbered."""
+    names = []
+    indices = []
+    for runs in _runs_to_join(trials, index):
+        names.append("+".join(dict.fromkeys(run.name for run in runs)))
+        indices.append(_sorted_union(run.trial_index for run in runs))
+    if len(set(names)) < len(names):
+        names = [f"{number} ({name})" for number, name in enumerate(names, 1)]
+    return dict(zip(names, indices, strict=True))
+
+
+def _leave_groups_out(trials: Trials, groups: _Groups, folds: int | None, prefix: str) -> Iterator[Split]:
+    """Yield a split that tests each group. With fewer `folds` than groups, the groups are dealt to them in turn."""
     names = list(groups)
-    count = min(folds or len(groups), len(groups))
-    for k in range(count):
-        held = names[k::count]
-        train, test = ([groups[name] for name in names if (name in held) == side] for side in (False, True))
-        yield _split(trials, prefix + listing(held, 4), np.sort(np.concatenate(train)), np.sort(np.concatenate(test)))
+    n_folds = min(folds or len(groups), len(groups))
+    for fold in range(n_folds):
+        held_out = names[fold::n_folds]
+        train = _sorted_union(groups[name] for name in names if name not in held_out)
+        test = _sorted_union(groups[name] for name in held_out)
+        yield _split_between_blocks(trials, prefix + listing(held_out, _LISTED_GROUPS), train, test)
 
 
-def _later(trials: Trials, index: np.ndarray, who: str) -> Split:
-    """The last third of a person's sessions or runs, or else of the trials of each class."""
-    for groups in (_by_value(trials.origin.session, index), _runs(trials, index)):
-        parts = list(groups.values())
-        count = max(1, round(_LATER_SHARE * len(parts)))
-        if len(parts) > 1 and len(set(trials.labels[np.concatenate(parts[:-count])])) == len(set(trials.labels[index])):
-            return _split(trials, f"{who}later trials", np.concatenate(parts[:-count]), np.concatenate(parts[-count:]))
-    members = [index[trials.labels[index] == name] for name in np.unique(trials.labels[index])]
-    test = np.sort(np.concatenate([of_class[-max(1, round(_LATER_SHARE * len(of_class))) :] for of_class in members]))
-    return _split(trials, f"{who}later trials", np.setdiff1d(index, test), test)
+def _later_sessions(trials: Trials, sessions: _Groups, folds: int | None, prefix: str) -> Iterator[Split]:
+    """Yield a split for each session but the first, or for the last `folds`, that trains on all sessions before it."""
+    names = list(sessions)
+    first_tested = 1
+    if folds:
+        first_tested = max(1, len(names) - folds)
+    for tested in range(first_tested, len(names)):
+        train = np.concatenate([sessions[name] for name in names[:tested]])
+        yield _split_between_blocks(trials, f"{prefix}session {names[tested]}", train, sessions[names[tested]])
 
 
-def _within_subject(
-    trials: Trials, index: np.ndarray, who: str, protocol: str, folds: int | None, repeats: int, seed: int
+def _calibration_split(trials: Trials, index: np.ndarray, prefix: str) -> Split:
+    """Return a split that tests the last third of a person's sessions or runs, or else of the trials of each class."""
+    name = f"{prefix}later trials"
+    for groups in (_group_by(trials.origin.session, index), _group_by_run(trials, index)):
+        if len(groups) < 2:
+            continue
+        indices = list(groups.values())
+        n_tested = _share_of(len(groups), _LATER_SHARE)
+        train = np.concatenate(indices[:-n_tested])
+        if _classes_at(trials, train) == _classes_at(trials, index):
+            return _split_between_blocks(trials, name, train, np.concatenate(indices[-n_tested:]))
+
+    labels = trials.labels[index]
+    last_of_each_class = []
+    for label in np.unique(labels):
+        class_index = index[labels == label]
+        n_tested = _share_of(len(class_index), _LATER_SHARE)
+        last_of_each_class.append(class_index[-n_tested:])
+    test = _sorted_union(last_of_each_class)
+    return _split_between_blocks(trials, name, np.setdiff1d(index, test), test)
+
+
+def _kfold_splits(
+    trials: Trials, index: np.ndarray, prefix: str, folds: int | None, repeats: int, seed: int
 ) -> Iterator[Split]:
-    if protocol == "kfold":
-        name, fewest = _fewest_blocks(trials, index)
-        if fewest < (folds or 2):
-            raise EegdlError(
-                f"{who}class '{name}' has only {fewest} separate trial(s) or block(s), too few for {folds or 2} folds. "
-                + _MORE
-            )
-        count = folds or min(_FOLDS, fewest)
-        for repeat in range(repeats):
-            fold = _deal(trials, index, count, np.random.default_rng([seed, repeat]))
-            for k in range(count):
-                yield Split(f"{who}fold {repeat * count + k + 1}", index[fold != k], index[fold == k], repeat)
-        return
-    if protocol == "calibration":
-        if folds:
-            warn("--folds has no effect: --protocol calibration tests each subject's later trials once.")
-        yield _later(trials, index, who)
-        return
-    groups = _runs(trials, index) if protocol == "runs" else _by_value(trials.origin.session, index)
+    """Yield stratified folds of whole blocks. By default they are five, or as many as the rarest class has blocks."""
+    rarest_class, n_blocks = _class_with_fewest_blocks(trials, index)
+    fewest_folds = folds or 2
+    if n_blocks < fewest_folds:
+        raise EegdlError(
+            f"{prefix}class '{rarest_class}' has only {n_blocks} separate trial(s) or block(s), too few for "
+            f"{fewest_folds} folds. {_TOO_FEW_ADVICE}"
+        )
+    n_folds = folds or min(_DEFAULT_FOLDS, n_blocks)
+    for repeat in range(repeats):
+        fold_of_trial = _stratified_folds(trials, index, n_folds, np.random.default_rng([seed, repeat]))
+        for fold in range(n_folds):
+            is_tested = fold_of_trial == fold
+            name = f"{prefix}fold {repeat * n_folds + fold + 1}"
+            yield Split(name, index[~is_tested], index[is_tested], repeat)
+
+
+def _require_two(groups: _Groups, protocol: str, prefix: str) -> None:
     if len(groups) < 2:
         raise EegdlError(
-            f"{who}--protocol {protocol} needs at least two {protocol} of each class, but there is "
-            "one. Each file is a run; "
-            "sessions come from names like sub-01_ses-2. Otherwise use --protocol kfold."
+            f"{prefix}--protocol {protocol} needs at least two {protocol} of each class, but there is one. "
+            "Each file is a run; sessions come from names like sub-01_ses-2. Otherwise use --protocol kfold."
         )
-    warn_of_fewer_folds(folds, len(groups) if protocol == "runs" else len(groups) - 1, protocol)
-    if protocol == "runs":
-        yield from _leave_out(trials, groups, folds, f"{who}run ")
-        return
-    names = list(groups)
-    for k in range(max(1, len(names) - (folds or len(names))), len(names)):
-        yield _split(
-            trials, f"{who}session {names[k]}", np.concatenate([groups[name] for name in names[:k]]), groups[names[k]]
-        )
+
+
+def _splits_within_subject(
+    trials: Trials, index: np.ndarray, prefix: str, protocol: str, folds: int | None, repeats: int, seed: int
+) -> Iterator[Split]:
+    """Yield the splits of the subject whose trials are at `index`. `prefix` begins their names, and any error."""
+    if protocol == "kfold":
+        yield from _kfold_splits(trials, index, prefix, folds, repeats, seed)
+    elif protocol == "calibration":
+        if folds:
+            warn("--folds has no effect: --protocol calibration tests each subject's later trials once.")
+        yield _calibration_split(trials, index, prefix)
+    elif protocol == "runs":
+        runs = _group_by_run(trials, index)
+        _require_two(runs, protocol, prefix)
+        warn_of_fewer_folds(folds, len(runs), protocol)
+        yield from _leave_groups_out(trials, runs, folds, f"{prefix}run ")
+    else:
+        sessions = _group_by(trials.origin.session, index)
+        _require_two(sessions, protocol, prefix)
+        warn_of_fewer_folds(folds, len(sessions) - 1, protocol)
+        yield from _later_sessions(trials, sessions, folds, prefix)
 
 
 def make_splits(
     trials: Trials, protocol: str, folds: int | None = None, repeats: int = 1, seed: int = 0
 ) -> list[Split]:
-    """kfold, runs and sessions work within each subject; a session is tested after training on those before it."""
+    """Return the splits of an evaluation protocol.
+
+    All but `subjects` work within each subject. A session is tested after training on those before it.
+    """
     refuse_twins(trials)
     if repeats > 1 and protocol != "kfold":
         raise EegdlError(f"--repeats reshuffles k folds, but the splits of --protocol {protocol} are fixed.")
-    subjects = _by_value(trials.origin.subject, np.arange(len(trials)))
+    subjects = _group_by(trials.origin.subject, np.arange(len(trials)))
+    splits: list[Split] = []
     if protocol == "subjects":
         if len(subjects) < 2:
             raise EegdlError(
                 "--protocol subjects needs at least two subjects. Name the files like sub-01_... and sub-02_..."
             )
         warn_of_fewer_folds(folds, len(subjects), protocol)
-        splits = list(_leave_out(trials, subjects, folds, "subject "))
+        splits.extend(_leave_groups_out(trials, subjects, folds, "subject "))
     else:
-        named = [(index, f"subject {name}, " if len(subjects) > 1 else "") for name, index in subjects.items()]
-        splits = [
-            s for index, who in named for s in _within_subject(trials, index, who, protocol, folds, repeats, seed)
-        ]
+        for subject, index in subjects.items():
+            prefix = f"subject {subject}, " if len(subjects) > 1 else ""
+            splits.extend(_splits_within_subject(trials, index, prefix, protocol, folds, repeats, seed))
+
     for split in splits:
-        if missing := set(trials.labels[split.test].tolist()) - set(trials.labels[split.train].tolist()):
+        untrained_classes = _classes_at(trials, split.test) - _classes_at(trials, split.train)
+        if untrained_classes:
             raise EegdlError(
-                f"Holding out {split.name} leaves no trial of class {listing(sorted(missing))} to train on. "
+                f"Holding out {split.name} leaves no trial of class {listing(sorted(untrained_classes))} to train on. "
                 "Use --protocol kfold, or --classes."
             )
     return splits
 
 
 def inner_splits(trials: Trials, folds: int, seed: int) -> list[Split]:
-    """Folds for one model over all these trials: by subject, else by session or run, else stratified."""
+    """Return folds for one model over all these trials: by subject, else by session or run, else stratified."""
     everything = np.arange(len(trials))
-    subjects = np.unique(trials.origin.subject)
-    groups = _by_value(trials.origin.subject, everything) if len(subjects) > 1 else _runs(trials, everything)
+    if len(np.unique(trials.origin.subject)) > 1:
+        groups = _group_by(trials.origin.subject, everything)
+        prefix = "subject "
+    else:
+        groups = _group_by_run(trials, everything)
+        prefix = "run "
     if len(groups) >= folds:
-        splits = list(_leave_out(trials, groups, folds, "subject " if len(subjects) > 1 else "run "))
-        if all(set(trials.labels[split.train]) == set(trials.labels) for split in splits):
+        splits = list(_leave_groups_out(trials, groups, folds, prefix))
+        classes = _classes_at(trials, everything)
+        if all(_classes_at(trials, split.train) == classes for split in splits):
             return splits[::-1]
-    return list(_within_subject(trials, everything, "", "kfold", folds, 1, seed))
+    return list(_kfold_splits(trials, everything, "", folds, repeats=1, seed=seed))
 
 
 def subjects_own_splits(trials: Trials, folds: int, seed: int) -> list[list[Split]] | None:
-    """Each subject's inner folds. None for one subject, or if any has too few trials."""
-    subjects = list(_by_value(trials.origin.subject, np.arange(len(trials))).values())
-    if len(subjects) < 2 or any(
-        len(set(trials.labels[of_subject])) < 2 or _fewest_blocks(trials, of_subject)[1] < folds
-        for of_subject in subjects
-    ):
+    """Return each subject's inner folds, as indices into `trials`. None for one subject, or if any has too few."""
+    subjects = _group_by(trials.origin.subject, np.arange(len(trials)))
+    if len(subjects) < 2:
         return None
-    return [
-        [Split(s.name, of_subject[s.train], of_subject[s.test]) for s in inner_splits(trials[of_subject], folds, seed)]
-        for of_subject in subjects
-    ]
+    for index in subjects.values():
+        _, n_blocks = _class_with_fewest_blocks(trials, index)
+        if len(_classes_at(trials, index)) < 2 or n_blocks < folds:
+            return None
+    splits_by_subject = []
+    for index in subjects.values():
+        splits = inner_splits(trials[index], folds, seed)
+        splits_by_subject.append([Split(split.name, index[split.train], index[split.test]) for split in splits])
+    return splits_by_subject
 
 
 def holdout(trials: Trials, seed: int) -> tuple[Split, str] | None:
-    """Hold out the last quarter of the subjects, sessions or runs, or else of the trials. None if there are too few."""
+    """Hold out the last quarter of the subjects, sessions or runs, or else a random quarter of each class.
+
+    Return the split and the name of its protocol, such as `holdout-runs`; None if there are too few trials.
+    """
     refuse_twins(trials)
     everything = np.arange(len(trials))
-    classes = set(trials.labels.tolist())
-    for kind, groups in (
-        ("subject", _by_value(trials.origin.subject, everything)),
-        ("session", _by_value(trials.origin.session, everything)),
-        ("run", _runs(trials, everything)),
-    ):
-        held = list(groups)[-max(1, round(_HELD_OUT_SHARE * len(groups))) :]
-        test = np.sort(np.concatenate([groups[name] for name in held]))
-        split = _split(trials, f"held-out {kind} {listing(held, 4)}", np.setdiff1d(everything, test), test)
-        if set(trials.labels[split.train].tolist()) == classes == set(trials.labels[test].tolist()):
-            return split, f"holdout-{kind}s"
-    name, fewest = _fewest_blocks(trials, everything)
-    if fewest < 2:
-        warn(f"There is no honest score: class '{name}' is one trial or block, so none can be held out. {_MORE}")
+    classes = _classes_at(trials, everything)
+    groups_by_unit = {
+        "subject": _group_by(trials.origin.subject, everything),
+        "session": _group_by(trials.origin.session, everything),
+        "run": _group_by_run(trials, everything),
+    }
+    for unit, groups in groups_by_unit.items():
+        held_out = list(groups)[-_share_of(len(groups), _HELD_OUT_SHARE) :]
+        test = _sorted_union(groups[name] for name in held_out)
+        split_name = f"held-out {unit} {listing(held_out, _LISTED_GROUPS)}"
+        split = _split_between_blocks(trials, split_name, np.setdiff1d(everything, test), test)
+        if _classes_at(trials, split.train) == classes and _classes_at(trials, test) == classes:
+            return split, f"holdout-{unit}s"
+
+    rarest_class, n_blocks = _class_with_fewest_blocks(trials, everything)
+    if n_blocks < 2:
+        warn(
+            f"There is no honest score: class '{rarest_class}' is one trial or block, so none can be held out. "
+            f"{_TOO_FEW_ADVICE}"
+        )
         return None
-    fold = _deal(trials, everything, min(round(1 / _HELD_OUT_SHARE), fewest), np.random.default_rng(seed))
-    return Split("a held-out random share of each class", everything[fold > 0], everything[fold == 0]), "holdout-trials"
+    n_folds = min(round(1 / _HELD_OUT_SHARE), n_blocks)
+    is_tested = _stratified_folds(trials, everything, n_folds, np.random.default_rng(seed)) == 0
+    split = Split("a held-out random share of each class", everything[~is_tested], everything[is_tested])
+    return split, "holdout-trials"

@@ -1,10 +1,11 @@
-"""Trials: equal-length pieces of EEG, their labels, and where each came from."""
+"""Defines `Trials`: equal-length pieces of EEG, their labels, and where each came from."""
 
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, fields, replace
+from itertools import chain
 from typing import Any, cast
 
 import numpy as np
@@ -16,6 +17,10 @@ from eegdl.data.memory.large_arrays import allocate, release_pages
 from eegdl.data.memory.shared import SessionSamples, SharedSamples, of_each_trial, transformed
 from eegdl.data.preprocessing.resampling import resample
 from eegdl.errors import EegdlError
+
+_DIGEST_BYTES = 12
+_RATE_TOLERANCE = 1e-6  # relative: a rate this close needs no resampling
+_JOINED_RATE_TOLERANCE = 1e-3  # Hz
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,10 +50,10 @@ class Origin:
     bad: np.ndarray  # the channels that its recording marks as bad or lacks, one on each line
 
     @classmethod
-    def of(cls, n: int, **given: Any) -> Origin:
+    def of(cls, n: int, **known: Any) -> Origin:
         """Describe `n` trials; each field is one value for all, or one value each."""
         index = np.arange(n)
-        values: dict[str, Any] = {
+        defaults: dict[str, Any] = {
             "file": "",
             "subject": "",
             "session": "",
@@ -56,26 +61,32 @@ class Origin:
             "trial": index,
             "onset": np.nan,
             "block": index,
-            "cue": digests.NONE,
+            "cue": digests.NO_DIGEST,
             "bad": "",
         }
-        return cls(**{name: np.broadcast_to(value, (n,)).copy() for name, value in (values | given).items()})
+        values = defaults | known
+        return cls(**{name: np.broadcast_to(value, (n,)).copy() for name, value in values.items()})
 
     def __getitem__(self, index: Any) -> Origin:
-        return Origin(*(getattr(self, part.name)[index] for part in fields(self)))
+        return Origin(*(getattr(self, column.name)[index] for column in fields(self)))
 
     def groups(self, *names: str) -> np.ndarray:
         """Number the distinct combinations of the named fields, in order of first appearance."""
-        seen: dict[tuple[Any, ...], int] = {}
-        rows = zip(*(getattr(self, name).tolist() for name in names), strict=True)
-        return np.array([seen.setdefault(row, len(seen)) for row in rows], dtype=int)
+        columns = [getattr(self, name).tolist() for name in names]
+        numbers: dict[tuple[Any, ...], int] = {}
+        groups = []
+        for combination in zip(*columns, strict=True):
+            if combination not in numbers:
+                numbers[combination] = len(numbers)
+            groups.append(numbers[combination])
+        return np.array(groups, dtype=int)
 
     def blocks(self) -> np.ndarray:
         """Number the blocks, across files."""
         return self.groups("file", "subject", "block")
 
     def sessions(self) -> list[np.ndarray]:
-        """Return the indices of the trials of each subject's each session."""
+        """Return the indices of the trials, for each session of each subject."""
         groups = self.groups("subject", "session")
         return [np.flatnonzero(groups == group) for group in np.unique(groups)]
 
@@ -184,11 +195,21 @@ class Trials:
         array = np.asarray(data, dtype=np.float32)
         if array.ndim != 3:
             raise EegdlError(f"Expected an array of trials x channels x samples, found shape {array.shape}.")
-        names = [f"EEG{i + 1}" for i in range(array.shape[1])] if channels is None else channels
-        text = np.full(len(array), "") if labels is None else as_labels(labels, len(array)).text
+        if channels is None:
+            channels = [f"EEG{row + 1}" for row in range(array.shape[1])]
+        label_texts = np.full(len(array), "")
+        if labels is not None:
+            label_texts = as_labels(labels, len(array)).text
         if "block" not in origin:
-            origin["block"] = digests.linked(len(array), digests.overlaps(array))
-        return cls(array, text, float(sfreq), tuple(map(str, names)), Origin.of(len(array), **origin), tmin=float(tmin))
+            origin["block"] = digests.linked(len(array), digests.overlapping_pairs(array))
+        return cls(
+            data=array,
+            labels=label_texts,
+            sfreq=float(sfreq),
+            channels=tuple(map(str, channels)),
+            origin=Origin.of(len(array), **origin),
+            tmin=float(tmin),
+        )
 
     def __len__(self) -> int:
         return len(self.data)
@@ -224,6 +245,7 @@ class Trials:
         return targets
 
     def describe(self) -> str:
+        """Return one line with the numbers of trials and channels, the rate and the window."""
         counts = ", ".join(f"{name} {np.sum(self.labels == name)}" for name in self.classes) or "unlabelled"
         start, stop = self.window
         return (
@@ -233,22 +255,22 @@ class Trials:
     def marked_bad(self) -> np.ndarray:
         """Return (trials, channels), True where the trial's recording marks the channel as bad."""
         marked = np.zeros(self.shape[:2], bool)
-        for names in set(self.origin.bad.tolist()) - {""}:
-            is_sound = np.isin(self.channels, lacking(self.channels, names.split("\n")))
-            marked[self.origin.bad == names] = ~is_sound
+        for bad_lines in set(self.origin.bad.tolist()) - {""}:
+            sound_channels = lacking(self.channels, bad_lines.split("\n"))
+            marked[self.origin.bad == bad_lines] = ~np.isin(self.channels, sound_channels)
         return marked
 
     def unmarked(self) -> Trials:
-        """With no channel marked as bad: one that is asked for in training is used as it is."""
+        """Return the trials with no channel marked as bad: one that is asked for in training is used as it is."""
         return replace(self, origin=replace(self.origin, bad=np.full(len(self), "")))
 
     def with_missing(self, channels: Sequence[str]) -> Trials:
         """Add channels that hold NaN, for a model to fill in."""
         if not channels:
             return self
-        gap = np.full((len(self), len(channels), self.shape[2]), np.nan, np.float32)
-        bad = np.array(["\n".join([*names.splitlines(), *channels]) for names in self.origin.bad.tolist()])
-        data = np.concatenate([self.data[:], gap], 1)
+        nan_channels = np.full((len(self), len(channels), self.shape[2]), np.nan, np.float32)
+        bad = np.array(["\n".join([*bad_lines.splitlines(), *channels]) for bad_lines in self.origin.bad.tolist()])
+        data = np.concatenate([self.data[:], nan_channels], 1)
         origin = replace(self.origin, bad=bad)
         return replace(self, data=data, channels=(*self.channels, *channels), origin=origin, baseline=None)
 
@@ -281,7 +303,7 @@ class Trials:
         rows = match_channels(channels, self.channels)
         baseline = None if self.baseline is None else self.baseline[:, rows]
         data = transformed(self.data, ("rows", *rows), lambda samples: samples[:, rows])
-        return replace(self, data=data, baseline=baseline, channels=tuple(self.channels[i] for i in rows))
+        return replace(self, data=data, baseline=baseline, channels=tuple(self.channels[row] for row in rows))
 
     def crop(self, start: float, stop: float) -> Trials:
         """Keep a part of each trial.
@@ -309,7 +331,8 @@ class Trials:
         """
         first = round((start - self.tmin) * self.sfreq)
         count = round((stop - start) * self.sfreq)
-        first -= first > 0 and first + count == self.shape[2] + 1  # both were rounded up
+        if first > 0 and first + count == self.shape[2] + 1:  # both were rounded up
+            first -= 1
         if first < 0 or count < 1 or first + count > self.shape[2]:
             raise EegdlError(
                 f"The window {start:g} to {stop:g} s lies outside the trials, which span "
@@ -319,9 +342,11 @@ class Trials:
         return replace(self, data=data, tmin=start)
 
     def view(self, channels: Sequence[str] | None, window: tuple[float, float] | None) -> Trials:
-        """`pick` and `crop`; None keeps all."""
+        """Apply `pick` and `crop`. None keeps all channels, or all samples."""
         trials = self.pick(channels or self.channels)
-        return trials.crop(*window) if window else trials
+        if window:
+            return trials.crop(*window)
+        return trials
 
     def resample(self, sfreq: float) -> Trials:
         """Convert the sampling rate, with a filter against aliasing.
@@ -342,7 +367,7 @@ class Trials:
         >>> eegdl.simulate(8).resample(100).data.shape
         (8, 11, 300)
         """
-        if abs(sfreq - self.sfreq) < 1e-6 * sfreq:
+        if abs(sfreq - self.sfreq) < _RATE_TOLERANCE * sfreq:
             return self
         baseline = None if self.baseline is None else resample(self.baseline, self.sfreq, sfreq)
         data = transformed(self.data, ("rate", sfreq), lambda samples: resample(samples, self.sfreq, sfreq))
@@ -356,21 +381,25 @@ class Trials:
         """Return a hash of the samples, labels and grouping, whatever the files are called."""
         grouping = self.origin.groups("subject", "session", "run").tolist()
         text = repr((self.labels.tolist(), self.channels, self.sfreq, grouping)).encode()
-        return hashlib.blake2b(b"".join([text, *self.digests()]), digest_size=12).hexdigest()
+        return hashlib.blake2b(b"".join([text, *self.digests()]), digest_size=_DIGEST_BYTES).hexdigest()
 
 
 def _digest(trial: np.ndarray) -> bytes:
-    return hashlib.blake2b(np.ascontiguousarray(trial).data, digest_size=12).digest()
+    return hashlib.blake2b(np.ascontiguousarray(trial).data, digest_size=_DIGEST_BYTES).digest()
 
 
 def shared(trials: Trials) -> Trials:
-    """The same trials, of which parts are taken without a copy. Their `data` can only be indexed and iterated over."""
+    """Return the same trials in a form of which parts are taken without a copy.
+
+    Their `data` can only be indexed and iterated over.
+    """
     if isinstance(trials.data, SharedSamples):
         return trials
     places: dict[int, tuple[SessionSamples, int]] = {}
     for index in trials.origin.sessions():
         session = SessionSamples(_take(trials.data, index))
-        places |= {number: (session, row) for row, number in enumerate(index.tolist())}
+        for row, number in enumerate(index.tolist()):
+            places[number] = (session, row)
     samples = SharedSamples([places[number] for number in range(len(trials))], trials.shape[1:])
     return replace(trials, data=cast(np.ndarray, samples))
 
@@ -381,33 +410,46 @@ def concatenate(parts: Sequence[Trials]) -> Trials:
     if len(parts) == 1:
         return first
     for part in parts:
-        if (part.channels, part.shape[2]) != (first.channels, first.shape[2]) or abs(part.sfreq - first.sfreq) > 1e-3:
+        has_same_shape = part.channels == first.channels and part.shape[2] == first.shape[2]
+        if not has_same_shape or abs(part.sfreq - first.sfreq) > _JOINED_RATE_TOLERANCE:
             raise EegdlError(f"Cannot join {first.describe()} with {part.describe()}.")
-    origins = _apart([part.origin for part in parts])
+    data = _join_arrays([part.data for part in parts])
     baselines = [part.baseline for part in parts if part.baseline is not None]
+    baseline = None
+    if len(baselines) == len(parts):
+        baseline = _join_arrays(baselines)
     return replace(
         first,
-        data=_join([part.data for part in parts]),
+        data=data,
         labels=np.concatenate([part.labels for part in parts]),
-        origin=Origin(*(np.concatenate([getattr(origin, f.name) for origin in origins]) for f in fields(Origin))),
-        classes=tuple(dict.fromkeys(name for part in parts for name in part.classes)),
-        baseline=_join(baselines) if len(baselines) == len(parts) else None,
-        notes=tuple(dict.fromkeys(note for part in parts for note in part.notes)),
+        origin=_join_origins([part.origin for part in parts]),
+        classes=_each_once(part.classes for part in parts),
+        baseline=baseline,
+        notes=_each_once(part.notes for part in parts),
     )
 
 
-def _apart(origins: Sequence[Origin]) -> list[Origin]:
-    """Arrays name no file, so the blocks of each must be numbered on from those before."""
-    result = []
-    taken = 0
+def _each_once(sequences: Iterable[Sequence[str]]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(chain.from_iterable(sequences)))
+
+
+def _join_origins(origins: Sequence[Origin]) -> Origin:
+    """Join origins. Arrays name no file, so the blocks of each are numbered on from those before."""
+    renumbered = []
+    n_trials_before = 0
     for origin in origins:
-        nameless = origin.file == ""
-        result.append(replace(origin, block=np.where(nameless, origin.groups("block") + taken, origin.block)))
-        taken += len(origin.block)
-    return result
+        has_no_file = origin.file == ""
+        blocks = np.where(has_no_file, origin.groups("block") + n_trials_before, origin.block)
+        renumbered.append(replace(origin, block=blocks))
+        n_trials_before += len(origin.block)
+    columns = {}
+    for column in fields(Origin):
+        columns[column.name] = np.concatenate([getattr(origin, column.name) for origin in renumbered])
+    return Origin(**columns)
 
 
-def _join(arrays: Sequence[np.ndarray]) -> np.ndarray:
+def _join_arrays(arrays: Sequence[np.ndarray]) -> np.ndarray:
+    """Concatenate along the first axis, within the memory budget."""
     joined = allocate((sum(map(len, arrays)), *arrays[0].shape[1:]))
     start = 0
     for array in arrays:
@@ -418,8 +460,11 @@ def _join(arrays: Sequence[np.ndarray]) -> np.ndarray:
 
 
 def _take(array: np.ndarray, index: np.ndarray) -> np.ndarray:
+    """Return the trials at `index`. Shared samples and consecutive trials are not copied."""
     if isinstance(array, SharedSamples):
         return array.take(index)
-    if len(index) and np.array_equal(index, np.arange(index[0], index[0] + len(index))):
+    is_consecutive = len(index) > 0 and np.array_equal(index, np.arange(index[0], index[0] + len(index)))
+    if is_consecutive:
         return array[index[0] : index[-1] + 1]
-    return np.take(array, index, axis=0, out=allocate((len(index), *array.shape[1:])), mode="clip")
+    taken = allocate((len(index), *array.shape[1:]))
+    return np.take(array, index, axis=0, out=taken, mode="clip")  # the default mode would copy through a buffer

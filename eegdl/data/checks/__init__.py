@@ -1,1 +1,1 @@
-"""Checks of a signal: its unit, its health, and whether its trials are already known."""
+"""Checks a signal: its unit, its health, and whether its trials are already known."""

@@ -1,1 +1,1 @@
-"""Electrodes: their names, their places, and the parts of the motor cortex under them."""
+"""Knows the electrodes: their names, their places, and the parts of the motor cortex under them."""

@@ -1,1 +1,1 @@
-"""Holding large data: in memory, on disk, and shared among folds."""
+"""Holds large data: in memory, on disk, and shared among folds."""

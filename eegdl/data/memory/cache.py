@@ -1,4 +1,4 @@
-"""The cache folder, and arrays that are kept there under a hash of their source."""
+"""Finds the cache folder, and keeps arrays there under a hash of their source."""
 
 import hashlib
 import math
@@ -12,6 +12,7 @@ from eegdl.files import atomic
 
 
 def cache_folder() -> Path:
+    """Return `EEGDL_CACHE`, or else `eegdl` in the user's cache folder. It is made if need be."""
     home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
     folder = Path(os.environ.get("EEGDL_CACHE") or home / "eegdl")
     folder.mkdir(parents=True, exist_ok=True)
@@ -19,6 +20,7 @@ def cache_folder() -> Path:
 
 
 def content_key(files: Iterable[Path], settings: object) -> str:
+    """Return a hash of the files' bytes and of the `repr` of `settings`."""
     digest = hashlib.blake2b(repr(settings).encode(), digest_size=16)
     for file in files:
         with file.open("rb") as handle:
@@ -27,10 +29,11 @@ def content_key(files: Iterable[Path], settings: object) -> str:
 
 
 def cached(key: str, shape: tuple[int, ...], parts: Iterable[np.ndarray]) -> np.ndarray:
-    """Map the array stored under `key`. If there is none, write `parts` one after another first."""
+    """Map the float32 array stored under `key`. If there is none, write `parts` one after another first."""
     path = cache_folder() / f"{key}.f32"
-    if not path.exists() or path.stat().st_size != 4 * math.prod(shape):
+    n_bytes = np.dtype(np.float32).itemsize * math.prod(shape)
+    if not path.exists() or path.stat().st_size != n_bytes:
         with atomic(path) as draft, draft.open("wb") as handle:
             for part in parts:
                 handle.write(np.ascontiguousarray(part, np.float32).data)
-    return np.memmap(path, np.float32, "c", shape=shape)
+    return np.memmap(path, np.float32, mode="c", shape=shape)  # copy on write, so the file never changes

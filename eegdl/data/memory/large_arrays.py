@@ -1,4 +1,4 @@
-"""Room for trials: in memory up to a budget, and beyond it in temporary files that are mapped into memory."""
+"""Finds room for trials: in memory up to a budget, and beyond it in temporary files that are mapped into memory."""
 
 import math
 import mmap
@@ -19,9 +19,9 @@ _ALIGNMENT = 64  # bytes
 
 
 class _MappedFile(mmap.mmap):
-    """It has no name, so it goes with the last array in it, and also if the process is killed."""
+    """A temporary file. It has no name, so it goes with the last array in it, and also if the process is killed."""
 
-    used = 0  # bytes
+    used_bytes = 0
 
 
 _files: weakref.WeakSet[_MappedFile] = weakref.WeakSet()
@@ -41,11 +41,17 @@ def _new_file(n_bytes: int) -> _MappedFile:
     return file
 
 
-def _on_disk(n_bytes: int) -> np.ndarray:
-    with_room = (file for file in _files if len(file) - file.used >= n_bytes)
-    file = next(with_room, None) or _new_file(max(n_bytes, _FILE_BYTES))
-    start = file.used
-    file.used += math.ceil(n_bytes / _ALIGNMENT) * _ALIGNMENT
+def _file_with_room(n_bytes: int) -> _MappedFile:
+    for file in _files:
+        if len(file) - file.used_bytes >= n_bytes:
+            return file
+    return _new_file(max(n_bytes, _FILE_BYTES))
+
+
+def _bytes_on_disk(n_bytes: int) -> np.ndarray:
+    file = _file_with_room(n_bytes)
+    start = file.used_bytes
+    file.used_bytes += math.ceil(n_bytes / _ALIGNMENT) * _ALIGNMENT
     return np.frombuffer(file, np.uint8, n_bytes, start)
 
 
@@ -54,12 +60,12 @@ def _fits_in_memory(n_bytes: int) -> bool:
 
 
 def allocate(shape: tuple[int, ...], dtype: DTypeLike = np.float32) -> np.ndarray:
-    """Return an empty array."""
+    """Return an empty array: in memory while the budget lasts, and then on disk."""
     n_bytes = math.prod(shape) * np.dtype(dtype).itemsize
     with _lock:
         if not _fits_in_memory(n_bytes):
             try:
-                return _on_disk(n_bytes).view(dtype).reshape(shape)
+                return _bytes_on_disk(n_bytes).view(dtype).reshape(shape)
             except OSError as error:
                 warn(
                     f"Large data stay in memory, as the cache folder cannot take them ({error.strerror}). "
@@ -74,7 +80,9 @@ def is_on_disk(array: np.ndarray) -> bool:
     owner: object = array
     while isinstance(owner, np.ndarray):
         owner = owner.base
-    return isinstance(owner.obj if isinstance(owner, memoryview) else owner, mmap.mmap)
+    if isinstance(owner, memoryview):
+        owner = owner.obj
+    return isinstance(owner, mmap.mmap)
 
 
 def within_budget(array: np.ndarray) -> np.ndarray:

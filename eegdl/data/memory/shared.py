@@ -1,4 +1,4 @@
-"""The samples of a study, held once for each session. Folds point into them, and copy nothing."""
+"""Holds the samples of a study once for each session. Folds point into them, and copy nothing."""
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -8,35 +8,49 @@ import numpy as np
 
 from eegdl.data.memory.large_arrays import allocate, release_pages, within_budget
 
-_TRIALS_AT_ONCE = 512
+_TRIALS_BETWEEN_RELEASES = 512  # that are copied before their pages are released
 Fact = TypeVar("Fact")
 Transform = Callable[[np.ndarray], np.ndarray]  # of (trials, channels, samples), each trial on its own
 
 
 @dataclass(eq=False)
 class SessionSamples:
-    """samples: (trials, channels, samples). facts: by name, what is known of each trial on its own."""
+    """The trials of one session, with what has been computed from them.
+
+    samples: (trials, channels, samples).
+    facts: by name, a result for each trial that depends on that trial alone.
+    """
 
     samples: np.ndarray
     facts: dict[Hashable, list[Any]] = field(default_factory=dict)
-    _form: "tuple[Hashable, SessionSamples] | None" = None
+    _latest_transformed: "tuple[Hashable, SessionSamples] | None" = None
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """Another process makes its own other form."""
+        """Pickle without the transformed samples: another process makes its own."""
         return SessionSamples, (self.samples, self.facts)
 
-    def in_form(self, name: Hashable, transform: Transform) -> "SessionSamples":
-        """The same trials with other channels, another window or another rate. The latest form is kept."""
-        if self._form is None or self._form[0] != name:
-            samples = transform(self.samples)
-            is_view = np.may_share_memory(samples, self.samples)
-            self._form = name, SessionSamples(samples if is_view else within_budget(samples))
-            release_pages()
-        return self._form[1]
+    def transformed(self, name: Hashable, transform: Transform) -> "SessionSamples":
+        """Return the same trials with other channels, another window or another rate.
 
-    def fact(self, name: Hashable, find: Callable[[np.ndarray], Fact]) -> list[Fact]:
+        The latest result is kept under `name`, which must differ between transforms.
+        """
+        if self._latest_transformed is not None:
+            latest_name, latest = self._latest_transformed
+            if latest_name == name:
+                return latest
+        samples = transform(self.samples)
+        is_view = np.may_share_memory(samples, self.samples)
+        if not is_view:
+            samples = within_budget(samples)
+        session = SessionSamples(samples)
+        self._latest_transformed = (name, session)
+        release_pages()
+        return session
+
+    def fact(self, name: Hashable, compute: Callable[[np.ndarray], Fact]) -> list[Fact]:
+        """Return `compute` of each trial. It runs only the first time that `name` is asked for."""
         if name not in self.facts:
-            self.facts[name] = [find(trial) for trial in self.samples]
+            self.facts[name] = [compute(trial) for trial in self.samples]
             release_pages()
         return self.facts[name]
 
@@ -64,21 +78,24 @@ class SharedSamples:
         return (session.samples[row] for session, row in self.places)
 
     def take(self, index: np.ndarray) -> "SharedSamples":
-        return SharedSamples([self.places[i] for i in index.tolist()], self.trial_shape)
+        """Return the trials at `index`, still without a copy."""
+        return SharedSamples([self.places[trial] for trial in index.tolist()], self.trial_shape)
 
     def __getitem__(self, key: Any) -> np.ndarray:
-        trials, *within_trial = key if isinstance(key, tuple) else (key,)
+        if not isinstance(key, tuple):
+            key = (key,)
+        trials, *within_trial = key
         if trials is Ellipsis:
             return self[:, *key]
         if isinstance(trials, int | np.integer):
             session, row = self.places[int(trials)]
             return np.asarray(session.samples[row][*within_trial])
         taken = self.take(np.arange(len(self))[trials])
-        part_shape = np.empty(self.trial_shape, bool)[*within_trial].shape
-        array = allocate((len(taken), *part_shape))
-        for i, trial in enumerate(taken):
-            array[i] = trial[*within_trial]
-            if i % _TRIALS_AT_ONCE == _TRIALS_AT_ONCE - 1:
+        shape_of_each = np.empty(self.trial_shape, bool)[*within_trial].shape
+        array = allocate((len(taken), *shape_of_each))
+        for number, trial in enumerate(taken):
+            array[number] = trial[*within_trial]
+            if (number + 1) % _TRIALS_BETWEEN_RELEASES == 0:
                 release_pages()
         return array
 
@@ -86,11 +103,13 @@ class SharedSamples:
         return np.asarray(self[:], dtype)
 
 
-def of_each_trial(data: np.ndarray | SharedSamples, name: Hashable, find: Callable[[np.ndarray], Fact]) -> list[Fact]:
-    """Apply `find` to each trial. Shared samples keep the results under `name`, for every fold that follows."""
+def of_each_trial(
+    data: np.ndarray | SharedSamples, name: Hashable, compute: Callable[[np.ndarray], Fact]
+) -> list[Fact]:
+    """Apply `compute` to each trial. Shared samples keep the results under `name`, for every fold that follows."""
     if isinstance(data, SharedSamples):
-        return [session.fact(name, find)[row] for session, row in data.places]
-    return [find(trial) for trial in data]
+        return [session.fact(name, compute)[row] for session, row in data.places]
+    return [compute(trial) for trial in data]
 
 
 def transformed(data: Any, name: Hashable, transform: Transform) -> Any:
@@ -99,5 +118,6 @@ def transformed(data: Any, name: Hashable, transform: Transform) -> Any:
         return transform(data)
     if not len(data):
         return transform(data[:])
-    places = [(session.in_form(name, transform), row) for session, row in data.places]
-    return SharedSamples(places, places[0][0].samples.shape[1:])
+    places = [(session.transformed(name, transform), row) for session, row in data.places]
+    first_session, _ = places[0]
+    return SharedSamples(places, first_session.samples.shape[1:])

@@ -1,1 +1,1 @@
-"""Changes to a signal that need no model: its rate, sway and hum."""
+"""Makes the changes to a signal that need no model: its rate, sway and hum."""
