@@ -1,1 +1,1 @@
-"""What Python programs call: `Decoder`, and the commands as functions."""
+"""Provides what Python programs call: `Decoder`, and the commands as functions."""

@@ -1,4 +1,7 @@
-"""The commands as Python functions. Each takes what `Decoder` takes, and writes a run folder only if `out` is given."""
+"""Runs `train`, `evaluate` and `tune` from Python.
+
+Each takes the models that `Decoder` takes, and writes a run folder only if `out` is given.
+"""
 
 import json
 import os
@@ -8,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from eegdl.api.estimator import Decoder
+from eegdl.api.inputs import is_epochs
 from eegdl.config.request import Request
 from eegdl.config.schema import Tuning
 from eegdl.config.yaml_text import read_yaml
@@ -26,36 +30,65 @@ from eegdl.metrics.results import Evaluation
 Place = str | os.PathLike[str]
 
 
-def _request(model: Any, name: str | None = None) -> Request:
-    request = (model if isinstance(model, Decoder) else Decoder(model)).request()
-    return request.with_config(request.config.replacing(model=name)) if name else request
+def _request_for(model: Any, name: str | None = None) -> Request:
+    """Return the request of a `Decoder`, or of anything that it takes as `model`. name: replaces the model's own."""
+    decoder = model if isinstance(model, Decoder) else Decoder(model)
+    request = decoder.request()
+    if name:
+        return request.with_config(request.config.replacing(model=name))
+    return request
 
 
-def _sort_sources(**sources: Any) -> tuple[dict[str, Any], Dataset]:
-    """Return the names of files as settings, as on the command line, and the trials that come already read."""
+def _requests_to_compare(models: Any) -> list[Request]:
+    """Return the requests of one model, a list of models, or a dict that names them."""
+    if isinstance(models, Mapping):
+        requests = [_request_for(model, str(name)) for name, model in models.items()]
+    elif isinstance(models, list | tuple):
+        requests = [_request_for(model) for model in models]
+    else:
+        requests = [_request_for(models)]
+    if not requests:
+        raise EegdlError("There is no model to evaluate. Give at least one.")
+    if len(requests) == 1:
+        return with_stored_rivals(requests[0])
+    return requests
+
+
+def _file_names(source: Any) -> list[str]:
+    """Return one path or several as text, and refuse anything else."""
+    paths = [source] if isinstance(source, str | os.PathLike) else list(source)
+    if not all(isinstance(path, str | os.PathLike) for path in paths):
+        raise EegdlError("Give Trials, MNE Epochs or the names of files. Trials.from_array wraps an array.")
+    return [os.fspath(path) for path in paths]
+
+
+def _settings_and_dataset(**sources: Any) -> tuple[dict[str, Any], Dataset]:
+    """Return the names of files as settings, as on the command line, and the trials that come already read.
+
+    sources: by their role, which is `files`, `test` or `pool`.
+    """
     settings = {}
     trials = {}
     for role, source in sources.items():
         if isinstance(source, Trials):
             trials[role] = source
-        elif hasattr(source, "event_id"):
+        elif is_epochs(source):
             trials[role] = from_epochs([source]).trials
         elif is_mne_object(source):
             raise EegdlError(
                 f"A {type(source).__name__} is not cut into trials. Give eegdl.read(raw), or the name of its file."
             )
         elif source is not None:
-            paths = [source] if isinstance(source, str | os.PathLike) else list(source)
-            if not all(isinstance(path, str | os.PathLike) for path in paths):
-                raise EegdlError("Give Trials, MNE Epochs or the names of files. Trials.from_array wraps an array.")
-            settings[f"data.{role}"] = [os.fspath(path) for path in paths]
+            settings[f"data.{role}"] = _file_names(source)
     return settings, Dataset(trials.get("files"), trials.get("test"), trials.get("pool"))
 
 
-def _folder(out: Place | None, command: str, request: Request, resume: bool, overwrite: bool) -> RunFolder | None:
+def _run_folder(out: Place | None, command: str, request: Request, resume: bool, overwrite: bool) -> RunFolder | None:
+    """Return the checked run folder, or None without `out`."""
     if out is None:
         if resume or overwrite:
-            warn(f"{'resume' if resume else 'overwrite'}=True has no effect: without `out`, there is no run folder.")
+            argument = "resume" if resume else "overwrite"
+            warn(f"{argument}=True has no effect: without `out`, there is no run folder.")
         return None
     folder = RunFolder.choose(Path(out), command, resume, overwrite)
     folder.check(request.config.training)
@@ -63,7 +96,10 @@ def _folder(out: Place | None, command: str, request: Request, resume: bool, ove
 
 
 def _with_decoder(result: Evaluation) -> Evaluation:
-    return replace(result, decoder=Decoder.of(result.fitted)) if result.fitted else result
+    """Give the result its final model as a `Decoder`, if it has one."""
+    if result.fitted:
+        return replace(result, decoder=Decoder.of(result.fitted))
+    return result
 
 
 def train(
@@ -112,10 +148,11 @@ def train(
     >>> result.n_trials, result.beats_chance
     (20, True)
     """
-    files, dataset = _sort_sources(files=trials, test=test, pool=pool)
-    request = _request(decoder).with_settings(files)
-    folder = _folder(out, "train", request, resume, overwrite)
-    return _with_decoder(execute(resolve("train", continued([request], folder), dataset), folder))
+    file_settings, dataset = _settings_and_dataset(files=trials, test=test, pool=pool)
+    request = _request_for(decoder).with_settings(file_settings)
+    folder = _run_folder(out, "train", request, resume, overwrite)
+    experiment = resolve("train", continued([request], folder), dataset)
+    return _with_decoder(execute(experiment, folder))
 
 
 def evaluate(
@@ -176,30 +213,42 @@ def evaluate(
     >>> list(result.models), len(result.folds)
     (['tangent-space', 'csp-lda'], 8)
     """
-    if isinstance(decoder, Mapping):
-        requests = [_request(model, str(name)) for name, model in decoder.items()]
-    else:
-        requests = [_request(model) for model in (decoder if isinstance(decoder, list | tuple) else [decoder])]
-    if not requests:
-        raise EegdlError("There is no model to evaluate. Give at least one.")
-    if len(requests) == 1:
-        requests = with_stored_rivals(requests[0])
-    settings, dataset = _sort_sources(files=trials, pool=pool)
+    requests = _requests_to_compare(decoder)
+    settings, dataset = _settings_and_dataset(files=trials, pool=pool)
     splitting = {"protocol": protocol, "folds": folds, "repeats": repeats}
     settings |= {f"evaluation.{key}": value for key, value in splitting.items() if value}
     requests = [request.with_settings(settings) for request in requests]
-    folder = _folder(out, "evaluate", requests[0], resume, overwrite)
-    return execute(resolve("evaluate", continued(requests, folder), dataset), folder, Workers(jobs, cluster))
+    folder = _run_folder(out, "evaluate", requests[0], resume, overwrite)
+    experiment = resolve("evaluate", continued(requests, folder), dataset)
+    return execute(experiment, folder, Workers(jobs, cluster))
 
 
-def _plain(space: Mapping[str, Any]) -> Any:
-    """With NumPy's numbers and arrays as Python's."""
+def _space_entries(space: Mapping[str, Any] | Place) -> Any:
+    """Return a search space from its file, or from a dict, with NumPy's numbers and arrays turned into Python's."""
+    if not isinstance(space, Mapping):
+        return read_yaml(Path(space))
     try:
         return json.loads(json.dumps(dict(space), default=lambda value: value.tolist()))
     except (AttributeError, TypeError) as error:
         raise EegdlError(
             f"A search space holds numbers, text, lists and dicts; name code as FILE.py:NAME. ({error})"
         ) from error
+
+
+def _tuning_settings(
+    trials: int | None, space: Mapping[str, Any] | Place | None, plan: dict[str, Any]
+) -> dict[str, Any]:
+    """Return the arguments of `tune` that were given, under their dotted keys. Optuna's `n_trials` means `trials`."""
+    values = dict(plan)
+    values["trials"] = values.pop("n_trials", trials)
+    unknown = set(values) - set(Tuning.model_fields)
+    if unknown:
+        raise TypeError(f"tune() got an unexpected keyword argument '{min(unknown)}'")
+    if space is not None:
+        values["space"] = _space_entries(space)
+    if values.get("storage"):
+        values["storage"] = os.fspath(values["storage"])
+    return {f"tuning.{key}": value for key, value in values.items() if value is not None}
 
 
 def tune(
@@ -257,14 +306,8 @@ def tune(
     """
     from eegdl.tuning.study import run_study
 
-    plan["trials"] = plan.pop("n_trials", trials)
-    if unknown := set(plan) - set(Tuning.model_fields):
-        raise TypeError(f"tune() got an unexpected keyword argument '{min(unknown)}'")
-    if space is not None:
-        plan["space"] = _plain(space) if isinstance(space, Mapping) else read_yaml(Path(space))
-    if plan.get("storage"):
-        plan["storage"] = os.fspath(plan["storage"])
-    settings, dataset = _sort_sources(files=data, test=test, pool=pool)
-    settings |= {f"tuning.{key}": value for key, value in plan.items() if value is not None}
-    request = _request(decoder).with_settings(settings)
-    return _with_decoder(run_study(request, dataset, _folder(out, "tune", request, False, overwrite)))
+    tuning_settings = _tuning_settings(trials, space, plan)
+    file_settings, dataset = _settings_and_dataset(files=data, test=test, pool=pool)
+    request = _request_for(decoder).with_settings(file_settings | tuning_settings)
+    folder = _run_folder(out, "tune", request, resume=False, overwrite=overwrite)
+    return _with_decoder(run_study(request, dataset, folder))

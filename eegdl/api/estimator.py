@@ -1,7 +1,7 @@
-"""`Decoder`: the scikit-learn face of a model."""
+"""Provides `Decoder`, a model as a scikit-learn classifier, and `load`, which opens a saved one."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
@@ -10,18 +10,19 @@ import numpy as np
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.utils.validation import check_is_fitted
 
-from eegdl import usercode
 from eegdl.api.inputs import (
     as_array,
-    in_the_classes,
-    in_the_unit_of_the_fit,
-    refuse_what_is_not_cut,
+    is_epochs,
+    refuse_continuous_data,
     warn_of_hum,
     with_labels,
+    with_model_classes,
+    with_unit_correction,
 )
+from eegdl.api.model_argument import request_of
 from eegdl.cleaning.states import WORDS
-from eegdl.config.catalog import is_whole, load_config, model_names
-from eegdl.config.request import Request, load_request, with_exact_steps
+from eegdl.config.catalog import model_names
+from eegdl.config.request import Request
 from eegdl.config.schema import Config
 from eegdl.data.checks.seen import UNVOUCHED
 from eegdl.data.opening.dataset import Dataset
@@ -35,20 +36,26 @@ from eegdl.errors import EegdlError, listing, warn
 from eegdl.experiment.loop import Loop
 from eegdl.experiment.resolve import resolve
 from eegdl.online.answers import NO_ANSWER, predicted_classes
+from eegdl.online.info import ModelInfo
 from eegdl.training.workspace import Workspace
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
-def _named(value: Any) -> Any:
-    if isinstance(value, Mapping):
-        return {key: _named(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_named(item) for item in value]
-    if isinstance(value, os.PathLike):
-        return os.fspath(value)
-    return usercode.name_of(value) if callable(value) or hasattr(value, "fit") else value
+def _caveats_of_score(info: ModelInfo, trials: Trials, has_label: np.ndarray) -> Iterator[str]:
+    """Yield warnings of trials without a label, of an unknown class, or on which the model may have been trained."""
+    classes = info.signal.classes
+    if not has_label.all():
+        yield f"{np.sum(~has_label)} of these {len(trials)} trials have no label, and are not scored."
+    unknown_classes = sorted(set(trials.labels[has_label].tolist()) - set(classes))
+    if unknown_classes:
+        yield f"The model knows {listing(classes)}, so the trials of class {listing(unknown_classes)} count as wrong."
+    n_seen = int(info.seen.knows(trials, whole_blocks=False).sum())
+    if n_seen:
+        yield f"The model was trained on samples of {n_seen} of these {len(trials)} trials: the score is inflated."
+    elif not info.seen.complete:
+        yield f"This model {UNVOUCHED}."
 
 
 class Decoder(ClassifierMixin, BaseEstimator):
@@ -105,30 +112,8 @@ class Decoder(ClassifierMixin, BaseEstimator):
         self._updater = None  # the model holds all that a new one needs
 
     def request(self) -> Request:
-        """What is asked of it. Classes, functions and instances stand in the config by name."""
-        settings = {key: _named(value) for key, value in (self.settings or {}).items()}
-        if self.pretrained is None:
-            return self._request(settings)
-        if is_whole(settings):  # as those of a loaded model are
-            return self._request(settings).with_pretrained(os.fspath(self.pretrained))
-        return self._request({}).with_pretrained(os.fspath(self.pretrained)).with_settings(settings)
-
-    def _request(self, settings: dict[str, Any]) -> Request:
-        model = self.model
-        if isinstance(model, str | os.PathLike):
-            if Path(model).suffix.lower() in (".yaml", ".yml"):
-                return load_request(file=Path(model), settings=settings)
-            if is_whole(settings):  # as those of a loaded model are
-                return Request.stored(with_exact_steps(load_config(str(model), settings=settings), settings))
-            return load_request(None if model == "default" else str(model), settings=settings)
-        if hasattr(model, "fit") and hasattr(model, "predict"):
-            name = getattr(model, "__name__", type(model).__name__)
-            return load_request(
-                "sklearn", settings={"voters.sklearn.estimator": _named(model), "model": name} | settings
-            )
-        if not callable(model):
-            raise EegdlError(f"A {type(model).__name__} is no model. Give a name, a torch module or a classifier.")
-        return load_request(_named(model), settings=settings)
+        """Return its config, with the keys that were given. Classes, functions and instances stand in it by name."""
+        return request_of(self.model, self.settings, self.pretrained)
 
     def config(self) -> Config:
         """Return every setting, as the arguments and the model's defaults give them.
@@ -153,47 +138,55 @@ class Decoder(ClassifierMixin, BaseEstimator):
 
     @classmethod
     def of(cls, model: Model) -> Self:
-        """A fitted decoder, whose clones train as `model` was trained."""
-        name = model.config.model if model.config.model in model_names() else "default"
-        settings = model.config.model_dump(mode="json", exclude={"model"} if name == model.config.model else None)
-        return cls(name, settings=settings)._adopt(model)
-
-    def _array_for(self, data: Any, model: Model) -> Trials:
-        """An array has the channels that were named, or else those of the fit or of the model."""
-        signal = model.info.signal
-        sfreq = self.sfreq or signal.sfreq
-        choices = [getattr(self, "input_channels_", signal.channels), signal.channels]
-        if self.channels is not None:
-            choices = [self.channels]
-        array = as_array(data, sfreq, [len(names) for names in choices])
-        channels = next((names for names in choices if array.shape[1:2] == (len(names),)), choices[-1])
-        trials = Trials.from_array(array, sfreq=sfreq, channels=channels, tmin=signal.window[0])
-        return in_the_unit_of_the_fit(trials, getattr(self, "input_unit_", 1.0))
-
-    def _trials(self, data: Any, like: Model | None = None, fill_missing: bool = False) -> GivenTrials:
-        """like: the model that is to take them, unless they are for a fit."""
-        parts = data if isinstance(data, list) and data else [data]  # scikit-learn splits Epochs into lists
-        refuse_what_is_not_cut(parts[0])
-        if isinstance(parts[0], Trials):
-            return GivenTrials(concatenate(parts))
-        if hasattr(parts[0], "event_id"):
-            options = ReadOptions(fill_missing=fill_missing)
-            return from_epochs(parts, like.info.reading(options) if like else options)
-        if like is not None:
-            trials = self._array_for(data, like)
-        elif self.sfreq is None:
-            raise EegdlError("An array states no sampling rate. Give it as Decoder(sfreq=...).")
+        """Return a fitted decoder, whose clones train as `model` was trained."""
+        config = model.config
+        if config.model in model_names():
+            decoder = cls(config.model, settings=config.model_dump(mode="json", exclude={"model"}))
         else:
-            array = as_array(data, self.sfreq, [] if self.channels is None else [len(self.channels)])
-            trials = Trials.from_array(array, sfreq=self.sfreq, channels=self.channels)
-        warn_of_hum(trials)
-        return GivenTrials(trials)
+            decoder = cls("default", settings=config.model_dump(mode="json"))
+        return decoder._set_fitted(model)
 
-    def _adopt(self, model: Model) -> Self:
+    def _set_fitted(self, model: Model) -> Self:
         self.model_ = model
         self._updater = None
         self.classes_ = np.array(model.info.signal.classes, dtype=model.info.label_type)
         return self
+
+    def _array_for_fit(self, data: Any) -> Trials:
+        if self.sfreq is None:
+            raise EegdlError("An array states no sampling rate. Give it as Decoder(sfreq=...).")
+        channel_counts = [] if self.channels is None else [len(self.channels)]
+        array = as_array(data, self.sfreq, channel_counts)
+        return Trials.from_array(array, sfreq=self.sfreq, channels=self.channels)
+
+    def _array_for_model(self, data: Any, model: Model) -> Trials:
+        """Wrap an array. Its channels are those that were named, or else by their number the fit's or the model's."""
+        signal = model.info.signal
+        sfreq = self.sfreq or signal.sfreq
+        if self.channels is None:
+            montages = [getattr(self, "input_channels_", signal.channels), signal.channels]
+        else:
+            montages = [self.channels]
+        array = as_array(data, sfreq, [len(montage) for montage in montages])
+        matching = [montage for montage in montages if array.ndim > 1 and array.shape[1] == len(montage)]
+        channels = matching[0] if matching else montages[-1]  # with no match, `from_array` says what is wrong
+        trials = Trials.from_array(array, sfreq=sfreq, channels=channels, tmin=signal.window[0])
+        return with_unit_correction(trials, getattr(self, "input_unit_", 1.0))
+
+    def _trials(self, data: Any, model: Model | None = None, fill_missing: bool = False) -> GivenTrials:
+        """Convert `Trials`, Epochs, a list of either, or an array. model: that which takes them; None for a fit."""
+        pieces = data if isinstance(data, list) and data else [data]  # scikit-learn splits Epochs into lists
+        refuse_continuous_data(pieces[0])
+        if isinstance(pieces[0], Trials):
+            return GivenTrials(concatenate(pieces))
+        if is_epochs(pieces[0]):
+            options = ReadOptions(fill_missing=fill_missing)
+            if model is not None:
+                options = model.info.reading(options)
+            return from_epochs(pieces, options)
+        trials = self._array_for_fit(data) if model is None else self._array_for_model(data, model)
+        warn_of_hum(trials)
+        return GivenTrials(trials)
 
     def fit(
         self, X: Any, y: Any = None, *, pool: Any = None, init: "Decoder | None" = None, callbacks: Sequence[Any] = ()
@@ -234,22 +227,29 @@ class Decoder(ClassifierMixin, BaseEstimator):
         request = self.request()
         trials, self.input_unit_ = self._trials(X)
         self.input_channels_ = trials.channels
-        classes = np.array(trials.classes, str)
-        if y is not None:
-            trials, classes = with_labels(trials, y)
-        else:  # scikit-learn's scorers take the columns of predict_proba to be in sorted order
+        numeric_label_type = None
+        if y is None:  # scikit-learn's scorers take the columns of predict_proba to be in sorted order
             trials = replace(trials, classes=tuple(sorted(trials.classes)))
-        if init is not None and not hasattr(init, "model_"):
-            raise EegdlError("`init` must be a fitted Decoder. eegdl.load opens a saved one.")
-        dataset = Dataset(trials, pool=None if pool is None else self._trials(pool).trials)
-        experiment = resolve("fit", [request], dataset, init=None if init is None else init.model_)
+        else:
+            trials, classes = with_labels(trials, y)
+            if classes.dtype.kind in "iuf":
+                numeric_label_type = classes.dtype.name
+
+        initial_model = None
+        if init is not None:
+            if not hasattr(init, "model_"):
+                raise EegdlError("`init` must be a fitted Decoder. eegdl.load opens a saved one.")
+            initial_model = init.model_
+        pool_trials = None if pool is None else self._trials(pool).trials
+        experiment = resolve("fit", [request], Dataset(trials, pool=pool_trials), init=initial_model)
         if callbacks and not experiment.first.spec.training:
             warn(f"The callbacks have no effect: {experiment.config.model} has no network to train.")
+
         model = Loop(workspace=Workspace(callbacks=callbacks)).run(experiment).model
         assert model is not None
-        if classes.dtype.kind in "iuf":
-            model.info = replace(model.info, label_type=classes.dtype.name)
-        return self._adopt(model)
+        if numeric_label_type:
+            model.info = replace(model.info, label_type=numeric_label_type)
+        return self._set_fitted(model)
 
     def partial_fit(self, X: Any, y: Any = None, classes: Any = None) -> Self:
         """Learn from further trials of the session, be it only one.
@@ -286,9 +286,12 @@ class Decoder(ClassifierMixin, BaseEstimator):
         >>> bool((before == after).all())
         False
         """
-        if not hasattr(self, "model_") and self.fit(X, y).model_.config.needs_labels:
-            return self
-        trials = in_the_classes(self._trials(X, self.model_).trials, y, self.model_.info.signal.classes)
+        if not hasattr(self, "model_"):
+            self.fit(X, y)
+            if self.model_.config.needs_labels:  # a prior alone does not, and learns from them below
+                return self
+        trials = self._trials(X, self.model_).trials
+        trials = with_model_classes(trials, y, self.model_.info.signal.classes)
         if self._updater is None or self._updater.model is not self.model_:
             self._updater = Updater(self.model_)
         self._updater.update(trials)
@@ -329,7 +332,8 @@ class Decoder(ClassifierMixin, BaseEstimator):
         (10, 2)
         """
         check_is_fitted(self, "model_")
-        return self.model_.predict_proba(self._trials(X, self.model_, fill_missing).trials, align, fill_missing)
+        trials = self._trials(X, self.model_, fill_missing).trials
+        return self.model_.predict_proba(trials, align, fill_missing)
 
     def predict(self, X: Any, *, align: str | None = None, fill_missing: bool = False) -> np.ndarray:
         """Return each trial's most probable class.
@@ -364,12 +368,14 @@ class Decoder(ClassifierMixin, BaseEstimator):
         >>> decoder.predict(trials[30:33]).tolist() == trials.labels[30:33].tolist()
         True
         """
-        best = predicted_classes(self.predict_proba(X, align=align, fill_missing=fill_missing))
-        if (best >= 0).all():
-            return self.classes_[best]
+        indices = predicted_classes(self.predict_proba(X, align=align, fill_missing=fill_missing))
+        if (indices >= 0).all():
+            return self.classes_[indices]
+        # A trial without an answer has the index -1, which picks the label that is appended.
         if self.classes_.dtype.kind == "U":
-            return np.append(self.classes_, NO_ANSWER)[best]
-        return np.append(self.classes_, min(0, self.classes_.min().item()) - 1)[best]
+            return np.append(self.classes_, NO_ANSWER)[indices]
+        unused_number = min(0, self.classes_.min().item()) - 1
+        return np.append(self.classes_, unused_number)[indices]
 
     def failed_electrodes(self, X: Any, *, fill_missing: bool = False) -> "pd.DataFrame":
         """Say which electrodes have failed in each trial.
@@ -406,8 +412,10 @@ class Decoder(ClassifierMixin, BaseEstimator):
         import pandas as pd
 
         check_is_fitted(self, "model_")
-        states = self.model_.answer(self._trials(X, self.model_, fill_missing).trials, "none", fill_missing).states
-        return pd.DataFrame(np.array(list(WORDS.values()))[states], columns=list(self.model_.info.signal.channels))
+        trials = self._trials(X, self.model_, fill_missing).trials
+        states = self.model_.answer(trials, "none", fill_missing).states
+        word_of_state = np.array(list(WORDS.values()))
+        return pd.DataFrame(word_of_state[states], columns=list(self.model_.info.signal.channels))
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None, *, fill_missing: bool = False) -> float:
         """Return the accuracy. A trial that gets no answer counts as wrong.
@@ -444,24 +452,20 @@ class Decoder(ClassifierMixin, BaseEstimator):
         1.0
         """
         check_is_fitted(self, "model_")
-        classes = self.model_.info.signal.classes
-        seen = self.model_.info.seen
-        trials = in_the_classes(self._trials(X, self.model_, fill_missing).trials, y, classes)
+        info = self.model_.info
+        trials = self._trials(X, self.model_, fill_missing).trials
+        trials = with_model_classes(trials, y, info.signal.classes)
         has_label = trials.labels != ""
         if not has_label.any():
             raise EegdlError("These trials have no labels, and a score needs them. Give them as `y`.")
-        if not has_label.all():
-            warn(f"{np.sum(~has_label)} of these {len(trials)} trials have no label, and are not scored.")
-        if foreign := sorted(set(trials.labels[has_label].tolist()) - set(classes)):
-            warn(f"The model knows {listing(classes)}, so the trials of class {listing(foreign)} count as wrong.")
-        if known := int(seen.knows(trials, whole_blocks=False).sum()):
-            warn(f"The model was trained on samples of {known} of these {len(trials)} trials: the score is inflated.")
-        elif not seen.complete:
-            warn(f"This model {UNVOUCHED}.")
+        for caveat in _caveats_of_score(info, trials, has_label):
+            warn(caveat)
+
         predicted = predicted_classes(self.predict_proba(trials, fill_missing=fill_missing))
-        hits = (predicted == trials.targets) & (predicted >= 0)
+        is_answered = predicted >= 0  # no answer and an unknown class are both -1, and must not match
+        is_right = is_answered & (predicted == trials.targets)
         weights = None if sample_weight is None else np.asarray(sample_weight)[has_label]
-        return float(np.average(hits[has_label], weights=weights))
+        return float(np.average(is_right[has_label], weights=weights))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model, with its preprocessing, as one file that holds no pickle.

@@ -1,4 +1,4 @@
-"""`eegdl export`, and `eegdl.export`."""
+"""Exports a model as one graph, for the command `eegdl export` and the function `eegdl.export`."""
 
 import os
 from dataclasses import dataclass
@@ -43,17 +43,34 @@ class Exported:
     classes: tuple[str, ...]
 
 
+def _calibration_trials(model: Model, source: Any, options: ReadOptions) -> Trials:
+    """Return `Trials`, or those of a path or a list of paths, in the form of the model's input."""
+    if isinstance(source, Trials):
+        return conformed(model.info, source, options.fill_missing)
+    paths = [os.fspath(source)] if isinstance(source, str | os.PathLike) else source
+    trial_sets = read_for(model.info, paths, options)
+    return concatenate([conformed(model.info, trials, options.fill_missing) for trials in trial_sets])
+
+
 def run_export(model: Model, out: Path, calibrate: Any, options: ReadOptions) -> Exported:
+    """Export a model. calibrate: a new session to align it to, as `Trials` or paths, or None."""
+    calibration = None
+    if calibrate is not None:
+        calibration = _calibration_trials(model, calibrate, options)
+    difference = export_model(model, out, calibration)
     signal = model.info.signal
-    if calibrate is not None and not isinstance(calibrate, Trials):
-        paths = [os.fspath(calibrate)] if isinstance(calibrate, str | os.PathLike) else calibrate
-        calibrate = concatenate(
-            [conformed(model.info, part, options.fill_missing) for part in read_for(model.info, paths, options)]
-        )
-    elif calibrate is not None:
-        calibrate = conformed(model.info, calibrate, options.fill_missing)
-    difference = export_model(model, out, calibrate)
     return Exported(out, difference, signal.channels, signal.n_samples, signal.sfreq, signal.classes)
+
+
+def _fitted_model(source: Any, trust: bool) -> Model:
+    """Return the model of a path, an `Evaluation` or a `Decoder`."""
+    if isinstance(source, str | os.PathLike):
+        return load_model(Path(source), trust)
+    decoder = getattr(source, "decoder", source)
+    model = getattr(decoder, "model_", None)
+    if model is None:
+        raise EegdlError("There is no fitted model to export. Call `fit` first, or give a run folder or model file.")
+    return model
 
 
 def export(
@@ -92,8 +109,4 @@ def export(
     >>> len(exported.channels), exported.n_samples, exported.difference < 1e-4
     (11, 375, True)
     """
-    is_path = isinstance(model, str | os.PathLike)
-    fitted = load_model(Path(model), trust) if is_path else getattr(getattr(model, "decoder", model), "model_", None)
-    if fitted is None:
-        raise EegdlError("There is no fitted model to export. Call `fit` first, or give a run folder or model file.")
-    return run_export(fitted, Path(out), calibrate, ReadOptions(fill_missing=fill_missing))
+    return run_export(_fitted_model(model, trust), Path(out), calibrate, ReadOptions(fill_missing=fill_missing))

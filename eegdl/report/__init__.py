@@ -1,1 +1,1 @@
-"""Plots and the report page."""
+"""Draws the figures of a run, and renders its report page."""

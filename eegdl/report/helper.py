@@ -1,4 +1,4 @@
-"""A second process that draws while the first one trains. Matplotlib cannot use two cores within one."""
+"""Runs a second process that draws while the first one trains. Matplotlib cannot use two cores within one."""
 
 import importlib
 import multiprocessing
@@ -13,63 +13,84 @@ from concurrent.futures import Future, ProcessPoolExecutor
 from contextlib import contextmanager
 from typing import Any
 
-_pool: ProcessPoolExecutor | None = None
+Work = Callable[..., Any] | str  # a function, or its name as `module:function`
+
+_PARENT_CHECK_SECONDS = 0.5
+_executor: ProcessPoolExecutor | None = None
 
 
-def _follow(parent: int) -> None:
-    """Leave Ctrl-C to the parent, and end if that is killed."""
+def _tie_to_parent(parent_id: int) -> None:
+    """Leave Ctrl-C to the parent process, and end if that is killed."""
 
-    def watch() -> None:
-        while os.getppid() == parent:
-            time.sleep(0.5)
+    def exit_when_orphaned() -> None:
+        while os.getppid() == parent_id:
+            time.sleep(_PARENT_CHECK_SECONDS)
         os._exit(0)
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    threading.Thread(target=watch, daemon=True).start()
+    threading.Thread(target=exit_when_orphaned, daemon=True).start()
+
+
+def _import(module: str) -> None:
+    """Import a module without returning it, as it could not be pickled back to the parent."""
+    importlib.import_module(module)
 
 
 @contextmanager
 def helping(preload: Sequence[str]) -> Iterator[None]:
-    """For a process that is ours alone, before it starts any thread. Forking is safe only on Linux.
+    """Keep a second process for `ahead`, if there are two cores and this is Linux, where alone forking is safe.
 
-    preload: modules for the helper to import while it has nothing to draw.
+    Enter it only in a process that is eegdl's alone, before that starts any thread.
+
+    preload: modules for the second process to import while it has nothing to draw.
     """
-    global _pool
+    global _executor
     if sys.platform != "linux" or len(os.sched_getaffinity(0)) < 2:
         yield
         return
-    pool = ProcessPoolExecutor(1, multiprocessing.get_context("fork"), _follow, (os.getpid(),))
+    executor = ProcessPoolExecutor(
+        max_workers=1,
+        mp_context=multiprocessing.get_context("fork"),
+        initializer=_tie_to_parent,
+        initargs=(os.getpid(),),
+    )
     for module in preload:
-        pool.submit(_import, module)
-    _pool = pool
+        executor.submit(_import, module)
+    _executor = executor
     try:
         yield
     finally:
-        _pool = None
-        pool.shutdown(cancel_futures=True)
+        _executor = None
+        executor.shutdown(cancel_futures=True)
 
 
-def _import(module: str) -> None:
-    importlib.import_module(module)
+def _call(work: Work, *arguments: Any) -> Any:
+    function = pkgutil.resolve_name(work) if isinstance(work, str) else work
+    return function(*arguments)
 
 
-def _call(work: Callable[..., Any] | str, *arguments: Any) -> Any:
-    return (pkgutil.resolve_name(work) if isinstance(work, str) else work)(*arguments)
-
-
-def ahead(work: Callable[..., Any] | str, *arguments: Any) -> Callable[[], Any]:
-    """Start `work` in the helper, and return what gives its result. Without a helper, that call does the work.
-
-    work: a function, or `module:function` to spare the caller that import. The helper imports the function's module,
-    which should not bring torch.
-    """
-    started: Future[Any] | None
+def _submit(work: Work, *arguments: Any) -> Future[Any] | None:
+    if _executor is None:
+        return None
     try:
-        started = _pool.submit(_call, work, *arguments) if _pool else None
-    except RuntimeError:
-        started = None  # the helper was killed
+        return _executor.submit(_call, work, *arguments)
+    except RuntimeError:  # the second process was killed
+        return None
+
+
+def ahead(work: Work, *arguments: Any) -> Callable[[], Any]:
+    """Start `work` in the second process, and return a function that waits for its result.
+
+    If there is no second process, or the work fails there, that function does the work itself.
+
+    work: a function, or `module:function` to spare the caller that import. The second process imports the function's
+    module, which should not bring torch.
+    """
+    future = _submit(work, *arguments)
 
     def result() -> Any:
-        return started.result() if started and not started.exception() else _call(work, *arguments)
+        if future is None or future.exception():
+            return _call(work, *arguments)
+        return future.result()
 
     return result

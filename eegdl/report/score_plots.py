@@ -1,12 +1,27 @@
-"""Figures of scores and of training. Each takes a part of `metrics.json` or `findings.json`."""
+"""Draws the figures of scores and of training. Each takes a part of `metrics.json` or `findings.json`."""
 
-from itertools import cycle
+import math
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from eegdl.report.style import ACCENT, CLASS_COLOURS, INK, MUTED, new_figure, plain
+from eegdl.report.style import (
+    ACCENT,
+    INK,
+    MUTED,
+    NARROW,
+    SECOND_ACCENT,
+    USUAL_HEIGHT,
+    class_colour,
+    new_figure,
+    new_grid,
+    safe_label,
+)
+
+_DARK_CELL_SHARE = 0.55  # over it, a cell of the confusion matrix needs white text
+_MOST_LEVEL_CHARACTERS = 22  # of all class names together; more are slanted
+_MOST_BAND_LABELS = 12
 
 
 def plot_confusion(metrics: dict[str, Any]) -> Figure:
@@ -28,13 +43,15 @@ def plot_confusion(metrics: dict[str, Any]) -> Figure:
     >>> plot_confusion({"classes": ["left", "right"], "confusion": [[18, 2], [5, 15]]}).savefig("figure.png")
     """
     counts = np.array(metrics["confusion"])
-    names = [plain(name, 14) for name in metrics["classes"]]
+    names = [safe_label(name, 14) for name in metrics["classes"]]
     shares = counts / np.maximum(counts.sum(1, keepdims=True), 1)
-    figure, ((axes,),) = new_figure(4.8, 3.2)
+    figure, axes = new_figure()
     axes.imshow(shares, cmap="Blues", vmin=0, vmax=1)
     for (row, column), count in np.ndenumerate(counts):
-        axes.text(column, row, count, ha="center", va="center", color="white" if shares[row, column] > 0.55 else INK)
-    axes.set_xticks(range(len(names)), names, rotation=30 if sum(map(len, names)) > 22 else 0)
+        colour = "white" if shares[row, column] > _DARK_CELL_SHARE else INK
+        axes.text(column, row, count, ha="center", va="center", color=colour)
+    is_crowded = sum(len(name) for name in names) > _MOST_LEVEL_CHARACTERS
+    axes.set_xticks(range(len(names)), names, rotation=30 if is_crowded else 0)
     axes.set_yticks(range(len(names)), names)
     axes.set(xlabel="Predicted", ylabel="True")
     return figure
@@ -62,12 +79,13 @@ def plot_scores(scores: dict[str, dict[str, Any]], chance: float | None = None) 
     """
     accuracy = 100 * np.array([entry["accuracy"] for entry in scores.values()])
     low, high = 100 * np.array([entry["interval"] for entry in scores.values()]).T
-    figure, ((axes,),) = new_figure(4.8, max(2.2, 0.8 + 0.22 * len(scores)))
-    axes.hlines(range(len(scores)), low, high, color=ACCENT, alpha=0.5, linewidth=3)
-    axes.plot(accuracy, range(len(scores)), "o", color=ACCENT, clip_on=False)
+    rows = range(len(scores))
+    figure, axes = new_figure(height=max(2.2, 0.8 + 0.22 * len(scores)))
+    axes.hlines(rows, low, high, color=ACCENT, alpha=0.5, linewidth=3)
+    axes.plot(accuracy, rows, "o", color=ACCENT, clip_on=False)
     if chance:
         axes.axvline(100 * chance, color=MUTED, linestyle="--")
-    axes.set_yticks(range(len(scores)), [plain(name) for name in scores])
+    axes.set_yticks(rows, [safe_label(name) for name in scores])
     axes.set(xlim=(0, 100), ylim=(len(scores) - 0.5, -0.5), xlabel="Accuracy (%), with its 95% interval")
     return figure
 
@@ -91,17 +109,20 @@ def plot_calibration(curves: dict[str, list[dict[str, Any]]]) -> Figure:
     >>> point = {"per_class": 5, "accuracy": 0.7, "interval": [0.6, 0.8], "chance": 0.5, "per_subject": {}}
     >>> plot_calibration({"default": [point, point | {"per_class": 10}]}).savefig("figure.png")
     """
-    figure, ((axes,),) = new_figure(4.8, 3.2)
-    for colour, (name, curve) in zip(cycle(CLASS_COLOURS), curves.items(), strict=False):
-        places = range(len(curve))
+    figure, axes = new_figure()
+    for index, (name, curve) in enumerate(curves.items()):
+        colour = class_colour(index)
+        accuracy = [100 * point["accuracy"] for point in curve]
+        positions = range(len(curve))
         low, high = 100 * np.array([point["interval"] for point in curve]).T
-        people = 100 * np.array([list(point["per_subject"].values()) for point in curve])
-        if len(curves) == 1 and people.shape[1] > 1:
-            axes.plot(places, people, color=MUTED, linewidth=0.6, alpha=0.6)
-        axes.fill_between(places, low, high, color=colour, alpha=0.15, linewidth=0)
-        axes.plot(places, [100 * point["accuracy"] for point in curve], "o-", color=colour, label=plain(name))
+        by_subject = 100 * np.array([list(point["per_subject"].values()) for point in curve])
+        if len(curves) == 1 and by_subject.shape[1] > 1:
+            axes.plot(positions, by_subject, color=MUTED, linewidth=0.6, alpha=0.6)
+        axes.fill_between(positions, low, high, color=colour, alpha=0.15, linewidth=0)
+        axes.plot(positions, accuracy, "o-", color=colour, label=safe_label(name))
+    # The last model's curve stands for all in chance and in the numbers of trials.
     axes.axhline(100 * curve[-1]["chance"], color=MUTED, linestyle="--")
-    axes.set_xticks(places, [point["per_class"] for point in curve])
+    axes.set_xticks(positions, [point["per_class"] for point in curve])
     axes.set(xlabel="Training trials of each class", ylabel="Accuracy (%)")
     if len(curves) > 1:
         axes.legend(frameon=False, fontsize=8)
@@ -127,7 +148,7 @@ def plot_timing(timing: dict[str, Any]) -> Figure:
     >>> timing = {"times": [-1, 0, 1, 2], "accuracy": [0.5, 0.5, 0.8, 0.7], "chance": 0.5, "window": [0.5, 2]}
     >>> plot_timing(timing).savefig("figure.png")
     """
-    figure, ((axes,),) = new_figure(4.8, 3.2)
+    figure, axes = new_figure()
     axes.axvspan(*timing["window"], color=ACCENT, alpha=0.12, linewidth=0)
     axes.axvline(0, color=INK, linewidth=0.8)
     axes.axhline(100 * timing["chance"], color=MUTED, linestyle="--")
@@ -155,16 +176,17 @@ def plot_learning(history: list[dict[str, float]]) -> Figure:
     >>> history = [{"epoch": 1, "loss": 0.7, "accuracy": 0.5}, {"epoch": 2, "loss": 0.5, "accuracy": 0.8}]
     >>> plot_learning(history).savefig("figure.png")
     """
-    figure, ((left, right),) = new_figure(4.8, 3.2, 1, 2)
+    figure, grid = new_grid(NARROW, USUAL_HEIGHT, 1, 2)
+    loss_axes, accuracy_axes = grid[0]
     epochs = [row["epoch"] for row in history]
-    left.plot(epochs, [row["loss"] for row in history], ".-", color=ACCENT, label="training")
-    right.plot(epochs, [100 * row["accuracy"] for row in history], ".-", color=ACCENT)
+    loss_axes.plot(epochs, [row["loss"] for row in history], ".-", color=ACCENT, label="training")
+    accuracy_axes.plot(epochs, [100 * row["accuracy"] for row in history], ".-", color=ACCENT)
     if "val_loss" in history[0]:
-        left.plot(epochs, [row["val_loss"] for row in history], ".-", color=CLASS_COLOURS[1], label="validation")
-        right.plot(epochs, [100 * row["val_accuracy"] for row in history], ".-", color=CLASS_COLOURS[1])
-        left.legend(frameon=False, fontsize=8)
-    left.set(xlabel="Epoch", ylabel="Loss")
-    right.set(xlabel="Epoch", ylabel="Accuracy (%)")
+        loss_axes.plot(epochs, [row["val_loss"] for row in history], ".-", color=SECOND_ACCENT, label="validation")
+        accuracy_axes.plot(epochs, [100 * row["val_accuracy"] for row in history], ".-", color=SECOND_ACCENT)
+        loss_axes.legend(frameon=False, fontsize=8)
+    loss_axes.set(xlabel="Epoch", ylabel="Loss")
+    accuracy_axes.set(xlabel="Epoch", ylabel="Accuracy (%)")
     return figure
 
 
@@ -186,10 +208,14 @@ def plot_bands(bands: dict[str, Any]) -> Figure:
     >>> from eegdl.report.score_plots import plot_bands
     >>> plot_bands({"start": [[8, 13], [13, 30]], "learned": [[9, 13], [15, 27]]}).savefig("figure.png")
     """
-    figure, ((axes,),) = new_figure(4.8, 3.2)
-    for shift, (key, colour) in zip((-0.15, 0.15), (("start", MUTED), ("learned", ACCENT)), strict=True):
+    figure, axes = new_figure()
+
+    def draw_bars(key: str, colour: str, offset: float) -> None:
         low, high = np.array(bands[key]).T
-        axes.hlines(np.arange(len(low)) + shift, low, high, color=colour, linewidth=6, label=key)
+        axes.hlines(np.arange(len(low)) + offset, low, high, color=colour, linewidth=6, label=key)
+
+    draw_bars("start", MUTED, offset=-0.15)
+    draw_bars("learned", ACCENT, offset=0.15)
     axes.set(xlabel="Hz", yticks=[])
     axes.legend(frameon=False, loc="lower right")
     return figure
@@ -214,21 +240,23 @@ def plot_information(information: dict[str, Any]) -> Figure:
     >>> information = {"betas": [0], "gammas": [0, 0.1], "bands": [[8, 13]], "values": [[[0.2], [0.3]]]}
     >>> plot_information(information).savefig("figure.png")
     """
-    values = np.array(information["values"])  # (betas, gammas, bands)
-    bands = information["bands"]
+    betas = information["betas"]
     gammas = information["gammas"]
-    rows = [f"{low:g}-{high:g} Hz" for low, high in bands]
-    figure, ((axes,),) = new_figure(4.8, 3.2)
-    image = axes.imshow(values.reshape(-1, len(bands)).T, cmap="Blues", aspect="auto", vmin=0)
-    if len(information["betas"]) > 1:
-        ticks = np.arange(len(values)) * len(gammas) + (len(gammas) - 1) / 2
-        axes.set_xticks(ticks, [f"β {beta:g}" for beta in information["betas"]])
-        axes.vlines(ticks[1:] - len(gammas) / 2, -0.5, len(bands) - 0.5, color="white", linewidth=3)
+    bands = information["bands"]
+    by_band = np.array(information["values"]).reshape(-1, len(bands)).T  # (n_bands, n_betas * n_gammas)
+    figure, axes = new_figure()
+    image = axes.imshow(by_band, cmap="Blues", aspect="auto", vmin=0)
+    if len(betas) > 1:
+        centres = np.arange(len(betas)) * len(gammas) + (len(gammas) - 1) / 2
+        borders = centres[1:] - len(gammas) / 2
+        axes.set_xticks(centres, [f"β {beta:g}" for beta in betas])
+        axes.vlines(borders, -0.5, len(bands) - 0.5, color="white", linewidth=3)
         axes.set_xlabel(f"Within each β, gamma from {gammas[0]:g} to {gammas[-1]:g}")
     else:
         axes.set_xticks(range(len(gammas)), [f"{gamma:g}" for gamma in gammas])
-        axes.set_xlabel(f"Gamma, at β {information['betas'][0]:g}")
-    axes.set_yticks(range(0, len(rows), -(-len(rows) // 12)), rows[:: -(-len(rows) // 12)])
+        axes.set_xlabel(f"Gamma, at β {betas[0]:g}")
+    stride = math.ceil(len(bands) / _MOST_BAND_LABELS)
+    axes.set_yticks(range(0, len(bands), stride), [f"{low:g}-{high:g} Hz" for low, high in bands[::stride]])
     figure.colorbar(image, label="nats")
     return figure
 
@@ -251,11 +279,16 @@ def plot_quality(quality: dict[str, Any]) -> Figure:
     >>> from eegdl.report.score_plots import plot_quality
     >>> plot_quality({"values": [0.2, 0.6, 0.7, 0.9], "threshold": 0.5}).savefig("figure.png")
     """
-    figure, ((axes,),) = new_figure(4.8, 3.2)
+    figure, axes = new_figure()
     axes.hist(quality["values"], bins=30, color=ACCENT)
     axes.axvline(quality["threshold"], color=INK, linestyle="--")
     axes.set(xlabel="Quality", ylabel="Pool trials")
     return figure
+
+
+def _trials_and_values(history: list[dict[str, Any]], state: str) -> np.ndarray:
+    """Return a row with the number and the value of each tuning trial in that state."""
+    return np.array([(row["trial"], row["value"]) for row in history if row["state"] == state])
 
 
 def plot_tuning(tuning: dict[str, Any]) -> Figure:
@@ -277,14 +310,16 @@ def plot_tuning(tuning: dict[str, Any]) -> Figure:
     >>> history = [{"trial": k, "value": value, "state": "complete"} for k, value in enumerate([0.7, 0.6, 0.8])]
     >>> plot_tuning({"history": history}).savefig("figure.png")
     """
-    figure, ((axes,),) = new_figure(4.8, 3.2)
-    done = np.array([(row["trial"], row["value"]) for row in tuning["history"] if row["state"] == "complete"])
-    pruned = np.array([(row["trial"], row["value"]) for row in tuning["history"] if row["state"] == "pruned"])
+    figure, axes = new_figure()
+    complete = _trials_and_values(tuning["history"], "complete")
+    pruned = _trials_and_values(tuning["history"], "pruned")
     if len(pruned):
         axes.plot(*pruned.T, "x", color=MUTED, label="pruned early")
-    axes.plot(*done.T, "o", color=ACCENT, label="complete")
-    axes.step(done[:, 0], np.maximum.accumulate(done[:, 1]), where="post", color=CLASS_COLOURS[1], label="best so far")
-    axes.set(xlabel="Trial", ylabel=f"{plain(tuning.get('value', '1 - Brier score'))}, inner folds")
+    numbers, values = complete.T
+    axes.plot(numbers, values, "o", color=ACCENT, label="complete")
+    axes.step(numbers, np.maximum.accumulate(values), where="post", color=SECOND_ACCENT, label="best so far")
+    value_name = tuning.get("value", "1 - Brier score")
+    axes.set(xlabel="Trial", ylabel=f"{safe_label(value_name)}, inner folds")
     axes.legend(frameon=False, fontsize=8)
     return figure
 
@@ -307,8 +342,9 @@ def plot_importances(importances: dict[str, float]) -> Figure:
     >>> from eegdl.report.score_plots import plot_importances
     >>> plot_importances({"training.lr": 0.7, "csp.filters": 0.3}).savefig("figure.png")
     """
-    figure, ((axes,),) = new_figure(4.8, 3.2)
-    names = [plain(key.removeprefix("voters."), 30) for key in importances]
-    axes.barh(names[::-1], list(importances.values())[::-1], color=ACCENT)
+    figure, axes = new_figure()
+    names = [safe_label(key.removeprefix("voters."), 30) for key in importances]
+    shares = list(importances.values())
+    axes.barh(names[::-1], shares[::-1], color=ACCENT)  # the first is on top
     axes.set_xlabel("Importance")
     return figure

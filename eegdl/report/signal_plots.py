@@ -1,5 +1,10 @@
-"""Figures of the signal: scalp patterns and changes in power. Each takes a part of `findings.json`."""
+"""Draws the figures of the signal: scalp patterns, electrodes and changes in power.
 
+Each takes a part of `findings.json`.
+"""
+
+import math
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -7,22 +12,46 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Circle
 
 from eegdl.data.electrodes.positions import scalp_positions
-from eegdl.report.style import CLASS_COLOURS, INK, MUTED, new_figure, plain
+from eegdl.report.style import (
+    ACCENT,
+    INK,
+    MUTED,
+    NARROW,
+    USUAL_HEIGHT,
+    WIDE,
+    class_colour,
+    new_figure,
+    new_grid,
+    safe_label,
+)
 
-_FEWEST_FOR_MAP = 8
+_FEWEST_CHANNELS_FOR_MAP = 8
+_MAP_PIXELS = 60  # along each side
+_ELECTRODE_REACH = 0.2  # head radii; the map fades out between this distance from an electrode and twice as far
+_MOST_BARS = 12
+_MOST_PATTERNS = 8
+_MOST_CLASSES = 6  # for which an ERSP is drawn, or Cronbach's alpha is given
 _MOST_FILE_LINES = 100
+_MOST_CHANNEL_LABELS = 64
+_UNSATURATED_SHARE = 0.98  # of the ERSP's values, which its colour scale covers
 
 
-def _scalp_map(axes: Any, places: np.ndarray, values: np.ndarray) -> None:
+def _interpolated_map(positions: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Return an image of the square from -1 to 1. positions: (n_channels, 2) within it. weights: (n_channels,)."""
     from scipy.interpolate import RBFInterpolator
 
-    grid = np.stack(np.meshgrid(*[np.linspace(-1, 1, 60)] * 2), -1).reshape(-1, 2)
-    field = RBFInterpolator(places, values, kernel="linear", smoothing=1e-3)(grid)
-    nearest = np.linalg.norm(grid[:, None] - places, axis=-1).min(1)
-    field *= np.clip(2 - nearest / 0.2, 0, 1)  # nothing is known far from the electrodes
+    ticks = np.linspace(-1, 1, _MAP_PIXELS)
+    pixels = np.stack(np.meshgrid(ticks, ticks), -1).reshape(-1, 2)
+    field = RBFInterpolator(positions, weights, kernel="linear", smoothing=1e-3)(pixels)
+    nearest_distance = np.linalg.norm(pixels[:, None] - positions, axis=-1).min(1)
+    field *= np.clip(2 - nearest_distance / _ELECTRODE_REACH, 0, 1)  # nothing is known far from the electrodes
+    return field.reshape(_MAP_PIXELS, _MAP_PIXELS)
+
+
+def _draw_scalp_map(axes: Any, positions: np.ndarray, weights: np.ndarray) -> None:
     head = axes.add_patch(Circle((0, 0), 1, fill=False, color=INK))
     image = axes.imshow(
-        field.reshape(60, 60),
+        _interpolated_map(positions, weights),
         origin="lower",
         extent=(-1, 1, -1, 1),
         cmap="RdBu_r",
@@ -31,10 +60,17 @@ def _scalp_map(axes: Any, places: np.ndarray, values: np.ndarray) -> None:
         interpolation="bilinear",
     )
     image.set_clip_path(head)
-    axes.plot([-0.12, 0, 0.12], [0.99, 1.12, 0.99], color=INK, linewidth=1)
-    axes.plot(*places.T, ".", color=INK, markersize=2)
+    axes.plot([-0.12, 0, 0.12], [0.99, 1.12, 0.99], color=INK, linewidth=1)  # the nose
+    axes.plot(*positions.T, ".", color=INK, markersize=2)
     axes.set(xlim=(-1.15, 1.15), ylim=(-1.1, 1.15))
     axes.set_axis_off()
+
+
+def _draw_strongest_weights(axes: Any, channels: list[str], weights: np.ndarray) -> None:
+    """Draw a bar for each of the weights of the largest magnitude, in the channels' order from the top."""
+    strongest = np.argsort(-np.abs(weights))[:_MOST_BARS]
+    rows = np.sort(strongest)[::-1]
+    axes.barh([safe_label(channels[row], 14) for row in rows], weights[rows], color=ACCENT)
 
 
 def plot_patterns(patterns: dict[str, Any]) -> Figure:
@@ -59,24 +95,36 @@ def plot_patterns(patterns: dict[str, Any]) -> Figure:
     >>> plot_patterns(patterns).savefig("figure.png")
     """
     channels = patterns["channels"]
-    classes = dict(list(patterns["classes"].items())[:8])
-    places = scalp_positions(channels)
-    rows = -(-len(classes) // 2)
-    figure, grid = new_figure(4.8, max(3.2, 2.2 * rows), rows, 2)
+    classes = dict(islice(patterns["classes"].items(), _MOST_PATTERNS))
+    positions = scalp_positions(channels)  # by row, of the channels whose names are known
+    has_map = len(positions) >= max(_FEWEST_CHANNELS_FOR_MAP, len(channels) / 2)
+    n_rows = math.ceil(len(classes) / 2)
+    figure, grid = new_grid(NARROW, max(USUAL_HEIGHT, 2.2 * n_rows), n_rows, 2)
     for axes in grid.flat[len(classes) :]:
         axes.set_axis_off()
-    for axes, (name, values) in zip(grid.flat, classes.items(), strict=False):
-        if len(places) >= max(_FEWEST_FOR_MAP, len(channels) / 2):
-            _scalp_map(axes, np.array(list(places.values())), np.array(values)[list(places)])
+    for axes, name in zip(grid.flat, classes, strict=False):
+        weights = np.array(classes[name])
+        if has_map:
+            _draw_scalp_map(axes, np.array(list(positions.values())), weights[list(positions)])
         else:
-            strongest = np.sort(np.argsort(-np.abs(values))[:12])
-            axes.barh(
-                [plain(channels[i], 14) for i in strongest][::-1],
-                np.array(values)[strongest][::-1],
-                color=CLASS_COLOURS[0],
-            )
-        axes.set_title(f"{plain(name, 14)}: peak at {plain(channels[np.abs(values).argmax()], 10)}", fontsize=10)
+            _draw_strongest_weights(axes, channels, weights)
+        peak_channel = channels[np.abs(weights).argmax()]
+        axes.set_title(f"{safe_label(name, 14)}: peak at {safe_label(peak_channel, 10)}", fontsize=10)
     return figure
+
+
+def _mark_failures(axes: Any, quality: dict[str, Any], n_trials: int) -> None:
+    """Put a dot on each failed electrode, and a triangle over each column with a trial that was not used."""
+    trials_per_column = n_trials / len(quality["unused"])
+
+    def centres(columns: np.ndarray) -> np.ndarray:
+        return (columns + 0.5) * trials_per_column - 0.5
+
+    rows, columns = np.nonzero(quality["failed"])
+    axes.plot(centres(columns), rows, "o", color="white", markeredgecolor=INK, markersize=3, markeredgewidth=0.5)
+    unused = centres(np.flatnonzero(quality["unused"]))
+    above_axes = np.full(len(unused), 1.02)
+    axes.plot(unused, above_axes, "v", color=INK, markersize=4, clip_on=False, transform=axes.get_xaxis_transform())
 
 
 def plot_electrodes(quality: dict[str, Any]) -> Figure:
@@ -100,37 +148,41 @@ def plot_electrodes(quality: dict[str, Any]) -> Figure:
     >>> plot_electrodes(quality).savefig("figure.png")
     """
     channels = quality["channels"]
-    counts = quality["counts"]
-    n_trials = sum(part["n_trials"] for part in counts)
-    figure, ((axes,),) = new_figure(9.6, min(9.0, 1.5 + 0.16 * len(channels)))
+    set_sizes = [counts["n_trials"] for counts in quality["counts"]]  # the training trials, then any test trials
+    n_trials = sum(set_sizes)
+    figure, axes = new_figure(WIDE, min(9.0, 1.5 + 0.16 * len(channels)))
     extent = (-0.5, n_trials - 0.5, len(channels) - 0.5, -0.5)
     image = axes.imshow(
         quality["decibels"], aspect="auto", extent=extent, cmap="RdBu_r", vmin=-20, vmax=20, interpolation="nearest"
     )
-    width = n_trials / len(quality["unused"])
-    rows, columns = np.nonzero(quality["failed"])
-    axes.plot(
-        (columns + 0.5) * width - 0.5, rows, "o", color="white", markeredgecolor=INK, markersize=3, markeredgewidth=0.5
-    )
-    unused = (np.flatnonzero(quality["unused"]) + 0.5) * width - 0.5
-    axes.plot(
-        unused,
-        np.full(len(unused), 1.02),
-        "v",
-        color=INK,
-        markersize=4,
-        clip_on=False,
-        transform=axes.get_xaxis_transform(),
-    )
+    _mark_failures(axes, quality, n_trials)
     for start in quality["file_starts"][:_MOST_FILE_LINES]:
         axes.axvline(start - 0.5, color=MUTED, linewidth=0.6)
-    if len(counts) > 1:
-        axes.axvline(counts[0]["n_trials"] - 0.5, color=INK, linewidth=1.5)
-    named = range(0, len(channels), -(-len(channels) // 64))
-    axes.set_yticks(named, [plain(channels[row], 10) for row in named], fontsize=8 if len(channels) < 40 else 6.5)
-    axes.set_xlabel("Trials in order" + ("; the test trials follow the black line" if len(counts) > 1 else ""))
+    if len(set_sizes) > 1:
+        axes.axvline(set_sizes[0] - 0.5, color=INK, linewidth=1.5)
+        axes.set_xlabel("Trials in order; the test trials follow the black line")
+    else:
+        axes.set_xlabel("Trials in order")
+    labelled_rows = range(0, len(channels), math.ceil(len(channels) / _MOST_CHANNEL_LABELS))
+    font_size = 8 if len(channels) < 40 else 6.5
+    axes.set_yticks(labelled_rows, [safe_label(channels[row], 10) for row in labelled_rows], fontsize=font_size)
     figure.colorbar(image, ax=axes, label="dB over its median", aspect=30)
     return figure
+
+
+def _draw_erd_of_channel(axes: Any, changes: dict[str, Any], row: int) -> None:
+    start, stop = changes["window"]
+    alphas = []
+    for index, (name, of_class) in enumerate(changes["classes"].items()):
+        erd = of_class["erd"][row]
+        label = f" {safe_label(name, 12)}"  # without the space, the legend would skip a name that starts with "_"
+        axes.plot(np.linspace(start, stop, len(erd)), erd, color=class_colour(index), label=label)
+        alpha = of_class["alpha"][row]
+        alphas.append("-" if alpha is None else f"{alpha:.2f}")
+    axes.axhline(0, color=MUTED, linewidth=0.8)
+    channel = safe_label(changes["channels"][row])
+    axes.set_title(f"{channel} (alpha {', '.join(alphas[:_MOST_CLASSES])})", fontsize=10)
+    axes.set_xlabel("Seconds after the cue")
 
 
 def plot_erd(changes: dict[str, Any]) -> Figure:
@@ -152,18 +204,12 @@ def plot_erd(changes: dict[str, Any]) -> Figure:
     >>> right = {"erd": [[0, -20, -30, -10]], "alpha": [0.8]}
     >>> plot_erd({"channels": ["C3"], "window": [0, 3], "classes": {"right": right}}).savefig("figure.png")
     """
-    figure, (row,) = new_figure(9.6, 3.3, 1, len(changes["channels"]), sharey=True)
-    for k, (axes, channel) in enumerate(zip(row, changes["channels"], strict=True)):
-        for i, (name, entry) in enumerate(changes["classes"].items()):
-            times = np.linspace(changes["window"][0], changes["window"][1], len(entry["erd"][k]))
-            axes.plot(times, entry["erd"][k], color=CLASS_COLOURS[i % len(CLASS_COLOURS)], label=f" {plain(name, 12)}")
-        alphas = [entry["alpha"][k] for entry in changes["classes"].values()][:6]
-        shown = ", ".join("-" if alpha is None else f"{alpha:.2f}" for alpha in alphas)
-        axes.axhline(0, color=MUTED, linewidth=0.8)
-        axes.set_title(f"{plain(channel)} (alpha {shown})", fontsize=10)
-        axes.set_xlabel("Seconds after the cue")
-    figure.legend(*row[0].get_legend_handles_labels(), frameon=False, fontsize=9, loc="outside lower center", ncols=6)
-    row[0].set_ylabel("8-30 Hz power change (%)")
+    figure, grid = new_grid(WIDE, 3.3, 1, len(changes["channels"]), sharey=True)
+    for row, axes in enumerate(grid[0]):
+        _draw_erd_of_channel(axes, changes, row)
+    leftmost = grid[0, 0]
+    figure.legend(*leftmost.get_legend_handles_labels(), frameon=False, fontsize=9, loc="outside lower center", ncols=6)
+    leftmost.set_ylabel("8-30 Hz power change (%)")
     return figure
 
 
@@ -186,15 +232,16 @@ def plot_ersp(changes: dict[str, Any]) -> Figure:
     >>> changes = {"channels": ["C3"], "window": [0, 3], "frequencies": [10, 20]}
     >>> plot_ersp(changes | {"classes": {"right": {"ersp": [[[0, -3], [0, -1]]]}}}).savefig("figure.png")
     """
-    classes = dict(list(changes["classes"].items())[:6])
+    classes = dict(islice(changes["classes"].items(), _MOST_CLASSES))
     channels = changes["channels"]
-    figure, grid = new_figure(9.6, 0.8 + 1.4 * len(classes), len(classes), len(channels), sharex=True, sharey=True)
-    limit = max(1.0, float(np.quantile(np.abs([entry["ersp"] for entry in classes.values()]), 0.98)))
+    figure, grid = new_grid(WIDE, 0.8 + 1.4 * len(classes), len(classes), len(channels), sharex=True, sharey=True)
+    magnitudes = np.abs([of_class["ersp"] for of_class in classes.values()])
+    limit = max(1.0, float(np.quantile(magnitudes, _UNSATURATED_SHARE)))  # dB
     extent = (*changes["window"], changes["frequencies"][0], changes["frequencies"][-1])
-    for row, (name, entry) in zip(grid, classes.items(), strict=True):
-        for axes, values in zip(row, entry["ersp"], strict=True):
+    for row, (name, of_class) in zip(grid, classes.items(), strict=True):
+        for axes, ersp in zip(row, of_class["ersp"], strict=True):
             image = axes.imshow(
-                values,
+                ersp,
                 origin="lower",
                 aspect="auto",
                 extent=extent,
@@ -203,9 +250,9 @@ def plot_ersp(changes: dict[str, Any]) -> Figure:
                 vmax=limit,
                 interpolation="bilinear",
             )
-        row[0].set_ylabel(f"{plain(name, 14)}\nHz")
+        row[0].set_ylabel(f"{safe_label(name, 14)}\nHz")
     for top, bottom, channel in zip(grid[0], grid[-1], channels, strict=True):
-        top.set_title(plain(channel))
+        top.set_title(safe_label(channel))
         bottom.set_xlabel("Seconds after the cue")
     figure.colorbar(image, ax=grid, label="dB", aspect=30)
     return figure

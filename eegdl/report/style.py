@@ -1,23 +1,46 @@
-"""What all figures share."""
+"""Gives all figures the same colours, sizes and treatment of text."""
 
 from typing import Any
 
 from matplotlib.figure import Figure
 
-INK, ACCENT, MUTED = "#1d2733", "#1f6f8b", "#8a94a0"
-CLASS_COLOURS = ("#1f6f8b", "#d1603d", "#5a8f3c", "#8e5ea2", "#b8912a", "#555555")
+INK = "#1d2733"
+ACCENT = "#1f6f8b"
+SECOND_ACCENT = "#d1603d"
+MUTED = "#8a94a0"
+CLASS_COLOURS = (ACCENT, SECOND_ACCENT, "#5a8f3c", "#8e5ea2", "#b8912a", "#555555")
+
+# In inches. The page sets narrow figures in pairs, and gives a wide one a whole row.
+NARROW = 4.8
+WIDE = 9.6
+USUAL_HEIGHT = 3.2
 
 
-def new_figure(width: float, height: float, rows: int = 1, columns: int = 1, **shared: Any) -> tuple[Figure, Any]:
-    """Return a figure that pyplot does not know of, and its axes as a 2-D array."""
+def class_colour(index: int) -> str:
+    return CLASS_COLOURS[index % len(CLASS_COLOURS)]
+
+
+def new_grid(width: float, height: float, n_rows: int, n_columns: int, **sharing: Any) -> tuple[Figure, Any]:
+    """Return a figure that pyplot does not know of, and its axes as an array (n_rows, n_columns).
+
+    sharing: Matplotlib's `sharex` and `sharey`.
+    """
     figure = Figure(figsize=(width, height), dpi=110, layout="constrained")
-    grid = figure.subplots(rows, columns, squeeze=False, **shared)
+    grid = figure.subplots(n_rows, n_columns, squeeze=False, **sharing)
     for axes in grid.flat:
         axes.spines[["top", "right"]].set_visible(False)
     return figure, grid
 
 
-def plain(text: object, most: int = 24) -> str:
-    """A user's name as Matplotlib must be given it: `$` would start a formula."""
-    words = str(text)
-    return (words if len(words) <= most else words[: most - 1] + "…").replace("$", r"\$")
+def new_figure(width: float = NARROW, height: float = USUAL_HEIGHT) -> tuple[Figure, Any]:
+    """Return a figure that pyplot does not know of, and its only axes."""
+    figure, grid = new_grid(width, height, 1, 1)
+    return figure, grid[0, 0]
+
+
+def safe_label(name: object, max_length: int = 24) -> str:
+    """Shorten a name of the user's, and escape `$`, at which Matplotlib would start a formula."""
+    text = str(name)
+    if len(text) > max_length:
+        text = text[: max_length - 1] + "…"
+    return text.replace("$", r"\$")

@@ -1,4 +1,4 @@
-"""Tuning with Optuna. `BGASampler` works in any study."""
+"""Tunes settings with Optuna. `BGASampler` works in any study."""
 
 from eegdl.tuning.sampler import BGASampler
 

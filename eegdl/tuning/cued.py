@@ -1,4 +1,4 @@
-"""Tuning on cued trials. The value is one less the Brier score: finer than accuracy on a few dozen trials."""
+"""Scores configs on cued trials. The value is 1 minus the Brier score: finer than accuracy on a few dozen trials."""
 
 import contextlib
 from collections.abc import Iterator, Mapping, Sequence
@@ -11,6 +11,7 @@ from eegdl.config.schema import Config
 from eegdl.config.voters import BUILT_IN
 from eegdl.data.pool import Pool
 from eegdl.data.splits import Split, inner_splits, subjects_own_splits
+from eegdl.data.trials import Trials
 from eegdl.errors import EegdlError
 from eegdl.experiment.execute import score
 from eegdl.experiment.experiment import Experiment
@@ -20,143 +21,184 @@ from eegdl.tasks.base import Scheme
 from eegdl.tasks.cued.same_trials import same_cues
 from eegdl.tasks.cued.task import Cued
 from eegdl.tuning.defaults import default_space
-from eegdl.tuning.ensemble import Choice, can_merge, choose, losses, merge
+from eegdl.tuning.merging import can_merge, merge
 from eegdl.tuning.objective import Objective, Step
+from eegdl.tuning.selection import Choice, ConfigKey, brier_scores, choose_mixture
 from eegdl.tuning.space import Space
-from eegdl.tuning.wide_window import cut_anew, widest
+from eegdl.tuning.wide_window import cut_anew, with_widest_window
 
 
 class CuedObjective(Objective):
-    """Several subjects are each scored on their own folds.
+    """Scores a config by its out-of-fold probabilities. Several subjects are each scored on their own folds.
 
-    config: the untuned one. as_first_released: across subjects instead, and within the usual window.
+    as_first_released: score across subjects instead, and within the usual window, as a study of format 1 did.
+
+    Of its attributes, `usual_task` has all trials in the untuned model's window, and `fold_groups` has the inner
+    folds: a list for each subject if `by_subject`, and else one list. `one_hot` (n_trials, n_classes) and `blocks`
+    (n_trials,) follow the order in which those folds test the trials.
     """
 
     value_name = "1 - Brier score"
     task: Cued
 
-    def __init__(self, experiment: Experiment, config: Config, as_first_released: bool = False) -> None:
+    def __init__(self, experiment: Experiment, untuned_config: Config, as_first_released: bool = False) -> None:
         self.experiment = experiment
-        self.config = config
+        self.untuned_config = untuned_config
         self.n_folds = experiment.asked.tuning.folds
-        entries = experiment.asked.tuning.space
-        usual = experiment.first.task
         (self.held_out,) = experiment.scheme.splits
-        assert isinstance(usual, Cued)
-        self.usual = usual
+        assert isinstance(experiment.first.task, Cued)
+        self.usual_task = experiment.first.task
 
-        trials = usual.trials[self.held_out.train]
-        wide = widest(experiment, trials) if entries is None and not as_first_released else None
-        self.is_widened = wide is not None
-        source = wide or usual
-        trials = source.trials[same_cues(source.trials, trials)] if wide else trials
-        pool = None
-        if source.pool:
-            cleared = source.pool.for_fit(trials, usual.test_side(self.held_out))
-            pool = Pool.of(cleared, [trials], source.pool.keep_namesakes)
-        self.task = Cued(trials, pool=pool)
-
-        if entries is None:
-            entries, starts = default_space(config, trials, usual.trials.window, pool is not None)
-            self.space = Space(entries, config, trials, usual.trials.window, starts)
+        users_space = experiment.asked.tuning.space
+        trials = self.usual_task.trials[self.held_out.train]
+        wide_task = None
+        if users_space is None and not as_first_released:
+            wide_task = with_widest_window(experiment, trials)
+        self.is_widened = wide_task is not None
+        if wide_task is None:
+            pool = self.usual_task.pool
         else:
-            self.space = Space(entries, config, trials)
+            trials = wide_task.trials[same_cues(wide_task.trials, trials)]
+            pool = wide_task.pool
+        self.task = Cued(trials, pool=self._without_test_side(pool, trials))
 
-        each_subject = None if as_first_released else subjects_own_splits(trials, self.n_folds, config.seed)
-        self.by_subject = each_subject is not None
-        self.groups = each_subject or [inner_splits(trials, self.n_folds, config.seed)]
-        tested = np.concatenate([split.test for splits in self.groups for split in splits])
-        self.goals = np.eye(len(trials.classes))[trials.targets[tested]]
-        self.blocks = trials.origin.blocks()[tested]
+        if users_space is None:
+            usual_window = self.usual_task.trials.window
+            default = default_space(untuned_config, trials, usual_window, self._with_pool)
+            self.space = Space(default.entries, untuned_config, trials, usual_window, default.short_list)
+        else:
+            self.space = Space(users_space, untuned_config, trials)
+
+        folds_by_subject = None
+        if not as_first_released:
+            folds_by_subject = subjects_own_splits(trials, self.n_folds, untuned_config.seed)
+        self.by_subject = folds_by_subject is not None
+        self.fold_groups = folds_by_subject or [inner_splits(trials, self.n_folds, untuned_config.seed)]
+        test_order = np.concatenate([fold.test for folds in self.fold_groups for fold in folds])
+        self.one_hot = np.eye(len(trials.classes))[trials.targets[test_order]]
+        self.blocks = trials.origin.blocks()[test_order]
+
+    @property
+    def _with_pool(self) -> bool:
+        return self.task.pool is not None
+
+    def _without_test_side(self, pool: Pool | None, training_trials: Trials) -> Pool | None:
+        """Return as much of the pool as a fit on the held-out split may use."""
+        if not pool:
+            return None
+        allowed = pool.for_fit(training_trials, self.usual_task.test_side(self.held_out))
+        return Pool.of(allowed, [training_trials], pool.keep_namesakes)
 
     def describe(self) -> str:
-        whose = f" of {len(self.groups)} subjects, each on their own folds," if self.by_subject else ""
-        return f"{len(self.task.trials)} trials{whose}"
+        n_trials = len(self.task.trials)
+        if self.by_subject:
+            return f"{n_trials} trials of {len(self.fold_groups)} subjects, each on their own folds,"
+        return f"{n_trials} trials"
 
-    def _predict(self, config: Config, splits: Sequence[Split]) -> np.ndarray:
-        config = self.space.windowed(config)
+    def _predict(self, config: Config, folds: Sequence[Split]) -> np.ndarray:
+        """Return the out-of-fold probabilities (n_trials, n_classes), fold after fold."""
+        config = self.space.with_explicit_window(config)
         task = self.task.view(config.data.channels, config.data.window)
-        results = Loop().run(self.experiment.variant(config, task, Scheme(splits)))
+        results = Loop().run(self.experiment.variant(config, task, Scheme(folds)))
         return Answers.joined(results.predictions[config.model]).probabilities
 
-    def _step(self, predictions: np.ndarray, is_last: bool) -> Step:
-        value = float(1 - losses(predictions, self.goals[: len(predictions)]).mean())
-        return Step(value, predictions if len(predictions) == len(self.goals) else None, is_last)
-
-    def _screens(self, config: Config) -> bool:
-        """Whether its quick voters are tried before the networks."""
-        has_quick_voters = config.without(config.networks).needs_labels
-        return bool(self.config.networks) and has_quick_voters and self.task.pool is None and not self.by_subject
+    def _step(self, probabilities: np.ndarray, is_last: bool) -> Step:
+        """Score the probabilities of the first folds, or of all."""
+        n_predicted = len(probabilities)
+        value = float(1 - brier_scores(probabilities, self.one_hot[:n_predicted]).mean())
+        outcomes = probabilities if n_predicted == len(self.one_hot) else None
+        return Step(value, outcomes, is_last)
 
     def steps(self, config: Config) -> Iterator[Step]:
-        """Subject after subject; or the quick voters before all; or fold after fold."""
-        config = config.taking_part(self.task.pool is not None)
-        if self._screens(config):
-            quick = self._predict(config.without(config.networks), self.groups[0])
-            if config.networks:
-                yield self._step(quick, is_last=False)
-                yield self._step(self._predict(config, self.groups[0]), is_last=True)
-            else:  # it still takes both steps, to stand beside the others at each
-                yield self._step(quick, is_last=True)
-                yield self._step(quick, is_last=True)
-            return
-        networks = self.config.networks.values()
-        stacks = bool(networks) and all(network.module in BUILT_IN for network in networks)
-        batches = self.groups if stacks or self.by_subject else [[split] for split in self.groups[0]]
-        parts = []
-        for splits in batches:
-            parts.append(self._predict(config, splits))
-            yield self._step(np.concatenate(parts), is_last=len(parts) == len(batches))
+        """Score subject after subject; or first without the networks and then with them; or fold after fold."""
+        config = config.taking_part(self._with_pool)
+        if self._can_defer_networks(config):
+            yield from self._steps_with_networks_last(config)
+        else:
+            yield from self._steps_over_folds(config)
 
-    def share_right(self, outcomes: np.ndarray) -> float:
-        return float(np.mean(predicted_classes(outcomes) == self.goals.argmax(1)))
+    def _can_defer_networks(self, config: Config) -> bool:
+        """Return whether the config's quick voters are scored alone, before any network trains."""
+        if self._with_pool or self.by_subject or not self.untuned_config.networks:
+            return False
+        return config.without(config.networks).needs_labels
+
+    def _steps_with_networks_last(self, config: Config) -> Iterator[Step]:
+        (folds,) = self.fold_groups
+        without_networks = self._predict(config.without(config.networks), folds)
+        if config.networks:
+            yield self._step(without_networks, is_last=False)
+            yield self._step(self._predict(config, folds), is_last=True)
+        else:  # it still takes both steps, so that the pruner can compare it with the others at each
+            yield self._step(without_networks, is_last=True)
+            yield self._step(without_networks, is_last=True)
+
+    def _steps_over_folds(self, config: Config) -> Iterator[Step]:
+        networks = self.untuned_config.networks.values()
+        trains_folds_at_once = bool(networks) and all(network.module in BUILT_IN for network in networks)
+        if trains_folds_at_once or self.by_subject:
+            folds_of_each_step = self.fold_groups
+        else:
+            folds_of_each_step = [[fold] for fold in self.fold_groups[0]]
+        probabilities = []
+        for folds in folds_of_each_step:
+            probabilities.append(self._predict(config, folds))
+            is_last = len(probabilities) == len(folds_of_each_step)
+            yield self._step(np.concatenate(probabilities), is_last)
+
+    def accuracy(self, outcomes: np.ndarray) -> float:
+        return float(np.mean(predicted_classes(outcomes) == self.one_hot.argmax(1)))
 
     def choose(
-        self, configs: Mapping[int | None, Config], outcomes: Mapping[int | None, np.ndarray], single: bool
+        self, configs: Mapping[ConfigKey, Config], outcomes: Mapping[ConfigKey, np.ndarray], single: bool
     ) -> tuple[Config, Choice]:
-        with_pool = self.task.pool is not None
+        def can_be_one_model(keys: Sequence[ConfigKey]) -> bool:
+            return can_merge([configs[key] for key in keys], self._with_pool)
 
-        def can_join(numbers: Sequence[int | None]) -> bool:
-            return can_merge([configs[number] for number in numbers], with_pool)
-
-        predictions = {number: values.reshape(self.goals.shape) for number, values in outcomes.items()}
-        choice = choose(predictions, self.goals, self.blocks, can_join, single)
-        weighted = [(configs[number], weight) for number, weight in choice.weights.items()]
-        n_trials = len(self.task.trials) // len(self.groups)
-        return merge(weighted, self.space.usual, n_trials, with_pool), choice
+        predictions = {key: values.reshape(self.one_hot.shape) for key, values in outcomes.items()}
+        choice = choose_mixture(predictions, self.one_hot, self.blocks, can_be_one_model, single)
+        weighted_configs = [(configs[key], weight) for key, weight in choice.weights.items()]
+        trials_per_group = len(self.task.trials) // len(self.fold_groups)
+        return merge(weighted_configs, self.space.usual_window, trials_per_group, self._with_pool), choice
 
     def final_experiments(self, config: Config) -> tuple[Experiment, Experiment]:
-        scheme = untuned_scheme = self.experiment.scheme
         if self.is_widened and config.data.window:
             task = cut_anew(self.experiment, config.data.window)
-            tested_before = self.usual.all_trials[self.held_out.test]
-            if task.test is not None:
-                scheme = task.hold_out(config.seed, None)
-            else:
-                is_tested = same_cues(task.trials, tested_before)
-                split = replace(self.held_out, train=np.flatnonzero(~is_tested), test=np.flatnonzero(is_tested))
-                scheme = replace(scheme, splits=[split])
-            still_tested = np.ones(len(tested_before), bool)
-            if self.experiment.dataset.test is None:  # the new window may lose some
-                still_tested = same_cues(tested_before, task.all_trials[scheme.splits[0].test])
-            untuned_scheme = replace(
-                untuned_scheme, splits=[replace(self.held_out, test=self.held_out.test[still_tested])]
-            )
+            scheme = self._scheme_with_same_test_cues(task, config.seed)
+            untuned_scheme = self._untuned_scheme_like(task, scheme)
         else:
-            task = self.usual.view(config.data.channels, config.data.window)
-        final = task.whole() if task.test is None else scheme.splits[0]
+            task = self.usual_task.view(config.data.channels, config.data.window)
+            scheme = self.experiment.scheme
+            untuned_scheme = scheme
+        final_split = task.whole() if task.test is None else scheme.splits[0]
+        tuned = self.experiment.variant(config, task, scheme, final_split)
         untuned = replace(self.experiment, scheme=untuned_scheme, final=None)
-        return self.experiment.variant(config, task, scheme, final), untuned
+        return tuned, untuned
 
-    def _with_own_models(self, experiment: Experiment, config: Config) -> float | None:
-        """The accuracy on the test trials when each subject has a model of their own.
+    def _usual_test_trials(self) -> Trials:
+        return self.usual_task.all_trials[self.held_out.test]
+
+    def _scheme_with_same_test_cues(self, task: Cued, seed: int) -> Scheme:
+        """Return the held-out split for trials that were cut anew, and whose indices may therefore differ."""
+        if task.test is not None:
+            return task.hold_out(seed, None)
+        is_tested = same_cues(task.trials, self._usual_test_trials())
+        split = replace(self.held_out, train=np.flatnonzero(~is_tested), test=np.flatnonzero(is_tested))
+        return replace(self.experiment.scheme, splits=[split])
+
+    def _untuned_scheme_like(self, tuned_task: Cued, tuned_scheme: Scheme) -> Scheme:
+        """Return the held-out split without the test trials that the tuned model's window has lost."""
+        test = self.held_out.test
+        if self.experiment.dataset.test is None:  # test trials that came already cut lose none
+            tuned_test_trials = tuned_task.all_trials[tuned_scheme.splits[0].test]
+            test = test[same_cues(self._usual_test_trials(), tuned_test_trials)]
+        return replace(self.experiment.scheme, splits=[replace(self.held_out, test=test)])
+
+    def _within_subject_splits(self, trials: Trials, held_out: Split, seed: int) -> list[Split]:
+        """Return splits that test each subject's held-out trials with a model of that subject alone.
 
         It is trained on their training trials, or where the search has not seen them, on folds of their test trials.
         """
-        task = experiment.first.task
-        (held_out,) = experiment.scheme.splits
-        assert isinstance(task, Cued)
-        trials = task.all_trials
         subjects = trials.origin.subject
         splits = []
         for subject in np.unique(subjects[held_out.test]):
@@ -165,18 +207,34 @@ class CuedObjective(Objective):
             if len(set(trials.labels[train])) > 1:
                 splits.append(Split(str(subject), train, test))
                 continue
-            with contextlib.suppress(EegdlError):  # too few for folds
-                folds = inner_splits(trials[test], self.n_folds, config.seed)
-                splits += [Split(fold.name, test[fold.train], test[fold.test]) for fold in folds]
+            with contextlib.suppress(EegdlError):  # too few trials for folds
+                for fold in inner_splits(trials[test], self.n_folds, seed):
+                    splits.append(Split(fold.name, test[fold.train], test[fold.test]))
+        return splits
+
+    def _within_subject_accuracy(self, experiment: Experiment, config: Config) -> float | None:
+        """Return the accuracy on the test trials when each subject has a model of their own, if any can have one."""
+        task = experiment.first.task
+        (held_out,) = experiment.scheme.splits
+        assert isinstance(task, Cued)
+        trials = task.all_trials
+        splits = self._within_subject_splits(trials, held_out, config.seed)
         if not splits:
             return None
-        each_alone = experiment.variant(config, replace(task, trials=trials, test=None), Scheme(splits))
-        scored = score(each_alone, config.model, Loop().run(each_alone))
-        return scored.evaluation.accuracy if scored else None
+        within_subjects = experiment.variant(config, replace(task, trials=trials, test=None), Scheme(splits))
+        scored = score(within_subjects, config.model, Loop().run(within_subjects))
+        if not scored:
+            return None
+        return scored.evaluation.accuracy
 
     def further_scores(self, tuned: Experiment, untuned: Experiment) -> dict[str, Any]:
         if not self.by_subject:
             return {}
-        after = self._with_own_models(tuned, tuned.asked)
-        before = after if tuned.asked == self.config else self._with_own_models(untuned, self.config)
-        return {"own_models": None if after is None else {"tuned": after, "untuned": before}}
+        tuned_accuracy = self._within_subject_accuracy(tuned, tuned.asked)
+        if tuned.asked == self.untuned_config:
+            untuned_accuracy = tuned_accuracy
+        else:
+            untuned_accuracy = self._within_subject_accuracy(untuned, self.untuned_config)
+        if tuned_accuracy is None:
+            return {"own_models": None}
+        return {"own_models": {"tuned": tuned_accuracy, "untuned": untuned_accuracy}}

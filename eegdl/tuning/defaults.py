@@ -1,10 +1,9 @@
-"""The search space of a study that names none, and the short list that it starts from."""
+"""Builds the search space of a study that names none, and the short list of settings that it tries first.
 
-from collections.abc import Iterator
-from itertools import pairwise
-from typing import Any
+The order of the entries, and of each one's choices, decides what a seed gives.
+"""
 
-import numpy as np
+from typing import Any, NamedTuple
 
 from eegdl.config.schema import Config
 from eegdl.config.training import Training
@@ -14,164 +13,206 @@ from eegdl.data.signal import Signal
 from eegdl.data.trials import Trials
 from eegdl.decoder.ensemble import Preprocessor
 from eegdl.training.batches import Batches
+from eegdl.tuning.windows_and_bands import SLIDING_PREFIX, Span, candidate_bands, candidate_windows
 
-Span = tuple[float, float]
-_LOWEST = 7.0  # Hz: the eyes lie below
-_HIGHEST = 40.0  # Hz: the mains lie above
-_SHORTEST = 1.0  # seconds
-# The short list, as a window and bands: what an untuned config cannot see at all, and then what raised the inner value
-# most often on the training trials of the benchmark tasks.
+Entries = dict[str, Any]  # for each dotted key, a list of choices or a range, as in a file for `--space`
+
+# The short list, by the names of a window and of a filter bank. First comes what an untuned config cannot see at all,
+# and then what raised the inner value most often on the training trials of the benchmark tasks.
 _BLIND_SPOTS = [("latest", "usual"), ("usual", "high")]
-_OFTEN_BETTER = [("usual", "wide"), ("trimmed", "own"), ("first", "wide"), ("trimmed", "beta"), ("longer", "usual")]
-_OFTEN_BETTER += [("first", "mu"), ("earlier", "usual")]
+_OFTEN_BETTER = [
+    ("usual", "wide"),
+    ("trimmed", "individual"),
+    ("first", "wide"),
+    ("trimmed", "beta"),
+    ("longer", "usual"),
+    ("first", "mu"),
+    ("earlier", "usual"),
+]
+_FEWEST_MOTOR_CHANNELS = 3
 
 
-def _windows(usual: Span, whole: Span) -> dict[str, Span]:
-    start, stop = usual
-    length = usual[1] - usual[0]
-    found = {
-        "usual": usual,
-        "latest": (max(whole[1] - min(2 / 3 * length, 2.5), start), whole[1]),
-        "longer": (start, min(stop + 1, whole[1])),
-        "earlier": (whole[0], stop - length / 3),
-        "first": (start + length / 8 * (start == whole[0]), stop - length / 4),
-        "later": (start + length / 3, min(stop + 1, whole[1])),
-        "trimmed": (start + length / 8, stop),
-    }
-    found |= {f"from {at:g}": (at, at + 2.0) for at in np.arange(start + 2, whole[1] - 3, 2.0)[:3].tolist()}
-    return {name: (round(a, 3), round(b, 3)) for name, (a, b) in found.items() if b - a >= min(_SHORTEST, length)}
+class DefaultSpace(NamedTuple):
+    """short_list: for each Optuna trial after the untuned one, the settings that it changes, by their dotted keys."""
+
+    entries: Entries
+    short_list: list[dict[str, Any]]
 
 
-def mu_peak(trials: Trials) -> float:
-    """Where the motor electrodes' spectrum stands highest over its slope, from 8 to 14 Hz."""
-    from scipy.signal import welch
-
-    rows = motor_channels(trials.channels) or list(range(len(trials.channels)))
-    some = trials.data[:: max(1, len(trials) // 100)][:, rows]
-    hertz, power = welch(
-        some, trials.sfreq, nperseg=min(some.shape[2], round(trials.sfreq)), nfft=round(4 * trials.sfreq)
-    )
-    inside = (hertz >= 8) & (hertz <= 14)
-    return round(2 * float(hertz[inside][(np.median(power, 0).mean(0) * hertz)[inside].argmax()])) / 2
+def _log_range(low: float, high: float) -> dict[str, Any]:
+    return {"low": low, "high": high, "log": True}
 
 
-def _bands(config: Config, trials: Trials) -> dict[str, list[Span]]:
-    """As many bands as the config has, so that its voters' choices of them hold."""
-    usual = config.filterbank.bands
-    low = min(band[0] for band in usual)
-    high = max(band[1] for band in usual)
-    if config.has_backbone:  # it keeps the band that it was trained on
-        return {"usual": usual}
-    if config.filterbank.sums or high - low <= 10 or trials.sfreq < 64:
-        return {"usual": usual}
-    has_wide = usual[0] == (low, high)
-    top = min(_HIGHEST, int(0.45 * trials.sfreq))
-
-    def split(first: float, last: float, spacing: Any = np.linspace) -> list[Span]:
-        edges = spacing(first, last, len(usual) + 1 - has_wide).round(1).tolist()
-        narrow = list(pairwise(edges))
-        return [(first, last), *narrow] if has_wide else narrow
-
-    found = {"usual": usual, "beta": split(13, min(30, top))}
-    peak = mu_peak(trials) if len(set(trials.origin.subject.tolist())) == 1 else 11.0
-    found["mu"] = split(max(_LOWEST, peak - 3), peak + 3)
-    if has_wide and len(usual) > 5:
-        edges = max(_LOWEST, peak - 4), max(_LOWEST + 1, peak - 1), peak + 1, peak + 4, 2 * peak - 2, 2 * peak + 2
-        found["own"] = [usual[0], *pairwise(edges), *usual[6:]] if edges[3] < edges[4] else usual
-    return found | ({"wide": split(max(low, _LOWEST), top, np.geomspace), "high": split(28, top)} if top > 34 else {})
+def _formula_entries() -> Entries:
+    return {"window": [4, 5, 7, 10], "pooling": ["mean", "max", "min", "farthest", "mean-without-max"]}
 
 
-def _of_voter(voter: AnyVoter, config: Config, rows: tuple[str, ...]) -> dict[str, Any]:
-    space: dict[str, Any] = {}
-    formula = {"window": [4, 5, 7, 10], "pooling": ["mean", "max", "min", "farthest", "mean-without-max"]}
+def _entries_of_kind(voter: AnyVoter) -> Entries:
+    """Return what is searched for this kind of voter, by keys within the voter."""
     if voter.kind == "covariance":
-        space["gamma"] = {"low": 0.01, "high": 0.5, "log": True}
-        space |= {"views.0.lags": {"low": 1, "high": 4}, "views.0.segments": {"low": 1, "high": 4}}
-    elif voter.kind == "classical" and voter.features == "formula":
-        space |= {f"formula.{key}": choices for key, choices in formula.items()}
-    elif voter.kind == "network" and voter.module in BUILT_IN:
-        space["options.dropout"] = {"low": 0.1, "high": 0.7}
-        space |= {f"options.{key}": choices for key, choices in formula.items() if key in voter.options}
-    elif voter.kind == "network" and voter.pretrained:
+        return {
+            "gamma": _log_range(0.01, 0.5),
+            "views.0.lags": {"low": 1, "high": 4},
+            "views.0.segments": {"low": 1, "high": 4},
+        }
+    if voter.kind == "classical" and voter.features == "formula":
+        return {f"formula.{key}": choices for key, choices in _formula_entries().items()}
+    if voter.kind == "network" and voter.module in BUILT_IN:
+        entries: Entries = {"options.dropout": {"low": 0.1, "high": 0.7}}
+        for key, choices in _formula_entries().items():
+            if key in voter.options:
+                entries[f"options.{key}"] = choices
+        return entries
+    if voter.kind == "network" and voter.pretrained and voter.pretrained.backbone_lr:
         share = voter.pretrained.backbone_lr
-        return {"pretrained.backbone_lr": sorted({share / 3, share, min(1.0, 3 * share)})} if share else {}
-    motor = [rows[row] for row in motor_channels(rows)]
-    near = [name for name in motor if name[-1] in "34z"] if len(motor) == len(rows) else motor
-    if voter.kind != "prior" and voter.sees is None and 3 <= len(near) < len(rows) and not config.select.channels:
-        space |= {"sees": [None, {"channels": near}]} if voter is next(iter(config.voters.values())) else {}
-    return space
+        return {"pretrained.backbone_lr": sorted({share / 3, share, min(1.0, 3 * share)})}
+    return {}
 
 
-def _weights(config: Config, least: float) -> dict[str, Any]:
-    """The first voter always takes part, and the others are weighed against it."""
-    others = list(config.voters.items())[1:]
-    return {f"voters.{name}.weight": [v.weight, least * v.weight, 2 * v.weight] for name, v in others if v.weight}
+def _channel_entries(voter: AnyVoter, config: Config, channels: tuple[str, ...]) -> Entries:
+    """Let a voter see either all `channels` or only the motor ones, if it is free to and they are a real subset."""
+    has_backbone = voter.kind == "network" and voter.pretrained
+    if has_backbone or voter.kind == "prior" or voter.sees is not None or config.select.channels:
+        return {}
+    motor = [channels[row] for row in motor_channels(channels)]
+    if len(motor) == len(channels):  # then narrow them to those in line with C3, Cz and C4
+        motor = [name for name in motor if name[-1] in "34z"]
+    if _FEWEST_MOTOR_CHANNELS <= len(motor) < len(channels):
+        return {"sees": [None, {"channels": motor}]}
+    return {}
 
 
-def _lengths(training: Training, n_trials: int) -> dict[str, Any]:
-    """The usual length of training and half of it, by the key that sets it on an inner fold of so many trials."""
+def _voter_entries(config: Config, trials: Trials) -> Entries:
+    """Return each voter's own entries. Only the first voter's channels are searched."""
+    signal = Signal.of(trials.pick(config.needs or trials.channels))
+    channels = Preprocessor(config, signal).spec.channels
+    entries = {}
+    for position, (name, voter) in enumerate(config.voters.items()):
+        within_voter = _entries_of_kind(voter)
+        if position == 0:
+            within_voter |= _channel_entries(voter, config, channels)
+        for key, entry in within_voter.items():
+            entries[f"voters.{name}.{key}"] = entry
+    return entries
+
+
+def _weight_entries(config: Config, least_factor: float) -> Entries:
+    """Try each weight as it is, times `least_factor`, and doubled.
+
+    The first voter always takes part, and the others are weighed against it.
+    """
+    entries = {}
+    for name, voter in list(config.voters.items())[1:]:
+        if voter.weight:
+            entries[f"voters.{name}.weight"] = [voter.weight, least_factor * voter.weight, 2 * voter.weight]
+    return entries
+
+
+def _length_entries(training: Training, n_trials: int) -> Entries:
+    """Try the usual length of training and half of it, by the key that sets it on an inner fold of so many trials."""
     if training.epochs:
         return {}
-    if training.large_epochs and training.grows_on(Batches.shape(n_trials, training)[0]):
-        return {"training.large_epochs": [training.large_epochs, max(1, training.large_epochs // 2)]}
+    if training.large_epochs:
+        n_batches, _ = Batches.shape(n_trials, training)
+        if training.grows_on(n_batches):
+            return {"training.large_epochs": [training.large_epochs, max(1, training.large_epochs // 2)]}
     return {"training.steps": [training.steps, max(1, training.steps // 2)]}
 
 
-def default_space(
-    config: Config, trials: Trials, usual: Span, with_pool: bool
-) -> tuple[dict[str, Any], list[dict[str, Any]]]:
-    """Entries around the config's own values, and the changes to try first. `trials` may span more than `usual`."""
-    config, training = config.taking_part(with_pool), config.training
-    trials_of_a_subject = len(trials) // len(set(trials.origin.subject.tolist()))
-    steps = _lengths(training, trials_of_a_subject - trials_of_a_subject // config.tuning.folds)
-    if with_pool and config.pretrains_once:  # anything else would pretrain anew in every trial
-        rate = {"low": training.finetune_lr / 4, "high": training.finetune_lr * 4, "log": True}
-        return _weights(config, 0.3) | steps | {"training.finetune_lr": rate}, []
-    windows = _windows(usual, trials.window)
-    bands = _bands(config, trials)
-    space = {"data.window": list(windows.values()), "filterbank.bands": list(bands.values()), **_weights(config, 0)}
-    rows = Preprocessor(config, Signal.of(trials.pick(config.needs or trials.channels))).spec.channels
-    for name, voter in config.voters.items():
-        space |= {f"voters.{name}.{key}": entry for key, entry in _of_voter(voter, config, rows).items()}
-    if not config.networks and any(getattr(voter, "features", "") == "csp" for voter in config.voters.values()):
-        space["csp.filters"] = sorted({2, 4, 6, config.csp.filters})
-        space["csp.gammas"] = [config.csp.gammas, [0.01], [0.1], [0.3]]
-        space |= {"csp.betas": [config.csp.betas, [0], [0.2], [0.4]]} if with_pool else {}
-    if config.networks:
-        space |= steps | {"training.lr": {"low": training.lr / 4, "high": training.lr * 3, "log": True}}
-    if config.networks and (training.augment or not config.has_backbone):  # a frozen one's features are computed once
-        space["training.augment"] = sorted({0.0, 0.9, training.augment})
+def _csp_entries(config: Config, with_pool: bool) -> Entries:
+    """Return the entries of a model without networks, which are empty unless a voter has CSP features."""
+    if not any(getattr(voter, "features", "") == "csp" for voter in config.voters.values()):
+        return {}
+    entries: Entries = {
+        "csp.filters": sorted({2, 4, 6, config.csp.filters}),
+        "csp.gammas": [config.csp.gammas, [0.01], [0.1], [0.3]],
+    }
+    if with_pool:
+        entries["csp.betas"] = [config.csp.betas, [0], [0.2], [0.4]]
+    return entries
+
+
+def _training_entries(config: Config) -> Entries:
+    """Return the entries of a model with networks, other than the length of training."""
+    training = config.training
+    entries: Entries = {"training.lr": _log_range(training.lr / 4, training.lr * 3)}
+    if training.augment or not config.has_backbone:  # a frozen backbone's features are computed once
+        entries["training.augment"] = sorted({0.0, 0.9, training.augment})
     if any(network.module not in BUILT_IN for network in config.networks.values()):
-        space["training.weight_decay"] = sorted({0.0, 0.1, 0.5, training.weight_decay})
-    return space, list(_short_list(config, space, windows, bands))
-
-
-def self_paced_space(config: Config, windows: Trials, with_pool: bool) -> tuple[dict[str, Any], list[dict[str, Any]]]:
-    """As `default_space`, with the window's length and the command rule in place of the trial's window."""
-    rule = config.commands
-    assert rule is not None
-    space, _ = default_space(config, windows, windows.window, with_pool)
-    space["commands.smooth"] = sorted({0.3, 0.8, rule.smooth})
-    space["commands.baseline"] = sorted({10.0, 60.0, rule.baseline})
-    if "data.window" not in space:  # the model is pretrained on windows of one length
-        return space, []
-    del space["data.window"]
-    space["commands.seconds"] = sorted({1.5, 3.0, rule.seconds})
-    for name, voter in config.voters.items():
-        if voter.kind == "covariance" and voter.penalty:
-            space[f"voters.{name}.penalty"] = {"low": voter.penalty / 10, "high": voter.penalty * 3, "log": True}
-    bands = _bands(config, windows)
-    starts: list[dict[str, Any]] = [{"filterbank.bands": bands[name]} for name in ("wide", "own") if name in bands]
-    return space, [*starts, {"commands.seconds": 3.0}, {"commands.seconds": 1.5}]
+        entries["training.weight_decay"] = sorted({0.0, 0.1, 0.5, training.weight_decay})
+    return entries
 
 
 def _short_list(
-    config: Config, space: dict[str, Any], windows: dict[str, Span], bands: dict[str, list[Span]]
-) -> Iterator[dict[str, Any]]:
-    """They leave out the networks, if they can."""
-    quick = {key: 0 for name in config.networks if (key := f"voters.{name}.weight") in space}
-    segments = {key: 3 for key in space if key.endswith("views.0.segments")}
-    for window, band in [*_BLIND_SPOTS, *_OFTEN_BETTER, *((name, "usual") for name in windows if "from" in name)]:
-        if window in windows and band in bands:
-            chosen = {"data.window": windows[window], "filterbank.bands": bands[band]}
-            yield quick | chosen | (segments if window in ("usual", "longer") and band != "high" else {})
+    config: Config, entries: Entries, windows: dict[str, Span], banks: dict[str, list[Span]]
+) -> list[dict[str, Any]]:
+    """Return the changes to try first. They leave out the networks, where the space allows that."""
+    network_weights = [f"voters.{name}.weight" for name in config.networks]
+    without_networks = {key: 0 for key in network_weights if key in entries}
+    three_segments = {key: 3 for key in entries if key.endswith("views.0.segments")}
+    sliding = [(name, "usual") for name in windows if name.startswith(SLIDING_PREFIX)]
+
+    short_list = []
+    for window_name, bank_name in [*_BLIND_SPOTS, *_OFTEN_BETTER, *sliding]:
+        if window_name not in windows or bank_name not in banks:
+            continue
+        changes: dict[str, Any] = {
+            **without_networks,
+            "data.window": windows[window_name],
+            "filterbank.bands": banks[bank_name],
+        }
+        if window_name in ("usual", "longer") and bank_name != "high":
+            changes |= three_segments
+        short_list.append(changes)
+    return short_list
+
+
+def default_space(config: Config, trials: Trials, usual_window: Span, with_pool: bool) -> DefaultSpace:
+    """Return a space around the config's own values. `trials` may span more than `usual_window`."""
+    config = config.taking_part(with_pool)
+    training = config.training
+    trials_per_subject = len(trials) // len(set(trials.origin.subject.tolist()))
+    inner_training_trials = trials_per_subject - trials_per_subject // config.tuning.folds
+    length_entries = _length_entries(training, inner_training_trials)
+
+    if with_pool and config.pretrains_once:  # any other entry would pretrain anew in every Optuna trial
+        entries = _weight_entries(config, least_factor=0.3) | length_entries
+        entries["training.finetune_lr"] = _log_range(training.finetune_lr / 4, training.finetune_lr * 4)
+        return DefaultSpace(entries, [])
+
+    windows = candidate_windows(usual_window, trials.window)
+    banks = candidate_bands(config, trials)
+    entries = {"data.window": list(windows.values()), "filterbank.bands": list(banks.values())}
+    entries |= _weight_entries(config, least_factor=0)
+    entries |= _voter_entries(config, trials)
+    if config.networks:
+        entries |= length_entries
+        entries |= _training_entries(config)
+    else:
+        entries |= _csp_entries(config, with_pool)
+    return DefaultSpace(entries, _short_list(config, entries, windows, banks))
+
+
+def self_paced_space(config: Config, windows: Trials, with_pool: bool) -> DefaultSpace:
+    """Return the default space, with the window's length and the command rule in place of the trial's window."""
+    rule = config.commands
+    assert rule is not None
+    entries = default_space(config, windows, windows.window, with_pool).entries
+    entries["commands.smooth"] = sorted({0.3, 0.8, rule.smooth})
+    entries["commands.baseline"] = sorted({10.0, 60.0, rule.baseline})
+    if "data.window" not in entries:  # the model is pretrained on windows of one length
+        return DefaultSpace(entries, [])
+
+    del entries["data.window"]
+    entries["commands.seconds"] = sorted({1.5, 3.0, rule.seconds})
+    for name, voter in config.voters.items():
+        if voter.kind == "covariance" and voter.penalty:
+            entries[f"voters.{name}.penalty"] = _log_range(voter.penalty / 10, voter.penalty * 3)
+
+    banks = candidate_bands(config, windows)
+    short_list: list[dict[str, Any]] = []
+    for name in ("wide", "individual"):
+        if name in banks:
+            short_list.append({"filterbank.bands": banks[name]})
+    short_list += [{"commands.seconds": 3.0}, {"commands.seconds": 1.5}]
+    return DefaultSpace(entries, short_list)

@@ -1,111 +1,14 @@
-"""The Bond Graph Algorithm as an Optuna sampler."""
-
-import math
-import zlib
-from abc import abstractmethod
-from typing import Any
+"""Runs the Bond Graph Algorithm as an Optuna sampler."""
 
 import numpy as np
-from optuna import Study
-from optuna.distributions import BaseDistribution, CategoricalDistribution, IntDistribution
-from optuna.samplers import BaseSampler
-from optuna.search_space import intersection_search_space
-from optuna.study import StudyDirection
-from optuna.trial import FrozenTrial, TrialState
+from optuna.distributions import CategoricalDistribution
 
 from eegdl.errors import EegdlError
 from eegdl.optimize.bga import bond_graph_step, check_model
+from eegdl.tuning.unit_cube import Distributions, Observation, UnitSampler
 
-_ATTEMPTS = 50
-_MUTATIONS = 0.8
-
-
-def _span(distribution: Any) -> tuple[float, float]:
-    """The range on the scale that is searched, widened so that every step gets an equal share."""
-    half = (distribution.step or 0) / 2
-    low = distribution.low - half
-    high = distribution.high + half
-    return (math.log(low), math.log(high)) if distribution.log else (low, high)
-
-
-def to_unit(distribution: Any, value: Any) -> float:
-    if isinstance(distribution, CategoricalDistribution):
-        return (distribution.to_internal_repr(value) + 0.5) / len(distribution.choices)
-    low, high = _span(distribution)
-    return float(np.clip(((math.log(value) if distribution.log else value) - low) / (high - low), 0, 1))
-
-
-def from_unit(distribution: Any, unit: float) -> Any:
-    if isinstance(distribution, CategoricalDistribution):
-        return distribution.choices[min(int(unit * len(distribution.choices)), len(distribution.choices) - 1)]
-    low, high = _span(distribution)
-    value = math.exp(low + unit * (high - low)) if distribution.log else low + unit * (high - low)
-    if distribution.step:
-        value = distribution.low + round((value - distribution.low) / distribution.step) * distribution.step
-    value = min(max(float(f"{value:.12g}"), distribution.low), distribution.high)
-    return int(value) if isinstance(distribution, IntDistribution) else float(value)
-
-
-class UnitSampler(BaseSampler):
-    """Proposes points of the unit cube from the study's finished trials.
-
-    All state is read from those, so a resumed study and parallel workers need nothing else. Pruned trials rank
-    below complete ones, by how far they came and their last value; failed ones come last. A point that was tried is
-    not proposed again while others remain.
-    """
-
-    def __init__(self, *, seed: int | None = None) -> None:
-        self._seed = int(np.random.default_rng().integers(1 << 62)) if seed is None else seed
-
-    @abstractmethod
-    def propose(
-        self, history: list[tuple[Any, np.ndarray]], space: dict[str, BaseDistribution], rng: np.random.Generator
-    ) -> np.ndarray:
-        """history: each finished trial's cost, which can only be compared, and its point."""
-
-    def infer_relative_search_space(self, study: Study, trial: FrozenTrial) -> dict[str, BaseDistribution]:
-        if len(study.directions) > 1:
-            raise EegdlError(f"{type(self).__name__} optimises one objective, but this study has several.")
-        space = intersection_search_space(study.get_trials(deepcopy=False), include_pruned=True)
-        return {name: distribution for name, distribution in space.items() if not distribution.single()}
-
-    def sample_independent(
-        self, study: Study, trial: FrozenTrial, param_name: str, param_distribution: BaseDistribution
-    ) -> Any:
-        rng = np.random.default_rng([self._seed, trial.number, zlib.crc32(param_name.encode())])
-        return from_unit(param_distribution, rng.random())
-
-    def history(self, study: Study, space: dict[str, BaseDistribution]) -> list[tuple[Any, np.ndarray]]:
-        sign = -1 if study.direction == StudyDirection.MAXIMIZE else 1
-        found = []
-        for done in study.get_trials(deepcopy=False):
-            if done.state.is_finished() and all(done.distributions.get(name) == d for name, d in space.items()):
-                cost = math.inf, 0.0
-                if done.state == TrialState.COMPLETE and done.value is not None:
-                    cost = -math.inf, sign * done.value
-                elif done.state == TrialState.PRUNED and done.last_step is not None:
-                    cost = (
-                        -done.last_step,
-                        float(np.nan_to_num(sign * done.intermediate_values[done.last_step], nan=math.inf)),
-                    )
-                found.append((cost, np.array([to_unit(d, done.params[name]) for name, d in space.items()])))
-        return found
-
-    def sample_relative(
-        self, study: Study, trial: FrozenTrial, search_space: dict[str, BaseDistribution]
-    ) -> dict[str, Any]:
-        if not search_space:
-            return {}
-        rng = np.random.default_rng([self._seed, trial.number])
-        point = self.propose(self.history(study, search_space), search_space, rng)
-        tried = {tuple(other.params.get(name) for name in search_space) for other in study.get_trials(deepcopy=False)}
-        for attempt in range(_ATTEMPTS):
-            values = {name: from_unit(d, unit) for (name, d), unit in zip(search_space.items(), point, strict=True)}
-            if tuple(values.values()) not in tried:
-                break
-            changed = rng.integers(len(point))
-            point[changed] = (point[changed] + rng.normal(0, 0.1 * (attempt + 1))) % 1
-        return values
+_MOVED_SHARE = 0.5  # of the coordinates, in one step
+_MUTATIONS_PER_TRIAL = 0.8  # the expected number of coordinates that are drawn anew
 
 
 class BGASampler(UnitSampler):
@@ -150,20 +53,29 @@ class BGASampler(UnitSampler):
         self._members = members
         self._model = check_model(model)
 
-    def propose(
-        self, history: list[tuple[Any, np.ndarray]], space: dict[str, BaseDistribution], rng: np.random.Generator
-    ) -> np.ndarray:
+    def propose(self, history: list[Observation], space: Distributions, rng: np.random.Generator) -> np.ndarray:
+        n_parameters = len(space)
         if len(history) < self._members:
-            return rng.random(len(space))
-        order = sorted(range(len(history)), key=lambda k: history[k][0])
-        points = np.array([point for _, point in history])
-        ranks = np.argsort(order)
-        best = order[: self._members]
+            return rng.random(n_parameters)
+        points = np.array([observation.point for observation in history])
+        best_first = sorted(range(len(history)), key=lambda index: history[index].cost)
+        ranks = np.argsort(best_first)
+
+        # The best trials stand for the members' own best points, and the latest for their present ones.
+        best = best_first[: self._members]
         latest = slice(-self._members, None)
-        member = min(rng.integers(self._members, size=2))
-        point = bond_graph_step(points[best], ranks[best], points[latest], ranks[latest], self._model, rng, 0.5)[member]
-        # Choices have no order, so a step among them takes another member's. A few coordinates are drawn anew.
-        donors = points[rng.choice(best, len(space)), np.arange(len(space))]
-        choices = np.array([isinstance(d, CategoricalDistribution) for d in space.values()])
-        point = np.where(choices & (point != points[best[member]]), donors, point)
-        return np.where(rng.random(len(space)) < _MUTATIONS / len(space), rng.random(len(space)), point)
+        member = min(rng.integers(self._members, size=2))  # the better of two
+        moved = bond_graph_step(
+            points[best], ranks[best], points[latest], ranks[latest], self._model, rng, _MOVED_SHARE
+        )
+        point = moved[member]
+
+        # Choices have no order, so a step among them takes a random member's choice.
+        donors = rng.choice(best, n_parameters)
+        donated = points[donors, np.arange(n_parameters)]
+        is_choice = np.array([isinstance(distribution, CategoricalDistribution) for distribution in space.values()])
+        has_moved = point != points[best[member]]
+        point = np.where(is_choice & has_moved, donated, point)
+
+        is_mutated = rng.random(n_parameters) < _MUTATIONS_PER_TRIAL / n_parameters
+        return np.where(is_mutated, rng.random(n_parameters), point)

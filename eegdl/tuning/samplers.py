@@ -1,19 +1,40 @@
-"""The samplers of `tune`."""
+"""Provides the samplers that `tune --sampler` names, and starts each Optuna trial with the right seed or values."""
 
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import optuna
-from optuna.distributions import BaseDistribution
 from optuna.trial import FrozenTrial
 
 from eegdl.errors import EegdlError, suggestion
-from eegdl.tuning.sampler import BGASampler, UnitSampler
+from eegdl.tuning.sampler import BGASampler
+from eegdl.tuning.unit_cube import Distributions, Observation, UnitSampler
 
-# For budgets of 30 to 100 trials.
-_MEMBERS = 5
-_GENERATION = 6
+# The populations suit budgets of 30 to 100 trials.
+_BGA_MEMBERS = 5
+_CMA_POPULATION = 6
+_CMA_FIRST_SIGMA = 0.3
+_CMA_FEWEST_DIMENSIONS = 2
+_SEED_STRIDE = 100_003  # between the seeds of two studies' trials
+
+
+def _best_first(observations: list[Observation]) -> list[Observation]:
+    return sorted(observations, key=lambda observation: observation.cost)
+
+
+def _replayed_cma(history: list[Observation]) -> Any:
+    """Return a CMA-ES that starts at the best point of the first generation, and has seen every later whole one."""
+    from cmaes import CMA
+
+    n_dimensions = max(_CMA_FEWEST_DIMENSIONS, len(history[0].point))  # a lone coordinate is repeated
+    first_mean = _best_first(history[:_CMA_POPULATION])[0].point
+    optimiser = CMA(np.resize(first_mean, n_dimensions), _CMA_FIRST_SIGMA, population_size=_CMA_POPULATION)
+    for start in range(_CMA_POPULATION, len(history) - _CMA_POPULATION + 1, _CMA_POPULATION):
+        generation = _best_first(history[start : start + _CMA_POPULATION])
+        points = [np.resize(observation.point, n_dimensions) for observation in generation]
+        optimiser.tell([(point, float(rank)) for rank, point in enumerate(points)])
+    return optimiser
 
 
 class CmaSampler(UnitSampler):
@@ -22,29 +43,17 @@ class CmaSampler(UnitSampler):
     Optuna's own ignores all choices. This one replays the study's trials, so it keeps no state either.
     """
 
-    def replayed(self, history: list[tuple[Any, np.ndarray]]) -> Any:
-        from cmaes import CMA
-
-        size = len(history[0][1])
-        first = min(history[:_GENERATION], key=lambda entry: entry[0])
-        search = CMA(np.resize(first[1], max(2, size)), 0.3, population_size=_GENERATION)
-        for start in range(_GENERATION, len(history) - _GENERATION + 1, _GENERATION):
-            ranked = sorted(history[start : start + _GENERATION], key=lambda entry: entry[0])
-            search.tell([(np.resize(point, max(2, size)), float(rank)) for rank, (_, point) in enumerate(ranked)])
-        return search
-
-    def propose(
-        self, history: list[tuple[Any, np.ndarray]], space: dict[str, BaseDistribution], rng: np.random.Generator
-    ) -> np.ndarray:
-        if len(history) < _GENERATION:
+    def propose(self, history: list[Observation], space: Distributions, rng: np.random.Generator) -> np.ndarray:
+        if len(history) < _CMA_POPULATION:
             return rng.random(len(space))
-        search = self.replayed(history)
-        search.reseed_rng(int(rng.integers(1 << 31)))
-        return np.asarray(1 - np.abs(1 - search.ask()[: len(space)] % 2))  # mirrored into the cube
+        optimiser = _replayed_cma(history)
+        optimiser.reseed_rng(int(rng.integers(1 << 31)))
+        unbounded = optimiser.ask()[: len(space)]
+        return np.asarray(1 - np.abs(1 - unbounded % 2))  # mirrored into the cube at its faces
 
 
 SAMPLERS: dict[str, Callable[..., optuna.samplers.BaseSampler]] = {
-    "bga": lambda seed: BGASampler(members=_MEMBERS, seed=seed),
+    "bga": lambda seed: BGASampler(members=_BGA_MEMBERS, seed=seed),
     "tpe": optuna.samplers.TPESampler,
     "cmaes": CmaSampler,
     "random": optuna.samplers.RandomSampler,
@@ -56,34 +65,40 @@ def check_sampler(name: str) -> None:
         raise EegdlError(f"Unknown sampler '{name}'. {suggestion(name, SAMPLERS)}")
 
 
-class Numbered(optuna.samplers.BaseSampler):
-    """Gives a trial the values that `start` has for it, or else seeds the named sampler afresh by its number.
+class PerTrialSampler(optuna.samplers.BaseSampler):
+    """Gives a trial the parameters that are preset for its number, or else seeds the named sampler by that number.
 
     A seeded sampler starts the same sequence in every process, so a resumed or shared study would repeat trials.
+    `preset_for` takes a trial's number, and returns all its parameters or none.
     """
 
     def __init__(self, name: str, seed: int) -> None:
         self.name = name
         self.seed = seed
-        self.given = dict[str, Any]()
-        self.start: Callable[[int], dict[str, Any]] = lambda number: {}
-        self.inner = SAMPLERS[name](seed=seed)
+        self.preset_for: Callable[[int], dict[str, Any]] = lambda number: {}
+        self._preset: dict[str, Any] = {}
+        self._sampler = SAMPLERS[name](seed=seed)
 
     def before_trial(self, study: optuna.Study, trial: FrozenTrial) -> None:
-        self.given = self.start(trial.number)
-        if not isinstance(self.inner, UnitSampler):  # which is seeded so already
-            self.inner = SAMPLERS[self.name](seed=(self.seed * 100_003 + trial.number) % 2**31)
-        self.inner.before_trial(study, trial)
+        self._preset = self.preset_for(trial.number)
+        if not isinstance(self._sampler, UnitSampler):  # which seeds itself by the trial's number
+            trial_seed = (self.seed * _SEED_STRIDE + trial.number) % 2**31
+            self._sampler = SAMPLERS[self.name](seed=trial_seed)
+        self._sampler.before_trial(study, trial)
 
-    def infer_relative_search_space(self, study: optuna.Study, trial: FrozenTrial) -> dict[str, Any]:
-        return {} if self.given else self.inner.infer_relative_search_space(study, trial)
+    def infer_relative_search_space(self, study: optuna.Study, trial: FrozenTrial) -> Distributions:
+        if self._preset:
+            return {}
+        return self._sampler.infer_relative_search_space(study, trial)
 
-    def sample_relative(self, study: optuna.Study, trial: FrozenTrial, search_space: dict[str, Any]) -> dict[str, Any]:
-        return self.inner.sample_relative(study, trial, search_space) if search_space else {}
+    def sample_relative(self, study: optuna.Study, trial: FrozenTrial, search_space: Distributions) -> dict[str, Any]:
+        if not search_space:
+            return {}
+        return self._sampler.sample_relative(study, trial, search_space)
 
     def sample_independent(
         self, study: optuna.Study, trial: FrozenTrial, param_name: str, param_distribution: Any
     ) -> Any:
-        if self.given:
-            return self.given[param_name]
-        return self.inner.sample_independent(study, trial, param_name, param_distribution)
+        if self._preset:
+            return self._preset[param_name]
+        return self._sampler.sample_independent(study, trial, param_name, param_distribution)

@@ -1,4 +1,8 @@
-"""The search itself: trials of an objective, pruning, and a study that several processes can share."""
+"""Runs an objective's Optuna trials, with pruning, in a study that several processes can share.
+
+In this module a trial is Optuna's: one try of settings. It stores these user attributes: `untuned` if it ran the
+untuned config, `predictions` once it has all its outcomes, `accuracy` if it is complete, and `error` if it failed.
+"""
 
 import base64
 import math
@@ -13,15 +17,18 @@ from optuna.trial import FrozenTrial, TrialState
 from eegdl.config.schema import Config
 from eegdl.errors import EegdlError, quietly
 from eegdl.training.devices import device_error_behind
-from eegdl.tuning.ensemble import Choice
 from eegdl.tuning.objective import Objective
 from eegdl.tuning.same_study import StudyIdentity
-from eegdl.tuning.samplers import Numbered
+from eegdl.tuning.samplers import PerTrialSampler
+from eegdl.tuning.selection import Choice, ConfigKey
 from eegdl.tuning.storage import Storage
 
-DONE = (TrialState.COMPLETE, TrialState.PRUNED, TrialState.FAIL)
-_LEVELS = 65535  # of a stored outcome
-_RECOMPUTED = 3  # of the best trials that kept no outcomes
+FINISHED_STATES = (TrialState.COMPLETE, TrialState.PRUNED, TrialState.FAIL)
+_SURVIVING_PERCENT = 20  # a trial that is not among these best at a step is pruned
+_TRIALS_BEFORE_PRUNING = 3
+_OUTCOME_TYPE = "<u2"
+_OUTCOME_SCALE = 65535  # the stored integer for an outcome of 1
+_MOST_RECOMPUTED = 3  # so many of the best trials are run again if they stored no outcomes
 
 
 def is_untuned(trial: FrozenTrial) -> bool:
@@ -29,80 +36,111 @@ def is_untuned(trial: FrozenTrial) -> bool:
 
 
 def _has_untuned(trials: list[FrozenTrial]) -> bool:
-    return any(map(is_untuned, trials))
+    return any(is_untuned(trial) for trial in trials)
 
 
-def _stop_message(number: int, fault: BaseException) -> str:
-    reason = str(fault).strip().partition("\n")[0].rstrip(".") or type(fault).__name__
+def _encode_outcomes(outcomes: np.ndarray) -> str:
+    """Return numbers from 0 to 1 as text that any storage keeps: 16-bit integers in base64."""
+    integers = np.rint(outcomes * _OUTCOME_SCALE).astype(_OUTCOME_TYPE)
+    return base64.b64encode(integers.tobytes()).decode()
+
+
+def _decode_outcomes(text: str) -> np.ndarray:
+    """Return the numbers of `_encode_outcomes`, flattened."""
+    return np.frombuffer(base64.b64decode(text), _OUTCOME_TYPE) / _OUTCOME_SCALE
+
+
+def _device_failure_message(trial_number: int, device_error: BaseException) -> str:
+    first_line = str(device_error).strip().partition("\n")[0]
+    reason = first_line.rstrip(".") or type(device_error).__name__
     return (
-        f"Tuning stopped in trial {number}, as the device failed or ran out of memory: {reason}. That trial does not "
-        "count, and a stored study keeps the finished ones. To go on, free the device or give another --device, and "
-        "repeat the command. A lower training.batch_size or a smaller space needs a new study."
+        f"Tuning stopped in trial {trial_number}, as the device failed or ran out of memory: {reason}. That trial does "
+        "not count, and a stored study keeps the finished ones. To go on, free the device or give another --device, "
+        "and repeat the command. A lower training.batch_size or a smaller space needs a new study."
     )
 
 
+def _nothing_completed_message(study: optuna.Study) -> str:
+    for trial in study.trials:
+        if "error" in trial.user_attrs:
+            return f"No tuning trial completed. The first failed with: {trial.user_attrs['error']}"
+    return "No tuning trial completed."
+
+
 class Search:
+    """One worker's part in a study: it joins the study, runs trials, and picks the model to keep."""
+
     def __init__(self, objective: Objective) -> None:
         self.objective = objective
         self.space = objective.space
-        self.config = objective.space.config
-        trials, _, pool = objective.task.fingerprints()
-        space = {key: distribution_to_json(distribution) for key, distribution in self.space.distributions.items()}
-        self.identity = StudyIdentity.of(objective.experiment.asked, [trials, pool], space, self.space.is_default)
+        self.untuned_config = objective.space.config
+        trials_fingerprint, _, pool_fingerprint = objective.task.fingerprints()
+        space_json = {key: distribution_to_json(distribution) for key, distribution in self.space.distributions.items()}
+        self.identity = StudyIdentity.of(
+            objective.experiment.asked, [trials_fingerprint, pool_fingerprint], space_json, self.space.is_default
+        )
 
     def describe(self, trial: FrozenTrial) -> str:
+        """Return the line that the user reads about a finished trial."""
         if trial.state == TrialState.COMPLETE:
-            share = f"{self.objective.share_name} {trial.user_attrs['accuracy']:.1%}"
-            return f"Trial {trial.number}: {trial.value:.3f}, {share}"
+            accuracy = f"{self.objective.accuracy_name} {trial.user_attrs['accuracy']:.1%}"
+            return f"Trial {trial.number}: {trial.value:.3f}, {accuracy}"
         if trial.state == TrialState.PRUNED:
             return f"Trial {trial.number}: pruned"
         return f"Trial {trial.number}: failed. {trial.user_attrs['error']}"
 
-    def check(self, study: optuna.Study, is_corrected: bool = False) -> None:
-        """Refuse another search's study. is_corrected: earlier releases trained this model otherwise."""
-        stored_space = self.identity.join(study, is_corrected)
-        if stored_space != self.identity.space:
-            self.space.distributions = {key: json_to_distribution(text) for key, text in stored_space.items()}
-            self.space.starts = []
+    def join(self, study: optuna.Study, is_corrected: bool = False) -> None:
+        """Refuse another search's study, and take over the space of one that keeps its own.
+
+        is_corrected: earlier releases trained this model otherwise.
+        """
+        study_space = self.identity.join(study, is_corrected)
+        if study_space != self.identity.space:
+            self.space.distributions = {key: json_to_distribution(text) for key, text in study_space.items()}
+            self.space.short_list = []
 
     def open(self, storage: Storage, sampler: str) -> optuna.Study:
         """Create or join the study."""
-        pruner = optuna.pruners.PercentilePruner(20, n_startup_trials=3)
-        study = storage.open(Numbered(sampler, self.config.seed), pruner)
-        self.check(study)
+        pruner = optuna.pruners.PercentilePruner(_SURVIVING_PERCENT, n_startup_trials=_TRIALS_BEFORE_PRUNING)
+        study = storage.open(PerTrialSampler(sampler, self.untuned_config.seed), pruner)
+        self.join(study)
         return study
 
     def _evaluate(self, trial: optuna.Trial, config: Config, may_be_pruned: bool) -> float:
-        """A trial that is pruned before its networks still leaves what its other voters predicted."""
-        for number, step in enumerate(self.objective.steps(config)):
+        """Return the config's value. A trial that is pruned before its networks still stores the other voters' part."""
+        for step_number, step in enumerate(self.objective.steps(config)):
             if not math.isfinite(step.value):
                 raise EegdlError("Its predictions hold NaN.")
-            trial.report(step.value, number)
+            trial.report(step.value, step_number)
             if step.outcomes is not None:
-                stored = np.rint(step.outcomes * _LEVELS).astype("<u2").tobytes()
-                trial.set_user_attr("predictions", base64.b64encode(stored).decode())
+                trial.set_user_attr("predictions", _encode_outcomes(step.outcomes))
             if not step.is_last and may_be_pruned and trial.should_prune():
                 raise optuna.TrialPruned
         assert step.outcomes is not None
-        trial.set_user_attr("accuracy", self.objective.share_right(step.outcomes))
+        trial.set_user_attr("accuracy", self.objective.accuracy(step.outcomes))
         return step.value
 
-    def _attempt(self, study: optuna.Study, device: str, untuned: bool) -> FrozenTrial:
-        assert isinstance(study.sampler, Numbered)
-        study.sampler.start = (lambda number: self.space.start(0)) if untuned else self.space.start
+    def _run_trial(self, study: optuna.Study, device: str, force_untuned: bool) -> FrozenTrial:
+        """Run the study's next trial, and return it finished. force_untuned: run it as if it were trial 0."""
+        assert isinstance(study.sampler, PerTrialSampler)
+        if force_untuned:
+            study.sampler.preset_for = lambda number: self.space.preset_parameters(0)
+        else:
+            study.sampler.preset_for = self.space.preset_parameters
         trial = study.ask(self.space.distributions)
-        untuned = untuned or trial.number == 0
-        if untuned:
+        runs_untuned = force_untuned or trial.number == 0
+        if runs_untuned:
             trial.set_user_attr("untuned", True)
         try:
-            config = self.config if untuned else self.space.apply(trial.params)
-            value = self._evaluate(trial, config.with_training(device=device), may_be_pruned=not untuned)
+            config = self.untuned_config if runs_untuned else self.space.apply(trial.params)
+            value = self._evaluate(trial, config.with_training(device=device), may_be_pruned=not runs_untuned)
             return study.tell(trial, value)
         except optuna.TrialPruned:
             return study.tell(trial, state=TrialState.PRUNED)
         except (EegdlError, RuntimeError, MemoryError, np.linalg.LinAlgError) as error:
-            if fault := device_error_behind(error):  # the trial stays unfinished, as after a kill
-                raise EegdlError(_stop_message(trial.number, fault)) from error
+            device_error = device_error_behind(error)
+            if device_error:  # the trial stays unfinished, as after a kill
+                raise EegdlError(_device_failure_message(trial.number, device_error)) from error
             trial.set_user_attr("error", str(error))  # a diverging trial fails alone
             return study.tell(trial, state=TrialState.FAIL)
 
@@ -117,45 +155,59 @@ class Search:
         """Go on until the study, with all its workers, has `n_trials` finished trials, or time is up.
 
         If trial 0 was interrupted, or is another worker's and still running, the last is the untuned config again.
+        timeout: in seconds. It stops nothing until a trial is complete.
         """
-        deadline = time.monotonic() + (np.inf if timeout is None else timeout)
+        deadline = math.inf if timeout is None else time.monotonic() + timeout
+        device = device or self.untuned_config.training.device
         while True:
-            finished = study.get_trials(deepcopy=False, states=DONE)
-            late = time.monotonic() > deadline and any(trial.state == TrialState.COMPLETE for trial in finished)
-            if (late or len(finished) >= n_trials) and _has_untuned(finished):
-                break
-            untuned = (late or len(finished) >= n_trials - 1) and not _has_untuned(finished)
-            with quietly():  # the final fit tells what matters, once
-                done = self._attempt(study, device or self.config.training.device, untuned)
-            on_trial(done)
+            finished = study.get_trials(deepcopy=False, states=FINISHED_STATES)
+            has_complete = any(trial.state == TrialState.COMPLETE for trial in finished)
+            is_timed_out = has_complete and time.monotonic() > deadline
+            n_left = 0 if is_timed_out else n_trials - len(finished)
+            has_untuned = _has_untuned(finished)
+            if n_left <= 0 and has_untuned:
+                return
+            with quietly():  # the final fit gives the warnings that matter, once
+                trial = self._run_trial(study, device, force_untuned=n_left <= 1 and not has_untuned)
+            on_trial(trial)
 
     def _config_of(self, trial: FrozenTrial) -> Config:
-        config = self.config if is_untuned(trial) else self.space.apply(trial.params)
-        return config.without(config.networks) if trial.state == TrialState.PRUNED else config
+        """Return the config that a trial's outcomes come from: without its networks, if it was pruned."""
+        config = self.untuned_config if is_untuned(trial) else self.space.apply(trial.params)
+        if trial.state == TrialState.PRUNED:
+            return config.without(config.networks)
+        return config
 
     def _outcomes_of(self, trial: FrozenTrial) -> np.ndarray:
+        """Return a trial's outcomes, flattened. If it stored none, it is run again."""
         if "predictions" in trial.user_attrs:
-            return np.frombuffer(base64.b64decode(trial.user_attrs["predictions"]), "<u2") / _LEVELS
+            return _decode_outcomes(trial.user_attrs["predictions"])
         with quietly():
-            *_, last = self.objective.steps(self._config_of(trial))
-        assert last.outcomes is not None
-        return last.outcomes.ravel()
+            *_, last_step = self.objective.steps(self._config_of(trial))
+        assert last_step.outcomes is not None
+        return last_step.outcomes.ravel()
 
     def best(self, study: optuna.Study, single: bool = False) -> tuple[Config, Choice]:
-        """The model to keep. If the untuned config failed, that is the best trial's."""
+        """Return the config to keep, and the choice behind it. If the untuned config failed, it is the best trial's.
+
+        single: keep one complete trial's config, and merge none.
+        """
         complete = study.get_trials(deepcopy=False, states=(TrialState.COMPLETE,))
         if not complete:
-            errors = [trial.user_attrs["error"] for trial in study.trials if "error" in trial.user_attrs]
-            raise EegdlError(f"No tuning trial completed.{' The first failed with: ' + errors[0] if errors else ''}")
+            raise EegdlError(_nothing_completed_message(study))
         if not _has_untuned(complete):
             return self._config_of(study.best_trial), Choice({study.best_trial.number: 1.0}, 0.0, 0.0)
-        leading = sorted(complete, key=lambda trial: -(trial.value or 0))[:_RECOMPUTED]
-        states = (TrialState.COMPLETE,) if single else (TrialState.COMPLETE, TrialState.PRUNED)
-        candidates = {
-            None if is_untuned(trial) else trial.number: trial
-            for trial in study.get_trials(deepcopy=False, states=states)
-            if "predictions" in trial.user_attrs or trial in leading or is_untuned(trial)
-        }
-        configs = {number: self._config_of(trial) for number, trial in candidates.items()}
-        outcomes = {number: self._outcomes_of(trial) for number, trial in candidates.items()}
+
+        leading = sorted(complete, key=lambda trial: -(trial.value or 0))[:_MOST_RECOMPUTED]
+        states = [TrialState.COMPLETE]
+        if not single:
+            states.append(TrialState.PRUNED)
+        candidates: dict[ConfigKey, FrozenTrial] = {}
+        for trial in study.get_trials(deepcopy=False, states=tuple(states)):
+            if is_untuned(trial):
+                candidates[None] = trial
+            elif "predictions" in trial.user_attrs or trial in leading:
+                candidates[trial.number] = trial
+        configs = {key: self._config_of(trial) for key, trial in candidates.items()}
+        outcomes = {key: self._outcomes_of(trial) for key, trial in candidates.items()}
         return self.objective.choose(configs, outcomes, single)

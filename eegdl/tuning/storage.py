@@ -1,4 +1,4 @@
-"""Where a study lives: a journal file, or any database of Optuna's."""
+"""Finds or creates a study in its storage: a journal file, or any database of Optuna's."""
 
 import random
 import re
@@ -16,85 +16,104 @@ from optuna.storages.journal import JournalFileBackend, JournalFileOpenLock
 from eegdl.config.record import HIDDEN, SQLITE, redact
 from eegdl.errors import EegdlError
 
-_ATTEMPTS = 10
+_CONNECTION_ATTEMPTS = 10
+_RETRY_SECONDS = (0.1, 0.8)  # the range of the random wait between them
+_STALE_LOCK_SECONDS = 10  # after which a journal's lock is released by force
 
 
-def _database(url: str) -> Any:
+def _connect(url: str) -> Any:
     from sqlalchemy.exc import ArgumentError
 
     address = re.sub(r"^postgres(ql)?://", "postgresql+psycopg://", url)
-    for _ in range(_ATTEMPTS - 1):
+    for _ in range(_CONNECTION_ATTEMPTS - 1):
         try:
             return optuna.storages.RDBStorage(address)
         except (ArgumentError, ImportError):
             raise
         except Exception:  # workers that start together race to create the tables, and the losers must wait
-            time.sleep(random.SystemRandom().uniform(0.1, 0.8))
+            time.sleep(random.SystemRandom().uniform(*_RETRY_SECONDS))
     return optuna.storages.RDBStorage(address)
 
 
 @dataclass(frozen=True, repr=False)
 class Storage:
-    """url: a database's, or a journal's path. Without one, the journal is in the run `folder`."""
+    """The place of one study. It has no repr, as the URL may hold a password.
+
+    url: a database's, or a journal's path. Without one, the journal is in the run `folder`.
+    """
 
     url: str | None
     folder: Path
-    study: str
+    study_name: str
 
     @property
-    def _journal(self) -> Path | None:
+    def _journal_path(self) -> Path | None:
+        """The journal's file, or None for a database."""
         if not self.url:
             return self.folder / "study.journal"
-        return None if "://" in self.url else Path(self.url)
+        if "://" in self.url:
+            return None
+        return Path(self.url)
 
-    def _unusable(self, error: Exception) -> EegdlError:
-        advice = ' In your eegdl checkout, run: pip install ".[postgres]"' if isinstance(error, ImportError) else ""
+    @property
+    def _file(self) -> Path | None:
+        """The file of a journal or of SQLite, or None for another database."""
+        if self.url and self.url.startswith(SQLITE):
+            return Path(self.url.removeprefix(SQLITE))
+        return self._journal_path
+
+    def _redacted_error(self, error: Exception) -> EegdlError:
         cause = str(error).partition("\n")[0]
-        return EegdlError(redact(f"Cannot use the storage {self.url or self._journal}: {cause}{advice}", self.url))
+        message = f"Cannot use the storage {self.url or self._journal_path}: {cause}"
+        if isinstance(error, ImportError):
+            message += ' In your eegdl checkout, run: pip install ".[postgres]"'
+        return EegdlError(redact(message, self.url))
 
     @contextmanager
-    def errors(self) -> Iterator[None]:
-        """Database errors may quote the URL, so they leave only as redacted messages, without their cause."""
+    def redacting_errors(self) -> Iterator[None]:
+        """Let database errors leave only as redacted messages, without their cause: they may quote the URL."""
         from sqlalchemy.exc import SQLAlchemyError
 
         try:
             yield
         except (SQLAlchemyError, optuna.exceptions.StorageInternalError) as error:
-            raise self._unusable(error) from None
+            raise self._redacted_error(error) from None
 
     def _backend(self) -> Any:
         optuna.logging.set_verbosity(optuna.logging.ERROR)
-        journal = self._journal
+        journal = self._journal_path
         if journal is None:
-            return _database(str(self.url))
+            return _connect(str(self.url))
         journal.parent.mkdir(parents=True, exist_ok=True)
-        return JournalStorage(JournalFileBackend(str(journal), JournalFileOpenLock(str(journal), grace_period=10)))
+        lock = JournalFileOpenLock(str(journal), grace_period=_STALE_LOCK_SECONDS)
+        return JournalStorage(JournalFileBackend(str(journal), lock))
 
     def find(self) -> optuna.Study | None:
-        """The study, if it exists."""
+        """Return the study, if it exists."""
         if self.url and re.search(rf"[:=]{re.escape(HIDDEN)}", self.url):
             raise EegdlError(f"The study is in {self.url}, whose password is not recorded. Give --storage again.")
-        file = Path(self.url.removeprefix(SQLITE)) if self.url and self.url.startswith(SQLITE) else self._journal
+        # Opening a missing file would create it. With a URL's options after "?", the name is not the file's.
+        file = self._file
         if file and "?" not in file.name and not file.is_file():
             return None
         try:
             backend = self._backend()
-            if self.study not in optuna.get_all_study_names(backend):
+            if self.study_name not in optuna.get_all_study_names(backend):
                 return None
-            return optuna.load_study(study_name=self.study, storage=backend)
+            return optuna.load_study(study_name=self.study_name, storage=backend)
         except Exception as error:
-            raise self._unusable(error) from None
+            raise self._redacted_error(error) from None
 
     def open(self, sampler: optuna.samplers.BaseSampler, pruner: optuna.pruners.BasePruner) -> optuna.Study:
         """Create or join the study."""
         try:
             return optuna.create_study(
                 storage=self._backend(),
-                study_name=self.study,
+                study_name=self.study_name,
                 direction="maximize",
                 load_if_exists=True,
                 sampler=sampler,
                 pruner=pruner,
             )
         except Exception as error:
-            raise self._unusable(error) from None
+            raise self._redacted_error(error) from None

@@ -1,4 +1,4 @@
-"""Cutting more of each trial than the usual window, so that a study can search earlier and later."""
+"""Cuts more of each trial than the usual window, so that a study can search earlier and later."""
 
 import contextlib
 from collections.abc import Iterator
@@ -6,49 +6,69 @@ from dataclasses import replace
 
 import numpy as np
 
-from eegdl.data.trials import Trials
+from eegdl.data.trials import Origin, Trials
 from eegdl.errors import EegdlError, quietly
 from eegdl.experiment.experiment import Experiment
 from eegdl.tasks.cued.same_trials import same_cues
 from eegdl.tasks.cued.task import Cued
 
-Window = tuple[float, float]
-_LATER = (2.5, 2.0, 1.0, 0.0)  # seconds after the usual window, in the order in which they are tried
+Window = tuple[float, float]  # in seconds after the cue
+_EXTENSIONS = (2.5, 2.0, 1.0, 0.0)  # seconds after the usual window, in the order in which they are tried
 _MOST_LOST = 0.1  # the share of the training trials that a wider window may lose
+_ROUNDING_ERROR = 1e-6
 
 
 def cut_anew(experiment: Experiment, window: Window) -> Cued:
-    """From the recordings that are already open. Test trials or a pool that came already cut stay as they are."""
+    """Cut another window from the open recordings. Test trials or a pool that came already cut stay as they are."""
     with quietly():  # the warnings were given when the usual window was cut
         return Cued.read(experiment.dataset, [experiment.first.reading.with_window(window)])[0]
 
 
-def _candidates(experiment: Experiment) -> Iterator[Window]:
-    """From the cue on and clear of the next cue, the widest first, and within any trials that came already cut."""
+def _shortest_cue_interval(origin: Origin) -> float:
+    """Return the fewest seconds from one cue to the next in a file. It is infinite if no file has two."""
+    shortest = np.inf
+    for file in set(origin.file.tolist()):
+        intervals = np.diff(origin.onset[origin.file == file])
+        shortest = min(shortest, intervals.min(initial=np.inf))
+    return shortest
+
+
+def _wider_windows(experiment: Experiment) -> Iterator[Window]:
+    """Yield windows from the cue on and clear of the next cue, the widest first.
+
+    They reach beyond the usual window only as far as any test trials or pool that came already cut.
+    """
     trials = experiment.first.task.trials
-    origin = trials.origin
-    start, stop = trials.window
-    room = min(np.diff(origin.onset[origin.file == file]).min(initial=np.inf) for file in set(origin.file.tolist()))
-    given = [part.window for part in (experiment.dataset.test, experiment.dataset.pool) if part is not None]
-    first = min(start, max([0.0, *(window[0] for window in given)]))
-    last = min([np.floor(10 * room + 1e-6) / 10 + first, *(window[1] for window in given)])
-    for later in _LATER:
-        window = first, float(max(stop, min(stop + later, last)))
-        if window[1] - window[0] <= room + 1e-6:
-            yield window
+    usual_start, usual_stop = trials.window
+    cue_interval = _shortest_cue_interval(trials.origin)
+    dataset = experiment.dataset
+    fixed_windows = [cut.window for cut in (dataset.test, dataset.pool) if cut is not None]
+
+    earliest_start = max([0.0, *(start for start, _ in fixed_windows)])
+    wide_start = min(usual_start, earliest_start)
+    longest = np.floor(10 * cue_interval + _ROUNDING_ERROR) / 10  # in whole tenths of a second
+    latest_stop = min([longest + wide_start, *(stop for _, stop in fixed_windows)])
+    for extension in _EXTENSIONS:
+        wide_stop = float(max(usual_stop, min(usual_stop + extension, latest_stop)))
+        if wide_stop - wide_start <= cue_interval + _ROUNDING_ERROR:
+            yield wide_start, wide_stop
 
 
-def widest(experiment: Experiment, train: Trials) -> Cued | None:
-    """The examples with the widest window that nearly all of `train` have. None if there is no more to cut."""
+def with_widest_window(experiment: Experiment, training_trials: Trials) -> Cued | None:
+    """Return the task, without test files, in the widest window that nearly all `training_trials` have.
+
+    Return None if there is no more to cut, or the user has given a window.
+    """
     task = experiment.first.task
     assert isinstance(task, Cued)
-    overlap = len(np.unique(task.trials.origin.blocks())) < len(task.trials)
+    trials_share_blocks = len(np.unique(task.trials.origin.blocks())) < len(task.trials)
     is_continuous = task.recordings and not any(recording.epoch for recording in task.recordings)
-    if experiment.asked.data.window or overlap or not is_continuous or task.has_labelled_stretches:
+    if experiment.asked.data.window or trials_share_blocks or not is_continuous or task.has_labelled_stretches:
         return None
-    for window in _candidates(experiment):
+    for window in _wider_windows(experiment):
         with contextlib.suppress(EegdlError):  # as for test files of shorter epochs
-            wide = cut_anew(experiment, window)
-            if same_cues(wide.trials, train).sum() >= (1 - _MOST_LOST) * len(train):
-                return replace(wide, test=None)
+            wide_task = cut_anew(experiment, window)
+            n_kept = same_cues(wide_task.trials, training_trials).sum()
+            if n_kept >= (1 - _MOST_LOST) * len(training_trials):
+                return replace(wide_task, test=None)
     return None

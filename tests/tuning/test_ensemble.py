@@ -17,7 +17,8 @@ from eegdl.data.trials import concatenate
 from eegdl.decoder.fitting import fit_model
 from eegdl.decoder.model_file import save_model
 from eegdl.experiment.resolve import resolve
-from eegdl.tuning.ensemble import can_merge, choose, merge
+from eegdl.tuning.merging import can_merge, merge
+from eegdl.tuning.selection import choose_mixture
 from eegdl.tuning.study import objective_of
 from tests.builders import metrics, probabilities, with_origin, write_raw
 
@@ -31,17 +32,18 @@ def guesses(n, skills, seed=0):
 
 def test_the_fewer_the_trials_the_more_the_untuned_config_weighs():
     few, many = (
-        np.mean([choose(*guesses(n, [1, 1.3, 0.5], s)).weights.get(None, 0) for s in range(8)]) for n in (30, 1000)
+        np.mean([choose_mixture(*guesses(n, [1, 1.3, 0.5], s)).weights.get(None, 0) for s in range(8)])
+        for n in (30, 1000)
     )
     assert few > 0.7 > 0.5 > many
-    assert choose(*guesses(300, [0.1, 3, 0.5])).weights == {1: 1}
-    assert choose(*guesses(300, [2, 0.3, 0.5])).weights == {None: 1}
+    assert choose_mixture(*guesses(300, [0.1, 3, 0.5])).weights == {1: 1}
+    assert choose_mixture(*guesses(300, [2, 0.3, 0.5])).weights == {None: 1}
 
 
 @given(st.integers(0, 100), st.lists(st.floats(0.1, 2), min_size=1, max_size=8), st.booleans())
 def test_a_few_configs_are_kept_and_only_those_that_can_join(seed, skills, single):
     *found, _ = guesses(80, skills, seed)
-    weights = choose(*found, lambda keys: not {1, 2} <= set(keys), single).weights
+    weights = choose_mixture(*found, lambda keys: not {1, 2} <= set(keys), single).weights
     assert (
         sum(weights.values()) == pytest.approx(1)
         and len(weights) <= (1 if single else 4)
@@ -93,7 +95,7 @@ def test_a_late_or_a_fast_response_is_found_without_a_space(cli, hertz, span):
     write_raw(Path("p_raw.fif"), person(hertz, span, 120))
     cli("tune", "p_raw.fif", "--set", "training.steps=5", "--trials", 4, "--out", "run")
     assert metrics("run")["accuracy"] >= 0.85 > 0.7 >= metrics("run")["untuned"]["accuracy"]
-    assert "What is kept" in Path("run/report.html").read_text()
+    assert "Selected configs" in Path("run/report.html").read_text()
     cli("train", "--config", "run/best.yaml", "--out", "again")
     np.testing.assert_array_equal(*(probabilities(f"{run}/predictions.csv") for run in ("again", "run")))
 
@@ -112,7 +114,7 @@ def test_subjects_are_scored_on_their_own_folds_and_pruned_in_turn(tmp_path):
     people = concatenate([with_origin(simulate(24, depth=0.7, seed=k), subject=f"s{k}") for k in range(4)])
     objective = objective_of(resolve("tune", [load_request("tangent-space")], Dataset(people, simulate(8, seed=9))))
     subjects = objective.task.trials.origin.subject
-    assert [{*subjects[fold.train], *subjects[fold.test]} for folds in objective.groups for fold in folds] == [
+    assert [{*subjects[fold.train], *subjects[fold.test]} for folds in objective.fold_groups for fold in folds] == [
         {f"s{k // 3}"} for k in range(12)
     ]
     space = {

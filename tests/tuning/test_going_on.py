@@ -11,6 +11,7 @@ from eegdl import Decoder, EegdlWarning
 from eegdl.config.yaml_text import read_yaml
 from eegdl.data.opening import dataset
 from eegdl.decoder.model import Model
+from eegdl.tuning.selection import Choice
 from eegdl.voters.covariance import CovarianceVoter
 from tests.builders import FAST, metrics, noise, write_raw
 
@@ -79,7 +80,7 @@ def test_trials_beside_files_are_kept_when_the_window_is_widened(role, monkeypat
         windows.extend(
             search.space.apply({"data.window": w}) for w in search.space.distributions["data.window"].choices
         )
-        return max(windows, key=lambda config: config.data.window[1]), eegdl.tuning.ensemble.Choice({0: 1.0}, 0, 0)
+        return max(windows, key=lambda config: config.data.window[1]), Choice({0: 1.0}, 0, 0)
 
     monkeypatch.setattr("eegdl.tuning.search.Search.best", latest)
     result = eegdl.tune(files[0], "tangent-space", trials=1, **{role: given})
@@ -107,7 +108,7 @@ def test_settings_are_ranked_only_in_a_study_that_is_large_enough(cli, tune, mon
     for trials, is_ranked in ((5, False), (20, True)):
         cli(*tune, "--space", "space.yaml", "--folds", 2, "--trials", trials)
         page = Path("run/report.html").read_text()
-        assert bool(metrics("run")["tuning"]["importances"]) == ('alt="What mattered"' in page) == is_ranked
+        assert bool(metrics("run")["tuning"]["importances"]) == ('alt="Hyperparameter importance"' in page) == is_ranked
         assert ("too small to tell" in page) != is_ranked
 
 

@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 from optuna.distributions import CategoricalDistribution, FloatDistribution, IntDistribution
 
 from eegdl.tuning import BGASampler
-from eegdl.tuning.sampler import from_unit, to_unit
 from eegdl.tuning.samplers import SAMPLERS
+from eegdl.tuning.unit_cube import from_unit, to_unit
 
 optuna.logging.set_verbosity(optuna.logging.ERROR)
 KINDS = [
