@@ -82,7 +82,7 @@ def _joined_source(main: Recording, channels: list[_Channel]) -> Source:
         wanted = [channels[row] for row in rows]
         main_rows = [channel.row for channel in wanted if channel.group is main]
         main_signals = iter(main_source(start, stop, main_rows) if main_rows else ())
-        signals = []
+        signals: list[np.ndarray] = []
         for channel in wanted:
             if channel.group is main:
                 signals.append(next(main_signals))
