@@ -27,7 +27,7 @@ from eegdl.experiment.resolve import resolve
 from eegdl.experiment.workers import Workers
 from eegdl.metrics.results import Evaluation
 
-Place = str | os.PathLike[str]
+PathName = str | os.PathLike[str]
 
 
 def _request_for(model: Any, name: str | None = None) -> Request:
@@ -83,7 +83,9 @@ def _settings_and_dataset(**sources: Any) -> tuple[dict[str, Any], Dataset]:
     return settings, Dataset(trials.get("files"), trials.get("test"), trials.get("pool"))
 
 
-def _run_folder(out: Place | None, command: str, request: Request, resume: bool, overwrite: bool) -> RunFolder | None:
+def _run_folder(
+    out: PathName | None, command: str, request: Request, resume: bool, overwrite: bool
+) -> RunFolder | None:
     """Return the checked run folder, or None without `out`."""
     if out is None:
         if resume or overwrite:
@@ -108,7 +110,7 @@ def train(
     *,
     test: Any = None,
     pool: Any = None,
-    out: Place | None = None,
+    out: PathName | None = None,
     resume: bool = False,
     overwrite: bool = False,
 ) -> Evaluation:
@@ -165,7 +167,7 @@ def evaluate(
     pool: Any = None,
     jobs: int = 1,
     cluster: str | None = None,
-    out: Place | None = None,
+    out: PathName | None = None,
     resume: bool = False,
     overwrite: bool = False,
 ) -> Evaluation:
@@ -223,7 +225,7 @@ def evaluate(
     return execute(experiment, folder, Workers(jobs, cluster))
 
 
-def _space_entries(space: Mapping[str, Any] | Place) -> Any:
+def _space_entries(space: Mapping[str, Any] | PathName) -> Any:
     """Return a search space from its file, or from a dict, with NumPy's numbers and arrays turned into Python's."""
     if not isinstance(space, Mapping):
         return read_yaml(Path(space))
@@ -236,7 +238,7 @@ def _space_entries(space: Mapping[str, Any] | Place) -> Any:
 
 
 def _tuning_settings(
-    trials: int | None, space: Mapping[str, Any] | Place | None, plan: dict[str, Any]
+    trials: int | None, space: Mapping[str, Any] | PathName | None, plan: dict[str, Any]
 ) -> dict[str, Any]:
     """Return the arguments of `tune` that were given, under their dotted keys. Optuna's `n_trials` means `trials`."""
     values = dict(plan)
@@ -256,10 +258,10 @@ def tune(
     decoder: Any = "default",
     *,
     trials: int | None = None,
-    space: Mapping[str, Sequence[Any] | Mapping[str, Any]] | Place | None = None,
+    space: Mapping[str, Sequence[Any] | Mapping[str, Any]] | PathName | None = None,
     test: Any = None,
     pool: Any = None,
-    out: Place | None = None,
+    out: PathName | None = None,
     overwrite: bool = False,
     **plan: Any,
 ) -> Evaluation:

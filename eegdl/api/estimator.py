@@ -307,7 +307,7 @@ class Decoder(ClassifierMixin, BaseEstimator):
             In volts. Channels are matched by name, and the rate is converted.
         align : {"none", "online", "session"}, optional
             How the trials are aligned; by default, as the model was trained to. Online alignment takes them in the
-            order given, and starts afresh in each call.
+            order given, and restarts in each call.
         fill_missing : bool
             Fill in the model's channels that `X` lacks, from the others.
 
@@ -344,7 +344,7 @@ class Decoder(ClassifierMixin, BaseEstimator):
             In volts. Channels are matched by name, and the rate is converted.
         align : {"none", "online", "session"}, optional
             How the trials are aligned; by default, as the model was trained to. Online alignment takes them in the
-            order given, and starts afresh in each call.
+            order given, and restarts in each call.
         fill_missing : bool
             Fill in the model's channels that `X` lacks, from the others.
 

@@ -10,7 +10,7 @@ from eegdl.experiment.curve import ShorterRun, curve_of, shorter_experiments
 from eegdl.experiment.experiment import Experiment
 from eegdl.experiment.folder import RunFolder
 from eegdl.experiment.loop import Loop, Results
-from eegdl.experiment.resolve import Tell, silent
+from eegdl.experiment.resolve import OnMessage, silent
 from eegdl.experiment.results import ResultWriter
 from eegdl.experiment.workers import Workers
 from eegdl.metrics.comparisons import compare
@@ -27,7 +27,7 @@ class Progress:
     on_message: takes a line for the user. on_fold: takes the number of folds that are done, and their total.
     """
 
-    on_message: Tell = silent
+    on_message: OnMessage = silent
     on_fold: Callable[[int, int], None] = lambda done, total: None
 
 
@@ -110,7 +110,7 @@ def _workspace_in(folder: RunFolder | None) -> Workspace:
     return Workspace(folder.path, progress=True, resume=resumes)
 
 
-def train_and_test(experiment: Experiment, writer: ResultWriter, on_message: Tell) -> Evaluation:
+def train_and_test(experiment: Experiment, writer: ResultWriter, on_message: OnMessage) -> Evaluation:
     """Run an experiment of one model, whose final fit is saved before anything else can fail."""
     results = Loop(workspace=_workspace_in(writer.folder), on_message=on_message).run(experiment)
     model = results.model

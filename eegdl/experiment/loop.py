@@ -10,7 +10,7 @@ from eegdl.config.trust import all_code
 from eegdl.config.voters import BUILT_IN
 from eegdl.decoder.model import Model
 from eegdl.experiment.experiment import Entry, Experiment, most_trials
-from eegdl.experiment.resolve import Tell, silent
+from eegdl.experiment.resolve import OnMessage, silent
 from eegdl.experiment.workers import Job, Place, Workers
 from eegdl.files import atomic
 from eegdl.tasks.base import AnySplit, Fitted, Fold, Prediction
@@ -18,7 +18,7 @@ from eegdl.tasks.cued.task import Cued
 from eegdl.training.devices import each_device
 from eegdl.training.workspace import Workspace
 
-# What one job holds, and a kill loses.
+# The limits of one job: it holds so much in memory, and so much is lost if the run is killed.
 _MOST_FOLDS = 20
 _MOST_BYTES = 512 << 20  # of raw trials
 
@@ -65,7 +65,7 @@ class Loop:
     workers: Workers | None = None
     store: Path | None = None
     workspace: Workspace = field(default_factory=Workspace)
-    on_message: Tell = silent
+    on_message: OnMessage = silent
     on_fit: Callable[[int, int], None] = lambda done, total: None
 
     def _file(self, experiment: Experiment, place: Place) -> Path | None:

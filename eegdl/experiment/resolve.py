@@ -25,7 +25,7 @@ from eegdl.tasks.cued.task import Cued
 from eegdl.tasks.self_paced.task import SelfPaced
 from eegdl.training.devices import resolve_device
 
-Tell = Callable[[str], None]  # shows a line to the user
+OnMessage = Callable[[str], None]  # shows a line to the user
 
 
 def silent(text: str) -> None:
@@ -115,7 +115,7 @@ def _reading(config: Config, command: Command, init: Model | None, fine_tunes: b
     )
 
 
-def _read_tasks(dataset: Dataset, readings: Sequence[Reading], on_message: Tell) -> list[Task]:
+def _read_tasks(dataset: Dataset, readings: Sequence[Reading], on_message: OnMessage) -> list[Task]:
     """Return a task for each reading. Models that ask the same of the data share one."""
     distinct: list[Reading] = []
     for reading in readings:
@@ -145,7 +145,7 @@ def _splits(task: Task, config: Config, command: Command, reading: Reading) -> t
     return scheme, task.whole()
 
 
-def checked(entry: Entry, splits: Sequence[AnySplit], init: Model | None) -> tuple[Entry, dict[str, str]]:
+def checked_entry(entry: Entry, splits: Sequence[AnySplit], init: Model | None) -> tuple[Entry, dict[str, str]]:
     """Raise whatever would stop a model's fits.
 
     Return its entry without the priors that cannot vote, and by name the reason why each of those cannot.
@@ -218,7 +218,7 @@ def _resolve_model(
     start = experiment.init
     n_subjects = most_subjects(task, experiment.splits)
     spec = specify(config, task.trials.channels, n_subjects, task.pool is not None, start)
-    entry, idle_priors = checked(Entry(spec, task, reading), experiment.splits, start)
+    entry, idle_priors = checked_entry(Entry(spec, task, reading), experiment.splits, start)
     if start is None:
         entry = entry.noting_idle(config)
     for remark in _cleaning_remarks(entry, experiment):
@@ -233,7 +233,7 @@ def resolve(
     *,
     init: Model | None = None,
     trust: bool = False,
-    tell: Tell = silent,
+    tell: OnMessage = silent,
 ) -> Experiment:
     """Decide all that `command` will do.
 

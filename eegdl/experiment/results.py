@@ -18,10 +18,10 @@ from eegdl.experiment.experiment import Experiment
 from eegdl.experiment.folder import RunFolder, write_config, write_json
 from eegdl.files import write_text
 from eegdl.metrics.results import Evaluation
-from eegdl.report.changes import some_of
-from eegdl.report.helper import ahead
+from eegdl.report.changes import trials_to_show
+from eegdl.report.helper import start_in_background
 from eegdl.report.patterns import spatial_patterns
-from eegdl.report.quality import of_test, of_training, signal_quality
+from eegdl.report.quality import check_test_trials, check_training_trials, signal_quality
 from eegdl.tasks.cued.task import Cued
 from eegdl.training.devices import is_main_process
 
@@ -40,7 +40,7 @@ def model_folders(run: Path, names: Iterable[str]) -> dict[str, Path]:
 
 def _trials_for_figures(trials: Trials, experiment: Experiment) -> Trials:
     """Return the trials that the report's maps and curves average, cleaned as for training."""
-    trials = some_of(trials)
+    trials = trials_to_show(trials)
     with suppress(EegdlError):  # the first subject's trials may be beyond repair
         trials = clean_for(experiment.first.spec.config, trials, experiment.sessions.screenings).trials
     return replace(trials, data=np.nan_to_num(trials.data[:]))
@@ -60,12 +60,12 @@ class ResultWriter:
             self.path = folder.path
         self.trials = experiment.first.task.trials
         self.has_labels = bool((self.trials.labels != "").any())
-        # It returns the changes in power and their figures, and waits for them if need be.
-        self.signal_part: Callable[[], Any] = lambda: (None, [])
+        # It returns the changes in power, and their figures.
+        self.wait_for_changes: Callable[[], Any] = lambda: (None, [])
         if self.path and self.has_labels:
             self.figure_trials = _trials_for_figures(self.trials, experiment)
             if isinstance(experiment.first.task, Cued):
-                self.signal_part = ahead("eegdl.report.page:signal_part", self.figure_trials)
+                self.wait_for_changes = start_in_background("eegdl.report.page:changes_and_figures", self.figure_trials)
 
     def write_model(self, model: Model) -> None:
         if self.path:
@@ -88,15 +88,15 @@ class ResultWriter:
     def _signal_quality(self, model: Model | None) -> dict[str, Any]:
         entry = self.experiment.first
         role = "training" if model else "recorded"
-        qualities = [of_training(self.experiment.cleaned(entry), role)]
+        qualities = [check_training_trials(self.experiment.cleaned(entry), role)]
         if model and model.info.fills and entry.task.test is not None:
-            qualities.append(of_test(model.info, entry.task.test))
+            qualities.append(check_test_trials(model.info, entry.task.test))
         return signal_quality(qualities)
 
     def _write_report(self, path: Path, evaluation: Evaluation) -> None:
         from eegdl.report.page import run_page
 
-        changes, figures = self.signal_part()
+        changes, figures = self.wait_for_changes()
         model = evaluation.fitted
         findings = {}
         if model and self.has_labels:

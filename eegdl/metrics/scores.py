@@ -29,7 +29,7 @@ class Scores:
     interval: list[float]
     chance: float
     chance_threshold: float
-    lopsided: bool
+    lopsided: bool  # the classes are imbalanced, so balanced accuracy decides
     balanced_chance: float
     balanced_chance_threshold: float
     classes: list[str]

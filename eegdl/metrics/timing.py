@@ -280,7 +280,7 @@ def timing_check(recordings: Sequence[Recording], trials: Trials) -> dict[str, A
     if not classifiers:
         return None
     course = _TimeCourse(classifiers, starts)
-    is_told_before_cue = _check_before_cue(course)
+    is_decodable_before_cue = _check_before_cue(course)
     better_window = _check_trial_window(course, start, stop)
     return {
         "times": (starts + _WINDOW_SECONDS / 2).tolist(),
@@ -288,6 +288,6 @@ def timing_check(recordings: Sequence[Recording], trials: Trials) -> dict[str, A
         "chance": course.chance,
         "window": [start, stop],
         "n_trials": sum(classifier.n_trials for classifier in classifiers),
-        "before_cue": is_told_before_cue,
+        "before_cue": is_decodable_before_cue,
         "better_window": better_window,
     }

@@ -20,7 +20,7 @@ _MICROVOLTS_PER_VOLT = 1e6
 _LEAST_POWER = 1e-12  # keeps ratios and logarithms finite
 
 
-def some_of(trials: Trials) -> Trials:
+def trials_to_show(trials: Trials) -> Trials:
     """Return up to 300 labelled trials of the first subject, evenly spread: averaging over heads would blur maps."""
     of_first_subject = trials.origin.subject == trials.origin.subject[0]
     trials = trials[of_first_subject & (trials.targets >= 0)]
@@ -122,7 +122,7 @@ def spectral_changes(trials: Trials) -> dict[str, Any]:
     - `erd` (n_channels, n_times) is 100 (P / R - 1), in %, with P and R each summed over 8-30 Hz.
     - `alpha` (n_channels,) is Cronbach's alpha of the single trials' ERD.
     """
-    trials = some_of(trials)
+    trials = trials_to_show(trials)
     rows = _shown_rows(trials)
     power = _morlet_power(trials.data[:, rows].astype(float) * _MICROVOLTS_PER_VOLT, trials.sfreq)
     is_shown = is_typical(power.mean((2, 3)))

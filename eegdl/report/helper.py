@@ -38,9 +38,9 @@ def _import(module: str) -> None:
 
 @contextmanager
 def helping(preload: Sequence[str]) -> Iterator[None]:
-    """Keep a second process for `ahead`, if there are two cores and this is Linux, where alone forking is safe.
+    """Keep a second process for `start_in_background`, if there are two cores and this is Linux.
 
-    Enter it only in a process that is eegdl's alone, before that starts any thread.
+    Forking is safe only on Linux. Enter this only in a process that is eegdl's alone, before that starts any thread.
 
     preload: modules for the second process to import while it has nothing to draw.
     """
@@ -78,7 +78,7 @@ def _submit(work: Work, *arguments: Any) -> Future[Any] | None:
         return None
 
 
-def ahead(work: Work, *arguments: Any) -> Callable[[], Any]:
+def start_in_background(work: Work, *arguments: Any) -> Callable[[], Any]:
     """Start `work` in the second process, and return a function that waits for its result.
 
     If there is no second process, or the work fails there, that function does the work itself.

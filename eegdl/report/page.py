@@ -19,7 +19,7 @@ from eegdl.files import read_text
 from eegdl.metrics.verdict import beats_chance, falling_loss, too_small_to_rank, what_is_kept
 from eegdl.report.changes import spectral_changes
 from eegdl.report.contents import Plot, comparison_plot, electrodes_plot, power_change_plots, run_plots
-from eegdl.report.helper import ahead
+from eegdl.report.helper import start_in_background
 from eegdl.report.style import NARROW
 
 _KEYS_OF_ANY_RUN = {"accuracy", "protocol", "data"}
@@ -83,14 +83,14 @@ def _draw(plots: Iterable[Plot]) -> list[Drawing]:
     A second process takes two in three, as this one has yet to load Matplotlib's fonts.
     """
     with_data = [plot for plot in plots if plot.data]
-    pending = {index: ahead(_draw_one, plot) for index, plot in enumerate(with_data) if index % 3 != 0}
+    pending = {index: start_in_background(_draw_one, plot) for index, plot in enumerate(with_data) if index % 3 != 0}
     drawings = {index: _draw_one(plot) for index, plot in enumerate(with_data) if index not in pending}
     for index, wait_for_drawing in pending.items():
         drawings[index] = wait_for_drawing()
     return [drawings[index] for index in range(len(with_data))]
 
 
-def signal_part(trials: Trials) -> tuple[dict[str, Any], list[Drawing]]:
+def changes_and_figures(trials: Trials) -> tuple[dict[str, Any], list[Drawing]]:
     """Return the changes in power, and their figures. They need no model, so they can be made while it trains."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -146,10 +146,10 @@ def _render(drawings: list[Drawing], **variables: Any) -> str:
 
 
 def run_page(metrics: dict[str, Any], findings: dict[str, Any], signal_drawings: list[Drawing] | None = None) -> str:
-    """Return the page of one run. signal_drawings: the figures of `signal_part`, if they are ready."""
+    """Return the page of one run. signal_drawings: the figures of `changes_and_figures`, if they are ready."""
     pending_electrodes = []
     if findings.get("signal_quality"):
-        pending_electrodes.append(ahead(_draw_one, electrodes_plot(findings["signal_quality"])))
+        pending_electrodes.append(start_in_background(_draw_one, electrodes_plot(findings["signal_quality"])))
     drawings = _draw(run_plots(metrics, findings))
     if signal_drawings is None:
         signal_drawings = _draw(power_change_plots(findings.get("changes")))

@@ -9,7 +9,7 @@ from eegdl.data.trials import Trials
 from eegdl.decoder.model import Model
 from eegdl.functional.csp import select_csp
 from eegdl.online.alignment import mean_covariance, on_host, whitener
-from eegdl.report.changes import is_typical, some_of
+from eegdl.report.changes import is_typical, trials_to_show
 
 _LOWEST_HZ = 7
 _BATCH_TRIALS = 16
@@ -45,7 +45,7 @@ def spatial_patterns(model: Model, trials: Trials) -> dict[str, Any]:
     of the whitened trials. Each pattern is scaled so that its weight of the largest magnitude is 1. The band is the
     model's first from 7 Hz up.
     """
-    trials = model.info.signal.shape(some_of(trials))
+    trials = model.info.signal.shape(trials_to_show(trials))
     spans = model.config.filterbank.spans
     band = _shown_band(spans)
     covariances = _covariances(model, trials, band)

@@ -40,7 +40,7 @@ class CheckedTrials(NamedTuple):
     outcomes: np.ndarray
 
 
-def of_training(cleaned: Cleaned, role: str) -> CheckedTrials:
+def check_training_trials(cleaned: Cleaned, role: str) -> CheckedTrials:
     """Return what the cleaning of training trials has found."""
     conditions = [cleaned.is_huge, ~cleaned.is_kept, cleaned.states.any(1)]
     outcomes = np.select(conditions, ["left out as huge", "left out", _FILLED_IN], _SOUND)
@@ -48,7 +48,7 @@ def of_training(cleaned: Cleaned, role: str) -> CheckedTrials:
     return CheckedTrials(role, cleaned.trials.channels, cleaned.origin, cleaned.power, states, outcomes)
 
 
-def of_test(info: ModelInfo, test: Trials) -> CheckedTrials:
+def check_test_trials(info: ModelInfo, test: Trials) -> CheckedTrials:
     """Check test trials session by session, as a model that fills in electrodes does."""
     test = conformed(info, test)
     power = np.zeros(test.shape[:2])

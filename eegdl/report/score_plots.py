@@ -20,7 +20,7 @@ from eegdl.report.style import (
 )
 
 _DARK_CELL_SHARE = 0.55  # over it, a cell of the confusion matrix needs white text
-_MOST_LEVEL_CHARACTERS = 22  # of all class names together; more are slanted
+_MOST_HORIZONTAL_CHARACTERS = 22  # of all class names together; with more, the names are slanted
 _MOST_BAND_LABELS = 12
 
 
@@ -50,7 +50,7 @@ def plot_confusion(metrics: dict[str, Any]) -> Figure:
     for (row, column), count in np.ndenumerate(counts):
         colour = "white" if shares[row, column] > _DARK_CELL_SHARE else INK
         axes.text(column, row, count, ha="center", va="center", color=colour)
-    is_crowded = sum(len(name) for name in names) > _MOST_LEVEL_CHARACTERS
+    is_crowded = sum(len(name) for name in names) > _MOST_HORIZONTAL_CHARACTERS
     axes.set_xticks(range(len(names)), names, rotation=30 if is_crowded else 0)
     axes.set_yticks(range(len(names)), names)
     axes.set(xlabel="Predicted", ylabel="True")

@@ -25,7 +25,7 @@ from eegdl.tuning.merging import can_merge, merge
 from eegdl.tuning.objective import Objective, Step
 from eegdl.tuning.selection import Choice, ConfigKey, brier_scores, choose_mixture
 from eegdl.tuning.space import Space
-from eegdl.tuning.wide_window import cut_anew, with_widest_window
+from eegdl.tuning.wide_window import recut, with_widest_window
 
 
 class CuedObjective(Objective):
@@ -163,7 +163,7 @@ class CuedObjective(Objective):
 
     def final_experiments(self, config: Config) -> tuple[Experiment, Experiment]:
         if self.is_widened and config.data.window:
-            task = cut_anew(self.experiment, config.data.window)
+            task = recut(self.experiment, config.data.window)
             scheme = self._scheme_with_same_test_cues(task, config.seed)
             untuned_scheme = self._untuned_scheme_like(task, scheme)
         else:

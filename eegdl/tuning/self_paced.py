@@ -72,7 +72,7 @@ class SelfPacedObjective(Objective):
             pool = Pool.of(allowed, [windows], task.pool.keep_namesakes)
         return replace(task, trials=windows, test=None, pool=pool, sets_thresholds=False)
 
-    def _cut_anew(self, config: Config) -> SelfPaced:
+    def _recut(self, config: Config) -> SelfPaced:
         reading = replace(self.experiment.first.reading, data=config.data, commands=config.commands)
         with quietly():  # the warnings were given when the untuned model's windows were cut
             return SelfPaced.read(self.experiment.dataset, [reading])[0]
@@ -83,7 +83,7 @@ class SelfPacedObjective(Objective):
         if cutting == self._untuned_cutting:
             return self.task
         if cutting not in self._latest_task:
-            self._latest_task = {cutting: self._training_side(self._cut_anew(config))}
+            self._latest_task = {cutting: self._training_side(self._recut(config))}
         return self._latest_task[cutting]
 
     def describe(self) -> str:
@@ -116,7 +116,7 @@ class SelfPacedObjective(Objective):
     def final_experiments(self, config: Config) -> tuple[Experiment, Experiment]:
         task = self.experiment.first.task
         if _cutting_key(config) != self._untuned_cutting:
-            task = self._cut_anew(config)
+            task = self._recut(config)
         tuned = self.experiment.variant(config, task, self.experiment.scheme, self.experiment.final)
         untuned = replace(self.experiment, final=None)
         return tuned, untuned

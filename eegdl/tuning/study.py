@@ -23,7 +23,7 @@ from eegdl.experiment.execute import score, train_and_test
 from eegdl.experiment.experiment import Experiment
 from eegdl.experiment.folder import RunFolder, write_config
 from eegdl.experiment.loop import Loop
-from eegdl.experiment.resolve import Tell, checked, resolve, silent
+from eegdl.experiment.resolve import OnMessage, checked_entry, resolve, silent
 from eegdl.experiment.results import ResultWriter
 from eegdl.experiment.unused import Circumstances, unused_keys
 from eegdl.metrics.results import Evaluation
@@ -93,7 +93,7 @@ def _run_worker(
     storage: Storage,
     settings: Tuning,
     device: str,
-    on_message: Tell,
+    on_message: OnMessage,
     user_objects: dict[str, Any],
     working_directory: Path,
 ) -> None:
@@ -110,7 +110,7 @@ def _run_worker(
         search.run(study, settings.trials, settings.timeout, on_trial, device)
 
 
-def _run_workers(search: Search, storage: Storage, settings: Tuning, devices: list[str], on_message: Tell) -> None:
+def _run_workers(search: Search, storage: Storage, settings: Tuning, devices: list[str], on_message: OnMessage) -> None:
     """Run one worker on each device, until the study is finished."""
     user_objects = usercode.given_objects(all_code(search.objective.experiment.asked))
     worker = joblib.delayed(_run_worker)
@@ -121,7 +121,7 @@ def _run_workers(search: Search, storage: Storage, settings: Tuning, devices: li
 def _final_experiments(objective: Objective, best: Config, device: str) -> tuple[Experiment, Experiment]:
     """Return the tuned model's experiment, checked as `resolve` would, and the untuned model's, on `device`."""
     tuned, untuned = objective.final_experiments(best)
-    tuned_entry, _ = checked(tuned.first, tuned.splits, None)
+    tuned_entry, _ = checked_entry(tuned.first, tuned.splits, None)
     untuned_entry = replace(untuned.first, spec=untuned.first.spec.on_device(device))
     tuned = replace(tuned, models={tuned_entry.spec.config.model: tuned_entry})
     untuned = replace(untuned, models={best.model: untuned_entry})
@@ -140,7 +140,7 @@ def _score_untuned(untuned: Experiment) -> dict[str, Any] | None:
 
 
 def _tune(
-    request: Request, dataset: Dataset | None, folder: RunFolder | None, scratch: Path, on_message: Tell
+    request: Request, dataset: Dataset | None, folder: RunFolder | None, scratch: Path, on_message: OnMessage
 ) -> Evaluation:
     """Do the work of `run_study`. scratch: the folder of the journal, if there is no run folder."""
     settings = request.config.tuning
@@ -192,7 +192,7 @@ def _tune(
 
 
 def run_study(
-    request: Request, dataset: Dataset | None, folder: RunFolder | None, on_message: Tell = silent
+    request: Request, dataset: Dataset | None, folder: RunFolder | None, on_message: OnMessage = silent
 ) -> Evaluation:
     """Search for better settings, then train and test the model that is kept, beside the untuned one.
 

@@ -18,7 +18,7 @@ _MOST_LOST = 0.1  # the share of the training trials that a wider window may los
 _ROUNDING_ERROR = 1e-6
 
 
-def cut_anew(experiment: Experiment, window: Window) -> Cued:
+def recut(experiment: Experiment, window: Window) -> Cued:
     """Cut another window from the open recordings. Test trials or a pool that came already cut stay as they are."""
     with quietly():  # the warnings were given when the usual window was cut
         return Cued.read(experiment.dataset, [experiment.first.reading.with_window(window)])[0]
@@ -67,7 +67,7 @@ def with_widest_window(experiment: Experiment, training_trials: Trials) -> Cued 
         return None
     for window in _wider_windows(experiment):
         with contextlib.suppress(EegdlError):  # as for test files of shorter epochs
-            wide_task = cut_anew(experiment, window)
+            wide_task = recut(experiment, window)
             n_kept = same_cues(wide_task.trials, training_trials).sum()
             if n_kept >= (1 - _MOST_LOST) * len(training_trials):
                 return replace(wide_task, test=None)

@@ -113,11 +113,14 @@ class TrialReader:
             return replace(options, window=self.reading.init.signal.window)
         return options
 
-    def _remark_on_unused_channels(self, recordings: Sequence[Recording], used: Sequence[str], lacker: str) -> None:
-        """Note the recordings' channels that are not `used`. lacker: what does not have them, to begin the sentence."""
+    def _remark_on_unused_channels(self, recordings: Sequence[Recording], used: Sequence[str], source: str) -> None:
+        """Note the recordings' channels that are not `used`.
+
+        source: the model or data that lacks them, as the subject of the sentence.
+        """
         unused = lacking(common_channels(recordings), used)
         if unused:
-            self.remarks.append(f"{lacker} does not have {listing(unused)}. Only the electrodes in common are used.")
+            self.remarks.append(f"{source} does not have {listing(unused)}. Only the electrodes in common are used.")
 
     def _from_python(self, trials: Trials) -> Trials:
         """Apply the config's channels, window and classes to trials that come already cut."""

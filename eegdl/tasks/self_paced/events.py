@@ -104,7 +104,10 @@ def _shifted_in_time(fired: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 
 
 def _chance(traces: Sequence[Trace], commands: Sequence[np.ndarray]) -> dict[str, float]:
-    """Return the mean rates of the commands shifted in time, and as `luck` the share right of one shift in twenty."""
+    """Return the mean rates of the commands when they are shifted in time.
+
+    The key `luck` holds the chance threshold: the 95% quantile, over the shifts, of the share of cues that are right.
+    """
     rng = np.random.default_rng(0)
     shifted = rates(traces, [_shifted_in_time(fired, rng) for fired in commands])
     return {
