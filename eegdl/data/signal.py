@@ -65,8 +65,8 @@ class Signal:
     def shape(self, trials: Trials) -> Trials:
         """Match channels by name, cut to the window and convert the rate."""
         trials = trials.pick(self.channels)
-        seconds_too_long = trials.shape[2] / trials.sfreq - self.n_samples / self.sfreq
-        if abs(seconds_too_long) > _LENGTH_TOLERANCE / min(trials.sfreq, self.sfreq):
+        excess_seconds = trials.shape[2] / trials.sfreq - self.n_samples / self.sfreq
+        if abs(excess_seconds) > _LENGTH_TOLERANCE / min(trials.sfreq, self.sfreq):
             trials = trials.crop(*self.window)
         elif abs(trials.tmin - self.window[0]) > _START_TOLERANCE:
             warn(f"These trials start {trials.tmin:g} s after the cue; the model's started at {self.window[0]:g} s.")

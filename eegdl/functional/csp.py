@@ -109,10 +109,10 @@ def _mean_information(filters: Tensor, covariances: Tensor, targets: Tensor) -> 
 
     filters: (pairs, bands, problems, filters, channels). Returns (pairs, bands, problems).
     """
-    n_pairs, n_bands, n_classes_tested, n_filters, n_channels = filters.shape
+    n_pairs, n_bands, n_csp_problems, n_filters, n_channels = filters.shape
     variances = filtered_variance(filters.transpose(0, 1).reshape(n_bands, -1, n_channels), covariances)
-    log_variances = variances.clamp_min(TINY).log().view(n_bands, n_pairs, n_classes_tested, n_filters, -1)
-    is_in_class = targets == torch.arange(n_classes_tested, device=targets.device)[:, None, None]
+    log_variances = variances.clamp_min(TINY).log().view(n_bands, n_pairs, n_csp_problems, n_filters, -1)
+    is_in_class = targets == torch.arange(n_csp_problems, device=targets.device)[:, None, None]
     return mutual_information(log_variances, is_in_class).mean(-1).transpose(0, 1)
 
 

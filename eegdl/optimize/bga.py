@@ -31,8 +31,8 @@ def _within_unit_cube(targets: np.ndarray, starts: np.ndarray) -> np.ndarray:
 
 
 def bond_graph_step(
-    own_best: np.ndarray,
-    own_values: np.ndarray,
+    personal_best: np.ndarray,
+    personal_best_values: np.ndarray,
     points: np.ndarray,
     values: np.ndarray,
     model: int,
@@ -45,21 +45,22 @@ def bond_graph_step(
     drawn for each coordinate: from [0, 1) for the global best, so that its pull keeps its sign, and else from [-1, 1).
     A `share` of the coordinates move, and at least one.
 
-    own_best, points: (members, dimensions), within the unit cube; own_values, values: (members,), their values.
+    personal_best, points: (members, dimensions), within the unit cube.
+    personal_best_values, values: (members,), their values.
     """
     n_members, n_dimensions = points.shape
-    guides = _guides(own_best[own_values.argmin()], points, values)
+    guides = _guides(personal_best[personal_best_values.argmin()], points, values)
     formulas = rng.choice(np.array(_FORMULAS[model]), n_members)
     uses_guide = formulas.T[..., None]  # (guides, members, 1)
     guide_weights = uses_guide / np.sqrt(uses_guide.sum(0))
     draws = rng.random((len(guides), n_members, n_dimensions))
     draws[1:] = 2 * draws[1:] - 1
-    steps = _REACH * (guide_weights * draws * (guides[:, None] - own_best)).sum(0)
+    steps = _REACH * (guide_weights * draws * (guides[:, None] - personal_best)).sum(0)
 
     is_moved = rng.random((n_members, n_dimensions)) < share
     always_moved = rng.integers(n_dimensions, size=n_members)
     is_moved[np.arange(n_members), always_moved] = True
-    return _within_unit_cube(own_best + is_moved * steps, own_best)
+    return _within_unit_cube(personal_best + is_moved * steps, personal_best)
 
 
 def check_model(model: int) -> int:
