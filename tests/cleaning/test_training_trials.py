@@ -9,6 +9,8 @@ import pytest
 
 import eegdl
 from eegdl import Decoder, EegdlError, EegdlWarning
+from eegdl.cleaning.cleaned import clean
+from eegdl.cleaning.screening import Rules, ScreeningCache
 from eegdl.report.changes import spectral_changes
 from tests.builders import FAST, QUICK, ROOT, as_raw, metrics, with_origin, write_raw
 from tests.cleaning.test_electrodes import spoilt, with_failure
@@ -29,6 +31,21 @@ def test_huge_trials_are_counted_and_change_nothing(easy, model):
     np.testing.assert_allclose(decoder.predict_proba(easy[60:]), without.predict_proba(easy[60:]), atol=1e-3)
     kept = Decoder(model, settings={"cleaning.outlier": None, "cleaning.fill": None}).fit(jolted(easy[:60], huge))
     assert (decoder.model_.info.n_trials, kept.model_.info.n_trials) == (57, 60)
+
+
+def test_a_cached_screening_serves_only_the_same_samples(easy):
+    cache = ScreeningCache()
+    rules = Rules((8.0, 30.0), fill=1 / 3, outlier=5.0)
+    assert clean(easy, rules, cache).is_kept.all()
+    assert np.flatnonzero(~clean(jolted(easy, [3, 20]), rules, cache).is_kept).tolist() == [3, 20]
+
+
+def test_cleaning_that_would_leave_out_a_whole_class_is_refused(easy):
+    labels = easy.labels.copy()
+    labels[[3, 20]] = "feet"
+    trials = replace(jolted(easy, [3, 20]), labels=labels, classes=())
+    with pytest.raises(EegdlError, match="No trial of class feet is left.*many times as large"):
+        Decoder("csp-lda").fit(trials)
 
 
 def test_huge_trials_are_still_tested(easy, quietly):
@@ -149,9 +166,9 @@ def test_classes_of_about_one_size_are_not_weighed(easy):
 
 
 def test_the_reports_curves_and_maps_survive_jolts(easy):
-    clean, dirty = (spectral_changes(trials)["classes"]["left"] for trials in (easy, jolted(easy, [3, 20, 41, 42])))
-    assert np.abs(np.subtract(clean["erd"], dirty["erd"])).max() < 25 and np.min(clean["erd"]) < -40
-    assert np.abs(np.subtract(clean["ersp"], dirty["ersp"])).max() < 2
+    calm, dirty = (spectral_changes(trials)["classes"]["left"] for trials in (easy, jolted(easy, [3, 20, 41, 42])))
+    assert np.abs(np.subtract(calm["erd"], dirty["erd"])).max() < 25 and np.min(calm["erd"]) < -40
+    assert np.abs(np.subtract(calm["ersp"], dirty["ersp"])).max() < 2
 
 
 @pytest.mark.figures

@@ -7,7 +7,8 @@ from hypothesis import strategies as st
 
 from eegdl import EegdlError, Trials
 from eegdl.data.pool import Pool
-from eegdl.data.splits import holdout, make_splits, refuse_shared
+from eegdl.data.splits import holdout, make_splits, refuse_shared, subjects_own_splits
+from tests.builders import with_origin
 
 
 def grid(subjects=2, sessions=2, runs=2, blocks=6, windows=1):
@@ -90,3 +91,36 @@ def test_the_pool_loses_the_tested_subject():
 def test_a_protocol_without_its_units_is_explained(protocol):
     with pytest.raises(EegdlError, match="at least two"):
         make_splits(grid(1, 1, 1), protocol)
+
+
+def test_a_block_that_reaches_across_runs_is_not_trained_on_where_it_is_tested():
+    trials = with_origin(grid(1, 1, 1, blocks=9, windows=2), run=np.repeat(["a", "b"], 9))
+    first, second = make_splits(trials, "runs")  # trials 8 and 9 are one block
+    assert (first.test.tolist(), first.train.tolist()) == (list(range(9)), list(range(10, 18)))
+    assert (second.test.tolist(), second.train.tolist()) == (list(range(9, 18)), list(range(8)))
+
+
+def test_fewer_folds_test_the_last_sessions():
+    splits = make_splits(grid(1, 4), "sessions", folds=2)
+    assert [(split.name, len(split.train)) for split in splits] == [("session 11", 24), ("session 12", 36)]
+
+
+def test_a_split_that_tests_a_class_that_it_never_trains_on_is_refused():
+    trials = grid(2, 1, 1)
+    trials = replace(trials, labels=np.array([*trials.labels[:-1], "2"]), classes=())
+    with pytest.raises(EegdlError, match="Holding out subject 1 leaves no trial of class 2"):
+        make_splits(trials, "subjects")
+
+
+def test_each_subjects_inner_folds_hold_that_subjects_trials():
+    trials = grid(2)
+    for subject, splits in zip("01", subjects_own_splits(trials, 2, 0), strict=True):
+        expected = np.flatnonzero(trials.origin.subject == subject).tolist()
+        assert [sorted([*split.train, *split.test]) for split in splits] == [expected, expected]
+
+
+@pytest.mark.parametrize("keep_namesakes", [False, True])
+def test_the_pool_loses_the_tested_subjects_other_sessions_of_the_run(keep_namesakes):
+    trials = grid(3)
+    pool = Pool.of(trials, [trials[:24]], keep_namesakes)  # both sessions of subject 0
+    assert set(pool.for_fit(trials[:6], trials[6:12]).origin.subject) == {"1", "2"}

@@ -3,10 +3,10 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from sklearn.linear_model import RidgeCV
+from sklearn.linear_model import Ridge, RidgeCV
 
 from eegdl.functional.large_ridge import fit_large_ridge
-from eegdl.functional.ridge import fit_ridge, fit_temperature
+from eegdl.functional.ridge import fit_correction, fit_ridge, fit_temperature
 
 
 @pytest.mark.parametrize("features", [5, 200])
@@ -25,6 +25,20 @@ def test_the_temperature_is_the_factor_that_made_the_labels():
     scores = torch.rand(5000, 3, generator=generator)
     targets = torch.multinomial((4 * scores).softmax(-1), 1, generator=generator)[:, 0]
     assert fit_temperature(scores, targets).item() == pytest.approx(4, rel=0.15)
+
+
+@pytest.mark.parametrize(("n_trials", "n_fitted", "penalty"), [(1, 0, 1.0), (6, 160, 3.0)])
+def test_a_correction_is_scikit_learns_ridge_on_the_residuals(n_trials, n_fitted, penalty):
+    rng = np.random.default_rng(0)
+    x = 3 * rng.standard_normal((n_trials, 10))
+    residuals = rng.standard_normal((n_trials, 2))
+    weight, bias = fit_correction(torch.tensor(x), torch.tensor(residuals), n_fitted)
+
+    length = np.sqrt(np.square(x).sum(1).mean())
+    bias_feature = np.sqrt(0.1)
+    theirs = Ridge(penalty, fit_intercept=False).fit(np.c_[x / length, np.full(n_trials, bias_feature)], residuals)
+    np.testing.assert_allclose(weight, theirs.coef_[:, :-1].T / length, atol=1e-9)
+    np.testing.assert_allclose(bias, theirs.coef_[:, -1] * bias_feature, atol=1e-9)
 
 
 def correlated(n_trials, n_features, seed, noise):

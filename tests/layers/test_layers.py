@@ -5,6 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pyriemann.tangentspace import tangent_space
 from scipy.interpolate import BarycentricInterpolator, lagrange
+from scipy.linalg import sqrtm
 
 from eegdl import EegdlError
 from eegdl.layers import DeepPooling, FilterBank, FormulaPooling, RegularisedCSP, SoftVote, SpatialFilter, TangentSpace
@@ -83,6 +84,21 @@ def test_tangent_space_is_pyriemanns():
     covariances = (x @ x.mT / 60)[:, 0].double().numpy()
     shrunk = 0.95 * covariances + 0.05 * covariances.trace(0, 1, 2)[:, None, None] / 4 * np.eye(4)
     np.testing.assert_allclose(TangentSpace(1, 4)(x), tangent_space(shrunk, np.eye(4)), atol=1e-4)
+
+
+def test_the_fitted_tangent_point_is_the_shrunk_mean_covariance():
+    def shrunk(matrices, gamma):
+        mean_variances = matrices.trace(0, -2, -1)[..., None, None] / 4
+        return (1 - gamma) * matrices + gamma * mean_variances * np.eye(4)
+
+    generator = torch.Generator().manual_seed(0)
+    x = torch.randn(4, 4, generator=generator) @ torch.randn(70, 1, 4, 60, generator=generator)
+    layer = TangentSpace(1, 4)
+    layer.fit(x)
+    covariances = (x @ x.mT / 60)[:, 0].double().numpy()
+    whitener = np.linalg.inv(sqrtm(shrunk(covariances.mean(0), 0.02)))
+    expected = tangent_space(shrunk(whitener @ covariances @ whitener, 0.05), np.eye(4))
+    np.testing.assert_allclose(layer(x), expected, atol=1e-3)
 
 
 def test_soft_vote():
