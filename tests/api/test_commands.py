@@ -19,6 +19,12 @@ def test_evaluate_gives_what_the_command_gives_and_writes_nothing_unasked(cli, r
     assert result.folds["accuracy"].mean() == pytest.approx(result.accuracy) and len(result.folds) == 4
 
 
+def test_evaluate_takes_its_folds_and_repeats(easy):
+    result = eegdl.evaluate(easy[:20], "tangent-space", folds=2, repeats=3)
+    assert len(result.folds) == 6
+    assert result.scores.n_independent == 20
+
+
 def test_objects_are_compared_by_name_also_in_other_processes(easy):
     models = {"ours": "csp-lda", "mine": make_pipeline(LogCSP(4), LinearDiscriminantAnalysis())}
     result = eegdl.evaluate(easy, models, folds=2, jobs=2)

@@ -48,6 +48,16 @@ def test_inside_a_grid_search(easy):
     assert GridSearchCV(Decoder("tangent-space"), grid, cv=2).fit(easy, easy.labels).best_index_ == 1
 
 
+def test_score_weighs_the_trials(easy):
+    decoder = Decoder("tangent-space").fit(easy[:60])
+    test = easy[60:]
+    labels = decoder.predict(test)
+    labels[0] = "left" if labels[0] == "right" else "right"
+    weights = np.r_[19, np.ones(19)]
+    assert decoder.score(test, labels) == 0.95
+    assert decoder.score(test, labels, sample_weight=weights) == 0.5
+
+
 def test_an_array_needs_its_rate(easy):
     with pytest.raises(EegdlError, match="sfreq"):
         Decoder().fit(easy.data, easy.labels)

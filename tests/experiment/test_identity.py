@@ -23,8 +23,8 @@ NET = (ROOT / "examples" / "power_net.py").read_text()
 OWN = "--model", "mylab.py:PowerNet", "--set", "training.epochs=1"
 
 
-def digest(given):
-    return code_digest(usercode.name_of(given))
+def digest(code):
+    return code_digest(usercode.name_of(code))
 
 
 def pipeline(filters=4):
@@ -52,11 +52,11 @@ def test_an_edited_file_of_code_is_noticed(cli, runs, command):
 
 def test_a_file_that_the_code_imports_counts_too():
     Path("lab_with_sizes.py").write_text(f"from sizes_of_the_lab import WIDTH\n{NET}")
-    found = set()
+    digests = set()
     for width in (8, 16, 8):
         Path("sizes_of_the_lab.py").write_text(f"WIDTH = {width}")
-        found.add(code_digest(usercode.anchored("lab_with_sizes.py:PowerNet")))
-    assert len(found) == 2
+        digests.add(code_digest(usercode.anchored("lab_with_sizes.py:PowerNet")))
+    assert len(digests) == 2
 
 
 def test_a_script_counts_by_what_its_network_uses_and_not_by_its_other_lines():

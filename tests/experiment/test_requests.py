@@ -35,14 +35,14 @@ def said(function, *arguments, **keywords):
 @pytest.fixture
 def trainings(monkeypatch):
     """For each run of Lightning: its networks, its steps and its epochs, as set."""
-    found, fit = [], Trainer.fit
+    recorded, fit = [], Trainer.fit
 
     def watched(self, network, batches, *more):
-        found.append((len(network), batches.settings.steps, batches.settings.epochs))
+        recorded.append((len(network), batches.settings.steps, batches.settings.epochs))
         return fit(self, network, batches, *more)
 
     monkeypatch.setattr(Trainer, "fit", watched)
-    return found
+    return recorded
 
 
 @pytest.mark.parametrize("as_trials", [False, True])
@@ -69,7 +69,7 @@ def test_a_trial_that_one_window_loses_is_lost_for_all_and_overlaps_in_one_count
     models = {"usual": "tangent-space", "long": Decoder("tangent-space", settings={"data.window": [0.5, 5]})}
     with pytest.warns(EegdlWarning, match="Up to 2 trial"):
         result = eegdl.evaluate(runs[:2], models, protocol="runs")
-    assert [own.n_trials for own in result.models.values()] == [38, 38]
+    assert [model.n_trials for model in result.models.values()] == [38, 38]
     models["long"] = Decoder("tangent-space", settings={"data.window": [0.5, 6]})
     with pytest.raises(EegdlError, match="too few for 3 folds"):
         eegdl.evaluate(runs[:2], models, folds=3)
@@ -152,8 +152,10 @@ def test_a_pool_that_the_ridge_classifier_sets_aside_is_named(easy):
 
 
 def test_epochs_objects_are_not_taken_for_one_file(easy):
-    own, pool = (mne.Epochs(as_raw(t), tmin=0.5, tmax=3, baseline=None, verbose=0) for t in (easy[:20], easy[20:40]))
-    assert eegdl.train(own, "tangent-space", pool=pool).fitted.info.n_trials == 40
+    training, pool = (
+        mne.Epochs(as_raw(t), tmin=0.5, tmax=3, baseline=None, verbose=0) for t in (easy[:20], easy[20:40])
+    )
+    assert eegdl.train(training, "tangent-space", pool=pool).fitted.info.n_trials == 40
 
 
 def test_a_namesake_in_the_pool_is_named_and_can_be_kept(easy):

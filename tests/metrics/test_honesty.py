@@ -150,15 +150,15 @@ def test_chance_follows_what_each_model_had_to_choose_from(cli):
     write_raw(Path("data/sub-1_raw.fif"), noise(1))
     write_raw(Path("data/sub-2_raw.fif"), noise(2, ("hands", "feet")))
     cli("evaluate", "data", *FAST, "--out", "run")
-    found = metrics("run")
-    assert (found["chance"], found["chance_threshold"], found["balanced_chance"]) == (0.5, 47 / 80, 0.5)
-    assert found["kappa"] == pytest.approx(2 * found["accuracy"] - 1) and found["roc_auc"] < 0.65
+    scores = metrics("run")
+    assert (scores["chance"], scores["chance_threshold"], scores["balanced_chance"]) == (0.5, 47 / 80, 0.5)
+    assert scores["kappa"] == pytest.approx(2 * scores["accuracy"] - 1) and scores["roc_auc"] < 0.65
 
 
 def test_naming_each_persons_usual_class_is_chance():
     targets, people = np.repeat([0, 1, 0, 1], [40, 10, 10, 40]), np.repeat([0, 1], 50)
-    found = score(targets, np.eye(2)[people], ("a", "b"), 100, seen_subjects=people)
-    assert (found.accuracy, found.chance, found.kappa) == pytest.approx((0.8, 0.8, 0))
+    scores = score(targets, np.eye(2)[people], ("a", "b"), 100, seen_subjects=people)
+    assert (scores.accuracy, scores.chance, scores.kappa) == pytest.approx((0.8, 0.8, 0))
 
 
 def test_the_standard_error_of_kappa_over_strata_is_its_spread():
@@ -167,7 +167,7 @@ def test_the_standard_error_of_kappa_over_strata_is_its_spread():
     assert kappa(cells, 200)[1] == pytest.approx(np.std([kappa(draw, 200)[0] for draw in draws]), rel=0.05)
 
 
-def test_a_lopsided_score_shows_balanced_accuracy_and_its_verdict_first(cli, easy):
+def test_an_imbalanced_score_shows_balanced_accuracy_and_its_verdict_first(cli, easy):
     def first_line(*words):
         out = cli("train", *words, *FAST, "--out", "run", "--overwrite").out
         return next(line for line in out.splitlines() if line.startswith("Accuracy"))

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy import stats
 from sklearn import metrics as reference
 
-from eegdl.metrics.chance import chance_threshold
+from eegdl.metrics.chance import balanced_chance_level, chance_threshold
 from eegdl.metrics.scores import kappa, paired_test, score
 
 
@@ -31,6 +31,17 @@ def test_kappas_standard_error_is_its_spread_over_samples():
 
 def test_chance_thresholds():
     assert (chance_threshold(0.5, 20), chance_threshold(0.5, 100), chance_threshold(0.25, 40)) == (0.7, 0.58, 0.375)
+
+
+def test_the_threshold_of_balanced_accuracy_is_the_95_percent_quantile_of_guessing():
+    n_common, n_rare = 40, 10
+    hits_common, hits_rare = np.indices((n_common + 1, n_rare + 1))
+    probability = stats.binom.pmf(hits_common, n_common, 0.5) * stats.binom.pmf(hits_rare, n_rare, 0.5)
+    balanced_accuracy = (hits_common / n_common + hits_rare / n_rare) / 2
+
+    chance, threshold = balanced_chance_level(np.array([[n_common, n_rare]]), n_common + n_rare)
+    assert chance == 0.5
+    assert 0.035 < probability[balanced_accuracy > threshold + 1e-9].sum() <= 0.05
 
 
 def test_paired_tests():

@@ -29,13 +29,13 @@ def check(data):
 
 @pytest.mark.parametrize("seed", range(8))
 def test_noise_raises_no_warning(seed):
-    found, said = check(write_raw(Path("a_raw.fif"), noise(seed)))
-    assert not said and 0.35 < np.mean(found["accuracy"]) < 0.65
+    timing, messages = check(write_raw(Path("a_raw.fif"), noise(seed)))
+    assert not messages and 0.35 < np.mean(timing["accuracy"]) < 0.65
 
 
 def test_a_response_from_the_cue_on_does_not_leak_back():
-    found, said = check(write_raw(Path("a_raw.fif"), responding(0, 3.5)))
-    assert not said and found["accuracy"][found["times"].index(2)] > 0.9
+    timing, messages = check(write_raw(Path("a_raw.fif"), responding(0, 3.5)))
+    assert not messages and timing["accuracy"][timing["times"].index(2)] > 0.9
 
 
 def test_a_late_response_gets_its_window():
@@ -61,5 +61,5 @@ def test_it_is_quiet_on_well_timed_real_recordings(real):
     subjects = sorted({path.name[:6] for path in (real / "peterson").glob("*.fif")})
     assert subjects
     for subject in subjects:
-        found, said = check(real / "peterson" / f"{subject}*run-[12]_raw.fif")
-        assert not said and found["n_trials"] > 60
+        timing, messages = check(real / "peterson" / f"{subject}*run-[12]_raw.fif")
+        assert not messages and timing["n_trials"] > 60

@@ -36,6 +36,16 @@ def test_erd_shows_on_the_opposite_side(easy):
     assert changes["channels"] == ["C3", "Cz", "C4"] and c4 < min(-20, c3 - 15)
 
 
+def test_half_the_amplitude_of_the_rest_is_a_drop_of_6_db_and_of_75_percent(easy):
+    rest = easy.baseline[:20]
+    changes = spectral_changes(replace(easy[:20], data=rest / 2, baseline=rest, labels=np.full(20, "left")))
+    left = changes["classes"]["left"]
+    assert changes["against"] == "the rest before the cue"
+    np.testing.assert_allclose(np.mean(left["erd"], -1), -75, atol=0.1)
+    power_ratios = 10 ** (np.array(left["ersp"]) / 10)
+    np.testing.assert_allclose(power_ratios.mean(-1), 0.25, atol=0.001)
+
+
 def test_cronbachs_alpha():
     items = np.random.default_rng(0).standard_normal((5, 30)) + np.arange(30) / 10
     covariance = np.cov(items)

@@ -103,6 +103,6 @@ def test_the_live_rule_is_the_scored_one_and_waits_after_commands_and_faults(see
         for time, row in zip(made.times, made.probabilities, strict=True)
     ]
     scored = made.commands(made.evidence(calibration), calibration, np.array([rule.threshold]))[0]
-    assert [CLASSES.index(own.command) if own else 0 for own in live] == scored.tolist()
+    assert [CLASSES.index(event.command) if event else 0 for event in live] == scored.tolist()
     assert (np.diff(made.times[scored > 0]) >= 2).all() and not scored[[k + d for k in faults for d in (0, 1)]].any()
     assert calibration.threshold(budget / 2) >= rule.threshold

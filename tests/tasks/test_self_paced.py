@@ -28,7 +28,10 @@ def home(tmp_path_factory):
 
 def pushed(model, signal, size=37, **options):
     decoder = eegdl.CommandDecoder(model, channels=NAMES, sfreq=RATE, **options)
-    return [own for start in range(0, signal.shape[1], size) for own in decoder.push(signal[:, start : start + size])]
+    commands = []
+    for start in range(0, signal.shape[1], size):
+        commands += decoder.push(signal[:, start : start + size])
+    return commands
 
 
 def test_it_scores_events_on_the_test_file(home):
@@ -46,9 +49,9 @@ def test_predict_stream_and_python_give_the_scored_commands_without_markers(cli,
     assert list(rows[0]) == ["file", "time", "command", "confidence"] and 0.5 < float(rows[0]["confidence"]) <= 1
     assert expected == [(float(row["time"]), row["command"]) for row in read_csv(home / "run" / "commands.csv")]
     lines = cli("stream", model, "--replay", "bare_raw.fif", "--speed", 0, "--publish", "").out.splitlines()
-    assert [(own["time"], own["command"]) for own in map(json.loads, lines)] == expected
+    assert [(line["time"], line["command"]) for line in map(json.loads, lines)] == expected
     for size in (7, 100_000):
-        assert [own[:2] for own in pushed(model, raw.get_data() * 1e6, size, unit="uV")] == expected
+        assert [command[:2] for command in pushed(model, raw.get_data() * 1e6, size, unit="uV")] == expected
 
 
 def test_cutting_a_file_short_leaves_the_earlier_commands(cli, home):
@@ -70,7 +73,8 @@ def test_blinks_jolts_and_gaps_fire_nothing_and_the_budget_moves_without_trainin
             np.array([[0], [1e-3], [0], [0]]),
             np.nan,
         ][k % 3]
-    spoilt = [own.time for own in pushed(model, rest, false_per_minute=20) if 10 < own.time < rest.shape[1] / RATE - 5]
+    times = [command.time for command in pushed(model, rest, false_per_minute=20)]
+    spoilt = [time for time in times if 10 < time < rest.shape[1] / RATE - 5]
     assert spoilt  # between the faults, it fires as ever
     assert all((time - 10) % 7 > 2.5 or (time - 10) % 7 < 0.05 for time in spoilt)
     assert not pushed(model, rest, false_per_minute=0.05)
@@ -103,23 +107,23 @@ def test_commands_go_out_as_lsl_markers(home):
     from eegdl.online.decoder import Decision
 
     publisher = Publisher("self-paced-test", ("idle", "left"), commands=True)
-    (found,) = lsl.resolve_streams(timeout=10, name="self-paced-test-commands")
-    inlet = lsl.StreamInlet(found)
+    (stream,) = lsl.resolve_streams(timeout=10, name="self-paced-test-commands")
+    inlet = lsl.StreamInlet(stream)
     inlet.open_stream(timeout=10)
     for command in (None, Command(3, "left", 0.9)):
         publisher.publish(Decision(1, "left", np.array([0.1, 0.9])), command)
-    assert found.stype == "Markers" and inlet.pull_sample(timeout=10)[0] == ["left"]
+    assert stream.stype == "Markers" and inlet.pull_sample(timeout=10)[0] == ["left"]
 
 
 def test_no_training_window_overlaps_one_that_sets_the_threshold(home):
     stretches = find_stretches(open_recordings(sorted(home.glob("run[01]_raw.fif")), ReadOptions()), ReadOptions())
     windows = windows_of(stretches, 2, ReadOptions())
     folds = [(split.test, windows[split.train_index(windows)]) for split in inner_splits(windows, stretches, 4)]
-    assert sum(own.stop - own.start for held, _ in folds for own in held) == pytest.approx(2 * 140)
+    assert sum(stretch.stop - stretch.start for held, _ in folds for stretch in held) == pytest.approx(2 * 140)
     for held, rest in folds:
-        for own in held:
-            starts = rest.origin.onset[rest.origin.file == own.recording.name]
-            assert ((starts + 2 <= own.start - 2) | (starts >= own.stop)).all()
+        for stretch in held:
+            starts = rest.origin.onset[rest.origin.file == stretch.recording.name]
+            assert ((starts + 2 <= stretch.start - 2) | (starts >= stretch.stop)).all()
 
 
 @pytest.mark.figures

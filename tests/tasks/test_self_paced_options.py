@@ -22,9 +22,11 @@ def files(tmp_path_factory):
 
 
 def test_each_subject_has_their_own_cap_on_windows(files, monkeypatch):
-    def counts(some):
-        found = stretches.find_stretches(open_recordings(some, ReadOptions()), ReadOptions())
-        return np.unique(stretches.windows_of(found, 2, ReadOptions()).origin.subject, return_counts=True)[1].tolist()
+    def counts(paths):
+        recordings = stretches.find_stretches(open_recordings(paths, ReadOptions()), ReadOptions())
+        return np.unique(stretches.windows_of(recordings, 2, ReadOptions()).origin.subject, return_counts=True)[
+            1
+        ].tolist()
 
     monkeypatch.setattr(stretches, "_MOST_WINDOWS", 200)
     together = counts(files)

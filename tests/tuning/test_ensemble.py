@@ -40,10 +40,26 @@ def test_the_fewer_the_trials_the_more_the_untuned_config_weighs():
     assert choose_mixture(*guesses(300, [2, 0.3, 0.5])).weights == {None: 1}
 
 
+@pytest.mark.parametrize("copies", [1, 5])
+def test_the_tuned_weight_follows_its_formula_and_copies_in_a_block_add_no_certainty(copies):
+    one_hot = np.eye(2)[np.arange(40) % 2]
+    untuned = np.full((40, 2), 0.5)
+    tuned = untuned.copy()
+    tuned[:6] = one_hot[:6]
+    gains = np.repeat([0.5, 0], [6, 34])  # in Brier score
+    standard_error = gains.std() / np.sqrt(40)
+    share = 1 - (1.5 * standard_error / gains.mean()) ** 2
+
+    blocks = np.repeat(np.arange(40), copies)
+    choice = choose_mixture({None: untuned[blocks], 1: tuned[blocks]}, one_hot[blocks], blocks, lambda keys: True)
+    assert (choice.gain, choice.standard_error) == pytest.approx((gains.mean(), standard_error))
+    assert choice.weights == pytest.approx({1: share, None: 1 - share})
+
+
 @given(st.integers(0, 100), st.lists(st.floats(0.1, 2), min_size=1, max_size=8), st.booleans())
 def test_a_few_configs_are_kept_and_only_those_that_can_join(seed, skills, single):
-    *found, _ = guesses(80, skills, seed)
-    weights = choose_mixture(*found, lambda keys: not {1, 2} <= set(keys), single).weights
+    *arguments, _ = guesses(80, skills, seed)
+    weights = choose_mixture(*arguments, lambda keys: not {1, 2} <= set(keys), single).weights
     assert (
         sum(weights.values()) == pytest.approx(1)
         and len(weights) <= (1 if single else 4)
@@ -133,4 +149,4 @@ def test_a_users_network_gets_a_space_that_stays_above_the_slow_waves(easy):
         space.apply({"filterbank.bands": choice}).filterbank.bands
         for choice in space.distributions["filterbank.bands"].choices
     ]
-    assert min(own[0][0] for own in bands) >= 7 and max(own[0][1] for own in bands) == 40
+    assert min(bank[0][0] for bank in bands) >= 7 and max(bank[0][1] for bank in bands) == 40

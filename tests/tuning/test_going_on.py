@@ -7,11 +7,13 @@ import pytest
 import torch
 
 import eegdl
-from eegdl import Decoder, EegdlWarning
+from eegdl import Decoder, EegdlError, EegdlWarning
+from eegdl.config.catalog import load_config
 from eegdl.config.yaml_text import read_yaml
 from eegdl.data.opening import dataset
 from eegdl.decoder.model import Model
 from eegdl.tuning.selection import Choice
+from eegdl.tuning.space import Space
 from eegdl.voters.covariance import CovarianceVoter
 from tests.builders import FAST, metrics, noise, write_raw
 
@@ -58,6 +60,14 @@ def test_a_password_is_asked_for_again_and_stored_code_needs_trust(cli, tune):
         assert "--trust" in cli(*words, "--resume", code=2).err and not Path("imported").exists()
 
 
+def test_a_stored_trial_may_name_no_code_that_the_user_has_not(easy):
+    space = Space({"training.loss": ["cross-entropy"]}, load_config(), easy)
+    Path("theirs.py").write_text("open('imported', 'w')")
+    with pytest.raises(EegdlError, match="The study names the code"):
+        space.apply({"training.loss": '"theirs.py:loss"'})
+    assert not Path("imported").exists()
+
+
 @pytest.mark.parametrize("other", [["--study", "second"], ["--storage", "other.journal"]])
 def test_a_second_study_replaces_no_model_unasked(cli, tune, other):
     cli(*tune, "--trials", 1)
@@ -72,7 +82,7 @@ def test_a_second_study_replaces_no_model_unasked(cli, tune, other):
 @pytest.mark.parametrize("role", ["test", "pool"])
 def test_trials_beside_files_are_kept_when_the_window_is_widened(role, monkeypatch):
     files = [write_raw(Path(f"sub-{k}_raw.fif"), noise(k, trials=24)) for k in range(2)]
-    given, opened, open_files = eegdl.read(files[1], window=(0, 4.5)), [], dataset.open_recordings
+    cut_trials, opened, open_files = eegdl.read(files[1], window=(0, 4.5)), [], dataset.open_recordings
     monkeypatch.setattr(dataset, "open_recordings", lambda *words: opened.append(words) or open_files(*words))
     windows = []
 
@@ -83,7 +93,7 @@ def test_trials_beside_files_are_kept_when_the_window_is_widened(role, monkeypat
         return max(windows, key=lambda config: config.data.window[1]), Choice({0: 1.0}, 0, 0)
 
     monkeypatch.setattr("eegdl.tuning.search.Search.best", latest)
-    result = eegdl.tune(files[0], "tangent-space", trials=1, **{role: given})
+    result = eegdl.tune(files[0], "tangent-space", trials=1, **{role: cut_trials})
     assert result.fitted.info.signal.window[1] == pytest.approx(4.5, abs=0.01) and len(opened) == 1
     assert (result.n_trials, result.fitted.info.n_trials) == {"test": (24, 24), "pool": (6, 48)}[role]
 

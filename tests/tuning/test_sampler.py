@@ -76,5 +76,5 @@ def test_pruned_trials_and_choices_steer_the_search(name):
         study.optimize(objective, 70)
         return [(trial.intermediate_values[0], trial.params["kind"] == "c") for trial in study.trials[45:]]
 
-    ours, random = (np.concatenate([later_costs(own, seed) for seed in range(4)]) for own in (name, "random"))
+    ours, random = (np.concatenate([later_costs(sampler, seed) for seed in range(4)]) for sampler in (name, "random"))
     assert np.median(ours[:, 0]) < np.median(random[:, 0]) / 2 and ours[:, 1].mean() > 0.5 > random[:, 1].mean()
