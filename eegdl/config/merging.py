@@ -7,7 +7,7 @@ from eegdl.errors import EegdlError
 from eegdl.migrate.configs import Tree
 
 _NAMED_SECTIONS = ("classifier", "loss", "optimizer", "schedule", "logger")  # each is a `Named`
-# What stands under these keys is the user's words, and is kept as typed.
+# The keys within these sections are the user's choice, and keep their letter case.
 _VERBATIM_SECTIONS = (
     "events",
     "options",
@@ -49,7 +49,7 @@ def _normalised_key(key: Any, section: str) -> str:
 def merge(base: Mapping[str, Any], changes: Mapping[Any, Any], section: str = "") -> Tree:
     """Return `base` with nested `changes`. section: the key under which both stand.
 
-    Sections are merged key by key. The user's own words replace the old ones whole, except for `options`, which add.
+    Sections are merged key by key. One of `_VERBATIM_SECTIONS` is replaced whole, except for `options`, which add.
     """
     changes = {_normalised_key(key, section): value for key, value in changes.items()}
     merged = dict(base)

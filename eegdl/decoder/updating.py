@@ -42,7 +42,7 @@ class Updater:
 
     def __init__(self, model: Model) -> None:
         if model.info.commands:
-            raise EegdlError("Further trials would void a self-paced model's threshold. Train it anew.")
+            raise EegdlError("Further trials would void a self-paced model's threshold. Train it again.")
         config = _with_a_covariance_voter(model.config)
         ensemble = build_ensemble(config, model.info.signal)
         for name, voter in model.ensemble.members.items():
@@ -113,8 +113,8 @@ class Updater:
     def _is_huge(self, trials: Trials) -> np.ndarray:
         """Mark the trials whose power is over `cleaning.outlier` squared times the usual power.
 
-        That is the largest of the fit's, the session's so far and these trials' median. So a session's first trial,
-        if it comes alone, is never huge.
+        That is the largest of the fit's, the session's so far and these trials' median. The median counts only if
+        they are three or more, or begin the session. So a session's first trial, if it comes alone, is never huge.
         """
         powers = self._first_band_powers(trials)
         usual_powers = [self.reference.spread**2]

@@ -21,7 +21,7 @@ from eegdl.voters.training_set import TrainingSet
 
 _LARGEST_MATRIX = 128  # rows of a covariance: fewer lags are taken on many channels
 _MOST_POOL_TRIALS = 3000  # the decomposition is cubic in this
-_MOST_UPDATES = 400  # trials after which their correction is settled, and another begins
+_MOST_UPDATES = 400  # trials after which their correction stays in the weights, and another begins
 _TEMPERATURE_BEFORE_A_FIT = 4.0
 
 # A fit multiplies the weights that were learnt before by a carry-over, and adds its own.
@@ -162,7 +162,7 @@ class _ViewClassifier(nn.Module):
         return self._fit_residuals(data, _CARRY_OVERS)
 
     def update(self, x: Tensor, targets: Tensor, n_fitted: int) -> None:
-        """Add these trials to the later ones, and fit the correction anew to all of those."""
+        """Add these trials to the later ones, and refit the correction to all of those."""
         features = self.features(x)
         later = self.later
         if later is None or len(later.features) > _MOST_UPDATES:

@@ -11,7 +11,7 @@ from eegdl.config.training import Training
 from eegdl.config.voters import Network
 from eegdl.data.electrodes.channels import lacking
 from eegdl.errors import EegdlError, listing, warn
-from eegdl.models.backbones.backbone import Backbone, Taken
+from eegdl.models.backbones.backbone import Backbone, LoadedWeights
 from eegdl.models.backbones.files import find_files
 from eegdl.models.backbones.signals import electrodes_of
 from eegdl.models.voting_network import Rows, Separate
@@ -114,28 +114,28 @@ class PretrainedVoter(NetworkVoter):
         self.backbone.eval()
         return self.features
 
-    def _take_weights(self) -> Taken:
+    def _take_weights(self) -> LoadedWeights:
         """Load the pretrained weights into the backbone. Raise if too few of them fit."""
         files = find_files(self.pretrained.source)
-        taken = self.backbone.take_weights(files.read_weights())
-        if taken.share < _LEAST_SHARE:
+        loaded = self.backbone.take_weights(files.read_weights())
+        if loaded.share < _LEAST_SHARE:
             saved = files.read_settings()
             raise EegdlError(
-                f"Only {taken.share:.0%} of {self.settings.module}'s weights are in {self.pretrained.source}: it lacks "
-                f"{listing(taken.fresh, 4)}, or has them in other shapes. It holds another model, or one that needs "
-                f"its own --window: it was saved for {saved.get('n_times') or 'any number of'} samples, and yours "
-                f"gives {self.backbone.n_samples}."
+                f"Only {loaded.share:.0%} of {self.settings.module}'s weights are in {self.pretrained.source}: it "
+                f"lacks {listing(loaded.missing, 4)}, or has them in other shapes. It holds another model, or one that "
+                f"needs its own --window: it was saved for {saved.get('n_times') or 'any number of'} samples, and "
+                f"yours gives {self.backbone.n_samples}."
             )
-        return taken
+        return loaded
 
     def load_start(self) -> None:
         self._take_weights()
 
-    def _describe_weights(self, taken: Taken) -> str:
-        text = f"{taken.share:.1%} of {self.settings.module}'s weights come from {self.pretrained.source}"
-        if not taken.fresh:
+    def _describe_weights(self, loaded: LoadedWeights) -> str:
+        text = f"{loaded.share:.1%} of {self.settings.module}'s weights come from {self.pretrained.source}"
+        if not loaded.missing:
             return f"{text}."
-        text += f"; {listing(taken.fresh, 4)} start afresh."
+        text += f"; {listing(loaded.missing, 4)} are randomly initialised."
         if not self.pretrained.backbone_lr:
             text += " In a frozen backbone they stay random: set backbone_lr above 0 to train them."
         return text
@@ -158,9 +158,9 @@ class PretrainedVoter(NetworkVoter):
 
     def check_start(self) -> None:
         """Load the weights, and tell the user which are taken and what the backbone gets to see."""
-        taken = self._take_weights()
+        loaded = self._take_weights()
         sentences = [
-            self._describe_weights(taken),
+            self._describe_weights(loaded),
             *self._describe_input(),
             "If it was pretrained on a public data set, a score on that set is inflated.",
         ]

@@ -73,7 +73,7 @@ def knowledge(spec: InputSpec) -> Knowledge:
 class PriorVoter(Voter):
     """Its probabilities are softmax(slope * (d - centre) / spread), where d holds each class's drop in power.
 
-    Labels never change which class it favours: only how sure it is, and its weight. Alone, it is given none.
+    Labels never change which class it favours: only how sure it is, and its weight. Alone, it gets no labels.
     """
 
     updates = True

@@ -72,10 +72,10 @@ class AlignedSession:
         return result
 
     @torch.no_grad()
-    def each(self, function: Callable[[Tensor], Tensor], device: torch.device, home: torch.device) -> Tensor:
-        """Apply `function` on `device`, a few trials at a time, and gather the results on the device `home`."""
+    def each(self, function: Callable[[Tensor], Tensor], device: torch.device, result_device: torch.device) -> Tensor:
+        """Apply `function` on `device`, a few trials at a time, and gather the results on `result_device`."""
         chunks = self.x.split(chunk_size(self.x[0], device, function))
-        result = torch.cat([function(chunk.to(device)).to(home) for chunk in chunks])
+        result = torch.cat([function(chunk.to(device)).to(result_device) for chunk in chunks])
         release_pages()
         return result
 
@@ -157,9 +157,10 @@ class TrainingSet:
         out = allocate_tensor((len(self), *self.trial_shape), self.device)
         return self.joined([session.x for session in self.sessions], out)
 
-    def each(self, function: Callable[[Tensor], Tensor], home: torch.device | None = None) -> Tensor:
-        """Apply `function` to each trial on the device. The result stays there, or goes to the device `home`."""
-        return self.joined([session.each(function, self.device, home or self.device) for session in self.sessions])
+    def each(self, function: Callable[[Tensor], Tensor], result_device: torch.device | None = None) -> Tensor:
+        """Apply `function` to each trial on the device. The result stays there, or goes to `result_device`."""
+        result_device = result_device or self.device
+        return self.joined([session.each(function, self.device, result_device) for session in self.sessions])
 
     def each_by_session(self, function: Callable[[Tensor], Tensor], key: Hashable) -> list[Tensor]:
         """Apply `function` to each trial, and return each session's result. It caches that under `key`."""

@@ -81,7 +81,7 @@ def load_weights(network: nn.Module, path: Path) -> None:
         raise EegdlError(f"No tensor of {path} fits the network ({mismatches}).")
     if mismatches:
         warn(
-            f"{len(matching)} of the network's {len(state)} tensors start from {path}, and the rest afresh "
-            f"({mismatches})."
+            f"{len(matching)} of the network's {len(state)} tensors start from {path}, and the rest keep their initial "
+            f"values ({mismatches})."
         )
     network.load_state_dict(matching, strict=False)

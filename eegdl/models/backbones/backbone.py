@@ -22,11 +22,11 @@ _TINY = 1e-8
 
 
 @dataclass(frozen=True)
-class Taken:
+class LoadedWeights:
     """How much of a backbone was loaded from a file."""
 
     share: float  # of the backbone's weights, by count
-    fresh: list[str]  # the names of the weights that were not in the file, or of another shape
+    missing: list[str]  # the names of the weights that were not in the file, or of another shape
 
 
 def _count_usable_samples(model_class: Any, settings: Mapping[str, Any], n_samples: int, sfreq: float) -> int:
@@ -71,7 +71,7 @@ def _with_current_names(model: nn.Module, saved: Mapping[str, Tensor]) -> dict[s
 
 
 def _fit_rows(saved: Tensor, current: Tensor) -> Tensor:
-    """Return `saved` with as many rows (axis 1) as `current` has. Any beyond the saved ones keep their start."""
+    """Return `saved` with as many rows (axis 1) as `current` has. Further ones keep their initial values."""
     other_axes_agree = saved.shape[::2] == current.shape[::2]
     if not other_axes_agree:
         return saved
@@ -116,7 +116,7 @@ class Backbone(nn.Module):
         super().__init__()
         name = model_class.__name__
         self.lr_share = lr_share
-        self.fresh: list[str] = []
+        self.missing_weights: list[str] = []  # the names of those that `take_weights` did not find
         self.per_trial = trained_on(name).per_trial
         self.rows = list(montage or known_channels(name, channels))
         self.n_samples = _count_usable_samples(model_class, settings, n_samples, sfreq)
@@ -143,7 +143,7 @@ class Backbone(nn.Module):
 
     def slow_weights(self) -> list[nn.Parameter]:
         """Return the weights that learn at `lr_share`. Any that the file did not give learn as fast as the head."""
-        return [weight for name, weight in self.model.named_parameters() if name not in self.fresh]
+        return [weight for name, weight in self.model.named_parameters() if name not in self.missing_weights]
 
     def signal(self, x: Tensor) -> Tensor:
         """Return what the model is given: (trials, rows, samples), in its montage and on its scale."""
@@ -158,7 +158,7 @@ class Backbone(nn.Module):
         features: Tensor = self.model(self.signal(x), **self.forward_options)
         return features.flatten(1)
 
-    def take_weights(self, saved: Mapping[str, Tensor]) -> Taken:
+    def take_weights(self, saved: Mapping[str, Tensor]) -> LoadedWeights:
         """Load the tensors that match in name and shape."""
         saved = _with_current_names(self.model, saved)
         state = self.model.state_dict(keep_vars=True)
@@ -168,7 +168,7 @@ class Backbone(nn.Module):
         # A shared tensor has several names, and is saved under one.
         loaded_ids = {id(state[name]) for name in matching}
         weights = dict(self.model.named_parameters())
-        self.fresh = [name for name, weight in weights.items() if id(weight) not in loaded_ids]
-        n_fresh = sum(weights[name].numel() for name in self.fresh)
+        self.missing_weights = [name for name, weight in weights.items() if id(weight) not in loaded_ids]
+        n_missing = sum(weights[name].numel() for name in self.missing_weights)
         n_weights = sum(weight.numel() for weight in weights.values())
-        return Taken(share=1 - n_fresh / max(1, n_weights), fresh=self.fresh)
+        return LoadedWeights(share=1 - n_missing / max(1, n_weights), missing=self.missing_weights)
