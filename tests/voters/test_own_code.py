@@ -254,10 +254,10 @@ def test_each_choice_of_training_changes_the_model(easy, choice):
 
 def test_balanced_class_weights_lift_the_small_class(easy):
     noise = shuffled(easy)
-    lopsided = noise[(noise.labels == "left") | (np.arange(80) < 12)]
+    imbalanced = noise[(noise.labels == "left") | (np.arange(80) < 12)]
     plain, balanced = (
         Decoder("log-power", settings={"training.steps": 60, "training.lr": 0.05, "training.class_weights": weights})
-        .fit(lopsided)
+        .fit(imbalanced)
         .predict_proba(eegdl.simulate(40, seed=7))[:, 1]
         for weights in (None, "balanced")
     )

@@ -233,7 +233,7 @@ def test_init_keeps_the_signal_and_training_unless_they_are_given(cli, runs):
     assert "cannot be tuned" in cli("tune", runs[0], *flags, "--space", "space.yaml", code=2).err
 
 
-def test_weights_that_start_afresh_learn_as_fast_as_the_head(easy):
+def test_weights_that_the_file_lacks_learn_as_fast_as_the_head(easy):
     voter = voter_of(fit("EEGNet", easy[:20], save_backbone("EEGNet")))
     fast, slow = trained_weights(voter)
     spatial = next(voter.backbone.model.conv_spatial.parameters())

@@ -15,7 +15,7 @@ from tests.builders import as_raw, metrics, read_csv, shuffled, write_raw
 WITH_PRIOR = {"voters.prior": {"kind": "prior", "weight": 6}}
 
 
-def say(decoder):
+def prior_weight(decoder):
     ensemble = decoder.model_.ensemble
     return dict(zip(ensemble.members, ensemble.vote.weights.tolist(), strict=True)).get("prior", 0)
 
@@ -64,7 +64,7 @@ def test_makers_caps_are_placed(cap, over_c3):
     assert over_c3 in [names[row] for row in np.argsort(-right_hand)[:6]]
 
 
-def test_what_it_does_not_know_is_named_and_gives_it_no_say(easy):
+def test_what_it_does_not_know_is_named_and_gives_it_no_weight(easy):
     unknown = (
         relabelled(easy[:20], left="apple"),
         replace(easy[:20], channels=tuple(f"E{k}" for k in range(easy.shape[1]))),
@@ -72,19 +72,19 @@ def test_what_it_does_not_know_is_named_and_gives_it_no_say(easy):
     for trials, word in zip(unknown, ("class apple", "electrodes E0"), strict=True):
         with pytest.raises(EegdlError, match=word):
             Decoder("prior").fit(trials)
-        assert say(Decoder("tangent-space", settings=WITH_PRIOR).fit(trials)) == 0
+        assert prior_weight(Decoder("tangent-space", settings=WITH_PRIOR).fit(trials)) == 0
     with pytest.raises(EegdlError, match="near C"):
         Decoder("prior").fit(replace(easy[:20].pick(["C3", "C4"]), channels=("Fp1", "O2")))
 
 
-def test_the_training_trials_decide_its_say(easy):
+def test_the_training_trials_decide_its_weight(easy):
     with warnings.catch_warnings():
         warnings.simplefilter("error", EegdlWarning)
-        few, many = (say(Decoder("tangent-space", settings=WITH_PRIOR).fit(easy[:n])) for n in (10, 80))
+        few, many = (prior_weight(Decoder("tangent-space", settings=WITH_PRIOR).fit(easy[:n])) for n in (10, 80))
     assert few > 0.6 and few > 1.5 * many > 0
     with pytest.warns(EegdlWarning, match="may be swapped"):
         swapped = Decoder("tangent-space", settings=WITH_PRIOR).fit(relabelled(easy[:60], left="right", right="left"))
-    assert say(swapped) == 0 and swapped.score(relabelled(easy[60:], left="right", right="left")) >= 0.8
+    assert prior_weight(swapped) == 0 and swapped.score(relabelled(easy[60:], left="right", right="left")) >= 0.8
 
 
 def test_real_people_are_decoded_without_labels(real):
