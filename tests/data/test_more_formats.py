@@ -108,6 +108,17 @@ def test_an_eeglab_epochs_class_is_its_event_at_the_cue(name):
     assert assert_right(name).channels == tuple(NAMES)
 
 
+@pytest.mark.parametrize("milliseconds", [500, np.nan])
+def test_an_eeglab_epoch_with_a_boundary_is_dropped(milliseconds):
+    """EEGLAB gives no duration to the boundary between two data sets that it has merged."""
+    listed = [(label, 0, 0) for label in LABELS]
+    listed[0] = (cells([LABELS[0], "boundary"]), cells([0, 2000]), cells([0, milliseconds]))
+    eeg = {"data": EPOCHS.transpose(1, 2, 0), "srate": RATE, "xmin": -1, "nbchan": 3, "pnts": 5 * RATE, "trials": 8}
+    eeg["epoch"] = structures(["eventtype", "eventlatency", "eventduration"], listed)
+    savemat("a.mat", {"EEG": eeg})
+    assert eegdl.read("a.mat").labels.tolist() == LABELS[1:]
+
+
 def test_a_brainflow_array():
     board = np.zeros((24, DATA.shape[1]))
     board[0], board[1:9], board[9:12] = np.arange(DATA.shape[1]) % 256, np.vstack([DATA] * 3)[:8], DATA / 100

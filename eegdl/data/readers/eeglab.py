@@ -100,7 +100,9 @@ def _epoch_labels(events_by_epoch: list[list[Marker]], sfreq: float) -> list[str
 
 def _break_in_epoch(cue: Marker, event: Marker, tmax: float) -> tuple[float, float]:
     """Return the stretch that an event marks as bad, on the recording's clock. It ends with its epoch at the latest."""
-    duration = event.duration * (event.name != "boundary")
+    duration = event.duration
+    if event.name == "boundary":  # its duration is that of what EEGLAB removed, or NaN between merged data sets
+        duration = 0.0
     return cue.onset + event.onset, cue.onset + min(event.onset + duration, tmax)
 
 
