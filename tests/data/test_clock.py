@@ -157,3 +157,12 @@ def test_channels_at_several_rates_keep_their_own(suffix):
     np.testing.assert_allclose(1e6 * eegdl.read(f"a.{suffix}", events=EVENTS).data, TRUE, atol=0.01)
     muscle = 1e6 * eegdl.read(f"a.{suffix}", events=EVENTS, channels=["EMG", "C3"]).data[0, 0]
     np.testing.assert_allclose(muscle, wave[4500:7500:4], atol=0.1)
+
+
+def test_eeg_at_under_a_quarter_of_the_rate_is_left_out_and_at_half_resampled():
+    edfio = pytest.importorskip("edfio")
+    rows = [*zip(DATA, [RATE] * 3, NAMES, strict=True), (DATA[0, 1::2], 125, "Fz"), (DATA[1, ::5], 50, "Pz")]
+    signals = [edfio.EdfSignal(row, rate, label=name, physical_dimension="uV") for row, rate, name in rows]
+    edfio.Edf(signals, annotations=[edfio.EdfAnnotation(onset, None, name) for onset, name in CUES]).write("a.edf")
+    with pytest.warns(EegdlWarning, match="Fz is resampled from 125 to 250 Hz"):
+        assert eegdl.read("a.edf").channels == (*NAMES, "Fz")

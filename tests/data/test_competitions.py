@@ -11,6 +11,8 @@ from scipy.io import savemat
 
 import eegdl
 from eegdl import EegdlError, EegdlWarning
+from eegdl.data.opening.known import identify
+from eegdl.data.recording import from_continuous
 from tests.builders import ROOT, metrics, write_gdf
 
 RNG = np.random.default_rng(0)
@@ -96,6 +98,17 @@ def test_ii_iii():
     trials = eegdl.read("dataset_BCIcomp1.mat")
     assert "".join(label[0] for label in trials.labels) == "lrrlrrll" and trials.origin.session[-1] == "test"
     np.testing.assert_allclose(trials.data[5], test[448:1024, :, 1].T * 1e-4, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("runs", "classes"), [((3, 4, 7, 8, 11, 12), ["left", "right"]), ((5, 6, 9, 10, 13, 14), ["hands", "feet"])]
+)
+def test_each_physionet_run_has_its_classes_and_real_movements_are_pointed_out(runs, classes):
+    for run in runs:
+        recording = from_continuous(Path(f"S001R{run:02}.edf"), np.zeros((1, 160)), 160.0, ["C3"])
+        identify(recording)
+        assert [recording.events["T1"], recording.events["T2"]] == classes
+        assert any("real movements" in warning for warning in recording.warnings) == (run % 2 == 1)
 
 
 @pytest.mark.filterwarnings("ignore")

@@ -83,6 +83,12 @@ def test_tags_in_any_order(pattern, given_as):
         assert eegdl.read(path, **given_as).labels.tolist() == LABELS
 
 
+def test_a_marker_that_fits_two_classes_is_refused():
+    path = fif([(onset, f"{name}/fast") for onset, name in CUES])
+    with pytest.raises(EegdlError, match="'left/fast' at .* fits the classes fast and left"):
+        eegdl.read(path, classes=["left", "fast"])
+
+
 def test_what_is_joined_or_passed_over_is_said():
     with pytest.warns(EegdlWarning, match="cue/left, response/left are joined"):
         eegdl.read(fif([(t + lag, f"{kind}/{n}") for t, n in CUES for lag, kind in ((0, "cue"), (3, "response"))]))
@@ -105,6 +111,11 @@ def test_a_trigger_channel_in_any_format_with_glitches_on_its_edges(form):
         path = write_raw(Path(f"a_raw.{form}"), raw_of(DATA, trigger=line * 1e-6, name="Trigger", kind="eeg"))
     trials = eegdl.read(path, events=EVENTS)
     assert trials.labels.tolist() == LABELS and trials.channels == tuple(NAMES)
+
+
+def test_the_amplifiers_state_in_biosemis_status_channel_is_no_part_of_a_code():
+    raw = raw_of(DATA, trigger=pulses(DATA, CUES) + (1 << 20), name="Status")
+    assert eegdl.read(write_raw(Path("a_raw.fif"), raw), events=EVENTS).labels.tolist() == LABELS
 
 
 def test_an_analogue_trigger_gives_no_markers(cli):
@@ -132,6 +143,31 @@ def test_bids_sidecars_are_inherited_by_the_files_that_they_fit():
     table("sub-01/task-other_channels.tsv", ["name", "type", "status"], [("C3", "EEG", "bad")], "\t")
     trials = eegdl.read(".")
     assert trials.labels.tolist() == LABELS[1:] and trials.channels == ("C3", "C4")
+
+
+def test_a_channel_that_bids_gives_another_type_is_left_out():
+    bids([(onset, 4, name, 1) for onset, name in CUES])
+    table("task-mi_channels.tsv", ["name", "type"], [("C3", "EEG"), ("Cz", "EOG"), ("C4", "n/a")], "\t")
+    assert eegdl.read(".").channels == ("C3", "C4")
+
+
+def test_one_label_file_cannot_serve_several_recordings():
+    paths = [fif(), write_raw(Path("b_raw.fif"), raw_of(DATA + 1))]
+    with pytest.raises(EegdlError, match="cannot serve several recordings"):
+        eegdl.read(paths, labels=table("cues.csv", ["onset", "label"], CUES))
+
+
+def test_an_events_table_names_epochs_if_it_has_a_row_for_each():
+    np.savez("a.npz", x=windows(DATA, CUES), y=np.zeros(len(CUES)), fs=RATE)
+    assert eegdl.read("a.npz", labels=table("cues.csv", ["onset", "label"], CUES)).labels.tolist() == LABELS
+    with pytest.raises(EegdlError, match="has 7 events, but a.npz has 8 trials"):
+        eegdl.read("a.npz", labels=table("cues.csv", ["onset", "label"], CUES[1:]))
+
+
+def test_a_boundary_costs_only_the_trial_that_it_lies_in():
+    """Its duration is that of what EEGLAB removed, and not of bad data that follow."""
+    path = fif([*CUES, (CUES[0][0] + 2, "boundary", 20)])
+    assert eegdl.read(path).labels.tolist() == LABELS[1:]
 
 
 @pytest.mark.parametrize("form", ["fif", "edf", "vhdr", "set", "csv", "txt", "epochs"])

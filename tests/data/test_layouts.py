@@ -10,7 +10,7 @@ from scipy.io import savemat
 import eegdl
 from eegdl.config.catalog import load_config
 from tests.builders import write_recording
-from tests.data.formats import CODES, NAMES, RATE, cells, pulses, times
+from tests.data.formats import CODES, NAMES, RATE, cells, pulses, times, windows
 from tests.data.formats import write_csv as table
 from tests.data.test_more_formats import CUES, DATA, EVENTS, LABELS, assert_right, run_of, save_v73
 
@@ -27,6 +27,24 @@ def test_a_dsi_streamer_table():
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         assert assert_right("a.csv", events=EVENTS).channels == tuple(NAMES)
+
+
+@pytest.mark.parametrize(
+    "header_rows",
+    [[["C3 (mV)", "Cz (mV)", "C4 (mV)", "marker"]], [[*NAMES, "marker"], ["mV", "mV", "mV", ""]]],
+    ids=["in the names", "in a row"],
+)
+def test_a_stated_unit_wins_over_the_size_of_the_values(header_rows):
+    millivolts = DATA / 20  # as large as EEG in microvolts may be
+    table("a.csv", [], [*header_rows, *np.c_[millivolts.T, pulses(DATA, CUES)].tolist()])
+    trials = eegdl.read("a.csv", sfreq=RATE, events=EVENTS)
+    np.testing.assert_allclose(1e3 * trials.data, windows(millivolts, CUES), atol=1e-5)
+
+
+def test_columns_in_different_units_are_refused():
+    table("a.csv", ["C3 (uV)", "Cz (mV)", "C4 (uV)", "marker"], np.c_[DATA.T, pulses(DATA, CUES)].tolist())
+    with pytest.raises(eegdl.EegdlError, match="mixes units"):
+        eegdl.read("a.csv", sfreq=RATE, events=EVENTS)
 
 
 @pytest.mark.parametrize("heading", ["Marker Column", "Notes", "my stimulus"])

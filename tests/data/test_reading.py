@@ -10,6 +10,8 @@ import eegdl
 from eegdl import EegdlError, EegdlWarning, limits
 from eegdl.data import reading
 from eegdl.data.electrodes.channels import standard_name, unique_names, why_not_eeg
+from eegdl.data.opening.sources import open_recordings
+from eegdl.data.options import ReadOptions
 from tests.builders import as_raw, continuous, table_rows, write_raw, write_recording, write_table
 
 
@@ -117,6 +119,11 @@ def test_bids_names_in_a_path_with_spaces_and_accents(easy):
     write_recording(Path("mes données [1]/sub-é1/ses-2/eeg/sub-é1_ses-2_run-3_eeg.edf"), easy[:4])
     origin = eegdl.read("mes données [1]").origin
     assert (origin.subject[0], origin.session[0], origin.run[0]) == ("é1", "2", "3")
+
+
+def test_a_file_that_is_named_twice_is_opened_once(easy):
+    write_recording(Path("data/a_raw.fif"), easy[:4])
+    assert len(open_recordings(["data/a_raw.fif", "data"], ReadOptions())) == 1
 
 
 def test_a_file_cut_short_is_read_as_far_as_it_goes_and_a_wild_header_refused(easy):
