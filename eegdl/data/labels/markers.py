@@ -173,6 +173,7 @@ def column_markers(
 
     A trigger gives a cue wherever it steps to a value other than 0. Labels held for a second or more are stretches.
 
+    holds_labels: whether the column may hold such labels; otherwise it is always read as a trigger.
     words: the text of each code, if the codes are not the values themselves.
     forced_starts: samples at which a new stretch begins even under the same label.
     """
@@ -224,9 +225,9 @@ def trigger_markers(lines: Mapping[str, TriggerLine], warnings: list[str]) -> li
     return markers
 
 
-def trigger_rows(names: Sequence[str], typed: Iterable[int] = ()) -> list[int]:
-    """Return the rows that are `typed` or else named as triggers; only the one that sums the others, if any does."""
-    rows = list(typed) or [row for row, name in enumerate(names) if why_not_eeg(name) == "trigger channel"]
+def trigger_rows(names: Sequence[str], declared_rows: Iterable[int] = ()) -> list[int]:
+    """Return the rows that are declared or else named as triggers; only the one that sums the others, if any does."""
+    rows = list(declared_rows) or [row for row, name in enumerate(names) if why_not_eeg(name) == "trigger channel"]
     return [row for row in rows if names[row] in _SUMMING_CHANNELS] or rows
 
 
@@ -249,9 +250,9 @@ def add_markers(recording: Recording, markers: Iterable[Marker]) -> None:
     recording.markers += [marker for marker in markers if sample_and_name(marker) not in present]
 
 
-def add_triggers(recording: Recording, typed: Iterable[int] = ()) -> None:
-    """Add the cues of a continuous recording's trigger channels: the `typed` rows, or else those named as such."""
-    rows = trigger_rows(recording.names, typed)
+def add_triggers(recording: Recording, declared_rows: Iterable[int] = ()) -> None:
+    """Add the cues of a continuous recording's trigger channels: the `declared_rows`, or else those named as such."""
+    rows = trigger_rows(recording.names, declared_rows)
     lines = {recording.names[row]: TriggerLine(whole_row(recording, row), recording.clock) for row in rows}
     add_markers(recording, trigger_markers(lines, recording.warnings))
 

@@ -171,6 +171,7 @@ def _apply_channel_table(recording: Recording, table: Path) -> None:
 
 
 def apply_sidecars(recording: Recording, options: ReadOptions) -> None:
+    """Apply the recording's table of channels and its label file, in place, where it has them."""
     channel_table = _find_channel_table(recording.path)
     if channel_table:
         _apply_channel_table(recording, channel_table)

@@ -4,6 +4,7 @@ import shlex
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 from eegdl.data.checks.agreeing import check_scales, common_channels, default_window, shared_channels
 from eegdl.data.cutting import find_places
@@ -21,6 +22,27 @@ _MOST_CLASSES = 16
 class Advice:
     flags: dict[str, str] | None  # to add; None if nothing was found to work
     obstacle: str = ""  # what keeps the user's options from working
+
+
+class _Plausibility(NamedTuple):
+    """How likely a set of markers is to be the cues. Greater is likelier, and an earlier field matters more."""
+
+    markers_repeat: bool
+    has_few_classes: bool
+    n_classes: int
+    rarity: int  # minus the count of its first marker
+    markers: tuple[str, ...]  # only settles ties
+
+
+def _plausibility(markers: tuple[str, ...], counts: Mapping[str, int]) -> _Plausibility:
+    count = counts[markers[0]]
+    return _Plausibility(
+        markers_repeat=count > 2,
+        has_few_classes=len(markers) <= 8,
+        n_classes=len(markers),
+        rarity=-count,
+        markers=markers,
+    )
 
 
 def _marker_counts(recordings: Sequence[Recording]) -> Counter[str]:
@@ -48,11 +70,7 @@ def _candidate_events(counts: Mapping[str, int]) -> Iterator[dict[str, str]]:
     for fewest in set(counts.values()):
         most = 1.25 * fewest + 1
         groups.add(tuple(name for name, count in counts.items() if fewest <= count <= most))
-    ranked = sorted(groups, reverse=True)  # each sort is stable, so the last one matters most
-    ranked.sort(key=lambda names: counts[names[0]])  # rare markers before frequent ones
-    ranked.sort(key=len, reverse=True)  # many classes before few
-    ranked.sort(key=lambda names: len(names) > 8)  # but too many after those
-    ranked.sort(key=lambda names: counts[names[0]] <= 2)  # and last, markers that hardly repeat
+    ranked = sorted(groups, key=lambda markers: _plausibility(markers, counts), reverse=True)
     for markers in [*ranked, tuple(counts)]:
         if 1 < len(markers) <= _MOST_CLASSES and any(counts[marker] > 1 for marker in markers):
             yield dict(zip(markers, _class_names(markers), strict=True))

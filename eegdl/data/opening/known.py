@@ -17,6 +17,7 @@ _EEG_2A = "Fz FC3 FC1 FCz FC2 FC4 C5 C3 C1 Cz C2 C4 C6 CP3 CP1 CPz CP2 CP4 P1 Pz
 CHANNELS_2A = (*_EEG_2A.split(), "EOG-left", "EOG-central", "EOG-right")
 CHANNELS_2B = ("C3", "Cz", "C4", "EOG1", "EOG2", "EOG3")
 _SAME_SITTING = 4 * 3600.0  # seconds between files that are one session, even across midnight
+_LATEST_START = 1e10  # Unix time: a later one is no real date
 
 _PHYSIONET_NAME = re.compile(r"(?P<subject>S\d{3})R(?P<run>\d\d)\.edf", re.IGNORECASE)
 _2A_NAME = re.compile(r"(?P<subject>A0\d)(?P<phase>[TE])\.gdf", re.IGNORECASE)
@@ -116,10 +117,13 @@ def sessions_by_date(recordings: Sequence[Recording]) -> None:
         of_subject = [recording for recording in recordings if recording.subject == subject]
         if any(recording.session for recording in of_subject):
             continue
-        dated = [(each.started, each) for each in of_subject if each.started and 0 < each.started < 1e10]
-        dated.sort(key=lambda pair: pair[0])
-        days = _days_of_sittings([started for started, _ in dated])
+        start_times = {}
+        for recording in of_subject:
+            if recording.started and 0 < recording.started < _LATEST_START:
+                start_times[recording] = recording.started
+        in_order = sorted(start_times, key=lambda recording: start_times[recording])
+        days = _days_of_sittings(sorted(start_times.values()))
         if len(set(days)) > 1:
-            for (_, recording), day in zip(dated, days, strict=True):
+            for recording, day in zip(in_order, days, strict=True):
                 recording.session = day
                 recording.warnings.append("their dates show different days, so each day is aligned as a session")

@@ -109,7 +109,7 @@ def _trigger_line(path: Path, channel: _Channel) -> TriggerLine:
     return TriggerLine(whole_row(channel.group, channel.row), channel.group.clock)
 
 
-def _judge_other_rate(recording: Recording, group: Recording, remarks: list[str]) -> None:
+def _leave_out_or_remark(recording: Recording, group: Recording, remarks: list[str]) -> None:
     """Leave a group's EEG out if it has under a quarter of the recording's rate, or else say that it is resampled."""
     eeg_names = [name for name in group.names if name in recording.channels and not why_not_eeg(name)]
     if group.sfreq < recording.sfreq / 4:
@@ -144,6 +144,6 @@ def read(path: Path, options: ReadOptions) -> list[Recording]:
         lines = {name: _trigger_line(path, by_name[name]) for name in trigger_names}
     add_markers(recording, trigger_markers(lines, recording.warnings))
     for group in groups[1:]:
-        _judge_other_rate(recording, group, remarks)
+        _leave_out_or_remark(recording, group, remarks)
     recording.warnings += dict.fromkeys(remarks)
     return [recording]

@@ -120,7 +120,7 @@ def _parse_header(line: str, delimiter: str | None) -> _Header | None:
     return _Header(names, onset, label_names)
 
 
-def _in_seconds(value: float, heading: re.Match[str]) -> float:
+def _milliseconds_to_seconds(value: float, heading: re.Match[str]) -> float:
     """Convert a value if its column's heading says milliseconds."""
     if heading["unit"] == "ms":
         return value / 1000
@@ -132,7 +132,7 @@ def _onset(cell: str, header: _Header, dialect: Dialect, where: str) -> float:
     value = dialect.time_or_number(cell)
     if not math.isfinite(value) and cell.lower() not in MISSING:
         raise EegdlError(f"{where}: the onset '{cell[:30]}' is not a number as the others are written. Give seconds.")
-    return _in_seconds(value, header.onset)
+    return _milliseconds_to_seconds(value, header.onset)
 
 
 def _duration(row: dict[str, str], heading: re.Match[str] | None) -> float:
@@ -142,7 +142,7 @@ def _duration(row: dict[str, str], heading: re.Match[str] | None) -> float:
     written = row.get(heading.string, "").replace(",", ".")
     if not re.fullmatch(r"\d+\.?\d*", written):
         return 0.0
-    return _in_seconds(float(written), heading)
+    return _milliseconds_to_seconds(float(written), heading)
 
 
 def _with_values_in_names(markers: list[Marker]) -> list[Marker]:
@@ -254,6 +254,7 @@ def _plain_list(labels: list[str]) -> Labels:
 
 
 def read_labels(path: Path) -> Labels:
+    """Return the events of a table with onsets, or else the labels of a plain list or an array."""
     if path.stat().st_size > limits.LABEL_BYTES:
         raise EegdlError(f"{path} is larger than the {limits.LABEL_BYTES >> 20} MiB that a file of labels may have.")
     if path.suffix.lower() in (".mat", ".npy", ".npz"):

@@ -129,14 +129,14 @@ def from_mne_epochs(path: Path, epochs: Any, *more: Any) -> Recording:
     for other in more:
         if other.ch_names != epochs.ch_names or not np.array_equal(other.times, epochs.times):
             raise EegdlError("These Epochs differ in their channels or times, and cannot be joined.")
-    all_epochs = [epochs, *more]
-    arrays = [each.get_data(verbose="error") for each in all_epochs]
+    parts = [epochs, *more]
+    arrays = [part.get_data(verbose="error") for part in parts]
     data = np.concatenate(arrays) if more else arrays[0]
-    labels = [name for each in all_epochs for name in _event_names(each)]
+    labels = [name for part in parts for name in _event_names(part)]
     sfreq = float(epochs.info["sfreq"])
     recording = from_epochs(path, _float32_if_exact(data), sfreq, list(epochs.ch_names), labels, float(epochs.tmin))
     _apply_info(recording, epochs.info)
-    event_samples = np.concatenate([each.events[:, 0] for each in all_epochs])
+    event_samples = np.concatenate([part.events[:, 0] for part in parts])
     recording.overlaps = _overlapping_epochs(epochs, event_samples, data)
     return recording
 

@@ -33,7 +33,7 @@ _OTHER_SENSOR = re.compile(r"acc|gyr|aux|analog|batt|imped", re.I)
 _UNIT_IN_NAME = re.compile(r"[\s_(\[]([uµμmn]?V|microvolts?)[)\]]?$", re.I)
 _BOOKKEEPING = re.compile(r"(subject|session|run|trial|block|participant)([ _]?(id|no|number))?")
 _OPENVIBE_TIME = re.compile(r"time:(\d+(?:\.\d+)?)hz")
-_SPARSE_SHARE = 0.1  # a column with fewer filled cells than this is nearly empty
+_SPARSE_SHARE = 0.1  # a column is nearly empty if less than this share of its cells is filled
 _MOST_LABELS = 20  # in a column of words that no header calls labels
 
 
@@ -42,7 +42,7 @@ class Layout:
     """The role of each column of a table. Columns are counted from 0."""
 
     first_line: int  # index of the first data row among the lines that are not blank
-    names: list[str]  # of all columns, empty without a header
+    names: list[str]  # one for each column, and each empty if there is no header
     signal_columns: list[int]
     time_column: int | None = None
     marker_column: int | None = None

@@ -50,6 +50,7 @@ def _element_bytes(handle: IO[bytes]) -> int:
 
 
 def _matlab_bytes(path: Path) -> int:
+    """Return a MATLAB file's unpacked size. Big-endian files and those of version 4 are not measured, and give 0."""
     with path.open("rb") as handle:
         header = handle.read(_HEADER_BYTES)
         if b"7.3" in header[:20]:
