@@ -204,7 +204,7 @@ def _train_and_show(recorded: Recorded, plan: ModelPlan, out: Path) -> None:
     if len(score.hits):
         notes.append(f"With live feedback: {score.describe()}. {score.describe_chance()}")
     try:
-        result = train_final_model(plan, recorded.with_trials, out, notes, to_stdout)
+        result = train_final_model(plan, recorded.files_with_trials, out, notes, to_stdout)
     except EegdlError as error:
         warn(f"The recording is saved, but no model could be trained on it. {error}")
         return
@@ -221,7 +221,7 @@ def finish(recorded: Recorded, plan: ModelPlan | None, out: Path) -> None:
         to_stdout(f"Recorded  {file}")
     if plan and recorded.trials:
         to_stdout(f"Feedback  {out / 'feedback.csv'}")
-    if not recorded.with_trials:
+    if not recorded.files_with_trials:
         to_stdout("No trial was recorded.")
     elif plan is None or recorded.was_interrupted:
         to_stdout(f"Next      {command_line('train', out)}")

@@ -128,7 +128,7 @@ def stream(
     sessions: Iterable[Iterable[Decision]]  # the source's decisions, or each recording's
     if source is not None:
         request = options.source_request(source, shared)
-        sessions = [listen(predictor, request, decoding, seconds=duration, tell=to_stderr)]
+        sessions = [listen(predictor, request, decoding, seconds=duration, on_message=to_stderr)]
     else:
         recordings = open_recordings(str(replay), reading)
         replays = (online.replay(predictor, recording, decoding) for recording in recordings)

@@ -70,7 +70,7 @@ def show_commands_with_bars(
 ) -> None:
     """Print a line for each command, and keep redrawing the evidence on one line under them, for a terminal."""
     for decision in decisions:
-        command = rule.update(decision.end, decision.sound)
+        command = rule.update(decision.end, decision.usable_probabilities)
         if publisher:
             publisher.publish(decision, command)
         text = _CLEAR_LINE
@@ -91,7 +91,7 @@ def show_commands_as_json(
     reported_faults = set[str]()
     reported_filling = ""
     for decision in decisions:
-        command = rule.update(decision.end, decision.sound)
+        command = rule.update(decision.end, decision.usable_probabilities)
         filling = decision.filling(signal.channels)
         if not decision.fault and filling != reported_filling:
             reported_filling = filling

@@ -31,7 +31,7 @@ def _apply_rule(rule: CommandRule, decisions: Sequence[Decision]) -> list[Comman
     """Feed the next windows to `rule`, and return the commands that they fire."""
     commands = []
     for decision in decisions:
-        command = rule.update(decision.end, decision.sound)
+        command = rule.update(decision.end, decision.usable_probabilities)
         if command:
             commands.append(command)
     return commands

@@ -42,8 +42,8 @@ def train_final_model(
 ) -> Evaluation:
     """Train on `files`, put the model and its report in `out`, and return the scores. notes: for the report."""
     data_settings: dict[str, object] = {"data.files": [str(file) for file in files]}
-    if plan.start_of_training:
-        data_settings["data.init"] = plan.start_of_training
+    if plan.init_to_fine_tune:
+        data_settings["data.init"] = plan.init_to_fine_tune
     decoder = Decoder(plan.model, settings=plan.settings)
     request = decoder.request().with_settings(data_settings)
     with tempfile.TemporaryDirectory() as scratch:

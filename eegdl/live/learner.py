@@ -62,7 +62,7 @@ class Learner:
         noise = _NOISE_VOLTS * np.random.default_rng(0).standard_normal(shape)
         trials = replace(self._as_trials(noise), labels=labels)
         init = None
-        if self._decoder and plan.start_of_training:
+        if self._decoder and plan.init_to_fine_tune:
             init = self._decoder.model_
         request = Decoder(plan.model, settings=plan.settings).request()
         with warnings.catch_warnings(record=True, action="always"):
@@ -160,8 +160,8 @@ class BreakTrainer:
     def train(self, files: Sequence[Path], model_file: Path) -> None:
         plan = self._plan
         init = None
-        if plan.start_of_training:
-            init = load(plan.start_of_training, trust=plan.trust)
+        if plan.init_to_fine_tune:
+            init = load(plan.init_to_fine_tune, trust=plan.trust)
         decoder = Decoder(plan.model, settings=plan.settings)
         decoder.fit(read(files), init=init)
         decoder.save(model_file)

@@ -76,11 +76,12 @@ def listen(
     options: OnlineOptions,
     *,
     seconds: float | None = None,
-    tell: Callable[[str], None] = print,
+    on_message: Callable[[str], None] = print,
 ) -> Iterator[Decision]:
     """Decode a source for `seconds`, or for ever. One that stalls or drops is looked for again.
 
     The decisions' times count from the first sample, and run on through every gap and reconnection.
+    on_message: takes a line on each change of the source's state.
     """
     info = predictor.info
 
@@ -93,5 +94,5 @@ def listen(
     with contextlib.closing(request.open(check, classes, has_cues=False)) as source:
         layout = source.layout
         decoder = OnlineDecoder(predictor, layout.channels, layout.sfreq, layout.scales, options)
-        tell(f"Listening to {source.describe()}")
-        yield from _decode(decoder, source, seconds, tell)
+        on_message(f"Listening to {source.describe()}")
+        yield from _decode(decoder, source, seconds, on_message)

@@ -28,7 +28,7 @@ class ModelPlan:
     fine_tunes: bool = True
 
     @property
-    def start_of_training(self) -> str | None:
+    def init_to_fine_tune(self) -> str | None:
         """The model file that the full model starts from, if any."""
         return self.init if self.fine_tunes else None
 

@@ -28,12 +28,12 @@ class Recorded(NamedTuple):
     """What a recording has left behind.
 
     files: all that were written.
-    with_trials: those that hold a trial that is not spoilt.
+    files_with_trials: those that hold a trial that is not spoilt.
     was_interrupted: by Ctrl-C, or by a signal to end.
     """
 
     files: list[Path]
-    with_trials: list[Path]
+    files_with_trials: list[Path]
     trials: list[LiveTrial]
     score: LiveScore
     was_interrupted: bool
@@ -129,7 +129,7 @@ def record(
     files = [file.path for file in recorder.files if file.path.exists()]
     return Recorded(
         files=files,
-        with_trials=conductor.files_with_trials(),
+        files_with_trials=conductor.files_with_trials(),
         trials=trials,
         score=LiveScore.of(trials, protocol.classes),
         was_interrupted=bool(signals),

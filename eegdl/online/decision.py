@@ -34,7 +34,7 @@ class Decision:
         return f"filled in, as {describe_trial(channels, self.states)}"
 
     @property
-    def sound(self) -> np.ndarray | None:
+    def usable_probabilities(self) -> np.ndarray | None:
         """The probabilities, or None if the window has a fault."""
         if self.fault:
             return None

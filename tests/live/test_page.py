@@ -32,14 +32,14 @@ MARKUP = "<img src=x onerror=alert(1)>"
 
 
 @pytest.fixture
-def told():
+def messages():
     return []
 
 
 @pytest.fixture
-def display(monkeypatch, told):
+def display(monkeypatch, messages):
     monkeypatch.setattr("eegdl.live.displays.browser._can_open_a_browser", lambda: False)
-    with contextlib.closing(BrowserDisplay(told.append)) as display:
+    with contextlib.closing(BrowserDisplay(messages.append)) as display:
         yield display
 
 
@@ -66,7 +66,7 @@ def assert_no_errors_and_nothing_from_outside(browser, url):
     }
 
 
-def test_a_recording_waits_for_its_key_and_pauses_when_the_tab_is_closed(display, browser, told):
+def test_a_recording_waits_for_its_key_and_pauses_when_the_tab_is_closed(display, browser, messages):
     timing = Timing(rest=0.5, cross=0.3, imagery=1.5, pause=(0.3, 0.3))
     protocol = Protocol(("left", "right"), [["left", "right"], ["right", "left"]], timing, timing.window(None))
     arguments = protocol, DemoSource(protocol.classes, Stated()), RunNames(Path(), "01", None), lambda: display, None
@@ -78,7 +78,7 @@ def test_a_recording_waits_for_its_key_and_pauses_when_the_tab_is_closed(display
     tab.press(" ")
     shows(tab, "left")
     tab.close()
-    wait_for(lambda: any("The page was closed" in line for line in told), 30)
+    wait_for(lambda: any("The page was closed" in line for line in messages), 30)
     tab = browser.open(display.url)
     shows(tab, "go on")
     assert "Paused" in tab.text()

@@ -155,11 +155,15 @@ def test_each_trial_gets_feedback_before_it_is_learnt_from_and_the_break_trains(
     assert all(row["predicted"] == max(("left", "right"), key=lambda name: float(row[f"p_{name}"])) for row in rows)
     assert np.mean([row["predicted"] == row["label"] for row in rows]) > 0.85
     for trial in trials.data:
-        of_it = [
-            method for method, given in calls if method in ("predict", "learn") and np.array_equal(given[0], trial)
+        methods_called = [
+            method
+            for method, arguments in calls
+            if method in ("predict", "learn") and np.array_equal(arguments[0], trial)
         ]
-        assert of_it[-2:] == ["predict", "learn"] and of_it.count("learn") == 1
-    assert [given[0] for method, given in calls if method == "train"] == [[Path("data/sub-01_ses-1_run-1_raw.fif")]]
+        assert methods_called[-2:] == ["predict", "learn"] and methods_called.count("learn") == 1
+    assert [arguments[0] for method, arguments in calls if method == "train"] == [
+        [Path("data/sub-01_ses-1_run-1_raw.fif")]
+    ]
     assert [method for method, _ in calls].count("take_over") == 1
     assert {"Correct", "Chance is 50%, and guessing reaches up to 75%: this is better than guessing."} <= person.texts
     assert "Passed over" not in cli("train", "data", "--self-paced", "--model", "tangent-space", "--out", "run").err
@@ -210,7 +214,7 @@ def test_a_spoilt_trial_is_marked_repeated_and_never_learnt_from(calls, moment):
     spoilt = recorded.trials[moment[1] - 1]
     assert marks(recorded.files[0]) == Counter(left=3, right=3, BAD_spoilt=1) + Counter([spoilt.label])
     trials = eegdl.read("data")
-    np.testing.assert_array_equal([given[0] for method, given in calls if method == "learn"], trials.data)
+    np.testing.assert_array_equal([arguments[0] for method, arguments in calls if method == "learn"], trials.data)
     assert ["spoilt" in row["remark"] for row in read_csv("data/feedback.csv")] == [
         t is spoilt for t in recorded.trials
     ]
@@ -415,7 +419,7 @@ def test_a_run_ends_on_a_link_that_spoils_every_trial():
 
     with pytest.warns(EegdlWarning, match="Run 1 lacks 6 trials"):
         recorded, _ = session(script=losing_samples)
-    assert len(recorded.trials) == 12 and not recorded.with_trials
+    assert len(recorded.trials) == 12 and not recorded.files_with_trials
 
 
 def test_a_repeat_is_promised_only_while_the_run_has_one_left():

@@ -47,7 +47,7 @@ class Listener(threading.Thread):
         self.commands = []
         self.is_stopping = False
 
-    def tell(self, message):
+    def on_message(self, message):
         if self.is_stopping:
             raise InterruptedError
         self.messages.append(message)
@@ -57,8 +57,8 @@ class Listener(threading.Thread):
         options = OnlineOptions.for_commands(self.predictor.info)
         source = SourceRequest(self.stream_name)
         try:
-            for decision in listen(self.predictor, source, options, seconds=60, tell=self.tell):
-                if command := rule.update(decision.end, decision.sound):
+            for decision in listen(self.predictor, source, options, seconds=60, on_message=self.on_message):
+                if command := rule.update(decision.end, decision.usable_probabilities):
                     self.commands.append(command)
                 self.evidence.append(rule.evidence)
                 self.decisions.append(decision)
@@ -156,11 +156,11 @@ def test_the_shortest_gap_is_a_gap_even_if_a_step_is_as_long_as_the_window(predi
     rule = command_rule(predictor, None)
     decoder = OnlineDecoder(predictor, CHANNELS, RATE, 1.0, OnlineOptions.for_commands(info))
     for decision in decoder.push(volts()):
-        rule.update(decision.end, decision.sound)
+        rule.update(decision.end, decision.usable_probabilities)
     assert np.isfinite(rule.evidence).all()
     decoder.restart()
     first = decoder.push(volts())[0]
-    rule.update(first.end, first.sound)
+    rule.update(first.end, first.usable_probabilities)
     assert not first.fault
     assert np.isnan(rule.evidence).all()
 

@@ -53,9 +53,9 @@ def test_a_replay_agrees_with_predict(cli, model, easy, align, sfreq):
 @given(st.integers(1, 900))
 def test_chunk_size_changes_nothing_and_memory_stays_one_window(quick, signal, size):
     decoder = OnlineDecoder(quick, quick.info.signal.channels, 125, 1.0, OnlineOptions(step=2))
-    found = [d for start in range(0, signal.shape[1], size) for d in decoder.push(signal[:, start : start + size])]
+    decisions = [d for start in range(0, signal.shape[1], size) for d in decoder.push(signal[:, start : start + size])]
     at_once = [d.probabilities for d in decide(quick, signal, step=2)]
-    np.testing.assert_allclose([d.probabilities for d in found], at_once, atol=1e-6)  # float32 rounds by batch size
+    np.testing.assert_allclose([d.probabilities for d in decisions], at_once, atol=1e-6)  # float32 rounds by batch size
     assert decoder.buffer.shape == (11, 375)
 
 
@@ -84,8 +84,8 @@ def test_a_faulty_signal_gets_no_guess(quick, signal, factor, fault):
 
 def test_an_unstated_unit_is_told_by_size(quick, signal):
     with pytest.warns(EegdlWarning, match="µV"):
-        found = decide(quick, signal * 1e6, scale=None)
-    np.testing.assert_allclose(found[-1].probabilities, decide(quick, signal)[-1].probabilities, atol=1e-5)
+        decisions = decide(quick, signal * 1e6, scale=None)
+    np.testing.assert_allclose(decisions[-1].probabilities, decide(quick, signal)[-1].probabilities, atol=1e-5)
 
 
 def test_a_missing_channel_is_named(quick):
@@ -95,7 +95,7 @@ def test_a_missing_channel_is_named(quick):
 
 def test_a_real_outlet_is_decoded_through_a_stall_and_a_drop(quick, signal):
     lsl = pytest.importorskip("mne_lsl.lsl")
-    name, told, decisions, expected = uuid.uuid4().hex, [], [], decide(quick, signal, step=3)
+    name, messages, decisions, expected = uuid.uuid4().hex, [], [], decide(quick, signal, step=3)
     publisher = Publisher(f"{name}-out", quick.info.signal.classes)
     listener = lsl.StreamInlet(lsl.resolve_streams(10, name=f"{name}-out")[0])
     listener.open_stream(10)
@@ -107,7 +107,9 @@ def test_a_real_outlet_is_decoded_through_a_stall_and_a_drop(quick, signal):
         return lsl.StreamOutlet(info)
 
     def consume():
-        for decision in listen(quick, SourceRequest(name), OnlineOptions(step=3), tell=told.append, seconds=90):
+        for decision in listen(
+            quick, SourceRequest(name), OnlineOptions(step=3), on_message=messages.append, seconds=90
+        ):
             decisions.append(decision)
             publisher.publish(decision)
             if len(decisions) == 3:
@@ -122,13 +124,13 @@ def test_a_real_outlet_is_decoded_through_a_stall_and_a_drop(quick, signal):
     outlet, thread = headset(), threading.Thread(target=consume, daemon=True)
     thread.start()
     send(outlet, 0)
-    wait_for(lambda: "stalled" in told[-1], 30)
+    wait_for(lambda: "stalled" in messages[-1], 30)
     send(outlet, 1)
     del outlet
-    wait_for(lambda: "lost" in told[-1], 30)
+    wait_for(lambda: "lost" in messages[-1], 30)
     send(headset(), 2)
     thread.join(10)
-    assert "back" in told[-1]
+    assert "back" in messages[-1]
     np.testing.assert_allclose([d.probabilities for d in decisions], [d.probabilities for d in expected[:3]], atol=1e-4)
     np.testing.assert_allclose(listener.pull_sample(10)[0], expected[0].probabilities, atol=1e-4)
 
@@ -145,8 +147,8 @@ def test_a_real_outlet_is_decoded_through_a_stall_and_a_drop(quick, signal):
 )
 def test_a_window_must_span_the_time_that_its_samples_claim(quick, signal, stamps, fault):
     decoder = OnlineDecoder(quick, quick.info.signal.channels, 125, 1.0, OnlineOptions())
-    found = decoder.push(signal, stamps=stamps(np.arange(signal.shape[1]) / 125))
-    assert {(fault in d.fault, d.label == "none") for d in found} == {(True, bool(fault))}
+    decisions = decoder.push(signal, stamps=stamps(np.arange(signal.shape[1]) / 125))
+    assert {(fault in d.fault, d.label == "none") for d in decisions} == {(True, bool(fault))}
 
 
 def test_among_streams_of_one_name_the_eeg_is_taken_with_its_own_unit(quick, signal):
@@ -173,14 +175,14 @@ def test_an_absent_stream_is_named(quick):
         next(listen(quick, SourceRequest("nobody", wait=0.2), OnlineOptions()))
 
 
-@pytest.mark.parametrize("own", [None, "file", "variable"])
-def test_liblsl_is_quietened_unless_the_user_has_configured_it(own, tmp_path, monkeypatch):
-    given = []
-    monkeypatch.setattr(liblsl, "require", lambda *names: SimpleNamespace(set_config_content=given.append))
+@pytest.mark.parametrize("user_config", [None, "file", "variable"])
+def test_liblsl_is_quietened_unless_the_user_has_configured_it(user_config, tmp_path, monkeypatch):
+    configs_set = []
+    monkeypatch.setattr(liblsl, "require", lambda *names: SimpleNamespace(set_config_content=configs_set.append))
     monkeypatch.setenv("HOME", str(tmp_path))
-    if own != "variable":
+    if user_config != "variable":
         monkeypatch.delenv("LSLAPICFG")
-    if own == "file":
+    if user_config == "file":
         (tmp_path / "lsl_api.cfg").touch()
     liblsl.liblsl.__wrapped__()
-    assert len(given) == (own is None)
+    assert len(configs_set) == (user_config is None)
