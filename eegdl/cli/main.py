@@ -42,7 +42,20 @@ for _command in (record, inspect, train, evaluate, tune, predict, export, stream
 _FITTING_COMMANDS = ("train", "evaluate", "tune")
 
 _LIST_FLAGS = ("--test", "--pool", "--calibrate")
-_SWITCHES = ("--resume", "--overwrite", "--json", "--details", "--trust", "--self-paced", "--commands", "--single")
+# Every flag that takes no value. One that is missing here would take the next word for its value.
+_SWITCHES = (
+    "--commands",
+    "--details",
+    "--fill-missing",
+    "--json",
+    "--no-beep",
+    "--no-feedback",
+    "--overwrite",
+    "--resume",
+    "--self-paced",
+    "--single",
+    "--trust",
+)
 
 
 def _n_values_after(flag: str) -> int:

@@ -10,9 +10,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+import typer
 
 from eegdl import simulate
-from eegdl.cli.main import repeat_list_flags
+from eegdl.cli.main import app, repeat_list_flags
 from eegdl.config.yaml_text import read_yaml
 from tests.builders import (
     EEGDL,
@@ -177,6 +178,39 @@ def test_one_block_for_each_class_trains_but_claims_no_score(cli, easy):
 )
 def test_a_shell_glob_after_test_stays_test_data(typed, meant):
     assert repeat_list_flags(typed.split()) == meant.split()
+
+
+def test_no_switch_before_test_turns_a_test_file_into_training_data():
+    commands = typer.main.get_command(app).commands.values()
+    parameters = [parameter for command in commands for parameter in command.params]
+    switches = {parameter.opts[0] for parameter in parameters if getattr(parameter, "is_flag", False)}
+    assert "--fill-missing" in switches
+    for switch in sorted(switches):
+        for before_test in (["train", "a", switch], ["train", switch, "a"]):
+            words = repeat_list_flags([*before_test, "--test", "b", "c"])
+            assert words == [*before_test, "--test", "b", "--test", "c"]
+
+
+def test_a_flag_wins_over_set_which_wins_over_a_config_file(cli, runs):
+    Path("my.yaml").write_text("seed: 1\nalign: {mode: none}\n")
+    settings = ["--set", "seed=2", "--set", "align.mode=session"]
+    cli("train", runs[0], "--test", runs[1], *FAST, "--config", "my.yaml", "--seed", 3, *settings, "--out", "run")
+    config = read_yaml(Path("run/config.yaml"))
+    assert config["seed"] == 3
+    assert config["align"]["mode"] == "session"
+
+
+def test_predict_moves_the_window_but_does_not_resize_it(cli, runs, easy):
+    cli("train", runs[0], "--test", runs[1], *FAST, "--out", "run")
+    raw = as_raw(easy[60:70])
+    write_raw(Path("on_time_raw.fif"), raw)
+    raw.annotations.onset += 0.4
+    write_raw(Path("late_cues_raw.fif"), raw)
+
+    cli("predict", "run", "on_time_raw.fif", "--window", 0.48, 3.48, "--out", "on_time.csv")
+    cli("predict", "run", "late_cues_raw.fif", "--window", 0.08, 3.08, "--out", "moved.csv")
+    np.testing.assert_allclose(probabilities("moved.csv"), probabilities("on_time.csv"), atol=1e-6)
+    assert "not resize" in cli("predict", "run", "on_time_raw.fif", "--window", 0.5, 2.5, code=2).err
 
 
 def test_evaluate_compares_models_and_its_config_repeats_that(cli, runs):
