@@ -265,6 +265,8 @@ def test_a_trial_with_a_gap_is_repeated_and_a_stall_pauses(seconds):
     with pytest.warns(EegdlWarning, match="Signal is missing: .* in gaps"):
         recorded, person = session(script=script)
     assert ("The stream 'demo' has stalled. Waiting for it." in person.texts) == (seconds > 2)
+    reason = "interrupted" if seconds > 2 else "a gap in the signal"
+    assert [trial.spoilt_by for trial in recorded.trials if trial.spoilt_by] == [reason]
     notes = mne.io.read_raw(recorded.files[0], verbose="error").annotations
     assert notes.duration[notes.description == "BAD_ACQ_SKIP"] == pytest.approx([seconds], abs=0.05)
     trials = eegdl.read("data", window=(0, 1))
