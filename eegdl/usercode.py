@@ -73,18 +73,18 @@ def without_mark(name: str) -> str:
     return re.sub(r"#[0-9a-f]+$", "", name)
 
 
-def is_given(name: str) -> bool:
+def is_user_object(name: str) -> bool:
     """Return whether the name stands for an object of this process."""
     return name in _OBJECTS_BY_NAME
 
 
-def given_objects(names: Iterator[str]) -> dict[str, Any]:
+def user_objects(names: Iterator[str]) -> dict[str, Any]:
     """Return the objects of this process that any of these names stand for, to `adopt` in another."""
-    return {name: _OBJECTS_BY_NAME[name] for name in names if is_given(name)}
+    return {name: _OBJECTS_BY_NAME[name] for name in names if is_user_object(name)}
 
 
 def adopt(objects: Mapping[str, Any]) -> None:
-    """Let `resolve` find the objects that `given_objects` gave in another process."""
+    """Let `resolve` find the objects that `user_objects` gave in another process."""
     _OBJECTS_BY_NAME.update(objects)
 
 
@@ -175,7 +175,7 @@ def module_of(name: str) -> ModuleType:
 
 def resolve(name: str) -> Any:
     """Return the object that a name stands for, and import its code if need be."""
-    if is_given(name):
+    if is_user_object(name):
         return _OBJECTS_BY_NAME[name]
     module = module_of(name)
     source, _, attribute = without_mark(name).rpartition(":")

@@ -17,12 +17,12 @@ from eegdl.config.schema import Tuning
 from eegdl.config.yaml_text import read_yaml
 from eegdl.data.opening.dataset import Dataset
 from eegdl.data.opening.sources import is_mne_object
-from eegdl.data.reading import from_epochs
+from eegdl.data.reading import trials_from_epochs
 from eegdl.data.trials import Trials
 from eegdl.errors import EegdlError, warn
 from eegdl.experiment.comparison import with_stored_rivals
 from eegdl.experiment.execute import execute
-from eegdl.experiment.folder import RunFolder, continued
+from eegdl.experiment.folder import RunFolder, as_the_run_began
 from eegdl.experiment.resolve import resolve
 from eegdl.experiment.workers import Workers
 from eegdl.metrics.results import Evaluation
@@ -73,7 +73,7 @@ def _settings_and_dataset(**sources: Any) -> tuple[dict[str, Any], Dataset]:
         if isinstance(source, Trials):
             trials[role] = source
         elif is_epochs(source):
-            trials[role] = from_epochs([source]).trials
+            trials[role] = trials_from_epochs([source]).trials
         elif is_mne_object(source):
             raise EegdlError(
                 f"A {type(source).__name__} is not cut into trials. Give eegdl.read(raw), or the name of its file."
@@ -153,7 +153,7 @@ def train(
     file_settings, dataset = _settings_and_dataset(files=trials, test=test, pool=pool)
     request = _request_for(decoder).with_settings(file_settings)
     folder = _run_folder(out, "train", request, resume, overwrite)
-    experiment = resolve("train", continued([request], folder), dataset)
+    experiment = resolve("train", as_the_run_began([request], folder), dataset)
     return _with_decoder(execute(experiment, folder))
 
 
@@ -221,7 +221,7 @@ def evaluate(
     settings |= {f"evaluation.{key}": value for key, value in splitting.items() if value}
     requests = [request.with_settings(settings) for request in requests]
     folder = _run_folder(out, "evaluate", requests[0], resume, overwrite)
-    experiment = resolve("evaluate", continued(requests, folder), dataset)
+    experiment = resolve("evaluate", as_the_run_began(requests, folder), dataset)
     return execute(experiment, folder, Workers(jobs, cluster))
 
 

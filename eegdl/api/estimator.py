@@ -27,7 +27,7 @@ from eegdl.config.schema import Config
 from eegdl.data.checks.seen import UNVOUCHED
 from eegdl.data.opening.dataset import Dataset
 from eegdl.data.options import ReadOptions
-from eegdl.data.reading import GivenTrials, from_epochs
+from eegdl.data.reading import InMemoryTrials, trials_from_epochs
 from eegdl.data.trials import Trials, concatenate
 from eegdl.decoder.model import Model
 from eegdl.decoder.model_file import load_model, save_model
@@ -173,20 +173,20 @@ class Decoder(ClassifierMixin, BaseEstimator):
         trials = Trials.from_array(array, sfreq=sfreq, channels=channels, tmin=signal.window[0])
         return with_unit_correction(trials, getattr(self, "input_unit_", 1.0))
 
-    def _trials(self, data: Any, model: Model | None = None, fill_missing: bool = False) -> GivenTrials:
+    def _trials(self, data: Any, model: Model | None = None, fill_missing: bool = False) -> InMemoryTrials:
         """Convert `Trials`, Epochs, a list of either, or an array. model: that which takes them; None for a fit."""
         pieces = data if isinstance(data, list) and data else [data]  # scikit-learn splits Epochs into lists
         refuse_continuous_data(pieces[0])
         if isinstance(pieces[0], Trials):
-            return GivenTrials(concatenate(pieces))
+            return InMemoryTrials(concatenate(pieces))
         if is_epochs(pieces[0]):
             options = ReadOptions(fill_missing=fill_missing)
             if model is not None:
                 options = model.info.reading(options)
-            return from_epochs(pieces, options)
+            return trials_from_epochs(pieces, options)
         trials = self._array_for_fit(data) if model is None else self._array_for_model(data, model)
         warn_of_hum(trials)
-        return GivenTrials(trials)
+        return InMemoryTrials(trials)
 
     def fit(
         self, X: Any, y: Any = None, *, pool: Any = None, init: "Decoder | None" = None, callbacks: Sequence[Any] = ()

@@ -9,7 +9,7 @@ import numpy as np
 
 from eegdl.data.checks.levels import Levels
 from eegdl.data.checks.units import is_plausible
-from eegdl.data.labels.given import as_labels, spelled_as
+from eegdl.data.labels.trial_labels import as_labels, spelled_as
 from eegdl.data.opening.sources import is_mne_object
 from eegdl.data.trials import Trials
 from eegdl.errors import EegdlError, listing, warn

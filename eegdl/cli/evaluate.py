@@ -70,11 +70,11 @@ def evaluate(
     require_data_and_one_machine(requests[0].config, "Use --cluster, with a worker for each GPU.")
     with status_line("Loading PyTorch..."):
         from eegdl.experiment.execute import Progress, execute
-        from eegdl.experiment.folder import continued
+        from eegdl.experiment.folder import as_the_run_began
         from eegdl.experiment.resolve import resolve
         from eegdl.experiment.workers import Workers
 
-    experiment = resolve("evaluate", continued(requests, folder), tell=to_stdout)
+    experiment = resolve("evaluate", as_the_run_began(requests, folder), on_message=to_stdout)
     result = execute(experiment, folder, Workers(jobs, cluster), Progress(to_stdout, FoldCounter()))
     best_config = _folder_of_best_model(result, folder.path) / "config.yaml"
     show_result(result, folder.path, command_line("train", "--config", best_config))

@@ -121,7 +121,7 @@ def _describe_subjects(recordings: Sequence["Recording"]) -> str:
 
 
 def _describe_sessions(recordings: Sequence["Recording"]) -> str:
-    from eegdl.data.opening.finding import natural_key
+    from eegdl.data.opening.file_search import natural_key
 
     sessions = {(recording.subject, recording.session) for recording in recordings}
     counts_by_subject = Counter(subject for subject, _ in sessions)

@@ -139,9 +139,9 @@ def main(arguments: list[str] | None = None) -> None:
         pass_encoding_to_workers()
     with warnings.catch_warnings(), showing(StepCounter), ExitStack() as stack:
         if is_own_process and is_fitting and not asks_for_help:
-            from eegdl.report.helper import helping
+            from eegdl.report.background import background_process
 
-            stack.enter_context(helping(preload=("eegdl.report.page", "mne.channels.montage")))
+            stack.enter_context(background_process(preload=("eegdl.report.page", "mne.channels.montage")))
         _show_only_our_warnings()
         try:
             app(repeat_list_flags(words), prog_name="eegdl")

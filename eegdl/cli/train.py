@@ -39,7 +39,7 @@ def train(
     requests, folder = prepare("train", flags, [model] if model else [])
     with status_line("Loading PyTorch..."):
         from eegdl.experiment.execute import Progress, execute
-        from eegdl.experiment.folder import continued
+        from eegdl.experiment.folder import as_the_run_began
         from eegdl.experiment.resolve import resolve, silent
         from eegdl.training.devices import is_main_process
 
@@ -48,7 +48,7 @@ def train(
     if not is_main:
         warnings.simplefilter("ignore")
     on_message = to_stdout if is_main else silent
-    experiment = resolve("train", continued(requests, folder), trust=flags.trust, tell=on_message)
+    experiment = resolve("train", as_the_run_began(requests, folder), trust=flags.trust, on_message=on_message)
     result = execute(experiment, folder, progress=Progress(on_message))
     if is_main:
         show_result(result, folder.path, next_step(experiment.config, folder.path, result))

@@ -8,7 +8,7 @@ from typing import Any, Literal, Self
 from pydantic import Field, NonNegativeInt, PositiveFloat, ValidationError, field_validator, model_validator
 
 from eegdl.config.base import Settings, Share, Span
-from eegdl.config.training import OF_THE_RUN, ClassWeights, Training
+from eegdl.config.training import SHARED_TRAINING_KEYS, ClassWeights, Training
 from eegdl.config.voters import AnyVoter, Covariance, Network, with_default_options
 from eegdl.data.options import ReadOptions
 from eegdl.data.preprocessing.nuisance import MAINS, SWAY
@@ -353,7 +353,7 @@ class Config(Settings):
                 _require_bands(name, bands, n_bands)
 
     def _check_own_training(self, name: str, network: Network) -> None:
-        shared_keys = set(network.training) & set(OF_THE_RUN)
+        shared_keys = set(network.training) & set(SHARED_TRAINING_KEYS)
         if shared_keys:
             raise ValueError(f"all voters share training.{min(shared_keys)}, so voters.{name}.training cannot set it")
         try:

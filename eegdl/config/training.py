@@ -7,7 +7,8 @@ from pydantic import Field, PositiveFloat, model_validator
 
 from eegdl.config.base import Named, Settings
 
-OF_THE_RUN = ("device", "devices", "nodes", "logger")  # no voter has its own, and they do not change a study's scores
+# No voter has its own, and they do not change a study's scores.
+SHARED_TRAINING_KEYS = ("device", "devices", "nodes", "logger")
 FEWEST_EPOCHS = 5
 _LARGE_SET = 640  # trials
 GROWTH_OF = {"steps": "large_epochs", "pretrain_steps": "pretrain_large_epochs"}  # giving the first unsets the second

@@ -8,7 +8,7 @@ import numpy as np
 
 from eegdl import limits
 from eegdl.data.checks.amplitudes import finite_trials, has_stray_nan
-from eegdl.data.checks.digests import NO_DIGEST, PIECE_SAMPLES, digests, linked, overlapping_pairs
+from eegdl.data.checks.digests import NO_DIGEST, PIECE_SAMPLES, connected_groups, digests, overlapping_pairs
 from eegdl.data.electrodes.channels import match_channels
 from eegdl.data.memory.cache import cached, content_key
 from eegdl.data.memory.large_arrays import allocate, release_pages
@@ -226,11 +226,11 @@ def _blocks(recording: Recording, places: list[Place], data: np.ndarray) -> np.n
         return blocks
     n_epochs = recording.n_samples // recording.epoch.n_samples
     overlapping_epochs = ((blocks[trial], blocks[other]) for trial, other in overlapping_pairs(data))
-    block_of_epoch = linked(n_epochs, overlapping_epochs, recording.overlaps)
+    block_of_epoch = connected_groups(n_epochs, overlapping_epochs, recording.overlaps)
     return block_of_epoch[blocks]
 
 
-def around(
+def signal_around_cue(
     recording: Recording, onset: float, window: tuple[float, float], channels: Sequence[str], sfreq: float
 ) -> np.ndarray | None:
     """Return (channels, samples) in volts around one cue, at the rate `sfreq`; None if any of it is missing."""

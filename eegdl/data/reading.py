@@ -125,7 +125,7 @@ def cut_at_cues(recordings: Sequence[Recording], options: ReadOptions, cache: bo
     return assemble(recordings, cues, options, cache)
 
 
-class GivenTrials(NamedTuple):
+class InMemoryTrials(NamedTuple):
     """Trials that were handed over in memory.
 
     volts_per_unit: the factor by which the values were corrected, as they could not be EEG in volts.
@@ -135,7 +135,7 @@ class GivenTrials(NamedTuple):
     volts_per_unit: float = 1.0
 
 
-def from_epochs(parts: Sequence[Any], options: ReadOptions | None = None) -> GivenTrials:
+def trials_from_epochs(parts: Sequence[Any], options: ReadOptions | None = None) -> InMemoryTrials:
     """Convert MNE's `Epochs`, whole. Unless `options` name channels, those that are bad or not EEG are left out."""
     from eegdl.data.readers.mne_objects import from_mne_epochs
 
@@ -146,7 +146,7 @@ def from_epochs(parts: Sequence[Any], options: ReadOptions | None = None) -> Giv
     trials = assemble([recording], [recording.markers], options)
     if len(trials) < len(recording.markers):
         raise EegdlError("Some epochs hold NaN samples. Drop or repair them first.")
-    return GivenTrials(trials, recording.scale or 1.0)
+    return InMemoryTrials(trials, recording.scale or 1.0)
 
 
 def _warn_of_files(recordings: Sequence[Recording], cues: Sequence[Sequence[Marker]]) -> None:

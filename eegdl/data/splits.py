@@ -12,7 +12,7 @@ import numpy as np
 from eegdl.data.checks.amplitudes import is_dead
 from eegdl.data.checks.digests import overlapping_pairs
 from eegdl.data.checks.seen import Seen
-from eegdl.data.opening.finding import natural_key
+from eegdl.data.opening.file_search import natural_key
 from eegdl.data.trials import Trials
 from eegdl.errors import EegdlError, listing, warn
 
@@ -323,7 +323,7 @@ def inner_splits(trials: Trials, folds: int, seed: int) -> list[Split]:
     return list(_kfold_splits(trials, everything, "", folds, repeats=1, seed=seed))
 
 
-def subjects_own_splits(trials: Trials, folds: int, seed: int) -> list[list[Split]] | None:
+def inner_splits_by_subject(trials: Trials, folds: int, seed: int) -> list[list[Split]] | None:
     """Return each subject's inner folds, as indices into `trials`. None for one subject, or if any has too few."""
     subjects = _group_by(trials.origin.subject, np.arange(len(trials)))
     if len(subjects) < 2:

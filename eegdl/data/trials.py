@@ -12,7 +12,7 @@ import numpy as np
 
 from eegdl.data.checks import digests
 from eegdl.data.electrodes.channels import lacking, match_channels
-from eegdl.data.labels.given import as_labels
+from eegdl.data.labels.trial_labels import as_labels
 from eegdl.data.memory.large_arrays import allocate, release_pages
 from eegdl.data.memory.shared import SessionSamples, SharedSamples, of_each_trial, transformed
 from eegdl.data.preprocessing.resampling import resample
@@ -201,7 +201,7 @@ class Trials:
         if labels is not None:
             label_texts = as_labels(labels, len(array)).text
         if "block" not in origin:
-            origin["block"] = digests.linked(len(array), digests.overlapping_pairs(array))
+            origin["block"] = digests.connected_groups(len(array), digests.overlapping_pairs(array))
         return cls(
             data=array,
             labels=label_texts,

@@ -227,7 +227,7 @@ def code_digest(name: str) -> str:
     digest = _Digest()
     source = usercode.resolve(name)
     is_named_in_a_file = _is_definition(source) and source.__module__ != "__main__" and not _is_local(source)
-    if not usercode.is_given(name):
+    if not usercode.is_user_object(name):
         digest.add_module(usercode.module_of(name))
     elif is_named_in_a_file:
         digest.add_module(_defining_module(source))

@@ -242,7 +242,7 @@ def _start_fit(fit: Fit) -> _StartedFit:
         fill_share=config.cleaning.fill or 0.0,
     )
     report = FitReport(quality=pool_quality, selected=selected, rank=_rank(data), n_trials=info.n_trials)
-    model = Model(config, info, ensemble, report, usercode.given_objects(all_code(config)))
+    model = Model(config, info, ensemble, report, usercode.user_objects(all_code(config)))
 
     warm = start is not None
     _fit_all_but_networks(model, data, warm)

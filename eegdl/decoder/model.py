@@ -42,7 +42,7 @@ def for_alignment(covariances: Tensor) -> Array:
 class Model(Predictor):
     """A fitted model. It predicts on the device that its ensemble is on.
 
-    given: keeps alive the objects that its config names.
+    user_objects: keeps alive the objects that its config names.
     update_state: what `partial_fit` needs to go on where it stopped.
     """
 
@@ -50,7 +50,7 @@ class Model(Predictor):
     info: ModelInfo
     ensemble: Ensemble
     report: FitReport = field(default_factory=FitReport)
-    given: dict[str, Any] = field(default_factory=dict)
+    user_objects: dict[str, Any] = field(default_factory=dict)
     update_state: dict[str, Tensor] = field(default_factory=dict)
 
     @torch.no_grad()

@@ -110,21 +110,21 @@ def unpack(packed: PackedModel, source: object, trust: bool = False) -> Model:
     return Model(config, info, ensemble, FitReport.from_json(content["findings"]), update_state=update_state)
 
 
-def unpickled(packed: PackedModel, given: dict[str, Any]) -> Model:
+def unpickled(packed: PackedModel, user_objects: dict[str, Any]) -> Model:
     """Rebuild a pickled model. Pickles name this function, so it must keep its name and its module.
 
     Whoever unpickles has trusted all that is in the pickle. Code that its model file had barred stays barred.
     """
-    usercode.adopt(given)
+    usercode.adopt(user_objects)
     content = json.loads(packed["metadata"]["eegdl"])
     config = validate(content["config"])
     model = unpack(packed, "The pickled model", trust=True)
-    return replace(model, config=config, given=given)
+    return replace(model, config=config, user_objects=user_objects)
 
 
 def _pickled(model: Model) -> tuple[Any, ...]:
     """Pickle a model as its file's content, as torch refuses to pickle the constrained layers of EEGNet."""
-    return unpickled, (pack(model, for_file=False), model.given)
+    return unpickled, (pack(model, for_file=False), model.user_objects)
 
 
 copyreg.pickle(Model, _pickled)

@@ -80,7 +80,7 @@ def portable_config(model: Model) -> Config:
     for name, settings in model.config.voters.items():
         voter = model.ensemble.members[name]
         if isinstance(voter, NetworkVoter):
-            source = model.given.get(voter.settings.module)
+            source = model.user_objects.get(voter.settings.module)
             for key, value in _portable_network(voter, source).items():
                 changes[f"voters.{name}.{key}"] = value
         elif settings.kind == "sklearn":

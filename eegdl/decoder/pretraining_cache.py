@@ -6,7 +6,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 from eegdl.config.schema import Config, Data
-from eegdl.config.training import OF_THE_RUN, Training
+from eegdl.config.training import SHARED_TRAINING_KEYS, Training
 from eegdl.config.trust import all_code
 from eegdl.data.memory.cache import cache_folder
 from eegdl.data.trials import Trials
@@ -17,7 +17,7 @@ from eegdl.errors import EegdlError
 
 _METHOD_VERSION = 3  # raise it when pretraining changes
 _MODELS_IN_MEMORY = 4
-_IGNORED_TRAINING_KEYS = (*OF_THE_RUN, "steps", "large_epochs", "epochs", "finetune_lr", "finetune_share")
+_IGNORED_TRAINING_KEYS = (*SHARED_TRAINING_KEYS, "steps", "large_epochs", "epochs", "finetune_lr", "finetune_share")
 _in_memory: dict[tuple[Path | None, str], Model] = {}
 
 

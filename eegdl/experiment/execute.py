@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 from eegdl.errors import recorded_warnings, warn
-from eegdl.experiment.beginning import begin
 from eegdl.experiment.curve import ShorterRun, curve_of, shorter_experiments
 from eegdl.experiment.experiment import Experiment
 from eegdl.experiment.folder import RunFolder
 from eegdl.experiment.loop import Loop, Results
 from eegdl.experiment.resolve import OnMessage, silent
 from eegdl.experiment.results import ResultWriter
+from eegdl.experiment.start_run import begin
 from eegdl.experiment.workers import Workers
 from eegdl.metrics.comparisons import compare
 from eegdl.metrics.results import Evaluation

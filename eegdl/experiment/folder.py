@@ -169,7 +169,7 @@ class RunFolder:
         write_json(self.path / "run.json", stamp)
 
 
-def continued(requests: Sequence[Request], folder: RunFolder | None) -> list[Request]:
+def as_the_run_began(requests: Sequence[Request], folder: RunFolder | None) -> list[Request]:
     """Return the requests as the release that began the folder's run understood them.
 
     Shipped models have gained parts since the earlier releases, and a run of those goes on without them.

@@ -92,7 +92,7 @@ class Loop:
             if places and not on_cluster:
                 job_size = min(math.ceil(len(places) / n_workers), _folds_at_once(experiment, entry))
             devices = each_device(entry.spec.config.training)
-            objects = usercode.given_objects(all_code(entry.spec.config))
+            objects = usercode.user_objects(all_code(entry.spec.config))
             on_device = entry
             if self.workers:
                 on_device = replace(entry, spec=entry.spec.on_device(devices[0]))

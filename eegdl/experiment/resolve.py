@@ -233,7 +233,7 @@ def resolve(
     *,
     init: Model | None = None,
     trust: bool = False,
-    tell: OnMessage = silent,
+    on_message: OnMessage = silent,
 ) -> Experiment:
     """Decide all that `command` will do.
 
@@ -241,7 +241,7 @@ def resolve(
     dataset: the trials that stand in place of the files that the requests name.
     init: a model to start from, in place of the file that they name.
     trust: import the code that that file names.
-    tell: takes each line for the user, on the data and on what they decide.
+    on_message: takes each line for the user, on the data and on what they decide.
     """
     dataset = dataset or Dataset()
     with recorded_warnings() as warnings:
@@ -260,7 +260,7 @@ def resolve(
             configs = [_with_command_rule_of(start, request) for request in requests]
 
         readings = [_reading(config, command, init, fine_tunes) for config in configs]
-        tasks = _read_tasks(dataset, readings, tell)
+        tasks = _read_tasks(dataset, readings, on_message)
         if start is None:
             requests = [
                 with_backbones(request, task.trials.sfreq) for request, task in zip(requests, tasks, strict=True)
@@ -285,5 +285,5 @@ def resolve(
     for name, entry in models.items():
         decisions += _decisions(name, entry, experiment.splits)
     for decision in decisions:
-        tell(decision)
+        on_message(decision)
     return replace(experiment, models=models, decisions=[*decisions, *unused], warnings=warnings)

@@ -18,8 +18,8 @@ from eegdl.experiment.experiment import Experiment
 from eegdl.experiment.folder import RunFolder, write_config, write_json
 from eegdl.files import write_text
 from eegdl.metrics.results import Evaluation
+from eegdl.report.background import start_in_background
 from eegdl.report.changes import trials_to_show
-from eegdl.report.helper import start_in_background
 from eegdl.report.patterns import spatial_patterns
 from eegdl.report.quality import check_test_trials, check_training_trials, signal_quality
 from eegdl.tasks.cued.task import Cued
@@ -49,7 +49,7 @@ def _trials_for_figures(trials: Trials, experiment: Experiment) -> Trials:
 class ResultWriter:
     """Writes the files of a run; none without a folder, or in any process of a DDP job but the first.
 
-    What needs only the trials is drawn while the models train, if there is a helper process.
+    What needs only the trials is drawn while the models train, if there is a background process.
     """
 
     def __init__(self, folder: RunFolder | None, experiment: Experiment) -> None:

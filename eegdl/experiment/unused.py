@@ -59,10 +59,12 @@ def _unused_by_absent_voters(asked: Config, circumstances: Circumstances) -> Ite
             reason = f"the prior cannot vote. {circumstances.idle_priors[name].rstrip('.')}"
             yield Unused([f"voters.{name}"], reason)
         elif not voter.weight:
-            yield Unused([f"voters.{name}"], "its weight of 0 leaves that voter out", but=[f"voters.{name}.weight"])
+            yield Unused(
+                [f"voters.{name}"], "its weight of 0 leaves that voter out", still_used=[f"voters.{name}.weight"]
+            )
         else:
             reason = f"that network takes part only with a pool, or with {SEVERAL_SUBJECTS} or more subjects"
-            yield Unused([f"voters.{name}"], reason, but=[f"voters.{name}.needs_pool"])
+            yield Unused([f"voters.{name}"], reason, still_used=[f"voters.{name}.needs_pool"])
 
 
 def _overruled_by_init(request: Request, config: Config) -> Iterator[Unused]:
@@ -120,7 +122,7 @@ def _unused_without_network(request: Request, config: Config, command: str) -> U
         still_used.append("training.devices")
     if config.needs_labels:
         still_used += request.given_under("training.class_weights")
-    return Unused(["training"], f"{config.model} has no network to train", but=still_used)
+    return Unused(["training"], f"{config.model} has no network to train", still_used=still_used)
 
 
 def _rules(request: Request, circumstances: Circumstances) -> Iterator[Unused]:
@@ -146,7 +148,7 @@ def unused_keys(request: Request, circumstances: Circumstances) -> dict[str, str
     reasons = dict.fromkeys(sorted(request.dropped), "no voter of this model takes it")
     for rule in _rules(request, circumstances):
         for key in sorted(request.given):
-            if rule.names(key):
+            if rule.covers(key):
                 reasons.setdefault(key, rule.reason)
     return reasons
 

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from eegdl import limits
-from eegdl.data.opening.finding import FEEDBACK_COLUMNS
+from eegdl.data.opening.file_search import FEEDBACK_COLUMNS
 from eegdl.deploy.predictions import as_text
 from eegdl.errors import EegdlError
 from eegdl.files import read_text, write_text

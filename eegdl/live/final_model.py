@@ -48,7 +48,7 @@ def train_final_model(
     request = decoder.request().with_settings(data_settings)
     with tempfile.TemporaryDirectory() as scratch:
         folder = RunFolder(Path(scratch, "run"), "train")
-        experiment = resolve("train", [request], trust=plan.trust, tell=on_message)
+        experiment = resolve("train", [request], trust=plan.trust, on_message=on_message)
         result = execute(experiment, folder, progress=Progress(on_message), notes=notes)
         _copy_keeping_earlier(folder.path, out, on_message)
     return result

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from eegdl.data.checks.agreeing import DEFAULT_WINDOW
-from eegdl.data.labels.movements import key
+from eegdl.data.labels.movements import name_key
 from eegdl.data.recording import UNKNOWN, marker_name
 from eegdl.errors import EegdlError, listing
 from eegdl.online.answers import NO_ANSWER
@@ -86,11 +86,11 @@ def checked_classes(names: Sequence[str], fewest: int) -> tuple[str, ...]:
     classes = tuple(marker_name(name) for name in names)
     if len(classes) < fewest:
         raise EegdlError(f"--classes must name {fewest} or more, as in left,right or right,rest.")
-    if len({key(name) for name in classes}) < len(classes):
+    if len({name_key(name) for name in classes}) < len(classes):
         raise EegdlError(f"--classes names a class twice: {listing(classes)}. Letter case and spaces do not count.")
-    reserved_keys = {key(name) for name in _RESERVED_NAMES}
+    reserved_keys = {name_key(name) for name in _RESERVED_NAMES}
     for name in classes:
-        if key(name) in reserved_keys or "{COLON}" in name or not name.isprintable():
+        if name_key(name) in reserved_keys or "{COLON}" in name or not name.isprintable():
             raise EegdlError(f"A class cannot be named '{name}': files and predictions use that name, or its letters.")
     return classes
 

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from eegdl.data.cutting import around
+from eegdl.data.cutting import signal_around_cue
 from eegdl.data.electrodes.channels import motor_channels
 from eegdl.data.recording import Recording
 from eegdl.data.trials import Trials
@@ -150,7 +150,7 @@ def _fit_subject(recordings: dict[str, Recording], trials: Trials, starts: np.nd
     span = (starts[0], starts[-1] + _WINDOW_SECONDS)
     origin = trials.origin
     cuts = [
-        around(recordings[file], onset, span, channels, trials.sfreq)
+        signal_around_cue(recordings[file], onset, span, channels, trials.sfreq)
         for file, onset in zip(origin.file.tolist(), origin.onset.tolist(), strict=True)
     ]
     is_complete = np.array([cut is not None for cut in cuts])

@@ -17,9 +17,9 @@ from eegdl.data.trials import Trials
 from eegdl.errors import EegdlError, warn
 from eegdl.files import read_text
 from eegdl.metrics.verdict import beats_chance, falling_loss, too_small_to_rank, what_is_kept
+from eegdl.report.background import start_in_background
 from eegdl.report.changes import spectral_changes
 from eegdl.report.contents import Plot, comparison_plot, electrodes_plot, power_change_plots, run_plots
-from eegdl.report.helper import start_in_background
 from eegdl.report.style import NARROW
 
 _KEYS_OF_ANY_RUN = {"accuracy", "protocol", "data"}

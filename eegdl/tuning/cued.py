@@ -10,7 +10,7 @@ import numpy as np
 from eegdl.config.schema import Config
 from eegdl.config.voters import BUILT_IN
 from eegdl.data.pool import Pool
-from eegdl.data.splits import Split, inner_splits, subjects_own_splits
+from eegdl.data.splits import Split, inner_splits, inner_splits_by_subject
 from eegdl.data.trials import Trials
 from eegdl.errors import EegdlError
 from eegdl.experiment.execute import score
@@ -71,7 +71,7 @@ class CuedObjective(Objective):
 
         folds_by_subject = None
         if not as_first_released:
-            folds_by_subject = subjects_own_splits(trials, self.n_folds, untuned_config.seed)
+            folds_by_subject = inner_splits_by_subject(trials, self.n_folds, untuned_config.seed)
         self.by_subject = folds_by_subject is not None
         self.fold_groups = folds_by_subject or [inner_splits(trials, self.n_folds, untuned_config.seed)]
         test_order = np.concatenate([fold.test for folds in self.fold_groups for fold in folds])

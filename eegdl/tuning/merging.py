@@ -7,7 +7,7 @@ from pydantic import BaseModel
 
 from eegdl.config.catalog import validate
 from eegdl.config.schema import Config
-from eegdl.config.training import OF_THE_RUN
+from eegdl.config.training import SHARED_TRAINING_KEYS
 from eegdl.config.voters import AnyVoter
 
 Span = tuple[float, float]  # a window in seconds after the cue, or a band in Hz
@@ -25,7 +25,7 @@ def _model_wide_settings(config: Config, with_pool: bool) -> dict[str, Any]:
         "voters": True,
         "data": {"window"},
         "csp": {"filters", "most_rows", "betas", "gammas"},
-        "training": training_keys - set(OF_THE_RUN) - {"pretrain_once"},
+        "training": training_keys - set(SHARED_TRAINING_KEYS) - {"pretrain_once"},
     }
     if not config.filterbank.sums:
         may_differ["filterbank"] = {"bands"}

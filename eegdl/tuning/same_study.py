@@ -7,7 +7,7 @@ import optuna
 
 from eegdl.config.catalog import differences
 from eegdl.config.schema import Config, Data, Protocol
-from eegdl.config.training import OF_THE_RUN, Training
+from eegdl.config.training import SHARED_TRAINING_KEYS, Training
 from eegdl.decoder.identity import Identity
 from eegdl.errors import EegdlError, listing, warn
 from eegdl.migrate import studies
@@ -19,7 +19,7 @@ IDENTITY_ATTRIBUTE = "eegdl"  # the study's user attribute that holds its identi
 def _comparable_settings(config: Config) -> Config:
     """Reset the settings that may differ between a study's workers, or that count through the data's fingerprint."""
     defaults = Training()
-    config = config.with_training(**{key: getattr(defaults, key) for key in OF_THE_RUN})
+    config = config.with_training(**{key: getattr(defaults, key) for key in SHARED_TRAINING_KEYS})
     return config.replacing(data=Data(), evaluation=Protocol())
 
 

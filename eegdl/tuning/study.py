@@ -18,13 +18,13 @@ from eegdl.config.schema import Config, Tuning
 from eegdl.config.trust import all_code
 from eegdl.data.opening.dataset import Dataset
 from eegdl.errors import EegdlError, recorded_warnings, warn
-from eegdl.experiment.beginning import begin, corrections_of
 from eegdl.experiment.execute import score, train_and_test
 from eegdl.experiment.experiment import Experiment
 from eegdl.experiment.folder import RunFolder, write_config
 from eegdl.experiment.loop import Loop
 from eegdl.experiment.resolve import OnMessage, checked_entry, resolve, silent
 from eegdl.experiment.results import ResultWriter
+from eegdl.experiment.start_run import begin, corrections_of
 from eegdl.experiment.unused import Circumstances, unused_keys
 from eegdl.metrics.results import Evaluation
 from eegdl.migrate import studies
@@ -112,7 +112,7 @@ def _run_worker(
 
 def _run_workers(search: Search, storage: Storage, settings: Tuning, devices: list[str], on_message: OnMessage) -> None:
     """Run one worker on each device, until the study is finished."""
-    user_objects = usercode.given_objects(all_code(search.objective.experiment.asked))
+    user_objects = usercode.user_objects(all_code(search.objective.experiment.asked))
     worker = joblib.delayed(_run_worker)
     jobs = [worker(search, storage, settings, device, on_message, user_objects, Path.cwd()) for device in devices]
     joblib.Parallel(len(devices))(jobs)
@@ -152,7 +152,7 @@ def _tune(
         stored_identity = earlier_study.user_attrs.get(IDENTITY_ATTRIBUTE)
     stored_format = stored_identity["format"] if stored_identity else None
     request = request.with_config(as_begun(request.config, stored_format))
-    experiment = resolve("tune", [request], dataset, tell=on_message)
+    experiment = resolve("tune", [request], dataset, on_message=on_message)
 
     with recorded_warnings() as warnings:
         objective = objective_of(experiment, studies.is_of_the_first_release(stored_identity))

@@ -21,16 +21,16 @@ from eegdl.voters.spatial import allowed_filters
 class Unused(NamedTuple):
     """Settings that have no effect, and the reason to show a user who gave one.
 
-    keys: dotted keys or whole sections. but: those among them that are used after all.
+    keys: dotted keys or whole sections. still_used: those among them that are used after all.
     """
 
     keys: Sequence[str]
     reason: str
-    but: Sequence[str] = ()
+    still_used: Sequence[str] = ()
 
-    def names(self, key: str) -> bool:
+    def covers(self, key: str) -> bool:
         """Return whether this dotted key is among the unused ones."""
-        return any(is_under(key, section) for section in self.keys) and key not in self.but
+        return any(is_under(key, section) for section in self.keys) and key not in self.still_used
 
 
 def _unread_in_training(settings: Training, has_pool: bool) -> dict[str, str]:

@@ -11,7 +11,7 @@ from scipy.io import savemat
 
 import eegdl
 from eegdl import EegdlError, EegdlWarning
-from eegdl.data.opening.known import identify
+from eegdl.data.opening.known_sets import identify
 from eegdl.data.recording import from_continuous
 from tests.builders import ROOT, metrics, write_gdf
 

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from eegdl import EegdlError, Trials
 from eegdl.data.pool import Pool
-from eegdl.data.splits import holdout, make_splits, refuse_shared, subjects_own_splits
+from eegdl.data.splits import holdout, inner_splits_by_subject, make_splits, refuse_shared
 from tests.builders import with_origin
 
 
@@ -114,7 +114,7 @@ def test_a_split_that_tests_a_class_that_it_never_trains_on_is_refused():
 
 def test_each_subjects_inner_folds_hold_that_subjects_trials():
     trials = grid(2)
-    for subject, splits in zip("01", subjects_own_splits(trials, 2, 0), strict=True):
+    for subject, splits in zip("01", inner_splits_by_subject(trials, 2, 0), strict=True):
         expected = np.flatnonzero(trials.origin.subject == subject).tolist()
         assert [sorted([*split.train, *split.test]) for split in splits] == [expected, expected]
 

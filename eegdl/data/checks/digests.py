@@ -133,7 +133,7 @@ def overlapping_pairs(data: np.ndarray) -> Iterator[tuple[int, int]]:
                 yield trial, other
 
 
-def linked(count: int, *pairs: Iterable[tuple[int, int]]) -> np.ndarray:
+def connected_groups(count: int, *pairs: Iterable[tuple[int, int]]) -> np.ndarray:
     """Return the group of each of `count` items, where the two items of any pair are in one group.
 
     Groups are numbered in order of their first members. This is union-find, with a group's first member as its root.

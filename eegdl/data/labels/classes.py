@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 
 from eegdl.data.clock import Clock
 from eegdl.data.labels.file_classes import file_classes
-from eegdl.data.labels.movements import REST, ClassLookup, key, movement_of
+from eegdl.data.labels.movements import REST, ClassLookup, movement_of, name_key
 from eegdl.data.options import ReadOptions
 from eegdl.data.recording import UNKNOWN, Marker, Recording, marker_name
 from eegdl.errors import listing
@@ -19,7 +19,7 @@ def _in_one_spelling(pairs: Iterable[tuple[str, str]]) -> dict[str, str]:
     spelling_of_key: dict[str, str] = {}
     class_of_marker = {}
     for marker, class_name in pairs:
-        class_of_marker[marker] = spelling_of_key.setdefault(key(class_name), class_name)
+        class_of_marker[marker] = spelling_of_key.setdefault(name_key(class_name), class_name)
     return class_of_marker
 
 
@@ -40,7 +40,7 @@ def _evident_classes(marker_names: Sequence[str]) -> dict[str, str]:
 
 def _differ_only_in_numbers(names: Iterable[str]) -> bool:
     """Return whether all names have the same tags but for their digits, as `left/block1` and `left/block2` do."""
-    without_digits = [re.sub(r"\d+", "", key(name)) for name in names]
+    without_digits = [re.sub(r"\d+", "", name_key(name)) for name in names]
     return len({frozenset(name.split("/")) for name in without_digits}) == 1
 
 
@@ -48,10 +48,10 @@ def _classes_of_labels(labels: Sequence[str]) -> dict[str, str]:
     """Return each label's class: itself, except that a movement's numbered blocks are one."""
     labels_by_movement = defaultdict(list)
     for label in labels:
-        labels_by_movement[key(movement_of(label) or label)].append(label)
+        labels_by_movement[name_key(movement_of(label) or label)].append(label)
     class_of_label = {label: label for label in labels}
     for group in labels_by_movement.values():
-        if len(set(map(key, group))) > 1 and _differ_only_in_numbers(group):
+        if len(set(map(name_key, group))) > 1 and _differ_only_in_numbers(group):
             class_of_label.update({label: movement_of(label) or label for label in group})
     return _in_one_spelling(class_of_label.items())
 
@@ -94,8 +94,8 @@ def _marker_classes(
         return by_events
     # A mapping that fits none of a file's markers is for other files, or for the markers behind a label file.
     classes = _classes_without_events(recording, all_names, options)
-    asked_keys = {key(class_name) for class_name in events.values()}
-    has_asked_class = any(name and key(name) in asked_keys for name in set(classes))
+    asked_keys = {name_key(class_name) for class_name in events.values()}
+    has_asked_class = any(name and name_key(name) in asked_keys for name in set(classes))
     if strict and not has_asked_class:
         return [None] * len(classes)
     return classes
@@ -122,8 +122,8 @@ def find_cues(recordings: Sequence[Recording], options: ReadOptions, strict: boo
 
     If not `strict`, as in prediction, cues of other classes stay.
     """
-    events = {key(marker): marker_name(name) for marker, name in (options.events or {}).items()}
-    asked_classes = {key(name): marker_name(name) for name in options.classes or []}
+    events = {name_key(marker): marker_name(name) for marker, name in (options.events or {}).items()}
+    asked_classes = {name_key(name): marker_name(name) for name in options.classes or []}
     all_names = _names_by_frequency(recordings)
     class_of_each_file, guessed_from_folders = file_classes(recordings, events or asked_classes)
     stated_classes = [name for recording in recordings for name in recording.events.values()]
@@ -147,7 +147,7 @@ def find_cues(recordings: Sequence[Recording], options: ReadOptions, strict: boo
             cues = _whole_file_stretches(recording.clock, file_class)
         if recording.events and not events:  # files that name their own classes may differ in letter case
             cues = [cue._replace(name=first_spelling.get(cue.name, cue.name)) for cue in cues]
-        cues = [cue._replace(name=asked_classes.get(key(cue.name), cue.name)) for cue in cues]
+        cues = [cue._replace(name=asked_classes.get(name_key(cue.name), cue.name)) for cue in cues]
         if strict and asked_classes:
             cues = [cue for cue in cues if cue.name == UNKNOWN or cue.name in asked_classes.values()]
         all_cues.append(cues)
@@ -178,7 +178,7 @@ def _doubts_of_lookalikes(class_names: Iterable[str]) -> list[str]:
 
 def _doubts_of_joining(class_name: str, markers: set[str], events: dict[str, str]) -> list[str]:
     """Point out markers that came into one class by a shared tag, and not because `--events` names them."""
-    joined_by_tag = any("/" in marker and key(marker) not in events for marker in markers)
+    joined_by_tag = any("/" in marker and name_key(marker) not in events for marker in markers)
     if not joined_by_tag or len(markers) == 1 or _differ_only_in_numbers(markers):
         return []
     return [

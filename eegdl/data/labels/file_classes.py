@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 
-from eegdl.data.labels.movements import MOVEMENT, REST, key
+from eegdl.data.labels.movements import MOVEMENT, REST, name_key
 from eegdl.data.recording import Recording, marker_name
 
 # Folders that sort files by something other than their class.
@@ -49,7 +49,7 @@ def _asked_class(recording: Recording, class_of_key: Mapping[str, str]) -> str |
     """Return the class that the folder's name asks for, or else that of the file's name if it has no markers."""
     if recording.epoch:
         return None
-    folder_key = key(_folder_name(recording))
+    folder_key = name_key(_folder_name(recording))
     if folder_key in class_of_key:
         return class_of_key[folder_key]
     if recording.markers:
@@ -85,7 +85,7 @@ def _folder_classes(recordings: Sequence[Recording], folders: list[str]) -> list
 def file_classes(recordings: Sequence[Recording], class_of_key: Mapping[str, str]) -> tuple[list[str | None], bool]:
     """Return each file's class, if it has one, and whether those are a guess from folders that name no movement.
 
-    `class_of_key` holds the classes that the user asked for, if any, by the `key` of the name that stands for each.
+    `class_of_key` holds the classes that the user asked for, if any, by the `name_key` of the name for each.
     """
     if class_of_key:
         return [_asked_class(recording, class_of_key) for recording in recordings], False

@@ -15,7 +15,7 @@ MOVEMENT = re.compile(
 REST = ("rest", "idle", "relax")
 
 
-def key(name: str) -> str:
+def name_key(name: str) -> str:
     """Return a text that is equal for names that differ only in letter case and spaces."""
     return "".join(unicodedata.normalize("NFKC", marker_name(name)).casefold().split())
 
@@ -28,7 +28,7 @@ def movement_of(name: str) -> str | None:
 
 def _tags(name: str) -> set[str]:
     """Return the tags that a marker answers to. BrainVision's `Stimulus/S  1` also answers to `1`."""
-    tags = key(name).split("/")
+    tags = name_key(name).split("/")
     if len(tags) > 1:
         tags.append(re.sub(r"^s0*(?=\d+$)", "", tags[-1]))
     return set(tags)
@@ -36,8 +36,8 @@ def _tags(name: str) -> set[str]:
 
 def _fitting_classes(name: str, class_of_key: Mapping[str, str]) -> set[str]:
     """Return the class of the whole name, or else those of the entries with the most tags, all of which it has."""
-    if key(name) in class_of_key:
-        return {class_of_key[key(name)]}
+    if name_key(name) in class_of_key:
+        return {class_of_key[name_key(name)]}
     marker_tags = _tags(name)
     n_tags = {}
     for entry in class_of_key:
@@ -52,7 +52,7 @@ class ClassLookup:
     """Finds a marker's class in a table: by its whole name, else by some of its tags, else by its aliases."""
 
     def __init__(self, class_of_marker: Mapping[str, str], use_aliases: bool = True) -> None:
-        self._class_of_key = {key(marker): class_name for marker, class_name in class_of_marker.items()}
+        self._class_of_key = {name_key(marker): class_name for marker, class_name in class_of_marker.items()}
         self._use_aliases = use_aliases
         self._cache: dict[str, set[str]] = {}
 

@@ -10,7 +10,7 @@ from eegdl.data.electrodes.channels import standard_name
 from eegdl.data.labels.bids import inherited_table, is_bids
 from eegdl.data.labels.markers import is_break
 from eegdl.data.labels.movements import ClassLookup
-from eegdl.data.opening.known import GRAZ_LABELS, GRAZ_UNKNOWN
+from eegdl.data.opening.known_sets import GRAZ_LABELS, GRAZ_UNKNOWN
 from eegdl.data.options import ReadOptions
 from eegdl.data.readers.label_files import Labels, find_label_file, read_labels
 from eegdl.data.readers.text import read_lines, split

@@ -12,8 +12,8 @@ from eegdl.data.electrodes.channels import channels_to_fill, unique_names, why_n
 from eegdl.data.labels.markers import take_out_breaks
 from eegdl.data.labels.sidecars import apply_sidecars
 from eegdl.data.opening import remote
-from eegdl.data.opening.finding import continues_another, find_files, is_recording
-from eegdl.data.opening.known import identify, sessions_by_date
+from eegdl.data.opening.file_search import continues_another, find_files, is_recording
+from eegdl.data.opening.known_sets import identify, sessions_by_date
 from eegdl.data.options import ReadOptions
 from eegdl.data.readers import read_file
 from eegdl.data.recording import NotARecording, Recording

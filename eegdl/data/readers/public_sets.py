@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from eegdl.data.opening.known import CHANNELS_2A, CHANNELS_2B
+from eegdl.data.opening.known_sets import CHANNELS_2A, CHANNELS_2B
 from eegdl.data.readers.columns import names_or_blanks
 from eegdl.data.readers.variables import Structure, as_list
 from eegdl.data.recording import UNKNOWN, Marker, Recording, from_continuous, from_epochs, marker_name

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from eegdl.data.checks.digests import linked
+from eegdl.data.checks.digests import connected_groups
 from eegdl.data.trials import Trials
 from eegdl.errors import EegdlError, warn
 
@@ -42,5 +42,5 @@ def in_common(cuts: Sequence[Trials]) -> list[Trials]:
     if most_lost:
         warn(f"Up to {most_lost} trial(s) of a model are left out, as the window or channels of another lose them.")
     cuts = [trials[is_kept] for trials, is_kept in zip(cuts, masks, strict=True)]
-    blocks = linked(len(cuts[0]), *map(_pairs_in_one_block, cuts))
+    blocks = connected_groups(len(cuts[0]), *map(_pairs_in_one_block, cuts))
     return [replace(trials, origin=replace(trials.origin, block=blocks)) for trials in cuts]

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from eegdl.data.opening.finding import natural_key
+from eegdl.data.opening.file_search import natural_key
 from eegdl.data.recording import UNKNOWN, Recording
 from eegdl.data.splits import warn_of_fewer_folds
 from eegdl.data.trials import Trials

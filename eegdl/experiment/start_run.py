@@ -89,7 +89,7 @@ def _remarks_on_python_objects(experiment: Experiment) -> list[str]:
     dataset = experiment.dataset
     trials_by_name = {"the trials": dataset.trials, "the test trials": dataset.test, "the pool": dataset.pool}
     not_held = [name for name, trials in trials_by_name.items() if trials is not None]
-    for name, source in usercode.given_objects(all_code(experiment.config)).items():
+    for name, source in usercode.user_objects(all_code(experiment.config)).items():
         if not inspect.isclass(source) and not inspect.isfunction(source):
             not_held.append(f"the parameters of {usercode.without_mark(name)}")
     if not not_held:

@@ -37,7 +37,7 @@ def _import(module: str) -> None:
 
 
 @contextmanager
-def helping(preload: Sequence[str]) -> Iterator[None]:
+def background_process(preload: Sequence[str]) -> Iterator[None]:
     """Keep a second process for `start_in_background`, if there are two cores and this is Linux.
 
     Forking is safe only on Linux. Enter this only in a process that is eegdl's alone, before that starts any thread.
