@@ -1,7 +1,7 @@
 """Makes one validated config from a model's name, a config file and single settings."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from itertools import groupby
 from pathlib import Path
@@ -32,6 +32,8 @@ RECOMMENDED = (
 OPEN = {"network": "FILE.py:CLASS", "braindecode": "braindecode:NAME", "sklearn": "sklearn"}  # for others' models
 IDLE_VOTERS = "idle_voters"  # in a run's config.yaml: those that took no part with its data
 _MOST_PROBLEMS_SHOWN = 4
+# Where a setting may have several types, pydantic puts the one that it tried into the path: `list[constrained-int]`.
+_TRIED_TYPE = re.compile(r"(literal|list|dict|tuple|function-\w+)\[.*\]")
 # A whole config has these keys, whichever release stored it.
 _ALWAYS_STORED = {"seed", "data", "filterbank", "align", "select", "csp", "training", "evaluation", "focus", "notch"}
 
@@ -108,6 +110,22 @@ def _hint_for_unknown(path: list[str], known_keys: list[str]) -> str:
     return suggestion(".".join(path), [*known_keys, *Config.model_fields])
 
 
+def _one_for_each_setting(problems: Sequence[Mapping[str, Any]]) -> list[Mapping[str, Any]]:
+    """Join pydantic's errors for a setting that may have several types, of which it gives one for each type.
+
+    If the value has one of the types, and the fault is inside it, only that fault is kept.
+    """
+    by_path: dict[tuple[Any, ...], Mapping[str, Any]] = {}
+    for problem in problems:
+        path = tuple(name for name in problem["loc"] if not _TRIED_TYPE.fullmatch(str(name)))
+        message = problem["msg"]
+        if path in by_path:
+            message = f"{by_path[path]['msg']}, or {message.removeprefix('Input should be ')}"
+        by_path[path] = {**problem, "loc": path, "msg": message}
+    enclosing_paths = {path[:length] for path in by_path for length in range(len(path))}
+    return [problem for path, problem in by_path.items() if path not in enclosing_paths]
+
+
 def _describe_problem(problem: Mapping[str, Any], source: str) -> str:
     """Turn one of pydantic's errors into a sentence for the user."""
     path = [str(name) for name in problem["loc"]]
@@ -120,7 +138,10 @@ def _describe_problem(problem: Mapping[str, Any], source: str) -> str:
 
     if problem["type"] == "extra_forbidden":
         return f"Unknown setting '{key}'{source}. {_hint_for_unknown(path, known_keys)}"
-    if problem["type"].startswith("union_tag"):
+    if problem["type"] == "union_tag_invalid":
+        given_kind = problem["ctx"]["tag"]
+        return f"The voter '{path[-1]}'{source} has the unknown kind '{given_kind}'. The kinds are {', '.join(KINDS)}."
+    if problem["type"] == "union_tag_not_found":
         return f"There is no voter '{path[-1]}'{source}. A new one needs a kind: {', '.join(KINDS)}."
     reason = problem["msg"].removeprefix("Value error, ")
     reason = reason[0].lower() + reason[1:]
@@ -137,7 +158,7 @@ def validate(tree: Mapping[str, Any], source: str = "") -> Config:
     try:
         config = Config.model_validate(old_configs.in_todays_form(tree))
     except ValidationError as error:
-        problems = error.errors()[:_MOST_PROBLEMS_SHOWN]
+        problems = _one_for_each_setting(error.errors())[:_MOST_PROBLEMS_SHOWN]
         raise EegdlError("\n".join(_describe_problem(problem, source) for problem in problems)) from error
     rivals = [validate(rival, source).model_dump(mode="json") for rival in config.evaluation.rivals]
     rivals = old_configs.rivals_in_todays_form(rivals, config.data.model_dump(mode="json"))

@@ -43,6 +43,13 @@ BOMB = "a: &a [x,x,x,x,x,x,x,x]\n" + "".join(
         ("training:\n\tlr: 1", "line 2"),
         ("filterbank: {bands: [[30, 8]]}", "smaller than the second"),
         ("covariance: {views: [{bands: [9]}]}", "use band 9"),
+        ("voters: {mine: {kind: nearst}}", "'mine' .*has the unknown kind 'nearst'. The kinds are covariance, "),
+        ("voters: {mine: {weight: 2}}", "no voter 'mine'.*needs a kind"),
+        (
+            "training: {class_weights: [1, 2]}",
+            r"^Setting training.class_weights in \S+ is \[1, 2\]: input should be 'auto' or 'balanced', or a valid",
+        ),
+        ("training: {class_weights: {left: -1}}", r"^Setting training.class_weights.left in \S+ is -1: [^\n]*than 0.$"),
         ("- a", "key: value"),
         ("", "is empty"),
         ("a: !!python/object/apply:print [1]", "not valid YAML"),
