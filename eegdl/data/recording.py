@@ -255,11 +255,17 @@ def window_within_epochs(start: float, stop: float) -> tuple[float, float]:
     return start, stop
 
 
+def _require_a_name_for_each(path: Path, n_channels: int, names: Sequence[str]) -> None:
+    if len(names) != n_channels:
+        raise EegdlError(f"{path} names {len(names)} channels, but holds the samples of {n_channels}.")
+
+
 def from_continuous(path: Path, data: np.ndarray, clock: Clock | float, names: list[str], **fields: Any) -> Recording:
     """Return a recording of `data` (channels, samples), with any further `fields` of `Recording`.
 
     clock: or just the rate in Hz, if nothing was lost.
     """
+    _require_a_name_for_each(path, len(data), names)
     if not isinstance(clock, Clock):
         clock = Clock.even(clock, data.shape[1])
     if _UNIX_TIMES[0] < clock.zero < _UNIX_TIMES[1]:
@@ -280,6 +286,7 @@ def from_epochs(
 
     A label that is empty or NaN is unknown.
     """
+    _require_a_name_for_each(path, data.shape[1], names)
     length = data.shape[2]
     markers = []
     for number, label in enumerate(labels):

@@ -12,6 +12,7 @@ from eegdl.data import reading
 from eegdl.data.electrodes.channels import standard_name, unique_names, why_not_eeg
 from eegdl.data.opening.sources import open_recordings
 from eegdl.data.options import ReadOptions
+from eegdl.data.recording import from_continuous, from_epochs
 from tests.builders import as_raw, continuous, table_rows, write_raw, write_recording, write_table
 
 
@@ -164,3 +165,12 @@ def test_the_cache_is_keyed_by_content(easy, monkeypatch, tmp_path):
             trials = eegdl.read("a.csv", cache=True)
         assert isinstance(trials.data, np.memmap) and len(list((tmp_path / ".cache").iterdir())) == stored
         np.testing.assert_allclose(trials.data, part.data, atol=1e-10)
+
+
+@pytest.mark.parametrize("names", [["C3", "C4"], ["C3", "Cz", "C4", "Pz"]])
+def test_a_reader_cannot_give_more_or_fewer_names_than_channels(names):
+    message = f"a.json names {len(names)} channels, but holds the samples of 3"
+    with pytest.raises(EegdlError, match=message):
+        from_continuous(Path("a.json"), np.zeros((3, 500)), 100.0, names)
+    with pytest.raises(EegdlError, match=message):
+        from_epochs(Path("a.json"), np.zeros((2, 3, 500)), 100.0, names, ["left", "right"])
