@@ -94,5 +94,5 @@ def require(module: str, extra: str) -> ModuleType:
     except ImportError as error:
         raise EegdlError(
             f"This needs {module}, which did not import ({error}). In your eegdl checkout, run: pip "
-            f'install ".[{extra}]"'
+            f'install -e ".[{extra}]"'
         ) from error

@@ -66,7 +66,7 @@ class Storage:
         cause = str(error).partition("\n")[0]
         message = f"Cannot use the storage {self.url or self._journal_path}: {cause}"
         if isinstance(error, ImportError):
-            message += ' In your eegdl checkout, run: pip install ".[postgres]"'
+            message += ' In your eegdl checkout, run: pip install -e ".[postgres]"'
         return EegdlError(redact(message, self.url))
 
     @contextmanager

@@ -112,7 +112,7 @@ def test_what_cannot_export_says_why(easy):
 
 def test_a_missing_extra_gives_its_install_line(linear, monkeypatch):
     monkeypatch.setitem(sys.modules, "onnx", None)
-    with pytest.raises(EegdlError, match=r"pip install \"\.\[onnx\]\""):
+    with pytest.raises(EegdlError, match=r"pip install -e \"\.\[onnx\]\""):
         export_model(linear, Path("m.onnx"))
 
 
