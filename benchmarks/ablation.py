@@ -25,7 +25,7 @@ BANDS = [[8, 12], [12, 16], [16, 20], [20, 24], [24, 30]]  # those of `fbcsp`
 EPOCHS = {"peterson": 80, "graz-2b": 30}
 
 
-def config(name, task):
+def config_of(name, task):
     if name == "fbcsp":
         return load_config(name)
     settings = {"filterbank.bands": [[8, 30]] if name == "an-csp" else BANDS, "filterbank.rate": 62}
@@ -35,9 +35,10 @@ def config(name, task):
     return with_settings(base, narrow) if base.networks else base
 
 
-def run(own, fold, cache):
-    pool = fold.others if any(own.csp.betas) and own.model != "fbcsp" else None
-    model = fit_model(own, fold.train, pool=pool, cache=cache)
+def run(config, fold, cache):
+    uses_pool = any(config.csp.betas) and config.model != "fbcsp"
+    pool = fold.others if uses_pool else None
+    model = fit_model(config, fold.train, pool=pool, cache=cache)
     correct = model.predict_proba(fold.test).argmax(1) == fold.test.targets
     return {"correct": correct.tolist(), "history": model.report.history}
 
@@ -50,22 +51,24 @@ def main():
     torch.set_num_threads(1)
     warnings.simplefilter("ignore")
     for task in args.tasks:
-        results, subjects = {name: [] for name in ROWS}, []
+        results = {name: [] for name in ROWS}
+        subjects = []
         for k, fold in enumerate(folds(task, pool=True)):
-            subjects, cache = subjects + [k] * len(fold.test), SessionCache()
-            for name, found in results.items():
+            subjects += [k] * len(fold.test)
+            cache = SessionCache()
+            for name in ROWS:
                 same = "an-acsp" if name == "an-d-acsp" and fold.train.baseline is None else name  # no quality
                 if not (path := args.out / f"{task}_{same}_{fold.name}.json").exists():
-                    write_text(path, json.dumps(run(config(same, task), fold, cache)))
-                found.append(json.loads(path.read_text()))
-        hits = {name: np.concatenate([own["correct"] for own in found]) for name, found in results.items()}
+                    write_text(path, json.dumps(run(config_of(same, task), fold, cache)))
+                results[name].append(json.loads(path.read_text()))
+        hits = {name: np.concatenate([result["correct"] for result in results[name]]) for name in ROWS}
         print(f"| {task} | Accuracy (%) | Against the step before (p) | Training accuracy; loss at 3/4, at the end |")
         for before, name in itertools.pairwise((None, *ROWS)):
             change = fitted = ""
             if before and name in STEPS:
                 test = paired_test(hits[name], hits[before], np.array(subjects), "subjects")
                 change = f"{100 * test['difference']:+.1f} ({test['p']:.2f})"
-            if curves := [own["history"] for own in results[name] if own["history"]]:
+            if curves := [result["history"] for result in results[name] if result["history"]]:
                 late, last = (np.mean([curve[at]["loss"] for curve in curves]) for at in (-EPOCHS[task] // 4, -1))
                 fitted = f"{100 * np.mean([curve[-1]['accuracy'] for curve in curves]):.0f}; {late:.2f}, {last:.2f}"
             print(f"| `{name}` | {100 * hits[name].mean():.1f} | {change} | {fitted} |", flush=True)

@@ -30,10 +30,10 @@ def pools(folder):
             )
             (folder / str(copy)).mkdir(exist_ok=True)
             noisy.save(folder / str(copy) / f"sub-{copy}{file.stem[:4]}_run-{file.stem[-2:]}_raw.fif", verbose="error")
-    own = [str(file) for file in files if "S007" in file.name]
+    *training, test = [str(file) for file in files if "S007" in file.name]
     for title, pool in (("540", folder / "0"), ("5,400", folder / "?")):
-        flags = "--test", own[2], "--pool", pool, "--events", "T1=left,T2=right", "--out", folder / f"run{title}"
-        measure(f"`train` with a pool of {title} trials x 64 channels", command("train", *own[:2], *flags))
+        flags = "--test", test, "--pool", pool, "--events", "T1=left,T2=right", "--out", folder / f"run{title}"
+        measure(f"`train` with a pool of {title} trials x 64 channels", command("train", *training, *flags))
 
 
 def long_recording(folder):

@@ -64,14 +64,15 @@ def peer(name: str, task: str, n_trials: int, more: dict | None = None) -> Decod
     if name in CLASSICAL:
         bank = {"filterbank.bands": _BANDS, "voters.sklearn.bands": "all"} if name == "pyriemann-bank" else {}
         return Decoder(CLASSICAL[name], settings=SHARED | bank | (more or {}))
-    name, _, own = name.partition("-")
+    is_at_own_rate = name.endswith("-own")
+    name = name.removesuffix("-own")
     settings = {
         "voters.network.options": _OPTIONS[name],
         "training.epochs": EPOCHS[name][task],
         "training.batch_size": 32 if n_trials > 100 else 16,
         "training.lr": 0.005 if name == "EEGNet" else 0.003,
     }
-    if own:
+    if is_at_own_rate:
         settings |= {
             "filterbank.rate": None,
             "voters.network.rate": OWN_RATE[name],

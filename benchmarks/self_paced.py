@@ -27,7 +27,7 @@ def people(task):
         files = sorted(data_folder().glob("peterson/*.fif"))
         return [(files[k : k + 2], files[k + 2 : k + 4]) for k in range(0, len(files), 4)]
     folders = sorted(data_folder().glob("physionet/S*"))
-    return [(sorted(own.glob("*R0[48].edf")), sorted(own.glob("*R12.edf"))) for own in folders]
+    return [(sorted(folder.glob("*R0[48].edf")), sorted(folder.glob("*R12.edf"))) for folder in folders]
 
 
 def train(task, files, test, settings, pool=None):
@@ -36,14 +36,18 @@ def train(task, files, test, settings, pool=None):
 
 
 def row(task, results):
-    cues, minutes = (np.array([own[key] for own in results]) for key in ("n_cues", "idle_minutes"))
-    right, wrong = (100 * np.average([own[key] for own in results], weights=cues) for key in ("right", "wrong"))
-    chance = 100 * np.average([own["chance"]["right"] for own in results], weights=cues)
-    false, delays = [own["false_per_minute"] for own in results], [own["median_delay"] or np.nan for own in results]
+    def column(key):
+        return [result[key] for result in results]
+
+    right = 100 * np.average(column("right"), weights=column("n_cues"))
+    wrong = 100 * np.average(column("wrong"), weights=column("n_cues"))
+    chance = 100 * np.average([shifted["right"] for shifted in column("chance")], weights=column("n_cues"))
+    false_rate = np.average(column("false_per_minute"), weights=column("idle_minutes"))
+    delay = np.nanmedian([seconds or np.nan for seconds in column("median_delay")])
     return (
-        f"| {task} | {BUDGETS[task]} | {right:.1f} | {wrong:.1f} | {np.average(false, weights=minutes):.2f} "
-        f"| {max(false):.2f} | {chance:.1f} | {np.nanmedian(delays):.1f} | {sum(own['usable'] for own in results)} "
-        f"of {len(results)} |"
+        f"| {task} | {BUDGETS[task]} | {right:.1f} | {wrong:.1f} | {false_rate:.2f} "
+        f"| {max(column('false_per_minute')):.2f} | {chance:.1f} | {delay:.1f} "
+        f"| {sum(column('usable'))} of {len(results)} |"
     )
 
 

@@ -93,9 +93,9 @@ def rcsp(device):
         )
 
     point = covariances.new_tensor([0.2]), covariances.new_tensor([0.1])
-    own = regularised_csp(class_sums(covariances, labels, 4), pool, *point, 1)[0, 2, 1, 0].cpu().numpy()
+    our_filter = regularised_csp(class_sums(covariances, labels, 4), pool, *point, 1)[0, 2, 1, 0].cpu().numpy()
     for other in (riemann(2, 1, 0.2, 0.1), with_mne(2, 1, 0, 0.1)[:4]):
-        assert np.abs(other @ own / np.linalg.norm(other, axis=1)).max() > 0.99 * np.linalg.norm(own)
+        assert np.abs(other @ our_filter / np.linalg.norm(other, axis=1)).max() > 0.99 * np.linalg.norm(our_filter)
     ours(covariances)
     timings = in_turn(
         lambda: ours(covariances),

@@ -76,8 +76,13 @@ def folds(task: str, pool: bool = False) -> Iterator[Fold]:
         trials = concatenate([_epochs(f"graz-2b/sub-0{s}_ses-{k}-epo.fif", subject=s, session=k) for s, k in names])
         last = trials.origin.session == "4"
         for subject in np.unique(trials.origin.subject):
-            own = trials.origin.subject == subject
-            yield Fold(subject, trials[own & ~last], trials[own & last], trials[~own & ~last] if pool else None)
+            is_subject = trials.origin.subject == subject
+            yield Fold(
+                subject,
+                trials[is_subject & ~last],
+                trials[is_subject & last],
+                trials[~is_subject & ~last] if pool else None,
+            )
     elif task == "graz-2a":
         for number in range(1, 10):
             trials = _epochs(f"graz-2a/sub-0{number}-epo.fif")
@@ -89,8 +94,13 @@ def folds(task: str, pool: bool = False) -> Iterator[Fold]:
         trials = _read("peterson")
         later = trials.origin.run.astype(int) > 2
         for subject in np.unique(trials.origin.subject):
-            own = trials.origin.subject == subject
-            yield Fold(subject, trials[own & ~later], trials[own & later], trials[~own & ~later] if pool else None)
+            is_subject = trials.origin.subject == subject
+            yield Fold(
+                subject,
+                trials[is_subject & ~later],
+                trials[is_subject & later],
+                trials[~is_subject & ~later] if pool else None,
+            )
     elif task == "griver":
         trials = _read("griver", classes=["left", "right", "rest"])
         yield Fold("1", trials[trials.origin.session == "1"], trials[trials.origin.session != "1"])
@@ -104,10 +114,15 @@ def folds(task: str, pool: bool = False) -> Iterator[Fold]:
         trials = _physionet()
         trials = trials[~np.isin(trials.origin.subject, [2, 3])]
         for subject in np.unique(trials.origin.subject):
-            own = trials.origin.subject == subject
+            is_subject = trials.origin.subject == subject
             for k in range(3):
                 held = trials.origin.run // 4 == k + 1
-                yield Fold(f"{subject}-{k}", trials[own & ~held], trials[own & held], trials[~own] if pool else None)
+                yield Fold(
+                    f"{subject}-{k}",
+                    trials[is_subject & ~held],
+                    trials[is_subject & held],
+                    trials[~is_subject] if pool else None,
+                )
 
 
 def swapped(trials: Trials) -> Trials:

@@ -51,8 +51,8 @@ def in_turn(*works: Callable[[], object], repeats: int = 5, device: str = "cpu")
     """Each work's median time and highest peak. The caller has run each once already, to check its output."""
     rounds = [[_once(work, device, fresh=k == 0) for work in works] for k in range(repeats)]
     return [
-        Timing(statistics.median(t.seconds for t in own), max(t.megabytes for t in own))
-        for own in zip(*rounds, strict=True)
+        Timing(statistics.median(t.seconds for t in repeated), max(t.megabytes for t in repeated))
+        for repeated in zip(*rounds, strict=True)
     ]
 
 

@@ -43,36 +43,51 @@ def scores(decoder, files):
 def study(train, test, trials, journal):
     start = time.process_time()
     tuned = eegdl.tune(train, test=test, trials=trials, storage=str(journal))
-    seconds, untuned = time.process_time() - start, eegdl.Decoder().fit(eegdl.read(train))
-    found = {"tuned": scores(tuned.decoder, test), "untuned": scores(untuned, test)}
-    return found | {"seconds": seconds, "kept": tuned.tuning["kept"]}
+    seconds = time.process_time() - start
+    untuned = eegdl.Decoder().fit(eegdl.read(train))
+    return {
+        "tuned": scores(tuned.decoder, test),
+        "untuned": scores(untuned, test),
+        "seconds": seconds,
+        "kept": tuned.tuning["kept"],
+    }
 
 
 def with_error(values, digits=1):
     return f"{np.mean(values):+.{digits}f} ± {np.std(values, ddof=1) / np.sqrt(len(values)):.{digits}f}"
 
 
+def column(studies, side, key):
+    """side: `tuned` or `untuned`."""
+    return np.array([result[side][key] for result in studies])
+
+
+def gain_row(name, studies):
+    before = 100 * column(studies, "untuned", "accuracy")
+    after = 100 * column(studies, "tuned", "accuracy")
+    brier_before = column(studies, "untuned", "brier")
+    brier_change = 100 * (column(studies, "tuned", "brier") - brier_before) / brier_before.mean()
+    n_untuned = sum(result["tuned"] == result["untuned"] for result in studies)
+    seconds = np.mean([result["seconds"] for result in studies])
+    return (
+        f"| {name} | {before.mean():.1f} | {after.mean():.1f} | {with_error(after - before)} "
+        f"| {with_error(brier_change)} | {n_untuned} of {len(studies)} | {seconds:.0f} |"
+    )
+
+
 def gains(args):
-    results = {}
+    results = {task: [] for task in _TRAINING_FILES}
     for task, count in _TRAINING_FILES.items():
-        files = sorted(data_folder().glob(f"{task}/*.fif"))
-        for own in (files[k : k + 4] for k in range(0, len(files), 4)):
-            path = args.out / f"{task}_{own[0].name[:6]}_{args.trials}.json"
-            found = saved(path, study, own[:count], own[count:], args.trials, path.with_suffix(".journal"))
-            results.setdefault(task, []).append(found)
+        all_files = sorted(data_folder().glob(f"{task}/*.fif"))
+        for first in range(0, len(all_files), 4):
+            files = all_files[first : first + 4]
+            path = args.out / f"{task}_{files[0].name[:6]}_{args.trials}.json"
+            result = saved(path, study, files[:count], files[count:], args.trials, path.with_suffix(".journal"))
+            results[task].append(result)
+    results["all"] = [result for task in _TRAINING_FILES for result in results[task]]
     print("| People | Untuned (%) | Tuned (%) | Gain | Brier score (%) | Kept untuned | Seconds |\n" + "|---" * 7 + "|")
-    for name, own in (results | {"all": [one for some in results.values() for one in some]}).items():
-        before, after = (
-            {key: np.array([one[side][key] for one in own]) for key in ("accuracy", "brier")}
-            for side in ("untuned", "tuned")
-        )
-        print(
-            f"| {name} | {100 * before['accuracy'].mean():.1f} | {100 * after['accuracy'].mean():.1f} "
-            f"| {with_error(100 * (after['accuracy'] - before['accuracy']))} "
-            f"| {with_error(100 * (after['brier'] - before['brier']) / before['brier'].mean())} "
-            f"| {sum(one['tuned'] == one['untuned'] for one in own)} of {len(own)} "
-            f"| {np.mean([one['seconds'] for one in own]):.0f} |"
-        )
+    for name, studies in results.items():
+        print(gain_row(name, studies))
 
 
 def searched(fold, sampler, seed, seconds):
@@ -80,28 +95,25 @@ def searched(fold, sampler, seed, seconds):
     search = Search(objective_of(resolve("tune", [request], Dataset(fold.train, fold.test))))
     deadline = time.process_time() + seconds
     with tempfile.TemporaryDirectory() as folder:
-        found = search.open(Storage(None, Path(folder), "benchmark"), sampler)
+        opened = search.open(Storage(None, Path(folder), "benchmark"), sampler)
         while time.process_time() < deadline:
-            search.run(found, len(found.trials) + 1)
-        return {"gain": found.best_value - found.trials[0].value, "trials": len(found.trials)}
+            search.run(opened, len(opened.trials) + 1)
+        return {"gain": opened.best_value - opened.trials[0].value, "trials": len(opened.trials)}
 
 
 def samplers(args):
-    people, results = (
-        [fold for task in _TRAINING_FILES for fold in list(folds(task))[:4]],
-        {name: [] for name in SAMPLERS},
-    )
+    people = [fold for task in _TRAINING_FILES for fold in list(folds(task))[:4]]
+    results = {name: [] for name in SAMPLERS}
     for seed in range(args.seeds):
         for k, fold in enumerate(people):
-            for name, own in results.items():
-                own.append(saved(args.out / f"{name}_{k}_{seed}.json", searched, fold, name, seed, args.seconds))
+            for name, searches in results.items():
+                searches.append(saved(args.out / f"{name}_{k}_{seed}.json", searched, fold, name, seed, args.seconds))
     print("| Sampler | Gain in the inner value | Against random search | Trials |\n|---|---|---|---|")
-    for name, own in results.items():
-        found, random = (np.array([one["gain"] for one in some]) for some in (own, results["random"]))
-        print(
-            f"| `{name}` | {found.mean():.4f} | {with_error(found - random, 4)} "
-            f"| {np.mean([one['trials'] for one in own]):.0f} |"
-        )
+    random_gain = np.array([search["gain"] for search in results["random"]])
+    for name, searches in results.items():
+        gain = np.array([search["gain"] for search in searches])
+        n_trials = np.mean([search["trials"] for search in searches])
+        print(f"| `{name}` | {gain.mean():.4f} | {with_error(gain - random_gain, 4)} | {n_trials:.0f} |")
 
 
 def main():

@@ -85,7 +85,7 @@ def main() -> None:
         print("| Work | Now | The other checkout | Ratio |\n|---|---|---|---|")
         for name, work in works.items():
             rounds = [[work(*side) for side in sides] for _ in range(args.repeats)]
-            now, then = (statistics.median(own) for own in zip(*rounds, strict=True))
+            now, then = (statistics.median(seconds) for seconds in zip(*rounds, strict=True))
             cells = [f"{seconds:.1f} s" if seconds > 0.1 else f"{1000 * seconds:.1f} ms" for seconds in (now, then)]
             print(f"| {name} | {' | '.join(cells)} | {then / now:.2f}x |", flush=True)
         for run in ("run", "folds"):
