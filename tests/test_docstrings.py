@@ -1,5 +1,6 @@
 """All that the API reference shows has a whole docstring, and its examples run."""
 
+import dataclasses
 import doctest
 import importlib
 import inspect
@@ -15,11 +16,11 @@ from tests.builders import ROOT
 REFERENCE = "\n".join(page.read_text() for page in sorted((ROOT / "docs" / "reference").glob("*.md")))
 ENTRIES = dict(re.findall(r"^::: ([\w.]+)(?:\n +options:\n +members: \[(.*)\])?", REFERENCE, re.MULTILINE))
 MEMBERS = [f"{name}.{member}" for name, members in ENTRIES.items() for member in members.split(", ") if member]
-RESULTS = ("Origin", "Exported", "Command")  # which users only read
+RESULTS = ("Origin", "Exported", "Command", "Scores")  # which users only read
 
 
-def documented_parameters(docstring):
-    section = re.search(r"^Parameters\n-+\n(.*?)(?:\n\n|\Z)", docstring, re.MULTILINE | re.DOTALL)
+def documented(heading, docstring):
+    section = re.search(rf"^{heading}\n-+\n(.*?)(?:\n\n|\Z)", docstring, re.MULTILINE | re.DOTALL)
     entries = re.findall(r"^(\S[^:\n]*)", section[1], re.MULTILINE) if section else []
     return [name.strip(" *") for entry in entries for name in entry.split(",")]
 
@@ -45,7 +46,14 @@ def test_each_parameter_is_explained(name):
     if isinstance(public, property) or name.endswith(("Error", "Warning", ".Trials", ".Evaluation", *RESULTS)):
         return
     parameters = [parameter for parameter in inspect.signature(public).parameters if parameter != "self"]
-    assert documented_parameters(docstring) == parameters
+    assert documented("Parameters", docstring) == parameters
+
+
+@pytest.mark.parametrize("name", ["eegdl.Evaluation", "eegdl.metrics.scores.Scores"])
+def test_each_attribute_of_a_result_is_explained(name):
+    result = pkgutil.resolve_name(name)
+    attributes = [field.name for field in dataclasses.fields(result)]
+    assert sorted(documented("Attributes", inspect.cleandoc(result.__doc__))) == sorted(attributes)
 
 
 @pytest.mark.parametrize("name", [name for name in ENTRIES if not name.endswith(RESULTS)])

@@ -199,8 +199,8 @@ class Decoder(ClassifierMixin, BaseEstimator):
             In volts. An array needs `sfreq`.
         y : array, shape (n_trials,), optional
             The labels. They may be left out where `X` has its own.
-        pool : Trials, mne.Epochs or array, optional
-            Other people's labelled trials, to learn from as well.
+        pool : Trials or mne.Epochs, optional
+            Other people's labelled trials, to learn from as well. `Trials.from_array` gives an array its labels.
         init : Decoder, optional
             A fitted decoder to fine-tune.
         callbacks : list of lightning.Callback
@@ -240,6 +240,8 @@ class Decoder(ClassifierMixin, BaseEstimator):
             if not hasattr(init, "model_"):
                 raise EegdlError("`init` must be a fitted Decoder. eegdl.load opens a saved one.")
             initial_model = init.model_
+        if isinstance(pool, np.ndarray):
+            raise EegdlError("An array has no labels, and a pool needs them. Give it as eegdl.Trials.from_array(...).")
         pool_trials = None if pool is None else self._trials(pool).trials
         experiment = resolve("fit", [request], Dataset(trials, pool=pool_trials), init=initial_model)
         if callbacks and not experiment.first.spec.training:
@@ -442,6 +444,8 @@ class Decoder(ClassifierMixin, BaseEstimator):
         ------
         EegdlError
             If no trial has a label, or `predict` would refuse `X`.
+        sklearn.exceptions.NotFittedError
+            Before `fit`.
 
         Examples
         --------
@@ -479,6 +483,8 @@ class Decoder(ClassifierMixin, BaseEstimator):
         ------
         EegdlError
             If it cannot be written, or holds code that a file cannot name.
+        sklearn.exceptions.NotFittedError
+            Before `fit`.
 
         Examples
         --------

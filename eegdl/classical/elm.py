@@ -27,6 +27,10 @@ class ELMClassifier(ScoringClassifier):
     random_state : int or numpy.random.RandomState, optional
         For the nodes' weights.
 
+    References
+    ----------
+    Huang, Zhu and Siew (2006). Extreme learning machine: theory and applications. Neurocomputing 70, 489-501.
+
     Examples
     --------
     >>> from eegdl.classical import ELMClassifier

@@ -20,9 +20,9 @@ def export(
     trust: options.Trust = False,
     **shared: Any,
 ) -> None:
-    """Write a model, preprocessing included, as ONNX or torch.export.
+    """Write a model as ONNX or torch.export.
 
-    MODEL is a run folder, model file or checkpoint.
+    MODEL is a run folder, model file or checkpoint. The export includes its preprocessing.
     """
     reading = options.read_options(shared, fill_missing)
     if not calibrate:

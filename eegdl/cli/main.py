@@ -6,10 +6,11 @@ import os
 import sys
 import warnings
 from contextlib import ExitStack
-from typing import Any
+from typing import Annotated, Any
 
 import typer
 
+from eegdl import __version__
 from eegdl.cli.check_device import check_device
 from eegdl.cli.counters import StepCounter
 from eegdl.cli.evaluate import evaluate
@@ -38,6 +39,20 @@ app = typer.Typer(
 )
 for _command in (record, inspect, train, evaluate, tune, predict, export, stream, report, models, check_device):
     app.command()(_command)
+
+
+def _show_version(is_asked_for: bool) -> None:
+    if is_asked_for:
+        print(f"eegdl {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options_before_a_command(
+    version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False,
+) -> None:
+    pass
+
 
 _FITTING_COMMANDS = ("train", "evaluate", "tune")
 

@@ -4,7 +4,7 @@ from eegdl.cli.printing import to_stdout
 
 
 def models() -> None:
-    """List the models that --model takes, the recommended ones first."""
+    """List the models for --model, recommended ones first."""
     from eegdl.config.catalog import OPEN, RECOMMENDED, load_config, model_names
 
     from_papers = [name for name in model_names() if name not in (*RECOMMENDED, *OPEN)]

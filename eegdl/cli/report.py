@@ -21,7 +21,7 @@ def report(
         Path | None, Option(metavar="FILE.html", help="By default, the run's report.html, or comparison.html.")
     ] = None,
 ) -> None:
-    """Draw a run's report again, or compare several runs on one page.
+    """Draw a run's report again, or compare several runs.
 
     RUN is a run folder.
     """

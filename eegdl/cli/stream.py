@@ -90,7 +90,9 @@ def stream(
     trust: options.Trust = False,
     **shared: Any,
 ) -> None:
-    """Decode a live stream or a replay, and publish the probabilities, and a self-paced model's commands.
+    """Decode a live stream or a replay.
+
+    It publishes the probabilities, and a self-paced model's commands.
 
     MODEL is a run folder, model file, checkpoint or export. For a source without channel names, --channels names
     them all, in order.

@@ -56,7 +56,7 @@ def read(
     sfreq : float, optional
         The rate in Hz of a file that states none.
     unit : {"V", "mV", "uV", "nV"}, optional
-        That of a file that states none, or one that no EEG has.
+        The unit of files that state none, or an implausible one.
     labels : str or path, optional
         An events table, a file of labels, or a folder of them.
     axes : str, optional

@@ -229,6 +229,7 @@ class Trials:
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """(n_trials, n_channels, n_samples)."""
         return self.data.shape
 
     @property

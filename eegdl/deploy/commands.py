@@ -104,8 +104,8 @@ class CommandDecoder:
     --------
     >>> import eegdl
     >>> decoder = eegdl.CommandDecoder("control", unit="uV")  # from `eegdl train DATA --self-paced --out control`
-    >>> decoder.channels, decoder.sfreq
-    (('Fp1', 'C3', 'Cz', 'C4'), 100.0)
+    >>> decoder.fault, decoder.filled
+    ('', ())
     """
 
     def __init__(
@@ -159,8 +159,9 @@ class CommandDecoder:
         Examples
         --------
         >>> import eegdl, numpy as np
-        >>> decoder = eegdl.CommandDecoder("control")
-        >>> decoder.push(np.full((4, 300), np.nan))
+        >>> decoder = eegdl.CommandDecoder("control")  # from `eegdl train DATA --self-paced --out control`
+        >>> ten_lost_seconds = np.full((len(decoder.channels), round(10 * decoder.sfreq)), np.nan)
+        >>> decoder.push(ten_lost_seconds)
         []
         >>> decoder.fault
         'the window holds NaN samples'

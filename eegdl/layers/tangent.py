@@ -35,6 +35,11 @@ class TangentSpace(nn.Module):
     diagonal : float
         The weight of each channel's power, beside the relations between channels.
 
+    References
+    ----------
+    Barachant, Bonnet, Congedo and Jutten (2012). Multiclass brain-computer interface classification by Riemannian
+    geometry. IEEE Transactions on Biomedical Engineering 59, 920-928.
+
     Examples
     --------
     >>> import torch

@@ -9,6 +9,7 @@ from eegdl.metrics.verdict import beats_chance
 if TYPE_CHECKING:
     import pandas as pd
 
+    from eegdl.api.estimator import Decoder
     from eegdl.config.schema import Config
     from eegdl.decoder.model import Model
 
@@ -31,11 +32,25 @@ class Evaluation:
     Attributes
     ----------
     scores : Scores or None
-        All scores of `metrics.json`, such as `interval`, `chance` and `confusion`. None if no trial could be held out.
+        All scores of `metrics.json`, such as `interval` and `confusion`. None if no trial could be held out.
     model : str
         The model's name.
-    n_trials : int
-        The number of test predictions.
+    align : str
+        How the test trials were aligned: `"none"`, `"online"` or `"session"`.
+    protocol, tested_on : str
+        What was held out, as a protocol's name and in words.
+    n_trials, n_correct : int
+        The number of test predictions, and of those that were right.
+    per_fold : list of dict
+        Each fold's scores. `folds` gives them as a table.
+    per_subject : dict of dict
+        Each subject's scores. `subjects` gives them as a table.
+    eye_check, timing_check : dict or None
+        How well eye movements alone, and windows at other times, tell the classes apart.
+    selected : dict or None
+        The electrodes and bands that the `select` settings chose.
+    vouched : bool
+        False if `init` has no record of its training trials, so that the test trials may be among them.
     models : dict of Evaluation, or None
         Each compared model's own.
     comparisons : list of dict, or None
@@ -48,10 +63,14 @@ class Evaluation:
         Of `tune`, the study's history and what was kept.
     commands : dict or None
         The event scores of a self-paced model, which has no others.
-    warnings : list of str
-        All that the run has warned of.
+    data : str
+        The trials, classes, channels, rate and window, in one line.
+    notes, warnings : list of str
+        The report's remarks, and all that the run has warned of.
     config : Config
         The settings as they ran.
+    fitted : Model or None
+        The internal model that `decoder` wraps.
     decoder : Decoder or None
         The final model of `train` and `tune`.
 
@@ -87,7 +106,7 @@ class Evaluation:
     warnings: list[str] = field(default_factory=list)
     config: "Config | None" = None
     fitted: "Model | None" = None
-    decoder: Any = None
+    decoder: "Decoder | None" = None
 
     @property
     def accuracy(self) -> float | None:

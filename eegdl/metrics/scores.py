@@ -16,7 +16,37 @@ _N_RANDOM_FLIPS = 9999
 
 @dataclass(frozen=True)
 class Scores:
-    """The scores of a set of test predictions. docs/scores.md explains each."""
+    """The scores of a set of test predictions. Accuracies and shares are from 0 to 1.
+
+    Attributes
+    ----------
+    accuracy : float
+        The share of correct predictions.
+    balanced_accuracy, sensitivity : float or None
+        Both are the mean of each class's accuracy.
+    kappa, kappa_se : float
+        Cohen's kappa, and its large-sample standard error.
+    specificity, roc_auc : float or None
+        Means over the classes, each against the others that its model could choose.
+    n_independent : int
+        The separate trials or blocks, on which the interval and the thresholds rest.
+    interval : list of float
+        The lower and upper bound of Wilson's 95% interval for the accuracy.
+    chance, chance_threshold : float
+        The accuracy of always predicting the largest class, and that which guessing exceeds with p ≤ 0.05.
+    lopsided : bool
+        Whether the classes are imbalanced. Balanced accuracy then decides whether the score beats chance.
+    balanced_chance, balanced_chance_threshold : float
+        As `chance` and `chance_threshold`, for balanced accuracy.
+    classes : list of str
+        In the order of `confusion`.
+    confusion : list of list of int, shape (n_classes, n_classes)
+        Counts, with a row for each true class and a column for each predicted one.
+    per_class : dict of dict
+        Each class's `n_predictions`, `sensitivity`, `specificity` and `roc_auc`.
+    n_unanswered : int
+        The trials with the answer `none`. They count as wrong, and are not in `confusion`.
+    """
 
     accuracy: float
     balanced_accuracy: float | None
@@ -29,7 +59,7 @@ class Scores:
     interval: list[float]
     chance: float
     chance_threshold: float
-    lopsided: bool  # the classes are imbalanced, so balanced accuracy decides
+    lopsided: bool
     balanced_chance: float
     balanced_chance_threshold: float
     classes: list[str]

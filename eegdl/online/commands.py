@@ -31,7 +31,7 @@ class Command(NamedTuple):
     command : str
         Its class.
     confidence : float
-        From 0 to 1.
+        From 0 to 1: exp(e) / (1 + Σ exp(e_c)), where e is its evidence and e_c that of each command.
     """
 
     time: float
@@ -124,7 +124,7 @@ class Evidence:
         self.last_time = time
         if probabilities is None or not is_consecutive:
             self.smoothed = np.zeros_like(self.smoothed)
-            return self.smoothed + np.nan
+            return np.full_like(self.smoothed, np.nan)
 
         above_baseline = log_odds(probabilities) - self.baseline
         self.count += 1

@@ -20,6 +20,11 @@ class GA(Optimizer):
     seed : int, optional
         The same seed gives the same search.
 
+    References
+    ----------
+    Naebi et al. (2021). Dimension reduction using new bond graph algorithm and deep learning pooling on EEG signals
+    for BCI. Applied Sciences 11, 8761. It compares the Bond Graph Algorithm with this one.
+
     Examples
     --------
     >>> from eegdl.optimize import GA
@@ -75,6 +80,11 @@ class PSO(Optimizer):
     seed : int, optional
         The same seed gives the same search.
 
+    References
+    ----------
+    Naebi et al. (2021). Dimension reduction using new bond graph algorithm and deep learning pooling on EEG signals
+    for BCI. Applied Sciences 11, 8761. It compares the Bond Graph Algorithm with this one.
+
     Examples
     --------
     >>> from eegdl.optimize import PSO
@@ -116,6 +126,11 @@ class QGA(Optimizer):
         The points in each generation.
     seed : int, optional
         The same seed gives the same search.
+
+    References
+    ----------
+    Naebi et al. (2021). Dimension reduction using new bond graph algorithm and deep learning pooling on EEG signals
+    for BCI. Applied Sciences 11, 8761. It compares the Bond Graph Algorithm with this one.
 
     Examples
     --------

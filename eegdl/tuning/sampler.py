@@ -54,6 +54,7 @@ class BGASampler(UnitSampler):
         self._model = check_model(model)
 
     def propose(self, history: list[Observation], space: Distributions, rng: np.random.Generator) -> np.ndarray:
+        """Return the next point in the unit cube: at random until there are enough members, then by the algorithm."""
         n_parameters = len(space)
         if len(history) < self._members:
             return rng.random(n_parameters)

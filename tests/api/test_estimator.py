@@ -61,3 +61,8 @@ def test_score_weighs_the_trials(easy):
 def test_an_array_needs_its_rate(easy):
     with pytest.raises(EegdlError, match="sfreq"):
         Decoder().fit(easy.data, easy.labels)
+
+
+def test_an_array_as_the_pool_is_refused_with_the_way_out(easy):
+    with pytest.raises(EegdlError, match="Trials.from_array"):
+        Decoder("tangent-space", sfreq=easy.sfreq).fit(easy[:40], pool=easy.data[40:])

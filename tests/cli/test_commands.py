@@ -12,7 +12,7 @@ import pytest
 import torch
 import typer
 
-from eegdl import simulate
+from eegdl import __version__, simulate
 from eegdl.cli.main import app, repeat_list_flags
 from eegdl.config.yaml_text import read_yaml
 from tests.builders import (
@@ -255,3 +255,14 @@ def test_help_loads_no_heavy_library():
     assert "train" in done.stdout and not {"torch", "mne", "scipy"} & {
         line.split("|")[-1].strip() for line in done.stderr.splitlines()
     }
+
+
+def test_the_version_is_shown(cli):
+    assert cli("--version").out == f"eegdl {__version__}\n"
+
+
+def test_no_summary_is_cut_off_in_a_narrow_terminal(cli, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "80")
+    summaries = cli("--help").out.partition("Commands:")[2]
+    assert "check-device" in summaries
+    assert "..." not in summaries
