@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 import skops.io
+from sklearn.pipeline import Pipeline
+from sklearn.svm import SVC, NuSVC
 
 from eegdl import limits
 from eegdl.classical.base import Flatten
@@ -48,16 +50,29 @@ def _check_unpacked_size(data: bytes) -> None:
         )
 
 
+def _with_portable_svm(estimator: Any) -> Any:
+    """Let an SVM predict although another version of scikit-learn stored it.
+
+    Version 1.9 moved its switch for probabilities to a new attribute, and left a text in the old one.
+    """
+    classifier = estimator[-1] if isinstance(estimator, Pipeline) else estimator
+    if isinstance(classifier, SVC | NuSVC):
+        has_probabilities = classifier._probA.size > 0
+        classifier.probability = has_probabilities
+        classifier._effective_probability = has_probabilities
+    return estimator
+
+
 def loads(data: bytes, trust: bool = False) -> Any:
     """Return the estimator that `dumps` stored. With `trust`, any type that the archive names is imported."""
     _check_unpacked_size(data)
     foreign_types = set(skops.io.get_untrusted_types(data=data)) - _TRUSTED_TYPES
     if trust:
-        return skops.io.loads(data, trusted=sorted(_TRUSTED_TYPES | foreign_types))
+        return _with_portable_svm(skops.io.loads(data, trusted=sorted(_TRUSTED_TYPES | foreign_types)))
     if foreign_types:
         raise EegdlError(
             f"The model file holds types that eegdl never stores, and will not load: {listing(sorted(foreign_types))}."
         )
     pipeline = skops.io.loads(data, trusted=sorted(_TRUSTED_TYPES))
     _check_trees(pipeline[-1])
-    return pipeline
+    return _with_portable_svm(pipeline)

@@ -57,9 +57,8 @@ def test_plain_runtimes_need_only_eeg(exported, model, easy):
     ]
     assert [i.name for i in session.get_inputs()] == ["eeg"]
     np.testing.assert_allclose(session.run(None, {"eeg": easy.data[:7]})[0], expected, atol=1e-4)
-    np.testing.assert_allclose(
-        torch.export.load(exported / "model.pt2").module()(torch.tensor(easy.data[:7])), expected, atol=1e-4
-    )
+    program = torch.export.load(exported / "model.pt2").module()
+    np.testing.assert_allclose(program(torch.tensor(easy.data[:7])).detach(), expected, atol=1e-4)
     assert str(ROOT).encode() not in (exported / "model.onnx").read_bytes() + (exported / "model.pt2").read_bytes()
 
 

@@ -176,6 +176,8 @@ def test_what_torch_would_run_is_refused(cli, monkeypatch, tmp_path, edit, cause
     path = write_archive(edited_entries(edit))
     assert cause in cli("predict", path, SECOND_RELEASE / "test_raw.fif", code=2).err
     assert not MARKER.exists()
+    if cause == "aten.from_file" and torch.__version__ < "2.14":
+        return  # torch 2.9 fails on these edited nodes before it calls them
     run_in_plain_torch(path)
     assert MARKER.exists()
 
