@@ -51,15 +51,10 @@ def _check_unpacked_size(data: bytes) -> None:
 
 
 def _with_portable_svm(estimator: Any) -> Any:
-    """Let an SVM predict although another version of scikit-learn stored it.
-
-    Version 1.9 moved its switch for probabilities to a new attribute, and left a text in the old one.
-    """
+    """Let an SVM of scikit-learn 1.9 predict in earlier versions, which take its `probability` text for True."""
     classifier = estimator[-1] if isinstance(estimator, Pipeline) else estimator
-    if isinstance(classifier, SVC | NuSVC):
-        has_probabilities = classifier._probA.size > 0
-        classifier.probability = has_probabilities
-        classifier._effective_probability = has_probabilities
+    if isinstance(classifier, SVC | NuSVC) and getattr(classifier, "probability", None) == "deprecated":
+        classifier.probability = False
     return estimator
 
 
