@@ -65,6 +65,8 @@ class Headset(threading.Thread):
     def obey(self):
         with contextlib.suppress(RuntimeError):
             for (cue,), stamp in zip(*self.markers.pull_chunk(0.0), strict=True):
+                if not cue:  # liblsl may send an empty marker as an outlet closes
+                    continue
                 self.cues.append((cue, stamp))
                 self.person.follow(cue, CLOCK.now(), 1.5)
 
