@@ -2,18 +2,17 @@
 
 import argparse
 import itertools
-import json
 import warnings
 from pathlib import Path
 
 import numpy as np
 import torch
 
+from benchmarks.saving import saved
 from benchmarks.tasks import folds
 from eegdl.config.catalog import load_config, with_settings
 from eegdl.decoder.aligning import SessionCache
 from eegdl.decoder.fitting import fit_model
-from eegdl.files import write_text
 from eegdl.metrics.scores import paired_test
 
 STEPS = ("an-csp", "an-fbcsp", "an-rcsp", "an-acsp", "an-d-acsp", "d-acsp-v")
@@ -58,9 +57,8 @@ def main():
             cache = SessionCache()
             for name in ROWS:
                 same = "an-acsp" if name == "an-d-acsp" and fold.train.baseline is None else name  # no quality
-                if not (path := args.out / f"{task}_{same}_{fold.name}.json").exists():
-                    write_text(path, json.dumps(run(config_of(same, task), fold, cache)))
-                results[name].append(json.loads(path.read_text()))
+                path = args.out / f"{task}_{same}_{fold.name}.json"
+                results[name].append(saved(path, run, config_of(same, task), fold, cache))
         hits = {name: np.concatenate([result["correct"] for result in results[name]]) for name in ROWS}
         print(f"| {task} | Accuracy (%) | Against the step before (p) | Training accuracy; loss at 3/4, at the end |")
         for before, name in itertools.pairwise((None, *ROWS)):

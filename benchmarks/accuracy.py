@@ -18,10 +18,10 @@ from threadpoolctl import threadpool_limits
 
 import eegdl.training.trainer  # noqa: F401  (so that importing Lightning is not timed)
 from benchmarks import peers
+from benchmarks.saving import saved
 from benchmarks.tasks import TASKS, Fold, folds, swapped
 from eegdl import Decoder
 from eegdl.config.yaml_text import parse_yaml
-from eegdl.files import write_text
 from eegdl.tasks.cued.calibration import first_of_each_class
 
 _FOLDS = dict(zip(TASKS, (9, 54, 1, 4, 30, 5, 1), strict=True))
@@ -89,8 +89,7 @@ def main() -> None:
                     fold = replace(fold, train=swapped(fold.train), test=swapped(fold.test))
                 for seed in range(args.seeds):
                     path = args.out / name / f"{task}_{fold.name}_{seed}.json"
-                    if not path.exists():
-                        write_text(path, json.dumps(run_fold(model, task, fold, seed, settings)))
+                    saved(path, run_fold, model, task, fold, seed, settings)
     print(table(args.out))
 
 

@@ -5,7 +5,6 @@ Each result is saved as it comes, and never computed twice.
 """
 
 import argparse
-import json
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -14,11 +13,11 @@ import numpy as np
 import torch
 from threadpoolctl import threadpool_limits
 
+from benchmarks.saving import saved
 from benchmarks.tasks import Fold, folds
 from eegdl.config.catalog import load_config
 from eegdl.data.trials import concatenate
 from eegdl.decoder.fitting import fit_model
-from eegdl.files import write_text
 from eegdl.layers import SoftVote
 
 EPOCHS = (5, 12, 30)
@@ -68,9 +67,7 @@ def main() -> None:
             for fold in its_folds:
                 for seed in range(args.seeds):
                     path = args.out / f"{number}_{fold.name}_{epochs}_{seed}.json"
-                    if not path.exists():
-                        write_text(path, json.dumps(run(fold, epochs, seed)))
-                    results.append(json.loads(path.read_text()))
+                    results.append(saved(path, run, fold, epochs, seed))
             vote, networks = (np.concatenate([r[key] for r in results]).mean() for key in ("vote", "networks"))
             cells.append(f"{100 * vote:.1f} ({100 * networks:.1f})")
         print(f"| {name} | {len(its_folds[0].train):,} | " + " | ".join(cells) + " |", flush=True)

@@ -1,7 +1,6 @@
 """Commands without cues, on runs that chose no threshold; then a streamed step's time, and memory over an hour."""
 
 import argparse
-import json
 import resource
 import tempfile
 import time
@@ -12,11 +11,11 @@ import numpy as np
 import torch
 
 import eegdl
+from benchmarks.saving import saved
 from benchmarks.tasks import data_folder
 from eegdl.config.yaml_text import parse_yaml
 from eegdl.data.opening.sources import open_recordings
 from eegdl.data.options import ReadOptions
-from eegdl.files import write_text
 
 BUDGETS = {"peterson": 1, "physionet": 2}
 
@@ -33,6 +32,10 @@ def people(task):
 def train(task, files, test, settings, pool=None):
     decoder = eegdl.Decoder("self-paced", settings={"commands.false_per_minute": BUDGETS[task], **settings})
     return eegdl.train(files, decoder, test=test, pool=pool)
+
+
+def event_scores(task, files, test, settings, pool):
+    return train(task, files, test, settings, pool).commands
 
 
 def row(task, results):
@@ -93,10 +96,9 @@ def main():
         for files, test in people(task):
             others = [file for theirs, _ in people(task) if theirs != files for file in theirs]
             variant = " ".join(["pool" if args.pool else "default", f"{args.runs} runs", *args.set])
-            if not (path := args.out / variant / f"{files[0].stem}.json").exists():
-                result = train(task, files[: args.runs], test, settings, others if args.pool else None)
-                write_text(path, json.dumps(result.commands))
-            results.append(json.loads(path.read_text()))
+            path = args.out / variant / f"{files[0].stem}.json"
+            pool = others if args.pool else None
+            results.append(saved(path, event_scores, task, files[: args.runs], test, settings, pool))
         print(row(task, results), flush=True)
 
 

@@ -70,19 +70,19 @@ def _physionet() -> Trials:
     return concatenate(parts)
 
 
+def _fold_for_each_subject(trials: Trials, is_test: np.ndarray, pool: bool) -> Iterator[Fold]:
+    """Split each subject's trials by `is_test`. The pool holds no one's test trials."""
+    for subject in np.unique(trials.origin.subject):
+        is_subject = trials.origin.subject == subject
+        others = trials[~is_subject & ~is_test] if pool else None
+        yield Fold(subject, trials[is_subject & ~is_test], trials[is_subject & is_test], others)
+
+
 def folds(task: str, pool: bool = False) -> Iterator[Fold]:
     if task == "graz-2b":
         names = [(str(s), str(k)) for s in range(1, 10) for k in range(1, 5)]
         trials = concatenate([_epochs(f"graz-2b/sub-0{s}_ses-{k}-epo.fif", subject=s, session=k) for s, k in names])
-        last = trials.origin.session == "4"
-        for subject in np.unique(trials.origin.subject):
-            is_subject = trials.origin.subject == subject
-            yield Fold(
-                subject,
-                trials[is_subject & ~last],
-                trials[is_subject & last],
-                trials[~is_subject & ~last] if pool else None,
-            )
+        yield from _fold_for_each_subject(trials, is_test=trials.origin.session == "4", pool=pool)
     elif task == "graz-2a":
         for number in range(1, 10):
             trials = _epochs(f"graz-2a/sub-0{number}-epo.fif")
@@ -92,15 +92,7 @@ def folds(task: str, pool: bool = False) -> Iterator[Fold]:
         yield Fold("1", _epochs("graz-2003/train-epo.fif"), _epochs("graz-2003/test-epo.fif"))
     elif task == "peterson":
         trials = _read("peterson")
-        later = trials.origin.run.astype(int) > 2
-        for subject in np.unique(trials.origin.subject):
-            is_subject = trials.origin.subject == subject
-            yield Fold(
-                subject,
-                trials[is_subject & ~later],
-                trials[is_subject & later],
-                trials[~is_subject & ~later] if pool else None,
-            )
+        yield from _fold_for_each_subject(trials, is_test=trials.origin.run.astype(int) > 2, pool=pool)
     elif task == "griver":
         trials = _read("griver", classes=["left", "right", "rest"])
         yield Fold("1", trials[trials.origin.session == "1"], trials[trials.origin.session != "1"])

@@ -1,7 +1,6 @@
 """What a study gains on each person's unseen recordings, or which sampler searches best."""
 
 import argparse
-import json
 import tempfile
 import time
 import warnings
@@ -12,23 +11,17 @@ import torch
 from threadpoolctl import threadpool_limits
 
 import eegdl
+from benchmarks.saving import saved
 from benchmarks.tasks import data_folder, folds
 from eegdl.config.request import load_request
 from eegdl.data.opening.dataset import Dataset
 from eegdl.experiment.resolve import resolve
-from eegdl.files import write_text
 from eegdl.tuning.samplers import SAMPLERS
 from eegdl.tuning.search import Search
 from eegdl.tuning.storage import Storage
 from eegdl.tuning.study import objective_of
 
 _TRAINING_FILES = {"peterson": 2, "graz-2b": 3}  # of each person's four
-
-
-def saved(path, compute, *arguments):
-    if not path.exists():
-        write_text(path, json.dumps(compute(*arguments)))
-    return json.loads(path.read_text())
 
 
 def scores(decoder, files):
