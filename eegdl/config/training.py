@@ -35,7 +35,8 @@ class Training(Settings):
     augmentations: list[Named] = Field(default=[], description="further ones: braindecode's transforms, or your own")
     loss: Named = Field(default=Named(name="cross-entropy"), description="or `focal`, one of `torch.nn`, or your own")
     class_weights: ClassWeights = Field(
-        default="auto", description="for all voters: `balanced`, as `{left: 1, right: 2}`, or `auto` if one is rare"
+        default="auto",
+        description="for all voters: `balanced`, weights as `{left: 1, right: 2}`, or `auto` if one is rare",
     )
     optimizer: Named = Field(default=Named(name="adamw"), description="one of `torch.optim`, or your own")
     schedule: Named = Field(
