@@ -87,12 +87,13 @@ def suggestion(word: str, choices: Iterable[str]) -> str:
     return f"Choose from: {listing(by_lower_case.values(), 30)}."
 
 
+def how_to_install(extra: str) -> str:
+    return f'In your eegdl checkout, run: pip install -e ".[{extra}]"'
+
+
 def require(module: str, extra: str) -> ModuleType:
     """Import an optional dependency, or give the line that installs it."""
     try:
         return importlib.import_module(module)
     except ImportError as error:
-        raise EegdlError(
-            f"This needs {module}, which did not import ({error}). In your eegdl checkout, run: pip "
-            f'install -e ".[{extra}]"'
-        ) from error
+        raise EegdlError(f"This needs {module}, which did not import ({error}). {how_to_install(extra)}") from error

@@ -62,12 +62,11 @@ def loads(data: bytes, trust: bool = False) -> Any:
     """Return the estimator that `dumps` stored. With `trust`, any type that the archive names is imported."""
     _check_unpacked_size(data)
     foreign_types = set(skops.io.get_untrusted_types(data=data)) - _TRUSTED_TYPES
-    if trust:
-        return _with_portable_svm(skops.io.loads(data, trusted=sorted(_TRUSTED_TYPES | foreign_types)))
-    if foreign_types:
+    if foreign_types and not trust:
         raise EegdlError(
             f"The model file holds types that eegdl never stores, and will not load: {listing(sorted(foreign_types))}."
         )
-    pipeline = skops.io.loads(data, trusted=sorted(_TRUSTED_TYPES))
-    _check_trees(pipeline[-1])
-    return _with_portable_svm(pipeline)
+    estimator = skops.io.loads(data, trusted=sorted(_TRUSTED_TYPES | foreign_types))
+    if not trust:
+        _check_trees(estimator[-1])
+    return _with_portable_svm(estimator)

@@ -20,7 +20,7 @@ from eegdl.cli.inspect import inspect
 from eegdl.cli.models import models
 from eegdl.cli.options import possible_path
 from eegdl.cli.predict import predict
-from eegdl.cli.printing import pass_encoding_to_workers, set_up_streams, to_stderr
+from eegdl.cli.printing import pass_encoding_to_workers, set_up_streams, to_stderr, to_stdout
 from eegdl.cli.record import record
 from eegdl.cli.report import report
 from eegdl.cli.stream import stream
@@ -43,7 +43,7 @@ for _command in (record, inspect, train, evaluate, tune, predict, export, stream
 
 def _show_version(is_asked_for: bool) -> None:
     if is_asked_for:
-        print(f"eegdl {__version__}")
+        to_stdout(f"eegdl {__version__}")
         raise typer.Exit
 
 

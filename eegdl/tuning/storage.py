@@ -14,7 +14,7 @@ from optuna.storages import JournalStorage
 from optuna.storages.journal import JournalFileBackend, JournalFileOpenLock
 
 from eegdl.config.record import HIDDEN, SQLITE, redact
-from eegdl.errors import EegdlError
+from eegdl.errors import EegdlError, how_to_install
 
 _CONNECTION_ATTEMPTS = 10
 _RETRY_SECONDS = (0.1, 0.8)  # the range of the random wait between them
@@ -66,7 +66,7 @@ class Storage:
         cause = str(error).partition("\n")[0]
         message = f"Cannot use the storage {self.url or self._journal_path}: {cause}"
         if isinstance(error, ImportError):
-            message += ' In your eegdl checkout, run: pip install -e ".[postgres]"'
+            message += f" {how_to_install('postgres')}"
         return EegdlError(redact(message, self.url))
 
     @contextmanager
