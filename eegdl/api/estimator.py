@@ -25,6 +25,7 @@ from eegdl.config.catalog import model_names
 from eegdl.config.request import Request
 from eegdl.config.schema import Config
 from eegdl.data.checks.seen import UNVOUCHED
+from eegdl.data.labels.trial_labels import in_label_type
 from eegdl.data.opening.dataset import Dataset
 from eegdl.data.options import ReadOptions
 from eegdl.data.reading import InMemoryTrials, trials_from_epochs
@@ -35,7 +36,7 @@ from eegdl.decoder.updating import Updater
 from eegdl.errors import EegdlError, listing, warn
 from eegdl.experiment.loop import Loop
 from eegdl.experiment.resolve import resolve
-from eegdl.online.answers import NO_ANSWER, predicted_classes
+from eegdl.online.answers import no_answer_among, predicted_classes
 from eegdl.online.info import ModelInfo
 from eegdl.training.workspace import Workspace
 
@@ -149,7 +150,7 @@ class Decoder(ClassifierMixin, BaseEstimator):
     def _set_fitted(self, model: Model) -> Self:
         self.model_ = model
         self._updater = None
-        self.classes_ = np.array(model.info.signal.classes, dtype=model.info.label_type)
+        self.classes_ = in_label_type(model.info.signal.classes, model.info.label_type)
         return self
 
     def _array_for_fit(self, data: Any) -> Trials:
@@ -227,19 +228,19 @@ class Decoder(ClassifierMixin, BaseEstimator):
         request = self.request()
         trials, self.input_unit_ = self._trials(X)
         self.input_channels_ = trials.channels
-        numeric_label_type = None
-        if y is None:  # scikit-learn's scorers take the columns of predict_proba to be in sorted order
-            trials = replace(trials, classes=tuple(sorted(trials.classes)))
-        else:
-            trials, classes = with_labels(trials, y)
-            if classes.dtype.kind in "iuf":
-                numeric_label_type = classes.dtype.name
-
         initial_model = None
+        known_classes: Sequence[str] = ()
         if init is not None:
             if not hasattr(init, "model_"):
                 raise EegdlError("`init` must be a fitted Decoder. eegdl.load opens a saved one.")
             initial_model = init.model_
+            known_classes = initial_model.info.signal.classes
+
+        label_type = None
+        if y is None:  # scikit-learn's scorers take the columns of predict_proba to be in sorted order
+            trials = replace(trials, classes=tuple(sorted(trials.classes)))
+        else:
+            trials, label_type = with_labels(trials, y, known_classes)
         if isinstance(pool, np.ndarray):
             raise EegdlError("An array has no labels, and a pool needs them. Give it as eegdl.Trials.from_array(...).")
         pool_trials = None if pool is None else self._trials(pool).trials
@@ -249,8 +250,8 @@ class Decoder(ClassifierMixin, BaseEstimator):
 
         model = Loop(workspace=Workspace(callbacks=callbacks)).run(experiment).model
         assert model is not None
-        if numeric_label_type:
-            model.info = replace(model.info, label_type=numeric_label_type)
+        if label_type:
+            model.info = replace(model.info, label_type=label_type)
         return self._set_fitted(model)
 
     def partial_fit(self, X: Any, y: Any = None, classes: Any = None) -> Self:
@@ -353,7 +354,8 @@ class Decoder(ClassifierMixin, BaseEstimator):
         Returns
         -------
         ndarray, shape (n_trials,)
-            A trial that gets no answer is `"none"`. Among numbers it is -1, or else one less than the least class.
+            A trial that gets no answer is `"none"`, or `"no_answer"` if a class is called so. Among numbers it is -1,
+            or else one less than the least class.
 
         Raises
         ------
@@ -375,7 +377,7 @@ class Decoder(ClassifierMixin, BaseEstimator):
             return self.classes_[indices]
         # A trial without an answer has the index -1, which picks the label that is appended.
         if self.classes_.dtype.kind == "U":
-            return np.append(self.classes_, NO_ANSWER)[indices]
+            return np.append(self.classes_, no_answer_among(self.classes_.tolist()))[indices]
         unused_number = min(0, self.classes_.min().item()) - 1
         return np.append(self.classes_, unused_number)[indices]
 

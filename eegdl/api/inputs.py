@@ -103,18 +103,25 @@ def warn_of_hum(trials: Trials) -> None:
         warn(f"These trials have {hum.describe()}.")
 
 
-def with_labels(trials: Trials, labels: Any) -> tuple[Trials, np.ndarray]:
-    """Return the trials with these labels, and the classes in the labels' own type."""
-    text_labels, typed_classes = as_labels(labels, len(trials))
+def with_labels(trials: Trials, labels: Any, known_classes: Sequence[str] = ()) -> tuple[Trials, str]:
+    """Return the trials with these labels, and the name of the labels' NumPy type.
+
+    known_classes: those of a model to fine-tune, whose spelling the labels take.
+    """
+    text_labels, values, has_changed_type = as_labels(labels, len(trials))
     if len(text_labels) != len(trials):
         message = f"Found {len(trials)} trials but {len(text_labels)} labels."
         if len(text_labels) in trials.shape:
             message += " The array's first axis must be that of the trials."
         raise EegdlError(message)
-    classes = tuple(typed_classes.astype(str).tolist())
+    sorted_names = as_labels(values, len(values)).text  # numbers by their value, so that 2 comes before 10
+    classes = tuple(dict.fromkeys(spelled_as(sorted_names, known_classes).tolist()))
+    if has_changed_type:
+        warn(f"The labels {listing(classes)} are not all numbers or all text, so they are all predicted as text.")
     if len({name.casefold() for name in classes}) < len(classes):
         warn(f"The labels {listing(classes)} are all taken as different classes, though some differ only in case.")
-    return replace(trials, labels=text_labels, classes=classes), typed_classes
+    label_type = "str" if values.dtype.kind == "U" else values.dtype.name
+    return replace(trials, labels=spelled_as(text_labels, known_classes), classes=classes), label_type
 
 
 def with_model_classes(trials: Trials, labels: Any, classes: Sequence[str]) -> Trials:

@@ -1,5 +1,6 @@
 """Checks a model and its trials before any training."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -17,6 +18,7 @@ from eegdl.decoder.ensemble import Ensemble
 from eegdl.decoder.model import Model, build_ensemble
 from eegdl.decoder.selection import check_selection
 from eegdl.errors import EegdlError, listing, warn
+from eegdl.online.answers import NO_ANSWER, no_answer_among
 from eegdl.training.class_weights import class_weights
 from eegdl.training.devices import resolve_device
 from eegdl.training.recipe import Recipe
@@ -148,11 +150,22 @@ def priors_that_cannot_vote(ensemble: Ensemble) -> dict[str, str]:
     return reasons
 
 
+def _warn_of_a_class_called_none(classes: Sequence[str], is_self_paced: bool) -> None:
+    word = no_answer_among(classes)
+    if word == NO_ANSWER:
+        return
+    message = f"A class is called '{NO_ANSWER}', so where this model has no answer, it says '{word}' instead."
+    if is_self_paced:
+        message += f" It fires '{NO_ANSWER}' as a command; if that class is idle time, name it rest with --events."
+    warn(message)
+
+
 def check_model(config: Config, trials: Trials, init: Model | None = None) -> Ensemble:
     """Raise now whatever would keep these voters from training on trials like these. Return them, untrained."""
     resolve_device(config.training)
     trials = usable(trials, config)
     classes = init.info.signal.classes if init else trials.classes
+    _warn_of_a_class_called_none(classes, is_self_paced=config.commands is not None)
     class_weights(config.training.class_weights, classes, torch.ones(1))  # only for its errors
     if init is None:
         check_selection(config, trials)

@@ -11,6 +11,17 @@ from eegdl.data.electrodes.channels import match_channels
 NO_ANSWER = "none"
 
 
+def no_answer_among(classes: Sequence[str]) -> str:
+    """Return what a model with these classes says where it has no answer: `NO_ANSWER`, unless a class is called so."""
+    taken = {name.casefold() for name in classes}
+    if NO_ANSWER not in taken:
+        return NO_ANSWER
+    word = "no_answer"
+    while word in taken:
+        word += "_"
+    return word
+
+
 def is_answered(probabilities: np.ndarray) -> np.ndarray:
     """Mark the rows of (trials, classes) that favour a class. Equal probabilities stand for no answer."""
     return np.asarray(np.ptp(probabilities, axis=1) != 0)
@@ -39,8 +50,8 @@ class Answers:
         return cls(probabilities, states)
 
     def labels(self, classes: Sequence[str]) -> np.ndarray:
-        """Return the name of each trial's most probable class, or `NO_ANSWER`."""
-        names = np.array([*classes, NO_ANSWER])  # last, where the index -1 finds it
+        """Return the name of each trial's most probable class, or the word for no answer."""
+        names = np.array([*classes, no_answer_among(classes)])  # last, where the index -1 finds it
         return names[predicted_classes(self.probabilities)]
 
     def states_among(self, channels: Sequence[str], all_channels: Sequence[str]) -> np.ndarray:
@@ -63,7 +74,7 @@ class Answers:
         if is_lost.any():
             failures = describe_trials(channels, self.states[is_lost])
             yield (
-                f"{is_lost.sum()} of {len(is_lost)} {trials} get equal probabilities and the answer {NO_ANSWER}, as "
+                f"{is_lost.sum()} of {len(is_lost)} {trials} get equal probabilities and no answer, as "
                 f"more has failed than the model can fill in: {failures}. Check the electrodes, or train without "
                 "them by --channels."
             )

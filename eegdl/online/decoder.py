@@ -15,7 +15,7 @@ from eegdl.data.recording import Recording
 from eegdl.data.sliding import window_and_step
 from eegdl.data.trials import Trials
 from eegdl.errors import EegdlError, listing, warn
-from eegdl.online.answers import NO_ANSWER
+from eegdl.online.answers import no_answer_among
 from eegdl.online.artefacts import ArtefactGuard
 from eegdl.online.decision import Decision
 from eegdl.online.info import ModelInfo
@@ -293,7 +293,7 @@ class OnlineDecoder:
         windows = [self._checked_window(end) for end in ends]
         decoded = self._decode_sound(windows, n_skipped)
         for end, window in zip(ends, windows, strict=True):
-            label = NO_ANSWER
+            label = no_answer_among(classes)
             if window.fault:
                 self.smoothed = None
                 probabilities = np.full(len(classes), 1 / len(classes))

@@ -5,9 +5,12 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from hypothesis import given
+from hypothesis import strategies as st
 
 import eegdl
 from eegdl import Decoder, EegdlError, EegdlWarning
+from eegdl.data.labels.trial_labels import as_labels
 from tests.builders import as_raw
 
 
@@ -54,6 +57,58 @@ def test_other_forms_of_labels(easy, expected, form):
     decoder = quick().fit(easy.data[:60], form(easy.targets[:60]))
     assert decoder.classes_.tolist() == [0, 1]
     assert decoder.score(easy.data[60:], form(easy.targets[60:])) == np.mean(expected.argmax(1) == easy.targets[60:])
+
+
+@pytest.mark.parametrize(
+    ("classes", "form"),
+    [
+        ([2, 10], lambda y: np.array(y, object)),
+        ([2, 10], lambda y: pd.DataFrame({"class": y, "note": "text"}).to_numpy()[:, :1]),
+        ([2, 10], lambda y: pd.Series(y, dtype="Int64")),
+        ([2, 10], lambda y: pd.Series(y, dtype="category")),
+        ([0.5, 2.0], lambda y: pd.Series(y, dtype=object)),
+        ([False, True], lambda y: np.array(y, object)),
+        ([False, True], np.array),
+    ],
+)
+def test_labels_are_predicted_in_their_own_type_however_they_are_held(easy, expected, classes, form):
+    labels = [classes[target] for target in easy.targets]
+    quick().fit(easy.data[:60], form(labels[:60])).save("model.eegdl")
+    decoder = eegdl.load("model.eegdl")
+    predicted = decoder.predict(easy.data[60:]).tolist()
+    assert predicted == [classes[index] for index in expected.argmax(1)]
+    assert {type(label) for label in predicted} == {type(classes[0])}
+    assert decoder.score(easy.data[60:], form(labels[60:])) > 0.9
+
+
+@given(st.lists(st.integers(-(2**62), 2**62) | st.none(), min_size=1).filter(lambda labels: set(labels) != {None}))
+def test_whole_numbers_among_gaps_stay_whole(labels):
+    text, values, has_changed_type = as_labels(np.array(labels, object), len(labels))
+    assert text.tolist() == ["" if label is None else str(label) for label in labels]
+    assert values.tolist() == sorted(set(labels) - {None}) and not has_changed_type
+
+
+def test_numbers_mixed_with_text_are_said_to_become_text(easy):
+    with pytest.warns(EegdlWarning, match="1, rest are not all numbers or all text"):
+        decoder = quick().fit(easy.data, [[1, "rest"][target] for target in easy.targets])
+    assert decoder.classes_.tolist() == ["1", "rest"]
+
+
+def test_fine_tuning_predicts_in_the_type_of_the_new_labels(easy):
+    first = Decoder("tangent-space", sfreq=125).fit(easy.data[:40], 1.0 * easy.targets[:40])
+    tuned = Decoder("tangent-space", sfreq=125).fit(easy.data[40:60], easy.targets[40:60].astype(object), init=first)
+    assert tuned.classes_.dtype.kind == "i" and tuned.score(easy.data[60:], easy.targets[60:]) > 0.9
+
+
+@pytest.mark.parametrize("name", ["none", "None"])
+def test_no_answer_is_not_taken_for_a_class_called_none(easy, name):
+    with pytest.warns(EegdlWarning, match="it says 'no_answer' instead"):
+        decoder = quick().fit(easy.data[:60], np.array([name, "hands"])[easy.targets[:60]])
+    later = easy.data[60:].copy()
+    later[-1, 1:] = 0
+    with pytest.warns(EegdlWarning, match="1 of 20 trials get equal probabilities"):
+        predicted = decoder.predict(later)
+    assert predicted[-1] == "no_answer" and set(predicted[:-1]) == {name, "hands"}
 
 
 def test_one_hot_columns_give_their_names(easy):

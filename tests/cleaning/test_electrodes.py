@@ -99,7 +99,7 @@ def test_a_class_with_a_strong_rhythm_of_its_own_is_no_failure():
 @pytest.mark.parametrize("kind", ["flat", "noisy", "nan"])
 def test_past_a_third_of_the_electrodes_there_is_no_answer(fitted, easy, kind):
     test = spoilt(easy[60:], kind, easy.channels[:4], np.s_[:10])
-    with pytest.warns(EegdlWarning, match="10 of 20 trials get equal probabilities and the answer none.*FC3"):
+    with pytest.warns(EegdlWarning, match="10 of 20 trials get equal probabilities and no answer.*FC3"):
         assert fitted.predict(test).tolist() == ["none"] * 10 + test.labels[10:].tolist()
         assert fitted.score(test) == 0.5
 
