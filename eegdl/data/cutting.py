@@ -13,6 +13,7 @@ from eegdl.data.electrodes.channels import match_channels
 from eegdl.data.memory.cache import cached, content_key
 from eegdl.data.memory.large_arrays import allocate, release_pages
 from eegdl.data.options import ReadOptions
+from eegdl.data.own_code import own_code_digest
 from eegdl.data.preprocessing.resampling import resample
 from eegdl.data.recording import UNKNOWN, Marker, Recording
 from eegdl.data.trials import Origin, Trials
@@ -161,7 +162,7 @@ def _read_windows(recording: Recording, starts: list[int], length: int, rows: li
     windows = _each_window(recording, starts, length, rows)
     if cache and recording.path.is_file():
         files = dict.fromkeys(file.resolve() for file in [recording.path, *recording.sources])
-        settings = (recording.part, starts, length, rows, recording.scale, recording.clock.n_slots)
+        settings = (recording.part, starts, length, rows, recording.scale, recording.clock.n_slots, own_code_digest())
         return cached(content_key(files, settings), shape, windows)
     data = allocate(shape)
     with np.errstate(over="ignore"):

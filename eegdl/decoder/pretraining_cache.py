@@ -1,4 +1,4 @@
-"""Keeps models that were pretrained on a pool, in memory and on disk, by the pool's content and the settings."""
+"""Keeps models that were pretrained on a pool, in memory and on disk, by the pool, the settings and the code."""
 
 import contextlib
 from collections.abc import Callable
@@ -9,13 +9,15 @@ from eegdl.config.schema import Config, Data
 from eegdl.config.training import SHARED_TRAINING_KEYS, Training
 from eegdl.config.trust import all_code
 from eegdl.data.memory.cache import cache_folder
+from eegdl.data.own_code import own_code_digest
 from eegdl.data.trials import Trials
 from eegdl.decoder.identity import Identity
 from eegdl.decoder.model import Model
 from eegdl.decoder.model_file import load_model, save_model
 from eegdl.errors import EegdlError
 
-_METHOD_VERSION = 3  # raise it when pretraining changes
+_OWN_CODE = own_code_digest()  # taken now, as files may be edited while this process runs the code that it has loaded
+_LIBRARIES = ("torch", "lightning", "braindecode", "numpy", "scipy")
 _MODELS_IN_MEMORY = 4
 _IGNORED_TRAINING_KEYS = (*SHARED_TRAINING_KEYS, "steps", "large_epochs", "epochs", "finetune_lr", "finetune_share")
 _in_memory: dict[tuple[Path | None, str], Model] = {}
@@ -32,7 +34,8 @@ def _key(config: Config, pool: Trials) -> str:
         voters[name] = voter.model_copy(update=vote_settings)
     config = config.with_training(**{key: getattr(defaults, key) for key in _IGNORED_TRAINING_KEYS})
     config = config.replacing(voters=voters, data=Data(), commands=None)
-    method = repr((_METHOD_VERSION, version("torch"), pool.classes, pool.window))
+    library_versions = [version(library) for library in _LIBRARIES]
+    method = repr((_OWN_CODE, library_versions, pool.classes, pool.window))
     return Identity.of(config, [pool.fingerprint(), method]).key()
 
 
