@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from eegdl.cli.printing import to_stdout
-from eegdl.metrics.verdict import what_is_kept
+from eegdl.metrics.verdict import commands_to_show, describe_events, right_by_command, what_is_kept
 
 if TYPE_CHECKING:
     from eegdl.metrics.results import Evaluation
@@ -23,6 +23,14 @@ def _describe_chance(scores: "Scores") -> str:
     )
 
 
+def _command_lines(events: dict[str, Any]) -> Iterator[str]:
+    """Yield a line for each command of a self-paced model that has several."""
+    scores_by_label = {f"{name} ({own['n_cues']} cues)": own for name, own in commands_to_show(events).items()}
+    width = max(map(len, scores_by_label), default=0)
+    for label, own in scores_by_label.items():
+        yield f"  {label:{width}}  {describe_events(own)}"
+
+
 def _headline_lines(result: "Evaluation") -> Iterator[str]:
     """Yield each model's score, or the one model's, and the tests between them."""
     if result.models:
@@ -34,6 +42,7 @@ def _headline_lines(result: "Evaluation") -> Iterator[str]:
     width = max(map(len, results_by_label))
     for label, model_result in results_by_label.items():
         yield f"{label:{width}}  {model_result.headline()}"
+        yield from _command_lines(model_result.commands or {})
     for test in result.comparisons or []:
         pair = " against ".join(test["models"])
         points = 100 * test["difference"]
@@ -45,7 +54,7 @@ def _describe_untuned(untuned: dict[str, Any]) -> str:
     if not events:
         return f"{untuned['accuracy']:.1%} on the same trials"
     return (
-        f"{events['right']:.1%} of the same cues right, {events['wrong']:.1%} wrong; "
+        f"{events['right']:.1%} of the same cues right{right_by_command(events)}, {events['wrong']:.1%} wrong; "
         f"{events['false_per_minute']:.2f} false for each idle minute"
     )
 
@@ -79,8 +88,8 @@ def _self_paced_lines(result: "Evaluation", scores: dict[str, Any]) -> Iterator[
     yield f"Verdict   {scores['verdict']}"
     if len(scores["per_subject"]) > 1:
         for name, subject in scores["per_subject"].items():
-            rates = f"{subject['right']:.0%} right at {subject['false_per_minute']:.1f} a minute"
-            yield f"Subject {name}: {rates}. {subject['verdict']}"
+            right = f"{subject['right']:.0%} right{right_by_command(subject)}"
+            yield f"Subject {name}: {right} at {subject['false_per_minute']:.1f} a minute. {subject['verdict']}"
 
 
 def _calibration_lines(result: "Evaluation") -> Iterator[str]:

@@ -4,7 +4,7 @@ from dataclasses import asdict, dataclass, field, fields
 from typing import TYPE_CHECKING, Any
 
 from eegdl.metrics.scores import Scores
-from eegdl.metrics.verdict import beats_chance
+from eegdl.metrics.verdict import beats_chance, commands_to_show, describe_events
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -15,14 +15,6 @@ if TYPE_CHECKING:
 
 _NOT_IN_JSON = ("scores", "config", "fitted", "decoder")
 _LEFT_OUT_IF_NONE = ("models", "comparisons", "untuned", "tuning", "calibration", "commands")
-
-
-def _describe_commands(events: dict[str, Any]) -> str:
-    false_rate = f"{events['false_per_minute']:.2f} false for each idle minute"
-    if not events["n_cues"]:
-        return false_rate
-    cues = f"{events['right']:.1%} of cues right, {events['wrong']:.1%} wrong, {events['missed']:.1%} missed"
-    return f"{cues}; {false_rate}"
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -62,7 +54,7 @@ class Evaluation:
     tuning : dict or None
         Of `tune`, the study's history and what was kept.
     commands : dict or None
-        The event scores of a self-paced model, which has no others.
+        The event scores of a self-paced model, which has no others. Each command's own are under `per_command`.
     data : str
         The trials, classes, channels, rate and window, in one line.
     notes, warnings : list of str
@@ -153,7 +145,7 @@ class Evaluation:
     def headline(self) -> str:
         """Return the score in one line, with all that must be read beside it."""
         if self.commands:
-            return _describe_commands(self.commands)
+            return describe_events(self.commands)
         scores = self.scores
         if scores is None:
             return "not known: no labelled trial could be held out"
@@ -168,11 +160,15 @@ class Evaluation:
         return f"{', '.join(parts)} (95% interval {low:.1%} to {high:.1%}), kappa {scores.kappa:.2f}"
 
     def __repr__(self) -> str:
-        headlines = "; ".join(f"{name}: {result.headline()}" for name, result in self._by_model().items())
+        headlines = []
+        for name, result in self._by_model().items():
+            headlines.append(f"{name}: {result.headline()}")
+            for command, own in commands_to_show(result.commands or {}).items():
+                headlines.append(f"{command}: {round(own['right'] * own['n_cues'])} of {own['n_cues']} cues right")
         tested_on = self.tested_on
         if not self.commands:
             tested_on += f", {self.n_trials} trials"
-        return f"<Evaluation on {tested_on}. {headlines}>"
+        return f"<Evaluation on {tested_on}. {'; '.join(headlines)}>"
 
     def to_json(self) -> dict[str, Any]:
         """Return the content of `metrics.json`.

@@ -21,6 +21,31 @@ def beats_chance(metrics: Mapping[str, Any]) -> bool:
     return bool(metrics["accuracy"] > metrics["chance_threshold"])
 
 
+def describe_events(events: Mapping[str, Any]) -> str:
+    """Say how a self-paced model, or one of its commands, has answered the cues and the idle time."""
+    false_rate = f"{events['false_per_minute']:.2f} false for each idle minute"
+    if not events["n_cues"]:
+        return false_rate
+    cues = f"{events['right']:.1%} of cues right, {events['wrong']:.1%} wrong, {events['missed']:.1%} missed"
+    return f"{cues}; {false_rate}"
+
+
+def commands_to_show(events: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
+    """Return each command's own scores, if there are several. Runs of earlier releases have none."""
+    per_command = events.get("per_command") or {}
+    if len(per_command) < 2:
+        return {}
+    return dict(per_command)
+
+
+def right_by_command(events: Mapping[str, Any]) -> str:
+    """Return the share of each command's cues that are right, as in ` (left 80%, feet 0%)`; or else nothing."""
+    shares = [f"{name} {own['right']:.0%}" for name, own in commands_to_show(events).items() if own["n_cues"]]
+    if not shares:
+        return ""
+    return f" ({', '.join(shares)})"
+
+
 def what_is_kept(tuning: Mapping[str, Any]) -> str:
     """Say which configs a study has kept, and what they gain on the inner folds."""
     weights = {}

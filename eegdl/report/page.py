@@ -16,7 +16,14 @@ from eegdl import limits
 from eegdl.data.trials import Trials
 from eegdl.errors import EegdlError, warn
 from eegdl.files import read_text
-from eegdl.metrics.verdict import beats_chance, falling_loss, too_small_to_rank, what_is_kept
+from eegdl.metrics.verdict import (
+    beats_chance,
+    commands_to_show,
+    falling_loss,
+    right_by_command,
+    too_small_to_rank,
+    what_is_kept,
+)
 from eegdl.report.background import start_in_background
 from eegdl.report.changes import spectral_changes
 from eegdl.report.contents import Plot, comparison_plot, electrodes_plot, power_change_plots, run_plots
@@ -141,6 +148,8 @@ def _render(drawings: list[Drawing], **variables: Any) -> str:
         too_small_to_rank=too_small_to_rank,
         what_is_kept=what_is_kept,
         beats_chance=beats_chance,
+        commands_to_show=commands_to_show,
+        right_by_command=right_by_command,
         **variables,
     )
 

@@ -15,7 +15,7 @@ from eegdl.tuning.selection import Choice
 from eegdl.tuning.space import settings_of
 
 _CUED_SCORES = ("accuracy", "balanced_accuracy", "kappa", "interval")
-_SELF_PACED_SCORES = ("right", "wrong", "missed", "false_per_minute", "median_delay")
+_SELF_PACED_SCORES = ("right", "wrong", "missed", "false_per_minute", "median_delay", "per_command")
 
 
 def _tried_settings(trial: FrozenTrial) -> dict[str, Any]:

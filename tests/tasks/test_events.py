@@ -1,5 +1,7 @@
 """The command rule and its scores, on probabilities that are made up."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -91,6 +93,49 @@ def test_each_fault_alone_rules_out_control(n_right, n_wrong, n_false, words):
     scores = score_events([made], [commands], budget=1)  # with 2.4 idle minutes
     assert words in scores["verdict"]
     assert scores["usable"] == (words == "Good enough")
+
+
+def answered(n_right_of_command):
+    """Return a trace with 20 cues for each command, and commands that answer the first so many of them."""
+    onsets = 10 + np.cumsum(np.random.default_rng(0).integers(8, 14, 40))
+    made = trace(8, [Cue(onset, onset + 4, CLASSES[1 + k % 2]) for k, onset in enumerate(onsets.tolist())])
+    commands = np.zeros((1, len(made.times)), int)
+    for index, n_right in enumerate(n_right_of_command):
+        commands[0, np.isin(made.times, onsets[index::2][:n_right] + 2)] = 1 + index
+    return made, commands
+
+
+@pytest.mark.parametrize(
+    ("n_right", "is_usable", "words"),
+    [
+        (0, False, "hardly ever gives the command right (0 of 20 cues)"),
+        (4, False, "hardly ever gives the command right (4 of 20 cues)"),
+        (9, True, "gives the command right (9 of 20 cues) less than half the time"),
+    ],
+)
+def test_a_command_that_seldom_fires_is_named_in_the_verdict(n_right, is_usable, words):
+    made, commands = answered([20, n_right])
+    scores = score_events([made], [commands], 1)
+    assert scores["usable"] == is_usable and words in scores["verdict"] and "left" not in scores["verdict"]
+    assert [own["right"] for own in scores["per_command"].values()] == [1, n_right / 20]
+
+
+def test_a_command_without_a_cue_is_named_as_untested():
+    made, commands = answered([20, 0])
+    only_left = replace(made, cues=made.cues[::2])
+    assert "right had no cue in the test" in score_events([only_left], [commands], 1)["verdict"]
+
+
+@given(st.integers(0, 1000))
+def test_the_commands_own_scores_add_up_to_the_whole(seed):
+    made = trace(2, cues_for(2))
+    commands = np.random.default_rng(seed).choice(3, (1, len(made.times)), p=[0.9, 0.07, 0.03])
+    scores = score_events([made], [commands], 1)
+    own_scores = scores["per_command"].values()
+    for key in ("n_cues", "n_false", "false_per_minute"):
+        assert sum(own[key] for own in own_scores) == pytest.approx(scores[key])
+    for key in ("right", "wrong", "missed"):
+        assert sum(own[key] * own["n_cues"] for own in own_scores) == pytest.approx(scores[key] * scores["n_cues"])
 
 
 @given(st.integers(0, 1000), st.floats(0.05, 8), st.lists(st.integers(0, 230), max_size=5))

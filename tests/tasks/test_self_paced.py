@@ -1,4 +1,5 @@
 import json
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -38,6 +39,16 @@ def test_it_scores_events_on_the_test_file(home):
     scores = metrics(home / "run")["commands"]
     assert scores["n_cues"] == 12 and scores["right"] >= 0.9 and scores["false_per_minute"] < 2.5 and scores["usable"]
     assert scores["chance"]["right"] < 0.4 and 0.5 < scores["median_delay"] < 3.5
+
+
+def test_each_command_has_its_score_in_the_terminal_the_report_and_the_json(cli, home):
+    out = cli("train", home / "run0_raw.fif", "--test", home / "run2_raw.fif", "--self-paced", "--out", "run").out
+    per_command = metrics("run")["commands"]["per_command"]
+    assert list(per_command) == ["left", "right"]
+    page = Path("run/report.html").read_text()
+    for name, own in per_command.items():
+        assert re.search(rf"{name} \(6 cues\) +{own['right']:.1%} of cues right", out)
+        assert re.search(rf"<td>{name}</td>\s*<td>6</td>\s*<td>{own['right']:.1%}</td>", page)
 
 
 def test_predict_stream_and_python_give_the_scored_commands_without_markers(cli, home):

@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from eegdl.data.recording import UNKNOWN
+from eegdl.errors import listing
 from eegdl.metrics.scores import wilson_interval
 from eegdl.tasks.self_paced.traces import Responses, Trace
 
@@ -17,6 +19,7 @@ _CHANCE_QUANTILE = 0.95
 
 # What is good enough for control.
 _LEAST_RIGHT = 0.5  # as a share of the cues
+_LEAST_RIGHT_OF_A_COMMAND = 0.25  # as a share of its own cues
 _RIGHT_FOR_EACH_WRONG = 2
 _MOST_OVER_BUDGET = 2.0  # as a factor
 
@@ -33,8 +36,8 @@ def idle_minutes(traces: Sequence[Trace]) -> float:
     return sum(trace.idle.sum() * trace.step for trace in traces) / 60
 
 
-def _all_responses(traces: Sequence[Trace], commands: Sequence[np.ndarray]) -> Responses:
-    by_trace = [trace.responses(fired) for trace, fired in zip(traces, commands, strict=True)]
+def _all_responses(traces: Sequence[Trace], commands: Sequence[np.ndarray], only: str | None) -> Responses:
+    by_trace = [trace.responses(fired, only) for trace, fired in zip(traces, commands, strict=True)]
     return Responses(
         first_commands=np.concatenate([responses.first_commands for responses in by_trace]),
         is_right=np.concatenate([responses.is_right for responses in by_trace]),
@@ -43,8 +46,9 @@ def _all_responses(traces: Sequence[Trace], commands: Sequence[np.ndarray]) -> R
     )
 
 
-def rates(traces: Sequence[Trace], commands: Sequence[np.ndarray]) -> Rates:
-    responses = _all_responses(traces, commands)
+def rates(traces: Sequence[Trace], commands: Sequence[np.ndarray], only: str | None = None) -> Rates:
+    """Return the rates of all commands, or of the one that `only` names."""
+    responses = _all_responses(traces, commands, only)
     n_cues = max(1, len(responses.is_right))
     is_wrong = (responses.first_commands > 0) & ~responses.is_right
     return Rates(
@@ -103,13 +107,11 @@ def _shifted_in_time(fired: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     return np.stack([np.roll(fired[0], shift) for shift in shifts])
 
 
-def _chance(traces: Sequence[Trace], commands: Sequence[np.ndarray]) -> dict[str, float]:
-    """Return the mean rates of the commands when they are shifted in time.
+def _chance(shifted: Rates) -> dict[str, float]:
+    """Return the mean rates of commands that are shifted in time.
 
     The key `luck` holds the chance threshold: the 95% quantile, over the shifts, of the share of cues that are right.
     """
-    rng = np.random.default_rng(0)
-    shifted = rates(traces, [_shifted_in_time(fired, rng) for fired in commands])
     return {
         "right": float(shifted.right.mean()),
         "wrong": float(shifted.wrong.mean()),
@@ -118,12 +120,23 @@ def _chance(traces: Sequence[Trace], commands: Sequence[np.ndarray]) -> dict[str
     }
 
 
+def _commands_under(least_right: float, per_command: dict[str, dict[str, Any]]) -> str:
+    """List the commands that answer less than this share of their cues, with their counts; empty if there is none."""
+    counts = [
+        f"{name} ({round(own['right'] * own['n_cues'])} of {own['n_cues']} cues)"
+        for name, own in per_command.items()
+        if own["n_cues"] and own["right"] < least_right
+    ]
+    return ", ".join(counts)
+
+
 def _verdict(scores: dict[str, Any], budget: float) -> tuple[bool, str]:
     """Return whether the scores are good enough for control, and a sentence that says so or why not."""
     if not scores["n_cues"]:
         return False, "Not known whether this is good enough for control: the test recordings have no cues."
     if scores["right"] <= scores["chance"]["luck"]:
         return False, "Not good enough for control: the commands do no better than chance."
+    per_command = scores["per_command"]
     faults = []
     if scores["right"] < _LEAST_RIGHT:
         faults.append("fewer than half of the cues get their command")
@@ -131,25 +144,35 @@ def _verdict(scores: dict[str, Any], budget: float) -> tuple[bool, str]:
         faults.append("a third or more of the commands on cue are wrong")
     if scores["false_per_minute"] > _MOST_OVER_BUDGET * budget:
         faults.append("false commands run at over twice the budget")
+    failing = _commands_under(_LEAST_RIGHT_OF_A_COMMAND, per_command)
+    if failing and len(per_command) > 1:
+        faults.append(f"it hardly ever gives the command {failing} when that is cued")
     if faults:
         return False, f"Not good enough for control, though better than chance: {', and '.join(faults)}."
-    return True, "Good enough to try for control."
+
+    sentences = ["Good enough to try for control."]
+    weak = _commands_under(_LEAST_RIGHT, per_command)
+    if weak:
+        sentences.append(f"But it gives the command {weak} less than half the time.")
+    untested = [name for name, own in per_command.items() if not own["n_cues"]]
+    if untested:
+        sentences.append(f"The command {listing(untested)} had no cue in the test, and may never fire.")
+    return True, " ".join(sentences)
 
 
-def score_events(traces: Sequence[Trace], commands: Sequence[np.ndarray], budget: float) -> dict[str, Any]:
-    """Return the event scores as JSON. Chance is what the same commands score when shifted in time.
-
-    commands: (1, windows) for each trace. budget: the false commands that are allowed for each idle minute.
-    """
-    responses = _all_responses(traces, commands)
-    observed = rates(traces, commands)
+def _scores_of(
+    traces: Sequence[Trace], commands: Sequence[np.ndarray], shifted: Sequence[np.ndarray], only: str | None = None
+) -> dict[str, Any]:
+    """Return the scores of all commands together, or of the one that `only` names."""
+    responses = _all_responses(traces, commands, only)
+    observed = rates(traces, commands, only)
     n_cues = len(responses.is_right)
     right = float(observed.right[0])
     delays = responses.delays[responses.is_right]
     median_delay = None
     if len(delays):
         median_delay = float(np.median(delays))
-    scores: dict[str, Any] = {
+    return {
         "right": right,
         "wrong": float(observed.wrong[0]),
         "false_per_minute": float(observed.false_per_minute[0]),
@@ -157,11 +180,24 @@ def score_events(traces: Sequence[Trace], commands: Sequence[np.ndarray], budget
         "interval": wilson_interval(right, max(1, n_cues)),
         "n_cues": n_cues,
         "n_false": int(responses.n_false.sum()),
+        "median_delay": median_delay,
+        "chance": _chance(rates(traces, shifted, only)),
+    }
+
+
+def score_events(traces: Sequence[Trace], commands: Sequence[np.ndarray], budget: float) -> dict[str, Any]:
+    """Return the event scores as JSON. Chance is what the same commands score when shifted in time.
+
+    commands: (1, windows) for each trace. budget: the false commands that are allowed for each idle minute.
+    """
+    rng = np.random.default_rng(0)
+    shifted = [_shifted_in_time(fired, rng) for fired in commands]
+    command_names = [name for name in _class_names(traces)[1:] if name != UNKNOWN]
+    scores = _scores_of(traces, commands, shifted) | {
         "idle_minutes": idle_minutes(traces),
         "budget": budget,
-        "median_delay": median_delay,
         "bits_per_minute": _bits_per_minute(traces, commands),
-        "chance": _chance(traces, commands),
+        "per_command": {name: _scores_of(traces, commands, shifted, name) for name in command_names},
     }
     is_usable, verdict = _verdict(scores, budget)
     return scores | {"usable": is_usable, "verdict": verdict}

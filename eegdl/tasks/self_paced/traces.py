@@ -98,20 +98,25 @@ class Trace:
         leading_class = evidence.argmax(1) + 1  # class 0 is idle, which has no evidence
         return np.where(np.array(fires).T, leading_class, 0)
 
-    def responses(self, commands: np.ndarray) -> Responses:
-        """Match `commands` (rows, windows) with the scored cues."""
+    def responses(self, commands: np.ndarray, only: str | None = None) -> Responses:
+        """Match `commands` (rows, windows) with the scored cues.
+
+        only: a command's name, to take just its cues, and count just its false commands.
+        """
+        cues = [(cue, windows) for cue, windows in self.scored_cues if only in (None, cue.name)]
         n_rows = len(commands)
-        shape = (len(self.scored_cues), n_rows)
+        shape = (len(cues), n_rows)
         first_commands = np.zeros(shape, int)
         is_right = np.zeros(shape, bool)
         delays = np.zeros(shape)
-        for k, (cue, windows) in enumerate(self.scored_cues):
+        for k, (cue, windows) in enumerate(cues):
             first_window = windows.start + (commands[:, windows] > 0).argmax(1)
             first_commands[k] = commands[np.arange(n_rows), first_window]
             delays[k] = self.times[first_window] - cue.onset
             if cue.name in self.classes:
                 is_right[k] = first_commands[k] == self.classes.index(cue.name)
-        n_false = (commands[:, self.idle] > 0).sum(1)
+        is_counted = np.array([index > 0 and only in (None, name) for index, name in enumerate(self.classes)])
+        n_false = is_counted[commands[:, self.idle]].sum(1)
         return Responses(first_commands, is_right, delays, n_false)
 
     def to_json(self) -> dict[str, Any]:
