@@ -2,13 +2,14 @@
 
 import codecs
 import os
-import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TextIO
 
 from eegdl.errors import EegdlError, warn
+from eegdl.locks import temporary_path
+from eegdl.shortage import raise_if_shortage
 
 _PROBED_BYTES = 1 << 20  # at the start of a file, from which its encoding is told
 _PROBED_FOR_UTF16 = 400  # bytes
@@ -27,18 +28,16 @@ _BYTE_ORDER_MARKS = (
 @contextmanager
 def atomic(path: Path) -> Iterator[Path]:
     """Yield a temporary path that takes the place of `path` only if the block completes."""
-    draft = path.with_name(f".{uuid.uuid4().hex[:8]}.{path.name}")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        yield draft
-        with draft.open("rb+") as handle:
-            os.fsync(handle.fileno())
-        draft.replace(path)
+        with temporary_path(path.parent, path.name) as draft:
+            yield draft
+            with draft.open("rb+") as handle:
+                os.fsync(handle.fileno())
+            draft.replace(path)
     except OSError as error:
+        raise_if_shortage(error, f"writing {path}")
         raise EegdlError(f"Cannot write {path}: {error.strerror or error}.") from error
-    finally:
-        if draft.exists():
-            draft.unlink()
 
 
 def write_text(path: Path, text: str) -> None:

@@ -19,6 +19,7 @@ from types import ModuleType
 from typing import Any
 
 from eegdl.errors import EegdlError, suggestion
+from eegdl.shortage import raise_if_shortage
 
 UNTRUSTED = "untrusted:"  # put before a name that a model file gave, and that prediction does not need
 _LONGEST_SHOWN_VALUE = 40  # characters: an error leaves out arguments of this length or more
@@ -170,6 +171,7 @@ def module_of(name: str) -> ModuleType:
     except EegdlError:
         raise
     except (Exception, SystemExit) as error:
+        raise_if_shortage(error, f"importing {source}")
         raise EegdlError(f"Cannot import {source}: {type(error).__name__}: {error}") from error
 
 
@@ -224,6 +226,7 @@ def call(function: Callable[..., Any], what: str, offered: Mapping[str, Any], *f
     except EegdlError:
         raise
     except Exception as error:
+        raise_if_shortage(error, f"building {without_mark(what)}")
         shown = [f"{key}={value!r}" for key, value in keywords.items() if len(repr(value)) < _LONGEST_SHOWN_VALUE]
         failure = f"{without_mark(what)} cannot be built"
         if shown:

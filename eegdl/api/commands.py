@@ -26,6 +26,7 @@ from eegdl.experiment.folder import RunFolder, as_the_run_began
 from eegdl.experiment.resolve import resolve
 from eegdl.experiment.workers import Workers
 from eegdl.metrics.results import Evaluation
+from eegdl.shortage import naming_shortages
 
 PathName = str | os.PathLike[str]
 
@@ -104,6 +105,7 @@ def _with_decoder(result: Evaluation) -> Evaluation:
     return result
 
 
+@naming_shortages()
 def train(
     trials: Any,
     decoder: Any = "default",
@@ -157,6 +159,7 @@ def train(
     return _with_decoder(execute(experiment, folder))
 
 
+@naming_shortages()
 def evaluate(
     trials: Any,
     decoder: Any = "default",
@@ -253,6 +256,7 @@ def _tuning_settings(
     return {f"tuning.{key}": value for key, value in values.items() if value is not None}
 
 
+@naming_shortages()
 def tune(
     data: Any,
     decoder: Any = "default",

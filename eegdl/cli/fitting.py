@@ -22,6 +22,8 @@ def prepare(command_name: str, flags: FittingFlags, models: list[str]) -> tuple[
     folder = RunFolder.choose(flags.out, command_name, flags.resume, flags.overwrite)
     requests = requests_of(flags, models, folder)
     folder.check(requests[0].config.training)
+    if flags.resume and not (requests[0].config.data.files or folder.stamp()):
+        raise EegdlError(f"There is no {command_name} run to resume in {folder.path}. Repeat its whole command.")
     return requests, folder
 
 

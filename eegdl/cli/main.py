@@ -4,8 +4,10 @@ import atexit
 import gc
 import os
 import sys
+import tempfile
 import warnings
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -20,14 +22,16 @@ from eegdl.cli.inspect import inspect
 from eegdl.cli.models import models
 from eegdl.cli.options import possible_path
 from eegdl.cli.predict import predict
-from eegdl.cli.printing import pass_encoding_to_workers, set_up_streams, to_stderr, to_stdout
+from eegdl.cli.printing import pass_encoding_to_workers, print_last_words, set_up_streams, to_stderr, to_stdout
 from eegdl.cli.record import record
 from eegdl.cli.report import report
 from eegdl.cli.stream import stream
 from eegdl.cli.train import train
 from eegdl.cli.tune import tune
 from eegdl.errors import EegdlError, EegdlWarning
+from eegdl.locks import remove_leftovers
 from eegdl.progress import showing
+from eegdl.shortage import ShortageError, naming_shortages
 
 app = typer.Typer(
     help="From motor-imagery EEG recordings to an honest score and one model file.",
@@ -138,8 +142,16 @@ def _show_only_our_warnings() -> None:
     warnings.showwarning = show  # type: ignore[assignment]
 
 
+def _remove_leftovers_of_killed_commands() -> None:
+    from eegdl.data.memory.cache import cache_path
+
+    with suppress(OSError, RuntimeError):  # there may be no temporary folder, or no home
+        remove_leftovers(Path(tempfile.gettempdir()))
+        remove_leftovers(cache_path())
+
+
 def main(arguments: list[str] | None = None) -> None:
-    """Exit 0 on success, 2 for a user's mistake, and 130 when interrupted.
+    """Exit 0 on success, 2 for a user's mistake or a lack of memory or disk space, and 130 when interrupted.
 
     arguments: for a call from another program, whose process is then not tuned. By default, the command line's.
     """
@@ -159,9 +171,15 @@ def main(arguments: list[str] | None = None) -> None:
             stack.enter_context(background_process(preload=("eegdl.report.page", "mne.channels.montage")))
         _show_only_our_warnings()
         try:
-            app(repeat_list_flags(words), prog_name="eegdl")
+            with naming_shortages():
+                if words and not words[0].startswith("-") and not asks_for_help:
+                    _remove_leftovers_of_killed_commands()
+                app(repeat_list_flags(words), prog_name="eegdl")
         except EegdlError as error:
-            to_stderr(f"Error: {error}")
+            message = f"Error: {error}"
+            if isinstance(error, ShortageError) and is_fitting:
+                message += " Finished work is kept, and --resume goes on from it."
+            print_last_words(message)
             sys.exit(EXIT_MISTAKE)
         except SystemExit as stop:
             if stop.code == EXIT_INTERRUPTED and is_fitting:

@@ -5,7 +5,7 @@ import shlex
 import subprocess
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 
 def set_up_streams() -> None:
@@ -42,6 +42,17 @@ def to_stdout(text: str) -> None:
 
 def to_stderr(text: str) -> None:
     print(printable(text), file=sys.stderr, flush=True)
+
+
+def print_last_words(text: str) -> None:
+    """Print an error before the exit. Drop the output that a full disk does not take, or Python would try again."""
+    with suppress(OSError):
+        to_stderr(text)
+    for stream in (sys.stdout, sys.stderr):
+        try:
+            stream.flush()
+        except OSError:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
 
 @contextmanager

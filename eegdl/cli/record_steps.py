@@ -2,7 +2,6 @@
 
 import contextlib
 import secrets
-import tempfile
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -22,6 +21,7 @@ from eegdl.live.protocol import Protocol, Timing, balanced_runs, checked_classes
 from eegdl.live.recorder import SameElectrodes
 from eegdl.live.run_files import SIMULATED_SUBJECT, RunNames, eeg_rows
 from eegdl.live.session import Recorded, cue_outlet, prepare_folder, record
+from eegdl.locks import scratch_folder
 from eegdl.online.info import ModelInfo
 
 _DEFAULT_CLASSES = ("left", "right")
@@ -106,8 +106,8 @@ def running_feedback(plan: ModelPlan | None) -> Iterator[Feedback | None]:
         yield None
         return
     with (
-        tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch,
-        contextlib.closing(Feedback(plan, workers.ProcessWorker, Path(scratch))) as feedback,
+        scratch_folder() as scratch,
+        contextlib.closing(Feedback(plan, workers.ProcessWorker, scratch)) as feedback,
     ):
         yield feedback
 

@@ -31,9 +31,9 @@ from eegdl.errors import warn
 from eegdl.functional.covariance import covariance
 from eegdl.online.alignment import Reference
 from eegdl.online.info import ModelInfo
+from eegdl.shortage import naming_shortages
 from eegdl.training.class_weights import class_weights
 from eegdl.training.devices import resolve_device
-from eegdl.training.memory import memory_advice
 from eegdl.training.workspace import Workspace
 from eegdl.voters import network_training
 from eegdl.voters.base import FitReport
@@ -262,7 +262,7 @@ def _finish_fit(model: Model, stages: list[network_training.Stage]) -> None:
 
 def fit_models(fits: Sequence[Fit]) -> list[Model]:
     """Fit each as it would be alone, but train networks of one shape at once."""
-    with memory_advice(), torch.random.fork_rng(devices=[]):
+    with naming_shortages("fitting the model"), torch.random.fork_rng(devices=[]):
         started_fits = [_start_fit(fit) for fit in fits]
         # All models' first stages are trained, then all their second ones, and so on.
         for stages in zip_longest(*(started.stages for started in started_fits)):

@@ -140,9 +140,7 @@ def execute(
     notes: for the report.
     """
     progress = progress or Progress()
-    with recorded_warnings() as warnings:
-        if folder:
-            begin(folder, experiment)
+    with recorded_warnings() as warnings, begin(folder, experiment):
         writer = ResultWriter(folder, experiment)
         if experiment.command == "evaluate":
             evaluation = _evaluate(experiment, writer, workers or Workers(), progress)
@@ -150,4 +148,4 @@ def execute(
             timing = experiment.first.task.timing_check(experiment.splits[0])
             evaluation = train_and_test(experiment, writer, progress.on_message)
             evaluation = replace(evaluation, timing_check=timing)
-    return writer.finish(replace(evaluation, notes=[*notes, *evaluation.notes]), warnings)
+        return writer.finish(replace(evaluation, notes=[*notes, *evaluation.notes]), warnings)

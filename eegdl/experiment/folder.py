@@ -4,7 +4,8 @@ import itertools
 import json
 import os
 import shutil
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -17,15 +18,19 @@ from eegdl.config.schema import Config
 from eegdl.config.training import Training
 from eegdl.config.voters import AnyVoter
 from eegdl.config.yaml_text import dump_yaml
-from eegdl.errors import EegdlError
+from eegdl.errors import EegdlError, warn
+from eegdl.experiment.folder_lock import as_writer, gate, refuse_other_writers
 from eegdl.files import read_text, write_text
+from eegdl.locks import remove_leftovers
 from eegdl.migrate.runs import first_format
+from eegdl.shortage import raise_if_shortage
 from eegdl.training.devices import is_main_process
 
 RUN_FORMAT = 3
 _RUN_CONTENTS = (
-    "run.json", "config.yaml", "best.yaml", "metrics.json", "findings.json", "predictions.csv", "report.html",
-    "commands.csv", "model.eegdl", "study.journal", "checkpoints", "logs", "folds", "models",
+    "config.yaml", "best.yaml", "metrics.json", "findings.json", "predictions.csv", "report.html", "commands.csv",
+    "model.eegdl", "study.journal", "checkpoints", "logs", "folds", "models",
+    "run.json",  # last, so that a folder that is half deleted is still known as a run
 )  # fmt: skip
 _FOLDER_VARIABLE = "EEGDL_RUN_FOLDER"  # tells the ranks that DDP starts which folder the first one chose
 
@@ -115,9 +120,15 @@ class RunFolder:
             return
         if self.path.exists() and not self.path.is_dir():
             raise EegdlError(f"--out {self.path} is a file. Give a folder.")
+        may_join = self.command == "tune" and not self.overwrite  # which study it is, `claim` checks
+        refuse_other_writers(self.path, "tune" if may_join else None)
+        self._check_contents()
+
+    def _check_contents(self) -> None:
         names = self._visible_names()
         stored_command = self.stamp().get("command")
-        if self.resume and stored_command != self.command:
+        stopped_before_writing = self.path.is_dir() and not names
+        if self.resume and stored_command != self.command and not stopped_before_writing:
             raise EegdlError(
                 f"There is no {self.command} run to resume in {self.path}. Check --out, or leave out --resume."
             )
@@ -140,6 +151,7 @@ class RunFolder:
                 self.numbered = False
             except OSError as error:
                 if not self.path.exists():
+                    raise_if_shortage(error, f"writing {self.path}")
                     raise EegdlError(f"Cannot write {self.path}: {error.strerror}.") from error
 
     def _delete_run(self) -> None:
@@ -151,16 +163,37 @@ class RunFolder:
             else:
                 item.unlink(missing_ok=True)
 
-    def claim(self, training: Training) -> bool:
-        """Make the folder ready to write to. Return False in the processes of a DDP job that write nothing."""
+    def _remove_leftovers(self) -> None:
+        remove_leftovers(self.path)
+        for name in _RUN_CONTENTS:
+            for subfolder, _, _ in os.walk(self.path / name):
+                remove_leftovers(Path(subfolder))
+
+    @contextmanager
+    def claim(self, training: Training, study_key: str | None = None) -> Iterator[bool]:
+        """Make the folder ready, and refuse it to other commands during the block.
+
+        Yield False in the processes of a DDP job that write nothing.
+        study_key: commands with the same one share the folder.
+        """
         if not is_main_process(training):
             if self.numbered:
                 self.path = Path(os.environ.get(_FOLDER_VARIABLE, self.path))
-            return False
+            yield False
+            return
         self._take_number()
-        if self.overwrite and self.stamp():
-            self._delete_run()
-        return True
+        work = f"{self.command}-{study_key}" if study_key else self.command
+        with ExitStack() as until_the_end:
+            with gate(self.path):
+                refuse_other_writers(self.path, work if study_key and not self.overwrite else None)
+                self._check_contents()  # again, as another command may have come and gone while the data were read
+                until_the_end.enter_context(as_writer(self.path, work))
+                self._remove_leftovers()
+                if self.overwrite and self.stamp():
+                    self._delete_run()
+            if self.resume and not self.stamp():
+                warn(f"{self.path} is empty, so the run starts from the beginning.")
+            yield True
 
     def record(self, identity: dict[str, Any]) -> None:
         """Write `run.json`, by which the run goes on."""

@@ -1,7 +1,8 @@
 """Runs the one loop: for each model and split, a fit and its predictions."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import closing
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -9,6 +10,7 @@ from eegdl import usercode
 from eegdl.config.trust import all_code
 from eegdl.config.voters import BUILT_IN
 from eegdl.decoder.model import Model
+from eegdl.errors import warn
 from eegdl.experiment.experiment import Entry, Experiment, most_trials
 from eegdl.experiment.resolve import OnMessage, silent
 from eegdl.experiment.workers import Job, Place, Workers
@@ -44,10 +46,9 @@ def _folds_at_once(experiment: Experiment, entry: Entry) -> int:
     task = entry.task
     if not can_stack or experiment.final is not None or not isinstance(task, Cued):
         return 1
-    trial_bytes = task.trials.data[:1].nbytes
-    fold_bytes = trial_bytes * most_trials(task, experiment.splits)
+    fold_bytes = task.trials.data[:1].nbytes * most_trials(task, experiment.splits)
     if task.pool:
-        fold_bytes += task.pool.trials.data.nbytes
+        fold_bytes += task.pool.trials.data[:1].nbytes * len(task.pool.trials)
     return max(1, min(_MOST_BYTES // fold_bytes, _MOST_FOLDS))
 
 
@@ -103,7 +104,7 @@ class Loop:
                 folds = [self._fold(experiment, on_device, splits[place.split], travels) for place in job_places]
                 yield Job(type(entry.task), job_places, folds, objects, devices)
 
-    def _run_jobs(self, experiment: Experiment, todo: Sequence[Place]) -> Iterator[dict[Place, Fitted]]:
+    def _run_jobs(self, experiment: Experiment, todo: Sequence[Place]) -> Generator[dict[Place, Fitted], None, None]:
         """Yield each job's results as it ends."""
         if self.workers is None:
             return (job.run() for job in self._jobs(experiment, todo, n_workers=1))
@@ -115,8 +116,12 @@ class Loop:
         predictions = {}
         for place in places:
             file = self._file(experiment, place)
-            if file and file.exists():
+            if file is None or not file.exists():
+                continue
+            try:
                 predictions[place] = tasks[place.model].load(file)
+            except (ValueError, EOFError):
+                warn(f"{file} is incomplete, so its fold is run again.")
         return predictions
 
     def run(self, experiment: Experiment) -> Results:
@@ -130,19 +135,20 @@ class Loop:
         todo = [place for place in places if place not in predictions]
         final_model = None
         histories: dict[str, list[list[dict[str, float]]]] = {name: [] for name in names}
-        for job_results in self._run_jobs(experiment, todo):
-            for place, fitted in job_results.items():
-                name = names[place.model]
-                predictions[place] = fitted.prediction
-                if fitted.history:
-                    histories[name].append(fitted.history)
-                if splits[place.split] is experiment.final:
-                    final_model = fitted.model
-                file = self._file(experiment, place)
-                if file:
-                    with atomic(file) as draft:
-                        experiment.models[name].task.save(fitted.prediction, draft)
-            self.on_fit(len(predictions), len(places))
+        with closing(self._run_jobs(experiment, todo)) as finished_jobs:  # after an error, the workers stop at once
+            for job_results in finished_jobs:
+                for place, fitted in job_results.items():
+                    name = names[place.model]
+                    predictions[place] = fitted.prediction
+                    if fitted.history:
+                        histories[name].append(fitted.history)
+                    if splits[place.split] is experiment.final:
+                        final_model = fitted.model
+                    file = self._file(experiment, place)
+                    if file:
+                        with atomic(file) as draft:
+                            experiment.models[name].task.save(fitted.prediction, draft)
+                self.on_fit(len(predictions), len(places))
 
         n_tested = len(experiment.scheme.splits)
         by_name = {}

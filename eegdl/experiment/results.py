@@ -22,6 +22,7 @@ from eegdl.report.background import start_in_background
 from eegdl.report.changes import trials_to_show
 from eegdl.report.patterns import spatial_patterns
 from eegdl.report.quality import check_test_trials, check_training_trials, signal_quality
+from eegdl.shortage import raise_if_shortage
 from eegdl.tasks.cued.task import Cued
 from eegdl.training.devices import is_main_process
 
@@ -118,5 +119,6 @@ class ResultWriter:
             try:
                 self._write_report(self.path, evaluation)
             except Exception as error:
+                raise_if_shortage(error, "drawing the report")
                 warn(f"The report could not be drawn ({error!r}). The other results are complete.")
         return evaluation

@@ -1,6 +1,8 @@
 """Begins to write a run. A folder goes on only with the same experiment, so that no stale result is reused."""
 
 import inspect
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -97,13 +99,7 @@ def _remarks_on_python_objects(experiment: Experiment) -> list[str]:
     return [f"Given in Python, and not held here: {listing(dict.fromkeys(not_held))}."]
 
 
-def begin(folder: RunFolder, experiment: Experiment) -> None:
-    """Claim the folder, refuse it if it holds another experiment, and write `run.json` and `config.yaml`.
-
-    Call it once the input is known to be good. A study checks for itself that it is still the same.
-    """
-    if not folder.claim(experiment.asked.training):
-        return
+def _record_start(folder: RunFolder, experiment: Experiment) -> None:
     identity = experiment.identity()
     stamp = folder.stamp()
     if stamp and experiment.command != "tune":
@@ -111,3 +107,19 @@ def begin(folder: RunFolder, experiment: Experiment) -> None:
     folder.record(identity.to_json())
     remarks = [*experiment.decisions, *_remarks_on_python_objects(experiment)]
     write_config(folder.path / "config.yaml", experiment.config, experiment.first.idle_voters, remarks)
+
+
+@contextmanager
+def begin(folder: RunFolder | None, experiment: Experiment, study_key: str | None = None) -> Iterator[None]:
+    """Claim the folder for the block, refuse it if it holds another experiment, and write `run.json` and `config.yaml`.
+
+    Enter it once the input is known to be good. A study checks for itself that it is still the same.
+    study_key: commands with the same one share the folder.
+    """
+    if folder is None:
+        yield
+        return
+    with folder.claim(experiment.asked.training, study_key) as writes:
+        if writes:
+            _record_start(folder, experiment)
+        yield

@@ -1,10 +1,11 @@
 """Runs jobs in this process, in several, or on a Dask cluster."""
 
 import itertools
+import os
 import warnings
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Generator, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -16,6 +17,8 @@ from threadpoolctl import threadpool_limits
 from eegdl import usercode
 from eegdl.errors import EegdlError, EegdlWarning, require, warn
 from eegdl.experiment.parcels import Packer, unpack
+from eegdl.processes import explaining_killed_workers, set_up_worker
+from eegdl.shortage import ShortageError, naming_shortages
 from eegdl.tasks.base import Fitted, Fold, Task
 
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
@@ -80,6 +83,7 @@ def _without_model(fitted: Fitted) -> Fitted:
     return Fitted(None, fitted.prediction, history)
 
 
+@naming_shortages()  # here, as an error's causes do not reach another process
 def _run_in_worker(job: Job, is_alone: bool = False) -> Finished:
     """Run a job, and return the predictions without their models, and the warnings.
 
@@ -96,44 +100,58 @@ def _run_in_worker(job: Job, is_alone: bool = False) -> Finished:
     return results, [str(warning.message) for warning in caught if warning.category is EegdlWarning]
 
 
-def _unpack_and_run(parcel: bytes, new_parts: dict[str, Any], needed: Collection[str]) -> Finished:
+def _unpack_and_run(parcel: bytes, new_parts: dict[str, Any], needed: Collection[str]) -> Finished | None:
     """Run a job in a local worker, which keeps the shared parts that its next job may need again.
 
-    new_parts: those that the worker does not hold yet. needed: the keys of all that this job needs.
+    new_parts: those that the worker's last job did not need. needed: the keys of all that this job needs.
+    Return None if a part is missing: loky replaces a worker that has grown by 300 MB, and the new one holds none.
     """
     for key in _held_parts.keys() - needed:
         del _held_parts[key]
     _held_parts.update(new_parts)
+    if len(_held_parts) < len(needed):
+        return None
     return _run_in_worker(unpack(parcel, _held_parts))
 
 
-def _in_processes(jobs: Iterator[Job], count: int) -> Iterator[Finished]:
+def _in_processes(jobs: Iterator[Job], count: int) -> Generator[Finished, None, None]:
     """Give each job to the first idle worker, which keeps one device. In a shared pool, workers have no numbers."""
-    workers = [ProcessPoolExecutor(1, env=_ONE_THREAD) for _ in range(count)]
-    held_keys: list[Collection[str]] = [() for _ in workers]
+    workers = [
+        ProcessPoolExecutor(1, env=_ONE_THREAD, initializer=set_up_worker, initargs=(os.getpid(),))
+        for _ in range(count)
+    ]
+    latest_jobs: list[tuple[bytes, dict[str, Any]]] = [(b"", {}) for _ in workers]  # each one's parcel and parts
     running: dict[Future[Any], int] = {}  # with the number of its worker
     packer = Packer()
 
+    def send_latest_job(number: int, held_keys: Collection[str]) -> None:
+        parcel, parts = latest_jobs[number]
+        new_parts = {key: part for key, part in parts.items() if key not in held_keys}
+        running[workers[number].submit(_unpack_and_run, parcel, new_parts, set(parts))] = number
+
     def start_next_job(number: int) -> None:
         job = next(jobs, None)
-        if job is None:
-            return
-        parcel, parts = packer.pack(job.for_worker(number))
-        new_parts = {key: part for key, part in parts.items() if key not in held_keys[number]}
-        held_keys[number] = set(parts)
-        future = workers[number].submit(_unpack_and_run, parcel, new_parts, held_keys[number])
-        running[future] = number
+        if job is not None:
+            _, held_parts = latest_jobs[number]
+            latest_jobs[number] = packer.pack(job.for_worker(number))
+            send_latest_job(number, held_parts.keys())
 
-    try:
-        for number in range(count):
-            start_next_job(number)
-        while running:
-            for future in wait(running, return_when=FIRST_COMPLETED).done:
-                yield future.result()
-                start_next_job(running.pop(future))
-    finally:
-        for worker in workers:
-            worker.shutdown(kill_workers=bool(running))
+    with warnings.catch_warnings(), explaining_killed_workers("--jobs or --devices"):
+        warnings.filterwarnings("ignore", "A worker stopped while")  # loky's word for replacing one
+        try:
+            for number in range(count):
+                start_next_job(number)
+            while running:
+                for future in wait(running, return_when=FIRST_COMPLETED).done:
+                    finished = future.result()
+                    if finished is None:
+                        send_latest_job(running.pop(future), held_keys=())
+                    else:
+                        yield finished
+                        start_next_job(running.pop(future))
+        finally:
+            for worker in workers:
+                worker.shutdown(kill_workers=bool(running))
 
 
 def _arrive(part: Any) -> Any:
@@ -158,7 +176,7 @@ def _run_on_cluster(parcel: bytes, parts: dict[str, Any]) -> Finished:
     return _run_in_worker(job)
 
 
-def _on_cluster(jobs: Iterator[Job], address: str) -> Iterator[Finished]:
+def _on_cluster(jobs: Iterator[Job], address: str) -> Generator[Finished, None, None]:
     """Run the jobs on a cluster. Each session is sent to it once, and stays with every worker that has used it."""
     distributed = require("distributed", "dask")
     try:
@@ -192,7 +210,13 @@ def _on_cluster(jobs: Iterator[Job], address: str) -> Iterator[Finished]:
 
         top_up()
         for future in running:
-            yield future.result()
+            try:
+                finished = future.result()
+            except distributed.KilledWorker as error:
+                raise ShortageError(
+                    "A fold killed each Dask worker that tried it, most likely for lack of memory. Give them more."
+                ) from error
+            yield finished
             top_up()
 
 
@@ -213,7 +237,7 @@ class Workers:
         n_wanted = max(n_devices, min(self.jobs, cores))
         return max(1, min(n_wanted, n_fits))
 
-    def run(self, jobs: Iterator[Job], count: int) -> Iterator[dict[Place, Fitted]]:
+    def run(self, jobs: Iterator[Job], count: int) -> Generator[dict[Place, Fitted], None, None]:
         """Yield each job's results as it ends, and repeat its warnings here."""
         if self.cluster:
             finished = _on_cluster(jobs, self.cluster)
@@ -221,7 +245,8 @@ class Workers:
             finished = _in_processes(jobs, count)
         else:
             finished = (_run_in_worker(job, is_alone=True) for job in jobs)
-        for results, messages in finished:
-            for message in messages:
-                warn(message)
-            yield results
+        with closing(finished):
+            for results, messages in finished:
+                for message in messages:
+                    warn(message)
+                yield results

@@ -7,7 +7,6 @@ disk leaves the file as it was before or after a write, and never in between.
 
 import os
 import struct
-import tempfile
 from collections.abc import Sequence
 from datetime import datetime
 from pathlib import Path
@@ -18,6 +17,7 @@ import numpy as np
 from mne.io.constants import FIFF
 
 from eegdl.live.timeline import Piece
+from eegdl.locks import scratch_folder
 
 _HEADER = struct.Struct(">iiii")  # a tag's kind, type, size, and where the next one lies
 _END_TAG = _HEADER.pack(FIFF.FIFF_NOP, FIFF.FIFFT_VOID, 0, FIFF.FIFFV_NEXT_NONE)
@@ -66,8 +66,8 @@ def file_start(info: Any, started: datetime) -> bytes:
     """Return all that MNE writes before a file's first sample."""
     raw = mne.io.RawArray(np.zeros((info["nchan"], 1)), info, verbose="error")
     raw.set_meas_date(started)
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "start_raw.fif")
+    with scratch_folder() as folder:
+        path = folder / "start_raw.fif"
         raw.save(path, verbose="error")
         content = path.read_bytes()
     position = 0

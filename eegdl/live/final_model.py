@@ -1,7 +1,6 @@
 """Trains the model, with its report, that a recording ends with. They are what `eegdl train` makes of its files."""
 
 import shutil
-import tempfile
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
@@ -11,7 +10,9 @@ from eegdl.experiment.folder import RunFolder
 from eegdl.experiment.resolve import resolve
 from eegdl.files import atomic
 from eegdl.live.plan import ModelPlan
+from eegdl.locks import scratch_folder
 from eegdl.metrics.results import Evaluation
+from eegdl.shortage import naming_shortages
 
 _KEPT_FILES = ("model.eegdl", "report.html")
 
@@ -46,8 +47,8 @@ def train_final_model(
         data_settings["data.init"] = plan.init_to_fine_tune
     decoder = Decoder(plan.model, settings=plan.settings)
     request = decoder.request().with_settings(data_settings)
-    with tempfile.TemporaryDirectory() as scratch:
-        folder = RunFolder(Path(scratch, "run"), "train")
+    with naming_shortages(), scratch_folder() as scratch:
+        folder = RunFolder(scratch / "run", "train")
         experiment = resolve("train", [request], trust=plan.trust, on_message=on_message)
         result = execute(experiment, folder, progress=Progress(on_message), notes=notes)
         _copy_keeping_earlier(folder.path, out, on_message)

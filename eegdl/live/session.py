@@ -2,7 +2,6 @@
 
 import contextlib
 import signal
-import tempfile
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -22,6 +21,7 @@ from eegdl.live.recorder import Recorder
 from eegdl.live.run_files import SIMULATED_SUBJECT, RunNames
 from eegdl.live.sources.base import Source
 from eegdl.live.trials import LiveScore, LiveTrial
+from eegdl.locks import temporary_path
 
 
 class Recorded(NamedTuple):
@@ -47,8 +47,8 @@ def prepare_folder(folder: Path, is_simulated: bool) -> None:
         warn(f"{folder} holds simulated recordings, which `train` would read too. Move them, or give another --out.")
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryFile(dir=folder) as probe:
-            probe.write(b"0")
+        with temporary_path(folder, "probe") as probe:
+            probe.write_bytes(b"0")
     except OSError as error:
         raise EegdlError(f"Cannot write in {folder}: {error.strerror or error}. Give another --out.") from error
 

@@ -4,36 +4,39 @@ import importlib
 import multiprocessing
 import os
 import pkgutil
-import signal
 import sys
-import threading
-import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ProcessPoolExecutor
 from contextlib import contextmanager
 from typing import Any
 
+from eegdl.processes import set_up_worker
+
 Work = Callable[..., Any] | str  # a function, or its name as `module:function`
 
-_PARENT_CHECK_SECONDS = 0.5
 _executor: ProcessPoolExecutor | None = None
-
-
-def _tie_to_parent(parent_id: int) -> None:
-    """Leave Ctrl-C to the parent process, and end if that is killed."""
-
-    def exit_when_orphaned() -> None:
-        while os.getppid() == parent_id:
-            time.sleep(_PARENT_CHECK_SECONDS)
-        os._exit(0)
-
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    threading.Thread(target=exit_when_orphaned, daemon=True).start()
 
 
 def _import(module: str) -> None:
     """Import a module without returning it, as it could not be pickled back to the parent."""
     importlib.import_module(module)
+
+
+def _start_process(preload: Sequence[str]) -> ProcessPoolExecutor | None:
+    if sys.platform != "linux" or len(os.sched_getaffinity(0)) < 2:
+        return None
+    try:
+        executor = ProcessPoolExecutor(
+            max_workers=1,
+            mp_context=multiprocessing.get_context("fork"),
+            initializer=set_up_worker,
+            initargs=(os.getpid(),),
+        )
+        for module in preload:
+            executor.submit(_import, module)
+    except OSError:  # there is no room for the process or its semaphores
+        return None
+    return executor
 
 
 @contextmanager
@@ -45,23 +48,13 @@ def background_process(preload: Sequence[str]) -> Iterator[None]:
     preload: modules for the second process to import while it has nothing to draw.
     """
     global _executor
-    if sys.platform != "linux" or len(os.sched_getaffinity(0)) < 2:
-        yield
-        return
-    executor = ProcessPoolExecutor(
-        max_workers=1,
-        mp_context=multiprocessing.get_context("fork"),
-        initializer=_tie_to_parent,
-        initargs=(os.getpid(),),
-    )
-    for module in preload:
-        executor.submit(_import, module)
-    _executor = executor
+    executor = _executor = _start_process(preload)
     try:
         yield
     finally:
         _executor = None
-        executor.shutdown(cancel_futures=True)
+        if executor:
+            executor.shutdown(cancel_futures=True)
 
 
 def _call(work: Work, *arguments: Any) -> Any:

@@ -1,5 +1,6 @@
 """Hook into Lightning's loop, to save checkpoints that a kill cannot tear and to show progress."""
 
+import io
 import time
 from pathlib import Path
 from typing import Any
@@ -23,8 +24,10 @@ class AtomicCheckpointIO(TorchCheckpointIO):
     """Write a checkpoint whole or not at all, and read only tensors and plain values."""
 
     def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
+        content = io.BytesIO()  # torch's own writer does not say when the disk is full
+        torch.save(checkpoint, content)
         with atomic(Path(path)) as draft:
-            torch.save(checkpoint, draft)
+            draft.write_bytes(content.getbuffer())
 
     def load_checkpoint(self, path: Any, *args: Any, **kwargs: Any) -> dict[str, Any]:
         return read_checkpoint(Path(path))

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 from eegdl.config.training import Training
 from eegdl.errors import EegdlError, warn
-from eegdl.training.memory import is_out_of_memory
+from eegdl.shortage import is_out_of_memory
 
 if TYPE_CHECKING:
     import torch

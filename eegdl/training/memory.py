@@ -6,10 +6,8 @@ import platform
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from eegdl.errors import EegdlError
+from eegdl.shortage import ShortageError, is_out_of_memory
 
-# Only CUDA's allocator has an error type of its own. The others, and CUDA's libraries, are known by their words.
-_OUT_OF_MEMORY_WORDS = ("out of memory", "allocate memory", "not enough memory", "ALLOC_FAILED", "Invalid buffer size")
 # The numbers of mallopt's parameters.
 _TRIM_THRESHOLD = -1
 _MMAP_THRESHOLD = -3
@@ -40,21 +38,15 @@ def reusing_memory() -> Iterator[None]:
         libc.malloc_trim(0)
 
 
-def is_out_of_memory(error: BaseException) -> bool:
-    if isinstance(error, RuntimeError):
-        return any(words in str(error) for words in _OUT_OF_MEMORY_WORDS)
-    return isinstance(error, MemoryError)
-
-
 @contextmanager
-def memory_advice() -> Iterator[None]:
-    """Turn a lack of memory, on any device, into an error that names the settings to lower."""
+def network_memory_advice() -> Iterator[None]:
+    """Turn a lack of memory while networks train, on any device, into an error that names the settings to lower."""
     try:
         yield
     except (MemoryError, RuntimeError) as error:
         if not is_out_of_memory(error):
             raise
-        raise EegdlError(
-            "Out of memory. Lower training.batch_size, or a network's width or copies, with --set, "
+        raise ShortageError(
+            "Out of memory while training a network. Lower training.batch_size or the network's size with --set, "
             "or use fewer channels or bands."
         ) from error

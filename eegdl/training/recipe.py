@@ -13,6 +13,7 @@ from torch.optim import Optimizer, lr_scheduler
 from eegdl import usercode
 from eegdl.config.training import Training
 from eegdl.errors import EegdlError, warn
+from eegdl.shortage import raise_if_shortage
 from eegdl.training.augmentations import Augmentation, augment, build_augmentation
 from eegdl.training.class_weights import class_weights
 from eegdl.training.lookup import find_named, public_subclasses, with_options
@@ -177,6 +178,7 @@ class Recipe:
         except EegdlError:
             raise
         except Exception as error:
+            raise_if_shortage(error, f"trying {being_tried}")
             raise EegdlError(
                 f"{being_tried} fails on a batch of four trials: {type(error).__name__}: {error}"
             ) from error

@@ -1,6 +1,7 @@
 """Train a network through Lightning, with the devices, precision, loggers and callbacks that the settings ask for."""
 
 import logging
+import os
 import signal
 import threading
 import warnings
@@ -22,6 +23,8 @@ from torch import Tensor, nn
 from eegdl import usercode
 from eegdl.config.training import Training
 from eegdl.errors import require
+from eegdl.processes import end_with_parent
+from eegdl.shortage import ShortageError
 from eegdl.training.arithmetic import fast_arithmetic
 from eegdl.training.batches import Batches
 from eegdl.training.callbacks import AtomicCheckpointIO, Bar, Checkpoints, EpochCount
@@ -36,6 +39,8 @@ from eegdl.training.workspace import Workspace
 
 _RANK_HOLDER: Any = rank_zero_only  # Lightning keeps this process's rank as an attribute of that function
 _LIGHTNING_LOGS = ("lightning", "lightning.pytorch", "lightning.fabric")
+_LAUNCHER_VARIABLE = "EEGDL_DDP_LAUNCHER"  # tells the ranks that Lightning starts which process started them
+_LOST_RANK_WORDS = ("Connection closed by peer", "Connection reset by peer", "Broken pipe", "remote process exited")
 
 
 def count_epochs(batches: Batches) -> int:
@@ -80,6 +85,28 @@ def _ordinary_interrupts() -> Iterator[None]:
     finally:
         if handler is not None and threading.current_thread() is threading.main_thread():
             signal.signal(signal.SIGINT, handler)
+
+
+@contextmanager
+def _ranks_ending_together(n_processes: int) -> Iterator[None]:
+    """End the ranks that Lightning starts when the first is killed, and explain the loss of any other."""
+    if n_processes == 1:
+        yield
+        return
+    launcher = int(os.environ.setdefault(_LAUNCHER_VARIABLE, str(os.getpid())))
+    if launcher != os.getpid():
+        end_with_parent(launcher)
+    try:
+        yield
+    except RuntimeError as error:
+        if not any(words in str(error) for words in _LOST_RANK_WORDS):
+            raise
+        raise ShortageError(
+            "Another process of this job has ended. Unless it said why, it was most likely killed for lack of memory."
+        ) from error
+    finally:
+        if launcher == os.getpid():
+            del os.environ[_LAUNCHER_VARIABLE]
 
 
 def _precision(settings: Training, device_type: str) -> Any:
@@ -189,6 +216,7 @@ class Trainer:
             _silenced_lightning(),
             _restored_rank(is_only_process=batches.n_processes == 1),
             _ordinary_interrupts(),
+            _ranks_ending_together(batches.n_processes),
             fast_arithmetic(device.type),
             repeatable_on(device),
             contiguous_inputs(network, device),

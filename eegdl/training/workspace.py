@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from eegdl.errors import EegdlError
+from eegdl.shortage import raise_if_shortage
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,7 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
     try:
         return dict(torch.load(path, map_location="cpu", weights_only=True))
     except Exception as error:
+        raise_if_shortage(error, f"reading {path}")
         raise EegdlError(
             f"{path} is damaged, or is not an eegdl checkpoint: only tensors and plain values are ever loaded."
         ) from error

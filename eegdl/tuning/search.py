@@ -16,6 +16,7 @@ from optuna.trial import FrozenTrial, TrialState
 
 from eegdl.config.schema import Config
 from eegdl.errors import EegdlError, quietly
+from eegdl.shortage import ShortageError, raise_if_shortage
 from eegdl.training.devices import device_error_behind
 from eegdl.tuning.objective import Objective
 from eegdl.tuning.same_study import StudyIdentity
@@ -50,13 +51,17 @@ def _decode_outcomes(text: str) -> np.ndarray:
     return np.frombuffer(base64.b64decode(text), _OUTCOME_TYPE) / _OUTCOME_SCALE
 
 
-def _device_failure_message(trial_number: int, device_error: BaseException) -> str:
-    first_line = str(device_error).strip().partition("\n")[0]
-    reason = first_line.rstrip(".") or type(device_error).__name__
+def _stop_message(trial_number: int, error: BaseException) -> str:
+    """Return why a trial could not end, for a shortage or a device's fault."""
+    if isinstance(error, ShortageError):
+        cause = str(error)
+    else:
+        first_line = str(error).strip().partition("\n")[0]
+        reason = first_line.rstrip(".") or type(error).__name__
+        cause = f"The device failed: {reason}. Free it, or give another --device."
     return (
-        f"Tuning stopped in trial {trial_number}, as the device failed or ran out of memory: {reason}. That trial does "
-        "not count, and a stored study keeps the finished ones. To go on, free the device or give another --device, "
-        "and repeat the command. A lower training.batch_size or a smaller space needs a new study."
+        f"Tuning stopped in trial {trial_number}. {cause} That trial does not count, and a stored study keeps the "
+        "finished ones: repeat the command to go on. Other settings or a smaller space need a new study."
     )
 
 
@@ -138,9 +143,13 @@ class Search:
         except optuna.TrialPruned:
             return study.tell(trial, state=TrialState.PRUNED)
         except (EegdlError, RuntimeError, MemoryError, np.linalg.LinAlgError) as error:
+            try:
+                raise_if_shortage(error)
+            except ShortageError as shortage:  # the trial stays unfinished, as after a kill
+                raise ShortageError(_stop_message(trial.number, shortage)) from error
             device_error = device_error_behind(error)
-            if device_error:  # the trial stays unfinished, as after a kill
-                raise EegdlError(_device_failure_message(trial.number, device_error)) from error
+            if device_error:
+                raise EegdlError(_stop_message(trial.number, device_error)) from error
             trial.set_user_attr("error", str(error))  # a diverging trial fails alone
             return study.tell(trial, state=TrialState.FAIL)
 

@@ -10,15 +10,14 @@ from pathlib import Path
 from typing import Any
 
 import optuna
-from optuna.storages import JournalStorage
-from optuna.storages.journal import JournalFileBackend, JournalFileOpenLock
 
 from eegdl.config.record import HIDDEN, SQLITE, redact
 from eegdl.errors import EegdlError, how_to_install
+from eegdl.shortage import ShortageError, raise_if_shortage
+from eegdl.tuning.journal import open_journal
 
 _CONNECTION_ATTEMPTS = 10
 _RETRY_SECONDS = (0.1, 0.8)  # the range of the random wait between them
-_STALE_LOCK_SECONDS = 10  # after which a journal's lock is released by force
 
 
 def _connect(url: str) -> Any:
@@ -62,7 +61,18 @@ class Storage:
             return Path(self.url.removeprefix(SQLITE))
         return self._journal_path
 
+    @property
+    def address(self) -> tuple[str | None, str]:
+        """What tells this study from another in the same folder: a URL without its password, and the name."""
+        if self.url and self._file:
+            return str(self._file.resolve()), self.study_name
+        return self.url and redact(self.url, self.url), self.study_name
+
     def _redacted_error(self, error: Exception) -> EegdlError:
+        try:
+            raise_if_shortage(error, f"writing {self.url or self._journal_path}")
+        except ShortageError as shortage:
+            return ShortageError(redact(str(shortage), self.url))
         cause = str(error).partition("\n")[0]
         message = f"Cannot use the storage {self.url or self._journal_path}: {cause}"
         if isinstance(error, ImportError):
@@ -78,15 +88,16 @@ class Storage:
             yield
         except (SQLAlchemyError, optuna.exceptions.StorageInternalError) as error:
             raise self._redacted_error(error) from None
+        except OSError as error:  # of a journal
+            raise_if_shortage(error, f"writing {self._journal_path or 'a file'}")
+            raise
 
     def _backend(self) -> Any:
         optuna.logging.set_verbosity(optuna.logging.ERROR)
         journal = self._journal_path
         if journal is None:
             return _connect(str(self.url))
-        journal.parent.mkdir(parents=True, exist_ok=True)
-        lock = JournalFileOpenLock(str(journal), grace_period=_STALE_LOCK_SECONDS)
-        return JournalStorage(JournalFileBackend(str(journal), lock))
+        return open_journal(journal)
 
     def find(self) -> optuna.Study | None:
         """Return the study, if it exists."""

@@ -1,8 +1,9 @@
 """Runs `tune`: searches on the training data, then scores on data that the search never saw."""
 
+import hashlib
 import os
 import re
-import tempfile
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -21,13 +22,17 @@ from eegdl.errors import EegdlError, recorded_warnings, warn
 from eegdl.experiment.execute import score, train_and_test
 from eegdl.experiment.experiment import Experiment
 from eegdl.experiment.folder import RunFolder, write_config
+from eegdl.experiment.folder_lock import turn_to_write_results
 from eegdl.experiment.loop import Loop
 from eegdl.experiment.resolve import OnMessage, checked_entry, resolve, silent
 from eegdl.experiment.results import ResultWriter
 from eegdl.experiment.start_run import begin, corrections_of
 from eegdl.experiment.unused import Circumstances, unused_keys
+from eegdl.locks import scratch_folder
 from eegdl.metrics.results import Evaluation
 from eegdl.migrate import studies
+from eegdl.processes import explaining_killed_workers, set_up_worker
+from eegdl.shortage import ShortageError, naming_shortages
 from eegdl.training.devices import each_device
 from eegdl.tuning.cued import CuedObjective
 from eegdl.tuning.folder_guard import guard_folder
@@ -88,6 +93,15 @@ def _find_earlier_study(storage: Storage, folder: RunFolder | None) -> optuna.St
     return storage.find()
 
 
+def _study_key(search: Search, storage: Storage) -> str:
+    """Return a short text that is the same for commands that work on one study, and score it on the same trials."""
+    identity = search.identity
+    data = search.objective.experiment.identity().data
+    parts = (storage.address, identity.search.key(), identity.folds, sorted(identity.space.items()), data)
+    return hashlib.sha256(repr(parts).encode()).hexdigest()[:12]
+
+
+@naming_shortages()  # here, as an error's causes do not reach another process
 def _run_worker(
     search: Search,
     storage: Storage,
@@ -115,7 +129,8 @@ def _run_workers(search: Search, storage: Storage, settings: Tuning, devices: li
     user_objects = usercode.user_objects(all_code(search.objective.experiment.asked))
     worker = joblib.delayed(_run_worker)
     jobs = [worker(search, storage, settings, device, on_message, user_objects, Path.cwd()) for device in devices]
-    joblib.Parallel(len(devices))(jobs)
+    with explaining_killed_workers("--devices"):
+        joblib.Parallel(len(devices), initializer=set_up_worker, initargs=(os.getpid(),))(jobs)
 
 
 def _final_experiments(objective: Objective, best: Config, device: str) -> tuple[Experiment, Experiment]:
@@ -132,6 +147,8 @@ def _score_untuned(untuned: Experiment) -> dict[str, Any] | None:
     """Train and test the untuned model, and return its main scores. If it fails, warn and return None."""
     try:
         scored = score(untuned, untuned.asked.model, Loop().run(untuned))
+    except ShortageError:
+        raise
     except EegdlError as error:
         warn(f"The untuned model has no score. {error}")
         return None
@@ -140,12 +157,12 @@ def _score_untuned(untuned: Experiment) -> dict[str, Any] | None:
 
 
 def _tune(
-    request: Request, dataset: Dataset | None, folder: RunFolder | None, scratch: Path, on_message: OnMessage
+    request: Request, dataset: Dataset | None, folder: RunFolder | None, home: Path, on_message: OnMessage
 ) -> Evaluation:
-    """Do the work of `run_study`. scratch: the folder of the journal, if there is no run folder."""
+    """Do the work of `run_study`. home: the folder of the journal."""
     settings = request.config.tuning
     _check_settings(settings)
-    storage = Storage(settings.storage, folder.path if folder else scratch, settings.study)
+    storage = Storage(settings.storage, home, settings.study)
     earlier_study = _find_earlier_study(storage, folder)
     stored_identity = None
     if earlier_study:
@@ -154,7 +171,7 @@ def _tune(
     request = request.with_config(as_begun(request.config, stored_format))
     experiment = resolve("tune", [request], dataset, on_message=on_message)
 
-    with recorded_warnings() as warnings:
+    with recorded_warnings() as warnings, ExitStack() as locks:
         objective = objective_of(experiment, studies.is_of_the_first_release(stored_identity))
         _warn_of_the_space(objective, settings.sampler)
         search = Search(objective)
@@ -166,7 +183,7 @@ def _tune(
             with storage.redacting_errors():
                 search.join(earlier_study, corrections_of(experiment.first, experiment).of_every_fit)
         if folder:
-            begin(folder, experiment)
+            locks.enter_context(begin(folder, experiment, _study_key(search, storage)))
             storage = replace(storage, folder=folder.path)  # a numbered folder has its name only now
         with storage.redacting_errors():
             study = search.open(storage, settings.sampler)
@@ -175,6 +192,8 @@ def _tune(
         on_message(f"Searching on {objective.describe()} with {settings.sampler}; {held_out} stays unseen.")
         devices = each_device(experiment.asked.training)
         _run_workers(search, storage, settings, devices, on_message)
+        if folder:
+            locks.enter_context(turn_to_write_results(folder.path, on_message))
         with storage.redacting_errors():
             best, choice = search.best(study, settings.single)
             tuning = summary(study, choice, objective) | {"sampler": settings.sampler}
@@ -188,7 +207,7 @@ def _tune(
         untuned_scores = untuned_summary(result) if keeps_untuned else _score_untuned(untuned)
         tuning |= objective.further_scores(tuned, untuned)
         result = replace(result, untuned=untuned_scores, tuning=tuning)
-    return writer.finish(result, warnings)
+        return writer.finish(result, warnings)
 
 
 def run_study(
@@ -198,5 +217,7 @@ def run_study(
 
     With several devices, each runs trials of the one study. The final fit takes the first, and starts anew.
     """
-    with tempfile.TemporaryDirectory() as scratch:
-        return _tune(request, dataset, folder, Path(scratch), on_message)
+    if folder:
+        return _tune(request, dataset, folder, folder.path, on_message)
+    with scratch_folder() as scratch:
+        return _tune(request, dataset, None, scratch, on_message)

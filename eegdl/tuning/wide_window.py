@@ -1,6 +1,5 @@
 """Cuts more of each trial than the usual window, so that a study can search earlier and later."""
 
-import contextlib
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -9,6 +8,7 @@ import numpy as np
 from eegdl.data.trials import Origin, Trials
 from eegdl.errors import EegdlError, quietly
 from eegdl.experiment.experiment import Experiment
+from eegdl.shortage import raise_if_shortage
 from eegdl.tasks.cued.same_trials import same_cues
 from eegdl.tasks.cued.task import Cued
 
@@ -66,9 +66,12 @@ def with_widest_window(experiment: Experiment, training_trials: Trials) -> Cued 
     if experiment.asked.data.window or trials_share_blocks or not is_continuous or task.has_labelled_stretches:
         return None
     for window in _wider_windows(experiment):
-        with contextlib.suppress(EegdlError):  # as for test files of shorter epochs
+        try:
             wide_task = recut(experiment, window)
-            n_kept = same_cues(wide_task.trials, training_trials).sum()
-            if n_kept >= (1 - _MOST_LOST) * len(training_trials):
-                return replace(wide_task, test=None)
+        except EegdlError as error:  # as for test files of shorter epochs
+            raise_if_shortage(error)
+            continue
+        n_kept = same_cues(wide_task.trials, training_trials).sum()
+        if n_kept >= (1 - _MOST_LOST) * len(training_trials):
+            return replace(wide_task, test=None)
     return None

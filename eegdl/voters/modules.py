@@ -14,6 +14,7 @@ from eegdl.data.electrodes.positions import channel_info
 from eegdl.errors import EegdlError, suggestion
 from eegdl.models.braindecode import braindecode_class
 from eegdl.models.voting_network import Separate
+from eegdl.shortage import raise_if_shortage
 from eegdl.voters.inputs import InputSpec
 
 SHAPE_ARGUMENTS = ("n_chans", "n_times", "n_outputs", "sfreq", "chs_info")  # by braindecode's names
@@ -48,6 +49,7 @@ def _check_network(network: Any, name: str, spec: InputSpec) -> None:
         with torch.no_grad():
             logits = network.eval()(probe_batch(input_shape))
     except Exception as error:
+        raise_if_shortage(error, f"trying {name}")
         raise EegdlError(f"{name} fails on {batch}: {type(error).__name__}: {error}") from error
 
     requirement = f"must return logits of shape {logits_shape}"

@@ -12,6 +12,7 @@ from eegdl.data.memory.large_arrays import allocate, release_pages
 from eegdl.errors import EegdlError
 from eegdl.training.batches import Batches, SideBySide
 from eegdl.training.devices import free_memory
+from eegdl.training.memory import network_memory_advice
 from eegdl.training.recipe import Recipe
 from eegdl.training.workspace import Workspace
 from eegdl.voters.base import FitReport
@@ -241,6 +242,7 @@ def _groups_to_stack(stages: Sequence[Stage]) -> Iterator[list[Stage]]:
             yield alike[first::n_groups]
 
 
+@network_memory_advice()
 def train(stages: Sequence[Stage]) -> None:
     """Train stages of different models, at once where they are alike."""
     for group in _groups_to_stack(stages):

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from eegdl import usercode
 from eegdl.config.voters import Sklearn
 from eegdl.errors import EegdlError
+from eegdl.shortage import raise_if_shortage
 from eegdl.voters.base import FitReport, Voter
 from eegdl.voters.inputs import InputSpec, take_bands
 from eegdl.voters.training_set import TrainingSet
@@ -119,6 +120,7 @@ class SklearnVoter(Voter):
                 self.estimator.fit(x, targets)
                 self.forward(data.sessions[0].x[:2])  # so that one that cannot predict fails now
         except Exception as error:
+            raise_if_shortage(error, f"fitting {self.name}")
             raise EegdlError(
                 f"{self.name} cannot be fitted to an array of shape {x.shape} (trials, channels, samples): {error}"
             ) from error
@@ -131,6 +133,7 @@ class SklearnVoter(Voter):
         try:
             return torch.tensor(np.frombuffer(dumps(self.estimator), np.uint8))
         except Exception as error:
+            raise_if_shortage(error, f"storing {self.name}")
             raise EegdlError(f"{self.name} holds something that cannot be stored without pickle: {error}") from error
 
     def set_extra_state(self, state: Tensor) -> None:

@@ -22,5 +22,6 @@ def test_overwrite_writes_beside_files_of_other_names():
     notes.write_text("mine")
     folder = RunFolder.choose(notes.parent, "train", overwrite=True)
     folder.check(Training())
-    assert folder.claim(Training())
+    with folder.claim(Training()) as writes:
+        assert writes
     assert notes.read_text() == "mine"

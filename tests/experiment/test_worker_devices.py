@@ -15,7 +15,7 @@ from eegdl.tasks.base import Fitted
 
 
 class ThreadWorker(ThreadPoolExecutor):
-    def __init__(self, count, env):
+    def __init__(self, count, **how_to_start):
         super().__init__(count)
 
     def shutdown(self, kill_workers):

@@ -32,7 +32,8 @@ def test_a_later_task_of_srun_is_a_job_of_its_own(cli, runs, monkeypatch):
 def test_jobs_that_start_together_get_a_folder_each():
     folders = [RunFolder.choose(None, "train") for _ in range(2)]
     for folder in folders:
-        folder.claim(load_config().training)
+        with folder.claim(load_config().training) as writes:
+            assert writes
     assert [folder.path.name for folder in folders] == ["train-1", "train-2"]
 
 

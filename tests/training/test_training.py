@@ -15,7 +15,7 @@ from eegdl.decoder.fitting import fit_model
 from eegdl.decoder.model_file import load_model
 from eegdl.training.batches import Batches
 from eegdl.training.devices import resolve_device
-from eegdl.training.memory import memory_advice
+from eegdl.training.memory import network_memory_advice
 from eegdl.training.module import VoterModule
 from eegdl.training.workspace import Workspace
 from tests.builders import QUICK, ROOT, free_port, metrics, read_csv
@@ -84,7 +84,7 @@ def test_auto_takes_cuda_then_mps_then_the_cpu(monkeypatch, cuda, mps, expected)
 
 
 def test_running_out_of_memory_gives_advice():
-    with pytest.raises(EegdlError, match="batch_size"), memory_advice():
+    with pytest.raises(EegdlError, match="batch_size"), network_memory_advice():
         raise torch.OutOfMemoryError("CUDA out of memory. Tried to allocate 2 GiB")
 
 

@@ -11,10 +11,15 @@ import numpy as np
 from eegdl.files import atomic
 
 
-def cache_folder() -> Path:
-    """Return `EEGDL_CACHE`, or else `eegdl` in the user's cache folder. It is made if need be."""
+def cache_path() -> Path:
+    """Return `EEGDL_CACHE`, or else `eegdl` in the user's cache folder."""
     home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-    folder = Path(os.environ.get("EEGDL_CACHE") or home / "eegdl")
+    return Path(os.environ.get("EEGDL_CACHE") or home / "eegdl")
+
+
+def cache_folder() -> Path:
+    """Return the cache folder, which is made if need be."""
+    folder = cache_path()
     folder.mkdir(parents=True, exist_ok=True)
     return folder
 
@@ -30,7 +35,7 @@ def content_key(files: Iterable[Path], settings: object) -> str:
 
 def cached(key: str, shape: tuple[int, ...], parts: Iterable[np.ndarray]) -> np.ndarray:
     """Map the float32 array stored under `key`. If there is none, write `parts` one after another first."""
-    path = cache_folder() / f"{key}.f32"
+    path = cache_path() / f"{key}.f32"
     n_bytes = np.dtype(np.float32).itemsize * math.prod(shape)
     if not path.exists() or path.stat().st_size != n_bytes:
         with atomic(path) as draft, draft.open("wb") as handle:

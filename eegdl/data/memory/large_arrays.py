@@ -12,6 +12,7 @@ from numpy.typing import DTypeLike
 
 from eegdl.data.memory.cache import cache_folder
 from eegdl.errors import warn
+from eegdl.shortage import is_out_of_memory
 
 MEMORY_BYTES = 256 << 20  # of all the arrays that are in memory at one time
 _FILE_BYTES = 256 << 20  # small arrays share a file, as a process may open only a few hundred
@@ -67,6 +68,8 @@ def allocate(shape: tuple[int, ...], dtype: DTypeLike = np.float32) -> np.ndarra
             try:
                 return _bytes_on_disk(n_bytes).view(dtype).reshape(shape)
             except OSError as error:
+                if is_out_of_memory(error):
+                    raise MemoryError(f"Unable to map {n_bytes:,} bytes") from error
                 warn(
                     f"Large data stay in memory, as the cache folder cannot take them ({error.strerror}). "
                     "EEGDL_CACHE names another folder."

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from eegdl.data.options import ReadOptions
 from eegdl.data.recording import Recording
 from eegdl.errors import EegdlError, listing
+from eegdl.shortage import raise_if_shortage
 
 Reader = Callable[[Path, ReadOptions], list[Recording]]
 
@@ -72,6 +73,7 @@ def read_file(path: Path, options: ReadOptions) -> list[Recording]:
     except EegdlError:
         raise
     except Exception as error:  # other people's parsers raise anything, down to a bare AssertionError
+        raise_if_shortage(error, f"reading {path}")
         cause = " ".join(str(error).split())[:300] or type(error).__name__
         raise EegdlError(
             f"Cannot read {path} as {file_format.name}: {cause}. If it opens elsewhere, export it again, as EDF or CSV."
