@@ -21,6 +21,7 @@ from eegdl.errors import EegdlError
 from eegdl.files import atomic
 from eegdl.migrate.weights import default_class_weights, in_todays_names
 from eegdl.online.info import ModelInfo, model_path
+from eegdl.shortage import raise_if_shortage
 from eegdl.training.devices import find_device
 from eegdl.training.workspace import read_checkpoint
 from eegdl.voters.base import FitReport
@@ -151,6 +152,7 @@ def _read(path: Path, interpret: Callable[[PackedModel, Path], Result]) -> Resul
     except EegdlError:
         raise
     except Exception as error:
+        raise_if_shortage(error, f"reading {file}")
         raise EegdlError(f"{file} is damaged, or is not an eegdl model ({type(error).__name__}: {error}).") from error
 
 

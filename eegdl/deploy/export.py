@@ -26,6 +26,7 @@ from eegdl.files import atomic
 from eegdl.layers import FilterBank
 from eegdl.online.alignment import whitener
 from eegdl.online.monitor import check_session, conformed
+from eegdl.shortage import raise_if_shortage
 
 TOLERANCE = 1e-4  # of `largest_difference`
 _PROBE_TRIALS = 5  # of noise, and as many of a session that is calibrated on
@@ -230,6 +231,7 @@ def export_model(model: Model, path: Path, calibration: Trials | None = None) ->
         except (OSError, EegdlError):
             raise
         except Exception as error:
+            raise_if_shortage(error, f"exporting to {path}")
             first_line = str(error.__cause__ or error).strip().splitlines()[0]
             cause = first_line[:300]
             raise EegdlError(f"'{model.config.model}' cannot be exported to {path.suffix}: {cause}") from error

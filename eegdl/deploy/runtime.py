@@ -17,6 +17,7 @@ from eegdl.deploy.stored_filters import StoredFilters
 from eegdl.errors import EegdlError, require
 from eegdl.online.info import ModelInfo, model_path
 from eegdl.online.predictor import Predictor
+from eegdl.shortage import raise_if_shortage
 
 EXPORT_SUFFIXES = (".onnx", ".pt2")
 _LOG_ONLY_FATAL = 4  # a severity of the ONNX runtime
@@ -110,6 +111,7 @@ def _explaining_failure(path: Path) -> Iterator[None]:
             f"{path} is refused: {refusal}. eegdl opens only .pt2 files as it writes them. Export the model again."
         ) from refusal
     except Exception as error:
+        raise_if_shortage(error, f"using {path}")
         raise EegdlError(f"{path} is damaged, or was not exported by eegdl ({str(error)[:200]}).") from error
 
 

@@ -15,6 +15,7 @@ from eegdl.models.backbones.backbone import Backbone, LoadedWeights
 from eegdl.models.backbones.files import find_files
 from eegdl.models.backbones.signals import electrodes_of
 from eegdl.models.voting_network import Rows, Separate
+from eegdl.shortage import raise_if_shortage
 from eegdl.voters.inputs import InputSpec
 from eegdl.voters.modules import find_module, freeze, probe_batch
 from eegdl.voters.network import NetworkVoter
@@ -34,6 +35,7 @@ def _count_features(backbone: Backbone, name: str, spec: InputSpec) -> int:
         with torch.no_grad():
             features = backbone.eval()(trials)
     except Exception as error:
+        raise_if_shortage(error, f"trying {name}")
         raise EegdlError(f"{name} fails on {input_text}: {type(error).__name__}: {error}") from error
     if not features.isfinite().all():
         raise EegdlError(f"{name} returns NaN for {input_text}. Does it need electrodes whose places are known?")

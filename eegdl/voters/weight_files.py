@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from eegdl.errors import EegdlError, listing, warn
+from eegdl.shortage import raise_if_shortage
 
 _WRAPPER_KEYS = ("state_dict", "model_state_dict", "model")  # under which checkpoints hold their weights
 _MOST_NAMES_SHOWN = 6
@@ -35,6 +36,7 @@ def _read_weights(path: Path) -> dict[str, Tensor]:
                 break
         return {name: value for name, value in state.items() if isinstance(value, Tensor)}
     except Exception as error:
+        raise_if_shortage(error, f"reading {path}")
         raise EegdlError(
             f"{path} is neither a safetensors file nor a plain state dict, and eegdl unpickles nothing else. Save it "
             "with torch.save(network.state_dict(), FILE)."

@@ -16,6 +16,7 @@ import safetensors.torch
 from torch import Tensor, nn
 
 from eegdl.errors import EegdlError, require
+from eegdl.shortage import raise_if_shortage
 
 _SETTINGS = "config.json"
 _WEIGHTS = "model.safetensors"
@@ -66,6 +67,7 @@ def _from_the_hub(repository: str) -> SavedFiles:
         settings = hub.hf_hub_download(repository, _SETTINGS)
         weights = hub.hf_hub_download(repository, _WEIGHTS)
     except Exception as error:
+        raise_if_shortage(error, f"fetching {repository}")
         raise EegdlError(
             f"'{repository}' is no folder here, and Hugging Face did not give its {_SETTINGS} and {_WEIGHTS}: "
             f"{type(error).__name__}: {error}"
