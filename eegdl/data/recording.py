@@ -13,7 +13,7 @@ import numpy as np
 from eegdl.data.checks.levels import Hum
 from eegdl.data.clock import Clock
 from eegdl.data.electrodes.channels import match_channels
-from eegdl.data.memory.large_arrays import release_pages, within_budget
+from eegdl.data.memory.large_arrays import allocate, release_pages, within_budget
 from eegdl.errors import EegdlError
 
 UNKNOWN = "?"  # the name of a cue whose class is not known
@@ -174,6 +174,17 @@ class Recording:
         if isinstance(self.source, _HeldSignal):
             self.source.data = within_budget(self.source.data)
             release_pages()
+
+    def detach(self) -> None:
+        """Copy the continuous signal as float32, on disk once it is large, so that what it came from can be freed."""
+        all_rows = list(range(len(self.names)))
+        data = allocate((len(all_rows), self.n_samples))
+        step = max(1, _READ_AHEAD_VALUES // len(all_rows))
+        for start in range(0, self.n_samples, step):
+            stop = min(start + step, self.n_samples)
+            data[:, start:stop] = self.source(start, stop, all_rows)
+        self.source = _HeldSignal(data)
+        self.put_aside()
 
     def in_memory(self, channels: Sequence[str]) -> "Recording":
         """Return the same recording with only these channels, read whole, for a process that may not see its file."""
