@@ -73,7 +73,9 @@ def read_for(info: ModelInfo, data: Sequence[str], options: ReadOptions, step: f
 
     trial_sets = []
     groups = defaultdict[tuple[bool, float], _CuedGroup](_CuedGroup)
-    cues_by_recording, _ = find_cues(recordings, reading, strict=False)
+    cues_by_recording, doubts = find_cues(recordings, reading, strict=False)
+    for doubt in doubts:
+        warn(doubt)
     for recording, cues in zip(recordings, cues_by_recording, strict=True):
         if recording.epoch or (cues and step is None):
             is_taken_whole = _has_epochs_of_model_length(recording, signal)

@@ -7,11 +7,13 @@ from collections.abc import Iterable, Sequence
 from eegdl.data.clock import Clock
 from eegdl.data.labels.file_classes import file_classes
 from eegdl.data.labels.movements import REST, ClassLookup, movement_of, name_key
+from eegdl.data.labels.typos import doubts_of_classes, doubts_of_left_out
 from eegdl.data.options import ReadOptions
 from eegdl.data.recording import UNKNOWN, Marker, Recording, marker_name
 from eegdl.errors import listing
 
 Cues = list[list[Marker]]  # for each recording
+_ONE_HAND = re.compile(r"(?P<side>left|right)[_-]?(hand|fist)")
 
 
 def _in_one_spelling(pairs: Iterable[tuple[str, str]]) -> dict[str, str]:
@@ -66,13 +68,25 @@ def _classes_by_events(markers: list[Marker], events: dict[str, str]) -> list[st
     return None
 
 
+def _asked_classes(markers: Sequence[Marker], classes: Sequence[str]) -> dict[str, str]:
+    """Return the class of each name that `--classes` asks for. `left` finds `left_hand`, where there is no `left`."""
+    class_of_name = {name: marker_name(name) for name in classes}
+    class_of_key = {name_key(name): class_name for name, class_name in class_of_name.items()}
+    marker_keys = {name_key(name) for name in {marker.name for marker in markers}}
+    for key in marker_keys - set(class_of_key):
+        hand = _ONE_HAND.fullmatch(key)
+        if hand and hand["side"] in class_of_key and hand["side"] not in marker_keys:
+            class_of_name[key] = class_of_key[hand["side"]]
+    return class_of_name
+
+
 def _classes_without_events(recording: Recording, all_names: Sequence[str], options: ReadOptions) -> list[str | None]:
     """Return each marker's class: by the file's own table, as a label, by `--classes`, or as an evident movement."""
     markers = recording.markers
     if recording.events:
         stated_class = ClassLookup(recording.events, use_aliases=False)
         return [stated_class(marker) for marker in markers]
-    asked_class = ClassLookup({name: marker_name(name) for name in options.classes or []}, use_aliases=False)
+    asked_class = ClassLookup(_asked_classes(markers, options.classes or []), use_aliases=False)
     if recording.labelled:
         class_of_label = _classes_of_labels(all_names)
         return [asked_class(marker) or class_of_label[marker.name] for marker in markers]
@@ -124,6 +138,7 @@ def find_cues(recordings: Sequence[Recording], options: ReadOptions, strict: boo
     """
     events = {name_key(marker): marker_name(name) for marker, name in (options.events or {}).items()}
     asked_classes = {name_key(name): marker_name(name) for name in options.classes or []}
+    keeps_only_asked = strict and bool(asked_classes)
     all_names = _names_by_frequency(recordings)
     class_of_each_file, guessed_from_folders = file_classes(recordings, events or asked_classes)
     stated_classes = [name for recording in recordings for name in recording.events.values()]
@@ -131,6 +146,8 @@ def find_cues(recordings: Sequence[Recording], options: ReadOptions, strict: boo
     all_cues = []
     markers_of_class = defaultdict(set)
     unused_counts = Counter[str]()
+    kept_counts = Counter[str]()  # of markers by their own names, as are those left out
+    left_out_counts = Counter[str]()
     for recording, file_class in zip(recordings, class_of_each_file, strict=True):
         cues = []
         keeps_unknown = bool(recording.labelled or recording.events)
@@ -143,17 +160,25 @@ def find_cues(recordings: Sequence[Recording], options: ReadOptions, strict: boo
                 markers_of_class[class_name].add(marker.name)
             elif not recording.events:
                 unused_counts[marker.name] += 1
+            if marker.name == UNKNOWN:
+                continue
+            is_kept = class_name and (not keeps_only_asked or name_key(class_name) in asked_classes)
+            counts = kept_counts if is_kept else left_out_counts
+            counts[marker.name] += 1
         if not cues and file_class:
             cues = _whole_file_stretches(recording.clock, file_class)
         if recording.events and not events:  # files that name their own classes may differ in letter case
             cues = [cue._replace(name=first_spelling.get(cue.name, cue.name)) for cue in cues]
         cues = [cue._replace(name=asked_classes.get(name_key(cue.name), cue.name)) for cue in cues]
-        if strict and asked_classes:
+        if keeps_only_asked:
             cues = [cue for cue in cues if cue.name == UNKNOWN or cue.name in asked_classes.values()]
         all_cues.append(cues)
 
     class_counts = Counter(cue.name for cues in all_cues for cue in cues)
-    doubts = _doubts_of_lookalikes(class_counts)
+    labels = {marker.name for recording in recordings if recording.labelled for marker in recording.markers}
+    rarest_class = min((count for name, count in class_counts.items() if name != UNKNOWN), default=0)
+    doubts = doubts_of_classes(class_counts)
+    doubts += doubts_of_left_out(left_out_counts, kept_counts, labels, rarest_class)
     for kept_class, markers in markers_of_class.items():
         if kept_class in class_counts:
             doubts += _doubts_of_joining(kept_class, markers, events)
@@ -164,16 +189,6 @@ def find_cues(recordings: Sequence[Recording], options: ReadOptions, strict: boo
             f"The classes are taken from the folders' names: {listing(class_counts)}. If that is wrong, give --classes."
         )
     return all_cues, doubts
-
-
-def _doubts_of_lookalikes(class_names: Iterable[str]) -> list[str]:
-    """Point out classes that differ only in letter case and in the punctuation around them."""
-    bare_names = {name: name.casefold().strip(".,;:!*_'\" ") for name in sorted(class_names)}
-    counts = Counter(bare_names.values())
-    lookalikes = [repr(name) for name, bare_name in bare_names.items() if counts[bare_name] > 1]
-    if not lookalikes:
-        return []
-    return [f"The classes {listing(lookalikes)} look alike. If they are one class, join them with --events."]
 
 
 def _doubts_of_joining(class_name: str, markers: set[str], events: dict[str, str]) -> list[str]:

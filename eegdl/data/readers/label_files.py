@@ -135,14 +135,20 @@ def _onset(cell: str, header: _Header, dialect: Dialect, where: str) -> float:
     return _milliseconds_to_seconds(value, header.onset)
 
 
-def _duration(row: dict[str, str], heading: re.Match[str] | None) -> float:
-    """Return the seconds in the row's column of durations, or 0 unless there is a plain number."""
+def _duration(row: dict[str, str], heading: re.Match[str] | None) -> float | None:
+    """Return the seconds in the row's column of durations: 0 if it has none, and None if they cannot be read."""
     if heading is None:
         return 0.0
     written = row.get(heading.string, "").replace(",", ".")
-    if not re.fullmatch(r"\d+\.?\d*", written):
+    if written.lower() in MISSING:
         return 0.0
-    return _milliseconds_to_seconds(float(written), heading)
+    try:
+        duration = float(written)
+    except ValueError:
+        return None
+    if not 0 <= duration < math.inf:
+        return None
+    return _milliseconds_to_seconds(duration, heading)
 
 
 def _with_values_in_names(markers: list[Marker]) -> list[Marker]:
@@ -186,13 +192,18 @@ def _read_events(path: Path, header: _Header, rows: dict[int, list[str]]) -> Lab
         onset = _onset(cells[onset_column], header, dialect, where)
         if math.isnan(onset):
             warnings.append(f"line {number} of {path.name} ({name[:30]}) has no onset, and is passed over")
-        else:
-            markers.append(Marker(onset, name, duration=_duration(row, duration_heading), aliases=tuple(names[1:])))
+            continue
+        duration = _duration(row, duration_heading)
+        if duration is None:
+            warnings.append(
+                f"line {number} of {path.name} ({name[:30]}) has a duration that is no length, so 0 is taken"
+            )
+        markers.append(Marker(onset, name, duration=duration or 0.0, aliases=tuple(names[1:])))
     all_classes = header.label_names[0] in _CLASS_COLUMNS
     if not all_classes and header.label_names[-1] == "value":
         markers = _with_values_in_names(markers)
     if len(warnings) > _MOST_WARNINGS:
-        warnings[_MOST_WARNINGS:] = [f"{len(warnings) - _MOST_WARNINGS} more such lines are passed over"]
+        warnings[_MOST_WARNINGS:] = [f"{len(warnings) - _MOST_WARNINGS} more lines of {path.name} have such faults"]
     return Labels(markers, all_classes, header.onset_kind, warnings)
 
 

@@ -151,6 +151,13 @@ def _warn_of_missing_classes(markers: Sequence[Marker], options: ReadOptions) ->
         warn(f"No cue of class {listing(missing)} was found, only of {listing(sorted(present))}.")
 
 
+def _warn_of_cues_outside(markers: Sequence[Marker], recording: Recording) -> None:
+    seconds = recording.clock.seconds
+    outside = [f"{marker.name} at {marker.onset:g} s" for marker in markers if not -_LAG <= marker.onset <= seconds]
+    if outside:
+        warn(f"{recording.name} lasts {seconds:.1f} s, so these cues lie outside it: {listing(outside, 6)}.")
+
+
 def _warn_of_brief_cues(stretches: Sequence[Stretch]) -> None:
     lengths = [cue.end - cue.onset for stretch in stretches for cue in stretch.cues]
     if not lengths:
@@ -186,6 +193,7 @@ def find_stretches(
     for recording, markers in zip(recordings, markers_by_file, strict=True):
         if not markers:
             warn(f"{recording.name} has none of the classes' cues, so it counts as idle.")
+        _warn_of_cues_outside(markers, recording)
         cues = _unlabel_spoilt(_cues_of(recording, markers, options, cue_seconds), recording)
         stretches.append(Stretch(recording, sorted(set(cues)), 0.0, recording.clock.seconds))
 

@@ -1,0 +1,114 @@
+"""A mistyped row of an events table is named, whatever becomes of it."""
+
+import warnings
+from collections import Counter
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import assume, given
+from hypothesis import strategies as st
+
+import eegdl
+from eegdl import EegdlWarning
+from eegdl.data.labels.typos import doubts_of_left_out
+from tests.builders import read_csv, with_pauses, write_raw, write_table
+
+LABELS = ["left", "right"] * 6
+
+
+@pytest.fixture(autouse=True)
+def onsets():
+    """Write a recording without markers, and return the onsets of its cues."""
+    raw = with_pauses(0)
+    onsets = raw.annotations.onset.round(2).tolist()
+    write_raw(Path("day_raw.fif"), raw.set_annotations(None))
+    return onsets
+
+
+def write_events(onsets, labels, column="label"):
+    rows = [[str(onset), str(label)] for onset, label in zip(onsets, labels, strict=True)]
+    write_table(Path("day_events.csv"), [["onset", column], *rows])
+
+
+def read_and_listen(**options):
+    with warnings.catch_warnings(record=True, action="always", category=EegdlWarning) as caught:
+        trials = eegdl.read("day_raw.fif", **options)
+    return trials, " ".join(str(warning.message) for warning in caught)
+
+
+@pytest.mark.parametrize("typo", ["lefft", "lfet", "lft", "left.", "le_ft", "1eft"])
+@pytest.mark.parametrize("column", ["label", "trial_type"])
+@pytest.mark.parametrize("options", [{}, {"classes": "left,right"}, {"events": {"left": "a", "right": "b"}}])
+def test_a_mistyped_label_is_named(onsets, typo, column, options):
+    write_events(onsets, [typo, *LABELS[1:]], column)
+    assert repr(typo) in read_and_listen(**options)[1]
+
+
+def test_a_rare_label_that_is_left_out_is_named_even_if_it_resembles_no_class(onsets):
+    write_events(onsets, ["L", *LABELS[1:]])
+    trials, told = read_and_listen(classes="left,right")
+    assert len(trials) == 11 and "'L' x1 are left out" in told
+
+
+@pytest.mark.parametrize("typo", ["7699", "796", "76"])
+def test_a_mistyped_code_is_named(onsets, typo):
+    write_events(onsets, [typo, 770, *[769, 770] * 5], "marker")
+    assert repr(typo) in read_and_listen(events={"769": "left", "770": "right"})[1]
+
+
+@pytest.mark.parametrize(
+    ("labels", "column", "classes"),
+    [
+        (["left", "right", "feet"] * 4, "label", "left,right"),
+        (["start", *LABELS[:10], "end"], "trial_type", "left,right"),
+        (["T0", *["T1", "T2"] * 5, "T3"], "marker", "T1,T2"),
+        ([32769, *[769, 770] * 5, 768], "marker", "769,770"),
+        ([-1, 1] * 6, "label", None),
+    ],
+)
+def test_other_markers_are_no_typos(onsets, labels, column, classes):
+    write_events(onsets, labels, column)
+    assert read_and_listen(classes=classes)[1] == ""
+
+
+@given(st.sampled_from(["left", "right_hand", "feet", "tongue", "rest"]), st.integers(0, 9), st.sampled_from("aetx ."))
+def test_any_one_letter_more_less_or_wrong_is_noticed(name, position, letter):
+    assume(position < len(name) and name[position] != letter)
+    before, after = name[:position], name[position + 1 :]
+    for typo in (before + after, before + letter + after, before + letter + name[position:]):
+        assert doubts_of_left_out(Counter([typo]), Counter({name: 10}), set(), 10)
+
+
+def test_predict_names_a_row_that_it_leaves_out(cli, onsets):
+    write_events(onsets, LABELS, "trial_type")
+    eegdl.Decoder("csp-lda").fit(eegdl.read("day_raw.fif")).save("model.eegdl")
+    write_events(onsets, ["lefft", *LABELS[1:]], "trial_type")
+    assert "'lefft' x1" in cli("predict", "model.eegdl", "day_raw.fif", "--out", "p.csv").err
+    assert len(read_csv("p.csv")) == 11
+
+
+@pytest.mark.parametrize(("written", "n_trials"), [("2e1", 10), (".5", 11), ("20s", 12), ("-3", 12)])
+def test_a_duration_is_read_or_named(onsets, written, n_trials):
+    rows = [[str(onset), "n/a", label] for onset, label in zip(onsets, LABELS, strict=True)]
+    bad_stretch = [str(onsets[0] + 0.2), written, "bad"]
+    write_table(Path("day_events.csv"), [["onset", "duration", "label"], bad_stretch, *rows])
+    trials, told = read_and_listen()
+    assert len(trials) == n_trials
+    assert ("line 2 of day_events.csv (bad) has a duration that is no length" in told) == (n_trials == 12)
+
+
+def test_a_self_paced_model_names_a_cue_outside_the_recording(cli, onsets):
+    write_events([*onsets[:-1], 1290], LABELS)
+    assert "right at 1290 s" in cli("train", "day_raw.fif", "--self-paced", "--out", "run").err
+
+
+@pytest.mark.parametrize("flags", [[], ["--classes", "none,right"], ["--events", "none=none,right=right"]])
+def test_a_label_called_none_is_a_class_from_reading_to_prediction(cli, onsets, flags):
+    labels = np.where(np.array(LABELS) == "left", "none", "right").tolist()
+    write_events(onsets, labels)
+    assert "'no_answer'" in cli("train", "day_raw.fif", *flags, "--model", "csp-lda", "--out", "run").err
+    cli("predict", "run", "day_raw.fif", "--out", "p.csv")
+    assert [row["predicted"] for row in read_csv("p.csv")] == labels
+    lines = cli("stream", "run", "--replay", "day_raw.fif", "--speed", 0, "--threshold", 1, "--publish", "").out
+    assert "no_answer" in lines
