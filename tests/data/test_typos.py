@@ -37,7 +37,7 @@ def read_and_listen(**options):
     return trials, " ".join(str(warning.message) for warning in caught)
 
 
-@pytest.mark.parametrize("typo", ["lefft", "lfet", "lft", "left.", "le_ft", "1eft"])
+@pytest.mark.parametrize("typo", ["lefft", "lfet", "lft", "left.", "le_ft", "1eft", "L"])
 @pytest.mark.parametrize("column", ["label", "trial_type"])
 @pytest.mark.parametrize("options", [{}, {"classes": "left,right"}, {"events": {"left": "a", "right": "b"}}])
 def test_a_mistyped_label_is_named(onsets, typo, column, options):
@@ -49,6 +49,28 @@ def test_a_rare_label_that_is_left_out_is_named_even_if_it_resembles_no_class(on
     write_events(onsets, ["L", *LABELS[1:]])
     trials, told = read_and_listen(classes="left,right")
     assert len(trials) == 11 and "'L' x1 are left out" in told
+
+
+@pytest.mark.parametrize("typo", ["links", "T!", "12"])
+def test_a_rare_marker_in_the_place_of_a_cue_is_named(onsets, typo):
+    write_events(onsets, [*LABELS[:5], typo, *LABELS[6:]], "trial_type")
+    assert f"{typo!r} x1 are left out" in read_and_listen()[1]
+
+
+def test_a_rare_marker_beside_a_cue_is_no_typo(onsets):
+    write_events([*onsets, onsets[5] + 1], [*LABELS, "blink"], "trial_type")
+    assert read_and_listen()[1] == ""
+
+
+def test_two_classes_at_one_onset_are_named(onsets):
+    write_events([onsets[0], onsets[0], *onsets[2:]], LABELS)
+    assert f"same onset: left and right at {onsets[0]:g} s" in read_and_listen()[1]
+
+
+def test_a_repeated_row_is_named(onsets):
+    write_events([*onsets[:2], onsets[0], *onsets[3:]], LABELS)
+    trials, told = read_and_listen()
+    assert len(trials) == 11 and f"repeats the row of left at {onsets[0]:g} s" in told
 
 
 @pytest.mark.parametrize("typo", ["7699", "796", "76"])

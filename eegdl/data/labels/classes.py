@@ -3,11 +3,12 @@
 import re
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
+from itertools import pairwise
 
 from eegdl.data.clock import Clock
 from eegdl.data.labels.file_classes import file_classes
 from eegdl.data.labels.movements import REST, ClassLookup, movement_of, name_key
-from eegdl.data.labels.typos import doubts_of_classes, doubts_of_left_out
+from eegdl.data.labels.typos import doubts_of_classes, doubts_of_left_out, in_place_of_cues
 from eegdl.data.options import ReadOptions
 from eegdl.data.recording import UNKNOWN, Marker, Recording, marker_name
 from eegdl.errors import listing
@@ -146,10 +147,12 @@ def find_cues(recordings: Sequence[Recording], options: ReadOptions, strict: boo
     all_cues = []
     markers_of_class = defaultdict(set)
     unused_counts = Counter[str]()
-    kept_counts = Counter[str]()  # of markers by their own names, as are those left out
-    left_out_counts = Counter[str]()
+    kept_markers: Cues = []  # by their own names, and not yet by their classes
+    left_out_markers: Cues = []
     for recording, file_class in zip(recordings, class_of_each_file, strict=True):
         cues = []
+        kept_markers.append([])
+        left_out_markers.append([])
         keeps_unknown = bool(recording.labelled or recording.events)
         classes = _marker_classes(recording, all_names, options, strict)
         for marker, class_name in zip(recording.markers, classes, strict=True):
@@ -163,8 +166,7 @@ def find_cues(recordings: Sequence[Recording], options: ReadOptions, strict: boo
             if marker.name == UNKNOWN:
                 continue
             is_kept = class_name and (not keeps_only_asked or name_key(class_name) in asked_classes)
-            counts = kept_counts if is_kept else left_out_counts
-            counts[marker.name] += 1
+            (kept_markers if is_kept else left_out_markers)[-1].append(marker)
         if not cues and file_class:
             cues = _whole_file_stretches(recording.clock, file_class)
         if recording.events and not events:  # files that name their own classes may differ in letter case
@@ -175,10 +177,9 @@ def find_cues(recordings: Sequence[Recording], options: ReadOptions, strict: boo
         all_cues.append(cues)
 
     class_counts = Counter(cue.name for cues in all_cues for cue in cues)
-    labels = {marker.name for recording in recordings if recording.labelled for marker in recording.markers}
-    rarest_class = min((count for name, count in class_counts.items() if name != UNKNOWN), default=0)
     doubts = doubts_of_classes(class_counts)
-    doubts += doubts_of_left_out(left_out_counts, kept_counts, labels, rarest_class)
+    doubts += _doubts_of_mistyping(recordings, kept_markers, left_out_markers, class_counts)
+    doubts += _doubts_of_shared_onsets(recordings, all_cues)
     for kept_class, markers in markers_of_class.items():
         if kept_class in class_counts:
             doubts += _doubts_of_joining(kept_class, markers, events)
@@ -189,6 +190,31 @@ def find_cues(recordings: Sequence[Recording], options: ReadOptions, strict: boo
             f"The classes are taken from the folders' names: {listing(class_counts)}. If that is wrong, give --classes."
         )
     return all_cues, doubts
+
+
+def _doubts_of_mistyping(
+    recordings: Sequence[Recording], kept: Cues, left_out: Cues, class_counts: Counter[str]
+) -> list[str]:
+    """Point out the markers that are left out, though their names or their places are like those of cues."""
+    cue_like = set()
+    for recording, cues, others in zip(recordings, kept, left_out, strict=True):
+        cue_like |= {marker.name for marker in others} if recording.labelled else in_place_of_cues(others, cues)
+    kept_counts = Counter(marker.name for markers in kept for marker in markers)
+    left_out_counts = Counter(marker.name for markers in left_out for marker in markers)
+    rarest_class = min((count for name, count in class_counts.items() if name != UNKNOWN), default=0)
+    return doubts_of_left_out(left_out_counts, kept_counts, cue_like, rarest_class)
+
+
+def _doubts_of_shared_onsets(recordings: Sequence[Recording], all_cues: Cues) -> list[str]:
+    """Point out cues of different classes at one time, as a mistyped onset gives."""
+    clashes = []
+    for recording, cues in zip(recordings, all_cues, strict=True):
+        for first, second in pairwise(sorted(cue for cue in cues if cue.name != UNKNOWN)):
+            if first.onset == second.onset and first.name != second.name:
+                clashes.append(f"{first.name} and {second.name} at {first.onset:g} s of {recording.name}")
+    if not clashes:
+        return []
+    return [f"Cues of two classes have the same onset: {listing(clashes, 3)}. Mend it, or choose with --classes."]
 
 
 def _doubts_of_joining(class_name: str, markers: set[str], events: dict[str, str]) -> list[str]:

@@ -1,6 +1,7 @@
 """Applies the files that lie beside a recording: its labels, and BIDS's table of channels."""
 
 import re
+from collections import Counter
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -15,7 +16,7 @@ from eegdl.data.options import ReadOptions
 from eegdl.data.readers.label_files import Labels, find_label_file, read_labels
 from eegdl.data.readers.text import read_lines, split
 from eegdl.data.recording import MARKED_BAD, UNKNOWN, Marker, Recording
-from eegdl.errors import EegdlError
+from eegdl.errors import EegdlError, listing
 
 # Ways in which onsets may count, as a warning words them.
 _FROM_FIRST_SAMPLE = "from its first sample"
@@ -136,7 +137,11 @@ def _apply_events_table(recording: Recording, labels: Labels, file: Path) -> Non
     elif all(is_break(marker.name) for marker in labels.markers):  # a table of bad stretches replaces no cue
         recording.markers += _placed_markers(recording, labels, file)
     else:
-        recording.markers = sorted(set(_placed_markers(recording, labels, file)))
+        counts = Counter(_placed_markers(recording, labels, file))
+        recording.markers = sorted(counts)
+        repeated = [f"{marker.name} at {marker.onset:g} s" for marker in recording.markers if counts[marker] > 1]
+        if repeated:
+            recording.warnings.append(f"{file.name} repeats the row of {listing(repeated, 3)}, which counts only once")
         recording.labelled = labels.all_classes
         recording.unplaced = ""
 

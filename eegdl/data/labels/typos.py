@@ -4,7 +4,11 @@ import difflib
 import functools
 import re
 from collections import Counter
+from collections.abc import Sequence
 
+import numpy as np
+
+from eegdl.data.recording import Marker
 from eegdl.errors import listing
 
 _LEAST_LIKENESS = 0.75  # by difflib's ratio, which `lfet` just reaches for `left`
@@ -12,6 +16,8 @@ _MOST_UNMATCHED = 3  # letters of both names together
 _MOST_TYPOS = 0.5  # for each label that is spelled right
 _MOST_STRAYS = 0.25  # labels that resemble no class, for each label of the rarest class that is kept
 _MOST_CLASSES = 100  # beyond which names are not compared in pairs
+_FEWEST_CUES = 6  # from which their pace is known
+_PACE_TOLERANCE = 0.2  # as a share of the time from one cue to the next
 
 
 @functools.lru_cache(maxsize=1024)
@@ -38,13 +44,19 @@ def _resemble(first: str, second: str) -> bool:
     return likeness >= _LEAST_LIKENESS and n_unmatched <= _MOST_UNMATCHED
 
 
+def _abbreviates(short: str, full: str) -> bool:
+    """Return whether one bare name is the first letters of another, as `l` is of `left`."""
+    return short.isalpha() and full.isalpha() and full.startswith(short)
+
+
 def _meant_name(name: str, count: int, counts: Counter[str]) -> str | None:
     """Return the most frequent other name in `counts` of which `name` may be a misspelling, or None."""
     for other, other_count in counts.most_common(_MOST_CLASSES):
         if other == name:
             continue
+        bare, other_bare = _bare(name), _bare(other)
         is_rare = count <= _MOST_TYPOS * other_count
-        if _bare(name) == _bare(other) or (is_rare and _resemble(_bare(name), _bare(other))):
+        if bare == other_bare or (is_rare and (_resemble(bare, other_bare) or _abbreviates(bare, other_bare))):
             return other
     return None
 
@@ -62,16 +74,30 @@ def doubts_of_classes(class_counts: Counter[str]) -> list[str]:
     return [f"The classes {names} look alike. If they are one class, mend the labels or join them with --events."]
 
 
-def doubts_of_left_out(left_out: Counter[str], kept: Counter[str], labels: set[str], rarest_class: int) -> list[str]:
+def in_place_of_cues(left_out: Sequence[Marker], cues: Sequence[Marker]) -> set[str]:
+    """Return the names of one recording's markers that stand between two cues, just where their pace has a third."""
+    onsets = np.unique([cue.onset for cue in cues])
+    if len(onsets) < _FEWEST_CUES:
+        return set()
+    quick, slow = np.quantile(np.diff(onsets), [0.25, 0.75])
+    times = np.array([marker.onset for marker in left_out])
+    edges = np.r_[-np.inf, onsets, np.inf]
+    following = np.searchsorted(onsets, times) + 1
+    distances = np.stack([times - edges[following - 1], edges[following] - times])
+    keeps_pace = (distances >= (1 - _PACE_TOLERANCE) * quick) & (distances <= (1 + _PACE_TOLERANCE) * slow)
+    return {marker.name for marker, fits in zip(left_out, keeps_pace.all(0), strict=True) if fits}
+
+
+def doubts_of_left_out(left_out: Counter[str], kept: Counter[str], cue_like: set[str], rarest_class: int) -> list[str]:
     """Point out the markers that give no trial, though they look like a mistake for one that does.
 
     left_out, kept: how often each marker's name occurs.
-    labels: the names from where every marker is a class. A rare one is pointed out even if it resembles none.
+    cue_like: the names that stand where cues do. A rare one is pointed out even if it resembles no class.
     rarest_class: its number of cues.
     """
     mistyped = []
     for name, count in sorted(left_out.items()):
-        is_stray = name in labels and count <= _MOST_STRAYS * rarest_class
+        is_stray = name in cue_like and count <= _MOST_STRAYS * rarest_class
         if is_stray or _meant_name(name, count, kept):
             mistyped.append(f"{name[:40]!r} x{count}")
     if not mistyped:
