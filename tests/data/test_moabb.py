@@ -88,11 +88,11 @@ def test_a_wrong_subject_is_named_before_any_is_read(hands, subjects, words):
     assert hands.n_held == []
 
 
-@pytest.mark.parametrize(("raised", "seen"), [(ConnectionError, EegdlError), (MemoryError, MemoryError)])
-def test_lack_of_memory_is_not_blamed_on_the_network(hands, monkeypatch, raised, seen):
+@pytest.mark.parametrize(("raised", "words"), [(ConnectionError, "the network"), (MemoryError, "Out of memory")])
+def test_lack_of_memory_is_not_blamed_on_the_network(hands, monkeypatch, raised, words):
     def fail(self, subject):
         raise raised
 
     monkeypatch.setattr(hands, "_get_single_subject_data", fail)
-    with pytest.raises(seen):
+    with pytest.raises(EegdlError, match=words):
         eegdl.read("moabb:Hands")

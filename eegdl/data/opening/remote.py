@@ -1,6 +1,5 @@
 """Fetches public data sets by name: `physionet:SUBJECTS` through MNE, and `moabb:NAME[:SUBJECTS]` through MOABB."""
 
-import errno
 import gc
 import re
 from collections.abc import Iterable, Iterator
@@ -12,6 +11,7 @@ from eegdl.data.labels.markers import take_out_breaks
 from eegdl.data.recording import Recording
 from eegdl.errors import EegdlError, require, suggestion
 from eegdl.progress import counted
+from eegdl.shortage import raise_if_shortage
 
 _IMAGERY_RUNS = [4, 8, 12]
 _N_PHYSIONET_SUBJECTS = 109
@@ -38,8 +38,7 @@ def _fetching(source: str) -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        if isinstance(error, MemoryError) or getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT):
-            raise
+        raise_if_shortage(error, f"fetching {source}")
         raise EegdlError(
             f"Cannot fetch {source}: {str(error)[:300]}. Check the network, or put a copy in the MNE_DATA folder."
         ) from error
