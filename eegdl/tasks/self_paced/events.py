@@ -127,7 +127,7 @@ def _commands_under(least_right: float, per_command: dict[str, dict[str, Any]]) 
         for name, own in per_command.items()
         if own["n_cues"] and own["right"] < least_right
     ]
-    return ", ".join(counts)
+    return " or ".join(counts)
 
 
 def _verdict(scores: dict[str, Any], budget: float) -> tuple[bool, str]:
