@@ -2,7 +2,6 @@
 
 from pathlib import Path
 
-import eegdl
 from eegdl.data.own_code import own_code_digest
 from eegdl.decoder import pretraining_cache
 
@@ -25,7 +24,7 @@ def test_the_digest_follows_the_content_of_every_source_file_and_not_its_folder(
     def digest(folder, text):
         Path(folder, "layers").mkdir(parents=True, exist_ok=True)
         Path(folder, "layers", "deep.py").write_text(text)
-        monkeypatch.setattr(eegdl, "__file__", str(Path(folder, "__init__.py")))
+        monkeypatch.setattr("eegdl.data.own_code._PACKAGE", Path(folder))
         return own_code_digest.__wrapped__()
 
     assert digest("here", "x = 1") == digest("there", "x = 1") != digest("there", "x = 2")
