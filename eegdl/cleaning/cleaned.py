@@ -1,6 +1,6 @@
-"""Cleans training trials: failed electrodes are filled in, and huge trials are left out."""
+"""Cleans training trials: failed electrodes are filled in, and trials that are huge or stop are left out."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import cast
 
@@ -9,7 +9,19 @@ import numpy as np
 from eegdl.cleaning.electrodes import ElectrodeModel
 from eegdl.cleaning.learning import merge
 from eegdl.cleaning.screening import Rules, Screening, ScreeningCache
-from eegdl.cleaning.states import WORDS, State, describe_filling, describe_huge, describe_trials
+from eegdl.cleaning.states import (
+    WORDS,
+    State,
+    advice_on_spread_noise,
+    describe_filling,
+    describe_huge,
+    describe_stops,
+    describe_trials,
+    failures_by_name,
+    has_stopped,
+)
+from eegdl.data.checks.class_bias import class_bias_remarks
+from eegdl.data.checks.stops import mostly_stop
 from eegdl.data.memory.large_arrays import allocate
 from eegdl.data.memory.shared import SessionSamples, SharedSamples
 from eegdl.data.trials import Origin, Trials, shared
@@ -26,6 +38,9 @@ class Cleaned:
     power: (trials, channels), in the checked band.
     is_huge, is_kept: (trials,).
     unused: (channels,), the states of the electrodes that never worked.
+    labels: (trials,).
+    is_of_low_rank: (trials,), marks those whose empty directions were filled.
+    is_padded: most trials stop, so they are kept.
     """
 
     trials: Trials
@@ -36,16 +51,21 @@ class Cleaned:
     is_huge: np.ndarray
     is_kept: np.ndarray
     unused: np.ndarray
+    labels: np.ndarray
+    is_of_low_rank: np.ndarray
+    is_padded: bool = False
 
     def remarks(self, role: str) -> Iterator[str]:
         """Yield a sentence on each thing that was done. role: what the trials are for, such as "training"."""
         channels = self.trials.channels
         all_trials = f"{len(self.is_kept)} {role} trials"
         is_filled = self.is_kept & self.states.any(1)
-        is_unfillable = ~self.is_kept & ~self.is_huge
+        is_stopped = has_stopped(self.states)
+        is_unfillable = ~self.is_kept & ~self.is_huge & ~is_stopped
         if self.unused.any():
             names = listing(f"{channels[row]} ({WORDS[self.unused[row]]})" for row in np.flatnonzero(self.unused))
-            yield f"Channel {names} hardly ever works in the {role} trials, and is not used."
+            advice = advice_on_spread_noise(self.unused)
+            yield f"Channel {names} hardly ever works in the {role} trials, and is not used.{advice}"
         if is_filled.any():
             yield describe_filling(channels, self.states[is_filled], all_trials)
         if self.is_huge.any():
@@ -55,34 +75,52 @@ class Cleaned:
                 f"{is_unfillable.sum()} of {all_trials} have too many failed electrodes, and are not learnt from "
                 f"(see cleaning.fill): {describe_trials(channels, self.states[is_unfillable])}."
             )
+        if is_stopped.any():
+            yield describe_stops(int(is_stopped.sum()), all_trials, "are not learnt from")
+        if self.is_padded:
+            yield (
+                f"In most of the {all_trials} the signal stops, as if they were padded to one length. They are kept, "
+                "and a model can learn where they stop. If they are padded, choose a --window that they all fill."
+            )
+        if self.is_of_low_rank.any():
+            yield (
+                f"{self.is_of_low_rank.sum()} of {all_trials} have a lower rank than the others, or other directions "
+                "without signal, as after ICA or interpolation. Those directions are filled with noise."
+            )
+        befallen = failures_by_name(channels, self.states) | {"the trial is left out": ~self.is_kept}
+        yield from class_bias_remarks(befallen, self.labels, f"{role} trials", self.trials.novelty)
 
 
-def _filled_samples(trials: Trials, states: np.ndarray, model: ElectrodeModel) -> SessionSamples:
+def _filled_samples(trials: Trials, states: np.ndarray, n_empty: np.ndarray, model: ElectrodeModel) -> SessionSamples:
     samples = allocate(trials.shape)
     for row, trial in enumerate(trials.data):
-        samples[row] = model.fill(trial, states[row] != State.SOUND)
+        samples[row] = model.fill(trial, states[row] != State.SOUND, n_empty[row])
     return SessionSamples(samples)
 
 
 def _fill_sessions(
     trials: Trials, sessions: list[np.ndarray], screenings: list[Screening], states: np.ndarray, merged: ElectrodeModel
 ) -> Trials:
-    """Return the shared `trials` with failed electrodes filled in. Only the trials that change are copied.
+    """Return the shared `trials` with failed electrodes and empty directions filled in. Only those are copied.
 
-    A session is filled by its own model, unless it lacks an electrode that the `merged` one has. Only what its own
-    model fills is kept for other folds.
+    A session is filled by its own model, unless it lacks an electrode or a direction that the `merged` one has. Only
+    what its own model fills is kept for other folds.
     """
     places = list(cast(SharedSamples, trials.data).places)
     for index, screening in zip(sessions, screenings, strict=True):
-        changed = index[states[index].any(1) | screening.never_working.any()]
+        is_changed = states[index].any(1) | screening.never_working.any()
+        is_changed |= screening.n_empty > merged.subspace.n_empty
+        changed = index[is_changed]
         if screening.model is None or not len(changed):
             continue
-        if np.array_equal(screening.model.used, merged.used):
+        to_fill = trials[changed], states[changed], screening.n_empty[is_changed]
+        has_every_direction = screening.model.subspace.n_empty == merged.subspace.n_empty
+        if has_every_direction and np.array_equal(screening.model.used, merged.used):
             if screening.filled is None:
-                screening.filled = _filled_samples(trials[changed], states[changed], screening.model)
+                screening.filled = _filled_samples(*to_fill, screening.model)
             filled = screening.filled
         else:
-            filled = _filled_samples(trials[changed], states[changed], merged)
+            filled = _filled_samples(*to_fill, merged)
         for row, number in enumerate(changed.tolist()):
             places[number] = (filled, row)
     return replace(trials, data=cast(np.ndarray, SharedSamples(places, trials.shape[1:])))
@@ -101,7 +139,7 @@ def _without_left_out(cleaned: Cleaned) -> Cleaned:
 
 
 def clean(trials: Trials, rules: Rules, cache: ScreeningCache, earlier: ElectrodeModel | None = None) -> Cleaned:
-    """Screen each session, fill in its failed electrodes, and leave out the trials that are huge or cannot be filled.
+    """Screen each session, fill in its failed electrodes, and leave out the trials that are huge, stop or cannot be.
 
     earlier: what a model that is fine-tuned knows of the same electrodes.
     """
@@ -114,13 +152,21 @@ def clean(trials: Trials, rules: Rules, cache: ScreeningCache, earlier: Electrod
         raise EegdlError("Every channel is flat: these trials hold no signal.")
 
     trial_order = np.argsort(np.concatenate(sessions))
-    power = np.concatenate([screening.power for screening in screenings])[trial_order]
-    is_huge = np.concatenate([screening.is_huge for screening in screenings])[trial_order]
+
+    def joined(of_each_session: Iterable[np.ndarray]) -> np.ndarray:
+        return np.asarray(np.concatenate(list(of_each_session))[trial_order])
+
+    power = joined(screening.power for screening in screenings)
+    is_stopped = joined(screening.is_stopped for screening in screenings)
+    is_padded = mostly_stop(is_stopped)
+    is_stopped &= not is_padded
+    is_huge = joined(screening.is_huge for screening in screenings) & ~is_stopped
     # `states` is 0 for the electrodes that never work, so `|` puts their states into every trial.
-    states = np.concatenate([screening.states | screening.never_working for screening in screenings])[trial_order]
+    states = joined(screening.states | screening.never_working for screening in screenings)
 
     merged = None
-    is_kept = ~is_huge
+    is_kept = ~is_huge & ~is_stopped
+    is_of_low_rank = np.zeros_like(is_kept)
     if rules.fill is None:
         states = np.zeros_like(states)
         unused = np.zeros_like(states[0])
@@ -132,4 +178,9 @@ def clean(trials: Trials, rules: Rules, cache: ScreeningCache, earlier: Electrod
         states[:, ~merged.used] = State.SOUND
         is_kept &= merged.can_fill(states, rules.fill)
         trials = _fill_sessions(trials, sessions, screenings, states, merged)
-    return _without_left_out(Cleaned(trials, trials.origin, merged, states, power, is_huge, is_kept, unused))
+        is_of_low_rank = is_kept & (joined(screening.n_empty for screening in screenings) > merged.subspace.n_empty)
+    states[is_stopped] = State.STOPPED
+    cleaned = Cleaned(
+        trials, trials.origin, merged, states, power, is_huge, is_kept, unused, trials.labels, is_of_low_rank, is_padded
+    )
+    return _without_left_out(cleaned)

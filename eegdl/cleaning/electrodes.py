@@ -1,36 +1,40 @@
-"""Tells when an electrode has failed, and fills it in, from what a model remembers of its electrodes.
+"""Tells when an electrode has failed, and has it filled in, from what a model remembers of its electrodes.
 
 An electrode has failed if the others predict it far worse than they did in training. So a real drop of power, which
 its neighbours share, is not taken for a failure.
 """
 
 import base64
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from eegdl.cleaning.spectra import Spectra, lower_quartile
-from eegdl.cleaning.states import State
+from eegdl.cleaning.filling import Filler
+from eegdl.cleaning.spectra import TINY_POWER, Spectra, lower_quartile, shrunk
+from eegdl.cleaning.states import State, is_noisy
+from eegdl.cleaning.subspace import UNKNOWN, WEAK, Subspace
+from eegdl.data.checks.rank import involved
 
 _SHRINKAGE_TO_FIND = 0.02  # of a covariance toward its diagonal: no electrode is taken to be predictable any better
-_SHRINKAGE_TO_FILL = 1e-3
 _LEAST_GAIN = 1e-4  # in power; a signal that is smaller still is flat
 _SHARED_MARGIN = 2.0  # a trial's gain raises the limits by at most so many times the gain of the shared source
-# These three are factors of an electrode's limit.
+# These five are factors of an electrode's limit.
 _BEYOND_DOUBT = 12.0
 _NEAR_LIMIT = 0.3
 _TO_RECOVER = 0.4
-_KEPT_FILLINGS = 32
-TINY_POWER = 1e-40  # is added to a power that may be 0, before it divides
+_IN_EACH_QUARTER = 0.04  # noise has at least so much in the second and in the last quarter of the band
+_BEYOND_ANY_RHYTHM = 100.0
 
 
-def _shrunk(covariances: np.ndarray, amount: float) -> np.ndarray:
-    """Return C + amount * diag(C), for each C of (..., channels, channels)."""
-    identity = np.eye(covariances.shape[-1])
-    variances = covariances * identity
-    return np.asarray(covariances + amount * variances + TINY_POWER * identity)
+def _is_broad(errors: np.ndarray, least_powers: np.ndarray) -> np.ndarray:
+    """Mark the rows of (channels, values) that have power all over the band, as noise has and a rhythm has not.
+
+    Mu and alpha lie in the first quarter of 8-30 Hz, and their harmonics in the third. No rhythm fills both others.
+    """
+    quarters = np.array_split(errors, 4, -1)
+    return np.all([np.vecdot(quarter, quarter) > least_powers for quarter in quarters[1::2]], 0)
 
 
 def _without_electrode(precision: np.ndarray, errors: np.ndarray, row: int) -> tuple[np.ndarray, np.ndarray]:
@@ -49,23 +53,14 @@ class Verdict(NamedTuple):
     power: (channels,), in the checked band.
     gain: the trial's power over the usual.
     is_near_limit: (channels,), sound but not far from noisy. It is not looked for beside a flat or NaN electrode.
+    n_empty: the directions without signal, among the electrodes that are neither flat nor NaN.
     """
 
     states: np.ndarray
     power: np.ndarray
     gain: float
     is_near_limit: np.ndarray
-
-
-class _Filling(NamedTuple):
-    """How one set of failed electrodes is made from the sound ones.
-
-    weights: for each band, (failed, sound).
-    residual: (failed, bins), the spectrum that is added to any trial.
-    """
-
-    weights: list[np.ndarray]
-    residual: np.ndarray
+    n_empty: int = 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,6 +74,7 @@ class ElectrodeModel:
     checked: (channels, channels), the cross-power of the checked band.
     flat_power: (channels,); an electrode with less is flat.
     limits: (channels,); one whose `surprise` is greater is noisy.
+    weak: as in `Subspace`.
     """
 
     spectra: Spectra
@@ -86,7 +82,7 @@ class ElectrodeModel:
     checked: np.ndarray
     flat_power: np.ndarray
     limits: np.ndarray
-    _fillings: dict[bytes, _Filling] = field(default_factory=dict, init=False, repr=False)
+    weak: float = WEAK
 
     @property
     def usual_power(self) -> np.ndarray:
@@ -99,12 +95,28 @@ class ElectrodeModel:
         return np.asarray(self.usual_power > 0)
 
     @cached_property
+    def subspace(self) -> Subspace:
+        rows, columns = np.ix_(self.used, self.used)
+        return Subspace(self.spectra, self.checked[rows, columns], self.covariances[:, rows, columns], self.weak)
+
+    @cached_property
+    def _filler(self) -> Filler:
+        return Filler(self.subspace)
+
+    @cached_property
+    def expected(self) -> np.ndarray:
+        """(used, used): the covariance by which each electrode is predicted from the others, in the checked band."""
+        subspace = self.subspace
+        return shrunk(subspace.checked, _SHRINKAGE_TO_FIND) + subspace.unknown(subspace.trained.level)
+
+    @cached_property
     def _precision(self) -> np.ndarray:
         return self._precision_of(self.used)
 
     def _precision_of(self, rows: np.ndarray) -> np.ndarray:
-        """Return the inverse of the shrunk covariance of these electrodes, in the checked band."""
-        return np.linalg.inv(_shrunk(self.checked[np.ix_(rows, rows)], _SHRINKAGE_TO_FIND))
+        """Return the inverse of the `expected` covariance of the marked electrodes."""
+        among_used = rows[self.used]
+        return np.linalg.inv(self.expected[np.ix_(among_used, among_used)])
 
     def pick(self, rows: list[int]) -> "ElectrodeModel":
         """Return the model of only these electrodes, in this order."""
@@ -114,6 +126,7 @@ class ElectrodeModel:
             self.checked[np.ix_(rows, rows)],
             self.flat_power[rows],
             self.limits[rows],
+            self.weak,
         )
 
     def gain(self, power: np.ndarray, rows: np.ndarray) -> float:
@@ -150,17 +163,21 @@ class ElectrodeModel:
         errors = self._precision @ checked[:, self.used]
         return np.asarray(np.vecdot(errors, errors) / self._precision.diagonal())
 
-    def _unexplained_within_trial(self, checked: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    def _unexplained_within_trial(self, checked: np.ndarray, rows: np.ndarray, empty: np.ndarray) -> np.ndarray:
         """Return the power of each of these electrodes that no mix of the others explains in this very trial.
 
         That is 1 / inverse(S)_ii, with S as the trial's own cross-power plus a small share of the usual powers.
         Another day or head changes the mix, but only a failure adds a signal that no other electrode has.
+        The trial's `empty` directions count as unknown, or they would explain any electrode that has a part in them.
         """
         floor = _SHRINKAGE_TO_FIND * np.diag(self.usual_power[rows])
-        cross_power = checked[rows] @ checked[rows].T
+        unknown = empty[rows] * np.sqrt(UNKNOWN * self.usual_power[rows, None])
+        cross_power = checked[rows] @ checked[rows].T + unknown @ unknown.T
         return np.asarray(1 / np.linalg.inv(cross_power + floor).diagonal())
 
-    def _noisy_rows(self, checked: np.ndarray, is_sound: np.ndarray, limits: np.ndarray) -> list[int]:
+    def _noisy_rows(
+        self, checked: np.ndarray, is_sound: np.ndarray, limits: np.ndarray, empty: np.ndarray
+    ) -> list[int]:
         """Return the electrodes, among those so far sound, whose surprise is over its limit.
 
         The worst goes first and the rest is judged anew, as its noise spoils the prediction of its neighbours.
@@ -176,15 +193,17 @@ class ElectrodeModel:
             surprise = np.vecdot(errors, errors) * remaining / np.where(remaining, precision.diagonal(), 1)
             if not (surprise > limits).any():
                 break
-            is_noisy = surprise > _BEYOND_DOUBT * limits  # as when several share one noise
-            if not is_noisy.any():
+            is_broad = _is_broad(errors, _IN_EACH_QUARTER * limits * precision.diagonal())
+            surprise *= is_broad | (surprise > _BEYOND_ANY_RHYTHM * limits)
+            is_over = surprise > _BEYOND_DOUBT * limits  # as when several share one noise
+            if not is_over.any():
                 unexplained = np.zeros(len(rows))
-                unexplained[remaining] = self._unexplained_within_trial(checked, rows[remaining])
+                unexplained[remaining] = self._unexplained_within_trial(checked, rows[remaining], empty)
                 surprise_within_trial = unexplained * precision.diagonal()
-                is_noisy = np.minimum(surprise, surprise_within_trial) > limits
-            if not is_noisy.any():
+                is_over = np.minimum(surprise, surprise_within_trial) > limits
+            if not is_over.any():
                 break
-            worst = int((surprise * is_noisy).argmax())
+            worst = int((surprise * is_over).argmax())
             remaining[worst] = False
             precision, errors = _without_electrode(precision, errors, worst)
         return list(rows[~remaining])
@@ -195,6 +214,13 @@ class ElectrodeModel:
         upper_quartile = ratios[3 * len(ratios) // 4]
         overall_gain = np.clip(upper_quartile, _LEAST_GAIN, 1)
         return (power < self.flat_power * overall_gain) | self.spectra.stuck(eeg)
+
+    def _empty_directions(self, checked: np.ndarray, is_sound: np.ndarray) -> np.ndarray:
+        """Return (channels, directions): those in which the sound electrodes of this trial have no signal."""
+        among_used = self.subspace.empty_in(checked[self.used], is_sound[self.used])
+        empty = np.zeros((len(checked), among_used.shape[1]))
+        empty[self.used] = among_used
+        return empty
 
     def judge(self, eeg: np.ndarray, marked: np.ndarray | None = None, before: np.ndarray | None = None) -> Verdict:
         """Find the failed electrodes of one trial (channels, samples), in volts.
@@ -223,64 +249,34 @@ class ElectrodeModel:
         credible_gain = min(gain, _SHARED_MARGIN * self._shared_gain(checked, is_sound))
         limits = self.limits * max(1.0, credible_gain)
         if before is not None:
-            limits[before == State.NOISY] *= _TO_RECOVER
+            limits[is_noisy(before)] *= _TO_RECOVER
         if not states.any():
             is_near_limit[self.used] = self.surprise(checked[None])[0] > _NEAR_LIMIT * limits[self.used]
+        empty = self._empty_directions(checked, is_sound)
         if states.any() or is_near_limit.any():
-            states[self._noisy_rows(checked, is_sound, limits)] = State.NOISY
-        return Verdict(states, power, gain, is_near_limit & (states == State.SOUND))
+            noisy_rows = self._noisy_rows(checked, is_sound, limits, empty)
+            states[noisy_rows] = np.where(involved(empty)[noisy_rows], State.SPREAD, State.NOISY)
+        return Verdict(states, power, gain, is_near_limit & (states == State.SOUND), empty.shape[1])
 
     def can_fill(self, states: np.ndarray, share: float) -> np.ndarray:
         """Mark the trials of (..., channels) in which no more than this share of the electrodes has failed."""
         return np.asarray(np.count_nonzero(states, axis=-1) <= share * self.used.sum())
 
-    def _new_filling(self, failed: np.ndarray) -> _Filling:
-        """Return the Gaussian distribution of the failed electrodes f given the sound ones s, band by band.
-
-        With C as the band's covariance, the weights are W = C_fs inverse(C_ss). The residual has fixed random phases,
-        and the covariance C_ff - W C_sf.
-        """
-        sound = self.used & ~failed
-        n_bins = self.spectra.n_samples // 2 + 1
-        phases = np.random.RandomState(0).uniform(0, 2 * np.pi, (len(failed), n_bins))  # NumPy never changes these
-        residual = np.exp(1j * phases[failed])
-        weights = []
-        covariances = _shrunk(self.covariances, _SHRINKAGE_TO_FILL)
-        for bins, covariance in zip(self.spectra.band_bins, covariances, strict=True):
-            cross_covariance = covariance[np.ix_(sound, failed)]
-            band_weights = np.linalg.solve(covariance[np.ix_(sound, sound)], cross_covariance).T
-            unexplained = covariance[np.ix_(failed, failed)] - band_weights @ cross_covariance
-            residual[:, bins] = np.linalg.cholesky(unexplained) @ residual[:, bins]
-            weights.append(band_weights)
-        return _Filling(weights, residual)
-
-    def _cached_filling(self, failed: np.ndarray) -> _Filling:
-        key = failed.tobytes()
-        if key not in self._fillings:
-            if len(self._fillings) >= _KEPT_FILLINGS:
-                self._fillings.clear()
-            self._fillings[key] = self._new_filling(failed)
-        return self._fillings[key]
-
-    def fill(self, eeg: np.ndarray, failed: np.ndarray) -> np.ndarray:
+    def fill(self, eeg: np.ndarray, failed: np.ndarray, n_empty: int = 0) -> np.ndarray:
         """Return (channels, samples) with the `failed` electrodes made from the others, and the unused ones at zero.
 
-        Band by band, they get their mean given the others, plus a fixed noise of their variance given the others.
-        Without that noise the trial's covariance would be singular, and its logarithm would swamp all else.
+        n_empty: the trial's empty directions, as `judge` counts them. They are filled too.
         """
-        if not failed.any() and self.used.all():
+        may_differ_in_rank = n_empty or self.subspace.n_empty
+        if not failed.any() and self.used.all() and not may_differ_in_rank:
             return eeg
-        filled = eeg.copy()
-        filled[~self.used] = 0
-        if not failed.any():
-            return filled
-        filling = self._cached_filling(failed)
-        sound_spectrum = self.spectra.of(eeg[self.used & ~failed])
-        predicted_bands = []
-        for weights, bins in zip(filling.weights, self.spectra.band_bins, strict=True):
-            predicted_bands.append(weights @ sound_spectrum[:, bins])
-        spectrum = np.concatenate(predicted_bands, 1) + filling.residual
-        filled[failed] = np.fft.irfft(spectrum, eeg.shape[1], norm="forward")
+        in_use = eeg[self.used]
+        if failed.any():
+            in_use[failed[self.used]] = self._filler.fill(in_use, failed[self.used])
+        if may_differ_in_rank:
+            in_use = self.subspace.restore(in_use)
+        filled = np.zeros_like(eeg)
+        filled[self.used] = in_use
         return filled
 
     def to_json(self) -> dict[str, Any]:
@@ -294,6 +290,7 @@ class ElectrodeModel:
             "covariances": base64.b64encode(matrices.tobytes()).decode(),
             "flat_power": self.flat_power.tolist(),
             "limits": self.limits.tolist(),
+            "weak": self.weak,
         }
 
     @classmethod
@@ -303,4 +300,5 @@ class ElectrodeModel:
         matrices = matrices.reshape(-1, len(flat_power), len(flat_power))
         spectra = Spectra(n_samples, sfreq, tuple(content["band"]))
         limits = np.array(content["limits"])
-        return cls(spectra, covariances=matrices[1:], checked=matrices[0], flat_power=flat_power, limits=limits)
+        checked, covariances = matrices[0], matrices[1:]
+        return cls(spectra, covariances, checked, flat_power, limits, content["weak"])

@@ -9,9 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from eegdl.cleaning.electrodes import TINY_POWER, ElectrodeModel
-from eegdl.cleaning.spectra import Spectra, lower_quartile
+from eegdl.cleaning.electrodes import ElectrodeModel
+from eegdl.cleaning.spectra import TINY_POWER, Spectra, lower_quartile
 from eegdl.cleaning.states import State
+from eegdl.data.checks.rank import directions, involved
 from eegdl.data.electrodes.channels import focused_channels, motor_channels
 
 # All of these are ratios of power.
@@ -96,6 +97,18 @@ def _never_working(states: np.ndarray, classes: Sequence[np.ndarray]) -> np.ndar
     return never_working
 
 
+def _with_spread_noise(never_working: np.ndarray, checked: np.ndarray) -> np.ndarray:
+    """Return `never_working` with `SPREAD` for the noisy electrodes that have been mixed into the others."""
+    is_noisy = never_working == State.NOISY
+    if not is_noisy.any():
+        return never_working
+    cross_power = np.einsum("tiv,tjv->ij", checked, checked, optimize=True)
+    has_power = cross_power.diagonal() > 0
+    is_mixed_in = np.zeros_like(has_power)
+    is_mixed_in[has_power] = involved(directions(cross_power[np.ix_(has_power, has_power)]).empty)
+    return np.where(is_noisy & is_mixed_in, State.SPREAD, never_working).astype(np.int8)
+
+
 def _usual_powers(power: np.ndarray, is_working: np.ndarray, classes: Sequence[np.ndarray]) -> np.ndarray:
     """Return (classes, channels): the lower quartile of the power over the trials in which the electrode works.
 
@@ -174,7 +187,7 @@ def learn(eeg: np.ndarray, targets: np.ndarray, spectra: Spectra, channels: Sequ
     checked = spectra.checked(spectrum)
     classes = trials_by_class(targets)
     states = _states_without_model(eeg, checked, spectra)
-    never_working = _never_working(states, classes)
+    never_working = _with_spread_noise(_never_working(states, classes), checked)
     used = never_working == State.SOUND
     if not used.any():
         return None

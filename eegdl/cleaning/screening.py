@@ -14,8 +14,10 @@ from eegdl.cleaning.electrodes import ElectrodeModel, Verdict
 from eegdl.cleaning.learning import FEWEST_IN_CLASS, learn, mean_where, trials_by_class
 from eegdl.cleaning.spectra import Spectra, lower_quartile
 from eegdl.cleaning.states import State
+from eegdl.data.checks.stops import mostly_stop, stopped_trials
 from eegdl.data.memory.large_arrays import release_pages
 from eegdl.data.memory.shared import SessionSamples
+from eegdl.data.signal import typical_level
 from eegdl.data.trials import Trials
 from eegdl.progress import counted
 
@@ -44,8 +46,9 @@ class Screening:
     model: None if no electrode works.
     never_working: (channels,), the states of the electrodes that `model` does not use.
     states, power: (trials, channels).
-    is_huge: (trials,).
-    filled: its trials with a failure, as `model` fills them; None until they are needed.
+    is_huge, is_stopped: (trials,).
+    n_empty: (trials,), the directions without signal in each.
+    filled: its trials that change, as `model` fills them; None until they are needed.
     """
 
     model: ElectrodeModel | None
@@ -53,6 +56,8 @@ class Screening:
     states: np.ndarray
     power: np.ndarray
     is_huge: np.ndarray
+    is_stopped: np.ndarray
+    n_empty: np.ndarray
     filled: SessionSamples | None = None
 
 
@@ -95,7 +100,9 @@ def _judge_in_order(model: ElectrodeModel, trials: Trials) -> list[Verdict]:
 def screen(trials: Trials, rules: Rules) -> Screening:
     """Learn the electrodes from some of one session's trials, and then judge them all."""
     targets = trials.targets
-    chosen = _trials_to_learn_from(targets)
+    is_stopped = stopped_trials(trials.data, trials.sfreq, typical_level(trials.data, trials.sfreq), rules.fill or 0.0)
+    running = np.flatnonzero(~is_stopped | mostly_stop(is_stopped))
+    chosen = running[_trials_to_learn_from(targets[running])]
     spectra = Spectra(trials.shape[2], trials.sfreq, rules.band)
     learnt = learn(trials.data[chosen], targets[chosen], spectra, trials.channels)
     states = np.zeros(trials.shape[:2], np.int8)
@@ -106,6 +113,8 @@ def screen(trials: Trials, rules: Rules) -> Screening:
             states=states,
             power=np.zeros(states.shape),
             is_huge=np.zeros(len(trials), bool),
+            is_stopped=is_stopped,
+            n_empty=np.zeros(len(trials), int),
         )
 
     model = learnt.model
@@ -116,7 +125,8 @@ def screen(trials: Trials, rules: Rules) -> Screening:
     is_sound = (states == State.SOUND)[:, model.used]
     power_over_usual = power[:, model.used] / model.usual_power[model.used]
     is_huge = _is_huge(mean_where(power_over_usual, is_sound), targets, rules.outlier or np.inf)
-    return Screening(model, learnt.never_working, states, power, is_huge)
+    n_empty = np.array([verdict.n_empty for verdict in verdicts])
+    return Screening(model, learnt.never_working, states, power, is_huge, is_stopped, n_empty)
 
 
 def _cache_key(trials: Trials, rules: Rules) -> bytes:

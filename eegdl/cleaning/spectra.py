@@ -14,6 +14,7 @@ _LEAST_CHECKED_WIDTH = 4.0  # Hz
 _STUCK_STEP = 0.02  # seconds between the samples that are compared
 _STUCK_SHARE = 0.15  # of a trial
 _FEWEST_STUCK = 8  # steps
+TINY_POWER = 1e-40  # is added to a power that may be 0, before it divides
 
 
 def checked_band(bands: list[tuple[float, float]]) -> tuple[float, float]:
@@ -33,6 +34,13 @@ def checked_band(bands: list[tuple[float, float]]) -> tuple[float, float]:
 def lower_quartile(values: np.ndarray) -> np.ndarray:
     """Return the lower quartile over the last axis. On a few values, `np.quantile` takes ten times as long."""
     return np.sort(values)[..., (values.shape[-1] - 1) // 4]
+
+
+def shrunk(covariances: np.ndarray, amount: float) -> np.ndarray:
+    """Return C + amount * diag(C), for each C of (..., channels, channels)."""
+    identity = np.eye(covariances.shape[-1])
+    variances = covariances * identity
+    return np.asarray(covariances + amount * variances + TINY_POWER * identity)
 
 
 @dataclass(frozen=True)

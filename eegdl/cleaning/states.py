@@ -18,6 +18,8 @@ class State(IntEnum):
     MARKED = 4
     MISSING = 5
     JOLT = 6  # of all electrodes at once
+    STOPPED = 7  # likewise
+    SPREAD = 8  # noisy, and mixed into the others, as by a common average
 
 
 WORDS = {
@@ -28,9 +30,21 @@ WORDS = {
     State.MARKED: "marked bad",
     State.MISSING: "missing",
     State.JOLT: "jolt",
+    State.STOPPED: "stopped",
+    State.SPREAD: "noisy and mixed into the others",
 }
 JOLT_FAULT = "a jolt shows at all electrodes"
-_FAULTS_OF_ONE_ELECTRODE = [state for state in State if state not in (State.SOUND, State.JOLT)]
+STOP_FAULT = "the signal has stopped: it is flat, or repeats itself"
+_FAULTS_OF_ONE_ELECTRODE = [state for state in State if state not in (State.SOUND, State.JOLT, State.STOPPED)]
+
+
+def is_noisy(states: np.ndarray) -> np.ndarray:
+    return np.asarray((states == State.NOISY) | (states == State.SPREAD))
+
+
+def has_stopped(states: np.ndarray) -> np.ndarray:
+    """Mark the trials of (..., channels) in which the signal has stopped."""
+    return np.asarray((states == State.STOPPED).any(-1))
 
 
 def failed_names(channels: Sequence[str], states: np.ndarray) -> tuple[str, ...]:
@@ -42,6 +56,8 @@ def describe_trial(channels: Sequence[str], states: np.ndarray) -> str:
     """Return a text such as "channel C3, Cz is noisy". states: (channels,)."""
     if (states == State.JOLT).any():
         return JOLT_FAULT
+    if has_stopped(states):
+        return STOP_FAULT
     clauses = []
     for state in _FAULTS_OF_ONE_ELECTRODE:
         names = failed_names(channels, states == state)
@@ -71,7 +87,32 @@ def describe_filling(channels: Sequence[str], states: np.ndarray, among: str) ->
     among: such as "60 test trials".
     """
     failures = describe_trials(channels, states)
-    return f"Failed electrodes are filled in from the others in {len(states)} of {among}: {failures}."
+    sentence = f"Failed electrodes are filled in from the others in {len(states)} of {among}: {failures}."
+    return sentence + advice_on_spread_noise(states)
+
+
+def advice_on_spread_noise(states: np.ndarray) -> str:
+    """Return sentences to append if any of the `states` is noise that has spread, or else ""."""
+    if not (states == State.SPREAD).any():
+        return ""
+    return (
+        " A common average, another reference or ICA has spread that noise to the other electrodes, where filling "
+        "cannot be relied on to remove it. Mark the electrode as bad before that step, or give the data without it."
+    )
+
+
+def failures_by_name(channels: Sequence[str], states: np.ndarray) -> dict[str, np.ndarray]:
+    """Return, for each kind of failure in words, the trials of (trials, channels) that have it."""
+    has_failed = np.isin(states, _FAULTS_OF_ONE_ELECTRODE)
+    return {
+        **{f"{channel} has failed": column for channel, column in zip(channels, has_failed.T, strict=True)},
+        "an electrode has failed": has_failed.any(1),
+        "the signal stops or jolts": states.any(1) & ~has_failed.any(1),
+    }
+
+
+def describe_stops(count: int, among: str, consequence: str) -> str:
+    return f"In {count} of {among} {STOP_FAULT}. They {consequence}."
 
 
 def describe_huge(count: int, among: str) -> str:

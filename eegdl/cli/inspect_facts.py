@@ -43,6 +43,7 @@ class RecordingFacts:
     left_out: the reason for each channel that is not used.
     unit: that in which its values are read, unless they are volts already or no voltages.
     markers, classes: the count of each.
+    rank: the number of independent signals in its channels; None if it is too short to tell.
     """
 
     file: str
@@ -57,6 +58,7 @@ class RecordingFacts:
     classes: dict[str, int]
     warnings: list[str]
     lost: list[Loss]
+    rank: int | None
 
 
 def model_facts(path: Path) -> ModelFacts:
@@ -79,6 +81,7 @@ def model_facts(path: Path) -> ModelFacts:
 
 def recording_facts(recording: "Recording", cues: list["Marker"], channels: Sequence[str] | None) -> RecordingFacts:
     """Describe a recording with these cues. `channels` are those of `--channels`, if it was given."""
+    from eegdl.data.checks.health import rank_of
     from eegdl.data.checks.units import NAMES
     from eegdl.data.electrodes.channels import match_channels
 
@@ -105,4 +108,5 @@ def recording_facts(recording: "Recording", cues: list["Marker"], channels: Sequ
         classes=classes,
         warnings=warnings,
         lost=[Loss(onset, seconds) for onset, seconds in recording.clock.losses()],
+        rank=rank_of(recording, rows),
     )

@@ -40,6 +40,14 @@ def _describe_channels(channels: Sequence[str]) -> str:
     return f"{len(channels)}: {listing(channels, _MAX_CHANNELS)}"
 
 
+def _describe_rank(facts: RecordingFacts) -> str | None:
+    if facts.rank is None:
+        return None
+    if facts.rank == len(facts.channels):
+        return f"{facts.rank} (full)"
+    return f"{facts.rank} of {len(facts.channels)} (flat channels, an average reference, ICA or interpolation lower it)"
+
+
 def _left_out_channels(facts: RecordingFacts) -> list[str]:
     return [f"{name} ({reason})" for name, reason in facts.left_out.items()]
 
@@ -62,6 +70,7 @@ def _recording_rows(facts: RecordingFacts) -> Iterator[_Row]:
     yield "Recognised", facts.recognised
     yield "Rate", f"{facts.sfreq:g} Hz, {facts.seconds:.1f} s"
     yield "Channels", _describe_channels(facts.channels)
+    yield "Rank", _describe_rank(facts)
     if facts.left_out:
         yield "Left out", listing(_left_out_channels(facts))
     amplitude = f"{facts.amplitude_uv:.1f} µV"
@@ -172,6 +181,8 @@ def _summary_rows(recordings: Sequence["Recording"], files: Sequence[RecordingFa
     yield "Rate", commonest_rate.text
     shared_channels = [name for name in files[0].channels if all(name in facts.channels for facts in files)]
     yield "Channels", _describe_channels(shared_channels)
+    commonest_rank, *other_ranks = _group_by(files, lambda facts: [_describe_rank(facts) or "not known"])
+    yield "Rank", commonest_rank.text
     left_out = _group_by(files, _left_out_channels)
     yield "Left out", ", ".join(group.text for group in left_out[:_MAX_LEFT_OUT])
     amplitudes = [facts.amplitude_uv for facts in files]
@@ -186,6 +197,7 @@ def _summary_rows(recordings: Sequence["Recording"], files: Sequence[RecordingFa
     further_channels = _group_by(files, lambda facts: _name_extras("also channel", facts.channels, shared_channels))
     absent_classes = _group_by(files, lambda facts: _name_extras("no class", classes, facts.classes))
     differences = [*other_rates, *further_channels, *absent_classes]
+    differences += [group._replace(text=f"rank {group.text}") for group in other_ranks]
     for difference in differences[:_MAX_DIFFERENCES]:
         yield "Differs", f"{difference.text}: {_name_files(difference.files, files)}"
     yield from _warning_rows(files)

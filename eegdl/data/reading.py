@@ -6,7 +6,10 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from eegdl.data.checks.agreeing import check_scales, default_window, shared_channels, warn_of_bad_channels
+from eegdl.data.checks.class_bias import class_bias_remarks
 from eegdl.data.cutting import cut
 from eegdl.data.labels.classes import find_cues
 from eegdl.data.opening.advice import no_cues
@@ -247,7 +250,18 @@ def assemble(
         warn(f"Dropped {dropped.total()} trial(s): {causes}.")
 
     joined = concatenate(_trimmed_to_one_length(file_trials))
+    if dropped:
+        _warn_if_drops_follow_a_class(cues, joined)
     return replace(joined, classes=_ordered_classes(joined, options), notes=notes)
+
+
+def _warn_if_drops_follow_a_class(cues: Sequence[Sequence[Marker]], trials: Trials) -> None:
+    kept = trials.labels.tolist()
+    dropped = Counter(cue.name for file_cues in cues for cue in file_cues if cue.name != UNKNOWN) - Counter(kept)
+    labels = np.array([*kept, *dropped.elements()])
+    is_dropped = np.arange(len(labels)) >= len(kept)
+    for remark in class_bias_remarks({"the trial is dropped": is_dropped}, labels, "trials"):
+        warn(remark)
 
 
 def require_classes(trials: Trials, events: Mapping[str, str] | None, classes: Sequence[str] | None) -> None:

@@ -6,6 +6,7 @@ import numpy as np
 
 from eegdl.data.checks.amplitudes import amplitudes, finite_trials, flat_channels, trial_amplitudes
 from eegdl.data.checks.levels import Levels
+from eegdl.data.checks.stops import stopped_trials
 from eegdl.data.memory.shared import transformed
 from eegdl.data.trials import Trials
 from eegdl.errors import EegdlError, listing, warn
@@ -14,6 +15,7 @@ _DEAD_SHARE = 1e-3  # of the typical amplitude
 _UNRELIABLE_SHARE = 3 * _DEAD_SHARE
 _TRIALS_FOR_THE_AMPLITUDE = 64
 _TRIALS_FOR_THE_LEVEL = 16
+_PADDED_SHARE = 0.25  # of cleaned trials, in which either none stops or most do
 _SCALE_LIMIT = 100.0  # sessions and people differ by a few times; units by a thousand
 _SWAY_LIMIT = 10  # times the training amplitude: a huge signal with less in 8-30 Hz only has sway or hum
 _LENGTH_TOLERANCE = 1.01  # samples, at the lower of the two rates
@@ -27,6 +29,7 @@ class Signal:
     amplitude: their typical standard deviation, in volts.
     flat: their flat channels.
     level: their typical amplitude in 8-30 Hz, in volts; 0 in a model of format 1 or 2.
+    is_padded: many of them stop, as trials do that were padded to one length. A stop in a cut trial is then no fault.
     """
 
     channels: tuple[str, ...]
@@ -37,6 +40,7 @@ class Signal:
     amplitude: float
     flat: tuple[str, ...] = ()
     level: float = 0.0
+    is_padded: bool = False
 
     @classmethod
     def of(cls, trials: Trials) -> "Signal":
@@ -46,6 +50,8 @@ class Signal:
             raise EegdlError("Every channel is flat: these trials hold no signal.")
         # A low quantile also finds the channels that are railed only now and then.
         is_unreliable = np.quantile(by_trial_and_channel, 0.1, 0) < _UNRELIABLE_SHARE * amplitude
+        level = typical_level(trials.data, trials.sfreq)
+        is_stopped = stopped_trials(_subsample(trials.data, _TRIALS_FOR_THE_LEVEL), trials.sfreq, level)
         return cls(
             channels=trials.channels,
             sfreq=trials.sfreq,
@@ -54,7 +60,8 @@ class Signal:
             classes=trials.classes,
             amplitude=amplitude,
             flat=tuple(trials.channels[row] for row in np.flatnonzero(is_unreliable)),
-            level=_levels(trials.data, trials.sfreq).quantile(0.5),
+            level=level,
+            is_padded=bool(is_stopped.mean() > _PADDED_SHARE),
         )
 
     def of_another_headset(self, trials: Trials) -> "Signal":
@@ -62,15 +69,19 @@ class Signal:
         other = Signal.of(trials)
         return replace(self, channels=other.channels, amplitude=other.amplitude, flat=other.flat, level=other.level)
 
-    def shape(self, trials: Trials) -> Trials:
-        """Match channels by name, cut to the window and convert the rate."""
+    def cut(self, trials: Trials) -> Trials:
+        """Match channels by name, and cut to the window."""
         trials = trials.pick(self.channels)
         excess_seconds = trials.shape[2] / trials.sfreq - self.n_samples / self.sfreq
         if abs(excess_seconds) > _LENGTH_TOLERANCE / min(trials.sfreq, self.sfreq):
             trials = trials.crop(*self.window)
         elif abs(trials.tmin - self.window[0]) > _START_TOLERANCE:
             warn(f"These trials start {trials.tmin:g} s after the cue; the model's started at {self.window[0]:g} s.")
-        trials = trials.resample(self.sfreq)
+        return trials
+
+    def shape(self, trials: Trials) -> Trials:
+        """`cut` the trials, and convert their rate."""
+        trials = self.cut(trials).resample(self.sfreq)
         data = trials.data
         if data.shape[2] != self.n_samples:  # rounding at another rate
             samples = np.minimum(np.arange(self.n_samples), data.shape[2] - 1)
@@ -136,6 +147,11 @@ def _subsample(data: np.ndarray, n_trials: int) -> np.ndarray:
 
 def _levels(data: np.ndarray, sfreq: float) -> Levels:
     return Levels.of(_subsample(data, _TRIALS_FOR_THE_LEVEL), sfreq)
+
+
+def typical_level(data: np.ndarray, sfreq: float) -> float:
+    """Return the amplitude in 8-30 Hz of a typical channel in a typical second of (trials, channels, samples)."""
+    return _levels(data, sfreq).quantile(0.5)
 
 
 def _median_of_live_channels(channel_amplitudes: np.ndarray) -> float:

@@ -20,7 +20,7 @@ from eegdl.data.trials import Trials
 from eegdl.decoder.ensemble import Preprocessor
 from eegdl.decoder.model import as_tensor, for_alignment
 from eegdl.functional.covariance import covariance
-from eegdl.online.alignment import Reference
+from eegdl.online.alignment import OnlineAlignment, Reference, mean_covariance, on_host
 from eegdl.progress import counted
 from eegdl.training.devices import has_room
 from eegdl.voters.training_set import FLOAT32_BYTES, AlignedSession, allocate_tensor, chunk_size
@@ -66,13 +66,16 @@ class Aligner:
         return hashlib.blake2b(content).digest()
 
     @torch.no_grad()
-    def prepare(self, trials: Trials) -> PreparedSession:
+    def prepare(self, trials: Trials, start: Reference | None = None) -> PreparedSession:
         """Whiten the trials by their own mean. Their scale is their own too, so that no other session counts.
 
         It takes two passes over the filtered trials: one for their mean covariance, and one to whiten them.
+        start: for a session that lacks a class, the other sessions' reference. The mean then moves from there only as
+        far as that lack cannot explain.
         """
         preprocessor = copy.copy(self.preprocessor)
-        preprocessor.gain = 1 / (typical_amplitude(trials.data) or 1.0)
+        if start is None:
+            preprocessor.gain = 1 / (typical_amplitude(trials.data) or 1.0)
         device = preprocessor.rows.device
         spec = preprocessor.spec
         aligned = allocate_tensor((len(trials), *spec.shape), device)
@@ -93,6 +96,9 @@ class Aligner:
 
         covariances = torch.cat([covariance(banded) for banded, _ in kept_chunks or filter_chunks()])
         reference, whitener = Reference.fit(for_alignment(covariances), trials.targets, self.shrinkage)
+        if start is not None:
+            own_mean = on_host(mean_covariance(covariances, shrinkage=0))
+            whitener = OnlineAlignment(start).whitener_of_session(own_mean, len(trials))
 
         def align_into(out: torch.Tensor, chunk: slice, x: torch.Tensor) -> None:
             out[chunk] = preprocessor.align(x, as_tensor(whitener, device)).to(out.device)

@@ -9,6 +9,7 @@ import torch
 from eegdl.config.schema import Config
 from eegdl.config.training import Training
 from eegdl.data.checks.amplitudes import has_stray_nan
+from eegdl.data.checks.class_bias import class_bias_remarks
 from eegdl.data.electrodes.channels import lacking
 from eegdl.data.memory.shared import of_each_trial
 from eegdl.data.preprocessing.nuisance import nuisance_basis, project_out
@@ -60,6 +61,9 @@ def _without_large_swings(trials: Trials, reject_uv: float) -> Trials:
         if len(set(trials.labels[is_kept])) < len(set(trials.labels)):
             raise EegdlError(f"{message}, a whole class among them. The median swing is {np.median(swings_uv):.0f} µV.")
         warn(f"{message}, and are not trained on.")
+        befallen = {"the swing is over reject_uv": ~is_kept}
+        for remark in class_bias_remarks(befallen, trials.labels, "training trials", trials.novelty):
+            warn(remark)
     return trials[is_kept]
 
 

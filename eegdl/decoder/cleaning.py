@@ -22,6 +22,8 @@ def _unchanged(trials: Trials) -> Cleaned:
         is_huge=np.zeros(len(trials), bool),
         is_kept=np.ones(len(trials), bool),
         unused=states[0],
+        labels=trials.labels,
+        is_of_low_rank=np.zeros(len(trials), bool),
     )
 
 

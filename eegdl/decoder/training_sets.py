@@ -1,7 +1,10 @@
 """Turns trials, and a pool's, into aligned training sets."""
 
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -19,11 +22,22 @@ from eegdl.online.alignment import Reference, mean_covariance
 from eegdl.voters.training_set import TrainingSet
 
 
-def _alignment_groups(trials: Trials) -> list[np.ndarray]:
-    """Return the indices of each group of trials that is aligned by its own mean: as a rule, a session.
+class _AlignmentGroups(NamedTuple):
+    """The indices of the trials that are aligned together.
 
-    Sessions that lack a class share one mean, as their own would erase that class. If they lack one even together,
-    all trials are one group.
+    complete: those with every class, each aligned by its own mean.
+    incomplete: sessions that lack a class, which their own mean would erase.
+    """
+
+    complete: list[np.ndarray]
+    incomplete: list[np.ndarray]
+
+
+def _alignment_groups(trials: Trials) -> _AlignmentGroups:
+    """Group the trials: as a rule, by session.
+
+    A person's sessions that lack a class are one group if they have every class together, as with a file for each.
+    If no group is complete, all trials are one.
     """
     targets = trials.targets
     n_classes = len(set(trials.labels.tolist()))
@@ -31,15 +45,39 @@ def _alignment_groups(trials: Trials) -> list[np.ndarray]:
     def has_every_class(indices: np.ndarray) -> bool:
         return len(np.unique(targets[indices])) == n_classes
 
-    sessions = trials.origin.sessions()
-    complete = [indices for indices in sessions if has_every_class(indices)]
-    incomplete = [indices for indices in sessions if not has_every_class(indices)]
+    groups = _AlignmentGroups([], [])
+    lacking_by_subject = defaultdict(list)
+    for indices in trials.origin.sessions():
+        if has_every_class(indices):
+            groups.complete.append(indices)
+        else:
+            lacking_by_subject[trials.origin.subject[indices[0]]].append(indices)
+    for sessions in lacking_by_subject.values():
+        merged = np.sort(np.concatenate(sessions))
+        if has_every_class(merged):
+            groups.complete.append(merged)
+        else:
+            groups.incomplete.extend(sessions)
+    if not groups.complete:
+        return _AlignmentGroups([np.arange(len(trials))], [])
+    return groups
+
+
+def incomplete_session_remarks(trials: Trials) -> Iterator[str]:
+    """Yield a remark if any session lacks a class, and so is not aligned by its own mean."""
+    incomplete = _alignment_groups(trials).incomplete
     if not incomplete:
-        return complete
-    merged = np.sort(np.concatenate(incomplete))
-    if has_every_class(merged):
-        return [*complete, merged]
-    return [np.arange(len(trials))]
+        return
+    descriptions = []
+    for indices in incomplete:
+        absent = sorted(set(trials.labels.tolist()) - set(trials.labels[indices].tolist()))
+        origin = trials.origin
+        names = origin.subject[indices[0]], origin.session[indices[0]], Path(origin.file[indices[0]]).name
+        descriptions.append(f"{' '.join(filter(None, names))} has no {listing(absent)}")
+    yield (
+        f"{len(incomplete)} session(s) lack a class: {listing(descriptions, 4)}. Their own mean would erase what "
+        "their classes share, so they are aligned as a live session is, starting from the other sessions' mean."
+    )
 
 
 def _blocks(trials: Trials) -> np.ndarray:
@@ -69,21 +107,23 @@ def make_training_set(
     aligner: Aligner, trials: Trials, by_session: bool, cache: SessionCache
 ) -> tuple[TrainingSet, Reference]:
     """Return the aligned trials, and the mean of their sessions' references. Unless `by_session`, all share one."""
-    groups = [np.arange(len(trials))]
+    groups = _AlignmentGroups([np.arange(len(trials))], [])
     if by_session:
         groups = _alignment_groups(trials)
     without_baseline = replace(trials, baseline=None)
-    prepared_sessions = cache.prepared(aligner, [without_baseline[indices] for indices in groups])
+    prepared_sessions = cache.prepared(aligner, [without_baseline[indices] for indices in groups.complete])
     references = [prepared.reference_at(aligner.preprocessor.gain) for prepared in prepared_sessions]
+    reference = _mean_reference(references, aligner.shrinkage)
+    prepared_sessions += [aligner.prepare(without_baseline[indices], reference) for indices in groups.incomplete]
     data = TrainingSet(
         sessions=[prepared.session for prepared in prepared_sessions],
-        session_indices=[torch.from_numpy(indices) for indices in groups],
+        session_indices=[torch.from_numpy(indices) for indices in groups.complete + groups.incomplete],
         targets=torch.from_numpy(trials.targets),
         subjects=torch.from_numpy(trials.origin.groups("subject")),
         blocks=torch.from_numpy(_blocks(trials)),
         device=aligner.preprocessor.rows.device,
     )
-    return data, _mean_reference(references, aligner.shrinkage)
+    return data, reference
 
 
 def warn_of_interpolation(source: str, rows: Sequence[str], recorded: Sequence[str], owner: str) -> None:

@@ -17,7 +17,7 @@ from eegdl.decoder.model import Model, as_tensor, build_ensemble
 from eegdl.errors import EegdlError, listing, warn
 from eegdl.functional.covariance import covariance
 from eegdl.online.alignment import OnlineAlignment, on_host
-from eegdl.online.monitor import check_session, conformed
+from eegdl.online.monitor import at_their_own_rate, check_session, conformed
 from eegdl.online.predictor import CHUNK
 
 _ADDED_VOTER = Covariance(kind="covariance", gamma=0.1, views=[View(bands="first"), View(bands="rest", diagonal=2.5)])
@@ -89,8 +89,9 @@ class Updater:
         if unknown:
             problem = "no label" if "" in unknown else f"the class {listing(unknown)}"
             raise EegdlError(f"The model knows {listing(signal.classes)}, and some of these trials have {problem}.")
-        trials = conformed(self.model.info, replace(trials, classes=signal.classes, baseline=None))
-        checked = check_session(self.model.info, trials)
+        as_recorded = at_their_own_rate(self.model.info, replace(trials, classes=signal.classes, baseline=None))
+        trials = conformed(self.model.info, as_recorded)
+        checked = check_session(self.model.info, trials, as_recorded)
         for remark in checked.remarks(signal.channels, "further"):
             warn(remark)
         trials = replace(trials[checked.is_sound], data=checked.eeg)

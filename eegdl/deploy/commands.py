@@ -88,8 +88,6 @@ class CommandDecoder:
 
     Attributes
     ----------
-    threshold : float
-        The `evidence` at which a command fires.
     fault : str
         Why the latest window could give no command; `""` if it could.
     filled : tuple of str
@@ -129,9 +127,17 @@ class CommandDecoder:
         self.sfreq = sfreq or info.signal.sfreq
         options = OnlineOptions.for_commands(info, fill_missing=fill_missing)
         self._decoder = OnlineDecoder(predictor, self.channels, self.sfreq, scale, options)
-        self.threshold = self._rule.threshold
         self.fault = ""
         self.filled: tuple[str, ...] = ()
+
+    @property
+    def threshold(self) -> float:
+        """The `evidence` at which a command fires. A value that is set holds from the next window on."""
+        return self._rule.threshold
+
+    @threshold.setter
+    def threshold(self, value: float) -> None:
+        self._rule.threshold = value
 
     @property
     def evidence(self) -> dict[str, float]:

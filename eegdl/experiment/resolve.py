@@ -14,6 +14,7 @@ from eegdl.decoder.cleaning import clean_for
 from eegdl.decoder.model import Model
 from eegdl.decoder.model_file import load_model
 from eegdl.decoder.spec import PoolUse, specify
+from eegdl.decoder.training_sets import incomplete_session_remarks
 from eegdl.errors import EegdlError, listing, recorded_warnings, warn
 from eegdl.experiment.backbones import with_backbones, with_start_backbone_settings
 from eegdl.experiment.comparison import on_equal_terms
@@ -167,10 +168,14 @@ def checked_entry(entry: Entry, splits: Sequence[AnySplit], init: Model | None) 
 
 def _cleaning_remarks(entry: Entry, experiment: Experiment) -> Iterator[str]:
     """Yield what cleaning finds, once for all the trials and the pool. Each fit cleans its own part of them."""
-    yield from experiment.cleaned(entry).remarks("training")
+    cleaned = experiment.cleaned(entry)
+    yield from cleaned.remarks("training")
+    if entry.spec.config.align.mode != "none":
+        yield from incomplete_session_remarks(cleaned.trials)
     if entry.uses_pool and entry.task.pool:
         cleaned_pool = clean_for(entry.spec.config, entry.task.pool.shared, experiment.sessions.screenings)
         yield from cleaned_pool.remarks("pool")
+        yield from incomplete_session_remarks(cleaned_pool.trials)
 
 
 def _decisions(name: str, entry: Entry, splits: Sequence[AnySplit]) -> Iterator[str]:

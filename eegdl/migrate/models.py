@@ -1,9 +1,12 @@
 """Brings the JSON of earlier releases' model files and exports, and their checkpoints, into today's form.
 
 Format 1 kept no digests of its trials, and had neither updates nor commands. Format 2 knew nothing of its electrodes.
+Format 3 filled no direction of its training trials, so it must not find weak ones where it used to find signal.
 """
 
 from typing import Any
+
+from eegdl.data.checks.rank import EMPTY
 
 EARLIER_EXPORT_PREFIXES = ("pipeline.",)  # of the tensors' paths in a .pt2 of format 1
 _NO_DIGESTS = {"digests": "", "channels": [], "complete": False}
@@ -12,6 +15,8 @@ _NO_DIGESTS = {"digests": "", "channels": [], "complete": False}
 def in_todays_form(content: dict[str, Any]) -> dict[str, Any]:
     """Return a model's JSON with every key that today's has."""
     content = {"electrodes": None, "fill_share": 0.0} | content
+    if content["electrodes"]:
+        content["electrodes"] = {"weak": EMPTY} | content["electrodes"]
     if content["format"] > 1:
         return content
     findings = content.get("findings", {})  # an export has none

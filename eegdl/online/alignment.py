@@ -247,6 +247,11 @@ class OnlineAlignment:
         whiteners[moved] = self._whitener(means[moved])
         return whiteners
 
+    def whitener_of_session(self, mean: np.ndarray, n_trials: int) -> np.ndarray:
+        """Return the whitener after a whole session with this mean, (bands, channels, channels)."""
+        levels = _level(mean[None])
+        return np.asarray(self._whiteners_after(mean / levels, np.log(levels), np.array([n_trials]))[0])
+
     def update(self, covariances: Array, novelty: float = 1.0) -> Array:
         """Take in the next trials, and return the whitener for each.
 

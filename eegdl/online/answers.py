@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from eegdl.cleaning.states import describe_filling, describe_trials
+from eegdl.cleaning.states import advice_on_spread_noise, describe_filling, describe_stops, describe_trials, has_stopped
 from eegdl.data.electrodes.channels import match_channels
 
 NO_ANSWER = "none"
@@ -70,11 +70,15 @@ class Answers:
         is_filled = has_failure & has_answer
         if is_filled.any():
             yield describe_filling(channels, self.states[is_filled], f"{len(is_filled)} {trials}")
-        is_lost = has_failure & ~has_answer
+        is_stopped = has_stopped(self.states)
+        if is_stopped.any():
+            among = f"{len(is_stopped)} {trials}"
+            yield describe_stops(int(is_stopped.sum()), among, "get equal probabilities and no answer")
+        is_lost = has_failure & ~has_answer & ~is_stopped
         if is_lost.any():
             failures = describe_trials(channels, self.states[is_lost])
             yield (
                 f"{is_lost.sum()} of {len(is_lost)} {trials} get equal probabilities and no answer, as "
                 f"more has failed than the model can fill in: {failures}. Check the electrodes, or train without "
-                "them by --channels."
+                f"them by --channels.{advice_on_spread_noise(self.states[is_lost])}"
             )

@@ -1,6 +1,7 @@
 """Turns each window's probabilities into commands: evidence against its own recent level, and a threshold."""
 
 from dataclasses import dataclass, field
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -144,7 +145,7 @@ class Trigger:
     def __init__(self, calibration: Calibration, thresholds: np.ndarray) -> None:
         self.thresholds = thresholds
         self.refractory = calibration.refractory
-        self.release_levels = thresholds - _RELEASE_MARGIN * calibration.spread
+        self.release_margin = _RELEASE_MARGIN * calibration.spread
         self.is_armed = np.zeros(len(thresholds), bool)
         self.last_fired = np.full(len(thresholds), -np.inf)
 
@@ -158,7 +159,7 @@ class Trigger:
         if np.isnan(evidence):
             self.is_armed = np.zeros_like(self.is_armed)
         else:
-            self.is_armed = (self.is_armed & ~fires) | (evidence < self.release_levels)
+            self.is_armed = (self.is_armed & ~fires) | (evidence < self.thresholds - self.release_margin)
         self.last_fired[fires] = time
         return np.asarray(fires)
 
@@ -178,10 +179,19 @@ class CommandRule:
 
     def __init__(self, calibration: Calibration, classes: tuple[str, ...], false_per_minute: float | None) -> None:
         self.names = classes[1:]
-        self.threshold = calibration.threshold(false_per_minute)
         self._evidence = Evidence(calibration)
-        self._trigger = Trigger(calibration, np.array([self.threshold]))
+        self._trigger = Trigger(calibration, np.array([calibration.threshold(false_per_minute)]))
         self.evidence = np.zeros(len(self.names))
+
+    @property
+    def threshold(self) -> float:
+        return float(self._trigger.thresholds[0])
+
+    @threshold.setter
+    def threshold(self, value: float) -> None:
+        if isinstance(value, bool) or not isinstance(value, Real) or np.isnan(float(value)):
+            raise EegdlError(f"The threshold must be a number, found {value!r}.")
+        self._trigger.thresholds[0] = value
 
     def update(self, time: float, probabilities: np.ndarray | None) -> Command | None:
         """Take in the window that ends at `time` seconds, and return the command that it fires, if any."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from eegdl.cleaning.states import JOLT_FAULT, State
+from eegdl.cleaning.states import JOLT_FAULT, is_noisy
 from eegdl.data.checks.agreeing import warn_of_bad_channels
 from eegdl.data.checks.levels import Levels
 from eegdl.data.checks.units import NAMES, likely_scale
@@ -19,7 +19,7 @@ from eegdl.online.answers import no_answer_among
 from eegdl.online.artefacts import ArtefactGuard
 from eegdl.online.decision import Decision
 from eegdl.online.info import ModelInfo
-from eegdl.online.monitor import CheckedWindow, Monitor
+from eegdl.online.monitor import CheckedWindow, Monitor, Recorded
 from eegdl.online.predictor import CHUNK, Predictor, Session
 
 DEFAULT_STEP = 0.5
@@ -195,15 +195,19 @@ class OnlineDecoder:
         if level:
             self.scale = likely_scale(level)
 
-    def _in_model_form(self, window: np.ndarray) -> np.ndarray:
-        """Return (channels, samples) in volts and at the model's rate, with NaN for channels that the source lacks."""
+    def _in_volts(self, window: np.ndarray) -> np.ndarray:
+        """Return (the model's channels, samples) in volts, with NaN for channels that the source lacks."""
         scale = 1.0 if self.scale is None else self.scale
-        volts = np.full((1, len(self.is_present), self.window_samples), np.nan, np.float32)
+        volts = np.full((len(self.is_present), self.window_samples), np.nan, np.float32)
         with np.errstate(over="ignore"):
-            volts[0, self.is_present] = window * scale
+            volts[self.is_present] = window * scale
+        return volts
+
+    def _at_the_models_rate(self, volts: np.ndarray) -> np.ndarray:
         if self.sfreq == self.signal.sfreq and self.window_samples == self.signal.n_samples:
-            return volts[0]
-        trials = Trials.from_array(volts, sfreq=self.sfreq, channels=self.signal.channels, tmin=self.signal.window[0])
+            return volts
+        start = self.signal.window[0]
+        trials = Trials.from_array(volts[None], sfreq=self.sfreq, channels=self.signal.channels, tmin=start)
         return self.signal.shape(trials).data[0]
 
     def _nan_fault(self, window: np.ndarray) -> str:
@@ -227,9 +231,10 @@ class OnlineDecoder:
             cause = f"samples are being lost, or {cause}"
         return f"the window's {len(stamps)} samples span {span:.1f} s, not {expected:.1f} s: {cause}"
 
-    def _check_signal(self, eeg: np.ndarray) -> CheckedWindow:
-        """Check the electrodes, the scale and the artefacts of (channels, samples) in the model's form."""
-        checked = self.monitor.check(eeg, self.is_marked)
+    def _check_signal(self, volts: np.ndarray) -> CheckedWindow:
+        """Check (channels, samples) for a stop, and check its electrodes, its scale and its artefacts."""
+        eeg = self._at_the_models_rate(volts)
+        checked = self.monitor.check(eeg, self.is_marked, Recorded(volts, self.sfreq))
         may_be_off_scale = checked.fault or not self.info.fills
         if may_be_off_scale and self.signal.scale_fault(eeg[None]):
             if self.has_been_sound:  # only a signal that never fitted has a wrong unit
@@ -237,7 +242,7 @@ class OnlineDecoder:
             return checked._replace(fault=SCALE_FAULT)
         if checked.fault or self.guard is None:
             return checked
-        is_spoilt = self.guard.spoilt_channels(checked.eeg, checked.states == State.NOISY)
+        is_spoilt = self.guard.spoilt_channels(checked.eeg, is_noisy(checked.states))
         if is_spoilt.any():
             names = listing(np.array(self.signal.channels)[is_spoilt], 3)
             return checked._replace(fault=f"a blink or a jolt shows at {names}")
@@ -262,7 +267,7 @@ class OnlineDecoder:
         # A unit that is guessed holds only from the first sound window on: an amplifier may still be settling.
         if not self.is_scale_stated and not self.has_been_sound:
             self._guess_scale(window)
-        checked = self._check_signal(self._in_model_form(window))
+        checked = self._check_signal(self._in_volts(window))
         if not checked.fault and not self.has_been_sound:
             self.has_been_sound = True
             self._warn_of_unit_and_hum(window)

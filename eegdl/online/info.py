@@ -15,7 +15,7 @@ from eegdl.online.alignment import Reference
 from eegdl.online.commands import Calibration
 from eegdl.online.json_fields import fields_from_json, fields_to_json
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 def model_path(path: Path) -> Path:
@@ -66,6 +66,11 @@ class ModelInfo:
     def fills(self) -> bool:
         """Whether the model can fill in failed electrodes."""
         return self.electrodes is not None
+
+    @property
+    def level(self) -> float:
+        """The training trials' typical amplitude in 8-30 Hz, in volts. Formats 1 and 2 give that of the first band."""
+        return self.signal.level or self.signal.amplitude * self.reference.spread
 
     def reading(self, options: ReadOptions) -> ReadOptions:
         """Return `options` as they apply to recordings that this model is to decode."""

@@ -12,7 +12,7 @@ from eegdl.errors import EegdlError, warn
 from eegdl.online.alignment import Array, OnlineAlignment, library_of, mean_covariance, on_host, whitener
 from eegdl.online.answers import Answers
 from eegdl.online.info import ModelInfo
-from eegdl.online.monitor import check_session, conformed
+from eegdl.online.monitor import at_their_own_rate, check_session, conformed
 from eegdl.progress import counter
 
 CHUNK = 32  # trials at once
@@ -43,8 +43,9 @@ class Predictor(ABC):
 
     def answer(self, trials: Trials, align: str | None = None, fill_missing: bool = False) -> Answers:
         """Answer the trials. Each session starts from the training reference, so no call depends on the one before."""
-        trials = conformed(self.info, trials, fill_missing)
-        return _predict_trials(self, trials, align or self.info.align)
+        as_recorded = at_their_own_rate(self.info, trials, fill_missing)
+        trials = conformed(self.info, as_recorded)
+        return _predict_trials(self, trials, as_recorded, align or self.info.align)
 
     def predict_proba(self, trials: Trials, align: str | None = None, fill_missing: bool = False) -> np.ndarray:
         """Return the probabilities of `answer`, and warn of electrodes that have failed."""
@@ -116,7 +117,7 @@ class Session:
             self.whiteners = self.alignment.update(covariances[:1], novelty * self.update_every)[0]
 
 
-def _predict_trials(predictor: Predictor, trials: Trials, align: str) -> Answers:
+def _predict_trials(predictor: Predictor, trials: Trials, as_recorded: Trials, align: str) -> Answers:
     """Answer trials in the model's form, session by session. Those with a fault get equal probabilities."""
     if align not in ("none", "online", "session"):
         raise EegdlError(f"Unknown alignment '{align}'. Choose from: none, online, session.")
@@ -126,7 +127,11 @@ def _predict_trials(predictor: Predictor, trials: Trials, align: str) -> Answers
     on_progress = counter("Trials predicted")
     n_done = 0
     for session_index in trials.origin.sessions():
-        checked = check_session(predictor.info, replace(trials, baseline=None)[session_index])
+        session_trials = replace(trials, baseline=None)[session_index]
+        at_own_rate = None
+        if as_recorded.sfreq != trials.sfreq:
+            at_own_rate = replace(as_recorded, baseline=None)[session_index]
+        checked = check_session(predictor.info, session_trials, at_own_rate)
         states[session_index] = checked.states
         sound_index = session_index[checked.is_sound]
         n_done += len(session_index) - len(sound_index)

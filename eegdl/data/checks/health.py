@@ -1,9 +1,12 @@
-"""Finds a recording's unit, amplitude, dead channels and mains noise, from a sample of it."""
+"""Finds a recording's unit, amplitude, dead channels, rank and mains noise, from a sample of it."""
+
+from collections.abc import Sequence
 
 import numpy as np
 
 from eegdl.data.checks.amplitudes import flat_channels
 from eegdl.data.checks.levels import Levels
+from eegdl.data.checks.rank import rank
 from eegdl.data.checks.units import NAMES, is_plausible, likely_scale, volts_per_unit
 from eegdl.data.preprocessing.nuisance import without_sway_and_hum
 from eegdl.data.recording import Recording
@@ -44,10 +47,9 @@ def _fill_missing_values(piece: np.ndarray) -> None:
         piece[row, ~is_valid[row]] = np.median(valid_values) if len(valid_values) else 0
 
 
-def _read_pieces(recording: Recording) -> list[np.ndarray]:
+def _read_pieces(recording: Recording, rows: Sequence[int]) -> list[np.ndarray]:
     """Return a sample of the recording, as pieces (channels, samples) without missing values."""
     starts, length = _piece_starts_and_length(recording)
-    rows = recording.rows
     pieces = [recording.stored(int(start), int(start) + length, rows) for start in starts]
     for piece in pieces:
         _fill_missing_values(piece)
@@ -105,9 +107,16 @@ def _settle_unit(recording: Recording, levels: Levels, unit: str | None) -> floa
     return factor
 
 
+def rank_of(recording: Recording, rows: Sequence[int]) -> int | None:
+    """Return the number of independent signals in these rows; None if the recording is too short to tell."""
+    length = max(2, round(recording.sfreq))
+    pieces = _read_pieces(recording, rows)
+    return rank([piece[:, start : start + length] for piece in pieces for start in range(0, piece.shape[1], length)])
+
+
 def examine(recording: Recording, unit: str | None) -> None:
     """Settle the recording's unit, set its amplitude, level and hum, and add to its warnings."""
-    pieces = _read_pieces(recording)
+    pieces = _read_pieces(recording, recording.rows)
     levels = Levels.of(pieces, recording.sfreq)
     is_flat = flat_channels(np.quantile(levels.whole, 0.9, 0))
     is_railed = _railed_channels(np.concatenate(pieces, 1))

@@ -8,7 +8,9 @@ from typing import Any, Self
 
 import numpy as np
 
+from eegdl.cleaning.states import failures_by_name
 from eegdl.config.schema import Config, Protocol
+from eegdl.data.checks.class_bias import class_bias_remarks
 from eegdl.data.checks.seen import Seen
 from eegdl.data.opening.dataset import Dataset
 from eegdl.data.signal import Signal
@@ -232,12 +234,15 @@ class Cued(Task):
             inherited=self._inherited_classes(config, init),
         )
         origin = trials.origin[outcome.index]
-        table = Table(origin, trials.labels[outcome.index], answers)
+        labels = trials.labels[outcome.index]
+        table = Table(origin, labels, answers)
+        failures = failures_by_name(trials.channels, answers.states)
+        bias = class_bias_remarks(failures, labels, "test trials", trials.novelty)
         return Scored(
             evaluation=outcome.evaluation(scheme.protocol, scheme.tested_on),
             hits=Hits(outcome.hits, origin.groups("subject"), origin.blocks(), "trials"),
             table=predictions_csv(trials.classes, trials.channels, [table]),
-            remarks=list(answers.remarks(trials.channels, "test trials")),
+            remarks=[*answers.remarks(trials.channels, "test trials"), *bias],
         )
 
     def with_checks(self, scored: Scored, scheme: Scheme, config: Config) -> Evaluation:

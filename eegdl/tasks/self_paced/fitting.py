@@ -6,6 +6,7 @@ from itertools import groupby
 
 import numpy as np
 
+from eegdl.cleaning.states import STOP_FAULT
 from eegdl.data.electrodes.channels import match_channels
 from eegdl.data.trials import Trials
 from eegdl.decoder.cleaning import clean_for
@@ -51,7 +52,7 @@ def _trace_of(
         name=stretch.name,
         times=np.array([decision.end for decision in decisions]),
         probabilities=in_class_order(probabilities, model_classes, classes),
-        present=np.array([decision.fault != NAN_FAULT for decision in decisions], bool),
+        present=np.array([decision.fault not in (NAN_FAULT, STOP_FAULT) for decision in decisions], bool),
         cues=stretch.cues,
         classes=classes,
     )
