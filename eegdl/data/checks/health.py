@@ -1,7 +1,5 @@
 """Finds a recording's unit, amplitude, dead channels, rank and mains noise, from a sample of it."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from eegdl.data.checks.amplitudes import flat_channels
@@ -47,7 +45,7 @@ def _fill_missing_values(piece: np.ndarray) -> None:
         piece[row, ~is_valid[row]] = np.median(valid_values) if len(valid_values) else 0
 
 
-def _read_pieces(recording: Recording, rows: Sequence[int]) -> list[np.ndarray]:
+def _read_pieces(recording: Recording, rows: list[int]) -> list[np.ndarray]:
     """Return a sample of the recording, as pieces (channels, samples) without missing values."""
     starts, length = _piece_starts_and_length(recording)
     pieces = [recording.stored(int(start), int(start) + length, rows) for start in starts]
@@ -107,7 +105,7 @@ def _settle_unit(recording: Recording, levels: Levels, unit: str | None) -> floa
     return factor
 
 
-def rank_of(recording: Recording, rows: Sequence[int]) -> int | None:
+def rank_of(recording: Recording, rows: list[int]) -> int | None:
     """Return the number of independent signals in these rows; None if the recording is too short to tell."""
     length = max(2, round(recording.sfreq))
     pieces = _read_pieces(recording, rows)

@@ -99,7 +99,7 @@ class StopCheck:
         if powers.shape[1] < QUIET_BLOCKS:
             return False
         n_stretches = powers.shape[1] - QUIET_BLOCKS + 1
-        stretches = sum(powers[:, first : first + n_stretches] for first in range(QUIET_BLOCKS)) / QUIET_BLOCKS
+        stretches = np.mean([powers[:, first : first + n_stretches] for first in range(QUIET_BLOCKS)], 0)
 
         own_gain = float(_middle(_middle(stretches))) / self.usual_power
         gain = own_gain if self.gain is None else self.gain
