@@ -20,6 +20,7 @@ _OUT_OF_MEMORY_WORDS = (
 _FULL_DISK_WORDS = (
     "No space left on device",
     "database or disk is full",  # SQLite
+    " requested and ",  # NumPy: "800 requested and 500 written"
     "No usable temporary directory",  # `tempfile`, which could write its probe nowhere
 )
 _FULL_DISK_CODES = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)

@@ -5,6 +5,7 @@ import gc
 import os
 import sys
 import tempfile
+import threading
 import warnings
 from contextlib import ExitStack, suppress
 from pathlib import Path
@@ -31,7 +32,7 @@ from eegdl.cli.tune import tune
 from eegdl.errors import EegdlError, EegdlWarning
 from eegdl.locks import remove_leftovers
 from eegdl.progress import showing
-from eegdl.shortage import ShortageError, naming_shortages
+from eegdl.shortage import ShortageError, naming_shortages, raise_if_shortage
 
 app = typer.Typer(
     help="From motor-imagery EEG recordings to an honest score and one model file.",
@@ -58,6 +59,7 @@ def _options_before_a_command(
     pass
 
 
+_HOW_TO_GO_ON = "Finished work is kept, and --resume goes on from it."
 _FITTING_COMMANDS = ("train", "evaluate", "tune")
 
 _LIST_FLAGS = ("--test", "--pool", "--calibrate")
@@ -142,6 +144,16 @@ def _show_only_our_warnings() -> None:
     warnings.showwarning = show  # type: ignore[assignment]
 
 
+def _exit_on_shortage_in_thread(failure: threading.ExceptHookArgs) -> None:
+    """End a run when a library's thread dies for lack of memory or disk space. The run might wait for it for ever."""
+    try:
+        raise_if_shortage(failure.exc_value or failure.exc_type())
+    except ShortageError as shortage:
+        print_last_words(f"Error: {shortage} {_HOW_TO_GO_ON}")
+        os._exit(EXIT_MISTAKE)
+    threading.__excepthook__(failure)
+
+
 def _remove_leftovers_of_killed_commands() -> None:
     from eegdl.data.memory.cache import cache_path
 
@@ -168,6 +180,7 @@ def main(arguments: list[str] | None = None) -> None:
         if is_own_process and is_fitting and not asks_for_help:
             from eegdl.report.background import background_process
 
+            threading.excepthook = _exit_on_shortage_in_thread
             stack.enter_context(background_process(preload=("eegdl.report.page", "mne.channels.montage")))
         _show_only_our_warnings()
         try:
@@ -178,7 +191,7 @@ def main(arguments: list[str] | None = None) -> None:
         except EegdlError as error:
             message = f"Error: {error}"
             if isinstance(error, ShortageError) and is_fitting:
-                message += " Finished work is kept, and --resume goes on from it."
+                message += f" {_HOW_TO_GO_ON}"
             print_last_words(message)
             sys.exit(EXIT_MISTAKE)
         except SystemExit as stop:

@@ -9,6 +9,7 @@ from typing import Any
 
 from eegdl import usercode
 from eegdl.config.catalog import validate
+from eegdl.config.schema import Config
 from eegdl.config.trust import all_code
 from eegdl.config.yaml_text import read_yaml
 from eegdl.decoder.identity import Identity
@@ -71,13 +72,23 @@ def _adopt_earlier_run(path: Path, experiment: Experiment, identity: Identity) -
         file.unlink()
 
 
+def _on_one_device(config: Config) -> Config:
+    """Return the config, and its rivals, without their number of devices."""
+    rivals = [_on_one_device(validate(rival)).model_dump(mode="json") for rival in config.evaluation.rivals]
+    evaluation = config.evaluation.model_copy(update={"rivals": rivals})
+    return config.with_training(devices=1).replacing(evaluation=evaluation)
+
+
 def _check_same_experiment(path: Path, stamp: dict[str, Any], experiment: Experiment, identity: Identity) -> None:
     """Refuse another experiment than the one whose `stamp` the folder bears."""
     is_earlier_format = stamp["format"] < runs.IDENTITY_FORMAT
     if is_earlier_format:
         changes = _changes_since_earlier_format(path, stamp, experiment, identity)
     else:
-        changes = identity.differences(Identity.from_json(stamp, path / "run.json"))
+        now, earlier = identity, Identity.from_json(stamp, path / "run.json")
+        if experiment.command == "evaluate":  # each fold has one device, and fewer at once may be all that fits
+            now, earlier = (replace(each, config=_on_one_device(each.config)) for each in (now, earlier))
+        changes = now.differences(earlier)
     if changes:
         raise EegdlError(
             f"The run in {path} was started with {' and '.join(changes)}. Repeat its command, or give another --out."

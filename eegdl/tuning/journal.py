@@ -11,6 +11,8 @@ from pathlib import Path
 from optuna.storages import JournalStorage
 from optuna.storages.journal import JournalFileBackend, JournalFileOpenLock
 
+from eegdl.errors import EegdlError
+
 _STALE_LOCK_SECONDS = 10  # after which a journal's lock is released by force
 _RECORD_START = b'{"op_code":'
 _LATER_RECORD = re.compile(rb'\{"op_code": ?\d+, ?"worker_id":')
@@ -78,6 +80,9 @@ def open_journal(journal: Path) -> JournalStorage:
     lock = _MendingLock(journal)
     backend = JournalFileBackend(str(journal), lock)
     with journal.open("rb") as file:
+        if not _is_start_of_record(file.readline().lstrip(b" ")):  # spaces stand for a record that was torn
+            raise EegdlError("it is not a study's journal. Give another --storage.")
+        file.seek(0)
         is_torn = any(map(_torn_bytes, file))
     if is_torn:
         lock.acquire()
