@@ -97,7 +97,9 @@ class ElectrodeModel:
     @cached_property
     def subspace(self) -> Subspace:
         rows, columns = np.ix_(self.used, self.used)
-        return Subspace(self.spectra, self.checked[rows, columns], self.covariances[:, rows, columns], self.weak)
+        amplitudes = np.sqrt(self.flat_power[rows] + TINY_POWER)
+        checked, covariances = self.checked[rows, columns], self.covariances[:, rows, columns]
+        return Subspace(self.spectra, checked, covariances, amplitudes, self.weak)
 
     @cached_property
     def _filler(self) -> Filler:

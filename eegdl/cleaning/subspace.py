@@ -2,7 +2,7 @@
 
 ICA, SSP, interpolation and a new reference each leave directions without signal, and other ones in each session.
 Whitening cannot lift an empty direction, and its logarithm then shifts every feature. So a trial's empty directions get
-noise of the median direction's power, and it loses what it has in those that were empty in training.
+noise of the power that they had in training, and it loses what it has in those that were empty in training.
 """
 
 from dataclasses import dataclass
@@ -11,12 +11,13 @@ from functools import cached_property
 import numpy as np
 
 from eegdl.cleaning.noise import Noise
-from eegdl.cleaning.spectra import Spectra
-from eegdl.data.checks.rank import EMPTY, Directions, directions, typical_power
+from eegdl.cleaning.spectra import TINY_POWER, Spectra
+from eegdl.data.checks.rank import EMPTY, Directions, directions
 
 WEAK = 0.02  # of the median direction's power: ICA and then a new reference leave one that is weak, and not empty
 MOST_LEVEL = 3.0  # times the training trials': one noisy electrode must not make all other directions look empty
 NEGLIGIBLE = 1e-3  # of the median direction's power
+RIDGE = 1e-2  # of the median direction's power
 UNKNOWN = 1e4  # times the median direction's power: the variance that stands for "may be anything"
 
 
@@ -25,22 +26,24 @@ class Subspace:
     """The directions of the training trials, among the electrodes that a model uses.
 
     checked, covariances: as in `ElectrodeModel`, of those electrodes.
+    amplitudes: (channels, 1), in proportion to theirs in their quietest class. Signals are divided by these first.
     weak: in a trial of low rank, a direction with under this share of the median direction's power counts as empty.
     """
 
     spectra: Spectra
     checked: np.ndarray
     covariances: np.ndarray
+    amplitudes: np.ndarray
     weak: float
 
     @cached_property
-    def amplitudes(self) -> np.ndarray:
-        """(channels, 1): signals are divided by these before their directions are taken."""
-        return np.sqrt(self.checked.diagonal())[:, None]
+    def trained(self) -> Directions:
+        return directions(self.checked, self.amplitudes)
 
     @cached_property
-    def trained(self) -> Directions:
-        return directions(self.checked)
+    def relative_covariance(self) -> np.ndarray:
+        """`checked`, scaled, and over the median direction's power."""
+        return np.asarray(self.checked / (self.amplitudes * self.amplitudes.T * self.trained.level))
 
     @property
     def n_empty(self) -> int:
@@ -88,31 +91,46 @@ class Subspace:
     def empty_in(self, checked: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """Return the empty directions, (channels, directions), among the marked `rows` of a trial's checked band."""
         scaled = np.where(rows[:, None], checked, 0) / self.amplitudes
-        level = min(self._level(scaled), MOST_LEVEL * self.trained.level)
+        level = self.chance_factor * min(self._level(scaled), MOST_LEVEL * self.trained.level)
         cross_power = scaled @ scaled.T + np.diag(~rows * level)
-        if not self.chance_factor or _is_above(cross_power, EMPTY * self.chance_factor * level):
+        if not level or _is_above(cross_power, EMPTY * level):
             return np.zeros((len(rows), 0))
         powers, vectors = np.linalg.eigh(cross_power)
-        by_chance = self.chance_factor * min(level, typical_power(powers))  # a strong rhythm raises only the first
-        is_of_low_rank = powers[0] < EMPTY * by_chance
-        return vectors[:, is_of_low_rank & (powers < self.weak * by_chance)]
+        return vectors[:, powers < self.weak * level]
+
+    def _stand_in(self, spectrum: np.ndarray, empty: np.ndarray, level: float) -> np.ndarray:
+        """Return the spectrum of sources in the `empty` directions E, with the patterns and powers of training.
+
+        With C as the trained covariance, their patterns are C E (E' C E)^(-1/2). In the checked band they are made
+        uncorrelated with the trial and of exactly their power, so that chance adds nothing to its covariance.
+        """
+        scaled = self.spectra.checked(spectrum) / self.amplitudes
+        sources = empty.T @ self.noise.of(spectrum)
+        in_band = self.spectra.checked(sources)
+        cross_power = scaled @ scaled.T + RIDGE * level * np.eye(len(scaled))
+        in_band -= in_band @ scaled.T @ np.linalg.solve(cross_power, scaled)
+        in_band /= np.sqrt(2 * np.mean(in_band**2) + TINY_POWER)
+        sources[:, self.spectra.checked_bins] = in_band.view(complex)
+
+        covariances = self.relative_covariance @ empty
+        powers, vectors = np.linalg.eigh(empty.T @ covariances)
+        patterns = covariances @ (vectors / np.sqrt(powers + RIDGE)) @ vectors.T
+        return np.asarray(
+            self.amplitudes * (patterns @ sources) * np.sqrt(self.bin_levels * level / self.trained.level)
+        )
 
     def restore(self, eeg: np.ndarray) -> np.ndarray:
         """Return (channels, samples) in the trained directions; `eeg` itself if it is so already."""
         spectrum = self.spectra.of(eeg)
         checked = self.spectra.checked(spectrum)
-        level = self._level(checked / self.amplitudes)
-        trained_empty = self.trained.empty
-
-        empty = self.empty_in(checked, np.ones(len(eeg), bool))
-        to_fill = empty - trained_empty @ (trained_empty.T @ empty)
+        scaled = checked / self.amplitudes
+        level = self._level(scaled)
         restored = eeg
-        if np.sum(to_fill**2) > NEGLIGIBLE:
-            noise = self.noise.of(spectrum) * np.sqrt(self.bin_levels * level / self.trained.level)
-            added = self.amplitudes * (to_fill @ (empty.T @ noise))
-            restored = restored + np.fft.irfft(added, eeg.shape[1], norm="forward")
-        if np.sum((trained_empty.T @ (checked / self.amplitudes)) ** 2) > NEGLIGIBLE * self.n_empty * level:
+        if np.sum((self.trained.empty.T @ scaled) ** 2) > NEGLIGIBLE * self.n_empty * level:
             restored = restored - self.onto_empty @ restored
+        empty = self.empty_in(checked, np.ones(len(eeg), bool))
+        if np.sum((self.trained.live.T @ empty) ** 2) > NEGLIGIBLE:
+            restored = restored + np.fft.irfft(self._stand_in(spectrum, empty, level), eeg.shape[1], norm="forward")
         return restored.astype(eeg.dtype, copy=False)
 
 

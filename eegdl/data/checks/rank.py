@@ -16,24 +16,28 @@ _INVOLVED = 0.1  # of a channel's even share in an empty direction
 
 
 class Directions(NamedTuple):
-    """The eigenvectors of a correlation matrix, as columns. level: the median power of the live ones."""
+    """The eigenvectors of a scaled covariance, as columns. level: the median power of the live ones."""
 
     empty: np.ndarray
     live: np.ndarray
     level: float
 
 
-def typical_power(ascending: np.ndarray) -> float:
+def _typical_power(ascending: np.ndarray) -> float:
     """Return the eigenvalue two thirds of the way up. Neither a few strong sources nor many empty ones move it."""
     return float(ascending[2 * (len(ascending) - 1) // 3])
 
 
-def directions(cross_power: np.ndarray) -> Directions:
-    """Split the directions of (channels, channels), of channels that all have some power."""
-    amplitudes = np.sqrt(cross_power.diagonal())
+def directions(cross_power: np.ndarray, amplitudes: np.ndarray | None = None) -> Directions:
+    """Split the directions of (channels, channels), of channels that all have some power.
+
+    amplitudes: those by which the channels are scaled; by default their own.
+    """
+    if amplitudes is None:
+        amplitudes = np.sqrt(cross_power.diagonal())
     powers, vectors = np.linalg.eigh(cross_power / np.outer(amplitudes, amplitudes))
     above_rounding = powers[powers > _ROUNDING * powers[-1]]
-    is_empty = powers < EMPTY * typical_power(above_rounding)
+    is_empty = powers < EMPTY * _typical_power(above_rounding)
     return Directions(vectors[:, is_empty], vectors[:, ~is_empty], float(np.median(powers[~is_empty])))
 
 
