@@ -11,7 +11,7 @@ from eegdl.cleaning.cleaned import Cleaned
 from eegdl.cleaning.states import describe_trial
 from eegdl.data.trials import Origin, Trials
 from eegdl.online.info import ModelInfo
-from eegdl.online.monitor import check_session, conformed
+from eegdl.online.monitor import at_their_own_rate, check_session, conformed
 
 _MOST_COLUMNS = 240
 _MOST_LISTED = 100  # trials of each role
@@ -44,19 +44,20 @@ def check_training_trials(cleaned: Cleaned, role: str) -> CheckedTrials:
     """Return what the cleaning of training trials has found."""
     conditions = [cleaned.is_huge, ~cleaned.is_kept, cleaned.states.any(1)]
     outcomes = np.select(conditions, ["left out as huge", "left out", _FILLED_IN], _SOUND)
-    states = cleaned.states | cleaned.unused
+    states = np.maximum(cleaned.states, cleaned.unused)
     return CheckedTrials(role, cleaned.trials.channels, cleaned.origin, cleaned.power, states, outcomes)
 
 
 def check_test_trials(info: ModelInfo, test: Trials) -> CheckedTrials:
     """Check test trials session by session, as a model that fills in electrodes does."""
-    test = conformed(info, test)
+    as_recorded = at_their_own_rate(info, test)
+    test = conformed(info, as_recorded)
     power = np.zeros(test.shape[:2])
     states = np.zeros(test.shape[:2], np.int8)
     is_answered = np.zeros(len(test), bool)
     assert info.electrodes
     for session in test.origin.sessions():
-        checked = check_session(info, test[session])
+        checked = check_session(info, test[session], as_recorded[session])
         states[session] = checked.states
         is_answered[session] = checked.is_sound
         power[session] = [info.electrodes.judge(trial).power for trial in test.data[session]]

@@ -71,4 +71,4 @@ def test_a_session_that_lacks_a_class_leaves_the_others_alignment_alone():
     without_it, same_reference = make_training_set(aligner, trials[:80], True, SessionCache())
     assert np.array_equal(reference.mean, same_reference.mean)
     assert all(a.x.equal(b.x) for a, b in zip(with_it.sessions, without_it.sessions, strict=False))
-    assert with_it.sessions[2].x.std() == pytest.approx(with_it.sessions[0].x.std(), rel=0.2)
+    assert 0.8 < with_it.sessions[2].x.std() / with_it.sessions[0].x.std() < 1.2
