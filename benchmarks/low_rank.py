@@ -1,6 +1,6 @@
 """Scores `peterson` after ICA, SSP, interpolation or another reference, in training, in the test runs or in both.
 
-    python -m benchmarks.low_rank [MODEL...]
+python -m benchmarks.low_rank [MODEL...]
 """
 
 import os

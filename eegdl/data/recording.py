@@ -15,6 +15,7 @@ from eegdl.data.clock import Clock
 from eegdl.data.electrodes.channels import match_channels
 from eegdl.data.memory.large_arrays import allocate, release_pages, within_budget
 from eegdl.errors import EegdlError
+from eegdl.shortage import raise_if_shortage
 
 UNKNOWN = "?"  # the name of a cue whose class is not known
 MARKED_BAD = "marked bad"
@@ -164,6 +165,7 @@ class Recording:
         try:
             piece = self._read(start, stop, rows)
         except Exception as error:
+            raise_if_shortage(error, f"reading {self.name}")
             raise EegdlError(f"{self.name} is damaged near {start / self.sfreq:.1f} s: {error!r}.") from error
         with np.errstate(all="ignore"):
             return np.asarray(piece, float) * (self.scale or 1.0)

@@ -169,7 +169,9 @@ def _write_pt2(graph: _Graph, example: Tensor, metadata: dict[str, str], path: P
         if isinstance(module, torch.fx.GraphModule):
             for node in module.graph.nodes:
                 node.meta.pop("stack_trace", None)  # it has this machine's paths
-    torch.export.save(program, path, extra_files=metadata)
+    content = io.BytesIO()  # torch's own writer aborts the process when the disk is full
+    torch.export.save(program, content, extra_files=metadata)
+    path.write_bytes(content.getbuffer())
     checked_copy(path)  # a refusal here is reported as the model's fault, and not as the file's
 
 

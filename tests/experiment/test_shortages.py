@@ -99,7 +99,7 @@ def test_a_study_goes_on_after_a_write_was_cut_short(cli, runs, storage, n_bytes
     assert sum(trial["state"] in ("complete", "pruned") for trial in metrics("run")["tuning"]["history"]) == 6
 
 
-@pytest.mark.parametrize("suffix", [".onnx", pytest.param(".pt2", marks=pytest.mark.xfail(strict=True))])
+@pytest.mark.parametrize("suffix", [".onnx", ".pt2"])
 def test_an_export_onto_a_full_disk_leaves_no_file(easy, suffix):
     """In a process of its own, as torch's writer aborts it when a write fails."""
     pytest.importorskip("onnxruntime")
@@ -142,7 +142,6 @@ def test_a_lack_of_memory_blames_neither_a_file_nor_a_network(cli, runs, monkeyp
     assert not any(word in error for word in ("damaged", "Cannot read", "network", "batch_size"))
 
 
-@pytest.mark.xfail(strict=True)
 def test_a_lack_of_memory_blames_no_file_in_python(runs, easy, monkeypatch):
     decoder = eegdl.Decoder("tangent-space").fit(easy)
     decoder.save("model.eegdl")
