@@ -91,10 +91,10 @@ class Cleaned:
         yield from class_bias_remarks(befallen, self.labels, f"{role} trials", self.trials.novelty)
 
 
-def _filled_samples(trials: Trials, states: np.ndarray, n_empty: np.ndarray, model: ElectrodeModel) -> SessionSamples:
+def _filled_samples(trials: Trials, states: np.ndarray, model: ElectrodeModel) -> SessionSamples:
     samples = allocate(trials.shape)
     for row, trial in enumerate(trials.data):
-        samples[row] = model.fill(trial, states[row] != State.SOUND, n_empty[row])
+        samples[row] = model.fill(trial, states[row] != State.SOUND)
     return SessionSamples(samples)
 
 
@@ -113,14 +113,13 @@ def _fill_sessions(
         changed = index[is_changed]
         if screening.model is None or not len(changed):
             continue
-        to_fill = trials[changed], states[changed], screening.n_empty[is_changed]
         has_every_direction = screening.model.subspace.n_empty == merged.subspace.n_empty
         if has_every_direction and np.array_equal(screening.model.used, merged.used):
             if screening.filled is None:
-                screening.filled = _filled_samples(*to_fill, screening.model)
+                screening.filled = _filled_samples(trials[changed], states[changed], screening.model)
             filled = screening.filled
         else:
-            filled = _filled_samples(*to_fill, merged)
+            filled = _filled_samples(trials[changed], states[changed], merged)
         for row, number in enumerate(changed.tolist()):
             places[number] = (filled, row)
     return replace(trials, data=cast(np.ndarray, SharedSamples(places, trials.shape[1:])))

@@ -1,30 +1,30 @@
 """Makes a failed electrode from the sound ones."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
+from eegdl.arrays import Array, inverse, selection
 from eegdl.cleaning.spectra import shrunk
 from eegdl.cleaning.subspace import Subspace
 
 _SHRINKAGE = 1e-3
-_KEPT_WEIGHTS = 32
 
 
 @dataclass(frozen=True, eq=False)
 class Filler:
-    """Draws the failed electrodes f from their Gaussian distribution given the sound ones s, band by band.
+    """Draws the failed electrodes f from their Gaussian distribution given the sound ones, band by band.
 
-    With C as the band's covariance and y as noise of that covariance, that is Matheron's rule:
+    With P as the inverse of the band's covariance, y as noise of that covariance, and x as the trial with zeros at f,
+    that is Matheron's rule:
 
-        x_f = y_f + W (x_s - y_s),    W = C_fs inverse(C_ss).
+        x_f = inverse(P_ff) (P (y - x))_f.
 
     Without the noise the trial's covariance would be singular, and its logarithm would swamp all else.
     """
 
     subspace: Subspace
-    _weights: dict[bytes, np.ndarray] = field(default_factory=dict, init=False, repr=False)
 
     @cached_property
     def roots(self) -> np.ndarray:
@@ -32,26 +32,21 @@ class Filler:
         return np.linalg.cholesky(shrunk(self.subspace.covariances, _SHRINKAGE))
 
     @cached_property
-    def covariances(self) -> np.ndarray:
-        return shrunk(self.subspace.covariances, _SHRINKAGE) + self.subspace.unknown(self.subspace.band_levels)
+    def _precisions(self) -> np.ndarray:
+        subspace = self.subspace
+        return np.linalg.inv(shrunk(subspace.covariances, _SHRINKAGE) + subspace.unknown(subspace.band_levels))
 
-    def _weights_for(self, failed: np.ndarray) -> np.ndarray:
-        """Return W, as (bands, failed, sound)."""
-        key = failed.tobytes()
-        if key not in self._weights:
-            if len(self._weights) >= _KEPT_WEIGHTS:
-                self._weights.clear()
-            of_sound = self.covariances[:, ~failed]
-            self._weights[key] = np.linalg.solve(of_sound[..., ~failed], of_sound[..., failed]).swapaxes(1, 2)
-        return self._weights[key]
+    def spectrum(self, sound_spectrum: Array, white: Array, failed: Array, most_failed: int) -> Array:
+        """Return the spectrum of the `failed` electrodes, as (channels, values) with zeros at the others.
 
-    def fill(self, eeg: np.ndarray, failed: np.ndarray) -> np.ndarray:
-        """Return the samples of the `failed` electrodes of (channels, samples)."""
-        spectra = self.subspace.spectra
-        spectrum = spectra.of(np.where(failed[:, None], 0, eeg))
-        white = self.subspace.noise.of(spectrum)
+        sound_spectrum: the trial's, with zeros at the failed electrodes. white: its `Noise`.
+        """
+        pick = selection(failed, most_failed)
+        of_failed = pick @ self._precisions
+        padding = np.eye(len(pick)) - pick @ pick.T
+        weights = inverse(of_failed @ pick.T + padding) @ of_failed
+        noise_weights = weights @ self.roots
         bands = []
-        for weights, root, bins in zip(self._weights_for(failed), self.roots, spectra.band_bins, strict=True):
-            unexplained = root[failed] - weights @ root[~failed]
-            bands.append(weights @ spectrum[~failed, bins] + unexplained @ white[:, bins])
-        return np.fft.irfft(np.concatenate(bands, 1), eeg.shape[1], norm="forward")
+        for band, values in enumerate(self.subspace.spectra.band_values):
+            bands.append(noise_weights[band] @ white[:, values] - weights[band] @ sound_spectrum[:, values])
+        return pick.T @ np.concatenate(bands, 1)

@@ -102,10 +102,11 @@ def _with_spread_noise(never_working: np.ndarray, checked: np.ndarray) -> np.nda
     is_noisy = never_working == State.NOISY
     if not is_noisy.any():
         return never_working
-    cross_power = np.einsum("tiv,tjv->ij", checked, checked, optimize=True)
+    cross_power = _cross_power(checked)
     has_power = cross_power.diagonal() > 0
     is_mixed_in = np.zeros_like(has_power)
-    is_mixed_in[has_power] = involved(directions(cross_power[np.ix_(has_power, has_power)]).empty)
+    empty = directions(cross_power[np.ix_(has_power, has_power)]).empty
+    is_mixed_in[has_power] = involved(empty @ empty.T)
     return np.where(is_noisy & is_mixed_in, State.SPREAD, never_working).astype(np.int8)
 
 
@@ -140,15 +141,15 @@ def _averaging_weights(levels: np.ndarray, is_present: np.ndarray, fewest_whole:
 
 
 def _cross_power(spectrum: np.ndarray) -> np.ndarray:
-    """Return (channels, channels): the real part of X X^H, summed over X in `spectrum` (trials, channels, bins)."""
-    by_channel = np.ascontiguousarray(spectrum.swapaxes(0, 1))
-    real_and_imaginary = by_channel.view(spectrum.real.dtype).reshape(spectrum.shape[1], -1)
-    return np.asarray(real_and_imaginary @ real_and_imaginary.T)
+    """Return (channels, channels): X X', summed over X in `spectrum` (trials, channels, values)."""
+    by_channel = spectrum.swapaxes(0, 1).reshape(spectrum.shape[1], -1)
+    return np.asarray(by_channel @ by_channel.T)
 
 
 def _band_covariances(spectrum: np.ndarray, spectra: Spectra) -> np.ndarray:
     """Return (bands, channels, channels): the cross-power of one bin, on average over each band."""
-    return np.stack([_cross_power(spectrum[..., bins]) / (bins.stop - bins.start) for bins in spectra.band_bins])
+    bands = zip(spectra.band_values, spectra.band_bins, strict=True)
+    return np.stack([_cross_power(spectrum[..., values]) / (bins.stop - bins.start) for values, bins in bands])
 
 
 def _as_stored(matrices: np.ndarray) -> np.ndarray:
@@ -207,7 +208,7 @@ def learn(eeg: np.ndarray, targets: np.ndarray, spectra: Spectra, channels: Sequ
     model = ElectrodeModel(
         spectra,
         covariances=_as_stored(_band_covariances(spectrum, spectra)),
-        checked=_as_stored(_cross_power(spectrum[..., spectra.checked_bins])),
+        checked=_as_stored(_cross_power(spectrum[..., spectra.checked_values])),
         flat_power=_FLAT * np.nan_to_num(usual_in_quietest_class),
         limits=_least_limits(channels),
     )

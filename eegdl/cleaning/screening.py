@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from eegdl.cleaning.electrodes import ElectrodeModel, Verdict
+from eegdl.cleaning.electrodes import ElectrodeModel
 from eegdl.cleaning.learning import FEWEST_IN_CLASS, learn, mean_where, trials_by_class
 from eegdl.cleaning.spectra import Spectra, lower_quartile
 from eegdl.cleaning.states import State
@@ -86,15 +86,18 @@ def _is_huge(trial_powers: np.ndarray, targets: np.ndarray, factor: float) -> np
     return is_huge
 
 
-def _judge_in_order(model: ElectrodeModel, trials: Trials) -> list[Verdict]:
-    verdicts = []
-    states_before = None
-    for trial in trials.data:
-        verdict = model.judge(trial, before=states_before)
-        verdicts.append(verdict)
-        states_before = verdict.states
+def _judge_in_order(model: ElectrodeModel, trials: Trials) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the trials' states, their powers and their numbers of empty directions."""
+    states = np.zeros(trials.shape[:2], np.int8)
+    power = np.zeros(trials.shape[:2], np.float32)
+    n_empty = np.zeros(len(trials), int)
+    was_noisy = np.False_
+    for number, trial in enumerate(trials.data):
+        verdict = model.judge(trial, was_noisy=was_noisy)
+        states[number], power[number], n_empty[number] = verdict.states, verdict.power, model.n_empty(verdict)
+        was_noisy = verdict.is_noisiest
     release_pages()
-    return verdicts
+    return states, power, n_empty
 
 
 def screen(trials: Trials, rules: Rules) -> Screening:
@@ -118,14 +121,12 @@ def screen(trials: Trials, rules: Rules) -> Screening:
         )
 
     model = learnt.model
-    verdicts = _judge_in_order(model, trials)
-    power = np.array([verdict.power for verdict in verdicts], np.float32)
+    found_states, power, n_empty = _judge_in_order(model, trials)
     if rules.fill is not None:
-        states = np.array([verdict.states for verdict in verdicts])
+        states = found_states
     is_sound = (states == State.SOUND)[:, model.used]
     power_over_usual = power[:, model.used] / model.usual_power[model.used]
     is_huge = _is_huge(mean_where(power_over_usual, is_sound), targets, rules.outlier or np.inf)
-    n_empty = np.array([verdict.n_empty for verdict in verdicts])
     return Screening(model, learnt.never_working, states, power, is_huge, is_stopped, n_empty)
 
 

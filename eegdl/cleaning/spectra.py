@@ -1,11 +1,12 @@
 """Turns trials into what the electrode checks see: their spectra, without sway and hum."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import pairwise
 
 import numpy as np
 
+from eegdl.arrays import Array, in_type, linear_map, real_spectrum, signals_of
 from eegdl.data.checks.levels import BAND
 from eegdl.data.preprocessing.nuisance import without_sway_and_hum
 
@@ -14,7 +15,7 @@ _LEAST_CHECKED_WIDTH = 4.0  # Hz
 _STUCK_STEP = 0.02  # seconds between the samples that are compared
 _STUCK_SHARE = 0.15  # of a trial
 _FEWEST_STUCK = 8  # steps
-TINY_POWER = 1e-40  # is added to a power that may be 0, before it divides
+TINY_POWER = 1e-30  # is added to a power that may be 0, before it divides
 
 
 def checked_band(bands: list[tuple[float, float]]) -> tuple[float, float]:
@@ -31,7 +32,7 @@ def checked_band(bands: list[tuple[float, float]]) -> tuple[float, float]:
     return lowest, highest
 
 
-def lower_quartile(values: np.ndarray) -> np.ndarray:
+def lower_quartile(values: Array) -> Array:
     """Return the lower quartile over the last axis. On a few values, `np.quantile` takes ten times as long."""
     return np.sort(values)[..., (values.shape[-1] - 1) // 4]
 
@@ -41,6 +42,10 @@ def shrunk(covariances: np.ndarray, amount: float) -> np.ndarray:
     identity = np.eye(covariances.shape[-1])
     variances = covariances * identity
     return np.asarray(covariances + amount * variances + TINY_POWER * identity)
+
+
+def _values_of(bins: slice) -> slice:
+    return slice(2 * bins.start, 2 * bins.stop)
 
 
 @dataclass(frozen=True)
@@ -69,17 +74,31 @@ class Spectra:
         bands = [self._bins(low, high) for low, high in pairwise(_EDGES)]
         return [bins for bins in bands if bins.stop > bins.start]
 
-    def of(self, eeg: np.ndarray) -> np.ndarray:
-        """Return the complex spectrum (..., bins) of (..., samples) in volts, divided by the number of samples."""
+    @cached_property
+    def checked_values(self) -> slice:
+        return _values_of(self.checked_bins)
+
+    @cached_property
+    def band_values(self) -> list[slice]:
+        return [_values_of(bins) for bins in self.band_bins]
+
+    def of(self, eeg: Array) -> Array:
+        """Return the spectrum (..., values) of (..., samples) in volts, divided by the number of samples.
+
+        Each bin has two values, its real and its imaginary part.
+        """
         with np.errstate(all="ignore"):
-            return np.fft.rfft(without_sway_and_hum(eeg, self.sfreq, self.band), norm="forward")
+            return linear_map(without_sway_and_hum(eeg, self.sfreq, self.band), real_spectrum)
 
-    def checked(self, spectrum: np.ndarray) -> np.ndarray:
-        """Return the band's real and imaginary parts side by side. Their sum of squares is half the band's variance."""
-        in_band = np.ascontiguousarray(spectrum[..., self.checked_bins])
-        return in_band.view(spectrum.real.dtype).astype(float)
+    def signals(self, spectrum: Array) -> Array:
+        """Return (..., samples) of a spectrum."""
+        return linear_map(spectrum, partial(signals_of, n_samples=self.n_samples))
 
-    def stuck(self, eeg: np.ndarray) -> np.ndarray:
+    def checked(self, spectrum: Array) -> Array:
+        """Return the values of the checked band. Their sum of squares is half the band's variance."""
+        return in_type(spectrum[..., self.checked_values], float)
+
+    def stuck(self, eeg: Array) -> Array:
         """Mark the channels of (..., channels, samples) that stay at one value, or at their limits, unlike the rest."""
         stride = max(1, round(_STUCK_STEP * self.sfreq))
         values = eeg[..., ::stride]
@@ -88,4 +107,4 @@ class Spectra:
         is_at_limit = (values == values.max(-1, keepdims=True)) | (values == values.min(-1, keepdims=True))
         n_stuck = np.maximum(starts_four_equal.sum(-1), is_at_limit.sum(-1))
         n_more_than_others = n_stuck - lower_quartile(n_stuck)[..., None]
-        return np.asarray(n_more_than_others > max(_FEWEST_STUCK, _STUCK_SHARE * values.shape[-1]))
+        return n_more_than_others > max(_FEWEST_STUCK, _STUCK_SHARE * values.shape[-1])

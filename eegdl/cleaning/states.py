@@ -5,6 +5,7 @@ from enum import IntEnum
 
 import numpy as np
 
+from eegdl.arrays import Array
 from eegdl.errors import listing
 
 
@@ -38,8 +39,8 @@ STOP_FAULT = "the signal has stopped: it is flat, or repeats itself"
 _FAULTS_OF_ONE_ELECTRODE = [state for state in State if state not in (State.SOUND, State.JOLT, State.STOPPED)]
 
 
-def is_noisy(states: np.ndarray) -> np.ndarray:
-    return np.asarray((states == State.NOISY) | (states == State.SPREAD))
+def is_noisy(states: Array) -> Array:
+    return (states == State.NOISY) | (states == State.SPREAD)
 
 
 def has_stopped(states: np.ndarray) -> np.ndarray:

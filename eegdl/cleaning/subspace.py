@@ -7,18 +7,33 @@ noise of the power that they had in training, and it loses what it has in those 
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
+from eegdl.arrays import Array, inverse, inverse_root, is_known, nearest_projector, only_among
 from eegdl.cleaning.noise import Noise
 from eegdl.cleaning.spectra import TINY_POWER, Spectra
 from eegdl.data.checks.rank import EMPTY, Directions, directions
 
 WEAK = 0.02  # of the median direction's power: ICA and then a new reference leave one that is weak, and not empty
-MOST_LEVEL = 3.0  # times the training trials': one noisy electrode must not make all other directions look empty
-NEGLIGIBLE = 1e-3  # of the median direction's power
-RIDGE = 1e-2  # of the median direction's power
-UNKNOWN = 1e4  # times the median direction's power: the variance that stands for "may be anything"
+_MOST_LEVEL = 3.0  # times the training trials': one noisy electrode must not make all other directions look empty
+_NEGLIGIBLE = 1e-3  # of the median direction's power
+_RIDGE = 1e-2  # of the median direction's power
+_UNKNOWN = 1e3  # times the median direction's power: the variance that stands for "may be anything"
+
+
+class Gaps(NamedTuple):
+    """A trial's empty directions.
+
+    onto: (channels, channels), projects scaled signals onto them.
+    scaled: the trial's checked band. ridge_inverse: that of its cross-power. level: its median direction's power.
+    """
+
+    onto: Array
+    scaled: Array
+    ridge_inverse: Array
+    level: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,57 +96,69 @@ class Subspace:
 
     def unknown(self, level: float | np.ndarray) -> np.ndarray:
         """Return a covariance to add to a trained one: training tells nothing of what lies in its empty directions."""
-        return np.asarray(UNKNOWN * np.multiply.outer(level, self.onto_empty) * np.median(self.amplitudes) ** 2)
+        return np.asarray(_UNKNOWN * np.multiply.outer(level, self.onto_empty) * np.median(self.amplitudes) ** 2)
 
-    def _level(self, scaled: np.ndarray) -> float:
+    def _level(self, scaled: Array) -> Array:
         """Return a trial's median power over the trained directions."""
         along = self.trained.live.T @ scaled
-        return float(np.median(np.vecdot(along, along)))
+        return np.sort(np.vecdot(along, along))[len(along) // 2]
 
-    def empty_in(self, checked: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """Return the empty directions, (channels, directions), among the marked `rows` of a trial's checked band."""
-        scaled = np.where(rows[:, None], checked, 0) / self.amplitudes
-        level = self.chance_factor * min(self._level(scaled), MOST_LEVEL * self.trained.level)
-        cross_power = scaled @ scaled.T + np.diag(~rows * level)
-        if not level or _is_above(cross_power, EMPTY * level):
-            return np.zeros((len(rows), 0))
-        powers, vectors = np.linalg.eigh(cross_power)
-        return vectors[:, powers < self.weak * level]
+    def gaps(self, checked: Array, is_counted: np.ndarray | None = None) -> Gaps | None:
+        """Find the empty directions in a trial's checked band. None if it surely has none.
 
-    def _stand_in(self, spectrum: np.ndarray, empty: np.ndarray, level: float) -> np.ndarray:
-        """Return the spectrum of sources in the `empty` directions E, with the patterns and powers of training.
-
-        With C as the trained covariance, their patterns are C E (E' C E)^(-1/2). In the checked band they are made
-        uncorrelated with the trial and of exactly their power, so that chance adds nothing to its covariance.
+        An eigenvalue e of the cross-power S is under t where that of t inverse(S + t I), t / (e + t), is over a half.
+        is_counted: (channels,), those among which to look; by default all.
         """
-        scaled = self.spectra.checked(spectrum) / self.amplitudes
-        sources = empty.T @ self.noise.of(spectrum)
-        in_band = self.spectra.checked(sources)
-        cross_power = scaled @ scaled.T + RIDGE * level * np.eye(len(scaled))
-        in_band -= in_band @ scaled.T @ np.linalg.solve(cross_power, scaled)
-        in_band /= np.sqrt(2 * np.mean(in_band**2) + TINY_POWER)
-        sources[:, self.spectra.checked_bins] = in_band.view(complex)
-
-        covariances = self.relative_covariance @ empty
-        powers, vectors = np.linalg.eigh(empty.T @ covariances)
-        patterns = covariances @ (vectors / np.sqrt(powers + RIDGE)) @ vectors.T
-        return np.asarray(
-            self.amplitudes * (patterns @ sources) * np.sqrt(self.bin_levels * level / self.trained.level)
-        )
-
-    def restore(self, eeg: np.ndarray) -> np.ndarray:
-        """Return (channels, samples) in the trained directions; `eeg` itself if it is so already."""
-        spectrum = self.spectra.of(eeg)
-        checked = self.spectra.checked(spectrum)
+        if not self.chance_factor:
+            return None
         scaled = checked / self.amplitudes
-        level = self._level(scaled)
-        restored = eeg
-        if np.sum((self.trained.empty.T @ scaled) ** 2) > NEGLIGIBLE * self.n_empty * level:
-            restored = restored - self.onto_empty @ restored
-        empty = self.empty_in(checked, np.ones(len(eeg), bool))
-        if np.sum((self.trained.live.T @ empty) ** 2) > NEGLIGIBLE:
-            restored = restored + np.fft.irfft(self._stand_in(spectrum, empty, level), eeg.shape[1], norm="forward")
-        return restored.astype(eeg.dtype, copy=False)
+        identity = np.eye(len(scaled))
+        level = self._level(scaled) + TINY_POWER
+        by_chance = self.chance_factor * np.minimum(level, _MOST_LEVEL * self.trained.level)
+        cross_power = scaled @ scaled.T
+        if is_counted is not None:
+            cross_power = only_among(cross_power / by_chance, is_counted) * by_chance
+        if is_known(cross_power) and _is_above(cross_power, EMPTY * by_chance):
+            return None
+        floors = np.stack([EMPTY * by_chance, self.weak * by_chance, _RIDGE * level])[:, None, None]
+        inverses = inverse(cross_power + floors * identity)
+        onto_empty, onto_weak = nearest_projector((floors * inverses)[:2])
+        is_of_low_rank = np.sum(onto_empty * identity) > 0.5
+        return Gaps(np.where(is_of_low_rank, onto_weak, 0), scaled, inverses[2], level)
+
+    def stand_in(self, gaps: Gaps, white: Array) -> Array:
+        """Return the spectrum of sources in a trial's `gaps`, with the patterns and the powers of training.
+
+        With C as the trained covariance and Q as the projector, their patterns are C Q (Q C Q)^(-1/2). In the checked
+        band they are made uncorrelated with the trial and of exactly their power, so that chance adds nothing to its
+        covariance. white: the trial's `Noise`.
+        """
+        onto, scaled, ridge_inverse, level = gaps
+        values = self.spectra.checked_values
+        identity = np.eye(len(onto))
+        in_band = onto @ white[:, values]
+        in_band = in_band - in_band @ scaled.T @ ridge_inverse @ scaled
+        wanted_power = np.sum(onto * identity) * in_band.shape[1] / 2
+        in_band = in_band * np.sqrt(np.abs(wanted_power) / (np.square(in_band).sum() + TINY_POWER))
+        sources = np.concatenate([white[:, : values.start], in_band, white[:, values.stop :]], 1)
+
+        covariances = self.relative_covariance @ onto
+        least_share = _RIDGE / (self.relative_covariance.trace() + _RIDGE * len(onto))
+        patterns = covariances @ inverse_root(onto @ covariances + _RIDGE * identity, least_share)
+        patterns = self.amplitudes * patterns * np.sqrt(level / self.trained.level)
+        patterns = np.where(self.is_new(gaps), patterns, 0)
+        return (patterns @ sources) * np.repeat(np.sqrt(self.bin_levels), 2)
+
+    def is_new(self, gaps: Gaps) -> Array:
+        """Tell whether any of a trial's empty directions had signal in training."""
+        return np.square(self.trained.live.T @ gaps.onto).sum() > _NEGLIGIBLE
+
+    def has_surplus(self, checked: Array) -> Array:
+        """Tell whether a trial has signal in the directions that were empty in training."""
+        if not self.n_empty:
+            return np.False_
+        scaled = checked / self.amplitudes
+        return np.square(self.trained.empty.T @ scaled).sum() > _NEGLIGIBLE * self.n_empty * self._level(scaled)
 
 
 def _is_above(cross_power: np.ndarray, floor: float) -> bool:

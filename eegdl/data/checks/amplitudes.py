@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from eegdl.arrays import Array, in_type
 from eegdl.data.memory.shared import of_each_trial
 from eegdl.data.preprocessing.nuisance import nuisance_basis, project_out
 
@@ -28,12 +29,12 @@ def has_stray_nan(data: np.ndarray) -> np.ndarray:
     return is_stray
 
 
-def trial_amplitudes(data: np.ndarray) -> np.ndarray:
+def trial_amplitudes(data: Array) -> Array:
     """Return the standard deviation over the last axis, without offset and linear drift."""
     detrended = project_out(data, nuisance_basis(data.shape[-1], sfreq=1.0))
     with np.errstate(all="ignore"):
         variances = np.vecdot(detrended, detrended) / data.shape[-1]
-        return np.asarray(np.sqrt(variances), float)
+        return in_type(np.sqrt(variances), float)
 
 
 def amplitudes(data: np.ndarray) -> np.ndarray:

@@ -60,6 +60,6 @@ def rank(pieces: Sequence[np.ndarray]) -> int | None:
     return int(directions(cross_power[np.ix_(has_power, has_power)]).live.shape[1])
 
 
-def involved(empty: np.ndarray) -> np.ndarray:
-    """Mark the channels that have a part in these empty directions, (channels, directions): the others give them."""
-    return np.asarray(np.vecdot(empty, empty) > _INVOLVED / len(empty))
+def involved(onto_empty: np.ndarray) -> np.ndarray:
+    """Mark the channels that have a part in the directions that this matrix projects onto: the others give them."""
+    return np.asarray(onto_empty.diagonal() > _INVOLVED / len(onto_empty))

@@ -8,6 +8,8 @@ import math
 
 import numpy as np
 
+from eegdl.arrays import Array
+
 SWAY = 0.5  # Hz; sweat and moving leads stay under it
 MAINS = (50.0, 60.0)  # Hz
 _HUM_DEGREE = 3  # of the polynomial by which the hum's amplitude and phase may wander
@@ -63,7 +65,7 @@ def nuisance_basis(
     return basis
 
 
-def project_out(data: np.ndarray, basis: np.ndarray) -> np.ndarray:
+def project_out(data: Array, basis: np.ndarray) -> Array:
     """Return x - x B B^T, for the signals x in (..., samples) and a `nuisance_basis` B.
 
     The first sample is subtracted first, so that an offset of tens of mV goes while float32 still holds the signal.
@@ -71,10 +73,10 @@ def project_out(data: np.ndarray, basis: np.ndarray) -> np.ndarray:
     with np.errstate(all="ignore"):
         residual = data - data[..., :1]
         residual -= residual @ basis @ basis.T
-    return np.asarray(residual)
+    return residual
 
 
-def without_sway_and_hum(data: np.ndarray, sfreq: float, band: tuple[float, float] = (8, 30)) -> np.ndarray:
+def without_sway_and_hum(data: Array, sfreq: float, band: tuple[float, float] = (8, 30)) -> Array:
     """Return (..., samples) without offset, sway and hum. `band`, in Hz, is left as it is."""
     n_samples = data.shape[-1]
     mains = lines_outside(MAINS, [band], n_samples, sfreq)
