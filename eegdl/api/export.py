@@ -1,6 +1,7 @@
 """Exports a model as one graph, for the command `eegdl export` and the function `eegdl.export`."""
 
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -9,9 +10,10 @@ from eegdl.data.options import ReadOptions
 from eegdl.data.trials import Trials, concatenate
 from eegdl.decoder.model import Model
 from eegdl.decoder.model_file import load_model
-from eegdl.deploy.export import export_model
+from eegdl.deploy.export import export_model, export_stateful
 from eegdl.deploy.inputs import read_for
-from eegdl.errors import EegdlError
+from eegdl.deploy.stateful.interface import Wishes, interface_for
+from eegdl.errors import EegdlError, listing
 from eegdl.online.monitor import conformed
 
 
@@ -33,6 +35,8 @@ class Exported:
         In Hz.
     classes : tuple of str
         Those of its output, in order.
+    step_samples : int or None
+        From one call of a stateful export to the next; None if it is called for each trial.
     """
 
     path: Path
@@ -41,6 +45,7 @@ class Exported:
     n_samples: int
     sfreq: float
     classes: tuple[str, ...]
+    step_samples: int | None = None
 
 
 def _calibration_trials(model: Model, source: Any, options: ReadOptions) -> Trials:
@@ -52,14 +57,25 @@ def _calibration_trials(model: Model, source: Any, options: ReadOptions) -> Tria
     return concatenate([conformed(model.info, trials, options.fill_missing) for trials in trial_sets])
 
 
-def run_export(model: Model, out: Path, calibrate: Any, options: ReadOptions) -> Exported:
-    """Export a model. calibrate: a new session to align it to, as `Trials` or paths, or None."""
+def run_export(model: Model, out: Path, calibrate: Any, options: ReadOptions, wishes: Wishes | None) -> Exported:
+    """Export a model.
+
+    calibrate: a new session to align it to, as `Trials` or paths, or None.
+    wishes: for a stateful export; None for a plain one.
+    """
+    signal = model.info.signal
+    interface = None
+    if wishes is not None:
+        interface = interface_for(model.info, wishes, max(high for _, high in model.config.filterbank.spans))
     calibration = None
     if calibrate is not None:
         calibration = _calibration_trials(model, calibrate, options)
-    difference = export_model(model, out, calibration)
-    signal = model.info.signal
-    return Exported(out, difference, signal.channels, signal.n_samples, signal.sfreq, signal.classes)
+    if interface is None:
+        difference = export_model(model, out, calibration)
+        return Exported(out, difference, signal.channels, signal.n_samples, signal.sfreq, signal.classes)
+    difference = export_stateful(model, out, interface, calibration)
+    n_samples, step_samples = interface.window_samples, interface.step_samples
+    return Exported(out, difference, interface.channels, n_samples, interface.sfreq, signal.classes, step_samples)
 
 
 def _fitted_model(source: Any, trust: bool) -> Model:
@@ -74,7 +90,17 @@ def _fitted_model(source: Any, trust: bool) -> Model:
 
 
 def export(
-    model: Any, out: str | os.PathLike[str], *, calibrate: Any = None, trust: bool = False, fill_missing: bool = False
+    model: Any,
+    out: str | os.PathLike[str],
+    *,
+    calibrate: Any = None,
+    trust: bool = False,
+    fill_missing: bool = False,
+    stateful: bool = False,
+    step: float | None = None,
+    sfreq: float | None = None,
+    channels: Sequence[str] | None = None,
+    false_per_minute: float | None = None,
 ) -> Exported:
     """Write a model as one graph, from trials in volts to probabilities, as `eegdl export` does.
 
@@ -89,7 +115,18 @@ def export(
     trust : bool
         Import the code that a saved model names.
     fill_missing : bool
-        Fill in the model's channels that `calibrate` lacks.
+        Fill in the model's channels that `calibrate` or `channels` lacks.
+    stateful : bool
+        Write the whole decoder, with its alignment, its checks and its command rule, as one ONNX step. The arguments
+        below need this.
+    step : float, optional
+        Seconds from one call of a cued model to the next; by default it is called once for each trial.
+    sfreq : float, optional
+        The headset's rate in Hz; by default the model's.
+    channels : list of str, optional
+        The headset's channels, in order; by default the model's.
+    false_per_minute : float, optional
+        Another budget of false commands than the self-paced model was trained for.
 
     Returns
     -------
@@ -99,7 +136,8 @@ def export(
     Raises
     ------
     EegdlError
-        If the model cannot be exported, or the file's probabilities would differ from its own by over 1e-4.
+        If the model cannot be exported, or the file's probabilities would differ from its own by over 1e-4;
+        for a stateful one, by over 1e-3, or in a fault or a command.
 
     Examples
     --------
@@ -109,4 +147,11 @@ def export(
     >>> len(exported.channels), exported.n_samples, exported.difference < 1e-4
     (11, 375, True)
     """
-    return run_export(_fitted_model(model, trust), Path(out), calibrate, ReadOptions(fill_missing=fill_missing))
+    asked = {"step": step, "sfreq": sfreq, "channels": channels, "false_per_minute": false_per_minute}
+    needing_stateful = [name for name, value in asked.items() if value is not None]
+    if needing_stateful and not stateful:
+        raise EegdlError(f"Only a stateful export takes {listing(needing_stateful)}. Add stateful=True.")
+    if isinstance(channels, str):
+        channels = [name.strip() for name in channels.split(",")]
+    wishes = Wishes(sfreq, channels, step, false_per_minute, fill_missing) if stateful else None
+    return run_export(_fitted_model(model, trust), Path(out), calibrate, ReadOptions(fill_missing=fill_missing), wishes)

@@ -38,10 +38,11 @@ def _predict_commands(
     out: Path | None,
 ) -> None:
     from eegdl.data.opening.sources import open_recordings
-    from eegdl.deploy.commands import command_rule, commands_in
+    from eegdl.deploy.commands import commands_in
     from eegdl.deploy.predictions import commands_csv
+    from eegdl.online.decoder import OnlineOptions
 
-    command_rule(predictor, false_per_minute)  # refuses a cued model before any file is read
+    OnlineOptions.for_commands(predictor.info, false_per_minute=false_per_minute)  # its errors, before any reading
     commands_by_file = []
     for recording in open_recordings(data, predictor.info.reading(reading)):
         commands = commands_in(predictor, recording, false_per_minute, align)

@@ -15,7 +15,6 @@ from eegdl.errors import EegdlError, warn
 if TYPE_CHECKING:
     from eegdl.live.outlets import Publisher
     from eegdl.online.decision import Decision
-    from eegdl.online.predictor import Predictor
 
 
 def _at_speed(decisions: Iterable["Decision"], speed: float, duration: float | None) -> Iterator["Decision"]:
@@ -57,19 +56,11 @@ def _open_publisher(name: str, classes: tuple[str, ...], is_self_paced: bool) ->
         return None
 
 
-def _show_commands(
-    decisions: Iterable["Decision"],
-    predictor: "Predictor",
-    false_per_minute: float | None,
-    publisher: "Publisher | None",
-) -> None:
-    from eegdl.deploy.commands import command_rule
-
-    rule = command_rule(predictor, false_per_minute)
-    if _is_terminal():
-        show_commands_with_bars(decisions, rule, predictor.info.signal, publisher)
-    else:
-        show_commands_as_json(decisions, rule, predictor.info.signal, publisher)
+def _published(decisions: Iterable["Decision"], publisher: "Publisher | None") -> Iterator["Decision"]:
+    for decision in decisions:
+        if publisher:
+            publisher.publish(decision)
+        yield decision
 
 
 @options.with_shared(options.LIVE_SOURCE | {"axes": options.READING["axes"]})
@@ -99,7 +90,6 @@ def stream(
     """
     reading = options.read_options(shared, fill_missing)
     from eegdl.data.opening.sources import open_recordings
-    from eegdl.deploy.commands import command_rule
     from eegdl.deploy.runtime import open_predictor
     from eegdl.live.listening import listen
     from eegdl.online import decoder as online
@@ -116,8 +106,7 @@ def stream(
 
     is_self_paced = info.commands is not None or false_per_minute is not None
     if is_self_paced:
-        command_rule(predictor, false_per_minute)  # refuses a cued model or a bad budget before the input is opened
-        decoding = online.OnlineOptions.for_commands(info, align, fill_missing)
+        decoding = online.OnlineOptions.for_commands(info, align, fill_missing, false_per_minute)
         if smooth or threshold or step not in (None, decoding.step):
             raise EegdlError(
                 "A self-paced model's threshold holds for its own step and smoothing, so --step, --smooth and "
@@ -137,11 +126,11 @@ def stream(
         sessions = (_at_speed(decisions, speed, duration) for decisions in replays)
 
     publisher = _open_publisher(publish, info.signal.classes, is_self_paced)
+    show = show_probabilities
+    if is_self_paced:
+        show = show_commands_with_bars if _is_terminal() else show_commands_as_json
     try:
         for decisions in sessions:
-            if is_self_paced:
-                _show_commands(decisions, predictor, false_per_minute, publisher)
-            else:
-                show_probabilities(decisions, info.signal, publisher)
+            show(_published(decisions, publisher), info.signal)
     except KeyboardInterrupt:
         to_stderr("Stopped.")

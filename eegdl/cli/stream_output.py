@@ -1,4 +1,4 @@
-"""Prints the decisions of `eegdl stream`, and hands each to the publisher."""
+"""Prints the decisions of `eegdl stream`."""
 
 import json
 import shutil
@@ -9,14 +9,11 @@ from eegdl.cli.printing import printable, to_stderr, to_stdout
 
 if TYPE_CHECKING:
     from eegdl.data.signal import Signal
-    from eegdl.live.outlets import Publisher
-    from eegdl.online.commands import CommandRule
     from eegdl.online.decision import Decision
 
 _CELLS_TO_THRESHOLD = 8
 _BAR_LENGTH = 1.5  # in thresholds
 _CLEAR_LINE = "\r\x1b[K"
-_FAULT_KIND_LETTERS = 12  # faults that begin alike for so long are of one kind
 
 
 def _remark(decision: "Decision", signal: "Signal") -> str:
@@ -32,12 +29,12 @@ def _remark(decision: "Decision", signal: "Signal") -> str:
     return "; ".join(remarks)
 
 
-def show_probabilities(decisions: Iterable["Decision"], signal: "Signal", publisher: "Publisher | None") -> None:
+def show_probabilities(decisions: Iterable["Decision"], signal: "Signal") -> None:
     """Print a line for each window."""
-    label_width = max(len("none"), *map(len, signal.classes))
+    from eegdl.online.answers import no_answer_among
+
+    label_width = max(len(no_answer_among(signal.classes)), *map(len, signal.classes))
     for decision in decisions:
-        if publisher:
-            publisher.publish(decision)
         by_class = zip(signal.classes, decision.probabilities, strict=True)
         probabilities = " ".join(f"{name} {probability:.4f}" for name, probability in by_class)
         line = f"{decision.onset:8.2f} s  {decision.label:{label_width}}  {probabilities}"
@@ -56,51 +53,42 @@ def _bar(share_of_threshold: float) -> str:
     return f"{cells[:_CELLS_TO_THRESHOLD]}|{cells[_CELLS_TO_THRESHOLD:]}"
 
 
-def _line_of_bars(rule: "CommandRule", decision: "Decision", signal: "Signal") -> str:
+def _line_of_bars(decision: "Decision", signal: "Signal") -> str:
     """Return a bar for each command's evidence, cut so that the terminal does not wrap the line."""
-    by_command = zip(rule.names, rule.evidence, strict=True)
-    bars = "  ".join(f"{name} {_bar(evidence / rule.threshold)}" for name, evidence in by_command)
+    by_command = zip(signal.classes[1:], decision.evidence, strict=True)
+    bars = "  ".join(f"{name} {_bar(evidence / decision.threshold)}" for name, evidence in by_command)
     remark = decision.fault or decision.filling(signal.channels)
     line = f"{decision.end:8.2f} s  {bars}  {remark}"
     return printable(line)[: shutil.get_terminal_size().columns - 1]
 
 
-def show_commands_with_bars(
-    decisions: Iterable["Decision"], rule: "CommandRule", signal: "Signal", publisher: "Publisher | None"
-) -> None:
+def show_commands_with_bars(decisions: Iterable["Decision"], signal: "Signal") -> None:
     """Print a line for each command, and keep redrawing the evidence on one line under them, for a terminal."""
     for decision in decisions:
-        command = rule.update(decision.end, decision.usable_probabilities)
-        if publisher:
-            publisher.publish(decision, command)
+        command = decision.command
         text = _CLEAR_LINE
         if command:
             text += printable(f"{command.time:8.2f} s  {command.command}  ({command.confidence:.2f})\n")
-        text += _line_of_bars(rule, decision, signal)
+        text += _line_of_bars(decision, signal)
         print(text, end="", flush=True)
     print()
 
 
-def show_commands_as_json(
-    decisions: Iterable["Decision"], rule: "CommandRule", signal: "Signal", publisher: "Publisher | None"
-) -> None:
+def show_commands_as_json(decisions: Iterable["Decision"], signal: "Signal") -> None:
     """Print a line of JSON for each command, and nothing else, for a pipe.
 
     Standard error gets each change of the electrodes that are filled in, and each kind of fault once.
     """
-    reported_faults = set[str]()
+    reported_faults = set[int]()
     reported_filling = ""
     for decision in decisions:
-        command = rule.update(decision.end, decision.usable_probabilities)
+        command = decision.command
         filling = decision.filling(signal.channels)
         if not decision.fault and filling != reported_filling:
             reported_filling = filling
             to_stderr(f"From {decision.end:.2f} s: {filling or 'all electrodes work again'}.")
-        if publisher:
-            publisher.publish(decision, command)
-        fault_kind = decision.fault[:_FAULT_KIND_LETTERS]
         if command:
             print(json.dumps(command._asdict()), flush=True)
-        elif decision.fault and fault_kind not in reported_faults:
-            reported_faults.add(fault_kind)
+        elif decision.fault and decision.code not in reported_faults:
+            reported_faults.add(decision.code)
             to_stderr(f"No commands at {decision.end:.2f} s, nor whenever this recurs: {decision.fault}.")

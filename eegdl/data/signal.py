@@ -4,11 +4,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from eegdl.arrays import Array
 from eegdl.data.checks.amplitudes import amplitudes, finite_trials, flat_channels, trial_amplitudes
 from eegdl.data.checks.levels import Levels
 from eegdl.data.checks.stops import stopped_trials
 from eegdl.data.memory.shared import transformed
-from eegdl.data.trials import Trials
+from eegdl.data.preprocessing.resampling import resample
+from eegdl.data.trials import RATE_TOLERANCE, Trials
 from eegdl.errors import EegdlError, listing, warn
 
 _DEAD_SHARE = 1e-3  # of the typical amplitude
@@ -16,7 +18,7 @@ _UNRELIABLE_SHARE = 3 * _DEAD_SHARE
 _TRIALS_FOR_THE_AMPLITUDE = 64
 _TRIALS_FOR_THE_LEVEL = 16
 _PADDED_SHARE = 0.25  # of cleaned trials, in which either none stops or most do
-_SCALE_LIMIT = 100.0  # sessions and people differ by a few times; units by a thousand
+SCALE_LIMIT = 100.0  # sessions and people differ by a few times; units by a thousand
 _SWAY_LIMIT = 10  # times the training amplitude: a huge signal with less in 8-30 Hz only has sway or hum
 _LENGTH_TOLERANCE = 1.01  # samples, at the lower of the two rates
 _START_TOLERANCE = 0.05  # seconds
@@ -88,12 +90,20 @@ class Signal:
             data = transformed(data, ("length", self.n_samples), lambda array: array.take(samples, -1))
         return replace(trials, data=data, sfreq=self.sfreq, tmin=self.window[0], channels=self.channels)
 
+    def at_its_rate(self, window: Array, sfreq: float) -> Array:
+        """Return one window (channels, samples) of the rate `sfreq` with the rate and the length of this signal."""
+        if abs(sfreq - self.sfreq) >= RATE_TOLERANCE * self.sfreq:
+            window = resample(window, sfreq, self.sfreq)
+        if window.shape[1] == self.n_samples:
+            return window
+        return window[:, np.minimum(np.arange(self.n_samples), window.shape[1] - 1)]  # rounding at another rate
+
     def _scale_ratio_by_amplitude(self, data: np.ndarray) -> float:
         """Return `_scale_ratio` for a model that knows no `level`. Sway or hum is no change of size."""
         ratio = typical_amplitude(data) / self.amplitude
         if ratio == 0:
             return 1.0
-        if ratio > _SCALE_LIMIT and _levels(data, self.sfreq).quantile(0.75) < _SWAY_LIMIT * self.amplitude:
+        if ratio > SCALE_LIMIT and _levels(data, self.sfreq).quantile(0.75) < _SWAY_LIMIT * self.amplitude:
             return 1.0
         return ratio
 
@@ -115,7 +125,7 @@ class Signal:
     def scale_fault(self, data: np.ndarray) -> str | None:
         """Describe a wrong scale of (trials, channels, samples) in the model's form; None if the scale is right."""
         ratio = self._scale_ratio(data)
-        if 1 / _SCALE_LIMIT < ratio < _SCALE_LIMIT:
+        if 1 / SCALE_LIMIT < ratio < SCALE_LIMIT:
             return None
         usual_microvolts = 1e6 * (self.level or self.amplitude)
         return (
@@ -124,7 +134,7 @@ class Signal:
             "volts."
         )
 
-    def dead(self, levels: np.ndarray) -> np.ndarray:
+    def dead(self, levels: Array) -> Array:
         """Mark the channels of (..., channels) amplitudes that are flat now and were not in training."""
         return (levels < _DEAD_SHARE * self.amplitude) & ~np.isin(self.channels, self.flat)
 

@@ -19,8 +19,8 @@ from eegdl.data.preprocessing.resampling import resample
 from eegdl.errors import EegdlError
 
 _DIGEST_BYTES = 12
-_RATE_TOLERANCE = 1e-6  # relative: a rate this close needs no resampling
-_JOINED_RATE_TOLERANCE = 1e-3  # Hz
+RATE_TOLERANCE = 1e-6  # relative: a rate this close needs no resampling
+_JOINEDRATE_TOLERANCE = 1e-3  # Hz
 
 
 @dataclass(frozen=True, eq=False)
@@ -368,7 +368,7 @@ class Trials:
         >>> eegdl.simulate(8).resample(100).data.shape
         (8, 11, 300)
         """
-        if abs(sfreq - self.sfreq) < _RATE_TOLERANCE * sfreq:
+        if abs(sfreq - self.sfreq) < RATE_TOLERANCE * sfreq:
             return self
         baseline = None if self.baseline is None else resample(self.baseline, self.sfreq, sfreq)
         data = transformed(self.data, ("rate", sfreq), lambda samples: resample(samples, self.sfreq, sfreq))
@@ -412,7 +412,7 @@ def concatenate(parts: Sequence[Trials]) -> Trials:
         return first
     for part in parts:
         has_same_shape = part.channels == first.channels and part.shape[2] == first.shape[2]
-        if not has_same_shape or abs(part.sfreq - first.sfreq) > _JOINED_RATE_TOLERANCE:
+        if not has_same_shape or abs(part.sfreq - first.sfreq) > _JOINEDRATE_TOLERANCE:
             raise EegdlError(f"Cannot join {first.describe()} with {part.describe()}.")
     data = _join_arrays([part.data for part in parts])
     baselines = [part.baseline for part in parts if part.baseline is not None]

@@ -7,13 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from eegdl.arrays import Array
 from eegdl.config.schema import Config
 from eegdl.data.signal import Signal
 from eegdl.decoder.ensemble import Ensemble
 from eegdl.functional.covariance import covariance
-from eegdl.online.alignment import Array
 from eegdl.online.info import ModelInfo
-from eegdl.online.predictor import Predictor
+from eegdl.online.predictor import StagedPredictor
 from eegdl.voters.base import FitReport
 
 
@@ -39,7 +39,7 @@ def for_alignment(covariances: Tensor) -> Array:
 
 
 @dataclass(eq=False)
-class Model(Predictor):
+class Model(StagedPredictor):
     """A fitted model. It predicts on the device that its ensemble is on.
 
     user_objects: keeps alive the objects that its config names.

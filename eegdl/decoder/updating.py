@@ -18,7 +18,7 @@ from eegdl.errors import EegdlError, listing, warn
 from eegdl.functional.covariance import covariance
 from eegdl.online.alignment import OnlineAlignment, on_host
 from eegdl.online.monitor import at_their_own_rate, check_session, conformed
-from eegdl.online.predictor import CHUNK
+from eegdl.online.session import CHUNK
 
 _ADDED_VOTER = Covariance(kind="covariance", gamma=0.1, views=[View(bands="first"), View(bands="rest", diagonal=2.5)])
 _PRIOR_WEIGHT = 6.0  # beside the added voter

@@ -13,38 +13,23 @@ from eegdl.data.checks.units import volts_per_unit
 from eegdl.data.recording import Recording
 from eegdl.deploy.runtime import open_predictor
 from eegdl.errors import EegdlError, warn
-from eegdl.online.commands import Command, CommandRule
+from eegdl.online.commands import Command, checked_threshold
 from eegdl.online.decision import Decision, filling_remark
-from eegdl.online.decoder import SCALE_FAULT, OnlineDecoder, OnlineOptions, replay
+from eegdl.online.decoder import OnlineDecoder, OnlineOptions, replay
+from eegdl.online.faults import Fault
 from eegdl.online.predictor import Predictor
 
 
-def command_rule(predictor: Predictor, false_per_minute: float | None) -> CommandRule:
-    """Return a new command rule for one session. Refuse a model that is not self-paced."""
-    calibration = predictor.info.commands
-    if calibration is None:
-        raise EegdlError("This model was trained on cued trials, and gives no commands. Train one with --self-paced.")
-    return CommandRule(calibration, predictor.info.signal.classes, false_per_minute)
-
-
-def _apply_rule(rule: CommandRule, decisions: Sequence[Decision]) -> list[Command]:
-    """Feed the next windows to `rule`, and return the commands that they fire."""
-    commands = []
-    for decision in decisions:
-        command = rule.update(decision.end, decision.usable_probabilities)
-        if command:
-            commands.append(command)
-    return commands
+def _commands_of(decisions: Sequence[Decision]) -> list[Command]:
+    return [decision.command for decision in decisions if decision.command]
 
 
 def commands_in(
     predictor: Predictor, recording: Recording, false_per_minute: float | None, align: str | None
 ) -> list[Command]:
     """Replay a recording and return its commands. Warn of electrodes filled in, and if most windows have a fault."""
-    rule = command_rule(predictor, false_per_minute)
-    options = OnlineOptions.for_commands(predictor.info, align)
+    options = OnlineOptions.for_commands(predictor.info, align, false_per_minute=false_per_minute)
     decisions = list(replay(predictor, recording, options))
-    commands = _apply_rule(rule, decisions)
 
     remark = filling_remark(decisions, predictor.info.signal.channels, recording.name)
     if remark:
@@ -53,7 +38,7 @@ def commands_in(
     if faults.total() > len(decisions) / 2:
         commonest_fault, _ = faults.most_common(1)[0]
         warn(f"Most windows of {recording.name} could give no command, as {commonest_fault}.")
-    return commands
+    return _commands_of(decisions)
 
 
 def _predictor_of(model: Any, trust: bool) -> Predictor:
@@ -85,18 +70,22 @@ class CommandDecoder:
         Import the code that a saved model names.
     fill_missing : bool
         Fill in the model's channels that are not among `channels`.
+    state : array or bytes, optional
+        An earlier decoder's `state`, to go on with its session.
 
     Attributes
     ----------
     fault : str
         Why the latest window could give no command; `""` if it could.
+    fault_code : int
+        The same as a stateful export's number; 0 for none.
     filled : tuple of str
         The electrodes that were filled in for the latest window.
 
     Raises
     ------
     EegdlError
-        If the model is not self-paced, or a channel that it needs is missing.
+        If the model is not self-paced, or a channel that it needs is missing, or `state` is of another model.
 
     Examples
     --------
@@ -116,33 +105,45 @@ class CommandDecoder:
         false_per_minute: float | None = None,
         trust: bool = False,
         fill_missing: bool = False,
+        state: Any = None,
     ) -> None:
         predictor = _predictor_of(model, trust)
         scale = volts_per_unit(unit)
         if scale is None:
             raise EegdlError(f"Unknown unit '{unit}'. Choose from: V, mV, uV, nV.")
-        self._rule = command_rule(predictor, false_per_minute)
         info = predictor.info
         self.channels = tuple(info.signal.channels if channels is None else channels)
         self.sfreq = sfreq or info.signal.sfreq
-        options = OnlineOptions.for_commands(info, fill_missing=fill_missing)
+        options = OnlineOptions.for_commands(info, None, fill_missing, false_per_minute)
         self._decoder = OnlineDecoder(predictor, self.channels, self.sfreq, scale, options)
+        if state is not None:
+            self._decoder.steps.resume(state)
+        self._evidence = np.zeros(len(info.signal.classes) - 1)
         self.fault = ""
+        self.fault_code = 0
         self.filled: tuple[str, ...] = ()
 
     @property
     def threshold(self) -> float:
         """The `evidence` at which a command fires. A value that is set holds from the next window on."""
-        return self._rule.threshold
+        return self._decoder.steps.threshold
 
     @threshold.setter
     def threshold(self, value: float) -> None:
-        self._rule.threshold = value
+        self._decoder.steps.threshold = checked_threshold(value)
+
+    @property
+    def state(self) -> np.ndarray:
+        """All that the session has learnt, and its threshold, as a vector of float32.
+
+        Save it, and give it to a new decoder as `state`. It is the same vector that a stateful export takes.
+        """
+        return self._decoder.steps.state()
 
     @property
     def evidence(self) -> dict[str, float]:
         """Each command's, to show against `threshold`. It is NaN while `fault` says what is wrong with the signal."""
-        return dict(zip(self._rule.names, self._rule.evidence.tolist(), strict=True))
+        return dict(zip(self._decoder.signal.classes[1:], self._evidence.tolist(), strict=True))
 
     def push(self, chunk: Any) -> list[Command]:
         """Take in the next samples.
@@ -178,10 +179,12 @@ class CommandDecoder:
         decisions = self._decoder.push(samples)
         if decisions:
             latest = decisions[-1]
+            self._evidence = latest.evidence
             self.fault = latest.fault
+            self.fault_code = int(latest.code)
             self.filled = ()
             if not latest.fault:
                 self.filled = failed_names(self._decoder.signal.channels, latest.states)
-        if self.fault == SCALE_FAULT:
+        if self.fault_code == Fault.SCALE:
             warn(f"No commands can be given, as {self.fault}.")
-        return _apply_rule(self._rule, decisions)
+        return _commands_of(decisions)

@@ -7,24 +7,23 @@ import logging
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
-from torch.nn.utils import parametrize
+from torch import Tensor
 
-from eegdl.config.voters import BUILT_IN
 from eegdl.data.trials import Trials
-from eegdl.decoder.model import Model, as_tensor, build_ensemble
+from eegdl.decoder.model import Model, as_tensor
 from eegdl.deploy.export_check import largest_difference, probe_trials
+from eegdl.deploy.fixed_ensemble import FixedEnsemble, has_one_path
 from eegdl.deploy.pt2_check import checked_copy
 from eegdl.deploy.runtime import EXPORT_SUFFIXES
+from eegdl.deploy.stateful.interface import Interface
 from eegdl.errors import EegdlError, require, warn
 from eegdl.files import atomic
-from eegdl.layers import FilterBank
-from eegdl.online.alignment import whitener
 from eegdl.online.monitor import check_session, conformed
 from eegdl.shortage import raise_if_shortage
 
@@ -34,52 +33,9 @@ _EXAMPLE_TRIALS = 3  # in the batch that an exporter follows through the graph
 _ONNX_NAMES: dict[str, Any] = {"input_names": ["eeg", "alignment"], "output_names": ["probabilities"]}
 
 
-class _Frozen(nn.Module):
-    """A fixed linear filter bank as one matrix for each band: braindecode's own needs an FFT."""
-
-    matrices: Tensor
-
-    def __init__(self, bank: Any, n_samples: int) -> None:
-        super().__init__()
-        impulses = torch.eye(n_samples)[:, None].expand(-1, bank.n_chans, -1)  # one trial for each sample
-        responses = bank(impulses)[:, :, 0]  # (impulses, bands, samples), of the first channel
-        self.register_buffer("matrices", responses.transpose(0, 1).contiguous())
-
-    def forward(self, x: Tensor) -> Tensor:
-        """Filter (trials, channels, samples) into (trials, bands, channels, samples)."""
-        return x[:, None] @ self.matrices
-
-
-class _Graph(nn.Module):
-    """A copy of a model's ensemble on the CPU, with its filters and parametrizations fixed and its alignment stored."""
-
-    alignment: Tensor
-
-    @torch.no_grad()
-    def __init__(self, model: Model) -> None:
-        super().__init__()
-        self.ensemble = build_ensemble(model.config, model.info.signal)
-        state = model.ensemble.state_dict()
-        self.ensemble.load_state_dict({name: tensor.to("cpu", copy=True) for name, tensor in state.items()})
-        self.register_buffer("alignment", as_tensor(whitener(model.info.reference.mean)))
-        for module in list(self.ensemble.modules()):
-            for name in list(getattr(module, "parametrizations", ())):
-                parametrize.remove_parametrizations(module, name)
-            for name, child in module.named_children():
-                if type(child).__name__ == "FilterBankLayer":
-                    setattr(module, name, _Frozen(child, self.ensemble.preprocessor.spec.n_samples))
-            if isinstance(module, FilterBank):
-                module.freeze()
-        self.requires_grad_(False).eval()
-
-    def forward(self, eeg: Tensor, alignment: Tensor | None = None) -> Tensor:
-        if alignment is None:
-            alignment = self.alignment
-        probabilities: Tensor = self.ensemble(eeg, alignment)
-        return probabilities
-
-
-_Writer = Callable[[_Graph, Tensor, dict[str, str], Path], None]  # takes a graph, an example batch and the metadata
+_Writer = Callable[
+    [FixedEnsemble, Tensor, dict[str, str], Path], None
+]  # takes a graph, an example batch and the metadata
 
 
 @contextlib.contextmanager
@@ -120,7 +76,7 @@ def _metadata(model: Model) -> dict[str, str]:
     return {key: json.dumps(value) for key, value in content.items()}
 
 
-def _save_onnx(proto: Any, graph: _Graph, metadata: dict[str, str], path: Path) -> None:
+def _save_onnx(proto: Any, graph: FixedEnsemble, metadata: dict[str, str], path: Path) -> None:
     import onnx
 
     # An input with an initializer is optional: a runtime takes the stored value unless it is given another.
@@ -131,7 +87,7 @@ def _save_onnx(proto: Any, graph: _Graph, metadata: dict[str, str], path: Path) 
     path.write_bytes(proto.SerializeToString())
 
 
-def _write_onnx_by_tracing(graph: _Graph, example: Tensor, metadata: dict[str, str], path: Path) -> None:
+def _write_onnx_by_tracing(graph: FixedEnsemble, example: Tensor, metadata: dict[str, str], path: Path) -> None:
     """Use torch's older exporter. It is ten times as quick, but follows one path through the code.
 
     eegdl's own networks have no other path.
@@ -146,7 +102,7 @@ def _write_onnx_by_tracing(graph: _Graph, example: Tensor, metadata: dict[str, s
     _save_onnx(proto, graph, metadata, path)
 
 
-def _capture_as_onnx(graph: _Graph, example: Tensor) -> Any:
+def _capture_as_onnx(graph: FixedEnsemble, example: Tensor) -> Any:
     require("onnxscript", "onnx")
     inputs = (example, graph.alignment.clone())
     shapes = ({0: "batch"}, None)
@@ -157,12 +113,12 @@ def _capture_as_onnx(graph: _Graph, example: Tensor) -> Any:
     return program.model_proto
 
 
-def _write_onnx_by_capturing(graph: _Graph, example: Tensor, metadata: dict[str, str], path: Path) -> None:
+def _write_onnx_by_capturing(graph: FixedEnsemble, example: Tensor, metadata: dict[str, str], path: Path) -> None:
     """Use torch's newer exporter, which is built on `torch.export`."""
     _save_onnx(_capture_as_onnx(graph, example), graph, metadata, path)
 
 
-def _write_pt2(graph: _Graph, example: Tensor, metadata: dict[str, str], path: Path) -> None:
+def _write_pt2(graph: FixedEnsemble, example: Tensor, metadata: dict[str, str], path: Path) -> None:
     program = torch.export.export(graph, (example,), dynamic_shapes=({0: torch.export.Dim.DYNAMIC},))
     program.example_inputs = None  # they would be stored as a pickle
     for module in program.graph_module.modules():  # the graph and its subgraphs
@@ -179,12 +135,12 @@ def _write_and_compare(model: Model, probe: np.ndarray, path: Path) -> float:
     """Write the export by the quickest exporter that serves, and return its largest difference from the model."""
 
     def attempt(write: _Writer) -> float:
-        write(_Graph(model), as_tensor(probe[:_EXAMPLE_TRIALS]), _metadata(model), path)
+        write(FixedEnsemble(model), as_tensor(probe[:_EXAMPLE_TRIALS]), _metadata(model), path)
         return largest_difference(model, path, probe)
 
     if path.suffix == ".pt2":
         return attempt(_write_pt2)
-    if all(network.module in BUILT_IN for network in model.config.networks.values()):
+    if has_one_path(model):
         with contextlib.suppress(Exception):  # a later torch may drop that exporter
             difference = attempt(_write_onnx_by_tracing)
             if difference <= TOLERANCE:
@@ -214,6 +170,32 @@ def _sound_calibration_trials(model: Model, calibration: Trials) -> np.ndarray:
     return checked.eeg
 
 
+def _write_if_alike(model: Model, path: Path, write: Callable[[Path], float], tolerance: float) -> float:
+    """Keep the draft that `write` makes only if its difference from the model, which it returns, is small."""
+    with atomic(path) as draft:
+        try:
+            with _quiet():
+                difference = write(draft)
+        except (OSError, EegdlError):
+            raise
+        except Exception as error:
+            raise_if_shortage(error, f"exporting to {path}")
+            first_line = str(error.__cause__ or error).strip().splitlines()[0]
+            cause = first_line[:300]
+            raise EegdlError(f"'{model.config.model}' cannot be exported to {path.suffix}: {cause}") from error
+        if not difference <= tolerance:  # true of NaN too
+            raise EegdlError(
+                f"The export differs from the model by {difference:.2g}, over {tolerance:g}. Nothing was written."
+            )
+    return difference
+
+
+def _calibrated(model: Model, eeg: np.ndarray) -> Model:
+    """Return the model with the mean covariance of these trials in place of its training reference."""
+    reference = replace(model.info.reference, mean=model.session_mean(eeg))
+    return replace(model, info=replace(model.info, reference=reference))
+
+
 def export_model(model: Model, path: Path, calibration: Trials | None = None) -> float:
     """Write `path` only if it answers as `model` does, and return the largest difference.
 
@@ -223,22 +205,18 @@ def export_model(model: Model, path: Path, calibration: Trials | None = None) ->
     probe = probe_trials(model, _PROBE_TRIALS)
     if calibration is not None:
         eeg = _sound_calibration_trials(model, calibration)
-        reference = replace(model.info.reference, mean=model.session_mean(eeg))
-        model = replace(model, info=replace(model.info, reference=reference))
+        model = _calibrated(model, eeg)
         probe = np.concatenate([probe, eeg[:_PROBE_TRIALS]])
-    with atomic(path) as draft:
-        try:
-            with _quiet():
-                difference = _write_and_compare(model, probe, draft)
-        except (OSError, EegdlError):
-            raise
-        except Exception as error:
-            raise_if_shortage(error, f"exporting to {path}")
-            first_line = str(error.__cause__ or error).strip().splitlines()[0]
-            cause = first_line[:300]
-            raise EegdlError(f"'{model.config.model}' cannot be exported to {path.suffix}: {cause}") from error
-        if not difference <= TOLERANCE:  # true of NaN too
-            raise EegdlError(
-                f"The export differs from the model by {difference:.2g}, over {TOLERANCE:g}. Nothing was written."
-            )
-    return difference
+    return _write_if_alike(model, path, partial(_write_and_compare, model, probe), TOLERANCE)
+
+
+def export_stateful(model: Model, path: Path, interface: Interface, calibration: Trials | None = None) -> float:
+    """Do as `export_model` does, for the whole decoder."""
+    if path.suffix != ".onnx":
+        raise EegdlError(f"A stateful export is an ONNX file, so the name must end in .onnx; found {path}.")
+    _check_exportable(model, path)
+    from eegdl.deploy.stateful import check, writing
+
+    if calibration is not None:
+        model = _calibrated(model, _sound_calibration_trials(model, calibration))
+    return _write_if_alike(model, path, partial(writing.write_and_compare, model, interface), check.TOLERANCE)

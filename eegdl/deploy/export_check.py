@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from eegdl.decoder.model import Model
-from eegdl.deploy.runtime import open_export
+from eegdl.deploy.runtime import Export, open_export
 from eegdl.online.alignment import on_host, whitener
 from eegdl.training.arithmetic import without_tf32
 
@@ -41,6 +41,7 @@ def largest_difference(model: Model, path: Path, probe: np.ndarray) -> float:
     Covariances are compared relative to their largest entry.
     """
     exported = open_export(path)
+    assert isinstance(exported, Export)
     stored_alignment = whitener(model.info.reference.mean).astype(np.float32)
     other_alignment = _OTHER_ALIGNMENT * stored_alignment
 

@@ -7,30 +7,31 @@ from abc import abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from eegdl.deploy.metadata import read_description
 from eegdl.deploy.pt2_check import checked_copy
 from eegdl.deploy.pt2_graph import Pt2Refusal
+from eegdl.deploy.stateful.runtime import StatefulExport, as_the_input_is, interface_from_json
 from eegdl.deploy.stored_filters import StoredFilters
 from eegdl.errors import EegdlError, require
 from eegdl.online.info import ModelInfo, model_path
-from eegdl.online.predictor import Predictor
+from eegdl.online.predictor import Predictor, StagedPredictor
 from eegdl.shortage import raise_if_shortage
 
 EXPORT_SUFFIXES = (".onnx", ".pt2")
 _LOG_ONLY_FATAL = 4  # a severity of the ONNX runtime
 
 
-class Export(Predictor):
+class Export(StagedPredictor):
     """An exported model. Its graph goes from raw trials to probabilities, so `filter` has nothing to do.
 
     The covariances that update the alignment come from its stored filters, in NumPy.
     """
 
-    def __init__(self, description: str, path: Path) -> None:
-        content = json.loads(description)
+    def __init__(self, content: dict[str, Any], path: Path) -> None:
         self.info = ModelInfo.from_json(content, path)
         self._filters = StoredFilters(content["filters"])
 
@@ -56,13 +57,9 @@ class Export(Predictor):
 
 
 class OnnxExport(Export):
-    def __init__(self, path: Path, threads: int = 1) -> None:
-        runtime = require("onnxruntime", "onnx")
-        options = runtime.SessionOptions()
-        options.log_severity_level = _LOG_ONLY_FATAL
-        options.intra_op_num_threads = threads
-        self._session = runtime.InferenceSession(path.read_bytes(), options, providers=["CPUExecutionProvider"])
-        super().__init__(self._session.get_modelmeta().custom_metadata_map["eegdl"], path)
+    def __init__(self, session: Any, content: dict[str, Any], path: Path) -> None:
+        self._session = session
+        super().__init__(content, path)
 
     def run(self, eeg: np.ndarray, alignment: np.ndarray | None = None) -> np.ndarray:
         inputs = {"eeg": np.ascontiguousarray(eeg, np.float32)}
@@ -84,7 +81,7 @@ class TorchExport(Export):
             warnings.simplefilter("ignore")
             self._module = torch.export.load(archive, extra_files=extra_files).module()
         self._stored_alignment = self._module.get_buffer("alignment").clone()
-        super().__init__(extra_files["eegdl"], path)
+        super().__init__(json.loads(extra_files["eegdl"]), path)
 
     def run(self, eeg: np.ndarray, alignment: np.ndarray | None = None) -> np.ndarray:
         import torch
@@ -115,10 +112,22 @@ def _explaining_failure(path: Path) -> Iterator[None]:
         raise EegdlError(f"{path} is damaged, or was not exported by eegdl ({str(error)[:200]}).") from error
 
 
-def open_export(path: Path) -> Export:
+def open_onnx(path: Path) -> OnnxExport | StatefulExport:
+    """Open either kind of ONNX export, on one thread."""
+    runtime = require("onnxruntime", "onnx")
+    options = runtime.SessionOptions()
+    options.log_severity_level = _LOG_ONLY_FATAL
+    options.intra_op_num_threads = 1
+    session = runtime.InferenceSession(path.read_bytes(), options, providers=["CPUExecutionProvider"])
+    content = json.loads(session.get_modelmeta().custom_metadata_map["eegdl"])
+    kind = StatefulExport if "stateful" in content else OnnxExport
+    return kind(session, content, path)
+
+
+def open_export(path: Path) -> Export | StatefulExport:
     with _explaining_failure(path):
         if path.suffix == ".onnx":
-            return OnnxExport(path)
+            return open_onnx(path)
         return TorchExport(path)
 
 
@@ -139,7 +148,11 @@ def read_info(path: Path) -> ModelInfo:
     """Return what any MODEL says of itself, without loading its graph or importing code that it names."""
     if model_path(path).suffix in EXPORT_SUFFIXES:
         with _explaining_failure(path):
-            return ModelInfo.from_json(json.loads(read_description(path)), path)
+            content = json.loads(read_description(path))
+            info = ModelInfo.from_json(content, path)
+            if "stateful" in content:
+                return as_the_input_is(info, interface_from_json(content["stateful"]["interface"]))
+            return info
     from eegdl.decoder.model_file import load_info
 
     return load_info(path)

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from eegdl.live.liblsl import liblsl, lsl_clock_lead
-from eegdl.online.commands import Command
 from eegdl.online.decision import Decision
 
 CUE_STREAM = "eegdl-cues"
@@ -43,7 +42,7 @@ class Publisher:
         if commands:
             self._markers = MarkerOutlet(f"{name}-commands")
 
-    def publish(self, decision: Decision, command: Command | None = None) -> None:
+    def publish(self, decision: Decision) -> None:
         self._outlet.push_sample(decision.probabilities.astype(np.float32))
-        if command:
-            self._markers.publish(command.command)
+        if decision.command:
+            self._markers.publish(decision.command.command)

@@ -3,7 +3,7 @@
 A covariance C is split into its level, the mean of its variances, and its shape, C / level.
 
 Covariances may be NumPy arrays, as exported models give them, or tensors on any device. They stay where they are; only
-the decompositions visit the host, in float64 and in batches.
+the decompositions visit the host, in float64 and in batches. `OnlineAlignment` can also be traced.
 """
 
 import math
@@ -15,7 +15,9 @@ from typing import Any
 
 import numpy as np
 
-Array = Any  # a NumPy array or a torch tensor
+from eegdl.arrays import Array, Remembering, in_type, inverse_root, is_known, sum_of_squared_logs, surely
+from eegdl.online.roots import newton_schulz_roots
+
 _MEMORY_TRIALS = 200.0  # older ones fade from the online mean
 _CLASS_MARGIN = 0.5  # how much of one class's own distance from the reference is put down to class imbalance
 _TRIALS_FOR_TYPICAL_DISTANCE = 12  # at least so many, evenly spaced, if there are that many
@@ -24,26 +26,27 @@ _VALUES_PER_BATCH = 1 << 16  # of covariances on the host: so many stay in the c
 _MAX_THREADS = 4
 _MIN_CHANNELS_FOR_NEWTON_SCHULZ = 16
 _MIN_SHRINKAGE_FOR_NEWTON_SCHULZ = 0.005  # under it, float32 loses the weakest directions
-_NEWTON_SCHULZ_TOLERANCE = 1e-5
+_LEAST_SHRINKAGE_IN_A_GRAPH = 1e-5
+
+
+def _is_tensor(x: Array) -> bool:
+    """Whoever made a tensor has imported torch, so it is not imported here."""
+    return "torch" in sys.modules and isinstance(x, sys.modules["torch"].Tensor)
 
 
 def library_of(x: Array) -> Any:
-    """Return the module `numpy` or `torch`. Whoever made a tensor has imported torch, so it is not imported here."""
-    if isinstance(x, np.ndarray):
-        return np
-    return sys.modules["torch"]
+    """Return the module `numpy` or `torch`."""
+    return sys.modules["torch"] if _is_tensor(x) else np
 
 
-def on_host(x: Array) -> np.ndarray:
+def on_host(x: Array) -> Array:
     """Return `x` as a NumPy array of float64."""
-    if not isinstance(x, np.ndarray):
-        x = x.cpu().numpy()
-    return np.asarray(x, float)
+    return in_type(x.cpu().numpy() if _is_tensor(x) else x, float)
 
 
-def _on_device_of(other: Array, array: np.ndarray) -> Array:
-    """Return `array` as a float32 tensor on the device of `other`, or unchanged if `other` is a NumPy array."""
-    if isinstance(other, np.ndarray):
+def on_device_of(other: Array, array: Array) -> Array:
+    """Return a NumPy `array` as a float32 tensor on the device of `other`, if that is a tensor."""
+    if not _is_tensor(other) or _is_tensor(array):
         return array
     tensor = library_of(other).from_numpy(np.array(array, np.float32))
     return tensor.to(other.device)
@@ -57,18 +60,16 @@ def _level(covariances: Array) -> Array:
 
 def _shrink(covariances: Array, shrinkage: float) -> Array:
     """Return (1 - shrinkage) C + shrinkage level(C) I for each covariance C, where I is the identity."""
-    identity = _on_device_of(covariances, np.eye(covariances.shape[-1]))
+    identity = on_device_of(covariances, np.eye(covariances.shape[-1]))
     return (1 - shrinkage) * covariances + shrinkage * _level(covariances) * identity
 
 
-def _squared_distance(covariances: Array, whitening: Array) -> np.ndarray:
+def _squared_distance(covariances: Array, whitening: Array) -> Array:
     """Return the squared Riemannian distance of each covariance C from the one that W = `whitening` whitens.
 
     It is the sum of log(e)² over the eigenvalues e of W C W.
     """
-    eigenvalues = np.linalg.eigvalsh(on_host(whitening @ covariances @ whitening))
-    logarithms = np.log(np.maximum(eigenvalues, _TINY))
-    return np.square(logarithms).sum(-1)
+    return sum_of_squared_logs(on_host(whitening @ covariances @ whitening))
 
 
 def _mean_over_trials(x: Array) -> Array:
@@ -93,37 +94,17 @@ def mean_covariance(covariances: Array, shrinkage: float) -> Array:
 def whitener(mean: Array) -> Array:
     """Return M^(-1/2) = V diag(e)^(-1/2) V' for each matrix M of `mean`, with eigenvalues e and eigenvectors V."""
     eigenvalues, eigenvectors = np.linalg.eigh(on_host(mean))
-    roots = _on_device_of(mean, np.sqrt(np.maximum(eigenvalues, _TINY)))
-    eigenvectors = _on_device_of(mean, eigenvectors)
+    roots = on_device_of(mean, np.sqrt(np.maximum(eigenvalues, _TINY)))
+    eigenvectors = on_device_of(mean, eigenvectors)
     return (eigenvectors / roots[..., None, :]) @ eigenvectors.swapaxes(-1, -2)
 
 
 def _newton_schulz_whitener(means: np.ndarray, shrinkage: float) -> np.ndarray:
-    """Return `whitener` of matrices that were shrunk by `shrinkage`, to about 3e-5, in half a decomposition's time.
-
-    This is the Newton-Schulz iteration. From Y = M / trace(M) and Z = I, it repeats
-
-        T = 1.5 a I - 0.5 a³ Z Y,    Y <- Y T,    Z <- T Z,
-
-    so that Y (`root`) tends to the square root of M / trace(M), and Z (`inverse_root`) to the inverse of that.
-    The stretch a brings the smallest eigenvalue that shrinkage allows as near to 1 as the largest.
-    """
+    """Return `whitener` of matrices that were shrunk by `shrinkage`, to about 3e-5, in half a decomposition's time."""
     n_channels = means.shape[-1]
     trace = n_channels * _level(means)
-    identity = np.eye(n_channels, dtype=np.float32)
-    root = (means / trace).astype(np.float32)
-    inverse_root = None  # stands for I, which saves two matrix products
-    lower_bound = math.sqrt(shrinkage / n_channels)  # on the square roots of the eigenvalues of Z Y
-    while True:
-        stretch = math.sqrt(3 / (1 + lower_bound + lower_bound**2))
-        product = root if inverse_root is None else inverse_root @ root
-        step = -0.5 * stretch**3 * product
-        step += 1.5 * stretch * identity
-        inverse_root = step if inverse_root is None else step @ inverse_root
-        lower_bound *= 1.5 * stretch - 0.5 * stretch**3 * lower_bound**2
-        if lower_bound > 1 - _NEWTON_SCHULZ_TOLERANCE:
-            return np.asarray(inverse_root / np.sqrt(trace))
-        root = root @ step
+    _, inverse_roots = newton_schulz_roots((means / trace).astype(np.float32), shrinkage / n_channels)
+    return np.asarray(inverse_roots / np.sqrt(trace))
 
 
 @dataclass(frozen=True, eq=False)
@@ -164,19 +145,17 @@ class Reference:
         return cls(on_host(mean), class_distance, trial_distance, shrinkage), whitening
 
 
-def _running_means(weights: Array, previous_mean: Array | None, values: Array) -> Array:
+def _running_means(weights: Array, previous_mean: Array, values: Array) -> Array:
     """Return the mean after each of `values` (trials, ...).
 
     weights: (trials, 1 + trials), on `previous_mean` and on each of the values.
     """
-    if previous_mean is None:
-        previous_mean = values[0]  # a placeholder, as its weight is 0
-    rows = library_of(values).concatenate([previous_mean[None], values])
+    rows = library_of(values).concatenate([on_device_of(values, previous_mean)[None], values])
     flat_rows = rows.reshape(len(rows), -1)
     return (weights @ flat_rows).reshape(values.shape)
 
 
-class OnlineAlignment:
+class OnlineAlignment(Remembering):
     """Follows a session from its trials so far, without their labels.
 
     After n trials with the running mean S, the mean that is whitened lies a share s of the way from the reference R
@@ -188,29 +167,32 @@ class OnlineAlignment:
     t / n is the sampling error of S, and c / 2 allows for a run of one class. So a new head or a shifted cap is taken
     up at once, and twenty left-hand trials in a row are not.
 
-    start: the whitener of R. count: n. shape, log_level: their running means, which make up S; None before any trial.
+    start: the whitener of R. count: n. shape, log_level: their running means, which make up S.
     """
+
+    REMEMBERS = ("count", "shape", "log_level")
 
     def __init__(self, reference: Reference) -> None:
         self.reference = reference
         self.start = whitener(reference.mean)
-        self.count = 0.0
-        self.shape: Array = None
-        self.log_level: Array = None
+        self.count: Array = 0.0
+        self.shape: Array = np.zeros(reference.mean.shape, np.float32)
+        self.log_level: Array = np.zeros((len(reference.mean), 1, 1), np.float32)
 
-    def _count_trials(self, n_trials: int, novelty: float) -> tuple[np.ndarray, np.ndarray]:
+    def _count_trials(self, n_trials: int, novelty: Array) -> tuple[Array, Array]:
         """Advance `count`, and return the weights for `_running_means` and the count after each trial.
 
         Each trial x moves the mean by (x - mean) novelty / count. A session's first trial counts in full.
         """
-        weights = np.eye(n_trials + 1)
-        counts = np.zeros(n_trials)
-        for i in range(n_trials):
-            trial_weight = novelty if self.count else 1.0
-            self.count = min(self.count + trial_weight, _MEMORY_TRIALS)
-            counts[i] = self.count
-            weights[i + 1] = weights[i] + trial_weight / self.count * (weights[i + 1] - weights[i])
-        return weights[1:], counts
+        weight_on_each, *trials = np.eye(n_trials + 1)
+        weights, counts = [], []
+        for trial in trials:
+            trial_weight = np.where(self.count > 0, novelty, 1.0)
+            self.count = np.minimum(self.count + trial_weight, _MEMORY_TRIALS)
+            weight_on_each = weight_on_each + trial_weight / self.count * (trial - weight_on_each)
+            weights.append(weight_on_each)
+            counts.append(self.count)
+        return np.stack(weights), np.stack(counts)
 
     def _whitener(self, means: Array) -> Array:
         """Return the whiteners of `means` by the quicker method that is accurate enough."""
@@ -220,29 +202,31 @@ class OnlineAlignment:
             return _newton_schulz_whitener(means, shrinkage)
         return whitener(means)
 
-    def _whiteners_after(self, shapes: Array, log_levels: Array, counts: np.ndarray) -> Array:
+    def _whiteners_after(self, shapes: Array, log_levels: Array, counts: Array) -> Array:
         """Return the whitener for each running mean S, which is of `counts` trials.
 
         Of R and S, the shapes are mixed as (1 - s) shape(R) + s shape(S), and the levels as level(R)^(1-s) level(S)^s.
         shapes: (trials, bands, channels, channels). log_levels: (trials, bands, 1, 1). counts: (trials,).
         """
         reference = self.reference
-        start = _on_device_of(shapes, self.start)
+        start = on_device_of(shapes, self.start)
         shapes = _shrink(shapes, reference.shrinkage)
         levels = library_of(shapes).exp(log_levels)
 
         explained = _CLASS_MARGIN * reference.class_distance + reference.trial_distance / counts[:, None]
         observed = _squared_distance(shapes * levels, start) + _TINY
         shares_on_host = np.clip(1 - explained / observed, 0, 1)  # (trials, bands)
-        shares = _on_device_of(shapes, shares_on_host[..., None, None])
+        shares = on_device_of(shapes, shares_on_host[..., None, None])
 
         whiteners = start + 0 * shares  # a copy of `start` for each trial, in NumPy and torch alike
-        if not shares_on_host.any():
+        if surely(~(shares_on_host > 0).any()):
             return whiteners
-        reference_mean = _on_device_of(shapes, reference.mean)
+        reference_mean = on_device_of(shapes, reference.mean)
         reference_level = _level(reference_mean)
         mixed_levels = reference_level ** (1 - shares) * levels**shares
         means = (1 - shares) * mixed_levels / reference_level * reference_mean + shares * mixed_levels * shapes
+        if not is_known(shares_on_host):
+            return inverse_root(means, max(reference.shrinkage, _LEAST_SHRINKAGE_IN_A_GRAPH) / means.shape[-1])
         moved = np.nonzero(shares_on_host)
         whiteners[moved] = self._whitener(means[moved])
         return whiteners
@@ -252,7 +236,7 @@ class OnlineAlignment:
         levels = _level(mean[None])
         return np.asarray(self._whiteners_after(mean / levels, np.log(levels), np.array([n_trials]))[0])
 
-    def update(self, covariances: Array, novelty: float = 1.0) -> Array:
+    def update(self, covariances: Array, novelty: Array = 1.0) -> Array:
         """Take in the next trials, and return the whitener for each.
 
         covariances, and the result: (trials, bands, channels, channels).
@@ -261,14 +245,14 @@ class OnlineAlignment:
         library = library_of(covariances)
         levels = _level(covariances)
         weights, counts = self._count_trials(len(covariances), novelty)
-        weights = _on_device_of(covariances, weights)
+        weights = on_device_of(covariances, weights)
         shapes = _running_means(weights, self.shape, covariances / levels)
         log_levels = _running_means(weights, self.log_level, library.log(levels))
         self.shape = shapes[-1]
         self.log_level = log_levels[-1]
 
         n_batches = min(len(shapes), math.prod(shapes.shape) // _VALUES_PER_BATCH)
-        if library is not np or n_batches < 2:
+        if not is_known(shapes) or n_batches < 2:
             return self._whiteners_after(shapes, log_levels, counts)
         n_threads = min(_MAX_THREADS, os.cpu_count() or 1)
         with ThreadPoolExecutor(n_threads) as pool:  # LAPACK takes one matrix at a time

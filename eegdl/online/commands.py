@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from eegdl.arrays import Array, Remembering
 from eegdl.errors import EegdlError
 from eegdl.online.json_fields import fields_from_json, fields_to_json
 
@@ -19,7 +20,8 @@ _TAIL_SCALE = 0.4  # a threshold that is higher by this divides rare false comma
 _FIRST_COUNT = 8  # windows that the stored baseline is worth at the start
 _GAP_STEPS = 1.9  # windows that are so many steps apart, or more, have a gap between them
 _MIN_PROBABILITY = 1e-4
-_TIME_TOLERANCE = 1e-6  # seconds
+_TIME_TOLERANCE = 1e-4  # seconds
+LARGEST_THRESHOLD = 1e30  # stands for infinity, which a state may not hold
 
 
 class Command(NamedTuple):
@@ -91,13 +93,18 @@ class Calibration:
         return cls(**fields_from_json(content))
 
 
-def log_odds(probabilities: np.ndarray) -> np.ndarray:
+def log_odds(probabilities: Array) -> Array:
     """Return log(p(command) / p(idle)) for each command, from (..., classes) to (..., classes - 1)."""
     logs = np.log(np.maximum(probabilities, _MIN_PROBABILITY))
-    return np.asarray(logs[..., 1:] - logs[..., :1])
+    return logs[..., 1:] - logs[..., :1]
 
 
-class Evidence:
+def is_consecutive(elapsed: Array, calibration: Calibration) -> Array:
+    """Tell whether a window that ends `elapsed` seconds after the one before follows it without a gap."""
+    return elapsed < _GAP_STEPS * calibration.step
+
+
+class Evidence(Remembering):
     """Each command's smoothed log odds above their baseline, which follows drift and a new session.
 
     With x = log odds - baseline, each window gives
@@ -108,60 +115,51 @@ class Evidence:
     where n counts the windows, up to as many as `Calibration.baseline` seconds hold.
     """
 
+    REMEMBERS = ("baseline", "count", "smoothed")
+
     def __init__(self, calibration: Calibration) -> None:
         self.calibration = calibration
         self.baseline = calibration.start
-        self.count = _FIRST_COUNT
+        self.count: Array = _FIRST_COUNT
         self.smoothed = np.zeros_like(self.baseline)
-        self.last_time = -np.inf
 
-    def update(self, time: float, probabilities: np.ndarray | None) -> np.ndarray:
-        """Take in the window that ends at `time` seconds, and return the evidence, (commands,).
-
-        It is NaN for a window that has no probabilities, and for the first after a gap.
-        """
+    def step(self, probabilities: Array, is_usable: Array) -> Array:
+        """Take in the next window, and return the evidence, (commands,). One that is not usable sets it to 0."""
         calibration = self.calibration
-        is_consecutive = time - self.last_time < _GAP_STEPS * calibration.step
-        self.last_time = time
-        if probabilities is None or not is_consecutive:
-            self.smoothed = np.zeros_like(self.smoothed)
-            return np.full_like(self.smoothed, np.nan)
-
-        above_baseline = log_odds(probabilities) - self.baseline
-        self.count += 1
-        rate = 1 / min(self.count, calibration.baseline / calibration.step)
+        above_baseline = np.where(is_usable, log_odds(probabilities) - self.baseline, 0)
+        self.count = np.minimum(self.count + is_usable, calibration.baseline / calibration.step)
         pull = np.minimum(above_baseline, _MAX_BASELINE_PULL * calibration.spread)
-        self.baseline = self.baseline + rate * pull
-        self.smoothed = calibration.smooth * self.smoothed + (1 - calibration.smooth) * above_baseline
+        self.baseline = self.baseline + pull / self.count
+        self.smoothed = is_usable * calibration.smooth * self.smoothed + (1 - calibration.smooth) * above_baseline
         return self.smoothed
 
 
-class Trigger:
+class Trigger(Remembering):
     """Fires as the evidence rises over a threshold, for each of `thresholds` independently.
 
     It fires again only after the refractory time, and after the evidence has fallen under the release level.
+    to_wait: the seconds that are left of the refractory time.
     """
 
-    def __init__(self, calibration: Calibration, thresholds: np.ndarray) -> None:
+    REMEMBERS = ("is_armed", "to_wait")
+
+    def __init__(self, calibration: Calibration, thresholds: Array) -> None:
         self.thresholds = thresholds
         self.refractory = calibration.refractory
         self.release_margin = _RELEASE_MARGIN * calibration.spread
         self.is_armed = np.zeros(len(thresholds), bool)
-        self.last_fired = np.full(len(thresholds), -np.inf)
+        self.to_wait = np.zeros(len(thresholds))
 
-    def update(self, time: float, evidence: float) -> np.ndarray:
-        """Mark the thresholds that fire at `time` seconds.
+    def step(self, elapsed: Array, evidence: Array, is_usable: Array = True) -> Array:
+        """Mark the thresholds that fire at the next window, which ends `elapsed` seconds after the one before.
 
-        NaN disarms them all, so what a blink or a gap leaves behind fires nothing.
+        A window that is not usable disarms them all, so what a blink or a gap leaves behind fires nothing.
         """
-        has_waited = time - self.last_fired >= self.refractory - _TIME_TOLERANCE
-        fires = self.is_armed & (evidence >= self.thresholds) & has_waited
-        if np.isnan(evidence):
-            self.is_armed = np.zeros_like(self.is_armed)
-        else:
-            self.is_armed = (self.is_armed & ~fires) | (evidence < self.thresholds - self.release_margin)
-        self.last_fired[fires] = time
-        return np.asarray(fires)
+        to_wait = np.maximum(self.to_wait - elapsed, 0)
+        fires = self.is_armed & is_usable & (evidence >= self.thresholds) & (to_wait <= _TIME_TOLERANCE)
+        self.is_armed = ((self.is_armed & ~fires) | (evidence < self.thresholds - self.release_margin)) & is_usable
+        self.to_wait = np.where(fires, self.refractory, to_wait)
+        return fires
 
 
 def confidence(evidence: np.ndarray) -> float:
@@ -171,33 +169,47 @@ def confidence(evidence: np.ndarray) -> float:
     return float(1 / odds.sum())
 
 
-class CommandRule:
+def fired(time: float, evidence: np.ndarray, classes: tuple[str, ...]) -> Command:
+    """Return the command with the most `evidence`, (commands,), at `time` seconds."""
+    return Command(round(time, 4), classes[1 + evidence.argmax()], round(confidence(evidence), 4))
+
+
+def checked_threshold(value: object) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or np.isnan(float(value)):
+        raise EegdlError(f"The threshold must be a number, found {value!r}.")
+    return float(np.clip(float(value), -LARGEST_THRESHOLD, LARGEST_THRESHOLD))
+
+
+class CommandRule(Remembering):
     """Gives one session's commands, window by window, at the threshold for one budget of false commands.
 
-    names: the commands, which are the classes other than idle. evidence: the latest of each.
+    evidence: the latest of each command; NaN if the window had no probabilities, or was the first after a gap.
     """
 
+    REMEMBERS = ("running", "trigger")
+
     def __init__(self, calibration: Calibration, classes: tuple[str, ...], false_per_minute: float | None) -> None:
-        self.names = classes[1:]
-        self._evidence = Evidence(calibration)
-        self._trigger = Trigger(calibration, np.array([calibration.threshold(false_per_minute)]))
-        self.evidence = np.zeros(len(self.names))
+        self.calibration = calibration
+        self.classes = classes
+        self.threshold: Array = calibration.threshold(false_per_minute)
+        self.running = Evidence(calibration)
+        self.trigger = Trigger(calibration, np.zeros(1))
+        self.evidence = np.zeros(len(classes) - 1)
+        self.last_time = -np.inf
 
-    @property
-    def threshold(self) -> float:
-        return float(self._trigger.thresholds[0])
-
-    @threshold.setter
-    def threshold(self, value: float) -> None:
-        if isinstance(value, bool) or not isinstance(value, Real) or np.isnan(float(value)):
-            raise EegdlError(f"The threshold must be a number, found {value!r}.")
-        self._trigger.thresholds[0] = value
+    def step(self, elapsed: Array, probabilities: Array, is_sound: Array) -> tuple[Array, Array, Array]:
+        """Take in the next window. Return the evidence, whether it is usable, and whether a command fires."""
+        is_usable = is_sound & is_consecutive(elapsed, self.calibration)
+        evidence = self.running.step(probabilities, is_usable)
+        self.trigger.thresholds = self.threshold
+        return evidence, is_usable, self.trigger.step(elapsed, evidence.max(), is_usable)[0]
 
     def update(self, time: float, probabilities: np.ndarray | None) -> Command | None:
         """Take in the window that ends at `time` seconds, and return the command that it fires, if any."""
-        self.evidence = self._evidence.update(time, probabilities)
-        (fires,) = self._trigger.update(time, float(self.evidence.max()))
-        if not fires:
-            return None
-        strongest = self.names[self.evidence.argmax()]
-        return Command(round(time, 4), strongest, round(confidence(self.evidence), 4))
+        is_sound = probabilities is not None
+        if probabilities is None:
+            probabilities = np.ones(len(self.classes))
+        evidence, is_usable, fires = self.step(time - self.last_time, probabilities, is_sound)
+        self.last_time = time
+        self.evidence = np.where(is_usable, evidence, np.nan)
+        return fired(time, evidence, self.classes) if fires else None

@@ -6,6 +6,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from eegdl.cleaning.states import describe_filling, describe_trial
+from eegdl.online.commands import Command
+from eegdl.online.faults import Fault
 
 
 @dataclass(frozen=True, eq=False)
@@ -14,31 +16,30 @@ class Decision:
 
     onset, end: the window's, in seconds of signal.
     probabilities: (classes,); all equal if there is a `fault`.
-    fault: why the window gets no answer, or "".
+    code, fault: why the window gets no answer; the second in words, or "".
+    label: the most probable class, or the word for no answer.
     skipped: the number of windows that were passed over to catch up.
     states: (channels,), of the model's electrodes. Without a `fault`, those that have failed are filled in.
+    command, evidence, threshold: of the command rule, if it applies. `evidence` is (commands,), and NaN if unusable.
     """
 
     onset: float
-    label: str
+    end: float
     probabilities: np.ndarray
+    code: Fault = Fault.NONE
     fault: str = ""
+    label: str = ""
     skipped: int = 0
-    end: float = 0.0
     states: np.ndarray = field(default_factory=lambda: np.zeros(0, np.int8))
+    command: Command | None = None
+    evidence: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    threshold: float = 0.0
 
     def filling(self, channels: Sequence[str]) -> str:
         """Say which of the model's `channels` were filled in, and why; nothing if none was."""
         if self.fault or not self.states.any():
             return ""
         return f"filled in, as {describe_trial(channels, self.states)}"
-
-    @property
-    def usable_probabilities(self) -> np.ndarray | None:
-        """The probabilities, or None if the window has a fault."""
-        if self.fault:
-            return None
-        return self.probabilities
 
 
 def filling_remark(decisions: Sequence[Decision], channels: Sequence[str], source: str) -> str:

@@ -6,25 +6,21 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from eegdl.cleaning.states import JOLT_FAULT, is_noisy
 from eegdl.data.checks.agreeing import warn_of_bad_channels
 from eegdl.data.checks.levels import Levels
 from eegdl.data.checks.units import NAMES, likely_scale
 from eegdl.data.electrodes.channels import channels_to_fill, lacking, match_channels
 from eegdl.data.recording import Recording
 from eegdl.data.sliding import window_and_step
-from eegdl.data.trials import Trials
-from eegdl.errors import EegdlError, listing, warn
+from eegdl.errors import EegdlError, warn
 from eegdl.online.answers import no_answer_among
-from eegdl.online.artefacts import ArtefactGuard
 from eegdl.online.decision import Decision
 from eegdl.online.info import ModelInfo
-from eegdl.online.monitor import CheckedWindow, Monitor, Recorded
-from eegdl.online.predictor import CHUNK, Predictor, Session
+from eegdl.online.predictor import Predictor
+from eegdl.online.session import CHUNK
+from eegdl.online.steps import Plan, Window
 
 DEFAULT_STEP = 0.5
-NAN_FAULT = "the window holds NaN samples"
-SCALE_FAULT = "the scale is far from the training data's: check --unit and the electrodes"
 Scale = float | Sequence[float | None] | None  # volts per unit, for all channels or for each; None if not stated
 
 _READ_SECONDS = 4  # a replay reads about so much of its file at once
@@ -43,7 +39,8 @@ class OnlineOptions:
     align: "none" or "online"; by default as the model says.
     smooth: the weight of earlier probabilities in each new one.
     threshold: under this probability, the answer is "none".
-    commands: for a self-paced model, guard against artefacts, and skip no window unless far behind.
+    commands: for a self-paced model, guard against artefacts, give commands, and skip no window unless far behind.
+    false_per_minute: another budget for those than the model's own.
     fill_missing: fill in the model's channels that the source lacks.
     marked: the channels that the source marks as bad.
     """
@@ -53,14 +50,32 @@ class OnlineOptions:
     smooth: float = 0.0
     threshold: float = 0.0
     commands: bool = False
+    false_per_minute: float | None = None
     fill_missing: bool = False
     marked: Sequence[str] = ()
 
     @classmethod
-    def for_commands(cls, info: ModelInfo, align: str | None = None, fill_missing: bool = False) -> "OnlineOptions":
-        """Return the options under which a self-paced model's threshold holds."""
-        assert info.commands
-        return cls(info.commands.step, align, commands=True, fill_missing=fill_missing)
+    def for_commands(
+        cls,
+        info: ModelInfo,
+        align: str | None = None,
+        fill_missing: bool = False,
+        false_per_minute: float | None = None,
+    ) -> "OnlineOptions":
+        """Return the options under which a self-paced model's threshold holds. Refuse any other model."""
+        if info.commands is None:
+            raise EegdlError(
+                "This model was trained on cued trials, and gives no commands. Train one with --self-paced."
+            )
+        if false_per_minute is not None:
+            info.commands.threshold(false_per_minute)  # only for its errors
+        step = info.commands.step
+        return cls(step, align, commands=True, false_per_minute=false_per_minute, fill_missing=fill_missing)
+
+    def plan(self, info: ModelInfo, window_samples: int, step_samples: int) -> Plan:
+        """Return the plan of a session. For commands, the alignment is updated about once in a window's length."""
+        update_every = max(1, window_samples // step_samples) if self.commands else 1
+        return Plan((self.align or info.align) != "none", self.commands, update_every, self.false_per_minute)
 
 
 def _check_options(options: OnlineOptions) -> None:
@@ -100,17 +115,7 @@ class OnlineDecoder:
         self.options = options
         self._start_time = 0.0  # of the first sample since the last gap, in seconds
         self._set_source(channels, sfreq, scale)
-        self.monitor = Monitor(self.info)
-
-        self.guard = None
-        if options.commands and self.info.commands:
-            self.guard = ArtefactGuard(self.info.commands, self.signal.sfreq)
-
-        update_every = 1
-        if options.commands:  # about once in a window's length
-            update_every = max(1, self.window_samples // self.step_samples)
-        adapts = (options.align or self.info.align) != "none"
-        self.session = Session(predictor, adapts, update_every=update_every)
+        self.steps = predictor.steps(options.plan(self.info, self.window_samples, self.step_samples))
         self._empty_buffer()
 
     def _set_source(self, channels: Sequence[str], sfreq: float, scale: Scale) -> None:
@@ -173,9 +178,9 @@ class OnlineDecoder:
         n_skipped = 0
         if newest_only:
             n_skipped = max(0, len(ends) - self._longest_backlog())
-        decisions: list[Decision] = []
-        for first in range(n_skipped, len(ends), CHUNK):
-            decisions.extend(self._decide(ends[first : first + CHUNK], n_skipped))
+        n_steps = 1 if self.options.commands else n_skipped + 1  # from one decoded window to the next
+        novelty = min(1.0, n_steps * self.step_samples / self.window_samples)
+        decisions = [self._labelled(decision, n_skipped) for decision in self._decide(ends[n_skipped:], novelty)]
 
         self.buffer = self.buffer[:, -self.window_samples :]
         self.stamps = self.stamps[-self.window_samples :]
@@ -203,21 +208,6 @@ class OnlineDecoder:
             volts[self.is_present] = window * scale
         return volts
 
-    def _at_the_models_rate(self, volts: np.ndarray) -> np.ndarray:
-        if self.sfreq == self.signal.sfreq and self.window_samples == self.signal.n_samples:
-            return volts
-        start = self.signal.window[0]
-        trials = Trials.from_array(volts[None], sfreq=self.sfreq, channels=self.signal.channels, tmin=start)
-        return self.signal.shape(trials).data[0]
-
-    def _nan_fault(self, window: np.ndarray) -> str:
-        """Return the fault of NaN samples, or "". A model that fills in electrodes goes on while any is whole."""
-        is_whole = np.isfinite(window).all(1)
-        is_usable = is_whole.any() if self.info.fills else is_whole.all()
-        if is_usable:
-            return ""
-        return NAN_FAULT
-
     def _clock_fault(self, stamps: np.ndarray) -> str:
         """Return the fault of a window whose time stamps do not span what its samples should, or ""."""
         span = stamps[-1] - stamps[0]
@@ -231,23 +221,6 @@ class OnlineDecoder:
             cause = f"samples are being lost, or {cause}"
         return f"the window's {len(stamps)} samples span {span:.1f} s, not {expected:.1f} s: {cause}"
 
-    def _check_signal(self, volts: np.ndarray) -> CheckedWindow:
-        """Check (channels, samples) for a stop, and check its electrodes, its scale and its artefacts."""
-        eeg = self._at_the_models_rate(volts)
-        checked = self.monitor.check(eeg, self.is_marked, Recorded(volts, self.sfreq))
-        may_be_off_scale = checked.fault or not self.info.fills
-        if may_be_off_scale and self.signal.scale_fault(eeg[None]):
-            if self.has_been_sound:  # only a signal that never fitted has a wrong unit
-                return checked._replace(fault=checked.fault or JOLT_FAULT)
-            return checked._replace(fault=SCALE_FAULT)
-        if checked.fault or self.guard is None:
-            return checked
-        is_spoilt = self.guard.spoilt_channels(checked.eeg, is_noisy(checked.states))
-        if is_spoilt.any():
-            names = listing(np.array(self.signal.channels)[is_spoilt], 3)
-            return checked._replace(fault=f"a blink or a jolt shows at {names}")
-        return checked
-
     def _warn_of_unit_and_hum(self, window: np.ndarray) -> None:
         if not self.is_scale_stated and isinstance(self.scale, float):
             warn(f"The stream states no unit; by their size, its values are taken as {NAMES[self.scale]} (see --unit).")
@@ -255,34 +228,15 @@ class OnlineDecoder:
         if hum and hum.is_strong:
             warn(f"The signal has {hum.describe()}.")
 
-    def _checked_window(self, end: int) -> CheckedWindow:
-        """Cut out and check the window that the `end`-th sample completes."""
+    def _samples_up_to(self, end: int) -> slice:
+        """Return the place in the buffer of the window that the `end`-th sample completes."""
         stop = self.buffer.shape[1] - (self.n_received - end)
-        samples = slice(stop - self.window_samples, stop)
-        window = self.buffer[:, samples]
-        fault = self._nan_fault(window) or self._clock_fault(self.stamps[samples])
-        if fault:
-            return CheckedWindow(window, np.zeros(len(self.signal.channels), np.int8), fault)
+        return slice(stop - self.window_samples, stop)
 
-        # A unit that is guessed holds only from the first sound window on: an amplifier may still be settling.
-        if not self.is_scale_stated and not self.has_been_sound:
-            self._guess_scale(window)
-        checked = self._check_signal(self._in_volts(window))
-        if not checked.fault and not self.has_been_sound:
-            self.has_been_sound = True
-            self._warn_of_unit_and_hum(window)
-        return checked
-
-    def _decode_sound(self, windows: list[CheckedWindow], n_skipped: int) -> Iterator[np.ndarray]:
-        """Return the probabilities of those windows that have no fault, in their order."""
-        sound = [window for window in windows if not window.fault]
-        if not sound:
-            return iter(())
-        n_steps = 1 if self.options.commands else n_skipped + 1  # from one decoded window to the next
-        novelty = min(1.0, n_steps * self.step_samples / self.window_samples)
-        eeg = np.stack([window.eeg for window in sound])
-        restarts = [window.restarts for window in sound]
-        return iter(self.session.decode(eeg, novelty, restarts))
+    def _window(self, end: int) -> Window:
+        samples = self._samples_up_to(end)
+        volts = self._in_volts(self.buffer[:, samples])
+        return Window(volts, self.sfreq, self.is_marked, self._time_of(end), self._clock_fault(self.stamps[samples]))
 
     def _smooth(self, latest: np.ndarray) -> np.ndarray:
         """Update and return the smoothed probabilities: p <- smooth p + (1 - smooth) latest."""
@@ -293,28 +247,34 @@ class OnlineDecoder:
             self.smoothed = weight * self.smoothed + (1 - weight) * latest
         return self.smoothed
 
-    def _decide(self, ends: range, n_skipped: int) -> Iterator[Decision]:
+    def _labelled(self, decision: Decision, n_skipped: int) -> Decision:
         classes = self.signal.classes
-        windows = [self._checked_window(end) for end in ends]
-        decoded = self._decode_sound(windows, n_skipped)
-        for end, window in zip(ends, windows, strict=True):
-            label = no_answer_among(classes)
-            if window.fault:
-                self.smoothed = None
-                probabilities = np.full(len(classes), 1 / len(classes))
-            else:
-                probabilities = self._smooth(next(decoded))
-                if probabilities.max() >= self.options.threshold:
-                    label = classes[probabilities.argmax()]
-            yield Decision(
-                onset=self._time_of(end - self.window_samples),
-                label=label,
-                probabilities=probabilities,
-                fault=window.fault,
-                skipped=n_skipped,
-                end=self._time_of(end),
-                states=window.states,
-            )
+        label = no_answer_among(classes)
+        if decision.code:
+            self.smoothed = None
+            return replace(decision, label=label, skipped=n_skipped)
+        probabilities = self._smooth(decision.probabilities)
+        if probabilities.max() >= self.options.threshold:
+            label = classes[probabilities.argmax()]
+        return replace(decision, label=label, probabilities=probabilities, skipped=n_skipped)
+
+    def _decide(self, ends: range, novelty: float) -> Iterator[Decision]:
+        """Decide on the windows that end at these samples: one by one until one is sound, and then together.
+
+        A unit that is guessed holds only from the first sound window on: an amplifier may still be settling.
+        """
+        while ends and not self.has_been_sound:
+            samples = self.buffer[:, self._samples_up_to(ends[0])]
+            if not self.is_scale_stated:
+                self._guess_scale(samples)
+            (decision,) = self.steps.decide([self._window(ends[0])], novelty)
+            if not decision.code:
+                self.has_been_sound = True
+                self._warn_of_unit_and_hum(samples)
+            yield decision
+            ends = ends[1:]
+        for first in range(0, len(ends), CHUNK):
+            yield from self.steps.decide([self._window(end) for end in ends[first : first + CHUNK]], novelty)
 
 
 def _nearest_slot(recording: Recording, time: float) -> int:
@@ -331,7 +291,9 @@ def _on_recording_clock(decision: Decision, recording: Recording, first_slot: in
     start = first_slot + round(decision.onset * clock.sfreq)
     stop = first_slot + round(decision.end * clock.sfreq)
     onset, last_sample_time = clock.time_of(np.array([start, stop - 1])).tolist()
-    return replace(decision, onset=onset, end=last_sample_time + 1 / clock.sfreq)
+    end = last_sample_time + 1 / clock.sfreq
+    command = decision.command and decision.command._replace(time=round(end, 4))
+    return replace(decision, onset=onset, end=end, command=command)
 
 
 def replay(

@@ -1,27 +1,19 @@
 """Checks each trial or window before it is decoded, and fills in its failed electrodes."""
 
-import statistics
-from collections import deque
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from eegdl.cleaning.states import (
-    STOP_FAULT,
-    State,
-    describe_filling,
-    describe_stops,
-    describe_trial,
-    describe_trials,
-    has_stopped,
-    is_noisy,
-)
+from eegdl.arrays import Array, Remembering, quantile_where, surely, without_lost
+from eegdl.cleaning.electrodes import ElectrodeModel
+from eegdl.cleaning.states import State, describe_filling, describe_stops, describe_trials, has_stopped
 from eegdl.data.checks.amplitudes import trial_amplitudes
 from eegdl.data.checks.stops import StopCheck
 from eegdl.data.electrodes.channels import channels_to_fill, lacking
 from eegdl.data.memory.large_arrays import allocate
 from eegdl.data.trials import Trials
+from eegdl.online.faults import Fault
 from eegdl.online.info import ModelInfo
 
 # A window's gain is its power over that of training. It is a jolt if it is over either of two limits:
@@ -37,81 +29,93 @@ class CheckedWindow(NamedTuple):
 
     eeg: (channels, samples), filled in.
     states: (channels,).
-    fault: why it gets no answer, or "".
+    fault: why it gets no answer, as a `Fault`.
     restarts: an electrode has turned noisy by degrees. The alignment has followed that noise, and must start again.
     """
 
-    eeg: np.ndarray
-    states: np.ndarray
-    fault: str = ""
-    restarts: bool = False
+    eeg: Array
+    states: Array
+    fault: Array = Fault.NONE
+    restarts: Array = np.False_
 
 
 class Recorded(NamedTuple):
     """A trial or window before its rate is converted. eeg: (channels, samples), in volts."""
 
-    eeg: np.ndarray
+    eeg: Array
     sfreq: float
 
 
-class Monitor:
-    """Checks the windows of one session, in their order. An electrode is taken back when it recovers."""
+class Monitor(Remembering):
+    """Checks the windows of one session, in their order. An electrode is taken back when it recovers.
+
+    recent_gains: the newest last, and 0 before the first.
+    n_near_limit: (channels,), the windows in a row in which each was near its limit.
+    """
+
+    REMEMBERS = ("stops", "recent_gains", "n_near_limit", "was_noisy")
 
     def __init__(self, info: ModelInfo) -> None:
         self.info = info
-        self._stops = StopCheck(info.level, info.fill_share)
-        self._recent_gains = deque[float](maxlen=_RECENT_WINDOWS)
-        self._n_near_limit = np.zeros(len(info.signal.channels), int)  # windows in a row
-        self._previous_states: np.ndarray | None = None
+        self.stops = StopCheck(info.level, info.fill_share)
+        self.recent_gains: Array = np.zeros(_RECENT_WINDOWS)
+        self.n_near_limit: Array = np.zeros(len(info.signal.channels))
+        self.was_noisy: Array = np.zeros(len(info.signal.channels), bool)
 
-    def _is_jolt(self, gain: float) -> bool:
-        """Tell whether the newest of the recent gains is a jolt."""
-        return gain > _JOLT_RATIO and gain > min(_MAX_GAIN, _JOLT_RATIO * statistics.median_low(self._recent_gains))
+    def _is_jolt(self, gain: Array) -> Array:
+        """Take in the next gain, and tell whether it is a jolt."""
+        self.recent_gains = np.concatenate([self.recent_gains[1:], np.minimum(gain, _MAX_GAIN)[None]])
+        is_large = gain > _JOLT_RATIO
+        if surely(~is_large):
+            return is_large
+        median = quantile_where(self.recent_gains, self.recent_gains > 0, 0.5)
+        return is_large & (gain > np.minimum(_MAX_GAIN, _JOLT_RATIO * median))
 
-    def _has_stopped(self, recorded: Recorded, marked: np.ndarray | None) -> bool:
+    def _has_stopped(self, recorded: Recorded, marked: np.ndarray | None) -> Array:
         """Look for a stop in the electrodes that count: one that is marked or unused may run on with noise."""
         counts = np.ones(len(recorded.eeg), bool)
         if self.info.electrodes is not None:
             counts = self.info.electrodes.used if marked is None else self.info.electrodes.used & ~marked
-        return self._stops.has_stopped(recorded.eeg[counts], recorded.sfreq)
+        return self.stops.has_stopped(recorded.eeg, recorded.sfreq, counts)
 
-    def _check_for_flat_channels(self, eeg: np.ndarray) -> CheckedWindow:
+    def _check_for_flat_channels(self, eeg: Array) -> CheckedWindow:
         """Check a window for a model that fills in no electrode, so that any flat one is a fault."""
-        signal = self.info.signal
-        is_flat = signal.dead(trial_amplitudes(eeg))
-        states = np.where(is_flat, State.FLAT, State.SOUND).astype(np.int8)
-        if states.any():
-            return CheckedWindow(eeg, states, describe_trial(signal.channels, states))
-        return CheckedWindow(eeg, states)
+        eeg = without_lost(eeg)
+        is_flat = self.info.signal.dead(trial_amplitudes(eeg))
+        return CheckedWindow(eeg, is_flat * State.FLAT, is_flat.any() * Fault.ELECTRODES)
 
-    def check(
-        self, eeg: np.ndarray, marked: np.ndarray | None = None, recorded: Recorded | None = None
-    ) -> CheckedWindow:
+    def _check_electrodes(self, electrodes: ElectrodeModel, eeg: Array, marked: np.ndarray | None) -> CheckedWindow:
+        share = self.info.fill_share
+        verdict = electrodes.judge(eeg, marked, self.was_noisy, share)
+        restarts = np.any(verdict.is_noisiest & (self.n_near_limit >= _GRADUAL_WINDOWS))
+        is_jolt = self._is_jolt(verdict.gain)
+        self.n_near_limit = np.minimum(self.n_near_limit + 1, _GRADUAL_WINDOWS) * verdict.is_near_limit
+        self.was_noisy = verdict.is_noisiest & ~is_jolt
+
+        fault = np.where(is_jolt, Fault.JOLT, ~electrodes.can_fill(verdict.states, share) * Fault.ELECTRODES)
+        if not surely(fault != Fault.NONE):
+            eeg = electrodes.fill(eeg, verdict.states != State.SOUND, verdict.spectrum, share)
+        return CheckedWindow(eeg, np.where(is_jolt, State.JOLT, verdict.states), fault, restarts)
+
+    def check(self, eeg: Array, marked: np.ndarray | None = None, recorded: Recorded | None = None) -> CheckedWindow:
         """Judge the next window's electrodes, and fill in those that have failed, if they are few enough.
 
         eeg: (channels, samples) in the model's form. marked: (channels,), those marked as bad or missing.
         recorded: the same window, in which to look for a stop.
         """
-        electrodes = self.info.electrodes
-        channels = self.info.signal.channels
-        if recorded is not None and self._has_stopped(recorded, marked):
-            return CheckedWindow(eeg, np.full(len(eeg), State.STOPPED, np.int8), STOP_FAULT)
-        if electrodes is None:
-            return self._check_for_flat_channels(eeg)
-
-        states, _, gain, is_near_limit, n_empty = electrodes.judge(eeg, marked, self._previous_states)
-        turned_noisy_by_degrees = is_noisy(states) & (self._n_near_limit >= _GRADUAL_WINDOWS)
-        self._n_near_limit = np.where(is_near_limit, self._n_near_limit + 1, 0)
-        self._previous_states = states
-        self._recent_gains.append(gain)
-
-        if self._is_jolt(gain):
-            states[:] = State.JOLT  # in `_previous_states` too
-            return CheckedWindow(eeg, states, describe_trial(channels, states))
-        if not electrodes.can_fill(states, self.info.fill_share):
-            return CheckedWindow(eeg, states, f"too many electrodes have failed: {describe_trial(channels, states)}")
-        filled = electrodes.fill(eeg, states != State.SOUND, n_empty)
-        return CheckedWindow(filled, states, restarts=bool(turned_noisy_by_degrees.any()))
+        is_stopped = np.False_ if recorded is None else self._has_stopped(recorded, marked)
+        if surely(is_stopped):
+            return CheckedWindow(eeg, np.full(len(eeg), State.STOPPED, np.int8), Fault.STOPPED)
+        before = self.memory()
+        if self.info.electrodes is None:
+            checked = self._check_for_flat_channels(eeg)
+        else:
+            checked = self._check_electrodes(self.info.electrodes, eeg, marked)
+        self.recall_if(is_stopped, before)
+        return checked._replace(
+            states=np.where(is_stopped, State.STOPPED, checked.states),
+            fault=np.where(is_stopped, Fault.STOPPED, checked.fault),
+        )
 
 
 def with_channels_to_fill(trials: Trials, channels: Sequence[str], is_allowed: bool, can_fill: bool) -> Trials:

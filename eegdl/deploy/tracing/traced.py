@@ -57,7 +57,7 @@ class Traced(NDArrayOperatorsMixin):
         raise AttributeError(name)
 
     @property
-    def T(self) -> Any:  # noqa: N802
+    def T(self) -> Any:
         return np.swapaxes(self, 0, -1)
 
     def apply(self, operator: str, *others: Any, like: Any, **attributes: Any) -> "Traced":

@@ -6,7 +6,6 @@ from itertools import groupby
 
 import numpy as np
 
-from eegdl.cleaning.states import STOP_FAULT
 from eegdl.data.electrodes.channels import match_channels
 from eegdl.data.trials import Trials
 from eegdl.decoder.cleaning import clean_for
@@ -17,7 +16,8 @@ from eegdl.metrics.outcome import in_class_order
 from eegdl.online.artefacts import swings, usual_swings
 from eegdl.online.commands import IDLE, Calibration, log_odds
 from eegdl.online.decision import Decision, filling_remark
-from eegdl.online.decoder import NAN_FAULT, OnlineOptions, replay
+from eegdl.online.decoder import OnlineOptions, replay
+from eegdl.online.faults import Fault
 from eegdl.tasks.self_paced.events import idle_minutes, rates
 from eegdl.tasks.self_paced.scoring import DecodedStretch
 from eegdl.tasks.self_paced.splits import inner_splits
@@ -52,7 +52,7 @@ def _trace_of(
         name=stretch.name,
         times=np.array([decision.end for decision in decisions]),
         probabilities=in_class_order(probabilities, model_classes, classes),
-        present=np.array([decision.fault not in (NAN_FAULT, STOP_FAULT) for decision in decisions], bool),
+        present=np.array([decision.code not in (Fault.LOST, Fault.STOPPED) for decision in decisions], bool),
         cues=stretch.cues,
         classes=classes,
     )

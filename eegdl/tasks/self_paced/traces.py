@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from eegdl.data.recording import UNKNOWN
-from eegdl.online.commands import Calibration, Evidence, Trigger
+from eegdl.online.commands import Calibration, Evidence, Trigger, is_consecutive
 from eegdl.tasks.self_paced.stretches import Cue
 
 # In seconds.
@@ -81,20 +81,23 @@ class Trace:
         """The usual seconds from one window to the next."""
         return float(np.median(np.diff(self.times)))
 
+    @property
+    def _elapsed(self) -> np.ndarray:
+        return np.diff(self.times, prepend=-np.inf)
+
     def evidence(self, calibration: Calibration) -> np.ndarray:
         """Return each command's evidence as it would build up live: (windows, classes - 1)."""
         evidence = Evidence(calibration)
-        levels = []
-        for time, probabilities in zip(self.times.tolist(), self.probabilities, strict=True):
-            is_unsound = np.isnan(probabilities[0])
-            levels.append(evidence.update(time, None if is_unsound else probabilities))
-        return np.array(levels)
+        is_usable = ~np.isnan(self.probabilities[:, 0]) & is_consecutive(self._elapsed, calibration)
+        levels = [evidence.step(*window) for window in zip(self.probabilities, is_usable.tolist(), strict=True)]
+        return np.where(is_usable[:, None], levels, np.nan)
 
     def commands(self, evidence: np.ndarray, calibration: Calibration, thresholds: np.ndarray) -> np.ndarray:
         """Return (thresholds, windows): the index of the class that is fired, or 0."""
         trigger = Trigger(calibration, thresholds)
-        strongest = evidence.max(1).tolist()
-        fires = [trigger.update(time, level) for time, level in zip(self.times.tolist(), strongest, strict=True)]
+        strongest = evidence.max(1)
+        windows = zip(self._elapsed.tolist(), strongest.tolist(), ~np.isnan(strongest), strict=True)
+        fires = [trigger.step(*window) for window in windows]
         leading_class = evidence.argmax(1) + 1  # class 0 is idle, which has no evidence
         return np.where(np.array(fires).T, leading_class, 0)
 

@@ -1,0 +1,98 @@
+"""Writes a model as a stateful ONNX file, with the metadata that an application needs."""
+
+import contextlib
+import io
+import json
+from collections.abc import Callable
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import onnx
+import torch
+from torch import Tensor
+
+from eegdl.decoder.model import Model, as_tensor
+from eegdl.deploy.export_check import probe_trials
+from eegdl.deploy.fixed_ensemble import FixedEnsemble, has_one_path
+from eegdl.deploy.runtime import open_onnx
+from eegdl.deploy.stateful.check import TOLERANCE, largest_difference
+from eegdl.deploy.stateful.interface import Interface
+from eegdl.deploy.stateful.runtime import StatefulExport
+from eegdl.deploy.stateful.step import traced_step
+from eegdl.deploy.tracing.graph import LEAST_OPSET
+from eegdl.errors import require
+from eegdl.functional.covariance import covariance
+from eegdl.online import state as states
+from eegdl.online.faults import MESSAGES, Fault
+from eegdl.online.info import ModelInfo
+from eegdl.online.steps import Rules
+
+_NAMES: dict[str, Any] = {"input_names": ["eeg", "alignment"], "output_names": ["probabilities", "covariances"]}
+_BUDGETS = (0.1, 0.2, 0.5, 1, 2, 5)  # false commands a minute, whose thresholds are listed
+
+
+class _WithCovariances(FixedEnsemble):
+    """Also gives the unaligned covariances, from which the step makes `alignment`."""
+
+    def forward(self, eeg: Tensor, alignment: Tensor) -> tuple[Tensor, Tensor]:  # type: ignore[override]
+        banded, unfiltered = self.ensemble.preprocessor.filter(eeg)
+        return self.ensemble.decide(banded, unfiltered, alignment), covariance(banded)
+
+
+def _by_tracing(module: FixedEnsemble, inputs: tuple[Tensor, Tensor]) -> onnx.ModelProto:
+    with io.BytesIO() as buffer:
+        torch.onnx.export(module, inputs, buffer, **_NAMES, opset_version=LEAST_OPSET, dynamo=False)  # type: ignore[arg-type]
+        return onnx.load_from_string(buffer.getvalue())
+
+
+def _by_capturing(module: FixedEnsemble, inputs: tuple[Tensor, Tensor]) -> onnx.ModelProto:
+    require("onnxscript", "onnx")
+    program = torch.onnx.export(module, inputs, **_NAMES, dynamo=True, optimize=False)
+    assert program is not None
+    with contextlib.suppress(Exception):  # it trips over ATCNet's attention; the graph is as right without it
+        program.optimize()
+    return program.model_proto
+
+
+def _metadata(info: ModelInfo, interface: Interface, rules: Rules) -> dict[str, str]:
+    """Return JSON texts: plain ones for any runtime, and eegdl's own description."""
+    layout = states.layout_of(rules.at_start)
+    content: dict[str, Any] = {
+        "channels": interface.channels,
+        "sfreq": interface.sfreq,
+        "window": info.signal.window,
+        "classes": info.signal.classes,
+        "window_samples": interface.window_samples,
+        "step_samples": interface.step_samples,
+        "state_size": states.size_of(layout),
+        "faults": [MESSAGES[fault] for fault in Fault if fault is not Fault.CLOCK],
+        "eegdl": info.to_json() | {"stateful": {"interface": asdict(interface), "layout": layout, "key": rules.key}},
+    }
+    if info.commands:
+        own = info.commands.threshold(interface.plan.false_per_minute)
+        content["shifts"] = {budget: round(info.commands.threshold(budget) - own, 4) for budget in _BUDGETS}
+    return {key: json.dumps(value) for key, value in content.items()}
+
+
+def write_and_compare(model: Model, interface: Interface, path: Path) -> float:
+    """Write the export by the quickest exporter that serves, and return its largest difference from the model."""
+
+    def attempt(exporter: Callable[[FixedEnsemble, tuple[Tensor, Tensor]], onnx.ModelProto]) -> float:
+        module = _WithCovariances(model)
+        inner = exporter(module, (as_tensor(probe_trials(model, 1)), module.alignment.clone()))
+        with np.errstate(all="ignore"):
+            proto, rules = traced_step(inner, model.info, interface)
+        onnx.helper.set_model_props(proto, _metadata(model.info, interface, rules))
+        path.write_bytes(proto.SerializeToString())
+        export = open_onnx(path)
+        assert isinstance(export, StatefulExport)
+        return largest_difference(model, export)
+
+    if has_one_path(model):
+        with contextlib.suppress(Exception):  # a later torch may drop that exporter
+            difference = attempt(_by_tracing)
+            if difference <= TOLERANCE:
+                return difference
+    return attempt(_by_capturing)

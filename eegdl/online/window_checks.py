@@ -1,0 +1,78 @@
+"""Takes a live window through every check: lost samples, a stop, the electrodes, the scale and artefacts."""
+
+import numpy as np
+
+from eegdl.arrays import Array, Remembering, is_whole, quantile_where, surely, without_lost
+from eegdl.cleaning.states import is_noisy
+from eegdl.data.checks.levels import levels_of_piece
+from eegdl.data.signal import SCALE_LIMIT
+from eegdl.online.artefacts import ArtefactGuard
+from eegdl.online.faults import Fault
+from eegdl.online.info import ModelInfo
+from eegdl.online.monitor import CheckedWindow, Monitor, Recorded
+
+
+def _is_off_scale(eeg: Array, info: ModelInfo) -> Array:
+    """Tell whether three in four seconds and channels of (channels, samples) are far too large, or far too small."""
+    levels = levels_of_piece(without_lost(eeg), info.signal.sfreq).band.reshape(-1) / info.level
+    lower_quartile, upper_quartile = (quantile_where(levels, levels > 0, share) for share in (0.25, 0.75))
+    return (lower_quartile >= SCALE_LIMIT) | ((upper_quartile > 0) & (upper_quartile <= 1 / SCALE_LIMIT))
+
+
+class WindowChecks(Remembering):
+    """Checks the windows of one session, in their order.
+
+    guards: against artefacts, as for commands. checks_stops: false only for the cut trials of a padded model.
+    has_been_sound: some window has had no fault.
+    states, is_spoilt: (channels,), of the latest window. The second marks those with an artefact.
+    """
+
+    REMEMBERS = ("monitor", "guard", "has_been_sound", "states", "is_spoilt")
+
+    def __init__(self, info: ModelInfo, guards: bool, checks_stops: bool = True) -> None:
+        self.info = info
+        self.checks_stops = checks_stops
+        self.monitor = Monitor(info)
+        self.guard = None
+        if guards and info.commands:
+            self.guard = ArtefactGuard(info.commands, info.signal.sfreq)
+        self.has_been_sound: Array = np.False_
+        self.states: Array = np.zeros(len(info.signal.channels), np.int8)
+        self.is_spoilt: Array = np.zeros(len(info.signal.channels), bool)
+
+    def _with_scale(self, fault: Array, eeg: Array) -> Array:
+        """Return `fault`, or that of a wrong scale. Only a signal that never fitted has a wrong unit."""
+        may_be_off_scale = (fault != Fault.NONE) | (not self.info.fills)
+        if surely(np.logical_not(may_be_off_scale)):
+            return fault
+        fault_of_scale = np.where(self.has_been_sound, np.where(fault == Fault.NONE, Fault.JOLT, fault), Fault.SCALE)
+        return np.where(may_be_off_scale & _is_off_scale(eeg, self.info), fault_of_scale, fault)
+
+    def _with_artefacts(self, fault: Array, checked: CheckedWindow) -> Array:
+        has_fault = fault != Fault.NONE
+        if self.guard is None or surely(has_fault):
+            return fault
+        before = self.guard.memory()
+        self.is_spoilt = self.guard.spoilt_channels(checked.eeg, is_noisy(checked.states))
+        self.guard.recall_if(has_fault, before)
+        return np.where(has_fault, fault, self.is_spoilt.any() * Fault.ARTEFACT)
+
+    def check(self, volts: Array, sfreq: float, marked: np.ndarray | None = None) -> CheckedWindow:
+        """Check the next window, (the model's channels, samples) at the rate `sfreq`.
+
+        A model that fills in electrodes goes on while any is whole. marked: (channels,), those that are bad or missing.
+        """
+        whole = is_whole(volts)
+        is_lost = ~whole.any() if self.info.fills else ~whole.all()
+        if surely(is_lost):
+            self.states = np.zeros(len(volts), np.int8)
+            return CheckedWindow(volts, self.states, Fault.LOST)
+
+        before = self.memory()
+        eeg = self.info.signal.at_its_rate(volts, sfreq)
+        checked = self.monitor.check(eeg, marked, Recorded(volts, sfreq) if self.checks_stops else None)
+        fault = self._with_artefacts(self._with_scale(checked.fault, eeg), checked)
+        self.has_been_sound = self.has_been_sound | (fault == Fault.NONE)
+        self.recall_if(is_lost, before)
+        self.states = checked.states * ~is_lost
+        return checked._replace(states=self.states, fault=np.where(is_lost, Fault.LOST, fault))
