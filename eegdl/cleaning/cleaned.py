@@ -8,7 +8,7 @@ import numpy as np
 
 from eegdl.cleaning.electrodes import ElectrodeModel
 from eegdl.cleaning.learning import merge
-from eegdl.cleaning.screening import Rules, Screening, ScreeningCache
+from eegdl.cleaning.screening import Rules, Screening, ScreeningCache, stops_in
 from eegdl.cleaning.states import (
     WORDS,
     State,
@@ -21,7 +21,6 @@ from eegdl.cleaning.states import (
     has_stopped,
 )
 from eegdl.data.checks.class_bias import class_bias_remarks
-from eegdl.data.checks.stops import mostly_stop
 from eegdl.data.memory.large_arrays import allocate
 from eegdl.data.memory.shared import SessionSamples, SharedSamples
 from eegdl.data.trials import Origin, Trials, shared
@@ -40,7 +39,7 @@ class Cleaned:
     unused: (channels,), the states of the electrodes that never worked.
     labels: (trials,).
     is_of_low_rank: (trials,), marks those whose empty directions were filled.
-    is_padded: most trials stop, so they are kept.
+    is_padded: in some session many trials stop as padded ones do, and they are kept.
     """
 
     trials: Trials
@@ -79,15 +78,16 @@ class Cleaned:
             yield describe_stops(int(is_stopped.sum()), all_trials, "are not learnt from")
         if self.is_padded:
             yield (
-                f"In most of the {all_trials} the signal stops, as if they were padded to one length. They are kept, "
+                f"In many of the {all_trials} the signal stops, as if they were padded to one length. They are kept, "
                 "and a model can learn where they stop. If they are padded, choose a --window that they all fill."
             )
         if self.is_of_low_rank.any():
             yield (
-                f"{self.is_of_low_rank.sum()} of {all_trials} have a lower rank than the others, or other directions "
-                "without signal, as after ICA or interpolation. Those directions are filled with noise."
+                f"{self.is_of_low_rank.sum()} of {all_trials} have no signal in a direction that other trials use, as "
+                "when ICA or interpolation lowers the rank of each run. Those directions are filled with noise."
             )
-        befallen = failures_by_name(channels, self.states) | {"the trial is left out": ~self.is_kept}
+        befallen = failures_by_name(channels, self.states)
+        befallen |= {"the trial is left out": ~self.is_kept, "the rank is lower": self.is_of_low_rank}
         yield from class_bias_remarks(befallen, self.labels, f"{role} trials", self.trials.novelty)
 
 
@@ -137,6 +137,30 @@ def _without_left_out(cleaned: Cleaned) -> Cleaned:
     return replace(cleaned, trials=kept)
 
 
+def without_stops(trials: Trials) -> Cleaned:
+    """Leave out only the trials that stop, and look for nothing else."""
+    states = np.zeros(trials.shape[:2], np.int8)
+    is_padded = False
+    for index in trials.origin.sessions():
+        stops = stops_in(replace(trials, baseline=None)[index], fill_share=None)
+        states[index[stops.is_left_out]] = State.STOPPED
+        is_padded |= stops.is_padded
+    cleaned = Cleaned(
+        trials=trials,
+        origin=trials.origin,
+        electrodes=None,
+        states=states,
+        power=np.zeros(states.shape),
+        is_huge=np.zeros(len(trials), bool),
+        is_kept=~has_stopped(states),
+        unused=np.zeros(trials.shape[1], np.int8),
+        labels=trials.labels,
+        is_of_low_rank=np.zeros(len(trials), bool),
+        is_padded=is_padded,
+    )
+    return _without_left_out(cleaned)
+
+
 def clean(trials: Trials, rules: Rules, cache: ScreeningCache, earlier: ElectrodeModel | None = None) -> Cleaned:
     """Screen each session, fill in its failed electrodes, and leave out the trials that are huge, stop or cannot be.
 
@@ -156,9 +180,8 @@ def clean(trials: Trials, rules: Rules, cache: ScreeningCache, earlier: Electrod
         return np.asarray(np.concatenate(list(of_each_session))[trial_order])
 
     power = joined(screening.power for screening in screenings)
-    is_stopped = joined(screening.is_stopped for screening in screenings)
-    is_padded = mostly_stop(is_stopped)
-    is_stopped &= not is_padded
+    is_stopped = joined(screening.stops.is_left_out for screening in screenings)
+    is_padded = any(screening.stops.is_padded for screening in screenings)
     is_huge = joined(screening.is_huge for screening in screenings) & ~is_stopped
     # `states` is 0 for the electrodes that never work, so `|` puts their states into every trial.
     states = joined(screening.states | screening.never_working for screening in screenings)

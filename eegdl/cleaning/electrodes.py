@@ -167,7 +167,7 @@ class ElectrodeModel:
         is_near_limit = self._for_all(self.regression.surprise(checked[used]) > _NEAR_LIMIT * limits) & ~has_failure
         is_noisiest = np.zeros(len(used), bool)
         if not surely(~has_failure & ~is_near_limit.any()):
-            found = self.regression.noisy(checked[used], is_sound[used], limits, self.most_failed(share) + 1)
+            found = self.regression.noisy(spectrum[used], is_sound[used], limits, self.most_failed(share) + 1)
             is_noisy, is_noisiest = (self._for_all(flags) for flags in found)
             states = np.where(is_noisy, self._kind_of_noise(checked, is_sound, is_noisy), states)
         gain = np.where(is_sound.any(), gain, 1.0)

@@ -14,7 +14,7 @@ from eegdl.cleaning.electrodes import ElectrodeModel
 from eegdl.cleaning.learning import FEWEST_IN_CLASS, learn, mean_where, trials_by_class
 from eegdl.cleaning.spectra import Spectra, lower_quartile
 from eegdl.cleaning.states import State
-from eegdl.data.checks.stops import mostly_stop, stopped_trials
+from eegdl.data.checks.stops import Stops, find_stops
 from eegdl.data.memory.large_arrays import release_pages
 from eegdl.data.memory.shared import SessionSamples
 from eegdl.data.signal import typical_level
@@ -46,7 +46,7 @@ class Screening:
     model: None if no electrode works.
     never_working: (channels,), the states of the electrodes that `model` does not use.
     states, power: (trials, channels).
-    is_huge, is_stopped: (trials,).
+    is_huge: (trials,).
     n_empty: (trials,), the directions without signal in each.
     filled: its trials that change, as `model` fills them; None until they are needed.
     """
@@ -56,7 +56,7 @@ class Screening:
     states: np.ndarray
     power: np.ndarray
     is_huge: np.ndarray
-    is_stopped: np.ndarray
+    stops: Stops
     n_empty: np.ndarray
     filled: SessionSamples | None = None
 
@@ -100,11 +100,17 @@ def _judge_in_order(model: ElectrodeModel, trials: Trials) -> tuple[np.ndarray, 
     return states, power, n_empty
 
 
+def stops_in(trials: Trials, fill_share: float | None) -> Stops:
+    """Find where the signal stops in the trials of one session."""
+    level = typical_level(trials.data, trials.sfreq)
+    return find_stops(trials.data, trials.sfreq, level, fill_share or 0.0, trials.novelty)
+
+
 def screen(trials: Trials, rules: Rules) -> Screening:
     """Learn the electrodes from some of one session's trials, and then judge them all."""
     targets = trials.targets
-    is_stopped = stopped_trials(trials.data, trials.sfreq, typical_level(trials.data, trials.sfreq), rules.fill or 0.0)
-    running = np.flatnonzero(~is_stopped | mostly_stop(is_stopped))
+    stops = stops_in(trials, rules.fill)
+    running = np.flatnonzero(~stops.is_left_out | stops.is_left_out.all())
     chosen = running[_trials_to_learn_from(targets[running])]
     spectra = Spectra(trials.shape[2], trials.sfreq, rules.band)
     learnt = learn(trials.data[chosen], targets[chosen], spectra, trials.channels)
@@ -116,7 +122,7 @@ def screen(trials: Trials, rules: Rules) -> Screening:
             states=states,
             power=np.zeros(states.shape),
             is_huge=np.zeros(len(trials), bool),
-            is_stopped=is_stopped,
+            stops=stops,
             n_empty=np.zeros(len(trials), int),
         )
 
@@ -126,13 +132,15 @@ def screen(trials: Trials, rules: Rules) -> Screening:
         states = found_states
     is_sound = (states == State.SOUND)[:, model.used]
     power_over_usual = power[:, model.used] / model.usual_power[model.used]
-    is_huge = _is_huge(mean_where(power_over_usual, is_sound), targets, rules.outlier or np.inf)
-    return Screening(model, learnt.never_working, states, power, is_huge, is_stopped, n_empty)
+    is_huge = np.zeros(len(trials), bool)
+    trial_powers = mean_where(power_over_usual, is_sound)
+    is_huge[running] = _is_huge(trial_powers[running], targets[running], rules.outlier or np.inf)
+    return Screening(model, learnt.never_working, states, power, is_huge, stops, n_empty)
 
 
 def _cache_key(trials: Trials, rules: Rules) -> bytes:
     """Return a digest of all that `screen` reads."""
-    settings = repr((rules, trials.sfreq, trials.channels, trials.shape)).encode()
+    settings = repr((rules, trials.sfreq, trials.channels, trials.shape, trials.novelty)).encode()
     return hashlib.blake2b(b"".join([settings, trials.targets.tobytes(), *trials.digests()])).digest()
 
 

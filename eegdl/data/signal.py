@@ -7,7 +7,6 @@ import numpy as np
 from eegdl.arrays import Array
 from eegdl.data.checks.amplitudes import amplitudes, finite_trials, flat_channels, trial_amplitudes
 from eegdl.data.checks.levels import Levels
-from eegdl.data.checks.stops import stopped_trials
 from eegdl.data.memory.shared import transformed
 from eegdl.data.preprocessing.resampling import resample
 from eegdl.data.trials import RATE_TOLERANCE, Trials
@@ -17,7 +16,6 @@ _DEAD_SHARE = 1e-3  # of the typical amplitude
 _UNRELIABLE_SHARE = 3 * _DEAD_SHARE
 _TRIALS_FOR_THE_AMPLITUDE = 64
 _TRIALS_FOR_THE_LEVEL = 16
-_PADDED_SHARE = 0.25  # of cleaned trials, in which either none stops or most do
 SCALE_LIMIT = 100.0  # sessions and people differ by a few times; units by a thousand
 _SWAY_LIMIT = 10  # times the training amplitude: a huge signal with less in 8-30 Hz only has sway or hum
 _LENGTH_TOLERANCE = 1.01  # samples, at the lower of the two rates
@@ -31,7 +29,6 @@ class Signal:
     amplitude: their typical standard deviation, in volts.
     flat: their flat channels.
     level: their typical amplitude in 8-30 Hz, in volts; 0 in a model of format 1 or 2.
-    is_padded: many of them stop, as trials do that were padded to one length. A stop in a cut trial is then no fault.
     """
 
     channels: tuple[str, ...]
@@ -42,7 +39,6 @@ class Signal:
     amplitude: float
     flat: tuple[str, ...] = ()
     level: float = 0.0
-    is_padded: bool = False
 
     @classmethod
     def of(cls, trials: Trials) -> "Signal":
@@ -52,8 +48,6 @@ class Signal:
             raise EegdlError("Every channel is flat: these trials hold no signal.")
         # A low quantile also finds the channels that are railed only now and then.
         is_unreliable = np.quantile(by_trial_and_channel, 0.1, 0) < _UNRELIABLE_SHARE * amplitude
-        level = typical_level(trials.data, trials.sfreq)
-        is_stopped = stopped_trials(_subsample(trials.data, _TRIALS_FOR_THE_LEVEL), trials.sfreq, level)
         return cls(
             channels=trials.channels,
             sfreq=trials.sfreq,
@@ -62,8 +56,7 @@ class Signal:
             classes=trials.classes,
             amplitude=amplitude,
             flat=tuple(trials.channels[row] for row in np.flatnonzero(is_unreliable)),
-            level=level,
-            is_padded=bool(is_stopped.mean() > _PADDED_SHARE),
+            level=typical_level(trials.data, trials.sfreq),
         )
 
     def of_another_headset(self, trials: Trials) -> "Signal":

@@ -1,30 +1,11 @@
 """Cleans a model's training trials as its settings say."""
 
-import numpy as np
-
-from eegdl.cleaning.cleaned import Cleaned, clean
+from eegdl.cleaning.cleaned import Cleaned, clean, without_stops
 from eegdl.cleaning.screening import Rules, ScreeningCache
 from eegdl.cleaning.spectra import checked_band
 from eegdl.config.schema import Config
 from eegdl.data.trials import Trials
 from eegdl.online.info import ModelInfo
-
-
-def _unchanged(trials: Trials) -> Cleaned:
-    """Return the result of a cleaning that looks for nothing, and keeps every trial."""
-    states = np.zeros(trials.shape[:2], np.int8)
-    return Cleaned(
-        trials=trials,
-        origin=trials.origin,
-        electrodes=None,
-        states=states,
-        power=np.zeros(states.shape),
-        is_huge=np.zeros(len(trials), bool),
-        is_kept=np.ones(len(trials), bool),
-        unused=states[0],
-        labels=trials.labels,
-        is_of_low_rank=np.zeros(len(trials), bool),
-    )
 
 
 def clean_for(config: Config, trials: Trials, cache: ScreeningCache, start: ModelInfo | None = None) -> Cleaned:
@@ -34,7 +15,7 @@ def clean_for(config: Config, trials: Trials, cache: ScreeningCache, start: Mode
     """
     rules = Rules(checked_band(config.filterbank.spans), config.cleaning.fill, config.cleaning.outlier)
     if not config.cleaning.is_screening:
-        return _unchanged(trials)
+        return without_stops(trials)
     known_electrodes = None
     if start is not None and start.signal.channels == trials.channels:
         known_electrodes = start.electrodes

@@ -240,6 +240,7 @@ def _start_fit(fit: Fit) -> _StartedFit:
         n_trials=_count_trials(data, start),
         electrodes=electrodes,
         fill_share=config.cleaning.fill or 0.0,
+        is_padded=cleaned.is_padded,
     )
     report = FitReport(quality=pool_quality, selected=selected, rank=_rank(data), n_trials=info.n_trials)
     model = Model(config, info, ensemble, report, usercode.user_objects(all_code(config)))

@@ -16,8 +16,10 @@ from eegdl.errors import EegdlError, warn
 from eegdl.online.commands import Command, checked_threshold
 from eegdl.online.decision import Decision, filling_remark
 from eegdl.online.decoder import OnlineDecoder, OnlineOptions, replay
-from eegdl.online.faults import Fault
+from eegdl.online.faults import MESSAGES, Fault
 from eegdl.online.predictor import Predictor
+
+_PADDING_SECONDS = 1.5  # many files end with constant samples, which fill their last block
 
 
 def _commands_of(decisions: Sequence[Decision]) -> list[Command]:
@@ -34,6 +36,10 @@ def commands_in(
     remark = filling_remark(decisions, predictor.info.signal.channels, recording.name)
     if remark:
         warn(remark)
+    stops = [decision.end for decision in decisions if decision.code is Fault.STOPPED]
+    if stops and stops[0] < decisions[-1].end - _PADDING_SECONDS:
+        count = f"{len(stops)} of {len(decisions)} windows of {recording.name}"
+        warn(f"{count} could give no command, as {MESSAGES[Fault.STOPPED]}. The first ends at {stops[0]:.1f} s.")
     faults = Counter(decision.fault for decision in decisions if decision.fault)
     if faults.total() > len(decisions) / 2:
         commonest_fault, _ = faults.most_common(1)[0]

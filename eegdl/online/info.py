@@ -47,6 +47,7 @@ class ModelInfo:
     commands: None unless the model is self-paced.
     electrodes: None if it fills none in.
     fill_share: the largest share of its electrodes that it fills in.
+    is_padded: its training trials were padded to one length, so a stop in a cut trial is no fault.
     """
 
     model: str
@@ -61,6 +62,7 @@ class ModelInfo:
     commands: Calibration | None = None
     electrodes: ElectrodeModel | None = None
     fill_share: float = 0.0
+    is_padded: bool = False
 
     @property
     def fills(self) -> bool:
@@ -116,4 +118,5 @@ class ModelInfo:
             commands=commands,
             electrodes=electrodes,
             fill_share=content["fill_share"],
+            is_padded=content["is_padded"],
         )

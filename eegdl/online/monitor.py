@@ -40,10 +40,14 @@ class CheckedWindow(NamedTuple):
 
 
 class Recorded(NamedTuple):
-    """A trial or window before its rate is converted. eeg: (channels, samples), in volts."""
+    """A trial or window before its rate is converted.
+
+    eeg: (channels, samples), in volts. novelty: the share of its samples that are new.
+    """
 
     eeg: Array
     sfreq: float
+    novelty: Array
 
 
 class Monitor(Remembering):
@@ -76,7 +80,7 @@ class Monitor(Remembering):
         counts = np.ones(len(recorded.eeg), bool)
         if self.info.electrodes is not None:
             counts = self.info.electrodes.used if marked is None else self.info.electrodes.used & ~marked
-        return self.stops.has_stopped(recorded.eeg, recorded.sfreq, counts)
+        return self.stops.has_stopped(recorded.eeg, recorded.sfreq, counts, recorded.novelty)
 
     def _check_for_flat_channels(self, eeg: Array) -> CheckedWindow:
         """Check a window for a model that fills in no electrode, so that any flat one is a fault."""
@@ -179,6 +183,7 @@ def check_session(info: ModelInfo, trials: Trials, as_recorded: Trials | None = 
     """
     if as_recorded is None:
         as_recorded = trials
+    checks_stops = trials.novelty < 1 or not info.is_padded
     monitor = Monitor(info)
     eeg = allocate(trials.shape)
     states = np.zeros(trials.shape[:2], np.int8)
@@ -186,7 +191,7 @@ def check_session(info: ModelInfo, trials: Trials, as_recorded: Trials | None = 
     restarts = np.zeros(len(trials), bool)
     n_sound = 0
     for number, (trial, marked) in enumerate(zip(trials.data, trials.marked_bad(), strict=True)):
-        recorded = None if info.signal.is_padded else Recorded(as_recorded.data[number], as_recorded.sfreq)
+        recorded = Recorded(as_recorded.data[number], as_recorded.sfreq, trials.novelty) if checks_stops else None
         checked = monitor.check(trial, marked, recorded)
         states[number] = checked.states
         if not checked.fault:

@@ -13,7 +13,7 @@ from eegdl.online.commands import CommandRule
 from eegdl.online.decision import Decision
 from eegdl.online.faults import Fault, describe_fault
 from eegdl.online.info import ModelInfo
-from eegdl.online.monitor import CheckedWindow
+from eegdl.online.monitor import CheckedWindow, Recorded
 from eegdl.online.session import Session, Stages
 from eegdl.online.window_checks import WindowChecks
 
@@ -106,11 +106,11 @@ class StepsInPython(Steps):
         self._rules = Rules(stages, plan)
         self.threshold = self._own_threshold = self._rules.rule.threshold if self._rules.rule else 0.0
 
-    def _check(self, window: Window) -> tuple[CheckedWindow, Decision]:
+    def _check(self, window: Window, novelty: float) -> tuple[CheckedWindow, Decision]:
         checks = self._rules.checks
         checked = CheckedWindow(window.volts, np.zeros(len(window.volts), np.int8), Fault.CLOCK)
         if not window.clock_fault:
-            checked = checks.check(window.volts, window.sfreq, window.marked)
+            checked = checks.check(Recorded(window.volts, window.sfreq, novelty), window.marked)
         return checked, undecided(self._info, window, Fault(int(checked.fault)), checked.states, checks.is_spoilt)
 
     def _with_command(self, decision: Decision) -> Decision:
@@ -122,7 +122,7 @@ class StepsInPython(Steps):
         return replace(decision, command=command, evidence=rule.evidence, threshold=rule.threshold)
 
     def decide(self, windows: Sequence[Window], novelty: float) -> Iterator[Decision]:
-        results = [self._check(window) for window in windows]
+        results = [self._check(window, novelty) for window in windows]
         sound = [checked for checked, decision in results if not decision.code]
         decoded: Iterator[np.ndarray] = iter(())
         if sound:

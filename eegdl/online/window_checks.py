@@ -57,11 +57,12 @@ class WindowChecks(Remembering):
         self.guard.recall_if(has_fault, before)
         return np.where(has_fault, fault, self.is_spoilt.any() * Fault.ARTEFACT)
 
-    def check(self, volts: Array, sfreq: float, marked: np.ndarray | None = None) -> CheckedWindow:
-        """Check the next window, (the model's channels, samples) at the rate `sfreq`.
+    def check(self, recorded: Recorded, marked: np.ndarray) -> CheckedWindow:
+        """Check the next window, of the model's channels.
 
         A model that fills in electrodes goes on while any is whole. marked: (channels,), those that are bad or missing.
         """
+        volts = recorded.eeg
         whole = is_whole(volts)
         is_lost = ~whole.any() if self.info.fills else ~whole.all()
         if surely(is_lost):
@@ -69,8 +70,8 @@ class WindowChecks(Remembering):
             return CheckedWindow(volts, self.states, Fault.LOST)
 
         before = self.memory()
-        eeg = self.info.signal.at_its_rate(volts, sfreq)
-        checked = self.monitor.check(eeg, marked, Recorded(volts, sfreq) if self.checks_stops else None)
+        eeg = self.info.signal.at_its_rate(volts, recorded.sfreq)
+        checked = self.monitor.check(eeg, marked, recorded if self.checks_stops else None)
         fault = self._with_artefacts(self._with_scale(checked.fault, eeg), checked)
         self.has_been_sound = self.has_been_sound | (fault == Fault.NONE)
         self.recall_if(is_lost, before)

@@ -10,7 +10,7 @@ import eegdl
 from eegdl.data.checks.rank import rank
 from tests.builders import write_recording
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*lower rank")
+pytestmark = pytest.mark.filterwarnings("ignore:.*lowers the rank")
 TRIALS = eegdl.simulate(160, depth=0.6, seed=1)
 DATA = np.array(TRIALS.data)
 N_CHANNELS = DATA.shape[1]
@@ -40,8 +40,8 @@ def test_a_trial_gets_the_rank_of_training_and_the_same_noise_each_time(seed):
     model = fitted(DATA[:80]).model_.info.electrodes
     trial = without_directions(DATA[80:81], seed, count=seed + 1)[0]
     verdict = model.judge(trial)
-    assert verdict.n_empty == seed + 1 and not verdict.states.any()
-    restored, again = (model.fill(trial, verdict.states > 0, verdict.n_empty) for _ in range(2))
+    assert model.n_empty(verdict) == seed + 1 and not verdict.states.any()
+    restored, again = (model.fill(trial, verdict.states > 0) for _ in range(2))
     assert rank([restored]) == N_CHANNELS and np.array_equal(restored, again)
 
 
@@ -50,7 +50,7 @@ def test_trials_with_the_directions_of_training_are_untouched(change):
     model = fitted(change(DATA[:80])).model_.info.electrodes
     for trial in change(DATA[80:]):
         verdict = model.judge(trial)
-        assert np.array_equal(model.fill(trial, verdict.states > 0, verdict.n_empty), trial)
+        assert np.array_equal(model.fill(trial, verdict.states > 0), trial)
 
 
 def test_a_model_of_an_average_reference_answers_alike_under_any_reference():
@@ -71,7 +71,7 @@ def test_training_sessions_with_other_empty_directions_are_filled_and_named():
     data = np.concatenate([without_directions(DATA[:80], 0), without_directions(DATA[80:], 1)])
     sessions = np.repeat(["a", "b"], 80)
     trials = eegdl.Trials.from_array(data, TRIALS.labels, sfreq=TRIALS.sfreq, session=sessions)
-    with pytest.warns(UserWarning, match="160 of 160 training trials have a lower rank"):
+    with pytest.warns(UserWarning, match="160 of 160 training trials have no signal in a direction"):
         assert eegdl.Decoder("tangent-space").fit(trials).model_.report.rank == N_CHANNELS
 
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.signal import butter, sosfiltfilt
 
 import eegdl
 from eegdl.data.checks.class_bias import class_bias_remarks
@@ -28,6 +29,7 @@ def test_filled_trials_share_no_waveform_and_repeat_exactly():
     ("spoil", "settings", "words"),
     [
         (lambda trials: trials * (np.arange(trials.shape[1]) != C3)[:, None], {}, "C3 has failed in 20 of 60"),
+        (lambda trials: trials - trials.mean(1, keepdims=True), {}, "the rank is lower in 20 of 60"),
         (lambda trials: 8 * trials, {}, "left out in 20 of 60"),
         (lambda trials: 30 * trials, {"reject_uv": 1000}, "reject_uv in 20 of 60"),
     ],
@@ -57,6 +59,15 @@ def test_a_new_rhythm_at_one_electrode_is_no_failure_and_noise_of_its_size_is(he
     for trial in TRIALS.data[:20]:
         assert not model.judge(trial + at_c3 * rhythm).states.any()
         assert model.judge(trial + at_c3 * noise).states[C3]
+
+
+@pytest.mark.parametrize("band", [(1, 15), (1, 20), (20, 45), (25, 45)])
+def test_the_noise_of_movement_and_of_muscles_is_no_rhythm(band):
+    model = eegdl.Decoder("tangent-space").fit(TRIALS).model_.info.electrodes
+    sections = butter(4, band, "bandpass", fs=TRIALS.sfreq, output="sos")
+    data = np.array(TRIALS.data[:20])
+    data[:, C3] += sosfiltfilt(sections, np.random.default_rng(0).normal(0, 1e-4, data[:, C3].shape))
+    assert all(model.judge(trial).states[C3] for trial in data)
 
 
 def test_a_session_that_lacks_a_class_leaves_the_others_alignment_alone():

@@ -3,10 +3,10 @@
 import mne
 import numpy as np
 import pytest
-from scipy.signal import lfilter
+from scipy.signal import butter, lfilter
 
 import eegdl
-from eegdl.data.checks.stops import StopCheck, stopped_trials
+from eegdl.data.checks.stops import StopCheck, find_stops
 from eegdl.data.signal import typical_level
 from tests.builders import ROOT
 
@@ -58,7 +58,8 @@ def test_a_quarter_of_a_second_is_found_wherever_it_lies(kind, sfreq, n_channels
 @pytest.mark.parametrize("n_channels", [2, 3, 16])
 def test_a_running_signal_is_no_stop(change, n_channels):
     trials = np.array([running(seed, n_channels, 500) for seed in range(200)])
-    assert not stopped_trials(change(trials), 250, typical_level(trials, 250)).any()
+    stops = find_stops(change(trials), 250, typical_level(trials, 250))
+    assert not stops.is_left_out.any() and not stops.is_padded
 
 
 @pytest.mark.parametrize("kind", STOPS)
@@ -77,21 +78,49 @@ def test_no_command_fires_once_a_stream_at_another_rate_stops(kind, stored):
     assert decoder.fault == ""
 
 
-def test_trials_that_stop_are_not_learnt_from_and_get_no_answer():
+def high_passed(eeg):
+    return lfilter(*butter(2, 0.5, "high", fs=250), eeg - eeg[:, :1])
+
+
+@pytest.mark.parametrize(
+    ("packet", "rows", "then"),
+    [
+        (1, np.s_[:], lambda eeg: eeg + 2e-5 * np.sin(2 * np.pi * 50.02 * np.arange(eeg.shape[1]) / 250)),
+        (1, np.s_[:], lambda eeg: eeg + 2e-5 * np.sin(2 * np.pi * 59.95 * np.arange(eeg.shape[1]) / 250)),
+        (1, np.s_[:], lambda eeg: eeg + np.random.default_rng(0).normal(0, 1.2e-6, eeg.shape)),
+        (8, np.s_[:], high_passed),
+        (20, np.s_[:], high_passed),
+        (8, np.s_[8:], lambda eeg: eeg),
+        (20, np.s_[1:], lambda eeg: eeg),
+    ],
+    ids=["50 Hz", "60 Hz", "noise", "filtered", "longer and filtered", "one board of two", "all but one"],
+)
+def test_a_stop_that_is_not_exact_is_found_and_stays_found(packet, rows, then):
+    eeg = running(0, 16, 7500)
+    check = StopCheck(typical_level(eeg[None], 250))
+    eeg[rows, 5000:] = repeated(packet)(eeg[rows, :5000], 2500)
+    eeg = then(eeg)
+    found = {end: check.has_stopped(eeg[:, end - 500 : end], 250, novelty=0.1) for end in range(500, 7501, 50)}
+    assert not any(found[end] for end in found if end <= 5000) and all(found[end] for end in found if end >= 5150)
+
+
+@pytest.mark.parametrize("settings", [{}, {"cleaning.fill": None, "cleaning.outlier": None}])
+def test_trials_that_stop_are_not_learnt_from_and_get_no_answer(settings):
     trials = eegdl.simulate(60)
     data = np.array(trials.data)
     data[[3, 50], :, 100:160] = data[[3, 50], :, 99:100]
-    decoder = eegdl.Decoder("tangent-space", sfreq=trials.sfreq, channels=trials.channels)
+    decoder = eegdl.Decoder("tangent-space", sfreq=trials.sfreq, channels=trials.channels, settings=settings)
     with pytest.warns(UserWarning, match="In 1 of 40 training trials the signal has stopped"):
         decoder.fit(data[:40], trials.labels[:40])
     with pytest.warns(UserWarning, match="In 1 of 20 trials the signal has stopped"):
         assert np.flatnonzero(decoder.predict(data[40:]) == "none").tolist() == [10]
 
 
-def test_padded_trials_are_kept_with_a_warning():
+@pytest.mark.parametrize("every", [1, 3])
+def test_padded_trials_are_kept_with_a_warning(every):
     trials = eegdl.simulate(60)
     data = np.array(trials.data)
-    data[..., -60:] = 0
+    data[::every, :, -60:] = 0
     with pytest.warns(UserWarning, match="padded"):
         decoder = eegdl.Decoder("tangent-space", sfreq=trials.sfreq).fit(data[:40], trials.labels[:40])
     decoder.save("padded.eegdl")

@@ -13,7 +13,8 @@ from hypothesis import strategies as st
 import eegdl
 from eegdl import Decoder, EegdlError, EegdlWarning
 from eegdl.data.preprocessing.nuisance import nuisance_basis, without_sway_and_hum
-from eegdl.online.decoder import SCALE_FAULT, OnlineDecoder, OnlineOptions
+from eegdl.online.decoder import OnlineDecoder, OnlineOptions
+from eegdl.online.faults import Fault
 from tests.builders import FAST, QUICK, as_raw, metrics, with_pauses, write_raw
 
 
@@ -117,8 +118,8 @@ def test_a_stream_without_a_unit_finds_it(easy, dirt):
     decoder = OnlineDecoder(model, raw.ch_names, 125, None, OnlineOptions())
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        faults = [decision.fault for decision in decoder.push(1e6 * raw.get_data())]
-    assert decoder.scale == 1e-6 and SCALE_FAULT not in faults and faults.count("") > 0.75 * len(faults)
+        faults = [decision.code for decision in decoder.push(1e6 * raw.get_data())]
+    assert decoder.scale == 1e-6 and Fault.SCALE not in faults and faults.count(Fault.NONE) > 0.75 * len(faults)
     assert any("hum at 50 Hz" in str(warning.message) for warning in caught) == (dirt is hum)
 
 

@@ -41,16 +41,16 @@ def test_the_alignment_moves_by_the_share_that_sampling_error_and_classes_do_not
 def test_a_command_raises_the_baseline_by_at_most_half_the_spread_in_each_step():
     evidence = Evidence(CALIBRATION)
     probabilities = np.array([1, np.exp(5)]) / (1 + np.exp(5))  # the log odds are 5
-    assert np.isnan(evidence.update(0.0, probabilities)).all()
-    assert evidence.update(0.25, probabilities) == pytest.approx([0.4 * 5])
+    assert evidence.step(probabilities, is_usable=False) == [0]
+    assert evidence.step(probabilities, True) == pytest.approx([0.4 * 5])
     baseline = 1 / 9
-    assert evidence.update(0.5, probabilities) == pytest.approx([0.6 * 0.4 * 5 + 0.4 * (5 - baseline)])
+    assert evidence.step(probabilities, True) == pytest.approx([0.6 * 0.4 * 5 + 0.4 * (5 - baseline)])
 
 
 def test_evidence_that_stays_high_fires_once():
     trigger = Trigger(CALIBRATION, thresholds=np.array([3.0]))
     evidence = [0.0, 4.0, 4.0, 2.5, 4.0, 2.3, 4.0]  # it must fall under 3 - 0.3 * 2 before it fires again
-    fired = [step for step, value in enumerate(evidence) if trigger.update(10.0 * step, value)[0]]
+    fired = [step for step, value in enumerate(evidence) if trigger.step(10.0, value)[0]]
     assert fired == [1, 6]
 
 

@@ -5,77 +5,80 @@ signal is judged in absolute terms, and as it was recorded: resampling would blu
 """
 
 import functools
-import math
-from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 
 from eegdl.arrays import Array, Remembering, in_type, is_whole, quantile_where, without_lost
+from eegdl.data.checks.levels import BAND
+from eegdl.data.checks.repeats import has_exact_copies, repeats_of_the_newest
+from eegdl.data.preprocessing.nuisance import MAINS
 
 _BLOCK_SECONDS = 0.025
-_QUIET_BLOCKS = 7  # with the second difference's two more, they fit into any quarter of a second
-_QUIET = 0.05**2  # of the usual power
+_FILTER_BLOCKS = 3
+# Quiet is a share of the usual power. In real EEG, even short stretches have three times as much.
+_QUIET = 0.01
+_QUIET_BLOCKS = 6  # with the filter's, they fit into any quarter of a second
+_FAINT = 0.045  # as an amplifier's own noise may be; only a longer stretch of several channels tells that
+_FAINT_BLOCKS = 14
 _LIVE = 4.0  # times the quiet power: a channel that never gets there is flat, which is a failure of its own
-_LEAST_GAIN = 0.2**2  # in power: the limits follow a weak session down to here
-_QUIET_SHARE = 1 / 3  # of the live channels: more than that have not failed one by one
-_FEWEST_FOR_ONE_BLOCK = 3  # live channels; fewer can be quiet in one block by chance
+_SEVERAL = 3  # live channels
+_NEWEST_QUIET = 0.1  # times the quiet power, in the newest block of several channels
+_STOPPED_SHARE = 1 / 3  # of the live channels: more than that have not failed one by one
 
-_TAP_SECONDS = 0.01
-_FEWEST_TAPS = 5
-_FEWEST_VALUES = 12  # in a signature, so that coarse samples do not repeat by chance
-_REPEATED_SECONDS = 0.125
+_LEAST_GAIN = 0.01  # in power: the limits follow a weak session down to here
+_GAIN_STEP = 1.1  # the most by which the remembered gain moves in one window
 
-
-def _recent_values(eeg: Array, sfreq: float) -> Array:
-    """Return (taps, moments): a mix of all channels, at a few taps. Equal stretches of signal give equal columns."""
-    n_taps = max(_FEWEST_TAPS, math.ceil(_FEWEST_VALUES / len(eeg)))
-    lag = max(1, round(_TAP_SECONDS * sfreq))
-    mixed = np.sum(eeg * _unlike_weights(len(eeg)), 0)  # a matrix product may round equal columns differently
-    n_moments = len(mixed) - (n_taps - 1) * lag
-    return np.stack([mixed[tap * lag : tap * lag + n_moments] for tap in range(n_taps)])
-
-
-@functools.cache
-def _unlike_weights(count: int) -> np.ndarray:
-    """Return (count, 1) weights in no simple ratio, so that unequal whole numbers give unequal sums."""
-    return np.random.RandomState(count).uniform(1, 2, (count, 1))  # NumPy never changes these
-
-
-def _repeats_itself(eeg: Array, sfreq: float) -> Array:
-    """Tell whether the newest samples, or `_REPEATED_SECONDS` of any, are exact copies of earlier ones.
-
-    A moment that equals the one before does not count: some amplifiers send each sample twice.
-    """
-    values = _recent_values(eeg, sfreq)
-    is_held = np.all(values[:, 1:] == values[:, :-1], 0)
-    is_like_the_newest = np.all(values[:, 1:] == values[:, -1:], 0)
-    signatures = np.sort(np.sum(values * _unlike_weights(len(values)), 0))
-    n_copies = np.sum(signatures[1:] == signatures[:-1]) - np.sum(is_held)
-    return (n_copies >= _REPEATED_SECONDS * sfreq) | (np.sum(is_like_the_newest & ~is_held) > 1)
+_PADDED_SHARE = 0.1  # of a session's trials, that begin or end with zeros
 
 
 def _block_size(sfreq: float) -> int:
     return max(1, int(_BLOCK_SECONDS * sfreq))
 
 
-def _block_powers(eeg: Array, sfreq: float) -> Array:
-    """Return (channels, blocks): the power in mu and beta, roughly, in blocks that end with the newest sample.
+def _kernel(sfreq: float) -> np.ndarray:
+    """Return a short filter for mu and beta, with a mean gain of 1 there. It is blind to a straight line and to hum.
 
-    It is that of the second difference x[t] - 2 x[t - b] + x[t - 2 b] over 6, with b as a block's samples. That is
-    blind to an offset and to a straight line, and has no memory to ring on after a stop.
+    It is a tapered cosine, less its weighted least-squares fit by those.
     """
+    n_taps = _FILTER_BLOCKS * _block_size(sfreq) + 1
+    times = (np.arange(n_taps) - (n_taps - 1) / 2) / sfreq
+    taper = np.hanning(n_taps + 2)[1:-1]
+    lines = [0.0, *(hertz for hertz in MAINS if hertz < sfreq / 2)]
+    unwanted = np.cos(2 * np.pi * np.outer(times, lines))  # the odd parts vanish, as the filter is even
+    wave = np.cos(np.pi * sum(BAND) * times)
+    fit = np.linalg.solve(unwanted.T * taper @ unwanted, unwanted.T * taper @ wave)
+    kernel = taper * (wave - unwanted @ fit)
+    gains = np.cos(2 * np.pi * np.outer(np.arange(*BAND), times)) @ kernel
+    return np.asarray(kernel / np.sqrt(np.mean(gains**2)))
+
+
+@functools.lru_cache(8)
+def _block_filter(sfreq: float) -> np.ndarray:
+    """Return the matrix that gives one block of the filtered signal, from that block and the filter's earlier ones."""
     size = _block_size(sfreq)
-    whole_blocks = eeg[:, eeg.shape[1] % size :]
-    steps = whole_blocks[:, size:] - whole_blocks[:, :-size]
-    squares = np.square(steps[:, size:] - steps[:, :-size])
-    return (squares.reshape(-1, size) @ np.full((size, 1), 1 / (6 * size))).reshape(len(eeg), -1)
+    return np.stack([np.pad(_kernel(sfreq), (shift, size - 1 - shift)) for shift in range(size)], 1)
 
 
-@functools.cache
-def _running_mean(n_blocks: int) -> np.ndarray:
-    """Return the matrix (blocks, stretches) that averages each `_QUIET_BLOCKS` blocks in a row."""
-    lags = np.arange(n_blocks)[:, None] - np.arange(n_blocks - _QUIET_BLOCKS + 1)
-    return np.asarray(((lags >= 0) & (lags < _QUIET_BLOCKS)) / _QUIET_BLOCKS)
+def _filtered_blocks(eeg: Array, sfreq: float) -> Array:
+    """Return (channels, blocks, a block's samples) of mu and beta. The last block ends with the newest sample."""
+    size = _block_size(sfreq)
+    blocks = eeg[:, eeg.shape[1] % size :].reshape(len(eeg), -1, size)
+    n_blocks = blocks.shape[1] - _FILTER_BLOCKS
+    with_earlier = np.concatenate([blocks[:, first : first + n_blocks] for first in range(_FILTER_BLOCKS + 1)], -1)
+    return (with_earlier.reshape(len(eeg) * n_blocks, -1) @ _block_filter(sfreq)).reshape(len(eeg), n_blocks, size)
+
+
+@functools.lru_cache(16)
+def _running_mean(n_blocks: int, length: int) -> np.ndarray:
+    """Return the matrix (blocks, stretches) that averages each `length` blocks in a row."""
+    lags = np.arange(n_blocks)[:, None] - np.arange(n_blocks - length + 1)
+    return np.asarray(((lags >= 0) & (lags < length)) / length)
+
+
+def _most_at_once(flags: Array, is_live: Array) -> Array:
+    """Return the largest number of live channels that are marked in one column of (channels, columns)."""
+    return np.max(is_live[None] * 1.0 @ flags)
 
 
 class StopCheck(Remembering):
@@ -83,49 +86,81 @@ class StopCheck(Remembering):
 
     level: the usual amplitude in mu and beta, in volts.
     fill_share: the share of the electrodes that a model can fill in.
-    gain: the power of the latest running signal over the usual; 0 before any.
+    gain: the power of the running signal over the usual. It follows only windows that overlap.
     """
 
     REMEMBERS = ("gain",)
 
     def __init__(self, level: float, fill_share: float = 0.0) -> None:
         self.usual_power = level**2
-        self.quiet_share = max(_QUIET_SHARE, fill_share)
-        self.gain: Array = 0.0
+        self.stopped_share = max(_STOPPED_SHARE, fill_share)
+        self.gain: Array = _LEAST_GAIN
 
-    def _goes_quiet(self, stretches: Array, newest: Array, quiet_power: Array, is_live: Array) -> Array:
-        """Tell whether many live channels are quiet in one stretch, or all in the `newest` block, or none is live."""
+    def _are_many(self, count: Array, n_live: Array) -> Array:
+        return (count > self.stopped_share * n_live) & (count >= np.minimum(2, n_live))
+
+    def _goes_quiet(self, powers: Array, stretches: Array, is_live: Array) -> Array:
+        """Tell whether many live channels are quiet or faint at once, or none is live. Powers are over the usual."""
         n_live = is_live.sum()
-        n_quiet = np.sum((stretches < quiet_power) & is_live[:, None], 0).max()
-        has_quiet_stretch = (n_quiet > self.quiet_share * n_live) & (n_quiet >= np.minimum(2, n_live))
-        newest_limit = quiet_power * (n_live >= _FEWEST_FOR_ONE_BLOCK)
-        return has_quiet_stretch | ~np.any(is_live & (newest > newest_limit))
+        are_several = n_live >= _SEVERAL
+        is_quiet = self._are_many(_most_at_once(stretches < _QUIET, is_live), n_live)
+        is_quiet = is_quiet | ~np.any(is_live & (powers[:, -1] > _NEWEST_QUIET * _QUIET * are_several))
+        if powers.shape[1] < _FAINT_BLOCKS:
+            return is_quiet
+        n_faint = _most_at_once(powers @ _running_mean(powers.shape[1], _FAINT_BLOCKS) < _FAINT, is_live)
+        return is_quiet | (are_several & (n_faint > max(0.5, self.stopped_share) * n_live))
 
-    def has_stopped(self, eeg: Array, sfreq: float, counts: np.ndarray | bool = True) -> Array:
-        """Check the next (channels, samples), in volts. counts: marks the channels to look at, if they are whole."""
-        if eeg.shape[1] // _block_size(sfreq) < _QUIET_BLOCKS + 2 or not self.usual_power:
+    def has_stopped(self, eeg: Array, sfreq: float, counts: np.ndarray | bool = True, novelty: Array = 1.0) -> Array:
+        """Check the next (channels, samples), in volts.
+
+        counts: marks the channels to look at, if they are whole. novelty: the share of its samples that are new.
+        """
+        if eeg.shape[1] // _block_size(sfreq) < _FILTER_BLOCKS + _QUIET_BLOCKS or not self.usual_power:
             return np.False_
         counts = is_whole(eeg) & counts
         eeg = in_type(without_lost(eeg), float)
-        powers = _block_powers(eeg, sfreq)
-        stretches = powers @ _running_mean(powers.shape[1])
+        blocks = _filtered_blocks(eeg, sfreq)
+        powers = np.vecdot(blocks, blocks) / (blocks.shape[-1] * self.usual_power)
+        own_gain = np.minimum(np.maximum(quantile_where(powers.mean(1), counts, 0.5), _LEAST_GAIN), 1)
+        powers = powers / np.maximum(own_gain, self.gain)
+        stretches = powers @ _running_mean(powers.shape[1], _QUIET_BLOCKS)
+        is_live = counts & (stretches.max(1) > _LIVE * _QUIET)
 
-        own_gain = quantile_where(powers.mean(1), counts, 0.5) / self.usual_power
-        gain = np.where(self.gain > 0, self.gain, own_gain)
-        quiet_power = _QUIET * self.usual_power * np.minimum(np.maximum(gain, _LEAST_GAIN), 1)
-        is_live = counts & (stretches.max(1) > _LIVE * quiet_power)
-        goes_quiet = self._goes_quiet(stretches, powers[:, -1], quiet_power, is_live)
-        is_stopped = counts.any() & (goes_quiet | _repeats_itself(eeg * is_live[:, None], sfreq))
-        self.gain = np.where(is_stopped, self.gain, own_gain)
+        n_repeating = _most_at_once(repeats_of_the_newest(blocks.reshape(len(eeg), -1), sfreq), is_live)
+        repeats = self._are_many(n_repeating, is_live.sum()) | has_exact_copies(eeg * is_live[:, None], sfreq)
+        is_stopped = counts.any() & (repeats | self._goes_quiet(powers, stretches, is_live))
+        nearer_gain = np.minimum(np.maximum(own_gain, self.gain / _GAIN_STEP), self.gain * _GAIN_STEP)
+        self.gain = np.where(is_stopped | (novelty >= 1), self.gain, nearer_gain)
         return is_stopped
 
 
-def stopped_trials(trials: Iterable[np.ndarray], sfreq: float, level: float, fill_share: float = 0.0) -> np.ndarray:
-    """Mark the trials of one session, each (channels, samples) in volts, in which the signal stops."""
+class Stops(NamedTuple):
+    """The stops in one session's training trials.
+
+    is_left_out: (trials,), marks those that stop, unless that is their padding.
+    is_padded: they seem to be padded to one length.
+    """
+
+    is_left_out: np.ndarray
+    is_padded: bool
+
+
+def find_stops(trials: np.ndarray, sfreq: float, level: float, fill_share: float = 0.0, novelty: float = 1.0) -> Stops:
+    """Check (trials, channels, samples) in volts.
+
+    They count as padded if, of those with any signal, most stop, or many begin or end with zeros.
+    """
     check = StopCheck(level, fill_share)
-    return np.array([check.has_stopped(trial, sfreq) for trial in trials], bool)
-
-
-def mostly_stop(is_stopped: np.ndarray) -> bool:
-    """Tell whether stops are the rule among these trials, as in trials that were padded to one length."""
-    return bool(is_stopped.sum() > len(is_stopped) / 2)
+    is_stopped = np.array([check.has_stopped(trial, sfreq, novelty=novelty) for trial in trials], bool)
+    is_flat = np.zeros_like(is_stopped)
+    has_zero_end = np.zeros_like(is_stopped)
+    for number in np.flatnonzero(is_stopped).tolist():
+        trial = without_lost(trials[number])
+        is_flat[number] = not np.ptp(trial, 1).any()
+        has_zero_end[number] = not (trial[:, 0].any() and trial[:, -1].any())
+    n_with_signal = np.sum(~is_flat)
+    mostly_stop = np.sum(is_stopped & ~is_flat) > n_with_signal / 2
+    many_have_zeros = np.sum(has_zero_end & ~is_flat) > max(2, _PADDED_SHARE * n_with_signal)
+    if novelty >= 1 and (mostly_stop or many_have_zeros):
+        return Stops(is_flat, is_padded=True)
+    return Stops(is_stopped, is_padded=False)

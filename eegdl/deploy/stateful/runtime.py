@@ -107,7 +107,7 @@ class _StepsInTheGraph(Steps):
         self._own_threshold = calibration.threshold() if calibration else 0.0
         self.threshold = calibration.threshold(false_per_minute) if calibration else 0.0
 
-    def _input(self, window: Window) -> np.ndarray:
+    def _input(self, window: Window, novelty: float) -> np.ndarray:
         """Return a window as the file takes it. At another rate, a stop must be found before resampling blurs it."""
         interface = self._export.interface
         eeg = np.full((len(interface.channels), interface.window_samples), np.nan, np.float32)
@@ -115,7 +115,7 @@ class _StepsInTheGraph(Steps):
             return eeg
         volts = np.where(window.marked[:, None], np.nan, window.volts) if self._info.fills else window.volts
         is_resampled = window.sfreq != interface.sfreq and interface.plan.checks_stops
-        if is_resampled and self._stops.has_stopped(volts, window.sfreq):
+        if is_resampled and self._stops.has_stopped(volts, window.sfreq, novelty=novelty):
             return np.zeros_like(eeg)
         eeg[self._rows] = self._info.signal.at_its_rate(volts, window.sfreq)
         return eeg
@@ -138,7 +138,7 @@ class _StepsInTheGraph(Steps):
         state[states.NOVELTY] = novelty
         if follows_a_gap:
             state[states.GAP] = min(elapsed - self._export.interface.step_seconds, _LONGEST_GAP)
-        outputs = self._export.run(self._input(window), state)
+        outputs = self._export.run(self._input(window, novelty), state)
         self._state = outputs["next_state"]
 
         fault = Fault.CLOCK if window.clock_fault else Fault(int(outputs["fault"]))

@@ -16,6 +16,7 @@ from eegdl.online import state as states
 from eegdl.online.commands import LARGEST_THRESHOLD, CommandRule
 from eegdl.online.faults import Fault
 from eegdl.online.info import ModelInfo
+from eegdl.online.monitor import Recorded
 from eegdl.online.steps import Rules
 
 _INNER = "model/"
@@ -59,7 +60,8 @@ def _of_the_input(flags: Array, interface: Interface) -> Array:
 def _decode(rules: Rules, eeg: Array, novelty: Array, interface: Interface) -> tuple[Array, Array]:
     """Return a window's probabilities and its fault. What float32 cannot hold counts as a jolt, and leaves no trace."""
     at_first = rules.checks.memory()
-    checked = rules.checks.check(_of_the_model(eeg, interface), interface.sfreq, interface.is_missing)
+    recorded = Recorded(_of_the_model(eeg, interface), interface.sfreq, novelty)
+    checked = rules.checks.check(recorded, interface.is_missing)
     before = rules.session.memory()
     probabilities = rules.session.step(checked.eeg, novelty, checked.restarts)
 

@@ -50,7 +50,8 @@ def _alike(values: Sequence[Any], dtype: Any, beside: Traced | None = None) -> l
 
 
 def _are_flags(values: Sequence[Any]) -> bool:
-    return all((value.dtype if isinstance(value, Traced) else np.asarray(value).dtype) == bool for value in values)
+    examples = (value.example if isinstance(value, Traced) else np.asarray(value) for value in values)
+    return all(example.dtype.kind == "b" for example in examples)
 
 
 def _operation(function: Any, operator: str, dtype: Any, *inputs: Any) -> Traced:
