@@ -73,8 +73,8 @@ class Regression:
     def surprise(self, checked: Array) -> Array:
         """Return (..., channels): the power that the others leave unexplained in each, over the usual.
 
-        checked: the checked band of trials. With P the inverse covariance, the residual of electrode i is (Px)_i / P_ii, and its usual power is 1 / P_ii.
-        So the surprise is |(Px)_i|^2 / P_ii.
+        With P the inverse covariance, the residual of electrode i is (Px)_i / P_ii, and its usual power is 1 / P_ii.
+        So the surprise is |(Px)_i|^2 / P_ii, where x is a trial's `checked` band.
         """
         errors = self._precision @ checked
         return np.vecdot(errors, errors) / self._precision.diagonal()

@@ -71,6 +71,7 @@ def test_the_weights_arrive_and_the_saved_model_stands_alone(name, shape, easy):
 def test_the_backbone_gets_the_band_and_scale_that_it_was_trained_on(easy):
     times = np.arange(easy.data.shape[2]) / easy.sfreq
     volts = 30e-6 * np.sin(2 * np.pi * 3 * times) + 20e-6 * np.sin(2 * np.pi * 45 * times)
+    volts += np.random.default_rng(0).normal(0, 5e-7, len(times))  # or it would repeat itself, as a dead signal does
     probe = replace(easy[:1], data=np.tile(volts, (1, len(easy.channels), 1)).astype(np.float32))
     with pytest.warns(EegdlWarning, match="slow waves, which carry eye movements"):
         decoder = fit("CBraMod", easy[:20], save_backbone("CBraMod"), settings=FROZEN)

@@ -27,6 +27,7 @@ _NEWEST_QUIET = 0.1  # times the quiet power, in the newest block of several cha
 _STOPPED_SHARE = 1 / 3  # of the live channels: more than that have not failed one by one
 
 _LEAST_GAIN = 0.01  # in power: the limits follow a weak session down to here
+_JOLT = 3.0  # times the usual power: a block with more counts as so much toward the gain
 _GAIN_STEP = 1.1  # the most by which the remembered gain moves in one window
 
 _PADDED_SHARE = 0.1  # of a session's trials, that begin or end with zeros
@@ -121,7 +122,8 @@ class StopCheck(Remembering):
         eeg = in_type(without_lost(eeg), float)
         blocks = _filtered_blocks(eeg, sfreq)
         powers = np.vecdot(blocks, blocks) / (blocks.shape[-1] * self.usual_power)
-        own_gain = np.minimum(np.maximum(quantile_where(powers.mean(1), counts, 0.5), _LEAST_GAIN), 1)
+        without_jolts = np.minimum(powers, _JOLT).mean(1)
+        own_gain = np.minimum(np.maximum(quantile_where(without_jolts, counts, 0.5), _LEAST_GAIN), 1)
         powers = powers / np.maximum(own_gain, self.gain)
         stretches = powers @ _running_mean(powers.shape[1], _QUIET_BLOCKS)
         is_live = counts & (stretches.max(1) > _LIVE * _QUIET)
@@ -159,7 +161,7 @@ def find_stops(trials: np.ndarray, sfreq: float, level: float, fill_share: float
         is_flat[number] = not np.ptp(trial, 1).any()
         has_zero_end[number] = not (trial[:, 0].any() and trial[:, -1].any())
     n_with_signal = np.sum(~is_flat)
-    mostly_stop = np.sum(is_stopped & ~is_flat) > n_with_signal / 2
+    mostly_stop = np.sum(is_stopped & ~is_flat) > max(2, n_with_signal / 2)
     many_have_zeros = np.sum(has_zero_end & ~is_flat) > max(2, _PADDED_SHARE * n_with_signal)
     if novelty >= 1 and (mostly_stop or many_have_zeros):
         return Stops(is_flat, is_padded=True)
