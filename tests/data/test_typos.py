@@ -62,6 +62,65 @@ def test_a_rare_marker_beside_a_cue_is_no_typo(onsets):
     assert read_and_listen()[1] == ""
 
 
+@pytest.mark.parametrize("rows", [[0], [11], [5, 6], [0, 1], [1, 4, 10]])
+@pytest.mark.parametrize("typo", ["rechts", "xx", "12"])
+@pytest.mark.parametrize("options", [{}, {"classes": "left,right"}, {"events": {"left": "a", "right": "b"}}])
+def test_a_stray_label_is_named_wherever_it_stands(onsets, rows, typo, options):
+    write_events(onsets, [typo if row in rows else label for row, label in enumerate(LABELS)], "trial_type")
+    assert f"{typo!r} x{len(rows)} are left out" in read_and_listen(**options)[1]
+
+
+def test_six_stray_labels_in_forty_are_named():
+    raw = with_pauses(0, cues=40)
+    labels = raw.annotations.description.tolist()
+    labels[3:24:4] = ["rechts"] * 6
+    write_events(raw.annotations.onset, labels, "trial_type")
+    raw.set_annotations(None).save("day_raw.fif", overwrite=True, verbose="error")
+    assert "'rechts' x6 are left out" in read_and_listen()[1]
+
+
+def test_a_recorders_own_first_and_last_markers_are_no_typos():
+    raw = with_pauses(0, classes=["90", *["11", "22"] * 5, "99"])
+    raw.save("day_raw.fif", overwrite=True, verbose="error")
+    assert read_and_listen(classes="11,22")[1] == ""
+
+
+@pytest.mark.parametrize("blank", ["", "n/a", "?"])
+@pytest.mark.parametrize("column", ["label", "trial_type"])
+@pytest.mark.parametrize("row", [0, 5, 11])
+def test_a_row_without_a_label_is_named(onsets, blank, column, row):
+    write_events(onsets, [*LABELS[:row], blank, *LABELS[row + 1 :]], column)
+    assert f"no label, and so belong to no class: at {onsets[row]:g} s" in read_and_listen()[1]
+
+
+@pytest.mark.parametrize("sign", ["#", "# ", "%"])
+def test_a_row_that_became_a_comment_is_named(onsets, sign):
+    write_events([*onsets[:5], f"{sign}{onsets[5]}", *onsets[6:]], LABELS, "trial_type")
+    trials, told = read_and_listen()
+    assert len(trials) == 11 and "line 7 of day_events.csv looks like a row" in told
+
+
+def test_a_comment_in_words_is_no_row(onsets):
+    write_events(["# 2 blocks follow", *onsets], ["both short", *LABELS])
+    assert read_and_listen()[1] == ""
+
+
+@pytest.mark.parametrize(("row", "factor"), [(0, 10), (6, 0.1), (11, 0.1)])
+@pytest.mark.parametrize("order", [list(range(12)), [*range(0, 12, 2), *range(1, 12, 2)]])
+def test_an_onset_out_of_order_is_named(onsets, row, factor, order):
+    onsets[row] *= factor
+    write_events([onsets[index] for index in order], [LABELS[index] for index in order], "trial_type")
+    told = read_and_listen()[1]
+    assert f"line {order.index(row) + 2} of day_events.csv ({LABELS[row]}) has the onset" in told
+    assert told.count("out of order") == 1
+
+
+@pytest.mark.parametrize("order", [range(11, -1, -1), [*range(0, 12, 2), *range(1, 12, 2)]])
+def test_a_table_may_have_another_order_than_that_of_time(onsets, order):
+    write_events([onsets[index] for index in order], [LABELS[index] for index in order])
+    assert read_and_listen()[1] == ""
+
+
 def test_two_classes_at_one_onset_are_named(onsets):
     write_events([onsets[0], onsets[0], *onsets[2:]], LABELS)
     assert f"same onset: left and right at {onsets[0]:g} s" in read_and_listen()[1]
@@ -84,8 +143,9 @@ def test_a_mistyped_code_is_named(onsets, typo):
     [
         (["left", "right", "feet"] * 4, "label", "left,right"),
         (["start", *LABELS[:10], "end"], "trial_type", "left,right"),
-        (["T0", *["T1", "T2"] * 5, "T3"], "marker", "T1,T2"),
-        ([32769, *[769, 770] * 5, 768], "marker", "769,770"),
+        (["T0", "T1", "T2"] * 4, "marker", "T1,T2"),
+        ([768, 769, 770] * 4, "marker", "769,770"),
+        (["run_start", *LABELS[:10], "Pause"], "trial_type", "left,right"),
         ([-1, 1] * 6, "label", None),
     ],
 )

@@ -8,7 +8,8 @@ from itertools import pairwise
 from eegdl.data.clock import Clock
 from eegdl.data.labels.file_classes import file_classes
 from eegdl.data.labels.movements import REST, ClassLookup, movement_of, name_key
-from eegdl.data.labels.typos import doubts_of_classes, doubts_of_left_out, in_place_of_cues
+from eegdl.data.labels.table_rows import possible_cues
+from eegdl.data.labels.typos import doubts_of_classes, doubts_of_left_out, in_place_of_cues, irregular_names
 from eegdl.data.options import ReadOptions
 from eegdl.data.recording import UNKNOWN, Marker, Recording, marker_name
 from eegdl.errors import listing
@@ -179,6 +180,7 @@ def find_cues(recordings: Sequence[Recording], options: ReadOptions, strict: boo
     class_counts = Counter(cue.name for cues in all_cues for cue in cues)
     doubts = doubts_of_classes(class_counts)
     doubts += _doubts_of_mistyping(recordings, kept_markers, left_out_markers, class_counts)
+    doubts += _doubts_of_unlabelled(recordings, kept_markers)
     doubts += _doubts_of_shared_onsets(recordings, all_cues)
     for kept_class, markers in markers_of_class.items():
         if kept_class in class_counts:
@@ -197,12 +199,30 @@ def _doubts_of_mistyping(
 ) -> list[str]:
     """Point out the markers that are left out, though their names or their places are like those of cues."""
     cue_like = set()
+    unused_rows = []
     for recording, cues, others in zip(recordings, kept, left_out, strict=True):
         cue_like |= {marker.name for marker in others} if recording.labelled else in_place_of_cues(others, cues)
+        unused_rows += possible_cues(others, cues)
     kept_counts = Counter(marker.name for markers in kept for marker in markers)
     left_out_counts = Counter(marker.name for markers in left_out for marker in markers)
-    rarest_class = min((count for name, count in class_counts.items() if name != UNKNOWN), default=0)
-    return doubts_of_left_out(left_out_counts, kept_counts, cue_like, rarest_class)
+    class_sizes = [count for name, count in class_counts.items() if name != UNKNOWN]
+    irregular = irregular_names(unused_rows, left_out_counts, class_sizes) if kept_counts else set()
+    return doubts_of_left_out(left_out_counts, kept_counts, cue_like, min(class_sizes, default=0), irregular)
+
+
+def _doubts_of_unlabelled(recordings: Sequence[Recording], kept: Cues) -> list[str]:
+    """Point out a table's rows without a label, unless it has as many of them as it has cues."""
+    places = []
+    for recording, cues in zip(recordings, kept, strict=True):
+        unlabelled = [marker for marker in recording.markers if marker.name == UNKNOWN]
+        if len(unlabelled) < len(cues):
+            places += [f"{row.onset:g} s of {recording.name}" for row in possible_cues(unlabelled, cues)]
+    if not places:
+        return []
+    return [
+        f"{len(places)} row(s) of an events table have no label, and so belong to no class: at {listing(places, 3)}. "
+        "If they are cues, fill in their labels."
+    ]
 
 
 def _doubts_of_shared_onsets(recordings: Sequence[Recording], all_cues: Cues) -> list[str]:

@@ -4,10 +4,11 @@ import difflib
 import functools
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
+from eegdl.data.labels.movements import REST, movement_of
 from eegdl.data.recording import Marker
 from eegdl.errors import listing
 
@@ -15,6 +16,8 @@ _LEAST_LIKENESS = 0.75  # by difflib's ratio, which `lfet` just reaches for `lef
 _MOST_UNMATCHED = 3  # letters of both names together
 _MOST_TYPOS = 0.5  # for each label that is spelled right
 _MOST_STRAYS = 0.25  # labels that resemble no class, for each label of the rarest class that is kept
+_LEAST_REGULAR = 0.75  # rows of one name in a table, for each cue of the median class
+_FEWEST_OF_A_CLASS = 3  # rows of a movement or rest that is left out on purpose
 _MOST_CLASSES = 100  # beyond which names are not compared in pairs
 _FEWEST_CUES = 6  # from which their pace is known
 _PACE_TOLERANCE = 0.2  # as a share of the time from one cue to the next
@@ -88,17 +91,34 @@ def in_place_of_cues(left_out: Sequence[Marker], cues: Sequence[Marker]) -> set[
     return {marker.name for marker, fits in zip(left_out, keeps_pace.all(0), strict=True) if fits}
 
 
-def doubts_of_left_out(left_out: Counter[str], kept: Counter[str], cue_like: set[str], rarest_class: int) -> list[str]:
+def irregular_names(rows: Sequence[Marker], left_out: Counter[str], class_sizes: Sequence[int]) -> set[str]:
+    """Return the names of a table's unused rows, but for those that were plainly left out on purpose.
+
+    Such a name comes about as often as a class does, or more often.
+    For a movement or rest, a few rows are enough.
+    """
+    if not class_sizes:
+        return set()
+    fewest_regular = _LEAST_REGULAR * np.median(class_sizes)
+    rare_names = {row.name for row in rows if left_out[row.name] < fewest_regular}
+    other_classes = {name for name in rare_names if movement_of(name) or name.casefold() in REST}
+    return rare_names - {name for name in other_classes if left_out[name] >= _FEWEST_OF_A_CLASS}
+
+
+def doubts_of_left_out(
+    left_out: Counter[str], kept: Counter[str], cue_like: set[str], rarest_class: int, irregular: Collection[str] = ()
+) -> list[str]:
     """Point out the markers that give no trial, though they look like a mistake for one that does.
 
     left_out, kept: how often each marker's name occurs.
     cue_like: the names that stand where cues do. A rare one is pointed out even if it resembles no class.
     rarest_class: its number of cues.
+    irregular: the names that are pointed out in any case.
     """
     mistyped = []
     for name, count in sorted(left_out.items()):
         is_stray = name in cue_like and count <= _MOST_STRAYS * rarest_class
-        if is_stray or _meant_name(name, count, kept):
+        if name in irregular or is_stray or _meant_name(name, count, kept):
             mistyped.append(f"{name[:40]!r} x{count}")
     if not mistyped:
         return []

@@ -11,6 +11,7 @@ from eegdl import limits
 from eegdl.data.labels.bids import inherited_table
 from eegdl.data.labels.markers import is_break
 from eegdl.data.labels.movements import movement_of
+from eegdl.data.labels.table_rows import TableRow, lines_out_of_order
 from eegdl.data.options import ReadOptions
 from eegdl.data.readers.text import DELIMITERS, MISSING, Dialect, Line, is_comment, is_number, read_lines, split
 from eegdl.data.readers.variables import LABEL_NAMES, as_vector, label_vector, load_variables
@@ -22,6 +23,7 @@ _ONSET = re.compile(
     r"(?P<word>onset|time ?stamp|time|start|sample)s?(?:[ _]?[(\[]?(?P<unit>s|secs?|seconds|ms|samples?)[)\]]?)?"
 )
 _DURATION = re.compile(r"duration(?:[ _]?[(\[]?(?P<unit>s|secs?|seconds|ms)[)\]]?)?")
+_ONSET_CELL = re.compile(r"[-+.,]?\d[-+\d.,:eET ]*")  # a number, a time of day or a date
 _CLASS_COLUMNS = ("label", "labels", "class")  # in which every value is a class
 _LABEL_COLUMNS = (*_CLASS_COLUMNS, "trial_type", "trial type", "condition", "event", "marker", "description", "value")
 _NO_LABEL = MISSING - {"none"}
@@ -52,6 +54,10 @@ class _Header(NamedTuple):
     @property
     def onset_column(self) -> int:
         return self.names.index(self.onset.string)
+
+    @property
+    def last_needed_column(self) -> int:
+        return max(self.onset_column, self.names.index(self.label_names[0]))
 
     @property
     def onset_kind(self) -> OnsetKind:
@@ -169,19 +175,23 @@ def _with_values_in_names(markers: list[Marker]) -> list[Marker]:
     return renamed
 
 
-def _read_events(path: Path, header: _Header, rows: dict[int, list[str]]) -> Labels:
-    """Turn the rows of an events table, by their line numbers, into markers."""
+def _read_events(path: Path, header: _Header, lines: list[Line], delimiter: str | None) -> Labels:
+    """Turn the lines below an events table's header into markers."""
+    rows = _event_rows(lines, header, delimiter)
     onset_column = header.onset_column
-    last_needed = max(onset_column, header.names.index(header.label_names[0]))
     duration_heading = next(filter(None, map(_DURATION.fullmatch, header.names)), None)
     # The onsets alone decide the decimal mark. The tab keeps their commas from being taken for delimiters.
     onset_lines = [f"{cells[onset_column]}\t" for cells in rows.values() if len(cells) > onset_column]
     dialect = Dialect.detect(onset_lines or ["\t"])
-    markers = []
-    warnings = []
+    marker_of_line: dict[int, Marker] = {}
+    warnings = [
+        f"line {line.number} of {path.name} looks like a row, but starts with {line.text[0]} and is passed over"
+        for line in lines
+        if _is_row_in_comment(line.text, header, delimiter)
+    ]
     for number, cells in rows.items():
         where = f"{path}, line {number}"
-        if len(cells) <= last_needed or any(cells[len(header.names) :]):
+        if len(cells) <= header.last_needed_column or any(cells[len(header.names) :]):
             raise EegdlError(
                 f"{where}, has {len(cells)} cells where the header has {len(header.names)}. Mend or remove it; "
                 "a decimal comma needs quotes or semicolons."
@@ -198,13 +208,28 @@ def _read_events(path: Path, header: _Header, rows: dict[int, list[str]]) -> Lab
             warnings.append(
                 f"line {number} of {path.name} ({name[:30]}) has a duration that is no length, so 0 is taken"
             )
-        markers.append(Marker(onset, name, duration=duration or 0.0, aliases=tuple(names[1:])))
+        marker_of_line[number] = TableRow(onset, name, duration=duration or 0.0, aliases=tuple(names[1:]))
+    warnings += [
+        f"line {number} of {path.name} ({marker_of_line[number].name[:30]}) has the onset "
+        f"{rows[number][onset_column][:30]}, which is out of order but is taken as written"
+        for number in lines_out_of_order(marker_of_line)
+    ]
+    markers = list(marker_of_line.values())
     all_classes = header.label_names[0] in _CLASS_COLUMNS
     if not all_classes and header.label_names[-1] == "value":
         markers = _with_values_in_names(markers)
     if len(warnings) > _MOST_WARNINGS:
         warnings[_MOST_WARNINGS:] = [f"{len(warnings) - _MOST_WARNINGS} more lines of {path.name} have such faults"]
     return Labels(markers, all_classes, header.onset_kind, warnings)
+
+
+def _is_row_in_comment(text: str, header: _Header, delimiter: str | None) -> bool:
+    """Return whether a line is a comment that would be a row of the table without its first sign."""
+    if not is_comment(text):
+        return False
+    cells = split(text.lstrip("#% "), delimiter)
+    has_its_cells = len(cells) > header.last_needed_column and not any(cells[len(header.names) :])
+    return has_its_cells and bool(_ONSET_CELL.fullmatch(cells[header.onset_column]))
 
 
 def _event_rows(lines: list[Line], header: _Header, delimiter: str | None) -> dict[int, list[str]]:
@@ -225,7 +250,7 @@ def _events_table(path: Path, lines: list[Line]) -> Labels | None:
         for delimiter in DELIMITERS:
             header = _parse_header(line.text, delimiter)
             if header:
-                return _read_events(path, header, _event_rows(lines[position + 1 :], header, delimiter))
+                return _read_events(path, header, lines[position + 1 :], delimiter)
     return None
 
 
