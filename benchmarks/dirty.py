@@ -132,7 +132,7 @@ def _events(raw: mne.io.BaseRaw) -> np.ndarray:
     return mne.events_from_annotations(raw, {name: code for code, name in enumerate(CLASSES)})[0]
 
 
-def _people() -> list[list[Run]]:
+def people() -> list[list[Run]]:
     files = sorted(data_folder().glob("peterson/*_raw.fif"))
     runs = [Run(mne.io.read_raw(file, preload=True), np.random.default_rng(k)) for k, file in enumerate(files)]
     return [runs[first : first + 4] for first in range(0, len(runs), 4)]
@@ -163,22 +163,22 @@ def peer_score(train: list[Run], test: list[Run], is_told: bool) -> float:
     return _balanced(truth, classifier.predict(features))
 
 
-def _trials(runs: list[Run]) -> eegdl.Trials:
+def trials_of(runs: list[Run]) -> eegdl.Trials:
     return eegdl.read([run.raw for run in runs], window=WINDOW, classes=CLASSES)
 
 
 def scores(kind: Kind, strength: object, on_clean_runs: dict) -> np.ndarray:
     """Ours and the peer's, as means over the people. on_clean_runs: keeps the decoders that were trained on those."""
     rows = []
-    for person, runs in enumerate(_people()):
+    for person, runs in enumerate(people()):
         train, test = runs[:2], runs[2:]
         for run in train * kind.in_training + test * kind.in_test:
             kind.spoil(run, strength)
         decoders = {} if kind.in_training else on_clean_runs
-        trials, row = _trials(test), []
+        trials, row = trials_of(test), []
         for model in MODELS:
             if (person, model) not in decoders:
-                decoders[person, model] = eegdl.Decoder(model).fit(_trials(train))
+                decoders[person, model] = eegdl.Decoder(model).fit(trials_of(train))
             row.append(_balanced(trials.labels, decoders[person, model].predict(trials)))
         rows.append([*row, peer_score(train, test, is_told=False), peer_score(train, test, is_told=True)])
     return 100 * np.mean(rows, 0)

@@ -1,6 +1,7 @@
 """One decision on a 22-channel, 4 s trial in ONNX Runtime on one thread, and memory over an hour of streaming."""
 
 import argparse
+import itertools
 import tempfile
 import time
 from pathlib import Path
@@ -12,9 +13,11 @@ from benchmarks.timing import memory
 from eegdl import Trials
 from eegdl.config.catalog import load_config, with_settings
 from eegdl.decoder.fitting import fit_model
-from eegdl.deploy.export import export_model
+from eegdl.deploy.export import export_model, export_stateful
 from eegdl.deploy.runtime import open_predictor
+from eegdl.deploy.stateful.interface import Wishes, interface_for
 from eegdl.online.decoder import OnlineDecoder, OnlineOptions
+from eegdl.online.state import size_of
 
 RNG = np.random.default_rng(0)
 
@@ -40,7 +43,12 @@ def main():
         for name, file in files.items():
             if not file.exists():
                 config = peers.peer(name, "graz-2a", 32).config() if name in peers.EPOCHS else load_config(name)
-                export_model(fit_model(with_settings(config, {"training.epochs": 1}), trials), file)
+                model = fit_model(with_settings(config, {"training.epochs": 1}), trials)
+                export_model(model, file)
+                if name == args.models[0]:
+                    interface = interface_for(model.info, Wishes(step=0.5), highest_hertz=30)
+                    export_stateful(model, file.with_suffix(".stateful.onnx"), interface)
+        stateful = open_predictor(files[args.models[0]].with_suffix(".stateful.onnx"))
         predictors = {name: open_predictor(file) for name, file in files.items()}
     print("| Model | Median (ms) | 99th percentile (ms) |\n|---|---|---|")
     for name, predictor in predictors.items():
@@ -53,6 +61,13 @@ def main():
         decoder.push(1e-5 * RNG.standard_normal((22, 125)))
 
     print(f"| {args.models[0]}, a streamed step with checks and online alignment | {milliseconds(half_second, 300)} |")
+    state = np.zeros(size_of(stateful.layout), np.float32)
+    windows = itertools.cycle(trials.data)
+
+    def stateful_step():
+        state[:] = stateful.run(next(windows), state)["next_state"]
+
+    print(f"| {args.models[0]}, a step of the stateful export | {milliseconds(stateful_step, 300)} |")
     for _ in range(args.minutes):
         for _ in range(120):
             half_second()

@@ -114,7 +114,7 @@ class Remembering:
 
     def memory(self) -> dict[str, Array]:
         """Return the values by name, such as "monitor.recent_gains"."""
-        memory = {}
+        memory: dict[str, Array] = {}
         for name in self.REMEMBERS:
             value = getattr(self, name)
             if isinstance(value, Remembering):

@@ -8,7 +8,7 @@ import numpy as np
 
 from eegdl.cleaning.electrodes import ElectrodeModel
 from eegdl.cleaning.learning import merge
-from eegdl.cleaning.screening import Rules, Screening, ScreeningCache, stops_in
+from eegdl.cleaning.screening import Rules, Screening, ScreeningCache
 from eegdl.cleaning.states import (
     WORDS,
     State,
@@ -21,6 +21,7 @@ from eegdl.cleaning.states import (
     has_stopped,
 )
 from eegdl.data.checks.class_bias import class_bias_remarks
+from eegdl.data.checks.stops import find_stops
 from eegdl.data.memory.large_arrays import allocate
 from eegdl.data.memory.shared import SessionSamples, SharedSamples
 from eegdl.data.trials import Origin, Trials, shared
@@ -142,7 +143,7 @@ def without_stops(trials: Trials) -> Cleaned:
     states = np.zeros(trials.shape[:2], np.int8)
     is_padded = False
     for index in trials.origin.sessions():
-        stops = stops_in(replace(trials, baseline=None)[index], fill_share=None)
+        stops = find_stops(replace(trials, baseline=None)[index].data, trials.sfreq, novelty=trials.novelty)
         states[index[stops.is_left_out]] = State.STOPPED
         is_padded |= stops.is_padded
     cleaned = Cleaned(

@@ -17,7 +17,6 @@ from eegdl.cleaning.states import State
 from eegdl.data.checks.stops import Stops, find_stops
 from eegdl.data.memory.large_arrays import release_pages
 from eegdl.data.memory.shared import SessionSamples
-from eegdl.data.signal import typical_level
 from eegdl.data.trials import Trials
 from eegdl.progress import counted
 
@@ -100,16 +99,10 @@ def _judge_in_order(model: ElectrodeModel, trials: Trials) -> tuple[np.ndarray, 
     return states, power, n_empty
 
 
-def stops_in(trials: Trials, fill_share: float | None) -> Stops:
-    """Find where the signal stops in the trials of one session."""
-    level = typical_level(trials.data, trials.sfreq)
-    return find_stops(trials.data, trials.sfreq, level, fill_share or 0.0, trials.novelty)
-
-
 def screen(trials: Trials, rules: Rules) -> Screening:
     """Learn the electrodes from some of one session's trials, and then judge them all."""
     targets = trials.targets
-    stops = stops_in(trials, rules.fill)
+    stops = find_stops(trials.data, trials.sfreq, rules.fill or 0.0, trials.novelty)
     running = np.flatnonzero(~stops.is_left_out | stops.is_left_out.all())
     chosen = running[_trials_to_learn_from(targets[running])]
     spectra = Spectra(trials.shape[2], trials.sfreq, rules.band)

@@ -56,7 +56,7 @@ class Signal:
             classes=trials.classes,
             amplitude=amplitude,
             flat=tuple(trials.channels[row] for row in np.flatnonzero(is_unreliable)),
-            level=typical_level(trials.data, trials.sfreq),
+            level=_levels(trials.data, trials.sfreq).quantile(0.5),
         )
 
     def of_another_headset(self, trials: Trials) -> "Signal":
@@ -150,11 +150,6 @@ def _subsample(data: np.ndarray, n_trials: int) -> np.ndarray:
 
 def _levels(data: np.ndarray, sfreq: float) -> Levels:
     return Levels.of(_subsample(data, _TRIALS_FOR_THE_LEVEL), sfreq)
-
-
-def typical_level(data: np.ndarray, sfreq: float) -> float:
-    """Return the amplitude in 8-30 Hz of a typical channel in a typical second of (trials, channels, samples)."""
-    return _levels(data, sfreq).quantile(0.5)
 
 
 def _median_of_live_channels(channel_amplitudes: np.ndarray) -> float:

@@ -6,8 +6,8 @@ import pytest
 from scipy.signal import butter, lfilter
 
 import eegdl
+from eegdl.data.checks.levels import Levels
 from eegdl.data.checks.stops import StopCheck, find_stops
-from eegdl.data.signal import typical_level
 from tests.builders import ROOT
 
 
@@ -37,7 +37,7 @@ STOPS = {
 def test_a_quarter_of_a_second_is_found_wherever_it_lies(kind, sfreq, n_channels):
     for seed in range(10):
         eeg = running(seed, n_channels, 2 * sfreq)
-        check = StopCheck(typical_level(eeg[None], sfreq))
+        check = StopCheck(Levels.of([eeg], sfreq).quantile(0.5))
         assert not check.has_stopped(eeg, sfreq)
         length = sfreq // 4
         start = np.linspace(sfreq, 2 * sfreq - length, 10).astype(int)[seed]
@@ -58,7 +58,7 @@ def test_a_quarter_of_a_second_is_found_wherever_it_lies(kind, sfreq, n_channels
 @pytest.mark.parametrize("n_channels", [2, 3, 16])
 def test_a_running_signal_is_no_stop(change, n_channels):
     trials = np.array([running(seed, n_channels, 500) for seed in range(200)])
-    stops = find_stops(change(trials), 250, typical_level(trials, 250))
+    stops = find_stops(change(trials), 250)
     assert not stops.is_left_out.any() and not stops.is_padded
 
 
@@ -97,7 +97,7 @@ def high_passed(eeg):
 )
 def test_a_stop_that_is_not_exact_is_found_and_stays_found(packet, rows, then):
     eeg = running(0, 16, 7500)
-    check = StopCheck(typical_level(eeg[None], 250))
+    check = StopCheck(Levels.of([eeg], 250).quantile(0.5))
     eeg[rows, 5000:] = repeated(packet)(eeg[rows, :5000], 2500)
     eeg = then(eeg)
     found = {end: check.has_stopped(eeg[:, end - 500 : end], 250, novelty=0.1) for end in range(500, 7501, 50)}

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from eegdl.arrays import Array, Remembering, in_type, is_whole, quantile_where, without_lost
-from eegdl.data.checks.levels import BAND
+from eegdl.data.checks.levels import BAND, Levels
 from eegdl.data.checks.repeats import has_exact_copies, repeats_of_the_newest
 from eegdl.data.preprocessing.nuisance import MAINS
 
@@ -23,13 +23,14 @@ _FAINT = 0.045  # as an amplifier's own noise may be; only a longer stretch of s
 _FAINT_BLOCKS = 14
 _LIVE = 4.0  # times the quiet power: a channel that never gets there is flat, which is a failure of its own
 _SEVERAL = 3  # live channels
-_NEWEST_QUIET = 0.1  # times the quiet power, in the newest block of several channels
+_NEWEST_QUIET = 0.1  # times the quiet power, in the two newest blocks of several channels
 _STOPPED_SHARE = 1 / 3  # of the live channels: more than that have not failed one by one
 
 _LEAST_GAIN = 0.01  # in power: the limits follow a weak session down to here
 _JOLT = 3.0  # times the usual power: a block with more counts as so much toward the gain
 _GAIN_STEP = 1.1  # the most by which the remembered gain moves in one window
 
+_TRIALS_FOR_THE_LEVEL = 16
 _PADDED_SHARE = 0.1  # of a session's trials, that begin or end with zeros
 
 
@@ -105,7 +106,7 @@ class StopCheck(Remembering):
         n_live = is_live.sum()
         are_several = n_live >= _SEVERAL
         is_quiet = self._are_many(_most_at_once(stretches < _QUIET, is_live), n_live)
-        is_quiet = is_quiet | ~np.any(is_live & (powers[:, -1] > _NEWEST_QUIET * _QUIET * are_several))
+        is_quiet = is_quiet | ~np.any(is_live & (powers[:, -2:].max(1) > _NEWEST_QUIET * _QUIET * are_several))
         if powers.shape[1] < _FAINT_BLOCKS:
             return is_quiet
         n_faint = _most_at_once(powers @ _running_mean(powers.shape[1], _FAINT_BLOCKS) < _FAINT, is_live)
@@ -147,13 +148,17 @@ class Stops(NamedTuple):
     is_padded: bool
 
 
-def find_stops(trials: np.ndarray, sfreq: float, level: float, fill_share: float = 0.0, novelty: float = 1.0) -> Stops:
-    """Check (trials, channels, samples) in volts.
+def find_stops(trials: np.ndarray, sfreq: float, fill_share: float = 0.0, novelty: float = 1.0) -> Stops:
+    """Check (trials, channels, samples) in volts. Channels that are flat far more often than others do not count.
 
     They count as padded if, of those with any signal, most stop, or many begin or end with zeros.
     """
+    levels = Levels.of(trials[:: max(1, len(trials) // _TRIALS_FOR_THE_LEVEL)], sfreq)
+    level = levels.quantile(0.5)
+    seconds_with_signal = np.sum(levels.band**2 > _QUIET * _LEAST_GAIN * level**2, 0)
+    counts = seconds_with_signal >= seconds_with_signal.max() / 2
     check = StopCheck(level, fill_share)
-    is_stopped = np.array([check.has_stopped(trial, sfreq, novelty=novelty) for trial in trials], bool)
+    is_stopped = np.array([check.has_stopped(trial, sfreq, counts, novelty) for trial in trials], bool)
     is_flat = np.zeros_like(is_stopped)
     has_zero_end = np.zeros_like(is_stopped)
     for number in np.flatnonzero(is_stopped).tolist():

@@ -26,7 +26,11 @@ _LONGEST_GAP = 1e6  # seconds
 
 
 def interface_from_json(content: dict[str, Any]) -> Interface:
-    converted = {"channels": tuple(content["channels"]), "rows": tuple(content["rows"]), "plan": Plan(*content["plan"])}
+    converted: dict[str, Any] = {
+        "channels": tuple(content["channels"]),
+        "rows": tuple(content["rows"]),
+        "plan": Plan(*content["plan"]),
+    }
     return Interface(**content | converted)
 
 
