@@ -71,7 +71,7 @@ def tasks() -> None:
 def on_a_stream(
     decoder: eegdl.Decoder, session: onnxruntime.InferenceSession, raws: list[mne.io.BaseRaw]
 ) -> np.ndarray:
-    """Return a row for each window: the difference, whether the faults differ, either's command, and if those differ."""
+    """Return a row for each window: the difference, whether the faults differ, a command fires, or those differ."""
     model = decoder.model_
     signal = model.info.signal
     volts = np.concatenate([raw.get_data(picks=list(signal.channels)) for raw in raws], 1).astype(np.float32)

@@ -100,7 +100,7 @@ def real_spectrum(signals: np.ndarray) -> np.ndarray:
 
 
 def signals_of(spectrum: np.ndarray, n_samples: int) -> np.ndarray:
-    """Undo `real_spectrum`."""
+    """Undo `real_spectrum`. The highest bins may be left out."""
     return np.fft.irfft(np.ascontiguousarray(spectrum, float).view(complex), n_samples, norm="forward")
 
 

@@ -1,7 +1,7 @@
 """Tells when an electrode has failed, and has it filled in, from what a model remembers of its electrodes."""
 
 import base64
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
 from typing import Any, NamedTuple
 
@@ -10,11 +10,12 @@ import numpy as np
 from eegdl.arrays import Array, in_type, is_whole, quantile_where, surely, without_lost
 from eegdl.cleaning.filling import Filler
 from eegdl.cleaning.regression import Regression
-from eegdl.cleaning.spectra import TINY_POWER, Spectra
+from eegdl.cleaning.spectra import LOW_TOP, TINY_POWER, Spectra
 from eegdl.cleaning.states import State
 from eegdl.cleaning.subspace import WEAK, Subspace
 from eegdl.data.checks.rank import involved
 
+_FILTER_SLOPE = 10.0  # Hz beyond a band's edge, within which its filter may pass something
 _LEAST_GAIN = 1e-4  # in power; a signal that is smaller still is flat
 _SHARED_MARGIN = 2.0  # a trial's gain raises the limits by at most so many times the gain of the shared source
 # These two are factors of an electrode's limit.
@@ -48,7 +49,7 @@ class ElectrodeModel:
     Powers are sums of squares of `Spectra.checked`. An electrode that never worked in training has zeros.
     Below, an argument `checked` is what `Spectra.checked` gives of one trial: (channels, values).
 
-    covariances: (bands, channels, channels), the mean cross-power of one bin in each of `spectra.band_bins`.
+    covariances: (bands, channels, channels), the mean cross-power of one bin in each band of a whole spectrum.
     checked: (channels, channels), the cross-power of the checked band.
     flat_power: (channels,); an electrode with less is flat.
     limits: (channels,); one whose `surprise` is greater is noisy.
@@ -76,8 +77,8 @@ class ElectrodeModel:
     def subspace(self) -> Subspace:
         rows, columns = np.ix_(self.used, self.used)
         amplitudes = np.sqrt(self.flat_power[rows] + TINY_POWER)
-        checked, covariances = self.checked[rows, columns], self.covariances[:, rows, columns]
-        return Subspace(self.spectra, checked, covariances, amplitudes, self.weak)
+        covariances = self.covariances[: len(self.spectra.band_bins), rows, columns]
+        return Subspace(self.spectra, self.checked[rows, columns], covariances, amplitudes, self.weak)
 
     @cached_property
     def _filler(self) -> Filler:
@@ -90,6 +91,10 @@ class ElectrodeModel:
     def _for_all(self, flags: Array) -> Array:
         """Return (channels,) from flags for the used ones. The others get False."""
         return flags[np.maximum(np.cumsum(self.used) - 1, 0)] & self.used
+
+    def for_a_model_up_to(self, hertz: float) -> "ElectrodeModel":
+        """Return this, or a quicker one that fills in no high frequencies, if the model sees nothing near them."""
+        return replace(self, spectra=replace(self.spectra, is_low=hertz <= LOW_TOP - _FILTER_SLOPE))
 
     def pick(self, rows: list[int]) -> "ElectrodeModel":
         """Return the model of only these electrodes, in this order."""
@@ -237,6 +242,7 @@ class ElectrodeModel:
             "flat_power": self.flat_power.tolist(),
             "limits": self.limits.tolist(),
             "weak": self.weak,
+            "is_low": self.spectra.is_low,
         }
 
     @classmethod
@@ -244,7 +250,7 @@ class ElectrodeModel:
         flat_power = np.array(content["flat_power"])
         matrices = np.frombuffer(base64.b64decode(content["covariances"]), "<f4").astype(float)
         matrices = matrices.reshape(-1, len(flat_power), len(flat_power))
-        spectra = Spectra(n_samples, sfreq, tuple(content["band"]))
+        spectra = Spectra(n_samples, sfreq, tuple(content["band"]), content["is_low"])
         limits = np.array(content["limits"])
         checked, covariances = matrices[0], matrices[1:]
         return cls(spectra, covariances, checked, flat_power, limits, content["weak"])

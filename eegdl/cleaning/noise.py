@@ -41,7 +41,7 @@ class Noise:
     def _recipe(self) -> _Recipe:
         random = np.random.RandomState(0)  # NumPy never changes these
         checked_bins = self.spectra.checked_bins
-        n_bins = self.spectra.n_samples // 2 + 1
+        n_bins = self.spectra.n_bins
         mix = random.normal(size=self.n_channels)
         sources = random.randint(checked_bins.stop - checked_bins.start, size=(_N_PHASORS, n_bins + 1))
         angles = np.repeat(random.uniform(0, 2 * np.pi, (self.n_channels, n_bins)), 2, -1)

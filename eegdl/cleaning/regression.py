@@ -26,10 +26,13 @@ _PRECEDENCE = 1e4  # of an electrode that is beyond doubt, over the others
 
 
 def _is_no_rhythm(by_part: Array) -> Array:
-    """Mark the channels whose surprise, (parts, channels), is broad or goes on beside the band. A rhythm is a peak."""
-    surprise, flanks, parts = by_part[0], by_part[1:3], by_part[3:]
-    is_broad = np.sum(parts > _IN_A_PART * surprise, 0) > _MOST_PARTS_OF_A_RHYTHM
-    return is_broad | (flanks.max(0) > _BESIDE_THE_BAND * surprise)
+    """Mark the channels whose surprise is broad or goes on beside the band. A rhythm is a peak.
+
+    by_part: (parts, channels), the surprise, and then its amount in each flank and each part of the band.
+    """
+    least_shares = np.array([1, _BESIDE_THE_BAND, _BESIDE_THE_BAND, *[_IN_A_PART] * _N_PARTS])[:, None]
+    counts_as = np.array([[0, _N_PARTS, _N_PARTS, *[1] * _N_PARTS]])
+    return (counts_as @ (by_part > least_shares * by_part[:1]) > _MOST_PARTS_OF_A_RHYTHM)[0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +58,7 @@ class Regression:
         """The values of a spectrum that count, and marks on those: the checked band, its flanks, and its parts."""
         spectra = self.subspace.spectra
         low, high = spectra.band
-        hertz = np.repeat(np.fft.rfftfreq(spectra.n_samples, 1 / spectra.sfreq), 2)
+        hertz = np.repeat(np.fft.rfftfreq(spectra.n_samples, 1 / spectra.sfreq)[: spectra.n_bins], 2)
         band = spectra.checked_values
         parts = _N_PARTS * (np.arange(len(hertz)) - band.start) // (band.stop - band.start)
         flanks = low + np.array(_LOW_FLANK), high + np.array(_HIGH_FLANK)

@@ -10,7 +10,8 @@ from eegdl.arrays import Array, in_type, linear_map, real_spectrum, signals_of
 from eegdl.data.checks.levels import BAND
 from eegdl.data.preprocessing.nuisance import without_sway_and_hum
 
-_EDGES = (0.0, 4.0, 8.0, 10.0, 13.0, 18.0, 24.0, 30.0, 45.0, np.inf)  # Hz, of the bands that are filled apart
+LOW_TOP = 45.0  # Hz
+_EDGES = (0.0, 4.0, 8.0, 10.0, 13.0, 18.0, 24.0, 30.0, LOW_TOP, np.inf)  # Hz, of the bands that are filled apart
 _LEAST_CHECKED_WIDTH = 4.0  # Hz
 _STUCK_STEP = 0.02  # seconds between the samples that are compared
 _STUCK_SHARE = 0.15  # of a trial
@@ -50,11 +51,16 @@ def _values_of(bins: slice) -> slice:
 
 @dataclass(frozen=True)
 class Spectra:
-    """Computes the spectra of trials of one length and rate. band: in Hz, where the electrodes are judged."""
+    """Computes the spectra of trials of one length and rate.
+
+    band: in Hz, where the electrodes are judged.
+    is_low: only the frequencies under `LOW_TOP` count, as a model sees no others.
+    """
 
     n_samples: int
     sfreq: float
     band: tuple[float, float]
+    is_low: bool = False
 
     def _bins(self, low: float, high: float) -> slice:
         hertz = np.fft.rfftfreq(self.n_samples, 1 / self.sfreq)
@@ -71,8 +77,12 @@ class Spectra:
     @cached_property
     def band_bins(self) -> list[slice]:
         """The bins of each band that has its own covariance. Together they are all."""
-        bands = [self._bins(low, high) for low, high in pairwise(_EDGES)]
+        bands = [self._bins(low, high) for low, high in pairwise(_EDGES) if high <= LOW_TOP or not self.is_low]
         return [bins for bins in bands if bins.stop > bins.start]
+
+    @property
+    def n_bins(self) -> int:
+        return self.band_bins[-1].stop
 
     @cached_property
     def checked_values(self) -> slice:
@@ -82,13 +92,16 @@ class Spectra:
     def band_values(self) -> list[slice]:
         return [_values_of(bins) for bins in self.band_bins]
 
+    def _transform(self, signals: np.ndarray) -> np.ndarray:
+        return real_spectrum(signals)[..., : 2 * self.n_bins]
+
     def of(self, eeg: Array) -> Array:
         """Return the spectrum (..., values) of (..., samples) in volts, divided by the number of samples.
 
         Each bin has two values, its real and its imaginary part.
         """
         with np.errstate(all="ignore"):
-            return linear_map(without_sway_and_hum(eeg, self.sfreq, self.band), real_spectrum)
+            return linear_map(without_sway_and_hum(eeg, self.sfreq, self.band), self._transform)
 
     def signals(self, spectrum: Array) -> Array:
         """Return (..., samples) of a spectrum."""

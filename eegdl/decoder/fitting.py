@@ -230,6 +230,8 @@ def _start_fit(fit: Fit) -> _StartedFit:
     # Align the trials, and describe the model.
     ensemble.to(resolve_device(config.training))
     data, reference, pool_quality = _align(ensemble, trials, signal, config, fit)
+    if electrodes and not any(voter.unfiltered for voter in ensemble.members.values()):
+        electrodes = electrodes.for_a_model_up_to(max(high for _, high in config.filterbank.spans))
     info = ModelInfo(
         model=config.model,
         signal=signal,

@@ -16,7 +16,7 @@ def in_todays_form(content: dict[str, Any]) -> dict[str, Any]:
     """Return a model's JSON with every key that today's has."""
     content = {"electrodes": None, "fill_share": 0.0, "is_padded": False} | content
     if content["electrodes"]:
-        content["electrodes"] = {"weak": EMPTY} | content["electrodes"]
+        content["electrodes"] = {"weak": EMPTY, "is_low": False} | content["electrodes"]
     if content["format"] > 1:
         return content
     findings = content.get("findings", {})  # an export has none

@@ -2,21 +2,26 @@
 
 import numpy as np
 
-from eegdl.arrays import Array, Remembering, is_whole, quantile_where, surely, without_lost
+from eegdl.arrays import Array, Remembering, in_type, is_whole, surely, without_lost
 from eegdl.cleaning.states import is_noisy
-from eegdl.data.checks.levels import levels_of_piece
+from eegdl.data.checks.stops import filtered_blocks
 from eegdl.data.signal import SCALE_LIMIT
 from eegdl.online.artefacts import ArtefactGuard
 from eegdl.online.faults import Fault
 from eegdl.online.info import ModelInfo
 from eegdl.online.monitor import CheckedWindow, Monitor, Recorded
 
+_MOST_OF_A_WINDOW = 0.75
 
-def _is_off_scale(eeg: Array, info: ModelInfo) -> Array:
-    """Tell whether three in four seconds and channels of (channels, samples) are far too large, or far too small."""
-    levels = levels_of_piece(without_lost(eeg), info.signal.sfreq).band.reshape(-1) / info.level
-    lower_quartile, upper_quartile = (quantile_where(levels, levels > 0, share) for share in (0.25, 0.75))
-    return (lower_quartile >= SCALE_LIMIT) | ((upper_quartile > 0) & (upper_quartile <= 1 / SCALE_LIMIT))
+
+def _is_off_scale(recorded: Recorded, level: float) -> Array:
+    """Tell whether a window is far too large, or far too small, at most times and channels that have any signal."""
+    eeg = in_type(without_lost(recorded.eeg), float)
+    blocks = filtered_blocks(eeg, recorded.sfreq)
+    powers = np.square(blocks).mean(0) / level**2
+    has_signal = (powers > 0) & (np.ptp(eeg, axis=1) > 0)[:, None]
+    most = _MOST_OF_A_WINDOW * has_signal.sum()
+    return (np.sum(powers > SCALE_LIMIT**2) > most) | (np.sum(has_signal & (powers < SCALE_LIMIT**-2)) > most)
 
 
 class WindowChecks(Remembering):
@@ -40,13 +45,13 @@ class WindowChecks(Remembering):
         self.states: Array = np.zeros(len(info.signal.channels), np.int8)
         self.is_spoilt: Array = np.zeros(len(info.signal.channels), bool)
 
-    def _with_scale(self, fault: Array, eeg: Array) -> Array:
+    def _with_scale(self, fault: Array, recorded: Recorded) -> Array:
         """Return `fault`, or that of a wrong scale. Only a signal that never fitted has a wrong unit."""
         may_be_off_scale = (fault != Fault.NONE) | (not self.info.fills)
         if surely(np.logical_not(may_be_off_scale)):
             return fault
         fault_of_scale = np.where(self.has_been_sound, np.where(fault == Fault.NONE, Fault.JOLT, fault), Fault.SCALE)
-        return np.where(may_be_off_scale & _is_off_scale(eeg, self.info), fault_of_scale, fault)
+        return np.where(may_be_off_scale & _is_off_scale(recorded, self.info.level), fault_of_scale, fault)
 
     def _with_artefacts(self, fault: Array, checked: CheckedWindow) -> Array:
         has_fault = fault != Fault.NONE
@@ -72,7 +77,7 @@ class WindowChecks(Remembering):
         before = self.memory()
         eeg = self.info.signal.at_its_rate(volts, recorded.sfreq)
         checked = self.monitor.check(eeg, marked, recorded if self.checks_stops else None)
-        fault = self._with_artefacts(self._with_scale(checked.fault, eeg), checked)
+        fault = self._with_artefacts(self._with_scale(checked.fault, recorded), checked)
         self.has_been_sound = self.has_been_sound | (fault == Fault.NONE)
         self.recall_if(is_lost, before)
         self.states = checked.states * ~is_lost

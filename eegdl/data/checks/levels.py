@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from eegdl.arrays import Array, in_type, linear_map, real_spectrum
 from eegdl.data.preprocessing.nuisance import MAINS
 
 BAND = (8.0, 30.0)  # Hz: mu and beta
@@ -55,7 +54,7 @@ class Levels(NamedTuple):
     @classmethod
     def of(cls, pieces: Iterable[np.ndarray], sfreq: float) -> "Levels":
         """Return the levels of all whole seconds of `pieces`, each of which is (channels, samples)."""
-        by_piece = [levels_of_piece(piece, sfreq) for piece in pieces]
+        by_piece = [_levels_of_piece(piece, sfreq) for piece in pieces]
         return cls(
             band=np.concatenate([levels.band for levels in by_piece]),
             whole=np.concatenate([levels.whole for levels in by_piece]),
@@ -98,8 +97,8 @@ def _taper_and_sway_basis(length: int) -> tuple[np.ndarray, np.ndarray]:
     return taper, sway_basis
 
 
-def _power_spectra(seconds: Array) -> Array:
-    """Return the power of each value in the `real_spectrum` of (..., samples). Their sum is a mean square. NaN gives 0.
+def _power_spectra(seconds: np.ndarray) -> np.ndarray:
+    """Return the power (..., bins) of (..., samples), of which a sum over bins is a mean square. NaN gives 0.
 
     power = 2 * |FFT(y)|^2 / (n * sum(w^2)), with w as the taper, n as its length, and y as the tapered signal
     without its sway.
@@ -108,20 +107,21 @@ def _power_spectra(seconds: Array) -> Array:
     taper, sway_basis = _taper_and_sway_basis(length)
     with np.errstate(all="ignore"):
         tapered = (seconds - seconds[..., :1]) * taper
-        spectra = linear_map(tapered - tapered @ sway_basis @ sway_basis.T, real_spectrum)
-        power = np.square(spectra) * (2 * length / (taper @ taper))
-    return np.where(power < np.inf, power, 0)
+        spectra = np.fft.rfft(tapered - tapered @ sway_basis @ sway_basis.T)
+        power = (spectra.real**2 + spectra.imag**2) * (2 / length / (taper @ taper))
+    power[~np.isfinite(power)] = 0
+    return power
 
 
-def levels_of_piece(piece: Array, sfreq: float) -> Levels:
+def _levels_of_piece(piece: np.ndarray, sfreq: float) -> Levels:
     """Return the levels of (channels, samples). A piece that is shorter than a second counts as one."""
     n_channels, n_samples = piece.shape
     length = min(n_samples, max(_FEWEST_SAMPLES, round(sfreq)))
     n_seconds = n_samples // length
-    whole_seconds = in_type(piece[:, : n_seconds * length], float)
+    whole_seconds = np.asarray(piece[:, : n_seconds * length], float)
     power = _power_spectra(whole_seconds.reshape(n_channels, n_seconds, length).swapaxes(0, 1))
 
-    hertz = np.repeat(np.fft.rfftfreq(length, 1 / sfreq), 2)
+    hertz = np.fft.rfftfreq(length, 1 / sfreq)
     is_hum = np.zeros(len(hertz), bool)
     for line in MAINS:
         for harmonic in _HARMONICS:

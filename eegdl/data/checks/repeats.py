@@ -49,14 +49,13 @@ def repeats_of_the_newest(filtered: Array, sfreq: float) -> Array:
     """Mark (channels, lags) where the newest eighth of a second nearly equals the signal so many samples earlier.
 
     That also finds a packet that only some channels repeat, or that a filter has passed.
-    filtered: (channels, samples), without offset and hum, which repeat by themselves.
+    filtered: (samples, channels), without offset and hum, which repeat by themselves.
     """
-    taps = filtered.shape[1] - 1 - _tap_samples(sfreq) * np.arange(_NEWEST_TAPS)
+    taps = len(filtered) - 1 - _tap_samples(sfreq) * np.arange(_NEWEST_TAPS)
     shortest, longest = (max(1, round(seconds * sfreq)) for seconds in _LAG_SECONDS)
     lags = np.arange(shortest, min(longest, taps[-1]) + 1)
     if not len(lags):
-        return filtered[:, :1] != filtered[:, :1]
-    by_sample = filtered.T
-    newest = by_sample[taps][:, None]
-    differences = np.square(by_sample[taps[:, None] - lags] - newest).sum(0)
+        return (filtered[:1] != filtered[:1]).T
+    newest = filtered[taps][:, None]
+    differences = np.square(filtered[taps[:, None] - lags] - newest).sum(0)
     return (differences < _NEARLY_EQUAL * np.square(newest).sum(0)).T

@@ -21,6 +21,7 @@ _QUIET = 0.01
 _QUIET_BLOCKS = 6  # with the filter's, they fit into any quarter of a second
 _FAINT = 0.045  # as an amplifier's own noise may be; only a longer stretch of several channels tells that
 _FAINT_BLOCKS = 14
+_NEWEST_BLOCKS = 24  # in which a repeat that is not exact is looked for
 _LIVE = 4.0  # times the quiet power: a channel that never gets there is flat, which is a failure of its own
 _SEVERAL = 3  # live channels
 _NEWEST_QUIET = 0.1  # times the quiet power, in the two newest blocks of several channels
@@ -59,16 +60,20 @@ def _kernel(sfreq: float) -> np.ndarray:
 def _block_filter(sfreq: float) -> np.ndarray:
     """Return the matrix that gives one block of the filtered signal, from that block and the filter's earlier ones."""
     size = _block_size(sfreq)
-    return np.stack([np.pad(_kernel(sfreq), (shift, size - 1 - shift)) for shift in range(size)], 1)
+    return np.stack([np.pad(_kernel(sfreq), (shift, size - 1 - shift)) for shift in range(size)])
 
 
-def _filtered_blocks(eeg: Array, sfreq: float) -> Array:
-    """Return (channels, blocks, a block's samples) of mu and beta. The last block ends with the newest sample."""
+def filtered_blocks(eeg: Array, sfreq: float) -> Array:
+    """Return (a block's samples, channels, blocks) of mu and beta. The last block ends with the newest sample.
+
+    All channels are filtered end to end, in one product, and each one's first blocks are dropped.
+    """
     size = _block_size(sfreq)
-    blocks = eeg[:, eeg.shape[1] % size :].reshape(len(eeg), -1, size)
-    n_blocks = blocks.shape[1] - _FILTER_BLOCKS
-    with_earlier = np.concatenate([blocks[:, first : first + n_blocks] for first in range(_FILTER_BLOCKS + 1)], -1)
-    return (with_earlier.reshape(len(eeg) * n_blocks, -1) @ _block_filter(sfreq)).reshape(len(eeg), n_blocks, size)
+    blocks = eeg[:, eeg.shape[1] % size :].reshape(-1, size).T
+    n_blocks = blocks.shape[1] // len(eeg)
+    padded = np.concatenate([blocks[:, :_FILTER_BLOCKS], blocks], 1)
+    with_earlier = np.concatenate([padded[:, first : first + blocks.shape[1]] for first in range(_FILTER_BLOCKS + 1)])
+    return (_block_filter(sfreq) @ with_earlier).reshape(size, len(eeg), n_blocks)[..., _FILTER_BLOCKS:]
 
 
 @functools.lru_cache(16)
@@ -121,15 +126,16 @@ class StopCheck(Remembering):
             return np.False_
         counts = is_whole(eeg) & counts
         eeg = in_type(without_lost(eeg), float)
-        blocks = _filtered_blocks(eeg, sfreq)
-        powers = np.vecdot(blocks, blocks) / (blocks.shape[-1] * self.usual_power)
+        blocks = filtered_blocks(eeg, sfreq)
+        powers = np.square(blocks).mean(0) / self.usual_power
         without_jolts = np.minimum(powers, _JOLT).mean(1)
         own_gain = np.minimum(np.maximum(quantile_where(without_jolts, counts, 0.5), _LEAST_GAIN), 1)
         powers = powers / np.maximum(own_gain, self.gain)
         stretches = powers @ _running_mean(powers.shape[1], _QUIET_BLOCKS)
         is_live = counts & (stretches.max(1) > _LIVE * _QUIET)
 
-        n_repeating = _most_at_once(repeats_of_the_newest(blocks.reshape(len(eeg), -1), sfreq), is_live)
+        newest = blocks[..., max(0, blocks.shape[-1] - _NEWEST_BLOCKS) :].T.swapaxes(1, 2).reshape(-1, len(eeg))
+        n_repeating = _most_at_once(repeats_of_the_newest(newest, sfreq), is_live)
         repeats = self._are_many(n_repeating, is_live.sum()) | has_exact_copies(eeg * is_live[:, None], sfreq)
         is_stopped = counts.any() & (repeats | self._goes_quiet(powers, stretches, is_live))
         nearer_gain = np.minimum(np.maximum(own_gain, self.gain / _GAIN_STEP), self.gain * _GAIN_STEP)

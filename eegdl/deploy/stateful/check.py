@@ -1,6 +1,7 @@
 """Compares a stateful export with its model, on a short simulated session with every kind of fault."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -27,7 +28,7 @@ def _like_training(model: Model, count: int) -> np.ndarray:
     if info.electrodes is None:
         eeg = probe_trials(model, count)
     else:
-        spectra = info.electrodes.spectra
+        spectra = replace(info.electrodes.spectra, is_low=False)
         random = np.random.default_rng(0)
         bands = []
         for covariance, values in zip(info.electrodes.covariances, spectra.band_values, strict=True):
