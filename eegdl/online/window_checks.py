@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from eegdl.arrays import Array, Remembering, in_type, is_whole, surely, without_lost
+from eegdl.arrays import Array, Remembering, is_whole, surely
 from eegdl.cleaning.states import is_noisy
-from eegdl.data.checks.stops import filtered_blocks
+from eegdl.data.checks.stops import centred, filtered_blocks
 from eegdl.data.signal import SCALE_LIMIT
 from eegdl.online.artefacts import ArtefactGuard
 from eegdl.online.faults import Fault
@@ -14,9 +14,10 @@ from eegdl.online.monitor import CheckedWindow, Monitor, Recorded
 _MOST_OF_A_WINDOW = 0.75
 
 
+@np.errstate(over="ignore", invalid="ignore")
 def _is_off_scale(recorded: Recorded, level: float) -> Array:
     """Tell whether a window is far too large, or far too small, at most times and channels that have any signal."""
-    eeg = in_type(without_lost(recorded.eeg), float)
+    eeg = centred(recorded.eeg)
     blocks = filtered_blocks(eeg, recorded.sfreq)
     powers = np.square(blocks).mean(0) / level**2
     has_signal = (powers > 0) & (np.ptp(eeg, axis=1) > 0)[:, None]

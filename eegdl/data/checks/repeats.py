@@ -20,7 +20,7 @@ _NEARLY_EQUAL = 1e-4  # the power of the difference, over that of the signal
 @functools.cache
 def _unlike_weights(count: int) -> np.ndarray:
     """Return (count, 1) weights in no simple ratio, so that unequal whole numbers give unequal sums."""
-    return np.random.RandomState(count).uniform(1, 2, (count, 1))  # NumPy never changes these
+    return np.random.RandomState(count).uniform(1, 2, (count, 1)).astype(np.float32)  # NumPy never changes these
 
 
 def _tap_samples(sfreq: float) -> int:

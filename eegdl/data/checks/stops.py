@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from eegdl.arrays import Array, Remembering, in_type, is_whole, quantile_where, without_lost
+from eegdl.arrays import Array, Remembering, in_type, is_known, is_whole, quantile_where, without_lost
 from eegdl.data.checks.levels import BAND, Levels
 from eegdl.data.checks.repeats import has_exact_copies, repeats_of_the_newest
 from eegdl.data.preprocessing.nuisance import MAINS
@@ -57,30 +57,38 @@ def _kernel(sfreq: float) -> np.ndarray:
 
 
 @functools.lru_cache(8)
-def _block_filter(sfreq: float) -> np.ndarray:
-    """Return the matrix that gives one block of the filtered signal, from that block and the filter's earlier ones."""
+def _block_filter(sfreq: float) -> list[np.ndarray]:
+    """Return the matrices by which the filter's earlier blocks, and then a block itself, add to that block's output."""
     size = _block_size(sfreq)
-    return np.stack([np.pad(_kernel(sfreq), (shift, size - 1 - shift)) for shift in range(size)])
+    shifted = np.stack([np.pad(_kernel(sfreq), (shift, size - 1 - shift)) for shift in range(size)])
+    return np.split(shifted.astype(np.float32), _FILTER_BLOCKS + 1, 1)
 
 
 def filtered_blocks(eeg: Array, sfreq: float) -> Array:
     """Return (a block's samples, channels, blocks) of mu and beta. The last block ends with the newest sample.
 
-    All channels are filtered end to end, in one product, and each one's first blocks are dropped.
+    All channels are filtered end to end, and each one's first blocks are dropped.
     """
     size = _block_size(sfreq)
     blocks = eeg[:, eeg.shape[1] % size :].reshape(-1, size).T
-    n_blocks = blocks.shape[1] // len(eeg)
     padded = np.concatenate([blocks[:, :_FILTER_BLOCKS], blocks], 1)
-    with_earlier = np.concatenate([padded[:, first : first + blocks.shape[1]] for first in range(_FILTER_BLOCKS + 1)])
-    return (_block_filter(sfreq) @ with_earlier).reshape(size, len(eeg), n_blocks)[..., _FILTER_BLOCKS:]
+    first, *others = (
+        matrix @ padded[:, start : start + blocks.shape[1]] for start, matrix in enumerate(_block_filter(sfreq))
+    )
+    return sum(others, first).reshape(size, len(eeg), -1)[..., _FILTER_BLOCKS:]
+
+
+def centred(eeg: Array) -> Array:
+    """Return (channels, samples) in float32, without lost channels, and less each one's first sample."""
+    eeg = without_lost(eeg)
+    return in_type(eeg - eeg[:, :1], np.float32) if is_known(eeg) else eeg
 
 
 @functools.lru_cache(16)
 def _running_mean(n_blocks: int, length: int) -> np.ndarray:
     """Return the matrix (blocks, stretches) that averages each `length` blocks in a row."""
     lags = np.arange(n_blocks)[:, None] - np.arange(n_blocks - length + 1)
-    return np.asarray(((lags >= 0) & (lags < length)) / length)
+    return np.asarray(((lags >= 0) & (lags < length)) / length, np.float32)
 
 
 def _most_at_once(flags: Array, is_live: Array) -> Array:
@@ -117,6 +125,7 @@ class StopCheck(Remembering):
         n_faint = _most_at_once(powers @ _running_mean(powers.shape[1], _FAINT_BLOCKS) < _FAINT, is_live)
         return is_quiet | (are_several & (n_faint > max(0.5, self.stopped_share) * n_live))
 
+    @np.errstate(over="ignore", invalid="ignore")
     def has_stopped(self, eeg: Array, sfreq: float, counts: np.ndarray | bool = True, novelty: Array = 1.0) -> Array:
         """Check the next (channels, samples), in volts.
 
@@ -125,12 +134,12 @@ class StopCheck(Remembering):
         if eeg.shape[1] // _block_size(sfreq) < _FILTER_BLOCKS + _QUIET_BLOCKS or not self.usual_power:
             return np.False_
         counts = is_whole(eeg) & counts
-        eeg = in_type(without_lost(eeg), float)
+        eeg = centred(eeg)
         blocks = filtered_blocks(eeg, sfreq)
         powers = np.square(blocks).mean(0) / self.usual_power
         without_jolts = np.minimum(powers, _JOLT).mean(1)
         own_gain = np.minimum(np.maximum(quantile_where(without_jolts, counts, 0.5), _LEAST_GAIN), 1)
-        powers = powers / np.maximum(own_gain, self.gain)
+        powers = powers / in_type(np.maximum(own_gain, self.gain), np.float32)
         stretches = powers @ _running_mean(powers.shape[1], _QUIET_BLOCKS)
         is_live = counts & (stretches.max(1) > _LIVE * _QUIET)
 
