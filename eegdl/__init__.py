@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from eegdl.errors import EegdlError, EegdlWarning
+from eegdl.errors import EegdlError, EegdlWarning, naming_missing_packages
 
 if TYPE_CHECKING:
     from eegdl.api.commands import evaluate, train, tune
@@ -53,7 +53,8 @@ if not TYPE_CHECKING:  # a type checker that saw it would accept any misspelt na
     def __getattr__(name: str) -> Any:
         if name not in _HOMES:
             raise AttributeError(f"module 'eegdl' has no attribute '{name}'")
-        return getattr(importlib.import_module(_HOMES[name]), name)
+        with naming_missing_packages():
+            return getattr(importlib.import_module(_HOMES[name]), name)
 
 
 def __dir__() -> list[str]:

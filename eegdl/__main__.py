@@ -1,4 +1,4 @@
-from eegdl.cli.main import main
+from eegdl.cli.entry import start
 
 if __name__ == "__main__":
-    main()
+    start()

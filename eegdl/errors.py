@@ -8,6 +8,8 @@ from contextlib import contextmanager
 from types import ModuleType
 from typing import Any
 
+_PACKAGE_NAMES = {"sklearn": "scikit-learn", "yaml": "pyyaml", "pywt": "PyWavelets"}  # unlike their modules'
+
 
 class EegdlError(ValueError):
     """A mistake in a file or a setting. The message names the cause and the way out.
@@ -91,9 +93,30 @@ def how_to_install(extra: str) -> str:
     return f'In your eegdl checkout, run: pip install -e ".[{extra}]"'
 
 
+def _how_to_install_alone(module: str) -> str:
+    name = module.partition(".")[0]
+    return f"For it alone, run: pip install {_PACKAGE_NAMES.get(name, name.replace('_', '-'))}"
+
+
 def require(module: str, extra: str) -> ModuleType:
     """Import an optional dependency, or give the line that installs it."""
     try:
         return importlib.import_module(module)
     except ImportError as error:
-        raise EegdlError(f"This needs {module}, which did not import ({error}). {how_to_install(extra)}") from error
+        advice = f"{_how_to_install_alone(module)}. {how_to_install(extra)}"
+        raise EegdlError(f"This needs {module}, which did not import ({error}). {advice}") from error
+
+
+@contextmanager
+def naming_missing_packages() -> Iterator[None]:
+    """Give the line that installs a package which is missing, as most are from the small install for decoding."""
+    try:
+        yield
+    except ModuleNotFoundError as error:
+        module = (error.name or "eegdl").partition(".")[0]
+        if module == "eegdl":
+            raise
+        raise EegdlError(
+            f"This needs {module}, which is not installed. {_how_to_install_alone(module)}. For all that training "
+            "needs, run in your eegdl checkout: pip install -e ."
+        ) from error

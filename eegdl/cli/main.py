@@ -29,7 +29,7 @@ from eegdl.cli.report import report
 from eegdl.cli.stream import stream
 from eegdl.cli.train import train
 from eegdl.cli.tune import tune
-from eegdl.errors import EegdlError, EegdlWarning
+from eegdl.errors import EegdlError, EegdlWarning, naming_missing_packages
 from eegdl.locks import remove_leftovers
 from eegdl.progress import showing
 from eegdl.shortage import ShortageError, naming_shortages, raise_if_shortage
@@ -75,6 +75,7 @@ _SWITCHES = (
     "--resume",
     "--self-paced",
     "--single",
+    "--stateful",
     "--trust",
 )
 
@@ -184,7 +185,7 @@ def main(arguments: list[str] | None = None) -> None:
             stack.enter_context(background_process(preload=("eegdl.report.page", "mne.channels.montage")))
         _show_only_our_warnings()
         try:
-            with naming_shortages():
+            with naming_shortages(), naming_missing_packages():
                 if words and not words[0].startswith("-") and not asks_for_help:
                     _remove_leftovers_of_killed_commands()
                 app(repeat_list_flags(words), prog_name="eegdl")

@@ -12,7 +12,7 @@ from eegdl.cleaning.states import failed_names
 from eegdl.data.checks.units import volts_per_unit
 from eegdl.data.recording import Recording
 from eegdl.deploy.runtime import open_predictor
-from eegdl.errors import EegdlError, warn
+from eegdl.errors import EegdlError, naming_missing_packages, warn
 from eegdl.online.commands import Command, checked_threshold
 from eegdl.online.decision import Decision, filling_remark
 from eegdl.online.decoder import OnlineDecoder, OnlineOptions, replay
@@ -50,7 +50,8 @@ def commands_in(
 def _predictor_of(model: Any, trust: bool) -> Predictor:
     """Open the model at a path, or take that of a fitted `Decoder`."""
     if isinstance(model, str | os.PathLike):
-        return open_predictor(Path(model), trust)
+        with naming_missing_packages():
+            return open_predictor(Path(model), trust)
     predictor = getattr(model, "model_", None)
     if predictor is None:
         raise EegdlError("Give a self-paced run folder, model file or export, or a fitted Decoder.")
@@ -182,7 +183,8 @@ class CommandDecoder:
         samples = np.asarray(chunk, float)
         if samples.ndim != 2 or len(samples) != len(self.channels):
             raise EegdlError(f"A chunk must be {len(self.channels)} channels x samples, found shape {samples.shape}.")
-        decisions = self._decoder.push(samples)
+        with naming_missing_packages():  # another rate needs SciPy
+            decisions = self._decoder.push(samples)
         if decisions:
             latest = decisions[-1]
             self._evidence = latest.evidence
