@@ -124,10 +124,10 @@ def test_a_stored_model_exports(run):
 
 def test_it_is_built_for_another_headset_and_budget(folder, cli):
     raw = mne.io.read_raw(folder / "later_raw.fif", preload=True).pick("eeg").resample(256)
-    channels = ["Aux", *(name for name in raw.ch_names[::-1] if name != "Pz")]
+    channels = ["Aux", *raw.ch_names[:0:-1]]
     volts = np.concatenate([np.full((1, raw.n_times), np.nan), raw.get_data(picks=channels[1:])])
     words = "export", folder / "paced.eegdl", "--stateful", "--out", "other.onnx", "--channels", ",".join(channels)
-    assert "Pz" in cli(*words, code=2).err
+    assert raw.ch_names[0] in cli(*words, code=2).err
     assert "every 64 samples" in cli(*words, "--fill-missing", "--sfreq", 256, "--false-per-minute", 5).out
     application = Application("other.onnx")
     found = assert_as_in_python(folder / "paced.eegdl", application, volts, fill_missing=True, false_per_minute=5)

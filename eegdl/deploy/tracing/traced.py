@@ -86,9 +86,9 @@ class Traced(NDArrayOperatorsMixin):
         like = np.take(self.example, places, axis)
         if np.array_equal(places, np.arange(self.shape[axis])):
             return self
-        if isinstance(index, slice):
-            start, stop, step = index.indices(self.shape[axis])
-            return self.apply("Slice", *np.array([[start], [stop], [axis], [step]], np.int64), like=like)
+        if isinstance(index, slice) and index.step is None:  # tract trips over some slices with a step
+            start, stop, _ = index.indices(self.shape[axis])
+            return self.apply("Slice", *np.array([[start], [stop], [axis]], np.int64), like=like)
         return self.apply("Gather", places, like=like, axis=axis)
 
     def __getitem__(self, key: Any) -> "Traced":
