@@ -24,6 +24,7 @@ from eegdl.training.class_weights import class_weights
 from eegdl.training.devices import resolve_device
 from eegdl.training.recipe import Recipe
 from eegdl.voters.inputs import InputSpec
+from eegdl.voters.modules import check_networks
 from eegdl.voters.network import NetworkVoter
 from eegdl.voters.prior import PriorVoter, knowledge
 from eegdl.voters.sklearn import SklearnVoter
@@ -106,7 +107,7 @@ def _check_recipe(settings: Training, spec: InputSpec) -> None:
     """Try the loss, optimiser, schedule, augmentations and logger, unless they are the plain ones."""
     counts = torch.ones(spec.n_classes)
     recipe = Recipe(settings, spec.classes, counts, spec.channels * len(spec.bands), spec.sfreq)
-    if recipe.is_plain:
+    if recipe.is_usual:
         return
     from eegdl.training.trainer import find_logger
 
@@ -116,6 +117,7 @@ def _check_recipe(settings: Training, spec: InputSpec) -> None:
 
 def _check_voters(config: Config, ensemble: Ensemble, fine_tunes: bool) -> None:
     """Try what the user has named for each voter, leaving the caller's random state alone."""
+    remarks = []
     with torch.random.fork_rng(devices=[]):
         for voter in ensemble.members.values():
             if isinstance(voter, SklearnVoter):
@@ -125,7 +127,12 @@ def _check_voters(config: Config, ensemble: Ensemble, fine_tunes: bool) -> None:
             elif isinstance(voter, NetworkVoter):
                 if not fine_tunes:
                     voter.check_start()
+                if not voter.settings.pretrained:
+                    remarks += check_networks(voter.trunk, voter.settings.module, voter.trunk_spec)
+                voter.check_training(config.training_of(voter.settings))
                 _check_recipe(config.training_of(voter.settings), voter.spec)
+    for remark in dict.fromkeys(remarks):
+        warn(remark)
 
 
 def in_the_models_form(trials: Trials, init: Model | None) -> tuple[Signal, Trials]:

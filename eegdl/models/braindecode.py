@@ -1,10 +1,13 @@
-"""Import braindecode when it is needed, and find its classifiers by name."""
+"""Import braindecode when it is needed, find its classifiers by name, and explain its warnings."""
 
 import importlib
+import re
 from types import ModuleType
 from typing import Any
 
 from eegdl.errors import EegdlError, suggestion
+
+_SHRUNKEN = re.compile(r"n_times \((\d+)\) is smaller than the minimum required \((\d+)\)")
 
 
 def import_braindecode(submodule: str) -> ModuleType:
@@ -26,3 +29,16 @@ def braindecode_class(name: str) -> Any:
     if name.lower() not in classes:
         raise EegdlError(f"braindecode has no model '{name}'. {suggestion(name, classes)}")
     return classes[name.lower()]
+
+
+def with_advice(warning: str) -> str:
+    """Return a network's warning. If it is braindecode's about shrinking a model, say that plainly, with the way out."""
+    shrunken = _SHRUNKEN.match(warning)
+    if shrunken is None:
+        return warning
+    n_samples, n_needed = shrunken.groups()
+    return (
+        f"a trial has {n_samples} samples and the network needs {n_needed}, so braindecode has reduced its kernels and "
+        "pooling. This is a smaller network than the published one. For that, give it more samples: raise this "
+        "voter's `rate`, as in --set voters.network.rate=250, or take a longer --window."
+    )

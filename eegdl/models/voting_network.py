@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from eegdl.functional.filters import filter_each_band
 from eegdl.layers import FilterBank, SpatialFilter
+from eegdl.models.logits import place_of_logits, tensors_in
 
 _LEAST_VARIANCE = 1e-6  # relative to the mean, so that a flat channel is not scaled without bound
 
@@ -43,14 +44,42 @@ class Separate(nn.Module):
     """Run networks that cannot be grouped, one for each copy, on that copy's rows.
 
     Maps (trials, copies, rows, samples) to logits (trials, copies, classes).
+
+    n_classes, logits_place: by which the logits are found in a tuple or a dict. The place is that in eval mode.
+    protects_input: whether each network gets a copy of its rows, which other voters and later epochs use too.
+    building_warnings: what the networks' code warned of while it was imported and built.
     """
 
-    def __init__(self, networks: Sequence[nn.Module]) -> None:
+    def __init__(
+        self,
+        networks: Sequence[nn.Module],
+        n_classes: int = 0,
+        logits_place: str = "",
+        protects_input: bool = False,
+        building_warnings: Sequence[str] = (),
+    ) -> None:
         super().__init__()
         self.networks = nn.ModuleList(networks)
+        self.n_classes = n_classes
+        self.logits_place = logits_place
+        self.protects_input = protects_input
+        self.building_warnings = building_warnings
+
+    def logits_of(self, network: nn.Module, x: Tensor) -> Tensor:
+        """Map (trials, rows, samples) to the logits (trials, classes) of one of the networks."""
+        output = network(x.clone() if self.protects_input else x)
+        place = self.logits_place
+        if isinstance(output, Tensor):
+            place = ""
+        elif network.training:
+            place = place_of_logits(output, x.shape[0], self.n_classes, usual_place=place)
+        logits = tensors_in(output)[place]
+        if logits.dim() == 1:  # a bare `squeeze()` has dropped the axis of a single trial
+            return logits.unsqueeze(0)
+        return logits
 
     def forward(self, x: Tensor) -> Tensor:
-        return torch.stack([network(x[:, copy]) for copy, network in enumerate(self.networks)], 1)
+        return torch.stack([self.logits_of(network, x[:, copy]) for copy, network in enumerate(self.networks)], 1)
 
 
 class Standardise(nn.Module):

@@ -1,64 +1,41 @@
 """Builds and checks every network, whether it is built in, braindecode's or the user's own."""
 
 import copy
-import warnings
 from fnmatch import fnmatchcase
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from eegdl import usercode
 from eegdl.config.voters import BUILT_IN
 from eegdl.data.electrodes.positions import channel_info
-from eegdl.errors import EegdlError, suggestion
-from eegdl.models.braindecode import braindecode_class
+from eegdl.errors import EegdlError, quietly, suggestion
+from eegdl.models.braindecode import braindecode_class, with_advice
 from eegdl.models.voting_network import Separate
-from eegdl.shortage import raise_if_shortage
 from eegdl.voters.inputs import InputSpec
+from eegdl.voters.probing import collected_warnings, find_logits, probe
+from eegdl.voters.probing import probe_batch as probe_batch
 
 SHAPE_ARGUMENTS = ("n_chans", "n_times", "n_outputs", "sfreq", "chs_info")  # by braindecode's names
-_PROBE_TRIALS = 3
 
 
 def find_module(name: str) -> Any:
     """Return what a network's name stands for: a class, a function that returns a module, or an instance."""
     if name.startswith("braindecode:"):
-        return braindecode_class(name.removeprefix("braindecode:"))
+        with quietly():  # what importing braindecode warns of is about no network
+            return braindecode_class(name.removeprefix("braindecode:"))
     if name not in BUILT_IN and not usercode.is_code(name):
         hint = suggestion(name, [*BUILT_IN, "braindecode:NAME", "FILE.py:CLASS"])
         raise EegdlError(f"Unknown network '{name}'. {hint}")
     return usercode.resolve(BUILT_IN.get(name, name))
 
 
-def probe_batch(shape: tuple[int, ...]) -> Tensor:
-    """Return a made-up signal between -1 and 1 to try a network on. It draws no random numbers."""
-    phases = torch.linspace(-9, 9e3, torch.Size(shape).numel())
-    return phases.sin().view(shape)
-
-
-def _check_network(network: Any, name: str, spec: InputSpec) -> None:
-    """Raise unless `network` is a module that maps (trials, channels, samples) to finite logits (trials, classes)."""
-    name = usercode.without_mark(name)
-    input_shape = (_PROBE_TRIALS, len(spec.channels), spec.n_samples)
-    logits_shape = (_PROBE_TRIALS, spec.n_classes)
-    batch = f"a batch of shape {input_shape} (trials, channels, samples)"
-    if not isinstance(network, nn.Module):
-        raise EegdlError(f"{name} gives a {type(network).__name__}, not a torch.nn.Module.")
-    try:
-        with torch.no_grad():
-            logits = network.eval()(probe_batch(input_shape))
-    except Exception as error:
-        raise_if_shortage(error, f"trying {name}")
-        raise EegdlError(f"{name} fails on {batch}: {type(error).__name__}: {error}") from error
-
-    requirement = f"must return logits of shape {logits_shape}"
-    if not isinstance(logits, Tensor):
-        raise EegdlError(f"{name} returns a {type(logits).__name__} for {batch}, but {requirement}.")
-    if logits.shape != logits_shape:
-        raise EegdlError(f"{name} returns shape {tuple(logits.shape)} for {batch}, but {requirement}.")
-    if not logits.isfinite().all():
-        raise EegdlError(f"{name} returns NaN for {batch}. Does it need electrodes whose places are known?")
+def takes_n_subjects(name: str) -> bool:
+    if not usercode.is_code(name):
+        return False
+    source = find_module(name)
+    return not isinstance(source, nn.Module) and "n_subjects" in usercode.arguments_of(source)
 
 
 def _offered_arguments(spec: InputSpec) -> dict[str, Any]:
@@ -73,6 +50,7 @@ def _offered_arguments(spec: InputSpec) -> dict[str, Any]:
         "n_channels": n_rows,
         "n_samples": spec.n_samples,
         "n_classes": spec.n_classes,
+        "n_subjects": 2,  # until a fit gives the true number as an option
     }
 
 
@@ -80,10 +58,10 @@ def build_networks(name: str, options: dict[str, Any], spec: InputSpec, copies: 
     """Return one module that maps (trials, copies, rows, samples) to logits (trials, copies, classes).
 
     The spec's channels are the rows. A built-in network that is `grouped` holds all copies itself; any other is built
-    once for each copy.
+    once for each copy. Warnings are kept for `check_networks`, or each fold and each load would repeat them.
     """
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    messages: list[str] = []
+    with collected_warnings(messages):
         source = find_module(name)
         offered = _offered_arguments(spec)
         if name in BUILT_IN and getattr(source, "grouped", False):
@@ -95,11 +73,22 @@ def build_networks(name: str, options: dict[str, Any], spec: InputSpec, copies: 
             if "chs_info" in usercode.arguments_of(source):
                 offered["chs_info"] = channel_info(spec.channels)
             networks = [usercode.call(source, name, offered, **options) for _ in range(copies)]
-        for network in networks:
-            _check_network(network, name, spec)
+        places = [find_logits(network, usercode.without_mark(name), spec) for network in networks]
     if name.lower() == "braindecode:eegnet":  # a third faster on a CPU; ATCNet, for one, gets slower
         networks = [network.to(memory_format=torch.channels_last) for network in networks]
-    return Separate(networks).train()
+    trunk = Separate(networks, spec.n_classes, places[0], usercode.is_code(name), messages)
+    return trunk.train()
+
+
+def check_networks(trunk: nn.Module, name: str, spec: InputSpec) -> list[str]:
+    """Probe what `build_networks` gave, unless it is built in. Return what to warn of, its code's own warnings too."""
+    if name in BUILT_IN or not isinstance(trunk, Separate):
+        return []
+    name = usercode.without_mark(name)
+    messages = list(trunk.building_warnings)
+    with collected_warnings(messages):
+        remarks = probe(trunk, name, spec)
+    return [f"{name} warns: {with_advice(message)}" for message in messages] + remarks
 
 
 def networks_in(trunk: nn.Module) -> list[nn.Module]:
