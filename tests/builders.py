@@ -148,6 +148,8 @@ SMALL_BACKBONES = {
     "Labram": {"num_layers": 1, "n_chans": 128, "n_times": 1600},
     "BIOT": {"num_layers": 1, "embed_dim": 32, "num_heads": 2, "n_chans": 18},
     "EEGPT": {"depth": 1, "embed_dim": 32, "num_heads": 2, "sfreq": 256, "chan_proj_type": "none"},
+    "EEGDINO": {"n_layer": 1, "dim_feedforward": 32},
+    "LUNA": {"depth": 1},
     "EEGNet": {},
 }
 

@@ -73,7 +73,7 @@ def _with_saved_settings(network: Network, files: SavedFiles) -> Network:
     """
     pretrained = network.pretrained
     assert pretrained is not None
-    digest = content_key([files.settings, files.weights], None)
+    digest = content_key(files.paths, None)
     if digest == pretrained.digest:
         return network
     saved = files.read_settings()

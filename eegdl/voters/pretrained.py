@@ -11,9 +11,10 @@ from eegdl.config.training import Training
 from eegdl.config.voters import Network
 from eegdl.data.electrodes.channels import lacking
 from eegdl.errors import EegdlError, listing, warn
+from eegdl.functional.precision import at_least_float32, without_autocast
 from eegdl.models.backbones.backbone import Backbone, LoadedWeights
 from eegdl.models.backbones.files import find_files
-from eegdl.models.backbones.signals import electrodes_of
+from eegdl.models.backbones.signals import electrodes_of, trained_on
 from eegdl.models.voting_network import Rows, Separate
 from eegdl.shortage import raise_if_shortage
 from eegdl.voters.inputs import InputSpec
@@ -23,6 +24,7 @@ from eegdl.voters.network import NetworkVoter
 _LEAST_SHARE = 0.2  # of the backbone's weights: with fewer, the files are another model's
 _DROPOUT = 0.5
 _SANE_SPREADS = (1e-3, 1e3)  # of what a backbone is given: beyond these, the unit is wrong
+_FAINTEST_EEG_UV = 0.1  # a spread above this is never too small, even for a backbone that takes millivolts
 _MICROVOLTS_IN_A_VOLT = 1e6
 _EYE_MOVEMENTS_BELOW_HZ = 4
 
@@ -93,6 +95,7 @@ class PretrainedVoter(NetworkVoter):
         microvolts = _MICROVOLTS_IN_A_VOLT * volts
         gain = microvolts / scale_uv
         lowest, highest = _SANE_SPREADS
+        lowest = min(lowest, _FAINTEST_EEG_UV / scale_uv)
         if not lowest < gain < highest:
             raise EegdlError(
                 f"These trials spread by {microvolts:.3g} µV, and {self.settings.module} takes {scale_uv:g} µV as 1. "
@@ -102,7 +105,9 @@ class PretrainedVoter(NetworkVoter):
 
     def features(self, x: Tensor) -> Tensor:
         """Map aligned trials to the backbone's features, (trials, 1, features)."""
-        features: Tensor = self.backbone(self.trunk_input(x)[:, 0])
+        with without_autocast(x.device):  # or resampling would round the signal to 16 bits
+            rows = self.trunk_input(at_least_float32(x))[:, 0]
+        features: Tensor = self.backbone(rows)
         return features[:, None]
 
     def logits(self, x: Tensor) -> Tensor:
@@ -152,6 +157,11 @@ class PretrainedVoter(NetworkVoter):
         unseen = [name for name, is_used in zip(channels, self.backbone.mix.any(0), strict=True) if not is_used]
         if unseen:
             sentences.append(f"It has no place for {listing(unseen)}.")
+        if trained_on(type(self.backbone.model).__name__).slots_argument and not self.pretrained.montage:
+            sentences.append(
+                "It knows channels by their order alone, and its files do not say which electrodes it was trained on: "
+                "yours stand in for them. If you know them, name them in pretrained.montage."
+            )
         n_dropped_samples = self.trunk_spec.n_samples - self.backbone.n_samples
         if n_dropped_samples > 1:
             seconds = n_dropped_samples / self.trunk_spec.sfreq

@@ -12,6 +12,7 @@ from eegdl import usercode
 from eegdl.data.electrodes.channels import standard_name
 from eegdl.data.electrodes.positions import channel_info
 from eegdl.errors import EegdlError
+from eegdl.functional.precision import at_least_float32, without_autocast
 from eegdl.models.backbones.files import with_layer_classes
 from eegdl.models.backbones.signals import known_channels, montage_matrix, trained_on
 
@@ -37,6 +38,19 @@ def _count_usable_samples(model_class: Any, settings: Mapping[str, Any], n_sampl
     if n_samples < patch:
         raise EegdlError(f"{model_class.__name__} needs trials of {patch / sfreq:g} s or more. Give a longer --window.")
     return n_samples // patch * patch
+
+
+def _check_channel_slots(model_class: Any, settings: Mapping[str, Any], n_rows: int) -> None:
+    """Raise if the model embeds each row by its position, and has fewer positions than there are rows."""
+    argument = trained_on(model_class.__name__).slots_argument
+    if not argument:
+        return
+    n_slots = settings.get(argument) or inspect.signature(model_class).parameters[argument].default
+    if n_rows > n_slots:
+        raise EegdlError(
+            f"{model_class.__name__} takes up to {n_slots} channels, not {n_rows}. Choose them with --channels, or "
+            "name them in the voter's pretrained.montage."
+        )
 
 
 class _NoHead(nn.Module):
@@ -119,6 +133,7 @@ class Backbone(nn.Module):
         self.missing_weights: list[str] = []  # the names of those that `take_weights` did not find
         self.per_trial = trained_on(name).per_trial
         self.rows = list(montage or known_channels(name, channels))
+        _check_channel_slots(model_class, settings, len(self.rows))
         self.n_samples = _count_usable_samples(model_class, settings, n_samples, sfreq)
         self.register_buffer("mix", torch.from_numpy(montage_matrix(self.rows, channels)), persistent=False)
         self.register_buffer("gain", torch.ones(()))
@@ -146,8 +161,13 @@ class Backbone(nn.Module):
         return [weight for name, weight in self.model.named_parameters() if name not in self.missing_weights]
 
     def signal(self, x: Tensor) -> Tensor:
-        """Return what the model is given: (trials, rows, samples), in its montage and on its scale."""
-        x = self.gain * self.mix @ x[..., : self.n_samples]
+        """Return what the model is given: (trials, rows, samples), in its montage and on its scale.
+
+        It is float32 under mixed precision too: many models start with an FFT, and on CUDA that takes 16 bits only for
+        lengths that are a power of two.
+        """
+        with without_autocast(x.device):
+            x = self.gain * self.mix @ at_least_float32(x[..., : self.n_samples])
         if self.per_trial == "percentile":
             n_above = self.n_samples // _SAMPLES_PER_OUTLIER
             percentile = x.abs().topk(n_above + 1, -1).values[..., -1:]

@@ -1,4 +1,4 @@
-"""Find and read the files that `save_pretrained` writes.
+"""Find and read the files that `save_pretrained` writes, or that LUNA's authors publish.
 
 Only JSON and safetensors are read, and nothing is imported for them.
 """
@@ -8,38 +8,54 @@ import json
 import re
 import sys
 from dataclasses import dataclass
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import Any
 
 import safetensors
 import safetensors.torch
 from torch import Tensor, nn
 
-from eegdl.errors import EegdlError, require
+from eegdl.errors import EegdlError, listing, require
 from eegdl.shortage import raise_if_shortage
 
 _SETTINGS = "config.json"
 _WEIGHTS = "model.safetensors"
-_REPOSITORY = re.compile(r"\w[\w.-]*/\w[\w.-]*")
+_ON_THE_HUB = re.compile(r"(?P<repository>\w[\w.-]*/\w[\w.-]*)(/(?P<file>(\w[\w.-]*/)*\w[\w.-]*\.safetensors))?")
 _CLASS_NAME = re.compile(r"[A-Za-z_]\w*(\.[A-Za-z_]\w*)+")
 _ALLOWED_PACKAGES = ("torch.nn.", "braindecode.")
+# LUNA's three sizes share one repository, so the file's name gives the settings. They are from braindecode's docs.
+_SETTINGS_BY_FILE_NAME = {
+    "LUNA_base.safetensors": {"embed_dim": 64, "num_queries": 4, "depth": 8},
+    "LUNA_large.safetensors": {"embed_dim": 96, "num_queries": 6, "depth": 10},
+    "LUNA_huge.safetensors": {"embed_dim": 128, "num_queries": 8, "depth": 24},
+}
 
 
 @dataclass(frozen=True)
 class SavedFiles:
-    """The paths of a pretrained model's config.json and of its safetensors file."""
+    """The paths of a pretrained model's config.json and of its safetensors file.
 
-    settings: Path
+    settings: None if the name of the weights' file gives them all.
+    """
+
+    settings: Path | None
     weights: Path
 
+    @property
+    def paths(self) -> list[Path]:
+        return [self.settings, self.weights] if self.settings else [self.weights]
+
     def read_settings(self) -> dict[str, Any]:
+        by_name = _SETTINGS_BY_FILE_NAME.get(self.weights.name, {})
+        if self.settings is None:
+            return dict(by_name)
         try:
             settings = json.loads(self.settings.read_text(encoding="utf-8"))
         except ValueError as error:
             raise EegdlError(f"{self.settings} is not JSON: {error}") from error
         if not isinstance(settings, dict):
             raise EegdlError(f"{self.settings} does not hold a model's settings by name.")
-        return settings
+        return settings | by_name
 
     def read_weights(self) -> dict[str, Tensor]:
         try:
@@ -50,38 +66,48 @@ class SavedFiles:
 
 def _on_disk(path: Path) -> SavedFiles:
     weights = path / _WEIGHTS if path.is_dir() else path
-    files = SavedFiles(weights.with_name(_SETTINGS), weights)
-    if not files.settings.is_file():
+    settings = weights.with_name(_SETTINGS)
+    if not weights.is_file():
+        others = sorted(file.name for file in path.glob("*.safetensors"))
+        if others:
+            raise EegdlError(f"{path} has no {_WEIGHTS}. Give the path of one of its files: {listing(others)}.")
+    if not settings.is_file():
+        if weights.name in _SETTINGS_BY_FILE_NAME:
+            return SavedFiles(None, weights)
         raise EegdlError(f"{weights.parent} has no {_SETTINGS}. Give the folder that save_pretrained wrote.")
     if not weights.is_file():
         raise EegdlError(
             f"{path} has no {_WEIGHTS}, and eegdl opens no pickled weights such as pytorch_model.bin. If you trust "
             "them, load them with braindecode and call save_pretrained again."
         )
-    return files
+    return SavedFiles(settings, weights)
 
 
-def _from_the_hub(repository: str) -> SavedFiles:
+def _from_the_hub(source: str, repository: str, file: str) -> SavedFiles:
     hub = require("huggingface_hub", "hub")
+    weights_name = PurePosixPath(file)
+    names = [file]
+    if weights_name.name not in _SETTINGS_BY_FILE_NAME:
+        names.insert(0, str(weights_name.with_name(_SETTINGS)))
     try:
-        settings = hub.hf_hub_download(repository, _SETTINGS)
-        weights = hub.hf_hub_download(repository, _WEIGHTS)
+        *settings, weights = (Path(hub.hf_hub_download(repository, name)) for name in names)
     except Exception as error:
         raise_if_shortage(error, f"fetching {repository}")
         raise EegdlError(
-            f"'{repository}' is no folder here, and Hugging Face did not give its {_SETTINGS} and {_WEIGHTS}: "
-            f"{type(error).__name__}: {error}"
+            f"'{source}' is no folder here, and Hugging Face did not give its {' and '.join(names)}. Weights of "
+            f"another name are given as OWNER/NAME/FILE.safetensors. {type(error).__name__}: {error}"
         ) from error
-    return SavedFiles(Path(settings), Path(weights))
+    return SavedFiles(settings[0] if settings else None, weights)
 
 
 def find_files(source: str) -> SavedFiles:
-    """Find the files in a folder, at a safetensors file beside a config.json, or in a Hugging Face repository."""
+    """Find the files in a folder, at a safetensors file, or on Hugging Face as OWNER/NAME[/FILE.safetensors]."""
     path = Path(source).expanduser()
     if path.exists():
         return _on_disk(path)
-    if _REPOSITORY.fullmatch(source):
-        return _from_the_hub(source)
+    on_the_hub = _ON_THE_HUB.fullmatch(source)
+    if on_the_hub:
+        return _from_the_hub(source, on_the_hub["repository"], on_the_hub["file"] or _WEIGHTS)
     raise EegdlError(f"The pretrained model '{source}' is neither a folder nor a repository's name, OWNER/NAME.")
 
 

@@ -1,6 +1,9 @@
 """Describe the signal that each pretrained model was trained on, and build its montage from the recorded channels.
 
-The facts are as braindecode's source and docs state them.
+The facts are as braindecode's source and docs state them, but for two that are from the authors' repositories:
+
+- EEGPT's scale: github.com/BINE022/EEGPT, datasets/pretrain/prepare_pretrain_dataset.py.
+- LUNA's rate and band: github.com/pulp-bio/BioFoundation, docs/model/LUNA.md.
 """
 
 from collections.abc import Mapping, Sequence
@@ -27,6 +30,7 @@ class TrainedOn:
     per_trial: Literal["percentile"] | None = None  # a scaling of each trial's channels, in place of `scale_uv`
     takes_any_channels: bool = False  # no weight belongs to one montage
     whole_patches: bool = False  # the window must be a multiple of a patch
+    slots_argument: str | None = None  # the argument that counts its channel embeddings, if they go by position
 
 
 _LIKE_CBRAMOD = TrainedOn(rate=200, band=(0.3, 75), scale_uv=100, takes_any_channels=True, whole_patches=True)
@@ -34,13 +38,15 @@ _SIGNAL_JEPA = TrainedOn(rate=128, band=(0.5, 40), scale_uv=1)
 _TRAINED_ON = {
     "CBraMod": _LIKE_CBRAMOD,
     "CodeBrain": _LIKE_CBRAMOD,
-    "EEGDINO": TrainedOn(rate=200, band=(0.3, 75), scale_uv=100, whole_patches=True),
+    "EEGDINO": TrainedOn(
+        rate=200, band=(0.3, 75), scale_uv=100, whole_patches=True, slots_argument="n_channel_embeddings"
+    ),
     "Labram": TrainedOn(rate=200, band=(0.1, 75), scale_uv=100, takes_any_channels=True, whole_patches=True),
     "BIOT": TrainedOn(rate=200, band=WIDE_BAND, per_trial="percentile"),
-    "EEGPT": TrainedOn(rate=256, band=WIDE_BAND, takes_any_channels=True),
+    "EEGPT": TrainedOn(rate=256, band=WIDE_BAND, scale_uv=1000, takes_any_channels=True),
     "BENDR": TrainedOn(rate=256, band=WIDE_BAND),
     "ZUNA": TrainedOn(rate=256, band=WIDE_BAND),
-    "LUNA": TrainedOn(band=WIDE_BAND, takes_any_channels=True, whole_patches=True),
+    "LUNA": TrainedOn(rate=256, band=(0.1, 75), takes_any_channels=True, whole_patches=True),
     "SignalJEPA": _SIGNAL_JEPA,
     "SignalJEPA_Contextual": _SIGNAL_JEPA,
     "SignalJEPA_PostLocal": _SIGNAL_JEPA,
