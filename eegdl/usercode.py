@@ -23,7 +23,7 @@ from eegdl.shortage import raise_if_shortage
 
 UNTRUSTED = "untrusted:"  # put before a name that a model file gave, and that prediction does not need
 _LONGEST_SHOWN_VALUE = 40  # characters: an error leaves out arguments of this length or more
-_OBJECTS_BY_NAME: "weakref.WeakValueDictionary[str, Any]" = weakref.WeakValueDictionary()
+_OBJECTS_BY_NAME: dict[str, list[weakref.ref[Any]]] = {}  # an object, and after it its unpickled copies
 _IMPORTED_FILES: dict[tuple[Path, bytes], ModuleType] = {}  # by path, and by a digest of the contents
 
 
@@ -65,7 +65,7 @@ def name_of(value: Any) -> str:
     if not inspect.isclass(value) and not inspect.isfunction(value):
         definition = type(value)
     name = f"{_source_of(definition)}:{definition.__qualname__}#{id(value):x}"
-    _OBJECTS_BY_NAME[name] = value
+    adopt({name: value})
     return name
 
 
@@ -74,19 +74,27 @@ def without_mark(name: str) -> str:
     return re.sub(r"#[0-9a-f]+$", "", name)
 
 
+def _living(name: str) -> list[Any]:
+    """Return the objects of this name that still exist, the newest last."""
+    objects = [reference() for reference in _OBJECTS_BY_NAME.get(name, [])]
+    return [value for value in objects if value is not None]
+
+
 def is_user_object(name: str) -> bool:
     """Return whether the name stands for an object of this process."""
-    return name in _OBJECTS_BY_NAME
+    return bool(_living(name))
 
 
 def user_objects(names: Iterator[str]) -> dict[str, Any]:
     """Return the objects of this process that any of these names stand for, to `adopt` in another."""
-    return {name: _OBJECTS_BY_NAME[name] for name in names if is_user_object(name)}
+    return {name: _living(name)[-1] for name in names if is_user_object(name)}
 
 
 def adopt(objects: Mapping[str, Any]) -> None:
     """Let `resolve` find the objects that `user_objects` gave in another process."""
-    _OBJECTS_BY_NAME.update(objects)
+    for name, value in objects.items():
+        others = [other for other in _living(name) if other is not value]
+        _OBJECTS_BY_NAME[name] = [weakref.ref(each) for each in [*others, value]]
 
 
 @contextmanager
@@ -153,6 +161,27 @@ def _import_file(file: Path) -> ModuleType:
     return module
 
 
+def has_changed(name: str) -> bool:
+    """Return whether the name's file has been edited or removed since `resolve` imported it."""
+    file = Path(without_mark(name).rpartition(":")[0]).resolve()
+    digests = [digest for imported, digest in _IMPORTED_FILES if imported == file]
+    if not digests:
+        return False
+    return not file.is_file() or hashlib.sha256(file.read_bytes()).digest() not in digests
+
+
+@contextmanager
+def _keeping_default_dtype() -> Iterator[None]:
+    """Undo a `torch.set_default_dtype` of the user's file, which would hold for eegdl's own tensors too."""
+    torch = sys.modules.get("torch")
+    default = torch.get_default_dtype() if torch else None
+    try:
+        yield
+    finally:
+        if torch:
+            torch.set_default_dtype(default)
+
+
 def module_of(name: str) -> ModuleType:
     """Import the file or module before the colon."""
     if name.startswith(UNTRUSTED):
@@ -164,7 +193,7 @@ def module_of(name: str) -> ModuleType:
         raise EegdlError(f"Cannot import {name}: it names no class or function. Write FILE.py:NAME or MODULE:NAME.")
     source, _, _ = without_mark(name).rpartition(":")
     try:
-        with _on_import_path(Path.cwd()):
+        with _on_import_path(Path.cwd()), _keeping_default_dtype():
             if source.endswith(".py"):
                 return _import_file(Path(source))
             return importlib.import_module(source)
@@ -177,8 +206,8 @@ def module_of(name: str) -> ModuleType:
 
 def resolve(name: str) -> Any:
     """Return the object that a name stands for, and import its code if need be."""
-    if is_user_object(name):
-        return _OBJECTS_BY_NAME[name]
+    if objects := _living(name):
+        return objects[-1]
     module = module_of(name)
     source, _, attribute = without_mark(name).rpartition(":")
     try:

@@ -12,6 +12,7 @@ from typing import Any
 
 from eegdl.api.estimator import Decoder
 from eegdl.api.inputs import is_epochs
+from eegdl.config.base import without_numpy
 from eegdl.config.request import Request
 from eegdl.config.schema import Tuning
 from eegdl.config.yaml_text import read_yaml
@@ -19,6 +20,7 @@ from eegdl.data.opening.dataset import Dataset
 from eegdl.data.opening.sources import is_mne_object
 from eegdl.data.reading import trials_from_epochs
 from eegdl.data.trials import Trials
+from eegdl.decoder.model import in_float32
 from eegdl.errors import EegdlError, warn
 from eegdl.experiment.comparison import with_stored_rivals
 from eegdl.experiment.execute import execute
@@ -66,7 +68,7 @@ def _file_names(source: Any) -> list[str]:
 def _settings_and_dataset(**sources: Any) -> tuple[dict[str, Any], Dataset]:
     """Return the names of files as settings, as on the command line, and the trials that come already read.
 
-    sources: by their role, which is `files`, `test` or `pool`.
+    sources: by their role, which is `files`, `test`, `pool` or `unlabelled`.
     """
     settings = {}
     trials = {}
@@ -81,7 +83,7 @@ def _settings_and_dataset(**sources: Any) -> tuple[dict[str, Any], Dataset]:
             )
         elif source is not None:
             settings[f"data.{role}"] = _file_names(source)
-    return settings, Dataset(trials.get("files"), trials.get("test"), trials.get("pool"))
+    return settings, Dataset(trials.get("files"), trials.get("test"), trials.get("pool"), trials.get("unlabelled"))
 
 
 def _run_folder(
@@ -106,12 +108,14 @@ def _with_decoder(result: Evaluation) -> Evaluation:
 
 
 @naming_shortages()
+@in_float32()
 def train(
     trials: Any,
     decoder: Any = "default",
     *,
     test: Any = None,
     pool: Any = None,
+    unlabelled: Any = None,
     out: PathName | None = None,
     resume: bool = False,
     overwrite: bool = False,
@@ -128,6 +132,8 @@ def train(
         What to score on. Without it, the last quarter of the subjects, sessions, runs or trials is held out.
     pool : Trials, mne.Epochs, path or list of paths, optional
         Other people's trials, to learn from as well. Those of a tested person are left out.
+    unlabelled : Trials, mne.Epochs, path, list of paths or "test", optional
+        For `batch.unlabelled` in your network's `training_step`. With "test", the score is transductive.
     out : str or path, optional
         The run folder. Without it, nothing is written.
     resume : bool
@@ -152,7 +158,7 @@ def train(
     >>> result.n_trials, result.beats_chance
     (20, True)
     """
-    file_settings, dataset = _settings_and_dataset(files=trials, test=test, pool=pool)
+    file_settings, dataset = _settings_and_dataset(files=trials, test=test, pool=pool, unlabelled=unlabelled)
     request = _request_for(decoder).with_settings(file_settings)
     folder = _run_folder(out, "train", request, resume, overwrite)
     experiment = resolve("train", as_the_run_began([request], folder), dataset)
@@ -160,6 +166,7 @@ def train(
 
 
 @naming_shortages()
+@in_float32()
 def evaluate(
     trials: Any,
     decoder: Any = "default",
@@ -168,8 +175,10 @@ def evaluate(
     folds: int | None = None,
     repeats: int | None = None,
     pool: Any = None,
+    unlabelled: Any = None,
     jobs: int = 1,
     cluster: str | None = None,
+    keep_models: bool = False,
     out: PathName | None = None,
     resume: bool = False,
     overwrite: bool = False,
@@ -190,10 +199,14 @@ def evaluate(
         How often the k folds are shuffled anew.
     pool : Trials, mne.Epochs, path or list of paths, optional
         Other people's trials, to learn from as well. Those of a tested person are left out.
+    unlabelled : Trials, mne.Epochs, path, list of paths or "test", optional
+        For `batch.unlabelled` in your network's `training_step`. With "test", the score is transductive.
     jobs : int
         Folds to run at once, with one core each.
     cluster : str, optional
         The address of a Dask scheduler to run the folds on.
+    keep_models : bool
+        Save each fold's model in `out`, as `models/NAME/fold-1.eegdl` and so on.
     out : str or path, optional
         The run folder. Without it, nothing is written.
     resume : bool
@@ -218,14 +231,16 @@ def evaluate(
     >>> list(result.models), len(result.folds)
     (['tangent-space', 'csp-lda'], 8)
     """
+    if keep_models and out is None:
+        raise EegdlError("keep_models=True saves the models in the run folder. Give that as `out`.")
     requests = _requests_to_compare(decoder)
-    settings, dataset = _settings_and_dataset(files=trials, pool=pool)
+    settings, dataset = _settings_and_dataset(files=trials, pool=pool, unlabelled=unlabelled)
     splitting = {"protocol": protocol, "folds": folds, "repeats": repeats}
     settings |= {f"evaluation.{key}": value for key, value in splitting.items() if value}
     requests = [request.with_settings(settings) for request in requests]
     folder = _run_folder(out, "evaluate", requests[0], resume, overwrite)
     experiment = resolve("evaluate", as_the_run_began(requests, folder), dataset)
-    return execute(experiment, folder, Workers(jobs, cluster))
+    return execute(experiment, folder, Workers(jobs, cluster), keep_models=keep_models)
 
 
 def _space_entries(space: Mapping[str, Any] | PathName) -> Any:
@@ -244,7 +259,7 @@ def _tuning_settings(
     trials: int | None, space: Mapping[str, Any] | PathName | None, plan: dict[str, Any]
 ) -> dict[str, Any]:
     """Return the arguments of `tune` that were given, under their dotted keys. Optuna's `n_trials` means `trials`."""
-    values = dict(plan)
+    values = dict(without_numpy(plan))
     values["trials"] = values.pop("n_trials", trials)
     unknown = set(values) - set(Tuning.model_fields)
     if unknown:
@@ -257,6 +272,7 @@ def _tuning_settings(
 
 
 @naming_shortages()
+@in_float32()
 def tune(
     data: Any,
     decoder: Any = "default",
@@ -265,6 +281,7 @@ def tune(
     space: Mapping[str, Sequence[Any] | Mapping[str, Any]] | PathName | None = None,
     test: Any = None,
     pool: Any = None,
+    unlabelled: Any = None,
     out: PathName | None = None,
     overwrite: bool = False,
     **plan: Any,
@@ -286,6 +303,8 @@ def tune(
         What to score on. Without it, the last quarter of the subjects, sessions, runs or trials is held out.
     pool : Trials, mne.Epochs, path or list of paths, optional
         Other people's trials, to learn from as well. Those of a tested person are left out.
+    unlabelled : Trials, mne.Epochs, path, list of paths or "test", optional
+        For `batch.unlabelled` in your network's `training_step`. With "test", the score is transductive.
     out : str or path, optional
         The run folder. A study that is there goes on. Without it, nothing is written.
     overwrite : bool
@@ -313,7 +332,7 @@ def tune(
     from eegdl.tuning.study import run_study
 
     tuning_settings = _tuning_settings(trials, space, plan)
-    file_settings, dataset = _settings_and_dataset(files=data, test=test, pool=pool)
+    file_settings, dataset = _settings_and_dataset(files=data, test=test, pool=pool, unlabelled=unlabelled)
     request = _request_for(decoder).with_settings(file_settings | tuning_settings)
     folder = _run_folder(out, "tune", request, resume=False, overwrite=overwrite)
     return _with_decoder(run_study(request, dataset, folder))

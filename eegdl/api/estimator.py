@@ -1,5 +1,6 @@
 """Provides `Decoder`, a model as a scikit-learn classifier, and `load`, which opens a saved one."""
 
+import copy
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -9,6 +10,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.utils.validation import check_is_fitted
+from torch import nn
 
 from eegdl.api.inputs import (
     as_array,
@@ -20,6 +22,7 @@ from eegdl.api.inputs import (
     with_unit_correction,
 )
 from eegdl.api.model_argument import request_of
+from eegdl.api.networks import NetworkMethods
 from eegdl.cleaning.states import WORDS
 from eegdl.config.catalog import model_names
 from eegdl.config.request import Request
@@ -30,7 +33,7 @@ from eegdl.data.opening.dataset import Dataset
 from eegdl.data.options import ReadOptions
 from eegdl.data.reading import InMemoryTrials, trials_from_epochs
 from eegdl.data.trials import Trials, concatenate
-from eegdl.decoder.model import Model
+from eegdl.decoder.model import Model, in_float32
 from eegdl.decoder.model_file import load_model, save_model
 from eegdl.decoder.updating import Updater
 from eegdl.errors import EegdlError, listing, warn
@@ -39,6 +42,7 @@ from eegdl.experiment.resolve import resolve
 from eegdl.online.answers import no_answer_among, predicted_classes
 from eegdl.online.info import ModelInfo
 from eegdl.training.workspace import Workspace
+from eegdl.voters.instances import allow_pickling, copy_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -59,7 +63,7 @@ def _caveats_of_score(info: ModelInfo, trials: Trials, has_label: np.ndarray) ->
         yield f"This model {UNVOUCHED}."
 
 
-class Decoder(ClassifierMixin, BaseEstimator):
+class Decoder(NetworkMethods, ClassifierMixin, BaseEstimator):
     """A scikit-learn classifier of EEG trials, with all its preprocessing inside.
 
     Parameters
@@ -107,6 +111,20 @@ class Decoder(ClassifierMixin, BaseEstimator):
         self.sfreq = sfreq
         self.channels = channels
         self.pretrained = pretrained
+
+    def __sklearn_clone__(self) -> Self:
+        """Clone as scikit-learn does, whose deep copy fails on some networks."""
+        original = copy.copy(self)
+        if isinstance(self.model, nn.Module):
+            original.model = None
+        cloned: Self = BaseEstimator.__sklearn_clone__(original)
+        if isinstance(self.model, nn.Module):
+            cloned.model = copy_of(self.model)
+        return cloned
+
+    def __getstate__(self) -> dict[str, Any]:
+        allow_pickling(self.model, *(self.settings or {}).values())
+        return dict(super().__getstate__())
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
@@ -189,8 +207,16 @@ class Decoder(ClassifierMixin, BaseEstimator):
         warn_of_hum(trials)
         return InMemoryTrials(trials)
 
+    @in_float32()
     def fit(
-        self, X: Any, y: Any = None, *, pool: Any = None, init: "Decoder | None" = None, callbacks: Sequence[Any] = ()
+        self,
+        X: Any,
+        y: Any = None,
+        *,
+        pool: Any = None,
+        init: "Decoder | None" = None,
+        callbacks: Sequence[Any] = (),
+        unlabelled: Any = None,
     ) -> Self:
         """Train on labelled trials.
 
@@ -206,6 +232,8 @@ class Decoder(ClassifierMixin, BaseEstimator):
             A fitted decoder to fine-tune.
         callbacks : list of lightning.Callback
             For the training of the networks.
+        unlabelled : Trials, mne.Epochs or array, optional
+            For `batch.unlabelled` in your network's `training_step`. Any labels are ignored.
 
         Returns
         -------
@@ -244,7 +272,11 @@ class Decoder(ClassifierMixin, BaseEstimator):
         if isinstance(pool, np.ndarray):
             raise EegdlError("An array has no labels, and a pool needs them. Give it as eegdl.Trials.from_array(...).")
         pool_trials = None if pool is None else self._trials(pool).trials
-        experiment = resolve("fit", [request], Dataset(trials, pool=pool_trials), init=initial_model)
+        if isinstance(unlabelled, str | os.PathLike):
+            raise EegdlError("Decoder.fit reads no file, and has no test trials. Give `unlabelled` as trials.")
+        unlabelled_trials = None if unlabelled is None else self._trials(unlabelled).trials
+        dataset = Dataset(trials, pool=pool_trials, unlabelled=unlabelled_trials)
+        experiment = resolve("fit", [request], dataset, init=initial_model)
         if callbacks and not experiment.first.spec.training:
             warn(f"The callbacks have no effect: {experiment.config.model} has no network to train.")
 
@@ -254,6 +286,7 @@ class Decoder(ClassifierMixin, BaseEstimator):
             model.info = replace(model.info, label_type=label_type)
         return self._set_fitted(model)
 
+    @in_float32()
     def partial_fit(self, X: Any, y: Any = None, classes: Any = None) -> Self:
         """Learn from further trials of the session, be it only one.
 
@@ -484,7 +517,7 @@ class Decoder(ClassifierMixin, BaseEstimator):
         Raises
         ------
         EegdlError
-            If it cannot be written, or holds code that a file cannot name.
+            If it cannot be written, or would not open again and answer as the decoder does.
         sklearn.exceptions.NotFittedError
             Before `fit`.
 

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from eegdl.config.base import without_numpy
 from eegdl.data.options import ReadOptions
 from eegdl.data.trials import Trials, concatenate
-from eegdl.decoder.model import Model
+from eegdl.decoder.model import Model, in_float32
 from eegdl.decoder.model_file import load_model
 from eegdl.deploy.export import export_model, export_stateful
 from eegdl.deploy.inputs import read_for
@@ -57,6 +58,7 @@ def _calibration_trials(model: Model, source: Any, options: ReadOptions) -> Tria
     return concatenate([conformed(model.info, trials, options.fill_missing) for trials in trial_sets])
 
 
+@in_float32()
 def run_export(model: Model, out: Path, calibrate: Any, options: ReadOptions, wishes: Wishes | None) -> Exported:
     """Export a model.
 
@@ -147,6 +149,7 @@ def export(
     >>> len(exported.channels), exported.n_samples, exported.difference < 1e-4
     (11, 375, True)
     """
+    step, sfreq, channels, false_per_minute = without_numpy([step, sfreq, channels, false_per_minute])
     asked = {"step": step, "sfreq": sfreq, "channels": channels, "false_per_minute": false_per_minute}
     needing_stateful = [name for name, value in asked.items() if value is not None]
     if needing_stateful and not stateful:

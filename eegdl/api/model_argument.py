@@ -6,9 +6,11 @@ from pathlib import Path
 from typing import Any
 
 from eegdl import usercode
+from eegdl.config.base import without_numpy
 from eegdl.config.catalog import is_whole, load_config
 from eegdl.config.request import Request, load_request, with_exact_steps
 from eegdl.errors import EegdlError
+from eegdl.voters.instances import allow_pickling
 
 
 def _as_setting(value: Any) -> Any:
@@ -20,6 +22,7 @@ def _as_setting(value: Any) -> Any:
     if isinstance(value, os.PathLike):
         return os.fspath(value)
     if callable(value) or hasattr(value, "fit"):
+        allow_pickling(value)  # for workers
         return usercode.name_of(value)
     return value
 
@@ -51,7 +54,7 @@ def _request_without_weights(model: Any, settings: dict[str, Any]) -> Request:
 
 def request_of(model: Any, settings: Mapping[str, Any] | None, pretrained: str | os.PathLike[str] | None) -> Request:
     """Return the request for these arguments, which `Decoder` documents."""
-    plain_settings = {key: _as_setting(value) for key, value in (settings or {}).items()}
+    plain_settings = _as_setting(without_numpy(settings or {}))
     if pretrained is None:
         return _request_without_weights(model, plain_settings)
     weights = os.fspath(pretrained)

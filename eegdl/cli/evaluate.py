@@ -46,6 +46,7 @@ def evaluate(
     jobs: Annotated[int, Option(metavar="N", min=1, help="Folds to run at once, one core each.")] = 1,
     cluster: Annotated[str | None, Option(metavar="ADDRESS", help="A Dask scheduler to run folds on.")] = None,
     model: Annotated[list[str] | None, Option(metavar="NAME", help="One of `eegdl models`; repeat to compare.")] = None,
+    keep_models: Annotated[bool, Option("--keep-models", help="Save each fold's model in the run folder.")] = False,
     self_paced: options.SelfPaced = False,
     false_per_minute: options.Budget = None,
     **shared: Any,
@@ -75,6 +76,9 @@ def evaluate(
         from eegdl.experiment.workers import Workers
 
     experiment = resolve("evaluate", as_the_run_began(requests, folder), on_message=to_stdout)
-    result = execute(experiment, folder, Workers(jobs, cluster), Progress(to_stdout, FoldCounter()))
+    progress = Progress(to_stdout, FoldCounter())
+    result = execute(experiment, folder, Workers(jobs, cluster), progress, keep_models=keep_models)
+    if keep_models:
+        to_stdout(f"Each fold's model is in {folder.path / 'models'}.")
     best_config = _folder_of_best_model(result, folder.path) / "config.yaml"
     show_result(result, folder.path, command_line("train", "--config", best_config))

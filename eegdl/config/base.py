@@ -1,10 +1,22 @@
 """Defines the base classes and the types that all settings share."""
 
+from collections.abc import Mapping
 from typing import Annotated, Any
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, model_validator
 
 from eegdl.usercode import anchored
+
+
+def without_numpy(value: Any) -> Any:
+    """Return a value with Python's numbers and lists in place of NumPy's, pandas's or torch's, at any depth."""
+    if hasattr(value, "tolist") and not isinstance(value, type):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {without_numpy(key): without_numpy(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | range):
+        return [without_numpy(item) for item in value]
+    return value
 
 
 def _rising(pair: tuple[float, float]) -> tuple[float, float]:

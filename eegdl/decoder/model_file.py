@@ -15,9 +15,10 @@ import torch
 from eegdl import limits, usercode
 from eegdl.config.catalog import validate
 from eegdl.config.trust import code_to_predict, from_model_file
-from eegdl.decoder.model import Model, build_ensemble
+from eegdl.decoder.model import Model, build_ensemble, in_float32, load_unsaved_state, unsaved_state
 from eegdl.decoder.portable import portable_config
-from eegdl.errors import EegdlError
+from eegdl.decoder.reading_back import check_reopened, warn_of_code_in_the_script
+from eegdl.errors import EegdlError, listing, warn
 from eegdl.files import atomic
 from eegdl.migrate.weights import default_class_weights, in_todays_names
 from eegdl.online.info import ModelInfo, model_path
@@ -25,6 +26,7 @@ from eegdl.shortage import raise_if_shortage
 from eegdl.training.devices import find_device
 from eegdl.training.workspace import read_checkpoint
 from eegdl.voters.base import FitReport
+from eegdl.voters.instances import allow_pickling
 
 Result = TypeVar("Result")
 _UPDATE_PREFIX = "updates."  # before the names of the tensors that only `partial_fit` needs
@@ -54,7 +56,7 @@ def pack(model: Model, for_file: bool = True) -> PackedModel:
 
     Unless it is `for_file`, its config may name objects of this process.
     """
-    config = portable_config(model) if for_file else model.config
+    config = portable_config(model.config, model.ensemble, model.user_objects) if for_file else model.config
     content = {**model.info.to_json(), "config": config.model_dump(mode="json"), "findings": model.report.to_json()}
     header = json.dumps(content)
     state = model.ensemble.state_dict()
@@ -81,6 +83,7 @@ def _checked_info(packed: PackedModel, source: object) -> ModelInfo:
     return info
 
 
+@in_float32()
 def unpack(packed: PackedModel, source: object, trust: bool = False) -> Model:
     """Build the model from its config, and load its tensors. source: what errors call the content, such as its file."""
     info = _checked_info(packed, source)
@@ -111,7 +114,7 @@ def unpack(packed: PackedModel, source: object, trust: bool = False) -> Model:
     return Model(config, info, ensemble, FitReport.from_json(content["findings"]), update_state=update_state)
 
 
-def unpickled(packed: PackedModel, user_objects: dict[str, Any]) -> Model:
+def unpickled(packed: PackedModel, user_objects: dict[str, Any], unsaved: dict[str, Any] | None = None) -> Model:
     """Rebuild a pickled model. Pickles name this function, so it must keep its name and its module.
 
     Whoever unpickles has trusted all that is in the pickle. Code that its model file had barred stays barred.
@@ -120,19 +123,35 @@ def unpickled(packed: PackedModel, user_objects: dict[str, Any]) -> Model:
     content = json.loads(packed["metadata"]["eegdl"])
     config = validate(content["config"])
     model = unpack(packed, "The pickled model", trust=True)
+    load_unsaved_state(model.ensemble, unsaved or {})
     return replace(model, config=config, user_objects=user_objects)
 
 
 def _pickled(model: Model) -> tuple[Any, ...]:
     """Pickle a model as its file's content, as torch refuses to pickle the constrained layers of EEGNet."""
-    return unpickled, (pack(model, for_file=False), model.user_objects)
+    allow_pickling(*model.user_objects.values())
+    return unpickled, (pack(model, for_file=False), model.user_objects, unsaved_state(model.ensemble))
 
 
 copyreg.pickle(Model, _pickled)
 
 
+def _read_back(model: Model, packed: PackedModel) -> None:
+    """Raise if the content for a file would not open, or answer otherwise. Its code is the user's, and has run."""
+    code = list(code_to_predict(model.config))
+    edited = [usercode.without_mark(name) for name in code if usercode.has_changed(name)]
+    if edited:  # the model is sound, and opens once the edit is undone
+        warn(f"The file of {listing(edited)} has changed since this model was built. It needs that code as it was.")
+    elif code:
+        check_reopened(model.ensemble, lambda: unpack(packed, "The model file", trust=True).ensemble)
+        warn_of_code_in_the_script(validate(json.loads(packed["metadata"]["eegdl"])["config"]), model.ensemble)
+
+
+@in_float32()
 def save_model(model: Model, path: Path) -> None:
+    """Write the file, unless it would not give this model back."""
     packed = pack(model)
+    _read_back(model, packed)
     with atomic(path) as draft:
         draft.write_bytes(safetensors.torch.save(packed["tensors"], packed["metadata"]))
 

@@ -3,9 +3,7 @@
 import contextlib
 import io
 import json
-import logging
-import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -19,6 +17,7 @@ from eegdl.data.trials import Trials
 from eegdl.decoder.model import Model, as_tensor
 from eegdl.deploy.export_check import largest_difference, probe_trials
 from eegdl.deploy.fixed_ensemble import FixedEnsemble, has_one_path
+from eegdl.deploy.isolation import cause_of, isolated, quiet_exporters
 from eegdl.deploy.pt2_check import checked_copy
 from eegdl.deploy.runtime import EXPORT_SUFFIXES
 from eegdl.deploy.stateful.interface import Interface
@@ -36,23 +35,6 @@ _ONNX_NAMES: dict[str, Any] = {"input_names": ["eeg", "alignment"], "output_name
 _Writer = Callable[
     [FixedEnsemble, Tensor, dict[str, str], Path], None
 ]  # takes a graph, an example batch and the metadata
-
-
-@contextlib.contextmanager
-def _quiet() -> Iterator[None]:
-    """Silence the exporters' logs, warnings and printing."""
-    disabled_level = logging.root.manager.disable
-    logging.disable(logging.ERROR)
-    try:
-        with (
-            warnings.catch_warnings(),
-            contextlib.redirect_stdout(io.StringIO()),
-            contextlib.redirect_stderr(io.StringIO()),
-        ):
-            warnings.simplefilter("ignore")
-            yield
-    finally:
-        logging.disable(disabled_level)
 
 
 def _metadata(model: Model) -> dict[str, str]:
@@ -131,11 +113,15 @@ def _write_pt2(graph: FixedEnsemble, example: Tensor, metadata: dict[str, str], 
     checked_copy(path)  # a refusal here is reported as the model's fault, and not as the file's
 
 
+def _write_by(write: _Writer, example: np.ndarray, path: Path, model: Model) -> None:
+    write(FixedEnsemble(model), as_tensor(example), _metadata(model), path)
+
+
 def _write_and_compare(model: Model, probe: np.ndarray, path: Path) -> float:
     """Write the export by the quickest exporter that serves, and return its largest difference from the model."""
 
     def attempt(write: _Writer) -> float:
-        write(FixedEnsemble(model), as_tensor(probe[:_EXAMPLE_TRIALS]), _metadata(model), path)
+        isolated(partial(_write_by, write, probe[:_EXAMPLE_TRIALS], path.absolute()), model)
         return largest_difference(model, path, probe)
 
     if path.suffix == ".pt2":
@@ -174,14 +160,13 @@ def _write_if_alike(model: Model, path: Path, write: Callable[[Path], float], to
     """Keep the draft that `write` makes only if its difference from the model, which it returns, is small."""
     with atomic(path) as draft:
         try:
-            with _quiet():
+            with quiet_exporters():
                 difference = write(draft)
         except (OSError, EegdlError):
             raise
         except Exception as error:
             raise_if_shortage(error, f"exporting to {path}")
-            first_line = str(error.__cause__ or error).strip().splitlines()[0]
-            cause = first_line[:300]
+            cause = cause_of(error)
             raise EegdlError(f"'{model.config.model}' cannot be exported to {path.suffix}: {cause}") from error
         if not difference <= tolerance:  # true of NaN too
             raise EegdlError(

@@ -1,15 +1,21 @@
 """Copies a model's ensemble into the form that exporters can follow."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
+from torch.nn.utils.spectral_norm import SpectralNorm
+from torch.nn.utils.weight_norm import WeightNorm
+from torch.overrides import TorchFunctionMode
 
 from eegdl.config.voters import BUILT_IN
-from eegdl.decoder.model import Model, as_tensor, build_ensemble
+from eegdl.decoder.model import Model, as_tensor, build_ensemble, load_unsaved_state, unsaved_state, users_networks
 from eegdl.layers import FilterBank
 from eegdl.online.alignment import whitener
+from eegdl.voters.network import NetworkVoter
+from eegdl.voters.probing import probe_batch
 
 
 class _Frozen(nn.Module):
@@ -28,6 +34,37 @@ class _Frozen(nn.Module):
         return x[:, None] @ self.matrices
 
 
+class _KeepingWeights(TorchFunctionMode):
+    """Passes over `weight.data = ...`, by which networks bound their weights, and on which torch's exporters crash."""
+
+    def __torch_function__(
+        self, func: Callable[..., Any], types: Any, args: tuple[Any, ...] = (), kwargs: dict[str, Any] | None = None
+    ) -> Any:
+        if func == Tensor.data.__set__ and isinstance(args[0], nn.Parameter):  # type: ignore[attr-defined]
+            return None
+        return func(*args, **(kwargs or {}))
+
+
+class _WithFixedWeights(nn.Module):
+    """A user's networks, whose `forward` has set their weights once, and does so no more."""
+
+    def __init__(self, voter: NetworkVoter) -> None:
+        super().__init__()
+        self.trunk = voter.trunk
+        spec = voter.trunk_spec
+        self.trunk(probe_batch((2, voter.settings.copies, len(spec.channels), spec.n_samples)))
+        for layer in self.trunk.modules():
+            for key, hook in list(layer._forward_pre_hooks.items()):
+                if isinstance(hook, WeightNorm | SpectralNorm):  # each computes a weight anew in every call
+                    hook.remove(layer)
+                    del layer._forward_pre_hooks[key]
+
+    def forward(self, x: Tensor) -> Tensor:
+        with _KeepingWeights():
+            logits: Tensor = self.trunk(x)
+        return logits
+
+
 class FixedEnsemble(nn.Module):
     """A copy of a model's ensemble on the CPU, with its filters and parametrizations fixed and its alignment stored."""
 
@@ -39,6 +76,9 @@ class FixedEnsemble(nn.Module):
         self.ensemble = build_ensemble(model.config, model.info.signal)
         state = model.ensemble.state_dict()
         self.ensemble.load_state_dict({name: tensor.to("cpu", copy=True) for name, tensor in state.items()})
+        load_unsaved_state(self.ensemble, unsaved_state(model.ensemble))
+        for voter in users_networks(self.ensemble).values():
+            voter.trunk = _WithFixedWeights(voter)
         self.register_buffer("alignment", as_tensor(whitener(model.info.reference.mean)))
         for module in list(self.ensemble.modules()):
             for name in list(getattr(module, "parametrizations", ())):

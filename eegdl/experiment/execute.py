@@ -10,13 +10,14 @@ from eegdl.experiment.experiment import Experiment
 from eegdl.experiment.folder import RunFolder
 from eegdl.experiment.loop import Loop, Results
 from eegdl.experiment.resolve import OnMessage, silent
-from eegdl.experiment.results import ResultWriter
-from eegdl.experiment.start_run import begin
+from eegdl.experiment.results import ResultWriter, model_folders
+from eegdl.experiment.start_run import begin, refuse_unsavable
 from eegdl.experiment.workers import Workers
 from eegdl.metrics.comparisons import compare
 from eegdl.metrics.results import Evaluation
 from eegdl.metrics.verdict import falling_in_folds
 from eegdl.tasks.base import Scored
+from eegdl.tasks.unlabelled import TRANSDUCTIVE
 from eegdl.training.workspace import Workspace
 
 
@@ -32,9 +33,12 @@ class Progress:
 
 
 def _cross_validate(
-    stages: dict[str, Experiment], folder: RunFolder | None, workers: Workers, progress: Progress
+    stages: dict[str, Experiment], folder: RunFolder | None, workers: Workers, progress: Progress, keep_models: bool
 ) -> list[Results]:
-    """Run experiments one after another, under one count of folds. Each stores its folds under its name."""
+    """Run experiments one after another, under one count of folds. Each stores its folds under its name.
+
+    keep_models: those of the main experiment, whose name is empty, are saved.
+    """
     n_folds = {name: len(stage.models) * len(stage.splits) for name, stage in stages.items()}
 
     def on_fit(n_earlier: int, n_done: int, _n_in_stage: int) -> None:
@@ -46,7 +50,10 @@ def _cross_validate(
         store = None
         if folder:
             store = folder.path / "folds" / name
-        results.append(Loop(workers, store=store, on_fit=partial(on_fit, n_earlier)).run(stage))
+        kept_in = {}
+        if folder and keep_models and not name:
+            kept_in = model_folders(folder.path, stage.models)
+        results.append(Loop(workers, store, kept_in, on_fit=partial(on_fit, n_earlier)).run(stage))
         n_earlier += n_folds[name]
     return results
 
@@ -68,6 +75,9 @@ def _evaluation(experiment: Experiment, name: str, scored: Scored | None) -> Eva
         for remark in scored.remarks:
             warn(remark)
         evaluation = entry.task.with_checks(scored, experiment.scheme, entry.spec.config)
+        if entry.unlabelled is not None and entry.unlabelled.is_transductive:
+            warn(f"{name} is {TRANSDUCTIVE}.")
+            evaluation = replace(evaluation, tested_on=f"{evaluation.tested_on} ({TRANSDUCTIVE})", transductive=True)
     return replace(evaluation, data=entry.task.describe(), config=experiment.config_of(name))
 
 
@@ -76,11 +86,13 @@ def _falling_loss_notes(results: Results) -> list[str]:
     return [note for note in notes if note]
 
 
-def _evaluate(experiment: Experiment, writer: ResultWriter, workers: Workers, progress: Progress) -> Evaluation:
+def _evaluate(
+    experiment: Experiment, writer: ResultWriter, workers: Workers, progress: Progress, keep_models: bool
+) -> Evaluation:
     """Cross-validate every model. The top-level results are the first model's; with several, each also has its own."""
     shorter = shorter_experiments(experiment)
     stages = {"": experiment} | {str(per_class): stage for per_class, stage in shorter.items()}
-    results, *shorter_results = _cross_validate(stages, writer.folder, workers, progress)
+    results, *shorter_results = _cross_validate(stages, writer.folder, workers, progress, keep_models)
     shorter_runs = {}
     for per_class, stage_results in zip(shorter, shorter_results, strict=True):
         shorter_runs[per_class] = ShorterRun(shorter[per_class], stage_results)
@@ -134,16 +146,20 @@ def execute(
     workers: Workers | None = None,
     progress: Progress | None = None,
     notes: Sequence[str] = (),
+    keep_models: bool = False,
 ) -> Evaluation:
     """Run the experiment of `train` or `evaluate`. Without a `folder`, nothing is written.
 
     notes: for the report.
+    keep_models: `evaluate` saves each fold's model.
     """
     progress = progress or Progress()
+    if keep_models:
+        refuse_unsavable(experiment)
     with recorded_warnings() as warnings, begin(folder, experiment):
         writer = ResultWriter(folder, experiment)
         if experiment.command == "evaluate":
-            evaluation = _evaluate(experiment, writer, workers or Workers(), progress)
+            evaluation = _evaluate(experiment, writer, workers or Workers(), progress, keep_models)
         else:
             timing = experiment.first.task.timing_check(experiment.splits[0])
             evaluation = train_and_test(experiment, writer, progress.on_message)

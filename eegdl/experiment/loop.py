@@ -1,7 +1,7 @@
 """Runs the one loop: for each model and split, a fit and its predictions."""
 
 import math
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -10,6 +10,7 @@ from eegdl import usercode
 from eegdl.config.trust import all_code
 from eegdl.config.voters import BUILT_IN
 from eegdl.decoder.model import Model
+from eegdl.decoder.model_file import save_model
 from eegdl.errors import warn
 from eegdl.experiment.experiment import Entry, Experiment, most_trials
 from eegdl.experiment.resolve import OnMessage, silent
@@ -58,6 +59,7 @@ class Loop:
 
     workers: None runs them here, and keeps the final model.
     store: a folder for each fit's predictions. Fits that it already holds are not run again.
+    model_folders: by the model's name, the folder in which the model of each of its fits is saved.
     workspace: for checkpoints and logs.
     on_message: takes a line for the user.
     on_fit: takes the number of fits that are done, and their total.
@@ -65,6 +67,7 @@ class Loop:
 
     workers: Workers | None = None
     store: Path | None = None
+    model_folders: Mapping[str, Path] = field(default_factory=dict)
     workspace: Workspace = field(default_factory=Workspace)
     on_message: OnMessage = silent
     on_fit: Callable[[int, int], None] = lambda done, total: None
@@ -74,6 +77,11 @@ class Loop:
         if self.store is None:
             return None
         return self.store / f"model{place.model}-fold{place.split}{experiment.first.task.fold_suffix}"
+
+    def _model_file(self, experiment: Experiment, place: Place) -> Path | None:
+        """Return the file for one fit's model; None if that is not kept."""
+        folder = self.model_folders.get(list(experiment.models)[place.model])
+        return folder / f"fold-{place.split + 1}.eegdl" if folder else None
 
     def _fold(self, experiment: Experiment, entry: Entry, split: AnySplit, travels: bool) -> Fold:
         workspace = self.workspace
@@ -102,7 +110,7 @@ class Loop:
                 if experiment.final is not None:
                     self.on_message(entry.task.announce(name, splits[job_places[0].split]))
                 folds = [self._fold(experiment, on_device, splits[place.split], travels) for place in job_places]
-                yield Job(type(entry.task), job_places, folds, objects, devices)
+                yield Job(type(entry.task), job_places, folds, objects, devices, name in self.model_folders)
 
     def _run_jobs(self, experiment: Experiment, todo: Sequence[Place]) -> Generator[dict[Place, Fitted], None, None]:
         """Yield each job's results as it ends."""
@@ -117,6 +125,9 @@ class Loop:
         for place in places:
             file = self._file(experiment, place)
             if file is None or not file.exists():
+                continue
+            model_file = self._model_file(experiment, place)
+            if model_file and not model_file.exists():
                 continue
             try:
                 predictions[place] = tasks[place.model].load(file)
@@ -144,6 +155,9 @@ class Loop:
                         histories[name].append(fitted.history)
                     if splits[place.split] is experiment.final:
                         final_model = fitted.model
+                    model_file = self._model_file(experiment, place)
+                    if model_file and fitted.model:
+                        save_model(fitted.model, model_file)
                     file = self._file(experiment, place)
                     if file:
                         with atomic(file) as draft:

@@ -13,6 +13,7 @@ from eegdl.data.trials import Trials
 from eegdl.decoder.cleaning import clean_for
 from eegdl.decoder.model import Model
 from eegdl.decoder.model_file import save_model
+from eegdl.decoder.portable import UnsavableError
 from eegdl.errors import EegdlError, warn
 from eegdl.experiment.experiment import Experiment
 from eegdl.experiment.folder import RunFolder, write_config, write_json
@@ -59,6 +60,7 @@ class ResultWriter:
         self.path: Path | None = None
         if folder and is_main_process(experiment.asked.training):
             self.path = folder.path
+        self.unsaved: UnsavableError | None = None
         self.trials = experiment.first.task.trials
         self.has_labels = bool((self.trials.labels != "").any())
         # It returns the changes in power, and their figures.
@@ -69,8 +71,12 @@ class ResultWriter:
                 self.wait_for_changes = start_in_background("eegdl.report.page:changes_and_figures", self.figure_trials)
 
     def write_model(self, model: Model) -> None:
+        """Save the final model. If its file would be wrong, `finish` raises that, once the scores are written."""
         if self.path:
-            save_model(model, self.path / "model.eegdl")
+            try:
+                save_model(model, self.path / "model.eegdl")
+            except UnsavableError as error:
+                self.unsaved = error
 
     def write_scored(self, name: str, evaluation: Evaluation, table: str) -> None:
         """Write the first model's table at the top of the run, and in a comparison each model's files in its folder."""
@@ -121,4 +127,6 @@ class ResultWriter:
             except Exception as error:
                 raise_if_shortage(error, "drawing the report")
                 warn(f"The report could not be drawn ({error!r}). The other results are complete.")
+        if self.unsaved:
+            raise EegdlError(f"{self.unsaved} The scores and checkpoints are in {self.path}.") from self.unsaved
         return evaluation

@@ -10,10 +10,12 @@ from typing import Any
 from eegdl import usercode
 from eegdl.config.catalog import validate
 from eegdl.config.schema import Config
-from eegdl.config.trust import all_code
+from eegdl.config.trust import all_code, code_to_predict
 from eegdl.config.yaml_text import read_yaml
+from eegdl.decoder.checks import in_the_models_form, usable
 from eegdl.decoder.identity import Identity
-from eegdl.errors import EegdlError, listing, warn
+from eegdl.decoder.reading_back import check_savable
+from eegdl.errors import EegdlError, listing, quietly, warn
 from eegdl.experiment.experiment import Entry, Experiment, most_subjects
 from eegdl.experiment.folder import RunFolder, write_config
 from eegdl.migrate import runs
@@ -120,6 +122,16 @@ def _record_start(folder: RunFolder, experiment: Experiment) -> None:
     write_config(folder.path / "config.yaml", experiment.config, experiment.first.idle_voters, remarks)
 
 
+def refuse_unsavable(experiment: Experiment) -> None:
+    """Raise if it shows before any training that a model with the user's code could not be saved."""
+    for entry in experiment.models.values():
+        config = entry.spec.config
+        if any(code_to_predict(config)):
+            with quietly():
+                signal, _ = in_the_models_form(usable(entry.task.shared, config), experiment.init)
+            check_savable(config, signal)
+
+
 @contextmanager
 def begin(folder: RunFolder | None, experiment: Experiment, study_key: str | None = None) -> Iterator[None]:
     """Claim the folder for the block, refuse it if it holds another experiment, and write `run.json` and `config.yaml`.
@@ -130,6 +142,8 @@ def begin(folder: RunFolder | None, experiment: Experiment, study_key: str | Non
     if folder is None:
         yield
         return
+    if experiment.command != "evaluate":
+        refuse_unsavable(experiment)
     with folder.claim(experiment.asked.training, study_key) as writes:
         if writes:
             _record_start(folder, experiment)

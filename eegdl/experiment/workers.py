@@ -43,6 +43,7 @@ class Job:
     """Folds of one model, which train at once.
 
     objects: the Python objects that its config names. devices: those that it may use.
+    keeps_models: a worker sends the models back.
     """
 
     task: type[Task]
@@ -50,6 +51,7 @@ class Job:
     folds: Sequence[Fold]
     objects: dict[str, Any]
     devices: Sequence[str]
+    keeps_models: bool = False
 
     def for_worker(self, number: int) -> "Job":
         """Return this job on the device of a machine's worker with that number."""
@@ -76,16 +78,16 @@ def _limited_threads(count: int) -> Iterator[None]:
         torch.set_num_threads(before)
 
 
-def _without_model(fitted: Fitted) -> Fitted:
+def _to_send_back(fitted: Fitted, with_model: bool) -> Fitted:
     history = None
     if fitted.model:
         history = fitted.model.report.history
-    return Fitted(None, fitted.prediction, history)
+    return Fitted(fitted.model if with_model else None, fitted.prediction, history)
 
 
 @naming_shortages()  # here, as an error's causes do not reach another process
 def _run_in_worker(job: Job, is_alone: bool = False) -> Finished:
-    """Run a job, and return the predictions without their models, and the warnings.
+    """Run a job, and return the predictions, their models only if those are kept, and the warnings.
 
     is_alone: no other job runs beside it, so a large one may take all of torch's threads.
     """
@@ -96,7 +98,7 @@ def _run_in_worker(job: Job, is_alone: bool = False) -> Finished:
         n_threads = torch.get_num_threads()
     with warnings.catch_warnings(record=True) as caught, _limited_threads(n_threads):
         warnings.simplefilter("always", EegdlWarning)
-        results = {place: _without_model(fitted) for place, fitted in job.run().items()}
+        results = {place: _to_send_back(fitted, job.keeps_models) for place, fitted in job.run().items()}
     return results, [str(warning.message) for warning in caught if warning.category is EegdlWarning]
 
 

@@ -136,11 +136,23 @@ class SklearnVoter(Voter):
             raise_if_shortage(error, f"storing {self.name}")
             raise EegdlError(f"{self.name} holds something that cannot be stored without pickle: {error}") from error
 
+    def stored_types(self) -> list[str]:
+        """Return the names of the classes and functions that loading imports, but for those that skops knows."""
+        import skops.io
+
+        return list(skops.io.get_untrusted_types(data=self.get_extra_state().numpy().tobytes()))
+
     def set_extra_state(self, state: Tensor) -> None:
         from eegdl.classical.storage import loads
 
         # A model file with this voter opens only if the user trusts it: see `config.trust.code_to_predict`.
-        self.estimator = loads(state.numpy().tobytes(), trust=True)
+        try:
+            self.estimator = loads(state.numpy().tobytes(), trust=True)
+        except (AttributeError, ImportError) as error:
+            raise EegdlError(
+                f"{self.name} holds a function or class that cannot be found by its name: {error}. A lambda has no "
+                "name, nor has what is defined inside a function: define it at the top level of a file."
+            ) from error
 
     def why_not_exportable(self) -> str | None:
         return f"{self.name} runs in scikit-learn"

@@ -7,7 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from eegdl.errors import EegdlError
+from eegdl.errors import EegdlError, listing
+
+_FEW_CLASSES = 4
+_MANY_CLASSES = 10
 
 
 class TrialLabels(NamedTuple):
@@ -82,6 +85,24 @@ def as_labels(labels: Any, n_trials: int) -> TrialLabels:
     text = np.array(["" if label is None else str(label) for label in plain_labels], str)
     has_changed_type = not all(isinstance(label, str) for label in known)
     return TrialLabels(text, np.unique(text[text != ""]), has_changed_type)
+
+
+def refuse_continuous(labels: np.ndarray) -> None:
+    """Raise if labels, as text, are measurements: many different numbers that have fractions, or seldom repeat."""
+    known = labels[labels != ""]
+    names = np.unique(known)
+    try:
+        numbers = names.astype(float)
+    except ValueError:
+        return
+    has_fractions = bool(np.any(numbers != numbers.round()))
+    seldom_repeat = 2 * len(names) > len(known)
+    are_many = len(names) > _MANY_CLASSES and (has_fractions or seldom_repeat)
+    if are_many or (len(names) > _FEW_CLASSES and has_fractions and seldom_repeat):
+        raise EegdlError(
+            f"The labels look continuous: {len(known)} trials have {len(names)} different numbers, such as "
+            f"{listing(names[:3])}. eegdl tells classes apart, and does no regression. Group the values into classes."
+        )
 
 
 def in_label_type(classes: Sequence[str], label_type: str) -> np.ndarray:

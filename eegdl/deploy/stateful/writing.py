@@ -5,6 +5,7 @@ import io
 import json
 from collections.abc import Callable
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ from torch import Tensor
 from eegdl.decoder.model import Model, as_tensor
 from eegdl.deploy.export_check import probe_trials
 from eegdl.deploy.fixed_ensemble import FixedEnsemble, has_one_path
+from eegdl.deploy.isolation import isolated
 from eegdl.deploy.runtime import open_onnx
 from eegdl.deploy.stateful.check import TOLERANCE, largest_difference
 from eegdl.deploy.stateful.interface import Interface
@@ -31,6 +33,8 @@ from eegdl.online.steps import Rules
 
 _NAMES: dict[str, Any] = {"input_names": ["eeg", "alignment"], "output_names": ["probabilities", "covariances"]}
 _BUDGETS = (0.1, 0.2, 0.5, 1, 2, 5)  # false commands a minute, whose thresholds are listed
+
+_Exporter = Callable[[FixedEnsemble, tuple[Tensor, Tensor]], onnx.ModelProto]
 
 
 class _WithCovariances(FixedEnsemble):
@@ -56,6 +60,11 @@ def _by_capturing(module: FixedEnsemble, inputs: tuple[Tensor, Tensor]) -> onnx.
     return program.model_proto
 
 
+def _inner_graph(exporter: _Exporter, model: Model) -> onnx.ModelProto:
+    module = _WithCovariances(model)
+    return exporter(module, (as_tensor(probe_trials(model, 1)), module.alignment.clone()))
+
+
 def _metadata(info: ModelInfo, interface: Interface, rules: Rules) -> dict[str, str]:
     """Return JSON texts: plain ones for any runtime, and eegdl's own description."""
     layout = states.layout_of(rules.at_start)
@@ -79,9 +88,8 @@ def _metadata(info: ModelInfo, interface: Interface, rules: Rules) -> dict[str, 
 def write_and_compare(model: Model, interface: Interface, path: Path) -> float:
     """Write the export by the quickest exporter that serves, and return its largest difference from the model."""
 
-    def attempt(exporter: Callable[[FixedEnsemble, tuple[Tensor, Tensor]], onnx.ModelProto]) -> float:
-        module = _WithCovariances(model)
-        inner = exporter(module, (as_tensor(probe_trials(model, 1)), module.alignment.clone()))
+    def attempt(exporter: _Exporter) -> float:
+        inner = isolated(partial(_inner_graph, exporter), model)
         with np.errstate(all="ignore"):
             proto, rules = traced_step(inner, model.info, interface)
         onnx.helper.set_model_props(proto, _metadata(model.info, interface, rules))

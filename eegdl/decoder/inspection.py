@@ -1,0 +1,214 @@
+"""Looks into a fitted model's networks: what they get, and what their layers make of it."""
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from eegdl.arrays import Array
+from eegdl.data.trials import Trials
+from eegdl.decoder.model import Model, as_tensor, in_float32
+from eegdl.errors import EegdlError, listing, suggestion
+from eegdl.online.predictor import StagedPredictor
+from eegdl.voters.modules import networks_in
+from eegdl.voters.network import NetworkVoter
+from eegdl.voters.pretrained import PretrainedVoter
+
+
+def network_voter(model: Model, name: str | None) -> NetworkVoter:
+    """Return the network voter of that name; without a name, the only one."""
+    voters = {key: voter for key, voter in model.ensemble.members.items() if isinstance(voter, NetworkVoter)}
+    if not voters:
+        raise EegdlError(f"'{model.config.model}' has no network. Its voters are {listing(model.ensemble.members)}.")
+    if name is None and len(voters) > 1:
+        raise EegdlError(f"'{model.config.model}' has several networks. Give one as `name`: {listing(voters)}.")
+    if name is None:
+        return next(iter(voters.values()))
+    if name not in voters:
+        raise EegdlError(f"'{model.config.model}' has no network '{name}'. {suggestion(str(name), voters)}")
+    return voters[name]
+
+
+def network_of(voter: NetworkVoter) -> nn.Module:
+    """Return the module from the voter's rows to its logits. Several copies of a network are one module."""
+    networks = networks_in(voter.trunk)
+    if isinstance(voter, PretrainedVoter):
+        whole = nn.Sequential()
+        whole.add_module("backbone", voter.backbone)
+        whole.add_module("head", networks[0])
+        whole.training = False
+        return whole
+    return networks[0] if len(networks) == 1 else voter.trunk
+
+
+@dataclass(frozen=True)
+class _Tap:
+    """A place in a network at which values are read: a layer's input or its output. name: for errors."""
+
+    layer: nn.Module
+    name: str
+    is_input: bool
+
+    def calls(self, voter: NetworkVoter, x: Tensor) -> list[Tensor]:
+        """Run the voter on aligned trials, and return what passes here, once for each call of the layer."""
+        passed = []
+
+        def keep(values: Any) -> None:
+            tensor = next(_tensors_in(values), None)
+            if tensor is not None:
+                passed.append(tensor.clone())  # a later layer may write into it
+
+        if self.is_input:
+            hook = self.layer.register_forward_pre_hook(lambda _, *inputs: keep(inputs), with_kwargs=True)
+        else:
+            hook = self.layer.register_forward_hook(lambda _, __, output: keep(output))
+        with hook:
+            voter.logits(x)
+        return passed
+
+    def read(self, voter: NetworkVoter, x: Tensor) -> Tensor:
+        passed = self.calls(voter, x)
+        if len(passed) != 1:
+            raise EegdlError(
+                f"In prediction, the layer '{self.name}' gives a tensor {len(passed)} times, not once. "
+                "Name another as `layer`."
+            )
+        return passed[0]
+
+    def trial_axis(self, voter: NetworkVoter, x: Tensor) -> int:
+        """Return the axis that grows with the batch. A recurrent layer may have time first."""
+        of_two, of_three = (self.read(voter, x[[0] * count]).shape for count in (2, 3))
+        growing = [axis for axis, (two, three) in enumerate(zip(of_two, of_three, strict=True)) if two != three]
+        if len(growing) != 1:
+            raise EegdlError(f"The layer '{self.name}' gives no features for each trial. Name another as `layer`.")
+        return growing[0]
+
+
+def _tensors_in(values: Any) -> Iterator[Tensor]:
+    if isinstance(values, Tensor):
+        yield values
+    elif isinstance(values, dict):
+        yield from _tensors_in(list(values.values()))
+    elif isinstance(values, list | tuple):
+        for value in values:
+            yield from _tensors_in(value)
+
+
+def _weighted_layers(network: nn.Module) -> dict[nn.Module, str]:
+    """Return the innermost parts that hold a matrix or a kernel, with their names. Norms and activations hold none."""
+    parts = {
+        name: part
+        for name, part in network.named_modules()
+        if name and "parametrizations" not in name and any(weight.ndim > 1 for weight in part.parameters())
+    }
+    return {part: name for name, part in parts.items() if not any(other.startswith(f"{name}.") for other in parts)}
+
+
+def _operations_behind(tensor: Tensor) -> set[Any]:
+    """Return the nodes of autograd's graph from which a tensor was computed."""
+    found: set[Any] = set()
+    waiting = [tensor.grad_fn]
+    while waiting:
+        node = waiting.pop()
+        if node is not None and node not in found:
+            found.add(node)
+            waiting += [earlier for earlier, _ in node.next_functions]
+    return found
+
+
+def _last_layer(voter: NetworkVoter, network: nn.Module, x: Tensor) -> _Tap:
+    """Return the input of the last layer with weights that the logits come from. A second head's may run after it."""
+    layers = _weighted_layers(network)
+    calls: list[tuple[nn.Module, Any, torch.Size]] = []
+
+    def note(layer: nn.Module, _: Any, output: Any) -> None:
+        for tensor in _tensors_in(output):
+            calls.append((layer, tensor.grad_fn, tensor.shape))
+
+    with ExitStack() as hooks, torch.inference_mode(False), torch.enable_grad():
+        for layer in layers:
+            hooks.enter_context(layer.register_forward_hook(note))
+        logits = voter.logits(x[[0, 0]].requires_grad_().clone())
+    behind_the_logits = _operations_behind(logits)
+    used = [(layer, shape) for layer, operation, shape in calls if operation in behind_the_logits]
+    if used:
+        layer, shape = used[-1]
+        if {voter.spec.n_classes, 1} & set(shape[1:]):
+            return _Tap(layer, layers[layer], is_input=True)
+    names = [name for name, _ in network_of(voter).named_modules() if name]
+    raise EegdlError(f"No last layer of this network gives its logits. Name one as `layer`: {listing(names, 30)}.")
+
+
+class _Observer(StagedPredictor):
+    """Checks and aligns trials as `model` does, and keeps what `observe` makes of one voter's input.
+
+    In place of probabilities it answers each trial's number among those observed, from 1.
+    """
+
+    def __init__(self, model: Model, voter: NetworkVoter, observe: Callable[[Tensor], Tensor]) -> None:
+        self.model = model
+        self.info = model.info
+        self.voter = voter
+        self.observe = observe
+        self.observed: list[Tensor] = []
+
+    def filter(self, eeg: np.ndarray) -> tuple[Tensor, Tensor]:
+        return self.model.filter(eeg)
+
+    def covariances(self, filtered: tuple[Tensor, Tensor]) -> Array:
+        return self.model.covariances(filtered)
+
+    def vote(self, filtered: tuple[Tensor, Tensor], whiteners: Array) -> np.ndarray:
+        banded, unfiltered = filtered
+        ensemble = self.model.ensemble
+        x = unfiltered if self.voter.unfiltered else banded
+        x = self.voter.cut(ensemble.preprocessor.align(x, as_tensor(whiteners, ensemble.device)))
+        first_number = 1 + sum(map(len, self.observed))
+        batch = x if len(x) > 1 else x[[0, 0]]  # of one trial, a bare `squeeze()` would drop the axis
+        self.observed.append(self.observe(batch)[: len(x)])
+        return np.arange(first_number, first_number + len(x))[:, None]
+
+    @in_float32()
+    @torch.no_grad()
+    def of_each_trial(self, trials: Trials, align: str | None, fill_missing: bool) -> Tensor:
+        """Return what is observed, in the trials' order. A trial that gets no answer has NaN."""
+        numbers = self.predict_proba(trials, align, fill_missing)[:, 0].astype(int)  # equal probabilities become 0
+        if not self.observed:
+            raise EegdlError("No trial reaches the network. `failed_electrodes` says what is wrong with each.")
+        of_no_answer = torch.full_like(self.observed[0][:1], torch.nan)
+        return torch.cat([of_no_answer, *self.observed])[torch.from_numpy(numbers)]
+
+
+def network_input(model: Model, name: str | None, trials: Trials, align: str | None, fill_missing: bool) -> Tensor:
+    """Return what `network_of` that voter gets when the model predicts these trials."""
+    voter = network_voter(model, name)
+    first_part = voter.backbone if isinstance(voter, PretrainedVoter) else network_of(voter)
+    tap = _Tap(first_part, "", is_input=True)
+    return _Observer(model, voter, lambda x: tap.calls(voter, x)[0]).of_each_trial(trials, align, fill_missing)
+
+
+def embed(
+    model: Model, name: str | None, layer: str | None, trials: Trials, align: str | None, fill_missing: bool
+) -> np.ndarray:
+    """Return (trials, features): the output of `layer`, or else the input of each copy's last layer."""
+    voter = network_voter(model, name)
+    layers = {key: part for key, part in network_of(voter).named_modules(remove_duplicate=False) if key}
+    if layer is not None and layer not in layers:
+        raise EegdlError(f"The network has no layer '{layer}'. {suggestion(str(layer), layers)}")
+    trial_axes: dict[_Tap, int] = {}
+
+    def features(x: Tensor) -> Tensor:
+        if not trial_axes:
+            if layer is None:
+                taps = [_last_layer(voter, network, x) for network in networks_in(voter.trunk)]
+            else:
+                taps = [_Tap(layers[layer], layer, is_input=False)]
+            trial_axes.update({tap: tap.trial_axis(voter, x) for tap in taps})
+        parts = [tap.read(voter, x).movedim(axis, 0).reshape(len(x), -1) for tap, axis in trial_axes.items()]
+        return torch.cat(parts, 1).float().cpu()
+
+    return _Observer(model, voter, features).of_each_trial(trials, align, fill_missing).numpy()
