@@ -19,7 +19,6 @@ from eegdl.training.arithmetic import without_tf32
 from eegdl.voters.modules import SHAPE_ARGUMENTS, build_networks
 from eegdl.voters.network import NetworkVoter
 
-
 _PROBE_TRIALS = 4
 
 

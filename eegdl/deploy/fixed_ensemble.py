@@ -35,13 +35,18 @@ class _Frozen(nn.Module):
 
 
 class _KeepingWeights(TorchFunctionMode):
-    """Passes over `weight.data = ...`, by which networks bound their weights, and on which torch's exporters crash."""
+    """Passes over writing into weights, as in `weight.data = ...`: networks bound them so, and exporters crash."""
 
     def __torch_function__(
         self, func: Callable[..., Any], types: Any, args: tuple[Any, ...] = (), kwargs: dict[str, Any] | None = None
     ) -> Any:
-        if func == Tensor.data.__set__ and isinstance(args[0], nn.Parameter):  # type: ignore[attr-defined]
-            return None
+        data: Any = Tensor.data
+        if func == data.__get__:  # an exporter loses sight of it, and no gradient needs to be kept out here
+            return args[0]
+        name = getattr(func, "__name__", "")
+        is_in_place = name.endswith("_") and not name.endswith("__")
+        if (func == data.__set__ or is_in_place) and args and isinstance(args[0], nn.Parameter):
+            return args[0]
         return func(*args, **(kwargs or {}))
 
 

@@ -106,11 +106,11 @@ def test_the_kept_models_repeat_their_folds_and_a_resumed_run_makes_the_missing_
     assert not Path("run/models").exists()
 
 
-def test_workers_send_back_the_models_of_an_instance(easy):
-    decoder = Decoder(TwoHeads(11, 2), settings=SHORT)
+def test_workers_send_back_the_models(easy):
+    decoder = Decoder("tangent-space")
     with pytest.raises(EegdlError, match="Give that as `out`"):
         eegdl.evaluate(easy, decoder, keep_models=True)
     result = eegdl.evaluate(easy[:60], {"mine": decoder}, protocol="runs", jobs=2, keep_models=True, out="run")
     for number, fold in enumerate(result.per_fold):
-        kept = eegdl.load(f"run/models/mine/fold-{number + 1}.eegdl", trust=True)
+        kept = eegdl.load(f"run/models/mine/fold-{number + 1}.eegdl")
         assert kept.score(easy[20 * number : 20 * number + 20]) == pytest.approx(fold["accuracy"])

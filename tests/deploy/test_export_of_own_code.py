@@ -17,6 +17,7 @@ class Bounded(nn.Module):
         self.spatial, self.out = nn.Conv1d(n_chans, 4, 1), nn.utils.weight_norm(nn.Linear(4, n_outputs))
     def forward(self, x):
         self.spatial.weight.data = self.spatial.weight.data.renorm(2, 0, 0.1)
+        self.spatial.bias.data.clamp_(-0.01, 0.01)
         return self.out(self.spatial(x).var(-1).log())
 
 class Crashing(Bounded):
