@@ -22,7 +22,7 @@ from eegdl.training.trainer import Trainer
 from eegdl.training.workspace import Workspace
 from eegdl.voters.training_set import TrainingSet
 from tests import standin
-from tests.builders import metrics, probabilities, with_origin
+from tests.builders import metrics, probabilities, save_backbone, with_origin
 
 THERE = {"training.device": "standin"}
 
@@ -112,6 +112,12 @@ def test_the_commands_take_the_device(cli, runs):
     with pytest.raises(EegdlError, match="knows no device"):
         eegdl.load("run", device="abacus")
     assert "standin" in cli("check-device", "--device", "standin", "--trials", 20, "--steps", 1).out
+
+
+def test_check_device_fine_tunes_a_pretrained_model_there(cli):
+    model = ["--model", "braindecode:CBraMod", "--pretrained", save_backbone("CBraMod")]
+    shown = cli("check-device", "--device", "standin", "--trials", 20, "--steps", 1, *model).out
+    assert "Fitting braindecode:CBraMod on 20 trials" in shown
 
 
 def test_a_fit_seeds_its_own_device_alone_and_puts_its_generator_back(easy, monkeypatch):

@@ -7,13 +7,14 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from eegdl.config.request import load_request
+from eegdl.api.model_argument import request_of
 from eegdl.config.schema import Config
 from eegdl.data.simulate import simulate
 from eegdl.data.splits import make_splits
 from eegdl.data.trials import Trials
 from eegdl.decoder.fitting import Fit, fit_model, fit_models
 from eegdl.decoder.model import Model, as_tensor
+from eegdl.experiment.backbones import with_backbones
 from eegdl.layers import FilterBank, FormulaPooling, RegularisedCSP
 from eegdl.training.arithmetic import without_tf32
 from eegdl.training.devices import find_device
@@ -58,10 +59,6 @@ def _compare(work: str, run: Callable[[str], float | np.ndarray], device: str, a
     return Comparison(work, cpu_seconds, device_seconds, difference, allowed)
 
 
-def _default_config(device: str, steps: int) -> Config:
-    return load_request(settings={"training.device": device, "training.steps": steps}).config
-
-
 def _is_right(model: Model, test: Trials) -> np.ndarray:
     return model.predict_proba(test).argmax(1) == test.targets
 
@@ -69,21 +66,27 @@ def _is_right(model: Model, test: Trials) -> np.ndarray:
 class _Workloads:
     """The pieces of work that are compared, on a simulated recording. Each takes the name of a device."""
 
-    def __init__(self, n_trials: int, steps: int) -> None:
+    def __init__(self, n_trials: int, steps: int, model: str, pretrained: str | None) -> None:
         self.steps = steps
         self.trials = simulate(n_trials, depth=_SIMULATED_DEPTH)
         self.test = simulate(_TEST_TRIALS, depth=_SIMULATED_DEPTH, seed=1)
         self.models: dict[str, Model] = {}  # the latest that `fit` has made on each device
+        self.request = with_backbones(request_of(model, None, pretrained), self.trials.sfreq)
+
+    def _config(self, device: str, steps: int) -> Config:
+        """Return the model's config, with so many steps in place of its own length."""
+        settings = {"training.device": device, "training.steps": steps, "training.epochs": None}
+        return self.request.with_settings(settings).config
 
     def fit(self, device: str, steps: int | None = None) -> float:
-        """Fit the default model, and return its accuracy."""
-        config = _default_config(device, self.steps if steps is None else steps)
+        """Fit the model, and return its accuracy."""
+        config = self._config(device, self.steps if steps is None else steps)
         self.models[device] = fit_model(config, self.trials)
         return float(np.mean(_is_right(self.models[device], self.test)))
 
     def fit_folds(self, device: str) -> float:
-        """Fit the default model on five folds at once, and return the mean accuracy."""
-        config = _default_config(device, self.steps)
+        """Fit the model on five folds at once, and return the mean accuracy."""
+        config = self._config(device, self.steps)
         fits = [Fit.alone(config, self.trials[split.train]) for split in make_splits(self.trials, "kfold")]
         return float(np.mean([_is_right(model, self.test) for model in fit_models(fits)]))
 
@@ -115,13 +118,16 @@ class _Workloads:
         return (gradient / gradient.abs().max()).cpu().numpy()
 
 
-def check_device(device: str, n_trials: int, steps: int) -> Iterator[Comparison]:
+def check_device(
+    device: str, n_trials: int, steps: int, model: str = "default", pretrained: str | None = None
+) -> Iterator[Comparison]:
     """Yield each comparison when it is done. A fit is compared by accuracy, as a device draws other dropout masks."""
     device = str(find_device(device))
-    work = _Workloads(n_trials, steps)
+    work = _Workloads(n_trials, steps, model, pretrained)
     for name in ("cpu", device):  # imports, and each side's first launches, are not timed
         work.fit(name, steps=1)
-    yield _compare(f"Fitting the default on {n_trials} trials: accuracy", work.fit, device, _ACCURACY_TOLERANCE)
+    subject = "the default" if model == "default" else model
+    yield _compare(f"Fitting {subject} on {n_trials} trials: accuracy", work.fit, device, _ACCURACY_TOLERANCE)
     yield _compare("Five folds at once: accuracy", work.fit_folds, device, _ACCURACY_TOLERANCE)
     yield _compare(
         f"Predicting {_TEST_TRIALS} trials with one model: probabilities", work.predict, device, _PROBABILITY_TOLERANCE
