@@ -32,7 +32,7 @@ def braindecode_class(name: str) -> Any:
 
 
 def with_advice(warning: str) -> str:
-    """Return a network's warning. If it is braindecode's about shrinking a model, say that plainly, with the way out."""
+    """Return a network's warning. If braindecode has shrunk a model, say that plainly, with the way out."""
     shrunken = _SHRUNKEN.match(warning)
     if shrunken is None:
         return warning

@@ -23,7 +23,7 @@ def tensors_in(value: Any, place: str = "") -> dict[str, Tensor]:
         parts = {name: getattr(value, name, None) for name in value.__dataclass_fields__}
     else:
         return {}
-    tensors = {}
+    tensors: dict[str, Tensor] = {}
     for key, part in parts.items():
         tensors |= tensors_in(part, f"{place}[{key!r}]")
     return tensors

@@ -74,8 +74,9 @@ class Separate(nn.Module):
         elif network.training:
             place = place_of_logits(output, x.shape[0], self.n_classes, usual_place=place)
         logits = tensors_in(output)[place]
-        if logits.dim() == 1:  # a bare `squeeze()` has dropped the axis of a single trial
-            return logits.unsqueeze(0)
+        if logits.dim() in (1, 2) and logits.shape[-1] == self.n_classes:
+            # A bare `squeeze()` drops the axis of a single trial, also in a graph that was exported with several.
+            return logits.reshape(-1, self.n_classes)
         return logits
 
     def forward(self, x: Tensor) -> Tensor:

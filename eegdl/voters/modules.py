@@ -1,6 +1,5 @@
 """Builds and checks every network, whether it is built in, braindecode's or the user's own."""
 
-import copy
 from fnmatch import fnmatchcase
 from typing import Any
 
@@ -14,6 +13,7 @@ from eegdl.errors import EegdlError, quietly, suggestion
 from eegdl.models.braindecode import braindecode_class, with_advice
 from eegdl.models.voting_network import Separate
 from eegdl.voters.inputs import InputSpec
+from eegdl.voters.instances import copy_to_train
 from eegdl.voters.probing import collected_warnings, find_logits, probe
 from eegdl.voters.probing import probe_batch as probe_batch
 
@@ -63,12 +63,14 @@ def build_networks(name: str, options: dict[str, Any], spec: InputSpec, copies: 
     messages: list[str] = []
     with collected_warnings(messages):
         source = find_module(name)
+    with collected_warnings(messages):  # anew, as importing MNE sets its log level
         offered = _offered_arguments(spec)
         if name in BUILT_IN and getattr(source, "grouped", False):
             grouped: nn.Module = usercode.call(source, name, offered | {"voters": copies, "seed": seed}, **options)
             return grouped
         if isinstance(source, nn.Module):
-            networks = [copy.deepcopy(source).cpu() for _ in range(copies)]
+            example = probe_batch((2, len(spec.channels), spec.n_samples))
+            networks = [copy_to_train(source, example) for _ in range(copies)]
         else:
             if "chs_info" in usercode.arguments_of(source):
                 offered["chs_info"] = channel_info(spec.channels)
@@ -88,7 +90,7 @@ def check_networks(trunk: nn.Module, name: str, spec: InputSpec) -> list[str]:
     messages = list(trunk.building_warnings)
     with collected_warnings(messages):
         remarks = probe(trunk, name, spec)
-    return [f"{name} warns: {with_advice(message)}" for message in messages] + remarks
+    return [f"{name} warns: {with_advice(message)}" for message in dict.fromkeys(messages)] + remarks
 
 
 def networks_in(trunk: nn.Module) -> list[nn.Module]:

@@ -1,5 +1,6 @@
 """Tries a network on made-up trials, and names the mistakes that would spoil its training or its answers."""
 
+import logging
 import random
 import warnings
 from collections.abc import Iterator
@@ -11,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from eegdl.errors import EegdlError, listing
+from eegdl.errors import EegdlError, listing, quietly
 from eegdl.models.logits import place_of_logits, tensors_in
 from eegdl.models.voting_network import Separate
 from eegdl.shortage import raise_if_shortage
@@ -21,7 +22,7 @@ _TRIALS_WHEN_BUILT = 3
 _TOLERANCE_OF_SPREAD = 1e-2  # answers are alike within this share of how much different trials' logits differ,
 _TOLERANCE_OF_SIZE = 1e-4  # plus this share of the largest logit, for rounding
 _FOR_LIBRARY_AUTHORS = (DeprecationWarning, PendingDeprecationWarning, ImportWarning, ResourceWarning)
-_ABOUT_TORCHS_SPEED = "Using padding='same' with even kernel"
+_ABOUT_TORCHS_SPEED = ("Using padding='same' with even kernel", "enable_nested_tensor is True")
 
 
 def probe_batch(shape: tuple[int, ...]) -> Tensor:
@@ -41,8 +42,17 @@ def _concerns_the_user(warning: warnings.WarningMessage) -> bool:
 @contextmanager
 def collected_warnings(messages: list[str]) -> Iterator[None]:
     """Show no warning, and add to `messages` those that concern the user."""
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        yield
+    mne_logger = logging.getLogger("mne")  # braindecode warns through MNE, which is silent at a higher log level
+    level = mne_logger.level
+    is_silenced = level > logging.WARNING
+    if is_silenced:
+        mne_logger.setLevel(logging.WARNING)
+    try:
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            yield
+    finally:
+        if is_silenced:
+            mne_logger.setLevel(level)
     messages += [str(warning.message) for warning in caught if _concerns_the_user(warning)]
 
 
@@ -125,7 +135,7 @@ def find_logits(network: Any, name: str, spec: InputSpec) -> str:
 
 
 def _varied_trials(spec: InputSpec) -> Tensor:
-    """Return noise whose channels differ in power. There are never as many trials as classes, to tell the axes apart."""
+    """Return noise whose channels differ in power, never with as many trials as there are classes."""
     n_trials = 5 if spec.n_classes == 4 else 4
     generator = torch.Generator().manual_seed(0)
     noise = torch.randn(n_trials, len(spec.channels), spec.n_samples, generator=generator, dtype=torch.float32)
@@ -186,7 +196,7 @@ def _prediction_remarks(trunk: Separate, x: Tensor, name: str) -> list[str]:
     logits = _logits(trunk, x, name, batch, "It must take any number of trials.")
     again = _logits(trunk, x, name, f"{batch}, the second time")
     reordered = _logits(trunk, x.roll(1, 0), name, batch).roll(-1, 0)
-    cure = "A live decoder gets one at a time. A bare squeeze() also drops the trials' axis: name the axis, as in squeeze(-1)."
+    cure = "Live, trials come singly. A bare squeeze() then drops the trials' axis: name one, as in squeeze(-1)."
     alone = _logits(trunk, x[-1:], name, "a batch of one trial", cure)
 
     spread = (logits - logits.mean(0)).abs().max()
@@ -201,8 +211,8 @@ def _prediction_remarks(trunk: Separate, x: Tensor, name: str) -> list[str]:
         )
     elif (reordered - logits).abs().max() > tolerance:
         remarks.append(
-            f"{name} mixes the trials of a batch: an answer changes with their order, so its scores will not hold live. "
-            "Give recurrent and attention layers batch_first=True, and check each view, reshape and dim."
+            f"{name} mixes the trials of a batch: an answer changes with their order, so its scores will not hold "
+            "live. Give recurrent and attention layers batch_first=True, and check each view, reshape and dim."
         )
     elif (alone - logits[-1:]).abs().max() > tolerance:
         remarks.append(
@@ -227,6 +237,14 @@ def _leaves_behind(logits: Tensor) -> list[Tensor]:
             leaves.append(node.variable)
         waiting += [earlier for earlier, _ in node.next_functions]
     return leaves
+
+
+def _last_operation(logits: Tensor) -> str:
+    """Return autograd's name for the last operation that did more than change their shape."""
+    node: Any = logits.grad_fn
+    while type(node).__name__.startswith(("View", "Reshape", "Squeeze")):
+        node = node.next_functions[0][0]
+    return type(node).__name__
 
 
 def _weights_in(value: Any, depth: int = 3) -> list[Tensor]:
@@ -264,7 +282,7 @@ def _unregistered_remark(name: str, holders: list[str]) -> str:
     )
 
 
-@torch.enable_grad()  # type: ignore[no-untyped-call]
+@torch.enable_grad()
 def _training_remarks(trunk: Separate, x: Tensor, name: str, unregistered: dict[Tensor, str]) -> list[str]:
     """Go forward and backward in training mode. Raise if the weights that give the logits could not learn."""
     weights = set(trunk.train().parameters())
@@ -292,7 +310,7 @@ def _training_remarks(trunk: Separate, x: Tensor, name: str, unregistered: dict[
 
     if _are_probabilities(logits):
         return [_ends_twice_remark(name, "softmax")]
-    if type(logits.grad_fn).__name__.startswith("Sigmoid"):
+    if _last_operation(logits).startswith("Sigmoid"):
         return [_ends_twice_remark(name, "sigmoid")]
     return []
 
@@ -309,7 +327,8 @@ def probe(trunk: Separate, name: str, spec: InputSpec) -> list[str]:
     with _leaving_no_trace(trunk):
         remarks += _prediction_remarks(trunk, x, name)
         if not hasattr(network, "training_step"):  # which decides itself what runs in training, and what learns
-            remarks += _training_remarks(trunk, x, name, unregistered)
+            with quietly():  # training itself passes these warnings on
+                remarks += _training_remarks(trunk, x, name, unregistered)
     if unregistered:
         remarks.append(_unregistered_remark(name, list(unregistered.values())))
     return remarks

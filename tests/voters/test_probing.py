@@ -6,16 +6,17 @@ import warnings
 from collections import namedtuple
 from pathlib import Path
 
+import mne
 import numpy as np
 import pytest
 import torch
 from torch import nn
 from torch.nn import functional
 
-import eegdl
 from eegdl import Decoder, EegdlError, usercode
 from eegdl.voters.inputs import InputSpec
 from eegdl.voters.modules import build_networks, check_networks
+from tests.builders import probabilities
 
 SPEC = InputSpec([(8, 30)], ("C3", "Cz", "C4", "Pz", "Fz"), 200, 100.0, ("left", "right"))
 Output = namedtuple("Output", "domains logits")
@@ -191,19 +192,18 @@ def test_braindecodes_models_raise_no_alarm(name):
     assert check_networks(build_networks(name, {}, spec, copies=1, seed=0), name, spec) == []
 
 
-def test_a_shrunken_network_is_warned_of_once(easy):
-    with warnings.catch_warnings(record=True, action="always") as caught:
+def test_a_shrunken_network_is_warned_of_once_even_if_mne_is_silenced(easy):
+    with mne.use_log_level("error"), warnings.catch_warnings(record=True, action="always") as caught:
         Decoder("braindecode:ATCNet", settings={"training.steps": 1}).fit(easy[:20])
     (message,) = [str(warning.message) for warning in caught if "616" in str(warning.message)]
     assert "smaller network than the published one" in message and "voters.network.rate=250" in message
 
 
-def test_its_warnings_are_printed_once_and_a_dict_exports(cli, runs, easy):
+def test_its_warnings_are_printed_once_and_a_dict_exports(cli, runs):
     Path("wordy.py").write_text(LAB)
     printed = cli("train", *runs[:2], "--model", "wordy.py:Net", "--set", "training.steps=2", "--out", "run").err
     assert [printed.count(f"a word on {stage}") for stage in ("import", "building", "running")] == [1, 1, 1]
-    cli("export", "run", "--trust", "--out", "m.onnx")
-    expected = eegdl.load("run", trust=True).predict_proba(easy[:3], align="none")
-    for count in (1, 3):
-        found = eegdl.load("m.onnx").predict_proba(easy[:count], align="none")
-        np.testing.assert_allclose(found, expected[:count], atol=1e-3)
+    cli("export", "run", "--trust", "--out", "m.pt2")
+    cli("predict", "run", runs[3], "--trust", "--out", "model.csv")
+    cli("predict", "m.pt2", runs[3], "--trust", "--out", "export.csv")
+    np.testing.assert_allclose(probabilities("export.csv"), probabilities("model.csv"), atol=1e-3)
