@@ -24,6 +24,7 @@ class FittingFlags:
 
     # `options.FITTING`
     pool: list[str] | None
+    unlabelled: list[str] | None
     pretrained: str | None
     out: Path | None
     resume: bool

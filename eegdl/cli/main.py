@@ -62,7 +62,7 @@ def _options_before_a_command(
 _HOW_TO_GO_ON = "Finished work is kept, and --resume goes on from it."
 _FITTING_COMMANDS = ("train", "evaluate", "tune")
 
-_LIST_FLAGS = ("--test", "--pool", "--calibrate")
+_LIST_FLAGS = ("--test", "--pool", "--unlabelled", "--calibrate")
 # Every flag that takes no value. One that is missing here would take the next word for its value.
 _SWITCHES = (
     "--commands",

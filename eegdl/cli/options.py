@@ -69,6 +69,10 @@ FITTING: dict[str, Any] = {
     "pool": Annotated[
         list[str] | None, Option(metavar="DATA", help="Other people's recordings, to learn from as well.")
     ],
+    "unlabelled": Annotated[
+        list[str] | None,
+        Option(metavar="DATA|test", help="Trials without labels for your network's training_step; or the test trials."),
+    ],
     "pretrained": Annotated[
         str | None, Option(metavar="NAME|DIR", help="Weights for braindecode:NAME, from Hugging Face or a folder.")
     ],

@@ -59,6 +59,8 @@ def _settings(flags: FittingFlags) -> dict[str, Any]:
         settings["data.test"] = flags.test
     if flags.pool:
         settings["data.pool"] = flags.pool
+    if flags.unlabelled:
+        settings["data.unlabelled"] = flags.unlabelled
     if flags.init:
         settings["data.init"] = flags.init
     for key, value in reading_settings(vars(flags)).items():
@@ -81,7 +83,7 @@ def _with_implied_changes(request: Request, flags: FittingFlags) -> Request:
         elif flags.false_per_minute is not None:
             raise EegdlError("--false-per-minute is the budget of a self-paced model. Add --self-paced.")
     if flags.data and config.data.files:  # new DATA for a stored run's settings leaves its other files behind
-        changes |= {"data.test": [], "data.pool": [], "data.init": None}
+        changes |= {"data.test": [], "data.pool": [], "data.unlabelled": [], "data.init": None}
         if not request.given_under("tuning.storage"):
             changes["tuning.storage"] = None
     return request.with_config(with_settings(config, changes))

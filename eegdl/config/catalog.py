@@ -1,7 +1,7 @@
 """Makes one validated config from a model's name, a config file and single settings."""
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from functools import partial
 from itertools import groupby
 from pathlib import Path
@@ -10,6 +10,7 @@ from typing import Any, get_args
 from pydantic import BaseModel, ValidationError
 
 from eegdl.config.merging import assign, merge
+from eegdl.config.plain_recipe import plain_settings
 from eegdl.config.schema import Config
 from eegdl.config.voters import DEFAULT_OPTIONS, KINDS
 from eegdl.config.yaml_text import read_yaml
@@ -66,6 +67,11 @@ def _tree_of_a_network(name: str) -> Tree:
     return merge(_tree_of_a_model(base), {"model": model_name, "voters": {"network": {"module": module}}})
 
 
+def _with_plain_values(tree: Tree, changes: Mapping[str, Any], given: Collection[str] = ()) -> Tree:
+    """Return `tree` with the values of the plain recipe, wherever nested or dotted `changes` ask for it."""
+    return assign(tree, plain_settings(flatten(dict(changes)), flatten(tree), given))
+
+
 def _tree_of_a_model(name: str) -> Tree:
     """Return a shipped model's settings, on top of those of the model that its file names."""
     if has_name_after_colon(name):
@@ -80,7 +86,7 @@ def _tree_of_a_model(name: str) -> Tree:
     base = {}
     if "model" in in_file:
         base = _tree_of_a_model(in_file["model"])
-    return merge(base, in_file) | {"model": name.lower()}
+    return merge(_with_plain_values(base, in_file), in_file) | {"model": name.lower()}
 
 
 def setting_keys(section: type[BaseModel] = Config, prefix: str = "") -> Iterator[tuple[str, Any]]:
@@ -165,9 +171,9 @@ def validate(tree: Mapping[str, Any], source: str = "") -> Config:
     return config.replacing(evaluation=config.evaluation.model_copy(update={"rivals": rivals}))
 
 
-def with_settings(config: Config, settings: Mapping[str, Any]) -> Config:
-    """Return `config` changed by dotted keys, such as `{"training.epochs": 5}`."""
-    tree = config.model_dump(mode="json")
+def with_settings(config: Config, settings: Mapping[str, Any], given: Collection[str] = ()) -> Config:
+    """Return `config` changed by dotted keys, such as `{"training.epochs": 5}`. given: those set before."""
+    tree = _with_plain_values(config.model_dump(mode="json"), settings, given)
     for are_old_keys, keys in groupby(settings, old_configs.is_old_key):
         changes = {key: settings[key] for key in keys}
         if are_old_keys:
@@ -254,7 +260,7 @@ def _from_file(file: Path, model: str | None) -> Config:
     if not names_a_model and _all_state_their_kind(in_file.get("voters")):
         base["voters"] = {}
     in_old_keys = {key: in_file.pop(key) for key in old_configs.OLD_KEYS if key in in_file}
-    tree = merge(base, in_file) | {"model": base["model"]}
+    tree = merge(_with_plain_values(base, in_file), in_file) | {"model": base["model"]}
     if in_old_keys:
         tree = old_configs.change_by_old_keys(tree, partial(merge, changes=in_old_keys))
     return validate(tree, source)

@@ -6,7 +6,7 @@ import urllib.parse
 from pathlib import Path
 from typing import Any
 
-from eegdl.config.schema import Config
+from eegdl.config.schema import UNLABELLED_TEST, Config
 
 HIDDEN = "***"  # in place of a password
 SQLITE = "sqlite:///"
@@ -49,6 +49,8 @@ def _make_paths_absolute(tree: dict[str, Any]) -> None:
     data = tree["data"]
     for key in ("files", "test", "pool"):
         data[key] = [_absolute_path(source) for source in data[key]]
+    if data.get("unlabelled", []) not in ([], [UNLABELLED_TEST]):
+        data["unlabelled"] = [_absolute_path(source) for source in data["unlabelled"]]
     for key in ("init", "labels"):
         if data[key]:
             data[key] = _absolute_path(data[key])

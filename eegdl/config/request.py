@@ -70,7 +70,7 @@ class Request:
         """Change dotted keys, which then count as given."""
         if not settings:
             return self
-        config = catalog.with_settings(self.config, settings)
+        config = catalog.with_settings(self.config, settings, self.given)
         given, dropped = _given_keys(settings, self.config, config)
         config = with_exact_steps(config, given, self.given)
         return Request(config, self.given | given, self.dropped | dropped)

@@ -14,6 +14,7 @@ from eegdl.data.options import ReadOptions
 from eegdl.data.preprocessing.nuisance import MAINS, SWAY
 
 AlignMode = Literal["none", "online", "session"]
+UNLABELLED_TEST = "test"  # as `data.unlabelled`, it stands for each fit's test trials
 _LEAST_RATE_FACTOR = 2.05  # times the highest band edge: a little over the Nyquist rate
 
 
@@ -37,6 +38,7 @@ class Data(Settings):
     files: list[str] = Field(default=[], description="DATA")
     test: list[str] = Field(default=[], description="`--test`")
     pool: list[str] = Field(default=[], description="`--pool`")
+    unlabelled: list[str] = Field(default=[], description="`--unlabelled`")
     init: str | None = Field(default=None, description="`--init`")
     events: dict[str, str] | None = Field(default=None, description="`--events`")
     classes: list[str] | None = Field(default=None, description="`--classes`")
@@ -66,7 +68,7 @@ class Data(Settings):
             fill_missing=self.fill_missing,
         )
 
-    @field_validator("files", "test", "pool", mode="before")
+    @field_validator("files", "test", "pool", "unlabelled", mode="before")
     @classmethod
     def _null_is_an_empty_list(cls, sources: Any) -> Any:
         return [] if sources is None else sources

@@ -16,6 +16,9 @@ ClassWeights = Literal["auto", "balanced"] | dict[str, PositiveFloat] | None
 
 
 class Training(Settings):
+    recipe: Literal["eegdl", "plain"] = Field(
+        default="eegdl", description="`plain` trains as a bare torch loop does, but for the keys that you give"
+    )
     epochs: int | None = Field(
         default=None, ge=1, description="passes over your own trials; if unset, enough for `steps`"
     )
@@ -76,7 +79,7 @@ class Training(Settings):
         epochs_for_the_steps = math.ceil(self.steps / n_batches)
         n_trials = n_batches * self.batch_size * self.devices * self.nodes
         epochs_for_the_trials = (self.large_epochs or 0) * min(n_trials, _LARGE_SET) // _LARGE_SET
-        fewest_epochs = min(FEWEST_EPOCHS, self.steps)
+        fewest_epochs = 1 if self.recipe == "plain" else min(FEWEST_EPOCHS, self.steps)
         epochs = max(epochs_for_the_steps, epochs_for_the_trials, fewest_epochs)
         if self.most_epochs:
             return min(epochs, self.most_epochs)

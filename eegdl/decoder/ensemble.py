@@ -191,6 +191,12 @@ class Ensemble(nn.Module):
     def device(self) -> torch.device:
         return self.preprocessor.rows.device
 
+    @property
+    def own_networks(self) -> dict[str, nn.Module]:
+        """The users' networks that have training code of their own, by their voters' names."""
+        networks = {name: getattr(voter, "own_network", None) for name, voter in self.members.items()}
+        return {name: network for name, network in networks.items() if network is not None}
+
     def remove(self, names: Collection[str]) -> None:
         """Take voters out before the fit, which weighs those that are left."""
         for name in names:

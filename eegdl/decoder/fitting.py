@@ -23,10 +23,11 @@ from eegdl.decoder.cleaning import clean_for
 from eegdl.decoder.ensemble import Ensemble
 from eegdl.decoder.model import Model, build_ensemble
 from eegdl.decoder.model_file import pack
+from eegdl.decoder.people import grown, people_of, roster, with_n_subjects
 from eegdl.decoder.pretraining_cache import load_or_pretrain
 from eegdl.decoder.selection import select
 from eegdl.decoder.spec import ModelSpec, PoolUse, specify, specify_pretraining
-from eegdl.decoder.training_sets import conform_pool, make_pool, make_training_set
+from eegdl.decoder.training_sets import conform_pool, make_pool, make_training_set, make_unlabelled, origins_of
 from eegdl.errors import warn
 from eegdl.functional.covariance import covariance
 from eegdl.online.alignment import Reference
@@ -47,7 +48,10 @@ _RANK_TOLERANCE = 1e-5  # of the largest eigenvalue
 
 @dataclass(frozen=True)
 class Fit:
-    """What one model learns from: `trials`, other people's `pool`, and a model `init` to start from."""
+    """What one model learns from: `trials`, other people's `pool`, and a model `init` to start from.
+
+    unlabelled: further trials, for a network's own training step.
+    """
 
     spec: ModelSpec
     trials: Trials
@@ -55,6 +59,7 @@ class Fit:
     init: Model | None = None
     workspace: Workspace = field(default_factory=Workspace)
     cache: SessionCache = field(default_factory=SessionCache)
+    unlabelled: Trials | None = None
 
     @classmethod
     def alone(
@@ -88,7 +93,9 @@ def _set_class_weights(data: TrainingSet, config: Config, classes: tuple[str, ..
     data.class_weights = class_weights(config.class_weights_of(config.training), classes, counts)
 
 
-def _align(ensemble: Ensemble, trials: Trials, signal: Signal, config: Config, fit: Fit) -> _AlignedTrials:
+def _align(
+    ensemble: Ensemble, trials: Trials, signal: Signal, config: Config, fit: Fit, people: Sequence[str]
+) -> _AlignedTrials:
     """Align the trials and the fit's pool, and give each its own class weights."""
     unfiltered = any(voter.unfiltered for voter in ensemble.members.values())
     aligner = Aligner(ensemble.preprocessor, config.align.shrinkage, unfiltered)
@@ -96,7 +103,13 @@ def _align(ensemble: Ensemble, trials: Trials, signal: Signal, config: Config, f
     data, reference = make_training_set(aligner, trials, by_session, fit.cache)
     pool_quality = None
     if fit.pool is not None:
-        data.pool, pool_quality = make_pool(aligner, fit.pool, signal, config, fit.cache)
+        data.pool, pool_quality = make_pool(aligner, fit.pool, signal, config, fit.cache, people)
+    n_pool_sessions = 0
+    if data.pool is not None and data.pool.origins is not None:
+        n_pool_sessions = int(data.pool.origins[:, 1].max()) + 1
+    data.origins = origins_of(trials, people, fit.spec.is_pretraining, n_pool_sessions)
+    if fit.unlabelled is not None:
+        data.unlabelled = make_unlabelled(aligner, fit.unlabelled, signal, config, fit.cache, reference)
     if config.needs_labels:
         _set_class_weights(data, config, signal.classes)
         if data.pool:
@@ -110,6 +123,8 @@ def _pretrained(fit: Fit, config: Config, signal: Signal, rows: Sequence[str]) -
     pool, pool_config = conform_pool(fit.pool, signal, config, rows)
     spec = specify_pretraining(pool_config)
     pretraining = Fit(spec, pool, workspace=fit.workspace.named("pretraining"), cache=fit.cache)
+    if fit.unlabelled is not None:  # which the kept models know nothing of
+        return fit_models([replace(pretraining, unlabelled=fit.unlabelled)])[0]
     return load_or_pretrain(spec.config, pool, lambda: fit_models([pretraining])[0])
 
 
@@ -120,15 +135,13 @@ def _rank(data: TrainingSet) -> int:
     return int((eigenvalues > _RANK_TOLERANCE * eigenvalues[-1]).sum())
 
 
-def _seen_trials(trials: Trials, pool: Trials | None, channels: Sequence[str], start: Model | None) -> Seen:
-    """Return the digests of all trials that the model learns from: its own, its start model's and its pool's."""
-    seen_before = start.info.seen if start else Seen()
-    seen = Seen.of(trials, channels) | seen_before
-    if pool is None:
-        return seen
-    if lacking(channels, pool.channels):
-        return seen | Seen.of(pool, None)
-    return seen | Seen.of(pool, channels)
+def _seen_trials(trials: Trials, others: Sequence[Trials | None], channels: Sequence[str], start: Model | None) -> Seen:
+    """Return the digests of all trials that the model learns from: its own, its start model's and the `others`."""
+    seen = Seen.of(trials, channels) | (start.info.seen if start else Seen())
+    for other in others:
+        if other is not None:
+            seen |= Seen.of(other, None if lacking(channels, other.channels) else channels)
+    return seen
 
 
 def _count_trials(data: TrainingSet, start: Model | None) -> int:
@@ -147,6 +160,8 @@ def _network_groups(model: Model) -> list[dict[str, NetworkVoter]]:
     for name, voter in model.ensemble.members.items():
         if isinstance(voter, NetworkVoter):
             key = repr((voter.unfiltered, voter.cut, model.config.training_of(voter.settings)))
+            if voter.own_network is not None:
+                key = name
             groups.setdefault(key, {})[name] = voter
     return list(groups.values())
 
@@ -196,6 +211,24 @@ def _fit_all_but_networks(model: Model, data: TrainingSet, warm: bool) -> None:
         _warn_if_the_pool_is_set_aside(model.ensemble)
 
 
+def _people(fit: Fit, trials: Trials, start: Model | None) -> tuple[str, ...]:
+    """Return those whom the model to start from knows, then the fit's own, and then its pool's."""
+    further = [people_of(trials, fit.spec.is_pretraining)]
+    if fit.pool is not None:
+        further.append(people_of(fit.pool, is_pool=True))
+    return roster(start.info.subjects if start else (), *further)
+
+
+def _take_weights(ensemble: Ensemble, start: Model) -> None:
+    """Copy the start's weights. A network that now has more subjects keeps fresh weights for the new ones."""
+    for name, earlier in start.ensemble.members.items():
+        voter = ensemble.members[name]
+        state = copy.deepcopy(earlier.state_dict())
+        if isinstance(voter, NetworkVoter) and "n_subjects" in voter.settings.options:
+            state = grown(state, voter.state_dict())
+        voter.load_state_dict(state)
+
+
 def _start_fit(fit: Fit) -> _StartedFit:
     """Do all but train the networks, so that their checkpoints hold the other voters fitted."""
     # Clean the trials, and choose electrodes and bands.
@@ -223,13 +256,16 @@ def _start_fit(fit: Fit) -> _StartedFit:
     if fit.spec.pool_use is PoolUse.PRETRAIN_ONCE:
         start = _pretrained(fit, config, signal, ensemble.preprocessor.spec.channels)
         fit = replace(fit, pool=None)
+    people = _people(fit, trials, start)
+    sized = with_n_subjects(config, len(people))
+    if sized != config:
+        config, ensemble = sized, build_ensemble(sized, signal)
     if start is not None:
-        for name, voter in start.ensemble.members.items():
-            ensemble.members[name].load_state_dict(copy.deepcopy(voter.state_dict()))
+        _take_weights(ensemble, start)
 
     # Align the trials, and describe the model.
     ensemble.to(resolve_device(config.training))
-    data, reference, pool_quality = _align(ensemble, trials, signal, config, fit)
+    data, reference, pool_quality = _align(ensemble, trials, signal, config, fit, people)
     if electrodes and not any(voter.unfiltered for voter in ensemble.members.values()):
         electrodes = electrodes.for_a_model_up_to(max(high for _, high in config.filterbank.spans))
     info = ModelInfo(
@@ -238,11 +274,12 @@ def _start_fit(fit: Fit) -> _StartedFit:
         reference=reference,
         align=config.align.mode,
         events=fit.spec.config.data.events,
-        seen=_seen_trials(original_trials, fit.pool, signal.channels, start),
+        seen=_seen_trials(original_trials, (fit.pool, fit.unlabelled), signal.channels, start),
         n_trials=_count_trials(data, start),
         electrodes=electrodes,
         fill_share=config.cleaning.fill or 0.0,
         is_padded=cleaned.is_padded,
+        subjects=people if ensemble.own_networks else (),
     )
     report = FitReport(quality=pool_quality, selected=selected, rank=_rank(data), n_trials=info.n_trials)
     model = Model(config, info, ensemble, report, usercode.user_objects(all_code(config)))

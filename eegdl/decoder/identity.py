@@ -23,7 +23,7 @@ from eegdl.decoder.model_file import digest_of
 from eegdl.errors import EegdlError, listing
 
 _NOT_COMPARED = {
-    "data": {"files", "test", "pool", "init", "labels"},  # these count by their content
+    "data": {"files", "test", "pool", "unlabelled", "init", "labels"},  # these count by their content
     "training": {"device"},
     "description": True,
     "evaluation": {"rivals"},

@@ -108,20 +108,24 @@ def _weighted_layers(network: nn.Module) -> dict[nn.Module, str]:
     return {part: name for name, part in parts.items() if not any(other.startswith(f"{name}.") for other in parts)}
 
 
-def _operations_behind(tensor: Tensor) -> set[Any]:
-    """Return the nodes of autograd's graph from which a tensor was computed."""
+def _operations_behind(tensor: Tensor, ends: set[Any]) -> set[Any]:
+    """Return the nodes of autograd's graph from which a tensor was computed, as far back as any of `ends`."""
     found: set[Any] = set()
     waiting = [tensor.grad_fn]
     while waiting:
         node = waiting.pop()
         if node is not None and node not in found:
             found.add(node)
-            waiting += [earlier for earlier, _ in node.next_functions]
+            if node not in ends:
+                waiting += [earlier for earlier, _ in node.next_functions]
     return found
 
 
-def _last_layer(voter: NetworkVoter, network: nn.Module, x: Tensor) -> _Tap:
-    """Return the input of the last layer with weights that the logits come from. A second head's may run after it."""
+def _last_layers(voter: NetworkVoter, network: nn.Module, x: Tensor) -> list[_Tap]:
+    """Return the inputs of the last layers with weights that the logits come from.
+
+    There is usually one, but ATCNet has one for each window. A second head, whose output is not the logits, is none.
+    """
     layers = _weighted_layers(network)
     calls: list[tuple[nn.Module, Any, torch.Size]] = []
 
@@ -133,12 +137,11 @@ def _last_layer(voter: NetworkVoter, network: nn.Module, x: Tensor) -> _Tap:
         for layer in layers:
             hooks.enter_context(layer.register_forward_hook(note))
         logits = voter.logits(x[[0, 0]].requires_grad_().clone())
-    behind_the_logits = _operations_behind(logits)
-    used = [(layer, shape) for layer, operation, shape in calls if operation in behind_the_logits]
-    if used:
-        layer, shape = used[-1]
-        if {voter.spec.n_classes, 1} & set(shape[1:]):
-            return _Tap(layer, layers[layer], is_input=True)
+    behind_the_logits = _operations_behind(logits, ends={operation for _, operation, _ in calls})
+    for n_outputs in (voter.spec.n_classes, 1):  # two classes may share one output
+        last = [layer for layer, operation, shape in calls if operation in behind_the_logits and n_outputs in shape[1:]]
+        if last:
+            return [_Tap(layer, layers[layer], is_input=True) for layer in last]
     names = [name for name, _ in network_of(voter).named_modules() if name]
     raise EegdlError(f"No last layer of this network gives its logits. Name one as `layer`: {listing(names, 30)}.")
 
@@ -204,7 +207,7 @@ def embed(
     def features(x: Tensor) -> Tensor:
         if not trial_axes:
             if layer is None:
-                taps = [_last_layer(voter, network, x) for network in networks_in(voter.trunk)]
+                taps = [tap for network in networks_in(voter.trunk) for tap in _last_layers(voter, network, x)]
             else:
                 taps = [_Tap(layers[layer], layer, is_input=False)]
             trial_axes.update({tap: tap.trial_axis(voter, x) for tap in taps})

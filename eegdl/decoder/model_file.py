@@ -136,24 +136,30 @@ def _pickled(model: Model) -> tuple[Any, ...]:
 copyreg.pickle(Model, _pickled)
 
 
-def _read_back(model: Model, packed: PackedModel) -> None:
-    """Raise if the content for a file would not open, or answer otherwise. Its code is the user's, and has run."""
+def _write(packed: PackedModel, path: Path) -> None:
+    with atomic(path) as draft:
+        draft.write_bytes(safetensors.torch.save(packed["tensors"], packed["metadata"]))
+
+
+def save_model(model: Model, path: Path) -> None:
+    """Write the file unchecked. For a model that may have the user's code, use `save_if_it_opens`."""
+    _write(pack(model), path)
+
+
+@in_float32()
+def save_if_it_opens(model: Model, path: Path) -> None:
+    """Write the file, unless the user's code would keep it from opening, or from answering as the model does."""
+    packed = pack(model)
     code = list(code_to_predict(model.config))
     edited = [usercode.without_mark(name) for name in code if usercode.has_changed(name)]
     if edited:  # the model is sound, and opens once the edit is undone
         warn(f"The file of {listing(edited)} has changed since this model was built. It needs that code as it was.")
-    elif code:
+    elif code:  # it is trusted, as it has run
         check_reopened(model.ensemble, lambda: unpack(packed, "The model file", trust=True).ensemble)
-        warn_of_code_in_the_script(validate(json.loads(packed["metadata"]["eegdl"])["config"]), model.ensemble)
-
-
-@in_float32()
-def save_model(model: Model, path: Path) -> None:
-    """Write the file, unless it would not give this model back."""
-    packed = pack(model)
-    _read_back(model, packed)
-    with atomic(path) as draft:
-        draft.write_bytes(safetensors.torch.save(packed["tensors"], packed["metadata"]))
+    _write(packed, path)
+    if code:
+        stored_config = validate(json.loads(packed["metadata"]["eegdl"])["config"])
+        warn_of_code_in_the_script(stored_config, model.ensemble)
 
 
 def _read(path: Path, interpret: Callable[[PackedModel, Path], Result]) -> Result:

@@ -17,6 +17,7 @@ from eegdl.data.trials import Trials
 from eegdl.decoder.aligning import Aligner, SessionCache
 from eegdl.decoder.cleaning import clean_for
 from eegdl.decoder.ensemble import Preprocessor
+from eegdl.decoder.people import people_of
 from eegdl.errors import EegdlError, listing, warn
 from eegdl.online.alignment import Reference, mean_covariance
 from eegdl.voters.training_set import TrainingSet
@@ -155,8 +156,32 @@ def conform_pool(pool: Trials, signal: Signal, config: Config, rows: Sequence[st
     return replace(pool, origin=replace(pool.origin, subject=subjects)), config
 
 
+def origins_of(trials: Trials, people: Sequence[str], is_pool: bool, first_session: int = 0) -> torch.Tensor:
+    """Return (trials, 2): each one's place among `people`, and the number of its session."""
+    places = {name: place for place, name in enumerate(people)}
+    subjects = [places[name] for name in people_of(trials, is_pool).tolist()]
+    return torch.from_numpy(np.column_stack([subjects, first_session + trials.origin.groups("subject", "session")]))
+
+
+def make_unlabelled(
+    aligner: Aligner, trials: Trials, signal: Signal, config: Config, cache: SessionCache, reference: Reference
+) -> TrainingSet:
+    """Clean and align trials without labels as the training trials are: by session, or else by their `reference`."""
+    try:
+        trials = signal.conform(trials, allow_nan=config.cleaning.fill is not None)
+        trials = clean_for(config, trials, cache.screenings).trials
+    except EegdlError as error:
+        raise EegdlError(f"The unlabelled trials do not fit the training data. {error}") from error
+    if config.align.mode != "none":
+        return make_training_set(aligner, trials, by_session=True, cache=cache)[0]
+    never_moving = replace(reference, class_distance=np.full_like(reference.class_distance, np.inf))
+    session = aligner.prepare(trials, never_moving).session
+    places = torch.arange(len(trials))
+    return TrainingSet([session], [places], -torch.ones_like(places), places, places, aligner.preprocessor.rows.device)
+
+
 def make_pool(
-    aligner: Aligner, pool: Trials, signal: Signal, config: Config, cache: SessionCache
+    aligner: Aligner, pool: Trials, signal: Signal, config: Config, cache: SessionCache, people: Sequence[str]
 ) -> tuple[TrainingSet, dict[str, object] | None]:
     """Align other people's trials. If `csp.quality` is set, also rate them, and return the report's `quality`."""
     pool, config = conform_pool(pool, signal, config, aligner.preprocessor.spec.channels)
@@ -165,6 +190,7 @@ def make_pool(
         preprocessor = Preprocessor(config, Signal.of(pool)).to(aligner.preprocessor.rows.device)
         aligner = replace(aligner, preprocessor=preprocessor)
     data, _ = make_training_set(aligner, pool, by_session=True, cache=cache)
+    data.origins = origins_of(pool, people, is_pool=True)
     if config.csp.quality is None:
         return data, None
     if pool.baseline is None:

@@ -18,6 +18,8 @@ from eegdl.decoder.model import Model
 from eegdl.decoder.spec import ModelSpec, PoolUse, specify
 from eegdl.errors import quietly
 from eegdl.tasks.base import AnySplit, Reading, Scheme, Task
+from eegdl.tasks.unlabelled import Unlabelled
+from eegdl.voters.unused import OwnNetworks
 
 Command = Literal["train", "evaluate", "tune", "fit"]  # `fit` is `Decoder.fit`
 
@@ -38,12 +40,16 @@ class Entry:
     """One model of an experiment: how it is trained, and its own examples, which `reading` gave.
 
     idle_voters: those that take no part with these data, but would with a pool, or with other classes or electrodes.
+    own_networks: untrained, those with training code of their own.
+    unlabelled: None unless a training step of those gets such trials.
     """
 
     spec: ModelSpec
     task: Task
     reading: Reading
     idle_voters: Mapping[str, AnyVoter] = field(default_factory=dict)
+    own_networks: OwnNetworks = field(default_factory=dict)
+    unlabelled: Unlabelled | None = None
 
     @property
     def uses_pool(self) -> bool:
@@ -69,7 +75,13 @@ class Entry:
         pool = None
         if self.uses_pool and self.task.pool:
             pool = self.task.pool.for_fit(train, self.task.test_side(split))
-        return Fit(self.spec, train, pool, init)
+        unlabelled = None
+        if self.unlabelled is not None:
+            unlabelled = self.unlabelled.for_fit(train, self.task.test_side(split))
+        return Fit(self.spec, train, pool, init, unlabelled=unlabelled)
+
+    def unlabelled_fingerprints(self) -> list[str]:
+        return [] if self.unlabelled is None else [self.unlabelled.fingerprint(self.task.trials)]
 
 
 @dataclass(frozen=True)
@@ -133,6 +145,7 @@ class Experiment:
         fingerprints = []
         for entry in self.models.values():
             fingerprints += entry.task.fingerprints(entry.uses_pool)
+            fingerprints += entry.unlabelled_fingerprints()
         return Identity.of(self.config, fingerprints, self.init)
 
     def variant(self, config: Config, task: Task, scheme: Scheme, final: AnySplit | None = None) -> "Experiment":
@@ -141,5 +154,5 @@ class Experiment:
         if final is not None:
             splits.append(final)
         spec = specify(config, task.trials.channels, most_subjects(task, splits), task.pool is not None)
-        entry = Entry(spec, task, self.first.reading)
+        entry = Entry(spec, task, self.first.reading, unlabelled=self.first.unlabelled)
         return replace(self, command="train", asked=config, models={config.model: entry}, scheme=scheme, final=final)

@@ -10,7 +10,7 @@ from eegdl import usercode
 from eegdl.config.trust import all_code
 from eegdl.config.voters import BUILT_IN
 from eegdl.decoder.model import Model
-from eegdl.decoder.model_file import save_model
+from eegdl.decoder.model_file import save_if_it_opens
 from eegdl.errors import warn
 from eegdl.experiment.experiment import Entry, Experiment, most_trials
 from eegdl.experiment.resolve import OnMessage, silent
@@ -157,7 +157,7 @@ class Loop:
                         final_model = fitted.model
                     model_file = self._model_file(experiment, place)
                     if model_file and fitted.model:
-                        save_model(fitted.model, model_file)
+                        save_if_it_opens(fitted.model, model_file)
                     file = self._file(experiment, place)
                     if file:
                         with atomic(file) as draft:

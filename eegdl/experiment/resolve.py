@@ -8,6 +8,7 @@ from eegdl.config.catalog import setting, with_settings
 from eegdl.config.request import Request
 from eegdl.config.schema import Config, Protocol
 from eegdl.data.checks.seen import UNVOUCHED
+from eegdl.data.labels.trial_labels import refuse_continuous
 from eegdl.data.opening.dataset import Dataset
 from eegdl.decoder.checks import check_model, priors_that_cannot_vote
 from eegdl.decoder.cleaning import clean_for
@@ -24,7 +25,9 @@ from eegdl.experiment.unused import Circumstances, unused_settings
 from eegdl.tasks.base import AnySplit, Reading, Scheme, Task
 from eegdl.tasks.cued.task import Cued
 from eegdl.tasks.self_paced.task import SelfPaced
+from eegdl.tasks.unlabelled import Unlabelled
 from eegdl.training.devices import resolve_device
+from eegdl.training.own_hooks import defines
 
 OnMessage = Callable[[str], None]  # shows a line to the user
 
@@ -55,6 +58,7 @@ def _without_unread_files(request: Request, dataset: Dataset, command: Command) 
     Trials that are given in Python stand in place of a config's files, and `Decoder.fit` reads none.
     """
     trials_by_key = {"data.files": dataset.trials, "data.test": dataset.test, "data.pool": dataset.pool}
+    trials_by_key["data.unlabelled"] = dataset.unlabelled
     cleared: dict[str, object] = {}
     for key, trials in trials_by_key.items():
         if trials is not None or command == "fit":
@@ -163,7 +167,7 @@ def checked_entry(entry: Entry, splits: Sequence[AnySplit], init: Model | None) 
     if config.needs_labels and init is None:
         idle_priors = priors_that_cannot_vote(ensemble)
     spec = replace(entry.spec, config=config.without(idle_priors))
-    return replace(entry, spec=spec), idle_priors
+    return replace(entry, spec=spec, own_networks=ensemble.own_networks), idle_priors
 
 
 def _cleaning_remarks(entry: Entry, experiment: Experiment) -> Iterator[str]:
@@ -211,6 +215,21 @@ def _as_asked(requests: Sequence[Request], command: Command) -> Config:
     return with_settings(first, {"evaluation.rivals": [rival.model_dump(mode="json") for rival in rivals]})
 
 
+def _unlabelled(entry: Entry, experiment: Experiment) -> Unlabelled | None:
+    """Return the source of a model's unlabelled trials, if it has any and takes them. Refuse a leak."""
+    unlabelled = Unlabelled.of(experiment.dataset, entry.reading)
+    if unlabelled is None:
+        return None
+    if not any(defines(network, "training_step") for network in entry.own_networks.values()):
+        warn(f"--unlabelled has no effect: no network of {entry.spec.config.model} has a training_step of its own.")
+        return None
+    for split in experiment.scheme.splits:
+        tested = entry.task.test_side(split)
+        if tested is not None:
+            unlabelled.refuse_leak(entry.task.trials, tested)
+    return unlabelled
+
+
 def _resolve_model(
     experiment: Experiment, request: Request, config: Config, task: Task, reading: Reading
 ) -> tuple[Entry, list[str]]:
@@ -224,6 +243,7 @@ def _resolve_model(
     n_subjects = most_subjects(task, experiment.splits)
     spec = specify(config, task.trials.channels, n_subjects, task.pool is not None, start)
     entry, idle_priors = checked_entry(Entry(spec, task, reading), experiment.splits, start)
+    entry = replace(entry, unlabelled=_unlabelled(entry, experiment))
     if start is None:
         entry = entry.noting_idle(config)
     for remark in _cleaning_remarks(entry, experiment):
@@ -271,6 +291,8 @@ def resolve(
                 with_backbones(request, task.trials.sfreq) for request, task in zip(requests, tasks, strict=True)
             ]
             configs = [request.config for request in requests]
+        if first.needs_labels:
+            refuse_continuous(tasks[0].trials.labels)
         scheme, final = _splits(tasks[0], first, command, readings[0])
         asked = _as_asked(requests, command)
         experiment = Experiment(command, asked, dataset, models={}, scheme=scheme, final=final, init=start)

@@ -12,7 +12,7 @@ import numpy as np
 from eegdl.data.trials import Trials
 from eegdl.decoder.cleaning import clean_for
 from eegdl.decoder.model import Model
-from eegdl.decoder.model_file import save_model
+from eegdl.decoder.model_file import save_if_it_opens
 from eegdl.decoder.portable import UnsavableError
 from eegdl.errors import EegdlError, warn
 from eegdl.experiment.experiment import Experiment
@@ -74,7 +74,7 @@ class ResultWriter:
         """Save the final model. If its file would be wrong, `finish` raises that, once the scores are written."""
         if self.path:
             try:
-                save_model(model, self.path / "model.eegdl")
+                save_if_it_opens(model, self.path / "model.eegdl")
             except UnsavableError as error:
                 self.unsaved = error
 

@@ -140,7 +140,7 @@ def _rules(request: Request, circumstances: Circumstances) -> Iterator[Unused]:
         yield _unused_without_network(request, config, experiment.command)
     yield from _unused_in_transfer(circumstances)
     in_each_fit = entry.spec.pool_use is PoolUse.IN_EACH_FIT
-    yield from unused_by_voters(config, entry.task.trials, entry.uses_pool, in_each_fit)
+    yield from unused_by_voters(config, entry.task.trials, entry.uses_pool, in_each_fit, entry.own_networks)
 
 
 def unused_keys(request: Request, circumstances: Circumstances) -> dict[str, str]:

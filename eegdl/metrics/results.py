@@ -43,6 +43,8 @@ class Evaluation:
         The electrodes and bands that the `select` settings chose.
     vouched : bool
         False if `init` has no record of its training trials, so that the test trials may be among them.
+    transductive : bool
+        True if the model trained on the test trials without their labels, so that the score is not valid live.
     models : dict of Evaluation, or None
         Each compared model's own.
     comparisons : list of dict, or None
@@ -87,6 +89,7 @@ class Evaluation:
     timing_check: dict[str, Any] | None = None
     selected: dict[str, Any] | None = None
     vouched: bool = True
+    transductive: bool = False
     models: "dict[str, Evaluation] | None" = None
     comparisons: list[dict[str, Any]] | None = None
     untuned: dict[str, Any] | None = None
@@ -156,6 +159,8 @@ class Evaluation:
             parts.append("no better than chance")
         if not self.vouched:
             parts.append("cannot be vouched for")
+        if self.transductive:
+            parts.append("transductive and not valid live")
         low, high = scores.interval
         return f"{', '.join(parts)} (95% interval {low:.1%} to {high:.1%}), kappa {scores.kappa:.2f}"
 

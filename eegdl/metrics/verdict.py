@@ -85,7 +85,7 @@ def falling_loss(history: list[dict[str, float]]) -> str | None:
 
     history: a row for each epoch. Its validation loss is used if it has one.
     """
-    if len(history) < 2:
+    if len(history) < 2 or not all("loss" in row for row in history):
         return None
     if "val_loss" in history[0]:
         kind = "validation"

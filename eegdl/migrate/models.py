@@ -14,7 +14,7 @@ _NO_DIGESTS = {"digests": "", "channels": [], "complete": False}
 
 def in_todays_form(content: dict[str, Any]) -> dict[str, Any]:
     """Return a model's JSON with every key that today's has."""
-    content = {"electrodes": None, "fill_share": 0.0, "is_padded": False} | content
+    content = {"electrodes": None, "fill_share": 0.0, "is_padded": False, "subjects": []} | content
     if content["electrodes"]:
         content["electrodes"] = {"weak": EMPTY, "is_low": False} | content["electrodes"]
     if content["format"] > 1:

@@ -48,6 +48,7 @@ class ModelInfo:
     electrodes: None if it fills none in.
     fill_share: the largest share of its electrodes that it fills in.
     is_padded: its training trials were padded to one length, so a stop in a cut trial is no fault.
+    subjects: the people by the indices that a network's own training step got; empty if it has none.
     """
 
     model: str
@@ -63,6 +64,7 @@ class ModelInfo:
     electrodes: ElectrodeModel | None = None
     fill_share: float = 0.0
     is_padded: bool = False
+    subjects: tuple[str, ...] = ()
 
     @property
     def fills(self) -> bool:
@@ -119,4 +121,5 @@ class ModelInfo:
             electrodes=electrodes,
             fill_share=content["fill_share"],
             is_padded=content["is_padded"],
+            subjects=tuple(content["subjects"]),
         )

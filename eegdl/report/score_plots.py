@@ -163,7 +163,7 @@ def plot_learning(history: list[dict[str, float]]) -> Figure:
     Parameters
     ----------
     history : list of dict
-        The `history` of `findings.json`. It may have `val_loss` and `val_accuracy` too.
+        The `history` of `findings.json`. It may have `val_loss` and `val_accuracy`, and what a network has logged.
 
     Returns
     -------
@@ -176,17 +176,30 @@ def plot_learning(history: list[dict[str, float]]) -> Figure:
     >>> history = [{"epoch": 1, "loss": 0.7, "accuracy": 0.5}, {"epoch": 2, "loss": 0.5, "accuracy": 0.8}]
     >>> plot_learning(history).savefig("figure.png")
     """
-    figure, grid = new_grid(NARROW, USUAL_HEIGHT, 1, 2)
-    loss_axes, accuracy_axes = grid[0]
-    epochs = [row["epoch"] for row in history]
-    loss_axes.plot(epochs, [row["loss"] for row in history], ".-", color=ACCENT, label="training")
-    accuracy_axes.plot(epochs, [100 * row["accuracy"] for row in history], ".-", color=ACCENT)
+    usual = ("epoch", "loss", "accuracy", "val_loss", "val_accuracy")
+    logged = list(dict.fromkeys(name for row in history for name in row if name not in usual))
+    n_rows = 1 + math.ceil(len(logged) / 2)
+    figure, grid = new_grid(NARROW, n_rows * USUAL_HEIGHT, n_rows, 2)
+    loss_axes, accuracy_axes, *further_axes = (axes for row in grid for axes in row)
+
+    def draw(axes: Any, name: str, factor: float = 1, **style: Any) -> None:
+        rows = [row for row in history if name in row]
+        axes.plot([row["epoch"] for row in rows], [factor * row[name] for row in rows], ".-", **style)
+
+    draw(loss_axes, "loss", color=ACCENT, label="training")
+    draw(accuracy_axes, "accuracy", 100, color=ACCENT)
     if "val_loss" in history[0]:
-        loss_axes.plot(epochs, [row["val_loss"] for row in history], ".-", color=SECOND_ACCENT, label="validation")
-        accuracy_axes.plot(epochs, [100 * row["val_accuracy"] for row in history], ".-", color=SECOND_ACCENT)
+        draw(loss_axes, "val_loss", color=SECOND_ACCENT, label="validation")
+        draw(accuracy_axes, "val_accuracy", 100, color=SECOND_ACCENT)
         loss_axes.legend(frameon=False, fontsize=8)
     loss_axes.set(xlabel="Epoch", ylabel="Loss")
     accuracy_axes.set(xlabel="Epoch", ylabel="Accuracy (%)")
+    for axes, name in zip(further_axes, logged, strict=False):
+        draw(axes, name, color=ACCENT)
+        axes.set_xlabel("Epoch")
+        axes.set_ylabel(name, parse_math=False)
+    for axes in further_axes[len(logged) :]:
+        axes.set_axis_off()
     return figure
 
 

@@ -100,8 +100,24 @@ class Batches:
         """Turn (trials * fits, bands, ...) into (trials, fits * bands, ...)."""
         return x.unflatten(0, (-1, self.fits)).flatten(1, 2)
 
+    def _plain_donors(self, epoch: int) -> Tensor:
+        """Return (this process's trials, segments). Trials are repeated only to give all processes equally many."""
+        generator = torch.Generator().manual_seed(self.seed_of_epoch(epoch))
+        n_trials = len(self.groups)
+        n_places = math.ceil(n_trials / self.n_processes) * self.n_processes
+        order = torch.randperm(n_trials, generator=generator)[torch.arange(n_places) % n_trials]
+        n_segments = self.settings.segments if self.settings.augment else 1
+        donors = draw_donors(self.groups, order, n_segments, self.settings.augment, generator)
+        return donors[self.rank :: self.n_processes]
+
+    def donors_by_batch(self, epoch: int, device: torch.device | str = "cpu") -> Sequence[Tensor]:
+        """Return each batch's donors. Plain batches have `batch_size` trials, and the last has the rest."""
+        if self.settings.recipe == "plain":
+            return self._plain_donors(epoch).to(device).split(self.settings.batch_size)
+        return self.donors(epoch).to(device).unbind()
+
     def __iter__(self) -> Iterator[tuple[Tensor, Tensor]]:
-        for donors in self.donors(self.epoch).to(self.x.device):
+        for donors in self.donors_by_batch(self.epoch, self.x.device):
             yield self._side_by_side(recombine(self.x, donors)), self.targets[donors[:, 0]]
 
     def unaugmented(self, batch_size: int, most_batches: int) -> Iterator[Tensor]:

@@ -98,7 +98,7 @@ class Bar(lightning.Callback):
 
     def on_train_epoch_start(self, trainer: Any, pl_module: Any) -> None:
         loss_text = ""
-        if pl_module.history:
+        if pl_module.history and "loss" in pl_module.history[-1]:
             loss_text = f"loss {pl_module.history[-1]['loss']:.3f}"
         self.bar.update(self.task, completed=trainer.current_epoch, total=trainer.max_epochs, description=loss_text)
         if not self.bar.console.is_terminal and time.monotonic() - self.last_line_time > _SECONDS_BETWEEN_LINES:

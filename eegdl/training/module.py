@@ -1,6 +1,7 @@
 """Run a network's training steps and epochs for Lightning: its loss, its history and its early stopping."""
 
 import math
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ from torch import Tensor, nn
 from torchmetrics import MeanMetric
 from torchmetrics.classification import MulticlassAccuracy
 
+from eegdl import usercode
 from eegdl.errors import EegdlError
 from eegdl.functional.convolution import supports_channels_last
 from eegdl.migrate.models import checkpoint_in_todays_form
@@ -20,7 +22,7 @@ from eegdl.training.recipe import Loss, Recipe
 from eegdl.training.seeding import seed_generators
 
 History = list[dict[str, float]]  # for each epoch: loss, accuracy, and with validation val_loss and val_accuracy
-_TRIALS_AT_ONCE = 64  # outside the training steps
+TRIALS_AT_ONCE = 64  # outside the training steps
 _SETTLING_BATCHES = 8  # at most so many give batch norm its final statistics
 _SEEDS_PER_EPOCH = 64  # one for each process
 
@@ -39,7 +41,7 @@ def loss_of_copies(loss: Loss, logits: Tensor, targets: Targets) -> Tensor:
     return loss(logits.float().flatten(0, 1), targets_of_copies.flatten())
 
 
-def _accuracy(logits: Tensor, targets: Tensor) -> float:
+def accuracy_of(logits: Tensor, targets: Tensor) -> float:
     """Return the accuracy of the copies' mean logits. logits: (trials, copies, classes)."""
     metric = MulticlassAccuracy(logits.shape[-1], average="micro", validate_args=False, sync_on_compute=False)
     metric.update(logits.mean(1).argmax(-1).cpu(), targets.cpu())
@@ -72,7 +74,7 @@ def settle_statistics(network: nn.Module, batches: Batches, device: torch.device
         norm.reset_running_stats()
         norm.train()
     if norms:
-        for count, x in enumerate(batches.unaugmented(_TRIALS_AT_ONCE, _SETTLING_BATCHES), start=1):
+        for count, x in enumerate(batches.unaugmented(TRIALS_AT_ONCE, _SETTLING_BATCHES), start=1):
             for norm in norms:
                 norm.momentum = 1 / count  # a plain mean
             network(x.to(device))
@@ -99,6 +101,16 @@ def trained_weights(network: nn.Module) -> list[Any]:
         return weights
     other_weights = [weight for weight in weights if id(weight) not in slow_ids]
     return [{"params": other_weights}, *slow_groups]
+
+
+def _learning_loss(recipe: Recipe, seed: int) -> nn.Module | None:
+    """Return the recipe's loss if it has parameters to train."""
+    if not usercode.is_code(recipe.settings.loss.name):
+        return None
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(seed)
+        loss = recipe.loss(torch.device("cpu"))
+    return loss if isinstance(loss, nn.Module) and list(loss.parameters()) else None
 
 
 class _StepResult(NamedTuple):
@@ -134,21 +146,30 @@ class VoterModule(lightning.LightningModule):
         self.history: History = []
         self.best_weights: dict[str, Tensor] = {}  # at the lowest validation loss, if there is a patience
         self.step_results: list[_StepResult] = []  # of this epoch
+        self.learning_loss = _learning_loss(recipe, batches.seed)
 
     def on_fit_start(self) -> None:
         if not supports_channels_last(self.device):
             self.network.to(memory_format=torch.contiguous_format)
         self.batches.place(self.device, self.global_rank)
         self.batches.epoch = len(self.history)
-        # Wrapped, so that the loss is no submodule, and checkpoints hold the network alone.
-        self.compute_loss = partial(loss_of_copies, self.recipe.loss(self.device))
+        # Wrapped, so that a loss without parameters is no submodule, and stays out of checkpoints.
+        loss = self.recipe.loss(self.device) if self.learning_loss is None else self.learning_loss
+        self.compute_loss = partial(loss_of_copies, loss)
 
     def on_train_start(self) -> None:
         set_training_mode(self.network)
 
+    def attached_to(self, trainer: lightning.Trainer) -> AbstractContextManager[None]:
+        """Give the network whatever it needs while this trainer fits it."""
+        return nullcontext()
+
+    def seed_of_this_epoch(self) -> int:
+        """Dropout's draws, like the batches, depend only on the seed and the epoch."""
+        return self.batches.seed_of_epoch(self.current_epoch) * _SEEDS_PER_EPOCH + self.global_rank
+
     def on_train_epoch_start(self) -> None:
-        # Dropout's draws, like the batches, depend only on the seed and the epoch.
-        seed = self.batches.seed_of_epoch(self.current_epoch) * _SEEDS_PER_EPOCH + self.global_rank
+        seed = self.seed_of_this_epoch()
         seed_generators(seed, self.device)
         self.augmentations = self.recipe.augmentations(seed)
 
@@ -176,18 +197,18 @@ class VoterModule(lightning.LightningModule):
         loss = float(strategy.reduce(losses.mean()))
         logits = torch.cat([step.logits for step in steps])
         labels = torch.cat([step.labels for step in steps])
-        accuracy = float(strategy.reduce(_accuracy(logits, labels)))
+        accuracy = float(strategy.reduce(accuracy_of(logits, labels)))
         return {"epoch": self.current_epoch + 1, "loss": loss, "accuracy": accuracy}
 
     @torch.no_grad()
     def _validate(self, x: Tensor, targets: Tensor) -> dict[str, float]:
         """Return the validation's columns of the history. All processes get those of the first."""
         self.network.eval()
-        logits = torch.cat([self.network(chunk.to(self.device)).float() for chunk in x.split(_TRIALS_AT_ONCE)])
+        logits = torch.cat([self.network(chunk.to(self.device)).float() for chunk in x.split(TRIALS_AT_ONCE)])
         set_training_mode(self.network)
         loss = MeanMetric(sync_on_compute=False)
         loss.update(self.compute_loss(logits, targets.to(self.device)).cpu())
-        scores = {"val_loss": float(loss.compute()), "val_accuracy": _accuracy(logits, targets)}
+        scores = {"val_loss": float(loss.compute()), "val_accuracy": accuracy_of(logits, targets)}
         return dict(self.trainer.strategy.broadcast(scores))
 
     def _epochs_since_best(self) -> int:
@@ -202,10 +223,10 @@ class VoterModule(lightning.LightningModule):
         return len(self.history) == self.epochs
 
     def _finish(self) -> None:
-        """Go back to the best weights if they were kept, and else settle the statistics of the last ones."""
+        """Go back to the best weights if they were kept, and else settle the last ones' statistics unless plain."""
         if self.best_weights:
             self.network.load_state_dict(self.best_weights)
-        else:
+        elif self.recipe.settings.recipe != "plain":
             settle_statistics(self.network, self.batches, self.device)
         self.finished = True
 
@@ -215,14 +236,18 @@ class VoterModule(lightning.LightningModule):
         for logger in self.loggers:
             logger.log_metrics(row, self.global_step)
 
-    def on_train_epoch_end(self) -> None:
+    def _epoch_row(self) -> dict[str, float]:
         row = self._score_epoch()
-        if not math.isfinite(row["loss"]):
+        if not math.isfinite(row.get("loss", 0)):
             raise EegdlError(
                 f"Training diverged in epoch {row['epoch']}: the loss is {row['loss']}. Lower training.lr."
             )
         if self.validation is not None:
             row |= self._validate(*self.validation)
+        return row
+
+    def on_train_epoch_end(self) -> None:
+        row = self._epoch_row()
         self.history.append(row)
 
         if self.recipe.settings.patience and self._epochs_since_best() == 0:
@@ -238,12 +263,17 @@ class VoterModule(lightning.LightningModule):
             self._finish()
 
     def configure_optimizers(self) -> Any:
-        return self.recipe.optimizer(trained_weights(self.network), self.epochs * len(self.batches))
+        return self.recipe.optimizer(trained_weights(self), self.epochs * len(self.batches))
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint |= {"history": self.history, "best": self.best_weights, "finished": self.finished}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        if set(self.state_dict()) - set(checkpoint["state_dict"]):
+            raise EegdlError(
+                "This run was begun by an earlier release, which did not train the loss's own parameters. Start it "
+                "again with --overwrite."
+            )
         checkpoint = checkpoint_in_todays_form(checkpoint, self.epochs)
         self.history = list(checkpoint["history"])
         self.best_weights = dict(checkpoint["best"])

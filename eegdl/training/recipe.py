@@ -1,5 +1,6 @@
 """Build the loss, optimiser, schedule and augmentations of a fit, from their names in the settings."""
 
+import copy
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -20,7 +21,7 @@ from eegdl.training.lookup import find_named, public_subclasses, with_options
 
 Loss = Callable[[Tensor, Tensor], Tensor]  # logits (trials, classes) and targets (trials,)
 
-_PLAIN_SETTINGS = ("loss", "optimizer", "schedule", "augmentations", "logger", "devices")  # see `Recipe.is_plain`
+_USUAL_SETTINGS = ("recipe", "loss", "optimizer", "schedule", "augmentations", "logger", "devices")
 _LENGTH_ARGUMENTS = ("total_steps", "T_max")  # the names under which schedules take the number of steps
 _SEED_SPACING = 7919  # between the seeds of one augmentation and the next
 _N_SEEDS = 2**32  # NumPy's `RandomState` takes no more
@@ -83,12 +84,12 @@ class Recipe:
     sfreq: float  # likewise, in Hz
 
     @property
-    def is_plain(self) -> bool:
-        """Whether it treats each trial and each weight on its own, and alike in any fit."""
+    def is_usual(self) -> bool:
+        """Whether it is eegdl's own, which treats each trial and each weight on its own, and alike in any fit."""
         if self._class_weights() is not None:
             return False
         defaults = Training()
-        return all(getattr(self.settings, key) == getattr(defaults, key) for key in _PLAIN_SETTINGS)
+        return all(getattr(self.settings, key) == getattr(defaults, key) for key in _USUAL_SETTINGS)
 
     def _class_weights(self) -> Tensor | None:
         return class_weights(self.settings.class_weights, self.classes, self.counts)
@@ -111,6 +112,8 @@ class Recipe:
         if weights is not None:
             offered["weight"] = weights.to(device)
         loss: Loss = with_options(source, self.settings.loss, offered)
+        if isinstance(source, nn.Module):  # an instance, whose parameters no two fits may share
+            loss = copy.deepcopy(source)
         if isinstance(loss, nn.NLLLoss):  # it takes log-probabilities
             return lambda logits, targets: loss(logits.log_softmax(-1), targets)
         if isinstance(loss, nn.Module):

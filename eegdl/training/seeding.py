@@ -1,8 +1,10 @@
 """Make a seed repeat on a GPU, while the caller's generators stay as they were."""
 
+import random
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 
+import numpy as np
 import torch
 
 
@@ -37,6 +39,23 @@ def repeatable_on(device: torch.device) -> Iterator[None]:
             callers_state = backend.get_rng_state(device)
             stack.callback(backend.set_rng_state, callers_state, device)
         yield
+
+
+@contextmanager
+def keeping_python_and_numpy() -> Iterator[None]:
+    """Put back the state of Python's and of NumPy's global generator afterwards."""
+    of_python, of_numpy = random.getstate(), np.random.get_state()
+    try:
+        yield
+    finally:
+        random.setstate(of_python)
+        np.random.set_state(of_numpy)
+
+
+def seed_python_and_numpy(seed: int) -> None:
+    """Seed them within `keeping_python_and_numpy`. A user's training step may draw from either."""
+    random.seed(seed)
+    np.random.seed(seed % 2**32)
 
 
 def seed_generators(seed: int, device: torch.device) -> None:

@@ -34,11 +34,12 @@ from eegdl.training.lookup import find_named, public_subclasses
 from eegdl.training.memory import reusing_memory
 from eegdl.training.module import History, VoterModule
 from eegdl.training.recipe import Recipe
-from eegdl.training.seeding import repeatable_on
+from eegdl.training.seeding import keeping_python_and_numpy, repeatable_on
 from eegdl.training.workspace import Workspace
 
 _RANK_HOLDER: Any = rank_zero_only  # Lightning keeps this process's rank as an attribute of that function
 _LIGHTNING_LOGS = ("lightning", "lightning.pytorch", "lightning.fabric")
+_LIGHTNINGS_MODULES = r"lightning|torchmetrics|eegdl\.training\.trainer"  # it lays some warnings at its caller's door
 _LAUNCHER_VARIABLE = "EEGDL_DDP_LAUNCHER"  # tells the ranks that Lightning starts which process started them
 _LOST_RANK_WORDS = ("Connection closed by peer", "Connection reset by peer", "Broken pipe", "remote process exited")
 
@@ -55,7 +56,7 @@ def _silenced_lightning() -> Iterator[None]:
         log.setLevel(logging.ERROR)
     try:
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+            warnings.filterwarnings("ignore", module=_LIGHTNINGS_MODULES)
             yield
     finally:
         for log, level in zip(logs, levels, strict=True):
@@ -208,9 +209,13 @@ class Trainer:
 
     def fit(self, network: nn.Module, batches: Batches, validation: tuple[Tensor, Tensor] | None = None) -> History:
         """Train `network` in place, and leave the caller's process as it was. validation: trials and their targets."""
+        return self.fit_module(VoterModule(network, batches, self.recipe, count_epochs(batches), validation))
+
+    def fit_module(self, module: VoterModule) -> History:
+        """Do as `fit` does, for a network that is already wrapped for Lightning."""
         settings = self.recipe.settings
         device = resolve_device(settings)
-        module = VoterModule(network.train(), batches, self.recipe, count_epochs(batches), validation)
+        network, batches = module.network.train(), module.batches
         all_callbacks = self._callbacks()
         with (
             _silenced_lightning(),
@@ -219,6 +224,7 @@ class Trainer:
             _ranks_ending_together(batches.n_processes),
             fast_arithmetic(device.type),
             repeatable_on(device),
+            keeping_python_and_numpy(),
             contiguous_inputs(network, device),
             reusing_memory(),
         ):
@@ -234,6 +240,7 @@ class Trainer:
                 enable_model_summary=False,
                 use_distributed_sampler=False,
             )
-            trainer.fit(module, batches, ckpt_path=self._checkpoint_to_resume())
+            with module.attached_to(trainer):
+                trainer.fit(module, batches, ckpt_path=self._checkpoint_to_resume())
         network.to(device).eval()
         return module.history

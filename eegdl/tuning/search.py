@@ -81,9 +81,8 @@ class Search:
         self.untuned_config = objective.space.config
         trials_fingerprint, _, pool_fingerprint = objective.task.fingerprints()
         space_json = {key: distribution_to_json(distribution) for key, distribution in self.space.distributions.items()}
-        self.identity = StudyIdentity.of(
-            objective.experiment.asked, [trials_fingerprint, pool_fingerprint], space_json, self.space.is_default
-        )
+        fingerprints = [trials_fingerprint, pool_fingerprint, *objective.experiment.first.unlabelled_fingerprints()]
+        self.identity = StudyIdentity.of(objective.experiment.asked, fingerprints, space_json, self.space.is_default)
 
     def describe(self, trial: FrozenTrial) -> str:
         """Return the line that the user reads about a finished trial."""

@@ -17,6 +17,7 @@ from eegdl.errors import EegdlError
 from eegdl.layers import FilterBank, SpatialFilter
 from eegdl.models.heads import VoterLinear
 from eegdl.models.voting_network import Rows, Standardise
+from eegdl.training.own_hooks import check_hooks, has_own_training
 from eegdl.voters.base import FitReport, Voter
 from eegdl.voters.inputs import InputSpec, take_bands
 from eegdl.voters.modules import build_networks, freeze, networks_in
@@ -129,6 +130,18 @@ class NetworkVoter(Voter):
         if rows_are_trained or settings.augmentations:
             return None
         return self.trunk_input
+
+    @property
+    def own_network(self) -> nn.Module | None:
+        """The user's network, if it has a training step, optimisers or hooks of its own."""
+        network = networks_in(self.trunk)[0]
+        return network if has_own_training(network) else None
+
+    def check_training(self, settings: Training) -> None:
+        """Refuse a network whose own code would not all run."""
+        check_hooks(networks_in(self.trunk)[0], validates=bool(settings.validation))
+        if self.own_network is not None and self.settings.copies > 1:
+            raise EegdlError("A network with its own training has no `copies`. Name it as several voters instead.")
 
     def take_scale(self, volts: float) -> None:
         """Learn how many volts a 1 in its aligned trials stands for. Only a pretrained network needs to know."""

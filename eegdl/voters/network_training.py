@@ -8,15 +8,19 @@ import torch
 from torch import Tensor, nn
 
 from eegdl.config.training import Training
+from eegdl.config.voters import BUILT_IN
 from eegdl.data.memory.large_arrays import allocate, release_pages
-from eegdl.errors import EegdlError
+from eegdl.errors import EegdlError, listing, warn
 from eegdl.training.batches import Batches, SideBySide
 from eegdl.training.devices import free_memory
 from eegdl.training.memory import network_memory_advice
+from eegdl.training.own_batches import Examples, OwnBatches
 from eegdl.training.recipe import Recipe
 from eegdl.training.workspace import Workspace
+from eegdl.usercode import is_code, without_mark
 from eegdl.voters.base import FitReport
 from eegdl.voters.network import NetworkVoter
+from eegdl.voters.probing import collected_warnings
 from eegdl.voters.training_set import FLOAT32_BYTES, TrainingSet
 
 _CPU_STEP_BYTES = 512 << 20  # of activations: beyond this, a wider network gains a CPU nothing
@@ -83,8 +87,8 @@ class Stage:
 
     def stacking_key(self) -> Hashable:
         """Return a key that is equal for stages that can run as one network, each as it would alone."""
-        is_plain = self.recipe().is_plain and self.validation is None and self.workspace == Workspace()
-        if not is_plain or not all(voter.can_stack for voter in self.voters):
+        is_usual = self.recipe().is_usual and self.validation is None and self.workspace == Workspace()
+        if not is_usual or not all(voter.can_stack for voter in self.voters):
             return self  # equal to no other
         n_trials = sum(len(data) for data in self.sets)
         epoch_shape = Batches.shape(n_trials, self.settings)
@@ -135,6 +139,28 @@ def plan(
         settings = settings.model_copy(update={"lr": settings.finetune_lr})
     stages.append(Stage(voters, [data], settings, workspace, validation))
     return report, stages
+
+
+def _examples(sets: Sequence[TrainingSet]) -> Examples:
+    origins = torch.cat([data.origins for data in sets if data.origins is not None])
+    return Examples(_concatenate([data.x for data in sets]), torch.cat([data.targets for data in sets]), *origins.T)
+
+
+def _train_by_its_own_code(stage: Stage, own: nn.Module) -> None:
+    from eegdl.training import trainer
+    from eegdl.training.own_module import OwnModule
+
+    (voter,) = stage.voters
+    unlabelled = stage.sets[-1].unlabelled
+    batches = OwnBatches(_examples(stage.sets), unlabelled.x if unlabelled else None, stage.settings, voter.seed)
+    validation = None if stage.validation is None else _examples([stage.validation])
+    recipe = stage.recipe()
+
+    def prepare(x: Tensor) -> Tensor:
+        return voter.trunk_input(x)[:, 0]
+
+    module = OwnModule(Logits([voter]), own, prepare, batches, recipe, trainer.count_epochs(batches), validation)
+    stage.history = trainer.Trainer(recipe, stage.workspace).fit_module(module)
 
 
 def _train_alone(stage: Stage) -> None:
@@ -242,12 +268,32 @@ def _groups_to_stack(stages: Sequence[Stage]) -> Iterator[list[Stage]]:
             yield alike[first::n_groups]
 
 
+def _train_group(group: list[Stage]) -> None:
+    own = group[0].voters[0].own_network
+    if len(group) > 1:
+        _train_stacked(group)
+    elif own is not None:
+        _train_by_its_own_code(group[0], own)
+    else:
+        _train_alone(group[0])
+
+
+def _pass_on(messages: Sequence[str], stage: Stage) -> None:
+    """Give the user what was warned of in training, each once, unless only eegdl's own code ran."""
+    settings = stage.settings
+    networks = [voter.settings.module for voter in stage.voters if voter.settings.module not in BUILT_IN]
+    parts = [part.name for part in (settings.loss, settings.optimizer, settings.schedule) if is_code(part.name)]
+    names = [*networks, *parts, *(augmentation.name for augmentation in settings.augmentations)]
+    for message in dict.fromkeys(messages) if names else ():
+        warn(f"In training, {listing(map(without_mark, names))} warns: {message}")
+
+
 @network_memory_advice()
 def train(stages: Sequence[Stage]) -> None:
     """Train stages of different models, at once where they are alike."""
     for group in _groups_to_stack(stages):
-        if len(group) > 1:
-            _train_stacked(group)
-        else:
-            _train_alone(group[0])
+        messages: list[str] = []
+        with collected_warnings(messages):
+            _train_group(group)
+        _pass_on(messages, group[0])
         release_pages()

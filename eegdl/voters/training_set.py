@@ -113,6 +113,8 @@ class TrainingSet:
     pool: other people's trials, if they enter this fit.
     is_good: (trials,), marks those of a pool that passed the quality filter.
     class_weights: (classes,), unless all count alike.
+    origins: (trials, 2), the indices of each one's subject and session that a network's own training step gets.
+    unlabelled: further trials for such a step.
     """
 
     sessions: Sequence[AlignedSession]
@@ -124,6 +126,8 @@ class TrainingSet:
     pool: "TrainingSet | None" = None
     is_good: Tensor | None = None
     class_weights: Tensor | None = None
+    origins: Tensor | None = None
+    unlabelled: "TrainingSet | None" = None
 
     @classmethod
     def of(cls, x: Tensor, targets: Tensor, subjects: Tensor, blocks: Tensor, device: torch.device) -> "TrainingSet":
@@ -224,15 +228,16 @@ class TrainingSet:
         subset = TrainingSet.of(
             self.x[index], self.targets[index], self.subjects[index], self.blocks[index], self.device
         )
-        return replace(subset, pool=self.pool, class_weights=self.class_weights)
+        origins = None if self.origins is None else self.origins[index]
+        return replace(
+            subset, pool=self.pool, class_weights=self.class_weights, origins=origins, unlabelled=self.unlabelled
+        )
 
     def _map_sessions(self, function: Callable[[AlignedSession], AlignedSession]) -> "TrainingSet":
-        """Return this set with `function` applied to its sessions and its pool's."""
+        """Return this set with `function` applied to its sessions, its pool's and its unlabelled ones."""
         sessions = [function(session) for session in self.sessions]
-        pool = self.pool
-        if pool is not None:
-            pool = pool._map_sessions(function)
-        return replace(self, sessions=sessions, pool=pool)
+        pool, unlabelled = (other and other._map_sessions(function) for other in (self.pool, self.unlabelled))
+        return replace(self, sessions=sessions, pool=pool, unlabelled=unlabelled)
 
     def without_filters(self) -> "TrainingSet":
         """Return the same trials without the filter bank, as one band."""

@@ -1,6 +1,6 @@
 """Finds the settings that a model's voters do not read, because of its other settings or the shape of its trials."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import torch
@@ -12,10 +12,17 @@ from eegdl.config.training import Training
 from eegdl.config.voters import Classical, Covariance, Network
 from eegdl.data.electrodes.channels import focused_channels
 from eegdl.data.trials import Trials
+from eegdl.training.own_hooks import defines
 from eegdl.training.recipe import find_loss, find_optimizer
 from eegdl.voters.covariance import most_lags
 from eegdl.voters.modules import find_module
 from eegdl.voters.spatial import allowed_filters
+
+OwnNetworks = Mapping[str, torch.nn.Module]  # by their voters' names, those with training code of their own
+_OVERRIDDEN_KEYS = {
+    "training_step": ("loss", "label_smoothing", "compile"),
+    "configure_optimizers": ("optimizer", "lr", "finetune_lr", "weight_decay", "schedule"),
+}
 
 
 class Unused(NamedTuple):
@@ -57,11 +64,20 @@ def _unread_in_training(settings: Training, has_pool: bool) -> dict[str, str]:
     return reasons
 
 
-def _of_training(config: Config, has_pool: bool) -> Iterator[Unused]:
+def _overridden_by(own: torch.nn.Module | None) -> dict[str, str]:
+    """Return the keys of `training` that a network's own code overrides, each with the reason."""
+    reasons = {}
+    for method, keys in _OVERRIDDEN_KEYS.items():
+        if own is not None and defines(own, method):
+            reasons |= dict.fromkeys(keys, f"{type(own).__name__}.{method} decides that")
+    return reasons
+
+
+def _of_training(config: Config, has_pool: bool, own_networks: OwnNetworks) -> Iterator[Unused]:
     """Yield each network's unused keys, and those of the shared `training` that are unused for every network."""
     reasons_by_network = []
     for name, network in config.networks.items():
-        reasons = _unread_in_training(config.training_of(network), has_pool)
+        reasons = _unread_in_training(config.training_of(network), has_pool) | _overridden_by(own_networks.get(name))
         for key, reason in reasons.items():
             yield Unused([f"voters.{name}.training.{key}"], reason)
         overridden = dict.fromkeys(network.training, "every network has a value of its own")
@@ -136,7 +152,9 @@ def _of_each_voter(config: Config, n_rows: int) -> Iterator[Unused]:
             yield _of_covariance(name, voter, n_rows)
 
 
-def unused_by_voters(config: Config, trials: Trials, has_pool: bool, pool_in_each_fit: bool) -> Iterator[Unused]:
+def unused_by_voters(
+    config: Config, trials: Trials, has_pool: bool, pool_in_each_fit: bool, own_networks: OwnNetworks
+) -> Iterator[Unused]:
     """Yield the settings that have no effect on this model, whether the user gave them or not.
 
     config: with only the voters that take part. has_pool: whether the model learns from one, in any way.
@@ -156,6 +174,10 @@ def unused_by_voters(config: Config, trials: Trials, has_pool: bool, pool_in_eac
         yield Unused(["focus"], "it narrows only dense caps whose sensorimotor electrodes are known by name")
     if config.cleaning.sway and not config.removed_sway:
         yield Unused(["cleaning.sway"], "a band of the filter bank starts below it")
-    yield from _of_training(config, has_pool)
+    yield from _of_training(config, has_pool, own_networks)
+    own_steps = [name for name, own in own_networks.items() if defines(own, "training_step")]
+    yield Unused([f"voters.{name}.training.class_weights" for name in own_steps], "its training_step makes the loss")
+    if len(own_steps) == len(config.voters):
+        yield Unused(["training.class_weights"], "the network's training_step makes the loss")
     yield from _of_csp(config, n_rows, len(trials.classes), pool_in_each_fit)
     yield from _of_each_voter(config, n_rows)

@@ -55,6 +55,22 @@ def test_features_are_those_before_the_last_layer_or_of_a_named_one(decoder, eas
     np.testing.assert_allclose(decoder.embed(trials[0]), states[-1, :1], atol=1e-6)
 
 
+class Halves(nn.Module):
+    def __init__(self, n_chans, n_outputs):
+        super().__init__()
+        self.early, self.late = nn.Linear(n_chans, n_outputs), nn.Linear(n_chans, n_outputs)
+
+    def forward(self, x):
+        early, late = x.chunk(2, -1)
+        return self.early(early.var(-1)) + self.late(late.var(-1))
+
+
+def test_the_features_of_several_last_layers_stand_side_by_side(easy):
+    decoder = Decoder(Halves, settings=SHORT).fit(easy[:20])
+    powers = [half.var(-1) for half in decoder.network_input(easy[:3]).chunk(2, -1)]
+    np.testing.assert_allclose(decoder.embed(easy[:3]), torch.cat(powers, 1), atol=1e-6)
+
+
 def test_a_trial_without_an_answer_keeps_its_row(decoder, easy):
     trials = replace(easy[60:66], data=easy.data[60:66].copy())
     trials.data[2] = 0

@@ -18,7 +18,7 @@ from tests.builders import ROOT, save_backbone, with_pauses, write_raw
 PACKAGE = ROOT / "eegdl"
 # Reading a key in these does not use it.
 BOOKKEEPING = ("unused.py", "training_length.py", "identity.py", "start_run.py", "comparison.py")
-CHECKS = ("is_plain", "_refuse_what_cannot_work", "_decisions")
+CHECKS = ("is_usual", "_refuse_what_cannot_work", "_decisions")
 
 
 def sections(annotation):

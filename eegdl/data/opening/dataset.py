@@ -15,12 +15,13 @@ from eegdl.data.trials import Trials
 class Dataset:
     """The open recordings from which any number of models and windows are cut.
 
-    trials, test, pool: given in Python, in place of the files that a config names.
+    trials, test, pool, unlabelled: given in Python, in place of the files that a config names.
     """
 
     trials: Trials | None = None
     test: Trials | None = None
     pool: Trials | None = None
+    unlabelled: Trials | None = None
     _opened: dict[tuple[str | None, ...], list[Recording]] = field(default_factory=dict, repr=False)
 
     @property
