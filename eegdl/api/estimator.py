@@ -34,7 +34,7 @@ from eegdl.data.options import ReadOptions
 from eegdl.data.reading import InMemoryTrials, trials_from_epochs
 from eegdl.data.trials import Trials, concatenate
 from eegdl.decoder.model import Model, in_float32
-from eegdl.decoder.model_file import load_model, save_model
+from eegdl.decoder.model_file import load_model, save_if_it_opens
 from eegdl.decoder.updating import Updater
 from eegdl.errors import EegdlError, listing, warn
 from eegdl.experiment.loop import Loop
@@ -529,7 +529,7 @@ class Decoder(NetworkMethods, ClassifierMixin, BaseEstimator):
         >>> decoder.save("model.eegdl")
         """
         check_is_fitted(self, "model_")
-        save_model(self.model_, Path(path))
+        save_if_it_opens(self.model_, Path(path))
 
 
 def load(path: str | os.PathLike[str], *, trust: bool = False, device: str = "cpu") -> Decoder:

@@ -94,10 +94,10 @@ def test_calibration_bakes_in_a_new_sessions_reference(cli, linear, runs):
 
 
 def test_an_export_that_differs_is_not_written(linear, monkeypatch):
-    graph = exporting._Graph
+    graph = exporting.FixedEnsemble
     other = replace(linear.info.reference, mean=linear.info.reference.mean + 0.3 * np.eye(11))
     monkeypatch.setattr(
-        exporting, "_Graph", lambda model: graph(replace(model, info=replace(model.info, reference=other)))
+        exporting, "FixedEnsemble", lambda model: graph(replace(model, info=replace(model.info, reference=other)))
     )
     with pytest.raises(EegdlError, match="differs from the model"):
         export_model(linear, Path("out/m.pt2"))

@@ -34,10 +34,10 @@ def fitted(name, trials):
 
 
 def test_a_network_that_bounds_its_weights_exports(easy):
-    assert eegdl.export(fitted("Bounded", easy), "m.onnx", stateful=True).difference < 1e-3
+    assert eegdl.export(fitted("Bounded", easy), "m.pt2").difference < 1e-4
 
 
 def test_a_crash_of_the_exporter_is_an_error(easy):
     with pytest.raises(EegdlError, match="exporter crashed"):
-        eegdl.export(fitted("Crashing", easy), "m.pt2")
-    assert not list(Path().glob("*.pt2"))
+        eegdl.export(fitted("Crashing", easy), "m.onnx", stateful=True)
+    assert not list(Path().glob("*.onnx"))
