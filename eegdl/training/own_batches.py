@@ -41,7 +41,7 @@ class Examples(NamedTuple):
 
     def chunks(self, size: int) -> Iterator[dict[str, Tensor]]:
         for chunk in zip(*(tensor.split(size) for tensor in self), strict=True):
-            yield dict(zip(self._fields, chunk, strict=True))
+            yield {name: tensor.clone() for name, tensor in zip(self._fields, chunk, strict=True)}
 
 
 class OwnBatches(Batches):

@@ -284,8 +284,10 @@ def _pass_on(messages: Sequence[str], stage: Stage) -> None:
     networks = [voter.settings.module for voter in stage.voters if voter.settings.module not in BUILT_IN]
     parts = [part.name for part in (settings.loss, settings.optimizer, settings.schedule) if is_code(part.name)]
     names = [*networks, *parts, *(augmentation.name for augmentation in settings.augmentations)]
+    told = {message for voter in stage.voters for message in getattr(voter.trunk, "building_warnings", ())}
     for message in dict.fromkeys(messages) if names else ():
-        warn(f"In training, {listing(map(without_mark, names))} warns: {message}")
+        if message not in told:
+            warn(f"In training, {listing(map(without_mark, names))} warns: {message}")
 
 
 @network_memory_advice()
