@@ -131,19 +131,24 @@ class ElectrodeModel:
         """Return (trials, used channels): the `Regression.surprise` of each trial of (trials, channels, values)."""
         return np.asarray(self.regression.surprise(checked[:, self.used]))
 
-    def _is_flat(self, eeg: Array, power: Array) -> Array:
-        """Mark the electrodes that are stuck, or under `flat_power`. That shrinks with a trial that is weak overall."""
+    def _is_flat(self, power: Array) -> Array:
+        """Mark the electrodes that are under `flat_power`. That shrinks with a trial that is weak overall."""
         ratios = np.sort(power[self.used] / self.usual_power[self.used])
         upper_quartile = ratios[3 * len(ratios) // 4]
         overall_gain = np.minimum(np.maximum(upper_quartile, _LEAST_GAIN), 1)
-        return (power < self.flat_power * overall_gain) | self.spectra.stuck(eeg)
+        return power < self.flat_power * overall_gain
 
     def most_failed(self, share: float) -> int:
         """Return how many failed electrodes are filled in, if this share of them may be."""
         return int(share * self.used.sum())
 
     def judge(
-        self, eeg: Array, marked: np.ndarray | None = None, was_noisy: Array = np.False_, share: float = 1.0
+        self,
+        eeg: Array,
+        marked: np.ndarray | None = None,
+        was_noisy: Array = np.False_,
+        share: float = 1.0,
+        is_stuck: Array = None,
     ) -> Verdict:
         """Find the failed electrodes of one trial (channels, samples), in volts.
 
@@ -151,6 +156,7 @@ class ElectrodeModel:
         was_noisy: `is_noisiest` of the trial before. Such an electrode must get well under its limit to be taken
         back, as one that comes and goes unsettles the alignment.
         share: of the electrodes, that can be filled in.
+        is_stuck: (channels,), if that was judged before the rate was converted.
         """
         used = self.used
         is_lost = ~is_whole(eeg)
@@ -159,7 +165,9 @@ class ElectrodeModel:
         checked = self.spectra.checked(spectrum)
         power = np.vecdot(checked, checked)
 
-        states = np.where(is_lost, State.NAN, self._is_flat(eeg, power) * State.FLAT)
+        if is_stuck is None:
+            is_stuck = self.spectra.stuck(eeg)
+        states = np.where(is_lost, State.NAN, (self._is_flat(power) | is_stuck) * State.FLAT)
         if marked is not None and marked.any():
             states = np.where(marked, np.where(is_lost, State.MISSING, State.MARKED), states)
         states = states * used

@@ -73,7 +73,7 @@ def export(
     wishes = None
     if stateful:
         wishes = Wishes(reading.sfreq, reading.channels, step, false_per_minute, fill_missing)
-        reading = replace(reading, channels=None)
+        reading = replace(reading, channels=None, sfreq=None)
         unused = {name: value for name, value in shared.items() if name not in ("sfreq", "channels")}
     elif step is not None or false_per_minute is not None:
         raise EegdlError("--step and --false-per-minute go with --stateful: a plain export keeps no time.")

@@ -113,7 +113,7 @@ def stream(
                 "--threshold do not apply. Use --false-per-minute."
             )
     else:
-        step_seconds = online.DEFAULT_STEP if step is None else step
+        step_seconds = (predictor.step or online.DEFAULT_STEP) if step is None else step
         decoding = online.OnlineOptions(step_seconds, align, smooth, threshold, fill_missing=fill_missing)
 
     sessions: Iterable[Iterable[Decision]]  # the source's decisions, or each recording's

@@ -66,7 +66,7 @@ class CommandDecoder:
     model : str, path or Decoder
         A self-paced run folder, model file or export, or a fitted decoder. An ONNX export needs no torch.
     channels : list of str, optional
-        Those of the chunks, in order; by default the model's.
+        Those of the chunks, in order; by default the model's, or those that a stateful export was built for.
     sfreq : float, optional
         The chunks' rate in Hz; by default the model's.
     unit : {"V", "mV", "uV", "nV"}
@@ -78,7 +78,7 @@ class CommandDecoder:
     fill_missing : bool
         Fill in the model's channels that are not among `channels`.
     state : array or bytes, optional
-        An earlier decoder's `state`, to go on with its session.
+        An earlier decoder's `state`, to go on with its session. `false_per_minute` overrides its threshold.
 
     Attributes
     ----------
@@ -119,12 +119,15 @@ class CommandDecoder:
         if scale is None:
             raise EegdlError(f"Unknown unit '{unit}'. Choose from: V, mV, uV, nV.")
         info = predictor.info
-        self.channels = tuple(info.signal.channels if channels is None else channels)
+        self.channels = tuple(predictor.channels if channels is None else channels)
         self.sfreq = sfreq or info.signal.sfreq
         options = OnlineOptions.for_commands(info, None, fill_missing, false_per_minute)
         self._decoder = OnlineDecoder(predictor, self.channels, self.sfreq, scale, options)
         if state is not None:
+            asked_threshold = self.threshold
             self._decoder.steps.resume(state)
+            if false_per_minute is not None:
+                self.threshold = asked_threshold
         self._evidence = np.zeros(len(info.signal.classes) - 1)
         self.fault = ""
         self.fault_code = 0
@@ -141,7 +144,7 @@ class CommandDecoder:
 
     @property
     def state(self) -> np.ndarray:
-        """All that the session has learnt, and its threshold, as a vector of float32.
+        """All that the session has learnt, and how far its threshold is from the model's, as a vector of float32.
 
         Save it, and give it to a new decoder as `state`. It is the same vector that a stateful export takes.
         """

@@ -184,9 +184,13 @@ def _write_if_alike(model: Model, path: Path, write: Callable[[Path], float], to
             cause = first_line[:300]
             raise EegdlError(f"'{model.config.model}' cannot be exported to {path.suffix}: {cause}") from error
         if not difference <= tolerance:  # true of NaN too
-            raise EegdlError(
-                f"The export differs from the model by {difference:.2g}, over {tolerance:g}. Nothing was written."
-            )
+            message = f"The export differs from the model by {difference:.2g}, over {tolerance:g}. Nothing was written."
+            if (model.report.rank or np.inf) < len(model.ensemble.preprocessor.spec.channels):
+                message += (
+                    " The signal has a low rank, as after an average reference, so a CSP filter may pass nothing but "
+                    "rounding. Train with fewer csp.filters, or with --model tangent-space."
+                )
+            raise EegdlError(message)
     return difference
 
 

@@ -6,6 +6,7 @@ import warnings
 from abc import abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -145,13 +146,18 @@ def open_predictor(path: Path, trust: bool = False, device: str = "cpu") -> Pred
 
 
 def read_info(path: Path) -> ModelInfo:
-    """Return what any MODEL says of itself, without loading its graph or importing code that it names."""
+    """Return what any MODEL says of itself, without loading its graph or importing code that it names.
+
+    It is only to be shown: a stateful export gives the channels of its input.
+    """
     if model_path(path).suffix in EXPORT_SUFFIXES:
         with _explaining_failure(path):
             content = json.loads(read_description(path))
             info = ModelInfo.from_json(content, path)
             if "stateful" in content:
-                return as_the_input_is(info, interface_from_json(content["stateful"]["interface"]))
+                interface = interface_from_json(content["stateful"]["interface"])
+                info = as_the_input_is(info, interface)
+                return replace(info, signal=replace(info.signal, channels=interface.channels), electrodes=None)
             return info
     from eegdl.decoder.model_file import load_info
 

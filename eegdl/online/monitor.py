@@ -1,6 +1,7 @@
 """Checks each trial or window before it is decoded, and fills in its failed electrodes."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -88,9 +89,14 @@ class Monitor(Remembering):
         is_flat = self.info.signal.dead(trial_amplitudes(eeg))
         return CheckedWindow(eeg, is_flat * State.FLAT, is_flat.any() * Fault.ELECTRODES)
 
-    def _check_electrodes(self, electrodes: ElectrodeModel, eeg: Array, marked: np.ndarray | None) -> CheckedWindow:
+    def _check_electrodes(
+        self, electrodes: ElectrodeModel, eeg: Array, marked: np.ndarray | None, recorded: Recorded | None
+    ) -> CheckedWindow:
         share = self.info.fill_share
-        verdict = electrodes.judge(eeg, marked, self.was_noisy, share)
+        is_stuck = None
+        if recorded is not None and recorded.sfreq != electrodes.spectra.sfreq:  # resampling blurs equal values
+            is_stuck = replace(electrodes.spectra, sfreq=recorded.sfreq).stuck(without_lost(recorded.eeg))
+        verdict = electrodes.judge(eeg, marked, self.was_noisy, share, is_stuck)
         restarts = np.any(verdict.is_noisiest & (self.n_near_limit >= _GRADUAL_WINDOWS))
         is_jolt = self._is_jolt(verdict.gain)
         self.n_near_limit = np.minimum(self.n_near_limit + 1, _GRADUAL_WINDOWS) * verdict.is_near_limit
@@ -105,7 +111,7 @@ class Monitor(Remembering):
         """Judge the next window's electrodes, and fill in those that have failed, if they are few enough.
 
         eeg: (channels, samples) in the model's form. marked: (channels,), those marked as bad or missing.
-        recorded: the same window, in which to look for a stop.
+        recorded: the same window, in which to look for a stop and for stuck electrodes.
         """
         is_stopped = np.False_ if recorded is None else self._has_stopped(recorded, marked)
         if surely(is_stopped):
@@ -114,7 +120,7 @@ class Monitor(Remembering):
         if self.info.electrodes is None:
             checked = self._check_for_flat_channels(eeg)
         else:
-            checked = self._check_electrodes(self.info.electrodes, eeg, marked)
+            checked = self._check_electrodes(self.info.electrodes, eeg, marked, recorded)
         self.recall_if(is_stopped, before)
         return checked._replace(
             states=np.where(is_stopped, State.STOPPED, checked.states),

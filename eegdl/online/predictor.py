@@ -20,6 +20,12 @@ class Predictor(ABC):
     """Any model or export."""
 
     info: ModelInfo
+    step: float | None = None  # seconds from one window to the next, if it was built for any
+
+    @property
+    def channels(self) -> tuple[str, ...]:
+        """Those that it takes unless it is told others, in order."""
+        return self.info.signal.channels
 
     @abstractmethod
     def answer(self, trials: Trials, align: str | None = None, fill_missing: bool = False) -> Answers:

@@ -24,14 +24,14 @@ class Plan(NamedTuple):
     adapts: the alignment follows it, on one window in `update_every`.
     commands: the artefact guard and the command rule apply.
     false_per_minute: another budget than the model's own.
-    checks_stops: false only for the cut trials of a padded model.
+    cut_trials: it gets cued trials, which are checked as `predict` checks them.
     """
 
     adapts: bool
     commands: bool = False
     update_every: int = 1
     false_per_minute: float | None = None
-    checks_stops: bool = True
+    cut_trials: bool = False
 
 
 class Window(NamedTuple):
@@ -75,7 +75,7 @@ class Rules(Remembering):
 
     def __init__(self, stages: Stages, plan: Plan) -> None:
         info = stages.info
-        self.checks = WindowChecks(info, plan.commands, plan.checks_stops)
+        self.checks = WindowChecks(info, plan.commands, plan.cut_trials)
         self.session = Session(stages, plan.adapts, update_every=plan.update_every)
         self.rule = None
         if plan.commands and info.commands and len(info.commands.thresholds):  # it has none while they are being set
@@ -104,7 +104,9 @@ class StepsInPython(Steps):
     def __init__(self, stages: Stages, plan: Plan) -> None:
         self._info = stages.info
         self._rules = Rules(stages, plan)
-        self.threshold = self._own_threshold = self._rules.rule.threshold if self._rules.rule else 0.0
+        rule = self._rules.rule
+        self.threshold = rule.threshold if rule else 0.0
+        self._own_threshold = rule.calibration.threshold() if rule else 0.0
 
     def _check(self, window: Window, novelty: float) -> tuple[CheckedWindow, Decision]:
         checks = self._rules.checks

@@ -28,16 +28,16 @@ def _is_off_scale(recorded: Recorded, level: float) -> Array:
 class WindowChecks(Remembering):
     """Checks the windows of one session, in their order.
 
-    guards: against artefacts, as for commands. checks_stops: false only for the cut trials of a padded model.
+    guards: against artefacts, as for commands. cut_trials: they are cued trials, and no sliding windows.
     has_been_sound: some window has had no fault.
     states, is_spoilt: (channels,), of the latest window. The second marks those with an artefact.
     """
 
     REMEMBERS = ("monitor", "guard", "has_been_sound", "states", "is_spoilt")
 
-    def __init__(self, info: ModelInfo, guards: bool, checks_stops: bool = True) -> None:
+    def __init__(self, info: ModelInfo, guards: bool, cut_trials: bool = False) -> None:
         self.info = info
-        self.checks_stops = checks_stops
+        self.cut_trials = cut_trials
         self.monitor = Monitor(info)
         self.guard = None
         if guards and info.commands:
@@ -48,7 +48,9 @@ class WindowChecks(Remembering):
 
     def _with_scale(self, fault: Array, recorded: Recorded) -> Array:
         """Return `fault`, or that of a wrong scale. Only a signal that never fitted has a wrong unit."""
-        may_be_off_scale = (fault != Fault.NONE) | (not self.info.fills)
+        may_be_off_scale = fault != Fault.NONE
+        if not self.info.fills:  # nothing else would find it; but `predict` answers a single huge trial
+            may_be_off_scale = may_be_off_scale | ~(self.has_been_sound & self.cut_trials)
         if surely(np.logical_not(may_be_off_scale)):
             return fault
         fault_of_scale = np.where(self.has_been_sound, np.where(fault == Fault.NONE, Fault.JOLT, fault), Fault.SCALE)
@@ -77,7 +79,8 @@ class WindowChecks(Remembering):
 
         before = self.memory()
         eeg = self.info.signal.at_its_rate(volts, recorded.sfreq)
-        checked = self.monitor.check(eeg, marked, recorded if self.checks_stops else None)
+        may_be_padded = self.cut_trials and self.info.is_padded
+        checked = self.monitor.check(eeg, marked, None if may_be_padded else recorded)
         fault = self._with_artefacts(self._with_scale(checked.fault, recorded), checked)
         self.has_been_sound = self.has_been_sound | (fault == Fault.NONE)
         self.recall_if(is_lost, before)

@@ -132,7 +132,35 @@ def test_it_is_built_for_another_headset_and_budget(folder, cli):
     application = Application("other.onnx")
     found = assert_as_in_python(folder / "paced.eegdl", application, volts, fill_missing=True, false_per_minute=5)
     assert (found["command"] > 0).any() and not found["filled"].any()
-    assert eegdl.CommandDecoder("other.onnx").threshold == pytest.approx(found["threshold"][0])
+    decoder = eegdl.CommandDecoder("other.onnx")
+    assert decoder.threshold == pytest.approx(found["threshold"][0]) and list(decoder.channels) == channels
+    assert len(decoder.push(volts)) == np.sum(found["command"] > 0)
+    assert ", ".join(channels) in cli("inspect", "other.onnx").out
+
+
+def test_at_a_high_rate_it_finds_an_electrode_that_is_flat_for_a_while(folder):
+    raw = mne.io.read_raw(folder / "later_raw.fif", preload=True).crop(0, 30).resample(1000)
+    application = Application(eegdl.export(folder / "paced.eegdl", "fast.onnx", stateful=True, sfreq=1000).path)
+    volts = raw.get_data(picks=application.meta["channels"])
+    volts[1, 10_000:13_000] = 0
+    volts[2, 20_000:] *= 1e8
+    assert assert_as_in_python(folder / "paced.eegdl", application, volts)["filled"][:, 1].sum() > 12
+
+
+def test_a_model_that_fills_nothing_in_answers_a_huge_trial_as_predict_does(easy):
+    decoder = eegdl.Decoder("tangent-space", settings={"cleaning.fill": None}).fit(easy[:40])
+    data = np.array(easy.data[40:60])
+    data[9] *= 300
+    found = Application(eegdl.export(decoder, "m.onnx", stateful=True).path).run(data)
+    np.testing.assert_allclose(
+        found["probabilities"], decoder.predict_proba(replace(easy[40:60], data=data)), atol=1e-3
+    )
+
+
+def test_stream_keeps_the_step_that_a_file_was_built_for(folder, cli, runs):
+    cli("export", folder / "cued.eegdl", "--stateful", "--step", 8, "--out", "m.onnx")
+    lines = cli("stream", "m.onnx", "--replay", runs[3], "--speed", 0, "--publish", "").out.splitlines()
+    assert [float(line.split()[0]) for line in lines[:3]] == [0, 8, 16]
 
 
 def test_a_cued_file_follows_a_new_day_with_failed_electrodes_and_low_rank(folder, easy):
@@ -200,7 +228,7 @@ def test_the_application_reports_a_gap_and_changes_the_sensitivity(folder, paced
     paced.state[0] = paced.meta["shifts"]["0.1"]
     stricter = eegdl.CommandDecoder(folder / "paced.eegdl", false_per_minute=0.1).threshold
     assert paced.run(windows[:3])["threshold"] == pytest.approx(stricter, abs=1e-3)
-    paced.state[0] = 1000
+    paced.state[0] = np.inf
     assert (paced.run(windows)["command"] == -1).all()
 
 
@@ -217,6 +245,8 @@ def test_a_session_goes_on_after_a_restart(folder, volts, first, second):
     commands = [[each.command for each in decoder.push(volts[:, half:])] for decoder in (going_on, restarted)]
     assert commands[0] == commands[1] and commands[0]
     np.testing.assert_allclose(restarted.state, going_on.state, rtol=1e-2, atol=1e-3)
+    stricter = (eegdl.CommandDecoder(folder / second, false_per_minute=0.1, state=s) for s in (None, going_on.state))
+    assert len({decoder.threshold for decoder in stricter}) == 1
     with pytest.raises(eegdl.EegdlError, match="another model"):
         eegdl.CommandDecoder(FIXTURES / "format-3/runs/self-paced.onnx", state=going_on.state)
 
@@ -273,6 +303,9 @@ def test_a_network_of_your_own_exports(easy):
     decoder = eegdl.Decoder(f"{ROOT / 'examples' / 'power_net.py'}:PowerNet", settings={"training.epochs": 1})
     found = Application(eegdl.export(decoder.fit(easy[:40]), "own.onnx", stateful=True).path).run(easy.data[40:60])
     np.testing.assert_allclose(found["probabilities"], decoder.predict_proba(easy[40:60]), atol=1e-3)
+    model = tract.onnx().load("own.onnx").into_model().into_runnable()
+    first, *_ = model.run([np.array(easy.data[40]), np.zeros_like(found["next_state"][0])])
+    np.testing.assert_allclose(first.to_numpy(), found["probabilities"][0], atol=1e-3)
 
 
 @pytest.mark.parametrize("name", ["cued", "paced"])

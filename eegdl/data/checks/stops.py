@@ -145,7 +145,8 @@ class StopCheck(Remembering):
 
         newest = blocks[..., max(0, blocks.shape[-1] - _NEWEST_BLOCKS) :].T.swapaxes(1, 2).reshape(-1, len(eeg))
         n_repeating = _most_at_once(repeats_of_the_newest(newest, sfreq), is_live)
-        repeats = self._are_many(n_repeating, is_live.sum()) | has_exact_copies(eeg * is_live[:, None], sfreq)
+        alike_in_size = eeg * in_type(is_live / np.sqrt(powers.mean(1) + _QUIET), np.float32)[:, None]
+        repeats = self._are_many(n_repeating, is_live.sum()) | has_exact_copies(alike_in_size, sfreq)
         is_stopped = counts.any() & (repeats | self._goes_quiet(powers, stretches, is_live))
         nearer_gain = np.minimum(np.maximum(own_gain, self.gain / _GAIN_STEP), self.gain * _GAIN_STEP)
         self.gain = np.where(is_stopped | (novelty >= 1), self.gain, nearer_gain)

@@ -95,5 +95,5 @@ def interface_for(info: ModelInfo, wishes: Wishes, highest_hertz: float) -> Inte
         window_samples=window_samples,
         step_samples=None if is_for_trials else step_samples,
         rows=_rows(info, channels, wishes.fill_missing),
-        plan=plan._replace(checks_stops=not (is_for_trials and info.is_padded)),
+        plan=plan._replace(cut_trials=is_for_trials),
     )

@@ -23,6 +23,7 @@ from eegdl.online.predictor import Predictor
 from eegdl.online.steps import Plan, Steps, Window, undecided
 
 _LONGEST_GAP = 1e6  # seconds
+_STATE_OF_ALL = {Fault.LOST: State.NAN, Fault.JOLT: State.JOLT, Fault.SCALE: State.JOLT}  # gives a trial its reason
 
 
 def interface_from_json(content: dict[str, Any]) -> Interface:
@@ -63,6 +64,11 @@ class StatefulExport(Predictor):
         self.layout = {name: tuple(shape) for name, shape in stateful["layout"].items()}
         self.key = stateful["key"]
         self.info = as_the_input_is(ModelInfo.from_json(content, path), self.interface)
+        self.step = self.interface.step_seconds if self.interface.step_samples else None
+
+    @property
+    def channels(self) -> tuple[str, ...]:
+        return self.interface.channels
 
     def run(self, eeg: np.ndarray, state: np.ndarray) -> dict[str, np.ndarray]:
         """Take one step, and return the outputs by name."""
@@ -91,7 +97,7 @@ class StatefulExport(Predictor):
                 window = Window(trials.data[index], trials.sfreq, marked[index], end=0.0)
                 (decision,) = steps.decide([window], trials.novelty)
                 probabilities[index] = decision.probabilities
-                channel_states[index] = decision.states
+                channel_states[index] = _STATE_OF_ALL.get(decision.code, decision.states)
         return Answers(probabilities, channel_states)
 
 
@@ -118,7 +124,7 @@ class _StepsInTheGraph(Steps):
         if window.clock_fault:
             return eeg
         volts = np.where(window.marked[:, None], np.nan, window.volts) if self._info.fills else window.volts
-        is_resampled = window.sfreq != interface.sfreq and interface.plan.checks_stops
+        is_resampled = window.sfreq != interface.sfreq and not (interface.plan.cut_trials and self._info.is_padded)
         if is_resampled and self._stops.has_stopped(volts, window.sfreq, novelty=novelty):
             return np.zeros_like(eeg)
         eeg[self._rows] = self._info.signal.at_its_rate(volts, window.sfreq)

@@ -75,6 +75,7 @@ def _decode(rules: Rules, eeg: Array, novelty: Array, interface: Interface) -> t
 
 def _commands(rule: CommandRule, elapsed: Array, probabilities: Array, fault: Array) -> dict[str, Traced]:
     evidence, _, fires = rule.step(elapsed, probabilities, fault == Fault.NONE)
+    evidence = np.where(np.abs(evidence) < np.inf, evidence, 0)  # of a damaged state, which the next step drops
     command: Array = np.where(fires, 1 + evidence.argmax(), -1)
     return {"evidence": evidence, "threshold": rule.threshold, "command": command.cast(np.int32)}
 
@@ -82,13 +83,15 @@ def _commands(rule: CommandRule, elapsed: Array, probabilities: Array, fault: Ar
 def _step(rules: Rules, eeg: Array, state: Array, interface: Interface) -> dict[str, Traced]:
     """Return the outputs by name. A state that is not this model's, or not finite, begins a new session."""
     first = state[: states.KEY]
-    first = np.where(np.abs(first) <= LARGEST_THRESHOLD, first, 0)
+    first = np.where(np.abs(first) > 0, np.clip(first, -LARGEST_THRESHOLD, LARGEST_THRESHOLD), 0)  # NaN counts as 0
     shift, gap, novelty = first[states.SHIFT], first[states.GAP], first[states.NOVELTY]
     goes_on = (state[states.KEY] == rules.key) & is_whole(state[states.N_FIRST :])
     at_start = states.packed([np.zeros(states.N_FIRST)], rules.at_start)
     rules.recall(states.unpacked(np.where(goes_on, state, at_start), rules.at_start))
 
-    probabilities, fault = _decode(rules, eeg, np.where(novelty > 0, novelty, interface.novelty), interface)
+    probabilities, fault = _decode(
+        rules, eeg, np.where(novelty > 0, np.minimum(novelty, 1), interface.novelty), interface
+    )
     is_filled = (rules.checks.states != State.SOUND) & (fault == Fault.NONE)
     outputs = {"fault": fault.cast(np.int32), "filled": _of_the_input(is_filled, interface)}
     if rules.rule is not None:

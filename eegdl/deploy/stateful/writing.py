@@ -53,7 +53,12 @@ def _by_capturing(module: FixedEnsemble, inputs: tuple[Tensor, Tensor]) -> onnx.
     assert program is not None
     with contextlib.suppress(Exception):  # it trips over ATCNet's attention; the graph is as right without it
         program.optimize()
-    return program.model_proto
+    proto = program.model_proto
+    for node in proto.graph.node:
+        if node.op_type == "ConstantOfShape" and not node.attribute:  # tract takes the default for float64
+            zero = onnx.numpy_helper.from_array(np.zeros(1, np.float32))
+            node.attribute.append(onnx.helper.make_attribute("value", zero))
+    return proto
 
 
 def _metadata(info: ModelInfo, interface: Interface, rules: Rules) -> dict[str, str]:
