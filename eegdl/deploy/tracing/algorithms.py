@@ -9,7 +9,7 @@ from eegdl.arrays import Array
 from eegdl.deploy.tracing.traced import Traced
 from eegdl.online.roots import newton_schulz_roots
 
-_LARGEST_VOLTS = 100.0  # from a window's first sample; float32 must hold the square of its surprise
+_LARGEST_VOLTS = 100.0  # a larger channel is scaled down to this, as float32 must hold the square of its surprise
 _PURIFYING_ROUNDS = 14  # they round an eigenvalue that is 0.01 from one half
 _SQUARE_ROOTS = 4
 _LEAST_SHARE_FOR_LOGS = 1e-6  # of the sum of the eigenvalues
@@ -18,7 +18,8 @@ _LEAST_SHARE_FOR_LOGS = 1e-6  # of the sum of the eigenvalues
 @arrays.without_lost.register
 def _without_lost(eeg: Traced) -> Array:
     whole = np.where(arrays.is_whole(eeg)[:, None], eeg, 0)
-    return np.clip(whole - whole[:, :1], -_LARGEST_VOLTS, _LARGEST_VOLTS)
+    centred = whole - whole[:, :1]
+    return centred / np.maximum(np.abs(centred).max(1, keepdims=True) / _LARGEST_VOLTS, 1)
 
 
 @arrays.linear_map.register
