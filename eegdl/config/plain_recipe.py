@@ -29,7 +29,7 @@ def plain_settings(
 
     changes, current: by dotted keys. given: the keys that the user has set before, which stay.
     """
-    implied = {}
+    implied: dict[str, Any] = {}
     for key, value in changes.items():
         match = _RECIPE_KEY.fullmatch(key)
         if match and value == "plain" and current.get(key) != "plain":

@@ -337,7 +337,7 @@ class Trials:
         if first < 0 or count < 1 or first + count > self.shape[2]:
             raise EegdlError(
                 f"The window {start:g} to {stop:g} s lies outside the trials, which span "
-                f"{self.window[0]:g} to {self.window[1]:g} s."
+                f"{self.window[0]:g} to {self.window[1]:g} s. Choose another --window, or cut longer trials."
             )
         data = transformed(self.data, ("window", first, count), lambda samples: samples[..., first : first + count])
         return replace(self, data=data, tmin=start)

@@ -82,7 +82,7 @@ def eye_check(trials: Trials, splits: Sequence[Split], scores: Scores, config: C
         warn(
             f"Slow waves near the eyes alone score {accuracy:.1%}, against {scores.accuracy:.1%} for "
             f"{config.model}, which uses those frequencies. It may be reading eye movements: keep "
-            "filterbank.bands above 8 Hz."
+            "filterbank.bands above 8 Hz, and give no network the unfiltered signal."
         )
     return {
         "accuracy": accuracy,

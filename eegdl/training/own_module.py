@@ -81,6 +81,7 @@ class OwnModule(VoterModule):
     """
 
     batches: OwnBatches
+    own: nn.Module
 
     def __init__(
         self,

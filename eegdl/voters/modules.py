@@ -14,8 +14,7 @@ from eegdl.models.braindecode import braindecode_class, with_advice
 from eegdl.models.voting_network import Separate
 from eegdl.voters.inputs import InputSpec
 from eegdl.voters.instances import copy_to_train
-from eegdl.voters.probing import collected_warnings, find_logits, probe
-from eegdl.voters.probing import probe_batch as probe_batch
+from eegdl.voters.probing import collected_warnings, find_logits, probe, probe_batch
 
 SHAPE_ARGUMENTS = ("n_chans", "n_times", "n_outputs", "sfreq", "chs_info")  # by braindecode's names
 

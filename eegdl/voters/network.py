@@ -14,6 +14,7 @@ from eegdl.config.training import Training
 from eegdl.config.voters import Network
 from eegdl.data.preprocessing.resampling import resample
 from eegdl.errors import EegdlError
+from eegdl.functional.precision import without_autocast
 from eegdl.layers import FilterBank, SpatialFilter
 from eegdl.models.heads import VoterLinear
 from eegdl.models.voting_network import Rows, Standardise
@@ -112,7 +113,8 @@ class NetworkVoter(Voter):
         if self.standardise is not None:
             x = self.standardise(x)
         if self.resampler is not None:
-            x = x @ self.resampler
+            with without_autocast(x.device):  # an FFT in the network may not take 16 bits
+                x = x @ self.resampler
         rows: Tensor = self.rows(x)
         return rows
 

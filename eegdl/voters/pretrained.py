@@ -18,8 +18,9 @@ from eegdl.models.backbones.signals import electrodes_of, trained_on
 from eegdl.models.voting_network import Rows, Separate
 from eegdl.shortage import raise_if_shortage
 from eegdl.voters.inputs import InputSpec
-from eegdl.voters.modules import find_module, freeze, probe_batch
+from eegdl.voters.modules import find_module, freeze
 from eegdl.voters.network import NetworkVoter
+from eegdl.voters.probing import probe_batch
 
 _LEAST_SHARE = 0.2  # of the backbone's weights: with fewer, the files are another model's
 _DROPOUT = 0.5

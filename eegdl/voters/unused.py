@@ -66,7 +66,7 @@ def _unread_in_training(settings: Training, has_pool: bool) -> dict[str, str]:
 
 def _overridden_by(own: torch.nn.Module | None) -> dict[str, str]:
     """Return the keys of `training` that a network's own code overrides, each with the reason."""
-    reasons = {}
+    reasons: dict[str, str] = {}
     for method, keys in _OVERRIDDEN_KEYS.items():
         if own is not None and defines(own, method):
             reasons |= dict.fromkeys(keys, f"{type(own).__name__}.{method} decides that")
