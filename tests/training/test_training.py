@@ -102,9 +102,17 @@ main(sys.argv[1:])
 """
 
 
-@pytest.mark.parametrize(("launcher", "model"), [("lightning", "default"), ("torchrun", "braindecode:MSVTNet")])
+@pytest.mark.parametrize(
+    ("launcher", "model"),
+    [
+        ("lightning", "default"),
+        ("torchrun", "braindecode:MSVTNet"),
+        ("lightning", f"{ROOT / 'examples' / 'self_supervised.py'}:SelfSupervised"),
+    ],
+    ids=["default", "MSVTNet", "own step"],
+)
 def test_two_processes_end_with_equal_weights_and_one_writes(runs, monkeypatch, launcher, model):
-    """MSVTNet has parameters that its output does not depend on."""
+    """MSVTNet has parameters that its output does not depend on, and the own step uses others in each phase."""
     Path("script.py").write_text(RANK_SCRIPT)
     port = str(free_port())
     for name, value in {
