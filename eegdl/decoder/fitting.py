@@ -290,8 +290,12 @@ def _start_fit(fit: Fit) -> _StartedFit:
 
 
 def _finish_fit(model: Model, stages: list[network_training.Stage]) -> None:
-    """Add the trained stages to the report. Its history is that of the first networks' last stage."""
-    of_the_first_networks = [stage for stage in stages if stage.voters is stages[0].voters]
+    """Add the trained stages to the report. Its history is the last stage's of the first networks.
+
+    A network with its own training counts as the first, as only its history holds what the user has logged.
+    """
+    own_first = sorted(stages, key=lambda stage: stage.voters[0].own_network is None)
+    of_the_first_networks = [stage for stage in stages if stage.voters is own_first[0].voters]
     if of_the_first_networks:
         model.report |= FitReport(history=of_the_first_networks[-1].history)
     for stage in stages:

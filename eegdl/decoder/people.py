@@ -7,6 +7,7 @@ from torch import Tensor
 
 from eegdl.config.schema import Config
 from eegdl.data.trials import Trials
+from eegdl.errors import EegdlError
 from eegdl.voters.modules import takes_n_subjects
 
 _OF_A_POOL = "pool: "
@@ -39,5 +40,10 @@ def grown(earlier: Mapping[str, Tensor], fresh: Mapping[str, Tensor]) -> dict[st
     """Return a network's `fresh` state for more subjects, with the `earlier` values wherever it had any."""
     state = {name: tensor.clone() for name, tensor in fresh.items()}
     for name, tensor in earlier.items():
+        if name not in state or any(old > new for old, new in zip(tensor.shape, state[name].shape, strict=False)):
+            raise EegdlError(
+                f"With more subjects, the network has no place for the trained {name}. Let n_subjects only make "
+                "tensors or lists longer, or fix it at a large enough number in the network's options."
+            )
         state[name][tuple(slice(size) for size in tensor.shape)] = tensor
     return state

@@ -6,11 +6,13 @@ from pathlib import Path
 from typing import Any
 
 import lightning
+import numpy as np
 import torch
 from lightning.pytorch.plugins import TorchCheckpointIO
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
 
+from eegdl.errors import listing, warn
 from eegdl.files import atomic
 from eegdl.progress import counter, time_left
 from eegdl.training.workspace import Workspace, read_checkpoint
@@ -20,12 +22,38 @@ _TRAINING_PER_SAVING = 20  # after a slow save, training goes on for so many tim
 _SECONDS_BETWEEN_LINES = 15  # of progress, where there is no terminal
 
 
+def _with_plain_numbers(value: Any) -> Any:
+    """Turn NumPy's numbers into Python's. A schedule that calls `np.cos` is enough to put one into a checkpoint."""
+    if isinstance(value, np.generic):
+        return value.item()
+    if type(value) is dict:
+        return {key: _with_plain_numbers(item) for key, item in value.items()}
+    if type(value) in (list, tuple):
+        return type(value)(map(_with_plain_numbers, value))
+    return value
+
+
 class AtomicCheckpointIO(TorchCheckpointIO):
     """Write a checkpoint whole or not at all, and read only tensors and plain values."""
 
+    has_been_tried = False
+
+    def _warn_if_it_cannot_be_read(self, content: io.BytesIO) -> None:
+        if self.has_been_tried:
+            return
+        self.has_been_tried = True
+        content.seek(0)
+        kinds = torch.serialization.get_unsafe_globals_in_checkpoint(content)
+        if kinds:
+            warn(
+                f"This run cannot be resumed: its checkpoint holds {listing(sorted(kinds), 3)}, and only tensors and "
+                "plain values are ever loaded."
+            )
+
     def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
         content = io.BytesIO()  # torch's own writer does not say when the disk is full
-        torch.save(checkpoint, content)
+        torch.save(_with_plain_numbers(checkpoint), content)
+        self._warn_if_it_cannot_be_read(content)
         with atomic(Path(path)) as draft:
             draft.write_bytes(content.getbuffer())
 

@@ -1,7 +1,8 @@
 """Run a network's training steps and epochs for Lightning: its loss, its history and its early stopping."""
 
 import math
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -61,26 +62,38 @@ def set_training_mode(network: nn.Module) -> None:
         norm.eval()
 
 
+@contextmanager
+def evaluating(network: nn.Module) -> Iterator[None]:
+    """Put the network into eval mode, and afterwards each of its parts back into the mode that it had."""
+    modes = {module: module.training for module in network.modules()}
+    network.eval()
+    try:
+        yield
+    finally:
+        for module, was_training in modes.items():
+            module.training = was_training
+
+
 @torch.no_grad()
 def settle_statistics(network: nn.Module, batches: Batches, device: torch.device) -> None:
-    """Take batch norm's statistics anew from real trials, without dropout.
+    """Take the statistics of the batch norms that learn anew from real trials, without dropout.
 
     Running averages lag behind a short training run, describe augmented trials, and differ between DDP ranks.
     """
-    network.eval()
-    norms = _batch_norms(network, frozen=False)
+    norms = [norm for norm in _batch_norms(network, frozen=False) if norm.training]
+    if not norms:
+        return
     momenta = [norm.momentum for norm in norms]
-    for norm in norms:
-        norm.reset_running_stats()
-        norm.train()
-    if norms:
+    with evaluating(network):
+        for norm in norms:
+            norm.reset_running_stats()
+            norm.train()
         for count, x in enumerate(batches.unaugmented(TRIALS_AT_ONCE, _SETTLING_BATCHES), start=1):
             for norm in norms:
                 norm.momentum = 1 / count  # a plain mean
             network(x.to(device))
     for norm, momentum in zip(norms, momenta, strict=True):
         norm.momentum = momentum
-    set_training_mode(network)
 
 
 def trained_weights(network: nn.Module) -> list[Any]:
@@ -156,9 +169,20 @@ class VoterModule(lightning.LightningModule):
         # Wrapped, so that a loss without parameters is no submodule, and stays out of checkpoints.
         loss = self.recipe.loss(self.device) if self.learning_loss is None else self.learning_loss
         self.compute_loss = partial(loss_of_copies, loss)
+        set_training_mode(self.network)
 
     def on_train_start(self) -> None:
-        set_training_mode(self.network)
+        if self.history:
+            self._show(self.history[-1])
+            self._step_plateau_schedules()
+
+    def _step_plateau_schedules(self) -> None:
+        """Catch up after resuming: Lightning steps these only after an epoch's checkpoint is saved."""
+        for schedule in self.trainer.lr_scheduler_configs if self.automatic_optimization else ():
+            watched = self.trainer.callback_metrics.get(schedule.monitor or "")
+            is_due = schedule.interval == "epoch" and len(self.history) % schedule.frequency == 0
+            if schedule.reduce_on_plateau and is_due and watched is not None:
+                schedule.scheduler.step(watched)  # type: ignore[arg-type]
 
     def attached_to(self, trainer: lightning.Trainer) -> AbstractContextManager[None]:
         """Give the network whatever it needs while this trainer fits it."""
@@ -203,9 +227,8 @@ class VoterModule(lightning.LightningModule):
     @torch.no_grad()
     def _validate(self, x: Tensor, targets: Tensor) -> dict[str, float]:
         """Return the validation's columns of the history. All processes get those of the first."""
-        self.network.eval()
-        logits = torch.cat([self.network(chunk.to(self.device)).float() for chunk in x.split(TRIALS_AT_ONCE)])
-        set_training_mode(self.network)
+        with evaluating(self.network):
+            logits = torch.cat([self.network(chunk.to(self.device)).float() for chunk in x.split(TRIALS_AT_ONCE)])
         loss = MeanMetric(sync_on_compute=False)
         loss.update(self.compute_loss(logits, targets.to(self.device)).cpu())
         scores = {"val_loss": float(loss.compute()), "val_accuracy": accuracy_of(logits, targets)}
@@ -230,9 +253,13 @@ class VoterModule(lightning.LightningModule):
             settle_statistics(self.network, self.batches, self.device)
         self.finished = True
 
+    def _show(self, row: dict[str, float]) -> None:
+        """Show numbers to the callbacks and the schedules, also under the names that Lightning gives an epoch's."""
+        for name, value in row.items():
+            self.trainer.callback_metrics[name] = self.trainer.callback_metrics[f"{name}_epoch"] = torch.tensor(value)
+
     def _log_epoch(self, row: dict[str, float]) -> None:
-        """Show a row of the history to the callbacks, the schedule and the loggers."""
-        self.trainer.callback_metrics.update({name: torch.tensor(value) for name, value in row.items()})
+        self._show(row)
         for logger in self.loggers:
             logger.log_metrics(row, self.global_step)
 

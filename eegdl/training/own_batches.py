@@ -1,6 +1,6 @@
 """Gives a network's own `training_step` its batches, which also say whose trials they hold."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, Self
 
 import torch
@@ -23,7 +23,11 @@ class Batch(tuple[Tensor, Tensor]):
     subject: Tensor
     session: Tensor
     progress: float
-    unlabelled: Tensor | None
+    get_unlabelled: Callable[[], Tensor | None]
+
+    @property
+    def unlabelled(self) -> Tensor | None:
+        return self.get_unlabelled()
 
     def __new__(cls, pair: tuple[Tensor, Tensor], **further: Any) -> Self:
         batch = super().__new__(cls, pair)

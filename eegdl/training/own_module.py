@@ -6,6 +6,7 @@ import traceback
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -13,10 +14,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from eegdl.errors import EegdlError, warn
+from eegdl.errors import EegdlError, listing, warn
 from eegdl.shortage import raise_if_shortage
 from eegdl.training.augmentations import augment
-from eegdl.training.module import TRIALS_AT_ONCE, VoterModule, accuracy_of, set_training_mode, trained_weights
+from eegdl.training.module import TRIALS_AT_ONCE, VoterModule, accuracy_of, evaluating, trained_weights
 from eegdl.training.own_batches import Batch, Examples, OwnBatches
 from eegdl.training.own_hooks import defines, is_lightning_module, is_manual
 from eegdl.training.recipe import Recipe
@@ -49,23 +50,25 @@ class _Logged:
         for name, value in values.items():
             self.log(name, value, *arguments, **options)
 
-    def take(self) -> dict[str, float]:
-        """Return one number for each name, by default the mean over the trials, and begin anew."""
+    def so_far(self) -> dict[str, float]:
+        """Return one number for each name: by default the mean over the trials."""
         row = {}
-        metrics = []
         for name, entries in self._values.items():
             values, sizes = zip(*entries, strict=True)
             if hasattr(values[-1], "compute"):
                 row[name] = float(values[-1].compute())
-                metrics.append(values[-1])
             elif self._reductions[name] == "mean":
                 row[name] = float(np.average([float(value) for value in values], weights=sizes))
             else:
                 row[name] = float(_REDUCTIONS[self._reductions[name]]([float(value) for value in values]))
-        for metric in metrics:
-            metric.reset()
-        self._values.clear()
         return row
+
+    def begin_anew(self) -> None:
+        for entries in self._values.values():
+            value, _ = entries[-1]
+            if hasattr(value, "compute"):
+                value.reset()
+        self._values.clear()
 
 
 def _loss_in(output: Any) -> Tensor | None:
@@ -99,6 +102,8 @@ class OwnModule(VoterModule):
         self.held_out = validation
         self.logged = _Logged()
         self.losses: list[Tensor] = []  # of this epoch
+        self.asks_for_unlabelled = False
+        self.first_weights: list[Tensor] = []  # of `own`; empty if the fit resumes
         self.automatic_optimization = not is_manual(own)
 
     @contextmanager
@@ -132,17 +137,26 @@ class OwnModule(VoterModule):
             raise
         except Exception as error:
             raise_if_shortage(error, f"running {hook}")
-            raise EegdlError(f"{type(self.own).__name__}.{hook} fails{_place_of(error, method)}") from error
+            message = f"{type(self.own).__name__}.{hook} fails{_place_of(error, method)}"
+            if self.asks_for_unlabelled and self.batches.unlabelled is None:
+                message += "\nbatch.unlabelled is None, as no --unlabelled trials were given."
+            raise EegdlError(message) from error
 
     def _as_batch(self, tensors: Mapping[str, Tensor], x: Tensor, progress: float) -> Batch:
         unlabelled = tensors.get("unlabelled")
         self.logged.batch_size = len(x)
+
+        @cache
+        def get_unlabelled() -> Tensor | None:
+            self.asks_for_unlabelled = True
+            return None if unlabelled is None else self.prepare(unlabelled)
+
         return Batch(
             (self.prepare(x), tensors["targets"]),
             subject=tensors["subjects"],
             session=tensors["sessions"],
             progress=progress,
-            unlabelled=None if unlabelled is None else self.prepare(unlabelled),
+            get_unlabelled=get_unlabelled,
         )
 
     def _progress(self, batch_index: int) -> float:
@@ -182,10 +196,9 @@ class OwnModule(VoterModule):
     def _training_accuracy(self) -> float:
         """Return the accuracy of `forward` on some training trials. The user's step does not show its logits."""
         stride = math.ceil(len(self.batches.x) / _TRIALS_FOR_THE_ACCURACY)
-        self.network.eval()
         chunks = self.batches.x[::stride].split(TRIALS_AT_ONCE)
-        logits = torch.cat([self.network(chunk.to(self.device)) for chunk in chunks])
-        set_training_mode(self.network)
+        with evaluating(self.network):
+            logits = torch.cat([self.network(chunk.to(self.device)) for chunk in chunks])
         return accuracy_of(logits, self.batches.targets[::stride])
 
     def _score_epoch(self) -> dict[str, float]:
@@ -203,33 +216,34 @@ class OwnModule(VoterModule):
     def _validate(self, x: Tensor, targets: Tensor) -> dict[str, float]:
         scores = super()._validate(x, targets)
         assert self.held_out is not None
-        self.network.eval()
-        self._call("on_validation_start")
-        self._call("on_validation_epoch_start")
-        returned = _Logged()
-        for index, chunk in enumerate(self.held_out.chunks(self.recipe.settings.batch_size)):
-            tensors = self.transfer_batch_to_device(chunk, self.device, 0)
-            batch = self._as_batch(tensors, tensors["x"], self._progress(len(self.batches) - 1))
-            self._call("on_validation_batch_start", batch, index)
-            output = self._call("validation_step", batch, index)
-            self._call("on_validation_batch_end", output, batch, index)
-            if _loss_in(output) is not None:
-                returned.log("val_loss", _loss_in(output), batch_size=len(tensors["x"]))
-        self._call("on_validation_epoch_end")
-        self._call("on_validation_end")
-        set_training_mode(self.network)
-        return scores | dict(self.trainer.strategy.broadcast(returned.take()))
+        with evaluating(self.network):
+            self._call("on_validation_start")
+            self._call("on_validation_epoch_start")
+            for index, chunk in enumerate(self.held_out.chunks(self.recipe.settings.batch_size)):
+                tensors = self.transfer_batch_to_device(chunk, self.device, 0)
+                batch = self._as_batch(tensors, tensors["x"], self._progress(len(self.batches) - 1))
+                self._call("on_validation_batch_start", batch, index)
+                output = self._call("validation_step", batch, index)
+                self._call("on_validation_batch_end", output, batch, index)
+            self._show(scores | self.logged.so_far())
+            self._call("on_validation_epoch_end")
+            self._call("on_validation_end")
+        return scores
 
     def _epoch_row(self) -> dict[str, float]:
         """Add what the network has logged. Under DDP, each number is the mean over the processes."""
         row = super()._epoch_row()
+        self._show(row | self.logged.so_far())
         self._call("on_train_epoch_end")
-        logged = self.logged.take()
+        logged = self.logged.so_far()
+        self.logged.begin_anew()
         logged.pop("epoch", None)
         for name, value in logged.items():
-            row[name] = float(self.trainer.strategy.reduce(torch.tensor(value, device=self.device)))
-            if not math.isfinite(row[name]) and name not in ("loss", "val_loss"):
-                del row[name]  # JSON cannot hold it
+            mean = float(self.trainer.strategy.reduce(torch.tensor(value, device=self.device)))
+            if math.isfinite(mean):  # JSON holds no other
+                row[name] = mean
+            elif name == "val_loss":
+                raise EegdlError(f"{type(self.own).__name__} logs a val_loss of {mean} in epoch {row['epoch']}.")
         return row
 
     def configure_optimizers(self) -> Any:
@@ -251,6 +265,24 @@ class OwnModule(VoterModule):
                 "of learn_spatial or of learn_bands stay as they start."
             )
 
+    def _untrained_weights(self) -> list[str]:
+        """Name the weights that `forward` uses and that may learn, but are as they started."""
+        pairs = zip(self.own.named_parameters(), self.first_weights, strict=False)
+        unmoved = {name: weight for (name, weight), first in pairs if weight.requires_grad and weight.equal(first)}
+        if not unmoved:
+            return []
+        with evaluating(self.network), torch.enable_grad():
+            used = _leaves_of(self.network(self.batches.x[:2].to(self.device)))
+        return [name for name, weight in unmoved.items() if id(weight) in used]
+
+    def _warn_of_what_the_step_left_out(self) -> None:
+        step = f"{type(self.own).__name__}.training_step"
+        if self.batches.unlabelled is not None and not self.asks_for_unlabelled:
+            warn(f"--unlabelled has no effect: {step} never reads batch.unlabelled.")
+        untrained = self._untrained_weights()
+        if untrained:
+            warn(f"{step} has not changed {listing(untrained, 4)}, which `forward` needs for its answer.")
+
     def on_fit_start(self) -> None:
         super().on_fit_start()
         self._call("on_fit_start")
@@ -262,11 +294,15 @@ class OwnModule(VoterModule):
         super().on_train_start()
         if defines(self.own, "configure_optimizers"):
             self._warn_of_idle_weights()
+        if not self.history:
+            self.first_weights = [weight.detach().clone() for weight in self.own.parameters()]
         self._call("on_train_start")
 
     def on_train_end(self) -> None:
         super().on_train_end()
         self._call("on_train_end")
+        if self.first_weights and defines(self.own, "training_step"):
+            self._warn_of_what_the_step_left_out()
 
     def on_train_epoch_start(self) -> None:
         super().on_train_epoch_start()
@@ -301,6 +337,18 @@ class OwnModule(VoterModule):
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_load_checkpoint(checkpoint)
         self._call("on_load_checkpoint", checkpoint)
+
+
+def _leaves_of(result: Tensor) -> set[int]:
+    """Return the ids of the weights that a result was computed from."""
+    seen: set[Any] = set()
+    waiting = [result.grad_fn]
+    while waiting:
+        node = waiting.pop()
+        if node is not None and node not in seen:
+            seen.add(node)
+            waiting += [earlier for earlier, _ in node.next_functions]
+    return {id(node.variable) for node in seen if hasattr(node, "variable")}
 
 
 def _takes_two(method: Callable[..., Any]) -> bool:

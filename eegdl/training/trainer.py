@@ -18,11 +18,12 @@ from lightning.pytorch.accelerators import AcceleratorRegistry, CPUAccelerator
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.strategies import DDPStrategy, SingleDeviceStrategy, Strategy
 from lightning.pytorch.utilities import rank_zero_only
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from torch import Tensor, nn
 
 from eegdl import usercode
 from eegdl.config.training import Training
-from eegdl.errors import require
+from eegdl.errors import EegdlError, require
 from eegdl.processes import end_with_parent
 from eegdl.shortage import ShortageError
 from eegdl.training.arithmetic import fast_arithmetic
@@ -86,6 +87,15 @@ def _ordinary_interrupts() -> Iterator[None]:
     finally:
         if handler is not None and threading.current_thread() is threading.main_thread():
             signal.signal(signal.SIGINT, handler)
+
+
+@contextmanager
+def _explaining_lightnings_refusals() -> Iterator[None]:
+    try:
+        yield
+    except MisconfigurationException as error:
+        advice = " Validation needs training.validation, such as 0.2." if "metric val" in str(error) else ""
+        raise EegdlError(f"Lightning cannot train this: {error}{advice}") from error
 
 
 @contextmanager
@@ -221,6 +231,7 @@ class Trainer:
             _silenced_lightning(),
             _restored_rank(is_only_process=batches.n_processes == 1),
             _ordinary_interrupts(),
+            _explaining_lightnings_refusals(),
             _ranks_ending_together(batches.n_processes),
             fast_arithmetic(device.type),
             repeatable_on(device),

@@ -34,7 +34,8 @@ def takes_n_subjects(name: str) -> bool:
     if not usercode.is_code(name):
         return False
     source = find_module(name)
-    return not isinstance(source, nn.Module) and "n_subjects" in usercode.arguments_of(source)
+    is_given = isinstance(source, nn.Module) or "n_subjects" in getattr(source, "keywords", ())  # of a partial
+    return not is_given and "n_subjects" in usercode.arguments_of(source)
 
 
 def _offered_arguments(spec: InputSpec) -> dict[str, Any]:
@@ -64,6 +65,8 @@ def build_networks(name: str, options: dict[str, Any], spec: InputSpec, copies: 
         source = find_module(name)
     with collected_warnings(messages):  # anew, as importing MNE sets its log level
         offered = _offered_arguments(spec)
+        if not takes_n_subjects(name):
+            del offered["n_subjects"]
         if name in BUILT_IN and getattr(source, "grouped", False):
             grouped: nn.Module = usercode.call(source, name, offered | {"voters": copies, "seed": seed}, **options)
             return grouped

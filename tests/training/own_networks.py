@@ -113,3 +113,27 @@ class Tempered(nn.Module):
 
     def forward(self, logits, targets):
         return cross_entropy(self.scale * logits, targets)
+
+
+class OnAPlateau(Power):
+    def training_step(self, batch, batch_idx):
+        self.log("stuck", 1.0, on_step=True, on_epoch=True)
+        return cross_entropy(self(batch[0]), batch[1])
+
+    def configure_optimizers(self):
+        optimizer = torch.optim.SGD(self.parameters(), np.float64(0.1))
+        schedule = torch.optim.lr_scheduler.ReduceLROnPlateau(optimizer, patience=0)
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "monitor": "stuck_epoch"}}
+
+
+class WithAStillPart(Lit):
+    """It keeps its batch norm in eval mode, and reads what it has logged."""
+
+    def on_fit_start(self):
+        self.network.norm.eval()
+
+    def validation_step(self, batch, batch_idx):
+        return torch.tensor(123.0)
+
+    def on_train_epoch_end(self):
+        SEEN.append(float(self.trainer.callback_metrics["hits"]))

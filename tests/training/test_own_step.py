@@ -73,6 +73,23 @@ def test_a_lightning_module_keeps_its_step_optimiser_validation_and_hooks(easy, 
         assert Decoder(own.Lit, settings={"training.epochs": 8}).fit(easy[:60]).score(easy[60:]) < 0.3
 
 
+def test_a_modules_own_modes_hold_and_it_reads_this_epochs_numbers(easy, seen):
+    decoder = Decoder(own.WithAStillPart, settings=SHORT | {"training.validation": 0.2}).fit(easy)
+    history = decoder.model_.report.history
+    assert not trained(decoder).network.norm.running_mean.any() and history[0]["val_loss"] < 100
+    assert seen[1::2] == pytest.approx([row["hits"] for row in history])
+
+
+def test_what_a_step_leaves_out_is_named(easy):
+    def step(self, batch, index):
+        return self.spatial(batch[0]).square().mean()
+
+    with pytest.warns(EegdlWarning) as caught:
+        Decoder(type("Mine", (own.Power,), {"training_step": step}), settings=SHORT).fit(easy, unlabelled=easy)
+    told = " ".join(str(warning.message) for warning in caught)
+    assert "never reads batch.unlabelled" in told and "has not changed norm.weight" in told
+
+
 def test_a_module_may_step_its_optimisers_itself(easy):
     assert Decoder(own.Manual, settings={"training.epochs": 15}).fit(easy[:60]).score(easy[60:]) > 0.8
 
@@ -86,6 +103,7 @@ def test_what_would_not_run_is_refused_by_name(easy, hook):
 @pytest.mark.parametrize(
     ("step", "words"),
     [
+        (lambda self, batch, index: self(batch.unlabelled), "no --unlabelled trials were given"),
         (lambda self, batch, index: None, "returned no loss"),
         (lambda self, batch, index: self(batch[0]), "must return its loss"),
         (lambda self, batch, index: batch.subjects, r"fails in line \d+ of test_own_step.py: AttributeError"),
@@ -140,7 +158,12 @@ class Stop(lightning.Callback):
 
 
 @pytest.mark.parametrize(
-    "flags", [f"--model {FILE}:Drawing --unlabelled test", f"--model {FILE}:Power --set training.loss={FILE}:Tempered"]
+    "flags",
+    [
+        f"--model {FILE}:Drawing --unlabelled test",
+        f"--model {FILE}:OnAPlateau",
+        f"--model {FILE}:Power --set training.loss={FILE}:Tempered",
+    ],
 )
 def test_a_run_resumes_exactly_and_exports(cli, runs, monkeypatch, flags):
     words = "train", runs[0], "--test", runs[1], *flags.split(), "--set", "training.epochs=3", "--out"
@@ -151,7 +174,9 @@ def test_a_run_resumes_exactly_and_exports(cli, runs, monkeypatch, flags):
     cli(*words, "cut", "--resume", "--trust")
     whole, cut = (read_checkpoint(Path(run, "checkpoints", "last.ckpt"))["state_dict"] for run in ("whole", "cut"))
     assert all(torch.equal(whole[name], cut[name]) for name in whole)
-    assert [tensor.item() != 1 for name, tensor in whole.items() if name.endswith("scale")] == [True]
+    assert [tensor.item() != 1 for name, tensor in whole.items() if name.endswith("scale")] == [True] * (
+        "Plateau" not in flags
+    )
     cli("export", "cut", "--trust", "--out", "m.onnx")
     cli("stream", "m.onnx", "--replay", runs[2], "--speed", 0, "--step", 10, "--publish", "")
     if "Drawing" in flags:
