@@ -38,11 +38,11 @@ def lower_quartile(values: Array) -> Array:
     return np.sort(values)[..., (values.shape[-1] - 1) // 4]
 
 
-def shrunk(covariances: np.ndarray, amount: float) -> np.ndarray:
+def shrunk(covariances: Array, amount: float) -> Array:
     """Return C + amount * diag(C), for each C of (..., channels, channels)."""
     identity = np.eye(covariances.shape[-1])
     variances = covariances * identity
-    return np.asarray(covariances + amount * variances + TINY_POWER * identity)
+    return covariances + amount * variances + TINY_POWER * identity
 
 
 def _values_of(bins: slice) -> slice:

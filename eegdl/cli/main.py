@@ -69,6 +69,7 @@ _SWITCHES = (
     "--details",
     "--fill-missing",
     "--json",
+    "--keep-models",
     "--no-beep",
     "--no-feedback",
     "--overwrite",

@@ -9,7 +9,6 @@ import numpy as np
 import pytest
 
 from eegdl import EegdlError
-from eegdl.deploy.commands import command_rule
 from eegdl.deploy.runtime import open_predictor
 from eegdl.live.listening import listen
 from eegdl.live.sources.opening import SourceRequest
@@ -35,7 +34,7 @@ def volts(channels=CHANNELS, rate=RATE):
 
 
 class Listener(threading.Thread):
-    """Applies the command rule to a live stream, as `eegdl stream` does."""
+    """Takes the commands of a live stream, as `eegdl stream` does."""
 
     def __init__(self, predictor):
         super().__init__(daemon=True)
@@ -53,14 +52,13 @@ class Listener(threading.Thread):
         self.messages.append(message)
 
     def run(self):
-        rule = command_rule(self.predictor, None)
         options = OnlineOptions.for_commands(self.predictor.info)
         source = SourceRequest(self.stream_name)
         try:
             for decision in listen(self.predictor, source, options, seconds=60, on_message=self.on_message):
-                if command := rule.update(decision.end, decision.usable_probabilities):
+                if command := decision.command:
                     self.commands.append(command)
-                self.evidence.append(rule.evidence)
+                self.evidence.append(decision.evidence)
                 self.decisions.append(decision)
         except InterruptedError:
             return
@@ -153,16 +151,12 @@ def test_commands_fire_again_and_time_runs_on(predictor, monkeypatch, interrupt)
 def test_the_shortest_gap_is_a_gap_even_if_a_step_is_as_long_as_the_window(predictor):
     info = replace(predictor.info, commands=replace(predictor.info.commands, step=2.0))
     predictor = replace(predictor, info=info)
-    rule = command_rule(predictor, None)
     decoder = OnlineDecoder(predictor, CHANNELS, RATE, 1.0, OnlineOptions.for_commands(info))
-    for decision in decoder.push(volts()):
-        rule.update(decision.end, decision.usable_probabilities)
-    assert np.isfinite(rule.evidence).all()
+    assert np.isfinite(decoder.push(volts())[-1].evidence).all()
     decoder.restart()
     first = decoder.push(volts())[0]
-    rule.update(first.end, first.usable_probabilities)
     assert not first.fault
-    assert np.isnan(rule.evidence).all()
+    assert np.isnan(first.evidence).all()
 
 
 def test_a_source_that_does_not_fit_changes_nothing(predictor):

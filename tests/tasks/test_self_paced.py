@@ -122,7 +122,7 @@ def test_commands_go_out_as_lsl_markers(home):
     inlet = lsl.StreamInlet(stream)
     inlet.open_stream(timeout=10)
     for command in (None, Command(3, "left", 0.9)):
-        publisher.publish(Decision(1, "left", np.array([0.1, 0.9])), command)
+        publisher.publish(Decision(1, 3, np.array([0.1, 0.9]), command=command))
     assert stream.stype == "Markers" and inlet.pull_sample(timeout=10)[0] == ["left"]
 
 
