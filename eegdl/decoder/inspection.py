@@ -13,6 +13,7 @@ from eegdl.arrays import Array
 from eegdl.data.trials import Trials
 from eegdl.decoder.model import Model, as_tensor, in_float32
 from eegdl.errors import EegdlError, listing, suggestion
+from eegdl.functional.autograd_graph import operations_behind
 from eegdl.online.predictor import StagedPredictor
 from eegdl.voters.modules import networks_in
 from eegdl.voters.network import NetworkVoter
@@ -108,19 +109,6 @@ def _weighted_layers(network: nn.Module) -> dict[nn.Module, str]:
     return {part: name for name, part in parts.items() if not any(other.startswith(f"{name}.") for other in parts)}
 
 
-def _operations_behind(tensor: Tensor, ends: set[Any]) -> set[Any]:
-    """Return the nodes of autograd's graph from which a tensor was computed, as far back as any of `ends`."""
-    found: set[Any] = set()
-    waiting = [tensor.grad_fn]
-    while waiting:
-        node = waiting.pop()
-        if node is not None and node not in found:
-            found.add(node)
-            if node not in ends:
-                waiting += [earlier for earlier, _ in node.next_functions]
-    return found
-
-
 def _last_layers(voter: NetworkVoter, network: nn.Module, x: Tensor) -> list[_Tap]:
     """Return the inputs of the last layers with weights that the logits come from.
 
@@ -137,7 +125,7 @@ def _last_layers(voter: NetworkVoter, network: nn.Module, x: Tensor) -> list[_Ta
         for layer in layers:
             hooks.enter_context(layer.register_forward_hook(note))
         logits = voter.logits(x[[0, 0]].requires_grad_().clone())
-    behind_the_logits = _operations_behind(logits, ends={operation for _, operation, _ in calls})
+    behind_the_logits = operations_behind(logits, ends={operation for _, operation, _ in calls})
     for n_outputs in (voter.spec.n_classes, 1):  # two classes may share one output
         last = [layer for layer, operation, shape in calls if operation in behind_the_logits and n_outputs in shape[1:]]
         if last:

@@ -1,6 +1,5 @@
 """Writes a model as ONNX or `torch.export`, with everything from raw trials to probabilities inside."""
 
-import contextlib
 import io
 import json
 from collections.abc import Callable
@@ -16,8 +15,9 @@ from torch import Tensor
 from eegdl.data.trials import Trials
 from eegdl.decoder.model import Model, as_tensor
 from eegdl.deploy.export_check import largest_difference, probe_trials
-from eegdl.deploy.fixed_ensemble import FixedEnsemble, has_one_path
+from eegdl.deploy.fixed_ensemble import FixedEnsemble
 from eegdl.deploy.isolation import cause_of, isolated, quiet_exporters
+from eegdl.deploy.onnx_exporters import by_the_quickest, captured, traced
 from eegdl.deploy.pt2_check import checked_copy
 from eegdl.deploy.runtime import EXPORT_SUFFIXES
 from eegdl.deploy.stateful.interface import Interface
@@ -32,9 +32,8 @@ _EXAMPLE_TRIALS = 3  # in the batch that an exporter follows through the graph
 _ONNX_NAMES: dict[str, Any] = {"input_names": ["eeg", "alignment"], "output_names": ["probabilities"]}
 
 
-_Writer = Callable[
-    [FixedEnsemble, Tensor, dict[str, str], Path], None
-]  # takes a graph, an example batch and the metadata
+# It takes a graph, an example batch and the metadata.
+_Writer = Callable[[FixedEnsemble, Tensor, dict[str, str], Path], None]
 
 
 def _metadata(model: Model) -> dict[str, str]:
@@ -70,34 +69,14 @@ def _save_onnx(proto: Any, graph: FixedEnsemble, metadata: dict[str, str], path:
 
 
 def _write_onnx_by_tracing(graph: FixedEnsemble, example: Tensor, metadata: dict[str, str], path: Path) -> None:
-    """Use torch's older exporter. It is ten times as quick, but follows one path through the code.
-
-    eegdl's own networks have no other path.
-    """
-    import onnx
-
     inputs = (example, graph.alignment.clone())
     batch_axes = {"eeg": {0: "batch"}, "probabilities": {0: "batch"}}
-    with io.BytesIO() as buffer:
-        torch.onnx.export(graph, inputs, buffer, **_ONNX_NAMES, dynamic_axes=batch_axes, dynamo=False)  # type: ignore[arg-type]
-        proto = onnx.load_from_string(buffer.getvalue())
-    _save_onnx(proto, graph, metadata, path)
-
-
-def _capture_as_onnx(graph: FixedEnsemble, example: Tensor) -> Any:
-    require("onnxscript", "onnx")
-    inputs = (example, graph.alignment.clone())
-    shapes = ({0: "batch"}, None)
-    program = torch.onnx.export(graph, inputs, **_ONNX_NAMES, dynamic_shapes=shapes, dynamo=True, optimize=False)
-    assert program is not None
-    with contextlib.suppress(Exception):  # it trips over ATCNet's attention; the graph is as right without it
-        program.optimize()
-    return program.model_proto
+    _save_onnx(traced(graph, inputs, **_ONNX_NAMES, dynamic_axes=batch_axes), graph, metadata, path)
 
 
 def _write_onnx_by_capturing(graph: FixedEnsemble, example: Tensor, metadata: dict[str, str], path: Path) -> None:
-    """Use torch's newer exporter, which is built on `torch.export`."""
-    _save_onnx(_capture_as_onnx(graph, example), graph, metadata, path)
+    inputs = (example, graph.alignment.clone())
+    _save_onnx(captured(graph, inputs, **_ONNX_NAMES, dynamic_shapes=({0: "batch"}, None)), graph, metadata, path)
 
 
 def _write_pt2(graph: FixedEnsemble, example: Tensor, metadata: dict[str, str], path: Path) -> None:
@@ -126,12 +105,8 @@ def _write_and_compare(model: Model, probe: np.ndarray, path: Path) -> float:
 
     if path.suffix == ".pt2":
         return attempt(_write_pt2)
-    if has_one_path(model):
-        with contextlib.suppress(Exception):  # a later torch may drop that exporter
-            difference = attempt(_write_onnx_by_tracing)
-            if difference <= TOLERANCE:
-                return difference
-    return attempt(_write_onnx_by_capturing)
+    by_tracing, by_capturing = partial(attempt, _write_onnx_by_tracing), partial(attempt, _write_onnx_by_capturing)
+    return by_the_quickest(model, by_tracing, by_capturing, TOLERANCE)
 
 
 def _check_exportable(model: Model, path: Path) -> None:

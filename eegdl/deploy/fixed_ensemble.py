@@ -10,7 +10,6 @@ from torch.nn.utils.spectral_norm import SpectralNorm
 from torch.nn.utils.weight_norm import WeightNorm
 from torch.overrides import TorchFunctionMode
 
-from eegdl.config.voters import BUILT_IN
 from eegdl.decoder.model import Model, as_tensor, build_ensemble, load_unsaved_state, unsaved_state, users_networks
 from eegdl.layers import FilterBank
 from eegdl.online.alignment import whitener
@@ -100,8 +99,3 @@ class FixedEnsemble(nn.Module):
             alignment = self.alignment
         probabilities: Tensor = self.ensemble(eeg, alignment)
         return probabilities
-
-
-def has_one_path(model: Model) -> bool:
-    """Tell whether the model's code surely takes the same path for any input, as eegdl's own networks do."""
-    return all(network.module in BUILT_IN for network in model.config.networks.values())

@@ -81,20 +81,22 @@ class Batches:
     def seed_of_epoch(self, epoch: int) -> int:
         return self.seed * _EPOCHS_PER_SEED + epoch
 
+    def _shuffled_donors(self, epoch: int, n_places: int) -> Tensor:
+        """Return (places, segments) for all processes. Places beyond the last trial are filled from the front."""
+        generator = torch.Generator().manual_seed(self.seed_of_epoch(epoch))
+        n_trials = len(self.groups)
+        order = torch.randperm(n_trials, generator=generator)[torch.arange(n_places) % n_trials]
+        n_segments = self.settings.segments if self.settings.augment else 1
+        return draw_donors(self.groups, order, n_segments, self.settings.augment, generator)
+
     def donors(self, epoch: int) -> Tensor:
         """Return (batches, batch size, segments): the trial that gives each segment, in this process's batches.
 
         The last batch is filled up from the front.
         """
-        generator = torch.Generator().manual_seed(self.seed_of_epoch(epoch))
-        n_trials = len(self.groups)
-        n_batches, batch_size = self.shape(n_trials, self.settings)
-        shuffled = torch.randperm(n_trials, generator=generator)
-        n_places = n_batches * self.n_processes * batch_size
-        order = shuffled[torch.arange(n_places) % n_trials]
-        n_segments = self.settings.segments if self.settings.augment else 1
-        donors = draw_donors(self.groups, order, n_segments, self.settings.augment, generator)
-        return donors.view(n_batches, self.n_processes, batch_size, n_segments)[:, self.rank]
+        n_batches, batch_size = self.shape(len(self.groups), self.settings)
+        donors = self._shuffled_donors(epoch, n_places=n_batches * self.n_processes * batch_size)
+        return donors.view(n_batches, self.n_processes, batch_size, -1)[:, self.rank]
 
     def _side_by_side(self, x: Tensor) -> Tensor:
         """Turn (trials * fits, bands, ...) into (trials, fits * bands, ...)."""
@@ -102,13 +104,8 @@ class Batches:
 
     def _plain_donors(self, epoch: int) -> Tensor:
         """Return (this process's trials, segments). Trials are repeated only to give all processes equally many."""
-        generator = torch.Generator().manual_seed(self.seed_of_epoch(epoch))
-        n_trials = len(self.groups)
-        n_places = math.ceil(n_trials / self.n_processes) * self.n_processes
-        order = torch.randperm(n_trials, generator=generator)[torch.arange(n_places) % n_trials]
-        n_segments = self.settings.segments if self.settings.augment else 1
-        donors = draw_donors(self.groups, order, n_segments, self.settings.augment, generator)
-        return donors[self.rank :: self.n_processes]
+        n_places = math.ceil(len(self.groups) / self.n_processes) * self.n_processes
+        return self._shuffled_donors(epoch, n_places)[self.rank :: self.n_processes]
 
     def donors_by_batch(self, epoch: int, device: torch.device | str = "cpu") -> Sequence[Tensor]:
         """Return each batch's donors. Plain batches have `batch_size` trials, and the last has the rest."""

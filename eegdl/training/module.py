@@ -1,8 +1,7 @@
 """Run a network's training steps and epochs for Lightning: its loss, its history and its early stopping."""
 
 import math
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -19,6 +18,7 @@ from eegdl.migrate.models import checkpoint_in_todays_form
 from eegdl.models.backbones.backbone import Backbone
 from eegdl.training.augmentations import Augmentation, Targets, augment, first_labels
 from eegdl.training.batches import Batches
+from eegdl.training.modes import evaluating
 from eegdl.training.recipe import Loss, Recipe
 from eegdl.training.seeding import seed_generators
 
@@ -60,18 +60,6 @@ def set_training_mode(network: nn.Module) -> None:
     network.train()
     for norm in _batch_norms(network, frozen=True):
         norm.eval()
-
-
-@contextmanager
-def evaluating(network: nn.Module) -> Iterator[None]:
-    """Put the network into eval mode, and afterwards each of its parts back into the mode that it had."""
-    modes = {module: module.training for module in network.modules()}
-    network.eval()
-    try:
-        yield
-    finally:
-        for module, was_training in modes.items():
-            module.training = was_training
 
 
 @torch.no_grad()

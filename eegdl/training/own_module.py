@@ -15,9 +15,11 @@ import torch
 from torch import Tensor, nn
 
 from eegdl.errors import EegdlError, listing, warn
+from eegdl.functional.autograd_graph import leaves_behind
 from eegdl.shortage import raise_if_shortage
 from eegdl.training.augmentations import augment
-from eegdl.training.module import TRIALS_AT_ONCE, VoterModule, accuracy_of, evaluating, trained_weights
+from eegdl.training.modes import evaluating
+from eegdl.training.module import TRIALS_AT_ONCE, VoterModule, accuracy_of, trained_weights
 from eegdl.training.own_batches import Batch, Examples, OwnBatches
 from eegdl.training.own_hooks import defines, is_lightning_module, is_manual
 from eegdl.training.recipe import Recipe
@@ -272,7 +274,8 @@ class OwnModule(VoterModule):
         if not unmoved:
             return []
         with evaluating(self.network), torch.enable_grad():
-            used = _leaves_of(self.network(self.batches.x[:2].to(self.device)))
+            logits = self.network(self.batches.x[:2].to(self.device))
+        used = {id(leaf) for leaf in leaves_behind(logits)}
         return [name for name, weight in unmoved.items() if id(weight) in used]
 
     def _warn_of_what_the_step_left_out(self) -> None:
@@ -337,18 +340,6 @@ class OwnModule(VoterModule):
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_load_checkpoint(checkpoint)
         self._call("on_load_checkpoint", checkpoint)
-
-
-def _leaves_of(result: Tensor) -> set[int]:
-    """Return the ids of the weights that a result was computed from."""
-    seen: set[Any] = set()
-    waiting = [result.grad_fn]
-    while waiting:
-        node = waiting.pop()
-        if node is not None and node not in seen:
-            seen.add(node)
-            waiting += [earlier for earlier, _ in node.next_functions]
-    return {id(node.variable) for node in seen if hasattr(node, "variable")}
 
 
 def _takes_two(method: Callable[..., Any]) -> bool:

@@ -1,21 +1,22 @@
 """Tries a network on made-up trials, and names the mistakes that would spoil its training or its answers."""
 
 import logging
-import random
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
 from eegdl.errors import EegdlError, listing, quietly
+from eegdl.functional.autograd_graph import leaves_behind
 from eegdl.models.logits import place_of_logits, tensors_in
 from eegdl.models.voting_network import Separate
 from eegdl.shortage import raise_if_shortage
+from eegdl.training.modes import keeping_modes
+from eegdl.training.seeding import keeping_python_and_numpy
 from eegdl.voters.inputs import InputSpec
 
 _TRIALS_WHEN_BUILT = 3
@@ -146,24 +147,18 @@ def _varied_trials(spec: InputSpec) -> Tensor:
 @contextmanager
 def _leaving_no_trace(network: nn.Module) -> Iterator[None]:
     """Put the network's weights, buffers and modes back afterwards, and the state of every random generator."""
-    modes = {module: module.training for module in network.modules()}
-    stores: list[dict[str, Any]] = [store for module in modes for store in (module._parameters, module._buffers)]
+    modules = network.modules()
+    stores: list[dict[str, Any]] = [store for module in modules for store in (module._parameters, module._buffers)]
     kept = [
         (store, key, tensor, tensor.detach().clone())
         for store in stores
         for key, tensor in store.items()
         if tensor is not None and not nn.parameter.is_lazy(tensor)
     ]
-    python_state = random.getstate()
-    numpy_state = np.random.get_state()
     try:
-        with torch.random.fork_rng(devices=[]):
+        with keeping_modes(network), keeping_python_and_numpy(), torch.random.fork_rng(devices=[]):
             yield
     finally:
-        random.setstate(python_state)
-        np.random.set_state(numpy_state)
-        for module, mode in modes.items():
-            module.training = mode
         for store, key, tensor, values in kept:
             tensor.data = values
             store[key] = tensor
@@ -223,22 +218,6 @@ def _prediction_remarks(trunk: Separate, x: Tensor, name: str) -> list[str]:
     return remarks
 
 
-def _leaves_behind(logits: Tensor) -> list[Tensor]:
-    """Return the tensors that a gradient of the logits would reach."""
-    leaves = []
-    seen = set()
-    waiting: list[Any] = [logits.grad_fn]
-    while waiting:
-        node = waiting.pop()
-        if node is None or node in seen:
-            continue
-        seen.add(node)
-        if hasattr(node, "variable"):
-            leaves.append(node.variable)
-        waiting += [earlier for earlier, _ in node.next_functions]
-    return leaves
-
-
 def _last_operation(logits: Tensor) -> str:
     """Return autograd's name for the last operation that did more than change their shape."""
     node: Any = logits.grad_fn
@@ -288,7 +267,7 @@ def _training_remarks(trunk: Separate, x: Tensor, name: str, unregistered: dict[
     weights = set(trunk.train().parameters())
     situation = f"{_batch_in_words(x)} in training mode"
     logits = _logits(trunk, x, name, situation)
-    leaves = _leaves_behind(logits)
+    leaves = leaves_behind(logits)
 
     holders = [unregistered[leaf] for leaf in leaves if leaf in unregistered]
     if holders:

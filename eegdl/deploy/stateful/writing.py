@@ -1,7 +1,5 @@
 """Writes a model as a stateful ONNX file, with the metadata that an application needs."""
 
-import contextlib
-import io
 import json
 from collections.abc import Callable
 from dataclasses import asdict
@@ -11,20 +9,19 @@ from typing import Any
 
 import numpy as np
 import onnx
-import torch
 from torch import Tensor
 
 from eegdl.decoder.model import Model, as_tensor
 from eegdl.deploy.export_check import probe_trials
-from eegdl.deploy.fixed_ensemble import FixedEnsemble, has_one_path
+from eegdl.deploy.fixed_ensemble import FixedEnsemble
 from eegdl.deploy.isolation import isolated
+from eegdl.deploy.onnx_exporters import by_the_quickest, captured, traced
 from eegdl.deploy.runtime import open_onnx
 from eegdl.deploy.stateful.check import TOLERANCE, largest_difference
 from eegdl.deploy.stateful.interface import Interface
 from eegdl.deploy.stateful.runtime import StatefulExport
 from eegdl.deploy.stateful.step import traced_step
 from eegdl.deploy.tracing.graph import LEAST_OPSET
-from eegdl.errors import require
 from eegdl.functional.covariance import covariance
 from eegdl.online import state as states
 from eegdl.online.faults import MESSAGES, Fault
@@ -46,18 +43,12 @@ class _WithCovariances(FixedEnsemble):
 
 
 def _by_tracing(module: FixedEnsemble, inputs: tuple[Tensor, Tensor]) -> onnx.ModelProto:
-    with io.BytesIO() as buffer:
-        torch.onnx.export(module, inputs, buffer, **_NAMES, opset_version=LEAST_OPSET, dynamo=False)  # type: ignore[arg-type]
-        return onnx.load_from_string(buffer.getvalue())
+    proto: onnx.ModelProto = traced(module, inputs, **_NAMES, opset_version=LEAST_OPSET)
+    return proto
 
 
 def _by_capturing(module: FixedEnsemble, inputs: tuple[Tensor, Tensor]) -> onnx.ModelProto:
-    require("onnxscript", "onnx")
-    program = torch.onnx.export(module, inputs, **_NAMES, dynamo=True, optimize=False)
-    assert program is not None
-    with contextlib.suppress(Exception):  # it trips over ATCNet's attention; the graph is as right without it
-        program.optimize()
-    proto = program.model_proto
+    proto: onnx.ModelProto = captured(module, inputs, **_NAMES)
     for node in proto.graph.node:
         if node.op_type == "ConstantOfShape" and not node.attribute:  # tract takes the default for float64
             zero = onnx.numpy_helper.from_array(np.zeros(1, np.float32))
@@ -103,9 +94,4 @@ def write_and_compare(model: Model, interface: Interface, path: Path) -> float:
         assert isinstance(export, StatefulExport)
         return largest_difference(model, export)
 
-    if has_one_path(model):
-        with contextlib.suppress(Exception):  # a later torch may drop that exporter
-            difference = attempt(_by_tracing)
-            if difference <= TOLERANCE:
-                return difference
-    return attempt(_by_capturing)
+    return by_the_quickest(model, partial(attempt, _by_tracing), partial(attempt, _by_capturing), TOLERANCE)
