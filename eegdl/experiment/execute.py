@@ -129,6 +129,7 @@ def train_and_test(experiment: Experiment, writer: ResultWriter, on_message: OnM
     (name,) = experiment.models
     assert model is not None
     writer.write_model(model)
+    writer.tested_model = results.tested_model
     scored = score(experiment, name, results)
     evaluation = _evaluation(experiment, name, scored)
     if scored is not None:

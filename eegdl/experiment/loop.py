@@ -33,11 +33,13 @@ class Results:
     predictions: by the model's name, one for each tested split.
     model: that of the final split.
     histories: by the model's name, those of the fits that workers have just trained.
+    tested_model: that of the first tested split, unless a worker has kept it.
     """
 
     predictions: dict[str, list[Prediction]]
     model: Model | None
     histories: dict[str, list[list[dict[str, float]]]]
+    tested_model: Model | None = None
 
 
 def _folds_at_once(experiment: Experiment, entry: Entry) -> int:
@@ -145,6 +147,7 @@ class Loop:
 
         todo = [place for place in places if place not in predictions]
         final_model = None
+        tested_model = None
         histories: dict[str, list[list[dict[str, float]]]] = {name: [] for name in names}
         with closing(self._run_jobs(experiment, todo)) as finished_jobs:  # after an error, the workers stop at once
             for job_results in finished_jobs:
@@ -155,6 +158,8 @@ class Loop:
                         histories[name].append(fitted.history)
                     if splits[place.split] is experiment.final:
                         final_model = fitted.model
+                    if place == Place(0, 0) and experiment.scheme.splits:
+                        tested_model = fitted.model
                     model_file = self._model_file(experiment, place)
                     if model_file and fitted.model:
                         save_if_it_opens(fitted.model, model_file)
@@ -168,4 +173,4 @@ class Loop:
         by_name = {}
         for model, name in enumerate(names):
             by_name[name] = [predictions[Place(model, split)] for split in range(n_tested)]
-        return Results(by_name, final_model, histories)
+        return Results(by_name, final_model, histories, tested_model)

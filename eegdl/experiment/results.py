@@ -60,6 +60,7 @@ class ResultWriter:
         self.path: Path | None = None
         if folder and is_main_process(experiment.asked.training):
             self.path = folder.path
+        self.tested_model: Model | None = None  # of `train` or `tune`: the one that has not seen the test trials
         self.unsaved: UnsavableError | None = None
         self.trials = experiment.first.task.trials
         self.has_labels = bool((self.trials.labels != "").any())
