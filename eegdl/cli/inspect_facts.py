@@ -14,7 +14,11 @@ _MICROVOLTS_PER_VOLT = 1e6
 
 @dataclass(frozen=True)
 class ModelFacts:
-    """What a model expects and gives. `false_per_minute` is None unless it is self-paced."""
+    """What a model expects and gives.
+
+    false_per_minute: None unless it is self-paced.
+    versions: those that it was trained with; empty if its file does not say.
+    """
 
     file: str
     model: str
@@ -25,6 +29,7 @@ class ModelFacts:
     align: str
     amplitude_uv: float
     false_per_minute: float | None
+    versions: dict[str, str]
 
 
 @dataclass(frozen=True)
@@ -76,6 +81,7 @@ def model_facts(path: Path) -> ModelFacts:
         align=info.align,
         amplitude_uv=signal.amplitude * _MICROVOLTS_PER_VOLT,
         false_per_minute=info.commands.false_per_minute if info.commands else None,
+        versions=info.versions,
     )
 
 

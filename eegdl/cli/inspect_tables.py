@@ -64,6 +64,8 @@ def _model_rows(facts: ModelFacts) -> Iterator[_Row]:
     yield "Amplitude", f"{facts.amplitude_uv:.1f} µV"
     if facts.classes:
         yield "Classes", listing(facts.classes)
+    if facts.versions:
+        yield "Versions", listing(f"{package} {version}" for package, version in facts.versions.items())
 
 
 def _recording_rows(facts: RecordingFacts) -> Iterator[_Row]:

@@ -14,6 +14,7 @@ from eegdl.migrate.models import in_todays_form
 from eegdl.online.alignment import Reference
 from eegdl.online.commands import Calibration
 from eegdl.online.json_fields import fields_from_json, fields_to_json
+from eegdl.versions import installed_versions
 
 FORMAT_VERSION = 4
 
@@ -49,6 +50,7 @@ class ModelInfo:
     fill_share: the largest share of its electrodes that it fills in.
     is_padded: its training trials were padded to one length, so a stop in a cut trial is no fault.
     subjects: the people by the indices that a network's own training step got; empty if it has none.
+    versions: of eegdl and its main libraries, when it was trained; empty if its file does not say.
     """
 
     model: str
@@ -65,6 +67,7 @@ class ModelInfo:
     fill_share: float = 0.0
     is_padded: bool = False
     subjects: tuple[str, ...] = ()
+    versions: dict[str, str] = field(default_factory=installed_versions)
 
     @property
     def fills(self) -> bool:
@@ -122,4 +125,5 @@ class ModelInfo:
             fill_share=content["fill_share"],
             is_padded=content["is_padded"],
             subjects=tuple(content["subjects"]),
+            versions=dict(content.get("versions", {})),
         )
