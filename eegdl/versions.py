@@ -3,9 +3,7 @@
 import contextlib
 import functools
 import platform
-from importlib import metadata
-
-from eegdl import __version__
+from importlib import import_module, metadata
 
 _LIBRARIES = ("torch", "lightning", "braindecode", "mne", "numpy", "scipy", "scikit-learn", "optuna")
 
@@ -22,4 +20,5 @@ def _of_libraries() -> dict[str, str]:
 
 def installed_versions() -> dict[str, str]:
     """Return the versions by their packages' names. A library that is not installed is left out."""
-    return {"eegdl": __version__, "python": platform.python_version(), **_of_libraries()}
+    own_version = import_module("eegdl").__version__  # a checkout has no metadata, or that of when it was installed
+    return {"eegdl": own_version, "python": platform.python_version(), **_of_libraries()}

@@ -73,11 +73,19 @@ def _overridden_by(own: torch.nn.Module | None) -> dict[str, str]:
     return reasons
 
 
+def unread_keys(settings: Training, has_pool: bool, own: torch.nn.Module | None) -> dict[str, str]:
+    """Return the keys of one network's `training` that have no effect, each with the reason.
+
+    own: the network, if it has training code of its own.
+    """
+    return _unread_in_training(settings, has_pool) | _overridden_by(own)
+
+
 def _of_training(config: Config, has_pool: bool, own_networks: OwnNetworks) -> Iterator[Unused]:
     """Yield each network's unused keys, and those of the shared `training` that are unused for every network."""
     reasons_by_network = []
     for name, network in config.networks.items():
-        reasons = _unread_in_training(config.training_of(network), has_pool) | _overridden_by(own_networks.get(name))
+        reasons = unread_keys(config.training_of(network), has_pool, own_networks.get(name))
         for key, reason in reasons.items():
             yield Unused([f"voters.{name}.training.{key}"], reason)
         overridden = dict.fromkeys(network.training, "every network has a value of its own")

@@ -1,0 +1,1 @@
+"""Describes a run for a paper: `methods.md` and `references.bib`."""
