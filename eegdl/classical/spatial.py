@@ -53,7 +53,10 @@ class ICA(TransformerMixin, BaseEstimator):
 
 
 class LogCSP(TransformerMixin, BaseEstimator):
-    """Turn each trial into the logarithms of its variances behind CSP filters. Its labels are class indices."""
+    """Turn each trial into the logarithms of its variances behind CSP filters (Blankertz et al. 2008).
+
+    Its labels are class indices.
+    """
 
     def __init__(self, filters: int = 4, gamma: float = 0.01) -> None:
         self.filters = filters

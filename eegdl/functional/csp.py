@@ -1,4 +1,9 @@
-"""Solve for regularised common spatial patterns (An, Lam and Ling 2023, eq. 1-15), all in one batch."""
+"""Solve for regularised common spatial patterns, all in one batch.
+
+CSP is by Koles, Lazar and Zhou (1990), and Blankertz et al. (2008) review it. Beta and gamma are those of Lu et al.
+(2010), who aggregate the results of many pairs. We keep one pair, as An, Lam and Ling (2023, eq. 1-15) do. Each band
+has its own filters, as in Ang et al. (2008). `eegdl/references.bib` has the sources.
+"""
 
 import itertools
 from collections.abc import Sequence

@@ -31,8 +31,16 @@ class RegularisedCSP(nn.Module):
 
     References
     ----------
+    Koles, Lazar and Zhou (1990). Spatial patterns underlying population differences in the background EEG. Brain
+    Topography 2, 275-284. The source of CSP.
+
+    Lu, Eng, Guan, Plataniotis and Venetsanopoulos (2010). Regularized common spatial pattern with aggregation for EEG
+    classification in small-sample setting. IEEE Transactions on Biomedical Engineering 57, 2936-2946. The source of
+    beta and gamma.
+
     An, Lam and Ling (2023). Multi-classification for EEG motor imagery signals using data evaluation-based
-    auto-selected regularized FBCSP and convolutional neural network.
+    auto-selected regularized FBCSP and convolutional neural network. Neural Computing and Applications 35,
+    12001-12027. The source of their choice.
 
     Examples
     --------

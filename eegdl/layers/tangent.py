@@ -38,7 +38,14 @@ class TangentSpace(nn.Module):
     References
     ----------
     Barachant, Bonnet, Congedo and Jutten (2012). Multiclass brain-computer interface classification by Riemannian
-    geometry. IEEE Transactions on Biomedical Engineering 59, 920-928.
+    geometry. IEEE Transactions on Biomedical Engineering 59, 920-928. Its tangent point is the Riemannian mean; ours is
+    the arithmetic mean.
+
+    Lemm, Blankertz, Curio and Müller (2005). Spatio-spectral filters for improving the classification of single trial
+    EEG. IEEE Transactions on Biomedical Engineering 52, 1541-1548. It gives CSP delayed copies of the channels.
+
+    Carrara and Papadopoulo (2023). Classification of BCI-EEG based on augmented covariance matrix. arXiv:2302.04508.
+    It classifies the covariances of delayed copies, and has the delay as a parameter; ours is one sample.
 
     Examples
     --------

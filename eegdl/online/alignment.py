@@ -1,5 +1,9 @@
 """Aligns trials: each band X is whitened as M^(-1/2) X, where M is a mean covariance that may follow the session.
 
+This is a variant of Euclidean alignment (He and Wu 2020); Zanini et al. (2018) recentre covariances in the same way.
+He and Wu take the arithmetic mean. Ours is shrunk, averages the trials' levels geometrically, and is taken in each
+band. The rule by which `OnlineAlignment` leaves the training mean is our own. `eegdl/references.bib` has the sources.
+
 A covariance C is split into its level, the mean of its variances, and its shape, C / level.
 
 Covariances may be NumPy arrays, as exported models give them, or tensors on any device. They stay where they are; only

@@ -1,4 +1,8 @@
-"""Draw each epoch's batches by indexing, with segment-and-recombine augmentation."""
+"""Draw each epoch's batches by indexing, with segment-and-recombine augmentation.
+
+That is the recombination in the time domain of Lotte (2015). Our trials are drawn anew for each batch, and take the
+place of a share of its real ones. `eegdl/references.bib` has the source.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
