@@ -12,16 +12,20 @@ from typing import Any
 
 from eegdl.api.estimator import Decoder
 from eegdl.api.inputs import is_epochs
+from eegdl.api.model_argument import as_setting
 from eegdl.config.base import without_numpy
 from eegdl.config.request import Request
 from eegdl.config.schema import Tuning
 from eegdl.config.yaml_text import read_yaml
 from eegdl.data.opening.dataset import Dataset
+from eegdl.data.opening.name_pattern import BIDS_ONLY
 from eegdl.data.opening.sources import is_mne_object
-from eegdl.data.reading import trials_from_epochs
-from eegdl.data.trials import Trials
+from eegdl.data.options import ReadOptions
+from eegdl.data.reading import read, trials_from_epochs, whole_epoch
+from eegdl.data.trials import Trials, concatenate
 from eegdl.decoder.model import in_float32
 from eegdl.errors import EegdlError, warn
+from eegdl.experiment.ablation import with_variants
 from eegdl.experiment.comparison import with_stored_rivals
 from eegdl.experiment.execute import execute
 from eegdl.experiment.folder import RunFolder, as_the_run_began
@@ -57,33 +61,37 @@ def _requests_to_compare(models: Any) -> list[Request]:
     return requests
 
 
-def _file_names(source: Any) -> list[str]:
-    """Return one path or several as text, and refuse anything else."""
-    paths = [source] if isinstance(source, str | os.PathLike) else list(source)
-    if not all(isinstance(path, str | os.PathLike) for path in paths):
-        raise EegdlError("Give Trials, MNE Epochs or the names of files. Trials.from_array wraps an array.")
-    return [os.fspath(path) for path in paths]
+def _trials_or_files(source: Any, names: str | None) -> Trials | list[str]:
+    """Return the trials that come already cut, or else the names of files. names: the setting `data.names`."""
+    is_one = isinstance(source, str | os.PathLike | Trials) or is_mne_object(source)
+    items = [source] if is_one else list(source)
+    if all(isinstance(item, str | os.PathLike) for item in items):
+        return [os.fspath(item) for item in items]
+    if all(isinstance(item, Trials) for item in items):
+        return concatenate(items)
+    if all(map(is_epochs, items)):
+        bids_only = names if names == BIDS_ONLY else None
+        if len(items) > 1:  # each is a run
+            return read(items, window=whole_epoch(items[0]), names=bids_only)
+        return trials_from_epochs(items, ReadOptions(names=bids_only)).trials
+    if any(map(is_mne_object, items)):
+        raise EegdlError(
+            f"A {type(items[0]).__name__} is not cut into trials. Give eegdl.read(raw), or the name of its file."
+        )
+    raise EegdlError("Give Trials, MNE Epochs or the names of files. Trials.from_array wraps an array.")
 
 
-def _settings_and_dataset(**sources: Any) -> tuple[dict[str, Any], Dataset]:
-    """Return the names of files as settings, as on the command line, and the trials that come already read.
+def _with_data(requests: Sequence[Request], folder: RunFolder | None, **sources: Any) -> tuple[list[Request], Dataset]:
+    """Return the requests with the names of files as settings, and the trials that come already read.
 
     sources: by their role, which is `files`, `test`, `pool` or `unlabelled`.
     """
-    settings = {}
-    trials = {}
-    for role, source in sources.items():
-        if isinstance(source, Trials):
-            trials[role] = source
-        elif is_epochs(source):
-            trials[role] = trials_from_epochs([source]).trials
-        elif is_mne_object(source):
-            raise EegdlError(
-                f"A {type(source).__name__} is not cut into trials. Give eegdl.read(raw), or the name of its file."
-            )
-        elif source is not None:
-            settings[f"data.{role}"] = _file_names(source)
-    return settings, Dataset(trials.get("files"), trials.get("test"), trials.get("pool"), trials.get("unlabelled"))
+    names = as_the_run_began(requests, folder)[0].config.data.names
+    given = {role: _trials_or_files(source, names) for role, source in sources.items() if source is not None}
+    settings = {f"data.{role}": files for role, files in given.items() if not isinstance(files, Trials)}
+    trials = {role: each for role, each in given.items() if isinstance(each, Trials)}
+    dataset = Dataset(trials.get("files"), trials.get("test"), trials.get("pool"), trials.get("unlabelled"))
+    return [request.with_settings(settings) for request in requests], dataset
 
 
 def _run_folder(
@@ -158,10 +166,10 @@ def train(
     >>> result.n_trials, result.beats_chance
     (20, True)
     """
-    file_settings, dataset = _settings_and_dataset(files=trials, test=test, pool=pool, unlabelled=unlabelled)
-    request = _request_for(decoder).with_settings(file_settings)
+    request = _request_for(decoder)
     folder = _run_folder(out, "train", request, resume, overwrite)
-    experiment = resolve("train", as_the_run_began([request], folder), dataset)
+    requests, dataset = _with_data([request], folder, files=trials, test=test, pool=pool, unlabelled=unlabelled)
+    experiment = resolve("train", as_the_run_began(requests, folder), dataset)
     return _with_decoder(execute(experiment, folder))
 
 
@@ -174,6 +182,11 @@ def evaluate(
     protocol: str | None = None,
     folds: int | None = None,
     repeats: int | None = None,
+    test_sessions: Sequence[str | int] | None = None,
+    shots: Sequence[int] | None = None,
+    test: Any = None,
+    seeds: int | None = None,
+    vary: Mapping[str, Sequence[Any]] | None = None,
     pool: Any = None,
     unlabelled: Any = None,
     jobs: int = 1,
@@ -197,6 +210,16 @@ def evaluate(
         By default 5, or one for each run, session or subject.
     repeats : int, optional
         How often the k folds are shuffled anew.
+    test_sessions : list of str or int, optional
+        Test these sessions of each subject, and train on their others.
+    shots : list of int, optional
+        The points of a calibration curve, in training trials of each class.
+    test : Trials, mne.Epochs, path or list of paths, optional
+        Another data set to test on, in place of a protocol. Only the channels and classes that both have are used.
+    seeds : int, optional
+        How often it is all repeated, each time with the next seed. The scores are means over those.
+    vary : dict, optional
+        For each dotted key, the values to compare. Each model takes each combination of them.
     pool : Trials, mne.Epochs, path or list of paths, optional
         Other people's trials, to learn from as well. Those of a tested person are left out.
     unlabelled : Trials, mne.Epochs, path, list of paths or "test", optional
@@ -234,11 +257,14 @@ def evaluate(
     if keep_models and out is None:
         raise EegdlError("keep_models=True saves the models in the run folder. Give that as `out`.")
     requests = _requests_to_compare(decoder)
-    settings, dataset = _settings_and_dataset(files=trials, pool=pool, unlabelled=unlabelled)
-    splitting = {"protocol": protocol, "folds": folds, "repeats": repeats}
-    settings |= {f"evaluation.{key}": value for key, value in splitting.items() if value}
+    plan: dict[str, Any] = {"protocol": protocol, "folds": folds, "repeats": repeats}
+    plan |= {"test_sessions": test_sessions, "shots": shots, "seeds": seeds}
+    settings = {f"evaluation.{key}": value for key, value in without_numpy(plan).items() if value is not None}
     requests = [request.with_settings(settings) for request in requests]
     folder = _run_folder(out, "evaluate", requests[0], resume, overwrite)
+    requests, dataset = _with_data(requests, folder, files=trials, test=test, pool=pool, unlabelled=unlabelled)
+    if vary:
+        requests = with_variants(requests, as_setting(without_numpy(vary)))
     experiment = resolve("evaluate", as_the_run_began(requests, folder), dataset)
     return execute(experiment, folder, Workers(jobs, cluster), keep_models=keep_models)
 
@@ -332,7 +358,7 @@ def tune(
     from eegdl.tuning.study import run_study
 
     tuning_settings = _tuning_settings(trials, space, plan)
-    file_settings, dataset = _settings_and_dataset(files=data, test=test, pool=pool, unlabelled=unlabelled)
-    request = _request_for(decoder).with_settings(file_settings | tuning_settings)
+    request = _request_for(decoder).with_settings(tuning_settings)
     folder = _run_folder(out, "tune", request, resume=False, overwrite=overwrite)
+    (request,), dataset = _with_data([request], folder, files=data, test=test, pool=pool, unlabelled=unlabelled)
     return _with_decoder(run_study(request, dataset, folder))

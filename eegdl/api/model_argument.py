@@ -13,12 +13,12 @@ from eegdl.errors import EegdlError
 from eegdl.voters.instances import allow_pickling
 
 
-def _as_setting(value: Any) -> Any:
+def as_setting(value: Any) -> Any:
     """Return a value as a config holds it: paths as text, and classes, functions and estimators by name."""
     if isinstance(value, Mapping):
-        return {key: _as_setting(item) for key, item in value.items()}
+        return {key: as_setting(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_as_setting(item) for item in value]
+        return [as_setting(item) for item in value]
     if isinstance(value, os.PathLike):
         return os.fspath(value)
     if callable(value) or hasattr(value, "fit"):
@@ -45,16 +45,16 @@ def _request_without_weights(model: Any, settings: dict[str, Any]) -> Request:
     is_classifier = hasattr(model, "fit") and hasattr(model, "predict")
     if is_classifier:
         name = getattr(model, "__name__", type(model).__name__)
-        classifier_settings = {"voters.sklearn.estimator": _as_setting(model), "model": name}
+        classifier_settings = {"voters.sklearn.estimator": as_setting(model), "model": name}
         return load_request("sklearn", settings=classifier_settings | settings)
     if not callable(model):
         raise EegdlError(f"A {type(model).__name__} is no model. Give a name, a torch module or a classifier.")
-    return load_request(_as_setting(model), settings=settings)
+    return load_request(as_setting(model), settings=settings)
 
 
 def request_of(model: Any, settings: Mapping[str, Any] | None, pretrained: str | os.PathLike[str] | None) -> Request:
     """Return the request for these arguments, which `Decoder` documents."""
-    plain_settings = _as_setting(without_numpy(settings or {}))
+    plain_settings = as_setting(without_numpy(settings or {}))
     if pretrained is None:
         return _request_without_weights(model, plain_settings)
     weights = os.fspath(pretrained)

@@ -43,6 +43,19 @@ def evaluate(
         int | None, Option(metavar="N", help="Folds; by default 5, or one for each run, session or subject.")
     ] = None,
     repeats: Annotated[int | None, Option(metavar="N", help="Reshuffles of the k folds.")] = None,
+    test_sessions: Annotated[
+        str | None, Option(metavar="4,5", help="Test these sessions of each subject, and train on the others.")
+    ] = None,
+    shots: Annotated[
+        str | None, Option(metavar="0,5,10", help="The points of a calibration curve, in trials of each class.")
+    ] = None,
+    test: Annotated[
+        list[str] | None, Option(metavar="DATA", help="Another data set to test on, with the channels that both have.")
+    ] = None,
+    seeds: Annotated[int | None, Option(metavar="N", help="Repeat it all with N seeds, counting from --seed.")] = None,
+    vary: Annotated[
+        list[str] | None, Option(metavar="KEY=A,B", help="Compare values of a setting; repeat for all combinations.")
+    ] = None,
     jobs: Annotated[int, Option(metavar="N", min=1, help="Folds to run at once, one core each.")] = 1,
     cluster: Annotated[str | None, Option(metavar="ADDRESS", help="A Dask scheduler to run folds on.")] = None,
     model: Annotated[list[str] | None, Option(metavar="NAME", help="One of `eegdl models`; repeat to compare.")] = None,
@@ -60,6 +73,11 @@ def evaluate(
         protocol=protocol,
         folds=folds,
         repeats=repeats,
+        test_sessions=test_sessions,
+        shots=shots,
+        test=test,
+        seeds=seeds,
+        vary=vary,
         self_paced=self_paced,
         false_per_minute=false_per_minute,
         **shared,

@@ -21,6 +21,7 @@ class FittingFlags:
     unit: str | None
     labels: str | None
     axes: str | None
+    names: str | None
 
     # `options.FITTING`
     pool: list[str] | None
@@ -37,7 +38,6 @@ class FittingFlags:
     devices: int | None
     trust: bool
 
-    # Of `train` and `tune`
     test: list[str] | None = None
     fill_missing: bool = False
 
@@ -48,6 +48,10 @@ class FittingFlags:
     protocol: str | None = None
     folds: int | None = None
     repeats: int | None = None
+    test_sessions: str | None = None
+    shots: str | None = None
+    seeds: int | None = None
+    vary: list[str] | None = None
 
     # Of `tune`
     trials: int | None = None

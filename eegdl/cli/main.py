@@ -21,7 +21,6 @@ from eegdl.cli.exit_codes import EXIT_INTERRUPTED, EXIT_MISTAKE
 from eegdl.cli.export import export
 from eegdl.cli.inspect import inspect
 from eegdl.cli.models import models
-from eegdl.cli.options import possible_path
 from eegdl.cli.predict import predict
 from eegdl.cli.printing import pass_encoding_to_workers, print_last_words, set_up_streams, to_stderr, to_stdout
 from eegdl.cli.record import record
@@ -29,6 +28,7 @@ from eegdl.cli.report import report
 from eegdl.cli.stream import stream
 from eegdl.cli.train import train
 from eegdl.cli.tune import tune
+from eegdl.cli.words import check_single_values, repeat_list_flags
 from eegdl.errors import EegdlError, EegdlWarning, naming_missing_packages
 from eegdl.locks import remove_leftovers
 from eegdl.progress import showing
@@ -61,64 +61,6 @@ def _options_before_a_command(
 
 _HOW_TO_GO_ON = "Finished work is kept, and --resume goes on from it."
 _FITTING_COMMANDS = ("train", "evaluate", "tune")
-
-_LIST_FLAGS = ("--test", "--pool", "--unlabelled", "--calibrate")
-# Every flag that takes no value. One that is missing here would take the next word for its value.
-_SWITCHES = (
-    "--commands",
-    "--details",
-    "--fill-missing",
-    "--json",
-    "--keep-models",
-    "--no-beep",
-    "--no-feedback",
-    "--overwrite",
-    "--resume",
-    "--self-paced",
-    "--single",
-    "--stateful",
-    "--trust",
-)
-
-
-def _n_values_after(flag: str) -> int:
-    """Return how many of the next words belong to `flag`."""
-    if "=" in flag or flag in _SWITCHES:
-        return 0
-    if flag == "--window":
-        return 2
-    return 1
-
-
-def _continues_list(command: str, flag: str, word: str) -> bool:
-    """Tell whether `word` is a further value of the flag before it. A file after `evaluate --model` is DATA."""
-    if flag in _LIST_FLAGS:
-        return True
-    return command == "evaluate" and flag == "--model" and not possible_path(word).exists()
-
-
-def repeat_list_flags(words: list[str]) -> list[str]:
-    """Repeat a flag such as `--test` before each of its further values, once DATA has been given.
-
-    A shell turns `--test *R12.edf` into several words, and all but the first would otherwise be trained on.
-    """
-    result = words[:1]
-    flag = ""
-    n_values_due = 0
-    has_data = False
-    for word in words[1:]:
-        if n_values_due:
-            n_values_due -= 1
-        elif word.startswith("--"):
-            flag = word.partition("=")[0]
-            n_values_due = _n_values_after(word)
-        elif has_data and _continues_list(words[0], flag, word):
-            result.append(flag)
-        else:
-            has_data = True
-            flag = ""
-        result.append(word)
-    return result
 
 
 def _tune_process() -> None:
@@ -189,6 +131,7 @@ def main(arguments: list[str] | None = None) -> None:
             with naming_shortages(), naming_missing_packages():
                 if words and not words[0].startswith("-") and not asks_for_help:
                     _remove_leftovers_of_killed_commands()
+                    check_single_values(words)
                 app(repeat_list_flags(words), prog_name="eegdl")
         except EegdlError as error:
             message = f"Error: {error}"

@@ -50,6 +50,9 @@ READING: dict[str, Any] = {
     ],
     "labels": Annotated[str | None, Option(metavar="FILE", help="An events table or label file, or a folder of them.")],
     "axes": Annotated[str | None, Option(metavar="trials,channels,samples", help="The order of an array's axes.")],
+    "names": Annotated[
+        str | None, Option(metavar="PATTERN", help="Where paths name people and sessions, as '{subject}/{session}_*'.")
+    ],
 }
 LIVE_SOURCE: dict[str, Any] = {
     "port": Annotated[str | None, Option(metavar="COM3|6789", help="A BrainFlow board's serial or network port.")],
@@ -128,7 +131,7 @@ def reading_settings(flags: Mapping[str, Any]) -> dict[str, Any]:
 
     An `--events` that names a file stands for `--labels`.
     """
-    settings = {name: flags.get(name) for name in ("window", "sfreq", "unit", "labels", "axes")}
+    settings = {name: flags.get(name) for name in ("window", "sfreq", "unit", "labels", "axes", "names")}
     settings["classes"] = split_names(flags.get("classes"))
     settings["channels"] = split_names(flags.get("channels"))
     events = flags.get("events")

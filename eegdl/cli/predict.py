@@ -73,6 +73,8 @@ def _predict_trials(
     from eegdl.data.checks.seen import UNVOUCHED
     from eegdl.deploy.inputs import read_for
     from eegdl.deploy.predictions import Table, predictions_csv
+    from eegdl.metrics.scores import score
+    from eegdl.metrics.under_chance import hint, is_far_under_chance
     from eegdl.online.answers import Answers, is_answered
 
     info = predictor.info
@@ -95,6 +97,13 @@ def _predict_trials(
     if has_label.any():
         summary += f"; {is_correct.sum()} of {has_label.sum()} match their labels"
     _write_csv(predictions_csv(classes, info.signal.channels, tables), f"{summary}.", out)
+
+    if has_label.any():
+        blocks = np.concatenate([table.origin.blocks() + len(labels) * k for k, table in enumerate(tables)])
+        targets = np.array([classes.index(label) for label in labels[has_label].tolist()])
+        scores = score(targets, answers.probabilities[has_label], classes, len(np.unique(blocks[has_label])))
+        if is_far_under_chance(scores.accuracy, scores.kappa, scores.n_independent):
+            warn(hint(f"{scores.accuracy:.1%} match their labels"))
 
     is_known = np.concatenate(known_masks)
     if is_known.any():

@@ -11,6 +11,7 @@ from eegdl.config.request import Request, load_request
 from eegdl.config.trust import all_code, code_in_space, refuse_untrusted
 from eegdl.config.yaml_text import parse_yaml, read_yaml
 from eegdl.errors import EegdlError, warn
+from eegdl.experiment.ablation import with_variants
 from eegdl.experiment.comparison import with_stored_rivals
 from eegdl.experiment.folder import RunFolder
 from eegdl.usercode import anchored
@@ -23,8 +24,21 @@ def parse_settings(items: list[str] | None) -> dict[str, Any]:
         key, equals, value = item.partition("=")
         if not equals:
             raise EegdlError(f"--set '{item}' must have the form KEY=VALUE, such as training.epochs=20.")
+        if key in settings:
+            warn(f"--set gives {key} twice, and only the last counts. evaluate --vary {key}=A,B compares values.")
         settings[key] = parse_yaml(value, f"--set {key}")
     return settings
+
+
+def _parse_vary(items: list[str]) -> dict[str, list[Any]]:
+    """Return the values of `--vary`, each KEY=A,B, by their dotted keys. A value may be a list, as in `[1,2],[1,3]`."""
+    values_by_key: dict[str, list[Any]] = {}
+    for item in items:
+        key, equals, values = item.partition("=")
+        if not equals:
+            raise EegdlError(f"--vary '{item}' must have the form KEY=A,B, such as align.mode=none,online.")
+        values_by_key.setdefault(key.strip(), []).extend(parse_yaml(f"[{values}]", f"--vary {key}"))
+    return values_by_key
 
 
 def _settings_of_plain_flags(flags: FittingFlags) -> dict[str, Any]:
@@ -37,6 +51,9 @@ def _settings_of_plain_flags(flags: FittingFlags) -> dict[str, Any]:
         "evaluation.protocol": flags.protocol,
         "evaluation.folds": flags.folds,
         "evaluation.repeats": flags.repeats,
+        "evaluation.test_sessions": flags.test_sessions,
+        "evaluation.shots": flags.shots,
+        "evaluation.seeds": flags.seeds,
         "commands.false_per_minute": flags.false_per_minute,
         "tuning.trials": flags.trials,
         "tuning.sampler": flags.sampler,
@@ -173,6 +190,13 @@ def requests_of(flags: FittingFlags, models: list[str], folder: RunFolder) -> li
         requests = _with_rivals(loaded[0], flags)
     else:
         requests = [_with_flags(request, flags) for request in _with_pretrained(loaded, flags.pretrained)]
+
+    if flags.vary and takes_stored_config:
+        raise EegdlError(
+            "The run's own config holds its variants already. Leave out --vary, or repeat the whole command."
+        )
+    if flags.vary:
+        requests = with_variants(requests, _parse_vary(flags.vary))
 
     trusted = {anchored(model) for model in models}
     if not takes_stored_config:

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from eegdl.cli.printing import to_stdout
-from eegdl.metrics.verdict import commands_to_show, describe_events, right_by_command, what_is_kept
+from eegdl.metrics.verdict import commands_to_show, describe_events, describe_seeds, right_by_command, what_is_kept
 
 if TYPE_CHECKING:
     from eegdl.metrics.results import Evaluation
@@ -43,6 +43,8 @@ def _headline_lines(result: "Evaluation") -> Iterator[str]:
     for label, model_result in results_by_label.items():
         yield f"{label:{width}}  {model_result.headline()}"
         yield from _command_lines(model_result.commands or {})
+        if model_result.per_seed:
+            yield f"{'':{width}}  {describe_seeds(model_result.per_seed)}"
     for test in result.comparisons or []:
         pair = " against ".join(test["models"])
         points = 100 * test["difference"]

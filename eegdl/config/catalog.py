@@ -191,9 +191,11 @@ def with_settings(config: Config, settings: Mapping[str, Any], given: Collection
 
 def as_begun(config: Config, stored_format: int | None) -> Config:
     """Return what the same request gave in the release that began a run or study of this format."""
-    if stored_format not in (1, 2):
+    if stored_format not in (1, 2, 3):
         return config
-    tree = old_configs.as_second_release(config.model_dump(mode="json"))
+    tree = old_configs.with_bids_names(config.model_dump(mode="json"))
+    if stored_format <= 2:
+        tree = old_configs.as_second_release(tree)
     if stored_format == 1:
         tree = old_configs.as_first_release(tree)
     return validate(tree)

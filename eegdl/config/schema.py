@@ -2,10 +2,19 @@
 
 import re
 from collections.abc import Collection
+from datetime import date
 from itertools import combinations
 from typing import Any, Literal, Self
 
-from pydantic import Field, NonNegativeInt, PositiveFloat, ValidationError, field_validator, model_validator
+from pydantic import (
+    Field,
+    NonNegativeInt,
+    PositiveFloat,
+    ValidationError,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
 
 from eegdl.config.base import Settings, Share, Span
 from eegdl.config.training import SHARED_TRAINING_KEYS, ClassWeights, Training
@@ -48,6 +57,7 @@ class Data(Settings):
     unit: str | None = Field(default=None, description="`--unit`")
     labels: str | None = Field(default=None, description="`--labels`")
     axes: str | None = Field(default=None, description="`--axes`")
+    names: str | None = Field(default=None, min_length=1, description="`--names`")
     keep_rejected: bool = Field(default=False, description="keep the trials that a GDF file marks as rejected")
     fill_missing: bool = Field(default=False, description="`--fill-missing`")
     keep_namesakes: bool = Field(
@@ -64,6 +74,7 @@ class Data(Settings):
             unit=self.unit,
             labels=self.labels,
             axes=self.axes,
+            names=self.names,
             keep_rejected=self.keep_rejected,
             fill_missing=self.fill_missing,
         )
@@ -199,11 +210,26 @@ class Protocol(Settings):
     protocol: Literal["kfold", "runs", "sessions", "subjects", "calibration"] = Field(
         default="kfold", description="`--protocol`"
     )
-    folds: int | None = Field(default=None, ge=2, description="`--folds`")
+    folds: int | None = Field(default=None, ge=1, description="`--folds`")
     repeats: int = Field(default=1, ge=1, description="`--repeats`")
+    test_sessions: list[str] | None = Field(default=None, min_length=1, description="`--test-sessions`")
+    shots: list[NonNegativeInt] | None = Field(default=None, min_length=1, description="`--shots`")
+    seeds: int = Field(default=1, ge=1, le=1000, description="`--seeds`")
     rivals: list[dict[str, Any]] = Field(
         default=[], description="the whole configs of the further models that were compared"
     )
+
+    @field_validator("test_sessions", "shots", mode="before")
+    @classmethod
+    def _as_list(cls, values: Any, info: ValidationInfo) -> Any:
+        """Take one value, or a text with commas, for a list. Sessions are names, though they look like numbers."""
+        if isinstance(values, str):
+            values = [value.strip() for value in values.split(",") if value.strip()]
+        elif isinstance(values, int | date):
+            values = [values]
+        if info.field_name == "test_sessions" and isinstance(values, list | tuple | range):
+            return [str(value) for value in values]
+        return values
 
 
 class Tuning(Settings):

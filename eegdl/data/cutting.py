@@ -231,6 +231,12 @@ def _blocks(recording: Recording, places: list[Place], data: np.ndarray) -> np.n
     return block_of_epoch[blocks]
 
 
+def _names(recording: Recording, places: list[Place]) -> dict[str, str | list[str]]:
+    """Return the trials' subject, session and run: the recording's, or each epoch's own."""
+    of_each_epoch = {field: [names[place.block] for place in places] for field, names in recording.epoch_names.items()}
+    return {"subject": recording.subject, "session": recording.session, "run": recording.run, **of_each_epoch}
+
+
 def signal_around_cue(
     recording: Recording, onset: float, window: tuple[float, float], channels: Sequence[str], sfreq: float
 ) -> np.ndarray | None:
@@ -282,9 +288,8 @@ def cut(
     origin = Origin.of(
         len(places),
         file=recording.name,
-        subject=recording.subject,
-        session=recording.session,
-        run=recording.run,
+        **_names(recording, places),
+        started=recording.session_time,
         trial=trial_numbers,
         onset=[place.cue.onset for place in places],
         block=_blocks(recording, places, data),

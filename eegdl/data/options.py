@@ -18,6 +18,7 @@ class ReadOptions:
     fills: whether the model that the trials are for fills in failed electrodes; None where there is none yet.
     is_for_decoding: `channels` are that model's, and the trials are not trained on.
     fill_missing: as `--fill-missing`.
+    are_other_files: those of `--test`, `--pool` or `--unlabelled`, for which the options were not written.
     """
 
     events: Mapping[str, str] | None = None
@@ -28,20 +29,21 @@ class ReadOptions:
     unit: str | None = None
     labels: str | None = None
     axes: str | None = None
+    names: str | None = None
     keep_rejected: bool = False
     baseline: float = 0.0
     fills: bool | None = None
     is_for_decoding: bool = False
     fill_missing: bool = False
+    are_other_files: bool = False
 
     def for_decoding(self, channels: Sequence[str], fills: bool) -> "ReadOptions":
         return replace(self, channels=channels, fills=fills, is_for_decoding=True)
 
     def for_other_files(self) -> "ReadOptions":
         """Return the options without a label file, which belongs to one recording. A folder of them serves all."""
-        if self.labels and not Path(self.labels).is_dir():
-            return replace(self, labels=None)
-        return self
+        is_one_file = self.labels and not Path(self.labels).is_dir()
+        return replace(self, labels=None if is_one_file else self.labels, are_other_files=True)
 
 
 def parse_events(text: str) -> dict[str, str]:

@@ -13,6 +13,7 @@ from eegdl.data.checks.class_bias import class_bias_remarks
 from eegdl.data.cutting import cut
 from eegdl.data.labels.classes import find_cues
 from eegdl.data.opening.advice import no_cues
+from eegdl.data.opening.name_pattern import BIDS_ONLY
 from eegdl.data.opening.sources import EPOCHS_IN_MEMORY, Source, open_recordings, prepare
 from eegdl.data.options import ReadOptions
 from eegdl.data.recording import UNKNOWN, Marker, Recording, marker_name
@@ -36,6 +37,7 @@ def read(
     unit: str | None = None,
     labels: Source | None = None,
     axes: str | None = None,
+    names: str | None = None,
     keep_rejected: bool = False,
     baseline: float = 0.0,
     cache: bool = False,
@@ -64,6 +66,9 @@ def read(
         An events table, a file of labels, or a folder of them.
     axes : str, optional
         The order of an array's axes, such as `"trials,channels,samples"`.
+    names : str, optional
+        Where the paths name subject, session and run, such as `"{subject}/{session}_*"`. By default, the usual
+        spellings are read, and the metadata of epochs.
     keep_rejected : bool
         Keep the trials that a GDF file marks as rejected.
     baseline : float
@@ -101,6 +106,7 @@ def read(
         unit=unit,
         labels=None if labels is None else str(labels),
         axes=axes,
+        names=names,
         keep_rejected=keep_rejected,
         baseline=baseline,
     )
@@ -138,14 +144,19 @@ class InMemoryTrials(NamedTuple):
     volts_per_unit: float = 1.0
 
 
+def whole_epoch(epochs: Any) -> tuple[float, float]:
+    """Return the window that MNE's `Epochs` span, in seconds after the cue."""
+    return epochs.tmin, epochs.tmin + len(epochs.times) / epochs.info["sfreq"]
+
+
 def trials_from_epochs(parts: Sequence[Any], options: ReadOptions | None = None) -> InMemoryTrials:
     """Convert MNE's `Epochs`, whole. Unless `options` name channels, those that are bad or not EEG are left out."""
     from eegdl.data.readers.mne_objects import from_mne_epochs
 
-    first = parts[0]
-    whole_epoch = (first.tmin, first.tmin + len(first.times) / first.info["sfreq"])
-    options = replace(options or ReadOptions(), window=whole_epoch)
+    options = replace(options or ReadOptions(), window=whole_epoch(parts[0]))
     recording = prepare(from_mne_epochs(Path(EPOCHS_IN_MEMORY), *parts), options, on_disk=False)
+    if options.names == BIDS_ONLY:
+        recording.epoch_names = {}
     trials = assemble([recording], [recording.markers], options)
     if len(trials) < len(recording.markers):
         raise EegdlError("Some epochs hold NaN samples. Drop or repair them first.")

@@ -90,7 +90,9 @@ class Recording:
     subject: str = ""
     session: str = ""
     run: str = ""
+    epoch_names: dict[str, list[str]] = field(default_factory=dict)  # each epoch's subject, session or run
     started: float | None = None  # Unix time, if the file gives its date
+    has_date_order: bool = False  # that date may order its session among the others
     known: str = ""  # the public data set that it belongs to
     events: dict[str, str] = field(default_factory=dict)  # that set's markers and classes
     window: tuple[float, float] | None = None  # that set's window, or the span that most of its epochs have
@@ -114,6 +116,11 @@ class Recording:
         if self.part:
             return f"{self.path}#{self.part}"
         return str(self.path)
+
+    @property
+    def session_time(self) -> float:
+        """The Unix time by which its session is ordered, or NaN."""
+        return self.started if self.started and self.has_date_order else np.nan
 
     @property
     def rows(self) -> list[int]:

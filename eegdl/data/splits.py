@@ -1,7 +1,7 @@
 """Decides which trials are tested and which are trained on, and refuses trials that could be both."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain
 from pathlib import Path
@@ -13,6 +13,7 @@ from eegdl.data.checks.amplitudes import is_dead
 from eegdl.data.checks.digests import overlapping_pairs
 from eegdl.data.checks.seen import Seen
 from eegdl.data.opening.file_search import natural_key
+from eegdl.data.session_order import sessions_to_test
 from eegdl.data.trials import Trials
 from eegdl.errors import EegdlError, listing, warn
 
@@ -136,6 +137,12 @@ def _group_by(names: np.ndarray, index: np.ndarray) -> _Groups:
     return {str(name): index[names_at_index == name] for name in distinct}
 
 
+def _group_by_session(trials: Trials, index: np.ndarray) -> _Groups:
+    """Group the trials at `index` by session, the earliest first."""
+    groups = _group_by(trials.origin.session, index)
+    return {name: groups[name] for name in trials.origin.session_order(index).names}
+
+
 def _run_name(session: str, run: str) -> str:
     is_path = "/" in run or "\\" in run
     if is_path:
@@ -150,7 +157,7 @@ def _runs_to_join(trials: Trials, index: np.ndarray) -> list[list[_Run]]:
     list holds all classes. If the runs' sets of classes overlap, each run stays alone.
     """
     runs_by_classes: dict[frozenset[str], list[_Run]] = defaultdict(list)
-    for session, session_index in _group_by(trials.origin.session, index).items():
+    for session, session_index in _group_by_session(trials, index).items():
         for run, run_index in _group_by(trials.origin.run, session_index).items():
             classes = frozenset(_classes_at(trials, run_index))
             runs_by_classes[classes].append(_Run(_run_name(session, run), run_index))
@@ -203,7 +210,8 @@ def _later_sessions(trials: Trials, sessions: _Groups, folds: int | None, prefix
 def _calibration_split(trials: Trials, index: np.ndarray, prefix: str) -> Split:
     """Return a split that tests the last third of a person's sessions or runs, or else of the trials of each class."""
     name = f"{prefix}later trials"
-    for groups in (_group_by(trials.origin.session, index), _group_by_run(trials, index)):
+    trials.origin.session_order(index).warn_if_doubtful()
+    for groups in (_group_by_session(trials, index), _group_by_run(trials, index)):
         if len(groups) < 2:
             continue
         indices = list(groups.values())
@@ -246,7 +254,8 @@ def _require_two(groups: _Groups, protocol: str, prefix: str) -> None:
     if len(groups) < 2:
         raise EegdlError(
             f"{prefix}--protocol {protocol} needs at least two {protocol} of each class, but there is one. "
-            "Each file is a run; sessions come from names like sub-01_ses-2. Otherwise use --protocol kfold."
+            "Each file is a run; sessions come from names like sub-01_ses-2, or --names. "
+            "Otherwise use --protocol kfold."
         )
 
 
@@ -266,18 +275,36 @@ def _splits_within_subject(
         warn_of_fewer_folds(folds, len(runs), protocol)
         yield from _leave_groups_out(trials, runs, folds, f"{prefix}run ")
     else:
-        sessions = _group_by(trials.origin.session, index)
+        sessions = _group_by_session(trials, index)
         _require_two(sessions, protocol, prefix)
+        trials.origin.session_order(index).warn_if_doubtful()
         warn_of_fewer_folds(folds, len(sessions) - 1, protocol)
         yield from _later_sessions(trials, sessions, folds, prefix)
 
 
+def _named_sessions(trials: Trials, subjects: _Groups, test_sessions: Sequence[str]) -> Iterator[Split]:
+    """Yield a split for each subject that tests those sessions, and trains on all the others."""
+    sessions = {subject: _group_by_session(trials, index) for subject, index in subjects.items()}
+    tested = sessions_to_test(test_sessions, {subject: list(groups) for subject, groups in sessions.items()})
+    for subject, names in tested.items():
+        train = np.concatenate([index for name, index in sessions[subject].items() if name not in names])
+        test = np.concatenate([sessions[subject][name] for name in names])
+        prefix = f"subject {subject}, " if len(subjects) > 1 else ""
+        yield _split_between_blocks(trials, f"{prefix}session {listing(names, _LISTED_GROUPS)}", train, test)
+
+
 def make_splits(
-    trials: Trials, protocol: str, folds: int | None = None, repeats: int = 1, seed: int = 0
+    trials: Trials,
+    protocol: str,
+    folds: int | None = None,
+    repeats: int = 1,
+    seed: int = 0,
+    test_sessions: Sequence[str] | None = None,
 ) -> list[Split]:
     """Return the splits of an evaluation protocol.
 
-    All but `subjects` work within each subject. A session is tested after training on those before it.
+    All but `subjects` work within each subject. A session is tested after training on those before it, unless
+    `test_sessions` names those to test.
     """
     refuse_twins(trials)
     if repeats > 1 and protocol != "kfold":
@@ -287,10 +314,13 @@ def make_splits(
     if protocol == "subjects":
         if len(subjects) < 2:
             raise EegdlError(
-                "--protocol subjects needs at least two subjects. Name the files like sub-01_... and sub-02_..."
+                "--protocol subjects needs at least two subjects. Name the files like sub-01_... and sub-02_..., or "
+                "give a pattern for their names, such as --names '{subject}_*'."
             )
         warn_of_fewer_folds(folds, len(subjects), protocol)
         splits.extend(_leave_groups_out(trials, subjects, folds, "subject "))
+    elif test_sessions:
+        splits.extend(_named_sessions(trials, subjects, test_sessions))
     else:
         for subject, index in subjects.items():
             prefix = f"subject {subject}, " if len(subjects) > 1 else ""
@@ -349,7 +379,7 @@ def holdout(trials: Trials, seed: int) -> tuple[Split, str] | None:
     classes = _classes_at(trials, everything)
     groups_by_unit = {
         "subject": _group_by(trials.origin.subject, everything),
-        "session": _group_by(trials.origin.session, everything),
+        "session": _group_by_session(trials, everything),
         "run": _group_by_run(trials, everything),
     }
     for unit, groups in groups_by_unit.items():
@@ -358,6 +388,8 @@ def holdout(trials: Trials, seed: int) -> tuple[Split, str] | None:
         split_name = f"held-out {unit} {listing(held_out, _LISTED_GROUPS)}"
         split = _split_between_blocks(trials, split_name, np.setdiff1d(everything, test), test)
         if _classes_at(trials, split.train) == classes and _classes_at(trials, test) == classes:
+            if unit == "session":
+                trials.origin.session_order(everything).warn_if_doubtful()
             return split, f"holdout-{unit}s"
 
     rarest_class, n_blocks = _class_with_fewest_blocks(trials, everything)

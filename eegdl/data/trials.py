@@ -15,8 +15,10 @@ from eegdl.data.electrodes.channels import lacking, match_channels
 from eegdl.data.labels.trial_labels import as_labels
 from eegdl.data.memory.large_arrays import allocate, release_pages
 from eegdl.data.memory.shared import SessionSamples, SharedSamples, of_each_trial, transformed
+from eegdl.data.opening.file_search import natural_key
 from eegdl.data.preprocessing.resampling import resample
-from eegdl.errors import EegdlError
+from eegdl.data.session_order import SessionOrder
+from eegdl.errors import EegdlError, listing
 
 _DIGEST_BYTES = 12
 RATE_TOLERANCE = 1e-6  # relative: a rate this close needs no resampling
@@ -48,6 +50,7 @@ class Origin:
     block: np.ndarray
     cue: np.ndarray  # a digest of the recording at the cue, the same under any window; 0 where there is none
     bad: np.ndarray  # the channels that its recording marks as bad or lacks, one on each line
+    started: np.ndarray  # the Unix time by which its session is ordered; NaN where names must order it
 
     @classmethod
     def of(cls, n: int, **known: Any) -> Origin:
@@ -63,6 +66,7 @@ class Origin:
             "block": index,
             "cue": digests.NO_DIGEST,
             "bad": "",
+            "started": np.nan,
         }
         values = defaults | known
         return cls(**{name: np.broadcast_to(value, (n,)).copy() for name, value in values.items()})
@@ -89,6 +93,19 @@ class Origin:
         """Return the indices of the trials, for each session of each subject."""
         groups = self.groups("subject", "session")
         return [np.flatnonzero(groups == group) for group in np.unique(groups)]
+
+    def session_order(self, index: np.ndarray) -> SessionOrder:
+        """Return the order of the sessions of the trials at `index`."""
+        return SessionOrder.of(self.session[index].tolist(), self.started[index])
+
+    def describe_people(self) -> str:
+        """Say how many people and sessions there are."""
+        subjects = sorted(set(map(str, self.subject.tolist())), key=natural_key)
+        people = "1 person" if len(subjects) == 1 else f"{len(subjects)} people"
+        if any(subjects):
+            people += f" ({listing((name or 'unnamed' for name in subjects), 4)})"
+        n_sessions = len(self.sessions())
+        return f"{people} and {n_sessions} session{'' if n_sessions == 1 else 's'}"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -382,6 +399,11 @@ class Trials:
         """Return a hash of the samples, labels and grouping, whatever the files are called."""
         grouping = self.origin.groups("subject", "session", "run").tolist()
         text = repr((self.labels.tolist(), self.channels, self.sfreq, grouping)).encode()
+        subjects = self.origin.groups("subject")
+        for subject in np.unique(subjects):
+            order = self.origin.session_order(np.flatnonzero(subjects == subject))
+            if order.differs_from_names:  # the splits then depend on the dates
+                text += repr(order.names).encode()
         return hashlib.blake2b(b"".join([text, *self.digests()]), digest_size=_DIGEST_BYTES).hexdigest()
 
 

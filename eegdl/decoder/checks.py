@@ -68,16 +68,19 @@ def _without_large_swings(trials: Trials, reject_uv: float) -> Trials:
     return trials[is_kept]
 
 
-def usable(trials: Trials, config: Config) -> Trials:
+def usable(trials: Trials, config: Config, learns: bool = True) -> Trials:
     """Keep the labelled trials that pass rejection, and check that there is something to learn.
 
-    They keep only the channels in `config.needs`, if that is set. For the prior alone, they lose their labels.
+    They keep only the channels in `config.needs`, if that is set. They lose their labels for the prior alone, and
+    unless the model `learns` from them.
     """
-    if config.needs_labels:
+    is_kept = np.ones(len(trials), bool)
+    if not learns:
+        trials = replace(trials, labels=np.full(len(trials), ""))
+    elif config.needs_labels:
         is_kept = trials.targets >= 0
     else:
         trials = _without_labels(trials, config)
-        is_kept = np.ones(len(trials), bool)
     if not is_kept.any():
         raise EegdlError("These trials have no labels, and training needs them. The model `prior` needs none.")
     try:
@@ -93,7 +96,7 @@ def usable(trials: Trials, config: Config) -> Trials:
         trials = _without_large_swings(trials, config.reject_uv)
 
     classes = tuple(trials.classes)
-    if config.needs_labels:
+    if config.needs_labels and learns:
         classes = tuple(name for name in classes if name in trials.labels)
     if len(classes) < 2:
         raise EegdlError(

@@ -110,7 +110,7 @@ def _align(
     data.origins = origins_of(trials, people, fit.spec.is_pretraining, n_pool_sessions)
     if fit.unlabelled is not None:
         data.unlabelled = make_unlabelled(aligner, fit.unlabelled, signal, config, fit.cache, reference)
-    if config.needs_labels:
+    if config.needs_labels and not fit.spec.is_pool_alone:
         _set_class_weights(data, config, signal.classes)
         if data.pool:
             _set_class_weights(data.pool, config, signal.classes)
@@ -198,13 +198,13 @@ def clean_as_a_fit(config: Config, trials: Trials, init: Model | None, cache: Se
     return clean_for(config, trials, cache.screenings, init.info)
 
 
-def _fit_all_but_networks(model: Model, data: TrainingSet, warm: bool) -> None:
-    """Fit the voters that need no Lightning, tell the networks their input's scale, and weigh the vote."""
+def _fit_all_but_networks(model: Model, data: TrainingSet, warm: bool, learns: bool) -> None:
+    """Fit the voters that need no Lightning if it `learns`, give the networks their scale, and weigh the vote."""
     info = model.info
     for voter in model.ensemble.members.values():
         if isinstance(voter, NetworkVoter):
             voter.take_scale(info.signal.amplitude * info.reference.spread)
-        else:
+        elif learns:
             model.report |= voter.fit(voter.visible_part(data), warm)
     model.ensemble.weigh(info.n_trials)
     if data.pool is not None:
@@ -233,7 +233,8 @@ def _start_fit(fit: Fit) -> _StartedFit:
     """Do all but train the networks, so that their checkpoints hold the other voters fitted."""
     # Clean the trials, and choose electrodes and bands.
     config = fit.spec.config.replacing(data=fit.spec.config.data.of_the_model())
-    original_trials = usable(fit.trials, config)  # kept for their digests, which do not survive resampling
+    learns = not fit.spec.is_pool_alone
+    original_trials = usable(fit.trials, config, learns)  # kept for their digests, which do not survive resampling
     cleaned = clean_as_a_fit(config, original_trials, fit.init, fit.cache)
     trials = cleaned.trials
     electrodes = cleaned.electrodes
@@ -285,8 +286,8 @@ def _start_fit(fit: Fit) -> _StartedFit:
     model = Model(config, info, ensemble, report, usercode.user_objects(all_code(config)))
 
     warm = start is not None
-    _fit_all_but_networks(model, data, warm)
-    return _StartedFit(model, _plan_networks(model, data, fit, warm))
+    _fit_all_but_networks(model, data, warm, learns)
+    return _StartedFit(model, _plan_networks(model, data, fit, warm) if learns else [])
 
 
 def _finish_fit(model: Model, stages: list[network_training.Stage]) -> None:

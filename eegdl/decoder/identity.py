@@ -26,7 +26,7 @@ _NOT_COMPARED = {
     "data": {"files", "test", "pool", "unlabelled", "init", "labels"},  # these count by their content
     "training": {"device"},
     "description": True,
-    "evaluation": {"rivals"},
+    "evaluation": {"rivals", "seeds", "shots"},  # each seed and point is stored apart, so that more can be added
     "tuning": True,
 }
 _COUNTS_BY_ITS_DIGEST = ".pretrained.source"

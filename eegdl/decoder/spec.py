@@ -35,6 +35,7 @@ class ModelSpec:
     training: each network's settings, with the steps that it takes on the training trials.
     pooled_subjects: the number of subjects, if they stand in for a pool; otherwise 0.
     is_pretraining: the training trials are themselves a pool.
+    is_pool_alone: it learns from the pool alone. The training trials lose their labels, and are only aligned to.
     """
 
     config: Config
@@ -42,6 +43,7 @@ class ModelSpec:
     pool_use: PoolUse = PoolUse.NONE
     pooled_subjects: int = 0
     is_pretraining: bool = False
+    is_pool_alone: bool = False
 
     def on_device(self, device: str) -> "ModelSpec":
         """Return the spec for this one device, for work that is dealt over several."""
@@ -140,6 +142,14 @@ def specify_pretraining(config: Config) -> ModelSpec:
     config = config.without(config.priors).replacing(select=Select(), needs=None)
     training = {}
     for name, network in config.networks.items():
-        settings = config.training_of(network).for_pretraining()
+        settings = config.training_of(network)
+        if settings.pretrain_steps:
+            settings = settings.for_pretraining()
         training[name] = _with_class_weights(settings, config)
     return ModelSpec(config, training, is_pretraining=True)
+
+
+def specify_pool_alone(spec: ModelSpec) -> ModelSpec:
+    """Return the spec of the pretrained model as a new person gets it, before their first labelled trial."""
+    config = spec.config.without(spec.config.priors).replacing(select=Select())
+    return replace(spec, config=config, pool_use=PoolUse.PRETRAIN_ONCE, is_pool_alone=True)

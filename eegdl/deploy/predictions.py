@@ -3,7 +3,7 @@
 import csv
 import io
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -82,6 +82,18 @@ def commands_csv(files: Iterable[tuple[str, Sequence[Command]]]) -> str:
     for file, commands in files:
         for time, name, confidence in commands:
             writer.writerow([as_text(file), f"{time:.4f}", as_text(name), f"{confidence:.4f}"])
+    return text.getvalue()
+
+
+def with_seeds(tables: Mapping[int, str]) -> str:
+    """Join the CSV of several seeds into one, whose last column is `seed`."""
+    readers = {seed: csv.DictReader(io.StringIO(table, newline="")) for seed, table in tables.items()}
+    header = max((reader.fieldnames or () for reader in readers.values()), key=len)
+    text = io.StringIO()
+    writer = csv.DictWriter(text, [*header, "seed"], lineterminator="\n")
+    writer.writeheader()
+    for seed, reader in readers.items():
+        writer.writerows(row | {"seed": seed} for row in reader)
     return text.getvalue()
 
 

@@ -8,7 +8,8 @@ from eegdl.errors import EegdlError, listing, warn
 
 _SHARED_KEYS = (
     "data.files", "data.test", "data.init", "data.events", "data.classes", "data.sfreq", "data.unit", "data.labels",
-    "data.axes", "data.keep_rejected", "evaluation.protocol", "evaluation.folds", "evaluation.repeats",
+    "data.axes", "data.names", "data.keep_rejected", "evaluation.protocol", "evaluation.folds", "evaluation.repeats",
+    "evaluation.test_sessions", "evaluation.shots", "evaluation.seeds",
 )  # fmt: skip
 _CUE_LENGTH_KEYS = ("data.window", "commands.cue_seconds")  # shared too in a self-paced comparison
 
@@ -25,11 +26,14 @@ def with_stored_rivals(request: Request) -> list[Request]:
     return requests
 
 
+def shared_keys(first: Request) -> tuple[str, ...]:
+    """Return the settings that all compared models take from the first."""
+    return _SHARED_KEYS + _CUE_LENGTH_KEYS if first.config.commands else _SHARED_KEYS
+
+
 def _with_shared_settings(request: Request, first: Request) -> Request:
     """Give a rival the first model's settings for trials and splits, and warn of its own that this overrules."""
-    keys = list(_SHARED_KEYS)
-    if first.config.commands:
-        keys += _CUE_LENGTH_KEYS
+    keys = shared_keys(first)
     shared = {key: setting(first.config, key) for key in keys}
     overruled = [key for key in keys if request.given_under(key) and setting(request.config, key) != shared[key]]
     if overruled:

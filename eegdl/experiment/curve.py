@@ -2,29 +2,24 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 from eegdl.config.catalog import load_config
 from eegdl.decoder.checks import check_model
-from eegdl.decoder.spec import specify
+from eegdl.decoder.spec import specify, specify_pool_alone
 from eegdl.errors import EegdlError, warn
 from eegdl.experiment.experiment import Entry, Experiment
-from eegdl.experiment.loop import Results
 from eegdl.metrics.results import Evaluation
 from eegdl.tasks.cued.calibration import shorter_calibrations, trials_per_class
 
 
-class ShorterRun(NamedTuple):
-    """An experiment on a shorter calibration, with its results."""
-
-    experiment: Experiment
-    results: Results
-
-
-def _priors(models: Mapping[str, Entry]) -> dict[str, Entry]:
-    """Return the prior on each model's signal. Before the first labelled trial, it stands for that model."""
-    priors = {}
+def _before_any_label(models: Mapping[str, Entry]) -> dict[str, Entry]:
+    """Return what stands for each model before the first labelled trial: its pool's model, or else the prior."""
+    stand_ins = {}
     for name, entry in models.items():
+        if entry.uses_pool:
+            stand_ins[name] = replace(entry, spec=specify_pool_alone(entry.spec))
+            continue
         config = entry.spec.config
         trials = entry.task.trials
         prior = load_config("prior").replacing(
@@ -32,10 +27,10 @@ def _priors(models: Mapping[str, Entry]) -> dict[str, Entry]:
         )
         try:
             check_model(prior, trials)
-            priors[name] = replace(entry, spec=specify(prior, trials.channels, n_subjects=1, has_pool=False))
+            stand_ins[name] = replace(entry, spec=specify(prior, trials.channels, n_subjects=1, has_pool=False))
         except EegdlError as error:
             warn(f"The curve has no point for 0 trials. {error}")
-    return priors
+    return stand_ins
 
 
 def shorter_experiments(experiment: Experiment) -> dict[int, Experiment]:
@@ -43,10 +38,11 @@ def shorter_experiments(experiment: Experiment) -> dict[int, Experiment]:
     if experiment.scheme.protocol != "calibration":
         return {}
     shorter = {}
-    for per_class, splits in shorter_calibrations(experiment.first.task.trials, experiment.splits):
+    shots = experiment.asked.evaluation.shots
+    for per_class, splits in shorter_calibrations(experiment.first.task.trials, experiment.splits, shots):
         models = experiment.models
         if per_class == 0:
-            models = _priors(models)
+            models = _before_any_label(models)
         if models:
             shorter[per_class] = replace(experiment, models=models, scheme=replace(experiment.scheme, splits=splits))
     return shorter
@@ -59,23 +55,19 @@ def _point(per_class: int, evaluation: Evaluation) -> dict[str, Any]:
         "model": metrics["model"],
         "accuracy": metrics["accuracy"],
         "interval": metrics["interval"],
+        "interval_over_subjects": metrics["interval_over_subjects"],
         "chance": metrics["chance"],
         "per_subject": {subject: scores["accuracy"] for subject, scores in evaluation.per_subject.items()},
     }
 
 
-def curve_of(
-    name: str, experiment: Experiment, whole: Evaluation, shorter_runs: Mapping[int, ShorterRun]
-) -> list[dict[str, Any]]:
-    """Return one model's scores on the same later trials as JSON, ending in that of the `whole` calibration.
+def curve_of(experiment: Experiment, whole: Evaluation, shorter: Mapping[int, Evaluation]) -> list[dict[str, Any]]:
+    """Return one model's scores on the same later trials as JSON.
 
-    shorter_runs: by their training trials of each class.
+    Unless `--shots` has chosen the points, they end in that of the `whole` calibration.
+    shorter: by their training trials of each class.
     """
-    points = []
-    for per_class, run in shorter_runs.items():
-        entry = run.experiment.models.get(name)
-        if entry is not None:
-            scored = entry.task.score(run.experiment.scheme, run.results.predictions[name], entry.spec.config)
-            points.append(_point(per_class, scored.evaluation))
-    whole_per_class = trials_per_class(experiment.first.task.trials, experiment.splits)
-    return [*points, _point(whole_per_class, whole)]
+    points = [_point(per_class, evaluation) for per_class, evaluation in shorter.items()]
+    if experiment.asked.evaluation.shots:
+        return points
+    return [*points, _point(trials_per_class(experiment.first.task.trials, experiment.splits), whole)]

@@ -26,10 +26,10 @@ from eegdl.migrate.runs import first_format
 from eegdl.shortage import raise_if_shortage
 from eegdl.training.devices import is_main_process
 
-RUN_FORMAT = 3
+RUN_FORMAT = 4
 _RUN_CONTENTS = (
     "config.yaml", "best.yaml", "metrics.json", "findings.json", "predictions.csv", "report.html", "commands.csv",
-    "model.eegdl", "study.journal", "checkpoints", "logs", "folds", "models",
+    "model.eegdl", "study.journal", "checkpoints", "logs", "folds", "models", "facts.json",
     "run.json",  # last, so that a folder that is half deleted is still known as a run
 )  # fmt: skip
 _FOLDER_VARIABLE = "EEGDL_RUN_FOLDER"  # tells the ranks that DDP starts which folder the first one chose

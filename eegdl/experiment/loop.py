@@ -1,9 +1,11 @@
 """Runs the one loop: for each model and split, a fit and its predictions."""
 
+import json
 import math
 from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field, replace
+from itertools import chain, product
 from pathlib import Path
 
 from eegdl import usercode
@@ -14,9 +16,10 @@ from eegdl.decoder.model_file import save_if_it_opens
 from eegdl.errors import warn
 from eegdl.experiment.experiment import Entry, Experiment, most_trials
 from eegdl.experiment.resolve import OnMessage, silent
+from eegdl.experiment.rounds import Round
 from eegdl.experiment.workers import Job, Place, Workers
-from eegdl.files import atomic
-from eegdl.tasks.base import AnySplit, Fitted, Fold, Prediction
+from eegdl.files import atomic, write_text
+from eegdl.tasks.base import AnySplit, Cost, Fitted, Fold, Prediction
 from eegdl.tasks.cued.task import Cued
 from eegdl.training.devices import each_device
 from eegdl.training.workspace import Workspace
@@ -26,20 +29,58 @@ _MOST_FOLDS = 20
 _MOST_BYTES = 512 << 20  # of raw trials
 
 
-@dataclass(frozen=True)
+@dataclass
 class Results:
-    """What the loop gives back.
+    """What the loop gives back of one experiment.
 
     predictions: by the model's name, one for each tested split.
+    costs: the same, with None for a fit whose cost is not known.
     model: that of the final split.
-    histories: by the model's name, those of the fits that workers have just trained.
     tested_model: that of the first tested split, unless a worker has kept it.
+    histories: by the model's name, those of the fits that workers have just trained.
     """
 
     predictions: dict[str, list[Prediction]]
-    model: Model | None
+    costs: dict[str, list[Cost | None]]
     histories: dict[str, list[list[dict[str, float]]]]
+    model: Model | None = None
     tested_model: Model | None = None
+
+    @classmethod
+    def empty(cls, experiment: Experiment) -> "Results":
+        n_tested = len(experiment.scheme.splits)
+        return cls(
+            predictions={name: [None] * n_tested for name in experiment.models},
+            costs={name: [None] * n_tested for name in experiment.models},
+            histories={name: [] for name in experiment.models},
+        )
+
+    def add(self, experiment: Experiment, place: Place, fitted: Fitted) -> None:
+        name = list(experiment.models)[place.model]
+        if place.split < len(experiment.scheme.splits):
+            self.predictions[name][place.split] = fitted.prediction
+            self.costs[name][place.split] = fitted.cost
+            if (place.model, place.split) == (0, 0):
+                self.tested_model = fitted.model
+        if experiment.splits[place.split] is experiment.final:
+            self.model = fitted.model
+        if fitted.history:
+            self.histories[name].append(fitted.history)
+
+
+def _file(store: Path | None, place: Place, suffix: str) -> Path | None:
+    """Return one fit's file in a store; None without a store."""
+    if store is None:
+        return None
+    return store / place.round.folder / f"model{place.model}-fold{place.split}{suffix}"
+
+
+def _stored_cost(file: Path | None) -> Cost | None:
+    """Return None where an earlier release has stored none, or the logs are gone."""
+    try:
+        return Cost(**json.loads(file.read_text())) if file else None
+    except (OSError, ValueError, TypeError):
+        return None
 
 
 def _folds_at_once(experiment: Experiment, entry: Entry) -> int:
@@ -61,6 +102,7 @@ class Loop:
 
     workers: None runs them here, and keeps the final model.
     store: a folder for each fit's predictions. Fits that it already holds are not run again.
+    cost_store: a folder for what each of those fits took.
     model_folders: by the model's name, the folder in which the model of each of its fits is saved.
     workspace: for checkpoints and logs.
     on_message: takes a line for the user.
@@ -73,17 +115,14 @@ class Loop:
     workspace: Workspace = field(default_factory=Workspace)
     on_message: OnMessage = silent
     on_fit: Callable[[int, int], None] = lambda done, total: None
-
-    def _file(self, experiment: Experiment, place: Place) -> Path | None:
-        """Return the file for one fit's prediction; None without a store."""
-        if self.store is None:
-            return None
-        return self.store / f"model{place.model}-fold{place.split}{experiment.first.task.fold_suffix}"
+    cost_store: Path | None = None
 
     def _model_file(self, experiment: Experiment, place: Place) -> Path | None:
         """Return the file for one fit's model; None if that is not kept."""
         folder = self.model_folders.get(list(experiment.models)[place.model])
-        return folder / f"fold-{place.split + 1}.eegdl" if folder else None
+        if folder is None or place.round.shots is not None:
+            return None
+        return folder / place.round.folder / f"fold-{place.split + 1}.eegdl"
 
     def _fold(self, experiment: Experiment, entry: Entry, split: AnySplit, travels: bool) -> Fold:
         workspace = self.workspace
@@ -114,63 +153,73 @@ class Loop:
                 folds = [self._fold(experiment, on_device, splits[place.split], travels) for place in job_places]
                 yield Job(type(entry.task), job_places, folds, objects, devices, name in self.model_folders)
 
-    def _run_jobs(self, experiment: Experiment, todo: Sequence[Place]) -> Generator[dict[Place, Fitted], None, None]:
-        """Yield each job's results as it ends."""
+    def _run_jobs(
+        self, rounds: Mapping[Round, Experiment], todo: Sequence[Place]
+    ) -> Generator[dict[Place, Fitted], None, None]:
+        """Yield each job's results as it ends. The workers go from one round to the next without waiting."""
+        n_devices = next(iter(rounds.values())).first.spec.config.training.devices
+        n_workers = self.workers.count(n_devices, len(todo)) if self.workers else 1
+        jobs = chain.from_iterable(
+            self._jobs(experiment, [place for place in todo if place.round == key], n_workers)
+            for key, experiment in rounds.items()
+        )
         if self.workers is None:
-            return (job.run() for job in self._jobs(experiment, todo, n_workers=1))
-        n_workers = self.workers.count(experiment.first.spec.config.training.devices, len(todo))
-        return self.workers.run(self._jobs(experiment, todo, n_workers), n_workers)
+            return (job.run() for job in jobs)
+        return self.workers.run(jobs, n_workers)
 
-    def _load_stored(self, experiment: Experiment, places: Sequence[Place]) -> dict[Place, Prediction]:
-        tasks = [entry.task for entry in experiment.models.values()]
-        predictions = {}
-        for place in places:
-            file = self._file(experiment, place)
-            if file is None or not file.exists():
-                continue
-            model_file = self._model_file(experiment, place)
-            if model_file and not model_file.exists():
-                continue
-            try:
-                predictions[place] = tasks[place.model].load(file)
-            except (ValueError, EOFError):
-                warn(f"{file} is incomplete, so its fold is run again.")
-        return predictions
+    def _load(self, experiment: Experiment, place: Place) -> Fitted | None:
+        """Return a fit's stored results; None if it has to be run."""
+        task = list(experiment.models.values())[place.model].task
+        file = _file(self.store, place, task.fold_suffix)
+        model_file = self._model_file(experiment, place)
+        if file is None or not file.exists() or (model_file and not model_file.exists()):
+            return None
+        try:
+            return Fitted(None, task.load(file), cost=_stored_cost(_file(self.cost_store, place, ".json")))
+        except (ValueError, EOFError):
+            warn(f"{file} is incomplete, so its fold is run again.")
+        return None
 
-    def run(self, experiment: Experiment) -> Results:
+    def _save(self, experiment: Experiment, place: Place, fitted: Fitted) -> None:
+        """Store a fit's results. Its prediction comes last, as that marks it as done."""
+        model_file = self._model_file(experiment, place)
+        if model_file and fitted.model:
+            save_if_it_opens(fitted.model, model_file)
+        cost_file = _file(self.cost_store, place, ".json")
+        if cost_file and fitted.cost:
+            write_text(cost_file, json.dumps(fitted.cost._asdict()))
+        task = experiment.first.task
+        file = _file(self.store, place, task.fold_suffix)
+        if file:
+            with atomic(file) as draft:
+                task.save(fitted.prediction, draft)
+
+    def run_rounds(self, rounds: Mapping[Round, Experiment]) -> dict[Round, Results]:
         """Run every fit that the store does not hold, and store each as it ends."""
-        names = list(experiment.models)
-        splits = experiment.splits
-        places = [Place(model, split) for model in range(len(names)) for split in range(len(splits))]
-        predictions = self._load_stored(experiment, places)
-        self.on_fit(len(predictions), len(places))
+        results = {key: Results.empty(experiment) for key, experiment in rounds.items()}
+        todo = []
+        n_fits = 0
+        for key, experiment in rounds.items():
+            for model, split in product(range(len(experiment.models)), range(len(experiment.splits))):
+                place = Place(model, split, key)
+                n_fits += 1
+                stored = self._load(experiment, place)
+                if stored is None:
+                    todo.append(place)
+                else:
+                    results[key].add(experiment, place, stored)
+        n_done = n_fits - len(todo)
+        self.on_fit(n_done, n_fits)
 
-        todo = [place for place in places if place not in predictions]
-        final_model = None
-        tested_model = None
-        histories: dict[str, list[list[dict[str, float]]]] = {name: [] for name in names}
-        with closing(self._run_jobs(experiment, todo)) as finished_jobs:  # after an error, the workers stop at once
+        with closing(self._run_jobs(rounds, todo)) as finished_jobs:  # after an error, the workers stop at once
             for job_results in finished_jobs:
                 for place, fitted in job_results.items():
-                    name = names[place.model]
-                    predictions[place] = fitted.prediction
-                    if fitted.history:
-                        histories[name].append(fitted.history)
-                    if splits[place.split] is experiment.final:
-                        final_model = fitted.model
-                    if place == Place(0, 0) and experiment.scheme.splits:
-                        tested_model = fitted.model
-                    model_file = self._model_file(experiment, place)
-                    if model_file and fitted.model:
-                        save_if_it_opens(fitted.model, model_file)
-                    file = self._file(experiment, place)
-                    if file:
-                        with atomic(file) as draft:
-                            experiment.models[name].task.save(fitted.prediction, draft)
-                self.on_fit(len(predictions), len(places))
+                    results[place.round].add(rounds[place.round], place, fitted)
+                    self._save(rounds[place.round], place, fitted)
+                n_done += len(job_results)
+                self.on_fit(n_done, n_fits)
+        return results
 
-        n_tested = len(experiment.scheme.splits)
-        by_name = {}
-        for model, name in enumerate(names):
-            by_name[name] = [predictions[Place(model, split)] for split in range(n_tested)]
-        return Results(by_name, final_model, histories, tested_model)
+    def run(self, experiment: Experiment) -> Results:
+        """Run an experiment of one round."""
+        return self.run_rounds({Round(): experiment})[Round()]

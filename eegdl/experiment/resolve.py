@@ -20,7 +20,9 @@ from eegdl.errors import EegdlError, listing, recorded_warnings, warn
 from eegdl.experiment.backbones import with_backbones, with_start_backbone_settings
 from eegdl.experiment.comparison import on_equal_terms
 from eegdl.experiment.experiment import Command, Entry, Experiment, most_subjects, most_trials
+from eegdl.experiment.protocols import with_protocol
 from eegdl.experiment.training_length import grown_lengths
+from eegdl.experiment.transfer import on_common_ground
 from eegdl.experiment.unused import Circumstances, unused_settings
 from eegdl.tasks.base import AnySplit, Reading, Scheme, Task
 from eegdl.tasks.cued.task import Cued
@@ -38,12 +40,8 @@ def silent(text: str) -> None:
 
 def _refuse_what_cannot_work(config: Config, command: Command) -> None:
     resolve_device(config.training)
-    if command == "evaluate" and (config.data.test or config.data.init):
-        raise EegdlError(
-            "evaluate makes its own test trials, and starts from no model: data.test and data.init are for train."
-        )
-    if command == "tune" and config.data.init:
-        raise EegdlError("tune starts from no model: data.init is for train.")
+    if command in ("evaluate", "tune") and config.data.init:
+        raise EegdlError(f"{command} starts from no model: data.init is for train.")
     if config.commands and config.align.mode == "session":
         raise EegdlError(
             "--self-paced decodes as the samples come, so --align session cannot work. Use online or none."
@@ -129,7 +127,7 @@ def _read_tasks(dataset: Dataset, readings: Sequence[Reading], on_message: OnMes
     task_class = SelfPaced if readings[0].commands else Cued
     tasks = task_class.read(dataset, distinct)
     remarks = [remark for task in tasks for remark in task.remarks]
-    for remark in dict.fromkeys(remarks):
+    for remark in dict.fromkeys([*remarks, tasks[0].describe_people()]):
         on_message(remark)
     return [tasks[distinct.index(reading)] for reading in readings]
 
@@ -139,7 +137,7 @@ def _splits(task: Task, config: Config, command: Command, reading: Reading) -> t
     if command == "fit":
         return Scheme(), task.whole()
     if command == "evaluate":
-        return task.cross_validation(config.evaluation, config.seed), None
+        return task.scheme_to_evaluate(config.evaluation, config.seed), None
     if reading.known and not reading.known.complete:
         warn(f"The --init model {UNVOUCHED}.")
     scheme = task.hold_out(config.seed, reading.known)
@@ -270,9 +268,15 @@ def resolve(
     """
     dataset = dataset or Dataset()
     with recorded_warnings() as warnings:
-        requests = on_equal_terms([_without_unread_files(request, dataset, command) for request in requests])
+        requests = [_without_unread_files(request, dataset, command) for request in requests]
+        if command == "evaluate":
+            has_test = dataset.test is not None or bool(requests[0].config.data.test)
+            requests = [with_protocol(request, has_test) for request in requests]
+        requests = on_equal_terms(requests)
         for request in requests:
             _refuse_what_cannot_work(request.config, command)
+        if init is None:
+            requests = [on_common_ground(request, dataset, command) for request in requests]
         first = requests[0].config
         if first.data.init:
             init = load_model(Path(first.data.init), trust)

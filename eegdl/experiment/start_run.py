@@ -19,6 +19,7 @@ from eegdl.errors import EegdlError, listing, quietly, warn
 from eegdl.experiment.experiment import Entry, Experiment, most_subjects
 from eegdl.experiment.folder import RunFolder, write_config
 from eegdl.migrate import runs
+from eegdl.migrate.configs import with_bids_names
 
 
 def corrections_of(entry: Entry, experiment: Experiment) -> runs.Corrections:
@@ -38,13 +39,17 @@ def corrections_of(entry: Entry, experiment: Experiment) -> runs.Corrections:
     )
 
 
+def _with_bids_names(config: Config) -> Config:
+    return validate(with_bids_names(config.model_dump(mode="json")))
+
+
 def _changes_since_earlier_format(
     path: Path, stamp: dict[str, Any], experiment: Experiment, identity: Identity
 ) -> list[str]:
     """Return in words how the experiment differs from a run that stored no identity, but only its config and data."""
     if not (path / "config.yaml").exists():
         return []
-    stored_config = validate(read_yaml(path / "config.yaml"))
+    stored_config = _with_bids_names(validate(read_yaml(path / "config.yaml")))
     if experiment.command != "evaluate":
         stored_config = stored_config.replacing(evaluation=experiment.asked.evaluation)
     asked = Identity.of(experiment.asked, identity.data)
@@ -88,15 +93,23 @@ def _check_same_experiment(path: Path, stamp: dict[str, Any], experiment: Experi
         changes = _changes_since_earlier_format(path, stamp, experiment, identity)
     else:
         now, earlier = identity, Identity.from_json(stamp, path / "run.json")
+        if stamp["format"] < runs.NAMES_FORMAT:
+            earlier = replace(earlier, config=_with_bids_names(earlier.config))
         if experiment.command == "evaluate":  # each fold has one device, and fewer at once may be all that fits
             now, earlier = (replace(each, config=_on_one_device(each.config)) for each in (now, earlier))
         changes = now.differences(earlier)
     if changes:
-        raise EegdlError(
+        message = (
             f"The run in {path} was started with {' and '.join(changes)}. Repeat its command, or give another --out."
         )
+        if stamp["format"] < runs.NAMES_FORMAT and experiment.dataset.trials is not None:
+            message += ' An earlier release began it, whose subjects and sessions eegdl.read(..., names="bids") gives.'
+        raise EegdlError(message)
     if is_earlier_format:
         _adopt_earlier_run(path, experiment, identity)
+    if stamp["format"] < runs.NAMES_FORMAT and any(entry.uses_pool for entry in experiment.models.values()):
+        for file in runs.folds_of_the_prior(path):
+            file.unlink()
 
 
 def _remarks_on_python_objects(experiment: Experiment) -> list[str]:

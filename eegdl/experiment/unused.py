@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from eegdl.config.catalog import differences
 from eegdl.config.request import Request, is_under
 from eegdl.config.schema import Config
+from eegdl.data.opening.name_pattern import BIDS_ONLY
 from eegdl.data.readers import is_array_file
 from eegdl.decoder.spec import SEVERAL_SUBJECTS, PoolUse
 from eegdl.errors import listing
@@ -39,6 +40,8 @@ def _unused_in_reading(circumstances: Circumstances) -> Iterator[Unused]:
     if not recordings:
         reason = "it is for reading files, and these trials come already read"
         yield Unused(["data.sfreq", "data.unit", "data.labels", "data.axes", "data.keep_rejected"], reason)
+        if circumstances.entry.reading.data.names != BIDS_ONLY:  # which also keeps the metadata of Epochs unread
+            yield Unused(["data.names"], reason)
         events = circumstances.entry.spec.config.data.events or {}
         if not set(task.trials.classes) <= set(events.values()):  # else the model keeps them, to read files later
             yield Unused(["data.events"], reason)

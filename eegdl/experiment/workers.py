@@ -17,6 +17,7 @@ from threadpoolctl import threadpool_limits
 from eegdl import usercode
 from eegdl.errors import EegdlError, EegdlWarning, require, warn
 from eegdl.experiment.parcels import Packer, unpack
+from eegdl.experiment.rounds import Round
 from eegdl.processes import explaining_killed_workers, set_up_worker
 from eegdl.shortage import ShortageError, naming_shortages
 from eegdl.tasks.base import Fitted, Fold, Task
@@ -29,10 +30,11 @@ _held_parts: dict[str, Any] = {}  # in a local worker: the shared parts of its l
 
 
 class Place(NamedTuple):
-    """One fit of an experiment, by the numbers of its model and its split."""
+    """One fit of an experiment, by the numbers of its model and its split, and by its round."""
 
     model: int
     split: int
+    round: Round = Round()
 
 
 Finished = tuple[dict[Place, Fitted], list[str]]  # a job's results, and its warnings
@@ -82,7 +84,7 @@ def _to_send_back(fitted: Fitted, with_model: bool) -> Fitted:
     history = None
     if fitted.model:
         history = fitted.model.report.history
-    return Fitted(fitted.model if with_model else None, fitted.prediction, history)
+    return replace(fitted, model=fitted.model if with_model else None, history=history)
 
 
 @naming_shortages()  # here, as an error's causes do not reach another process

@@ -12,7 +12,9 @@ from eegdl.metrics.results import Evaluation
 from eegdl.metrics.scores import Scores, score
 from eegdl.online.answers import predicted_classes
 
-_SUBSET_SCORES = ("accuracy", "balanced_accuracy", "kappa", "interval", "chance", "chance_threshold")
+_SUBSET_SCORES = (
+    "accuracy", "balanced_accuracy", "kappa", "interval", "chance", "chance_threshold", "roc_auc", "n_independent",
+)  # fmt: skip
 _UNSEEN_SUBJECT = -1
 
 

@@ -3,8 +3,15 @@
 from dataclasses import asdict, dataclass, field, fields
 from typing import TYPE_CHECKING, Any
 
+from eegdl.metrics.facts import RunFacts
 from eegdl.metrics.scores import Scores
-from eegdl.metrics.verdict import beats_chance, commands_to_show, describe_events
+from eegdl.metrics.verdict import (
+    beats_chance,
+    commands_to_show,
+    describe_events,
+    describe_interval_over_subjects,
+    interval_over_subjects,
+)
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -13,8 +20,8 @@ if TYPE_CHECKING:
     from eegdl.config.schema import Config
     from eegdl.decoder.model import Model
 
-_NOT_IN_JSON = ("scores", "config", "fitted", "decoder")
-_LEFT_OUT_IF_NONE = ("models", "comparisons", "untuned", "tuning", "calibration", "commands")
+_NOT_IN_JSON = ("scores", "config", "fitted", "decoder", "facts")
+_LEFT_OUT_IF_NONE = ("models", "comparisons", "untuned", "tuning", "calibration", "commands", "per_seed")
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -37,6 +44,8 @@ class Evaluation:
         Each fold's scores. `folds` gives them as a table.
     per_subject : dict of dict
         Each subject's scores. `subjects` gives them as a table.
+    per_seed : list of dict, or None
+        With several seeds, each one's scores. The others are then means over the seeds; `commands` is the first seed's.
     eye_check, timing_check : dict or None
         How well eye movements alone, and windows at other times, tell the classes apart.
     selected : dict or None
@@ -67,6 +76,8 @@ class Evaluation:
         The internal model that `decoder` wraps.
     decoder : Decoder or None
         The final model of `train` and `tune`.
+    facts : RunFacts or None
+        What `eegdl.table` needs besides the scores.
 
     Examples
     --------
@@ -102,6 +113,8 @@ class Evaluation:
     config: "Config | None" = None
     fitted: "Model | None" = None
     decoder: "Decoder | None" = None
+    per_seed: list[dict[str, Any]] | None = None
+    facts: RunFacts | None = None
 
     @property
     def accuracy(self) -> float | None:
@@ -117,6 +130,11 @@ class Evaluation:
     def kappa(self) -> float | None:
         """Cohen's kappa, which is 0 at chance and 1 without an error; None without a score."""
         return self.scores.kappa if self.scores else None
+
+    @property
+    def interval_over_subjects(self) -> list[float] | None:
+        """The 95% interval for the mean over people of the accuracy, or of the cues right; None for one person."""
+        return interval_over_subjects({"per_subject": self.per_subject, "commands": self.commands})
 
     @property
     def beats_chance(self) -> bool:
@@ -147,8 +165,9 @@ class Evaluation:
 
     def headline(self) -> str:
         """Return the score in one line, with all that must be read beside it."""
+        over_people = describe_interval_over_subjects({"per_subject": self.per_subject, "commands": self.commands})
         if self.commands:
-            return describe_events(self.commands)
+            return describe_events(self.commands) + (f" (cues right: {over_people})" if over_people else "")
         scores = self.scores
         if scores is None:
             return "not known: no labelled trial could be held out"
@@ -162,7 +181,10 @@ class Evaluation:
         if self.transductive:
             parts.append("transductive and not valid live")
         low, high = scores.interval
-        return f"{', '.join(parts)} (95% interval {low:.1%} to {high:.1%}), kappa {scores.kappa:.2f}"
+        intervals = f"{low:.1%} to {high:.1%}"
+        if over_people:
+            intervals += f" over trials, {over_people}"
+        return f"{', '.join(parts)} (95% interval {intervals}), kappa {scores.kappa:.2f}"
 
     def __repr__(self) -> str:
         headlines = []
@@ -199,6 +221,7 @@ class Evaluation:
             if key in _NOT_IN_JSON or (value is None and key in _LEFT_OUT_IF_NONE):
                 continue
             content[key] = value
+        content["interval_over_subjects"] = self.interval_over_subjects
         if self.models:
             content["models"] = {name: result.to_json() for name, result in self.models.items()}
         return content

@@ -1,5 +1,6 @@
 """Computes the scores of predictions, and how far to trust them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -78,6 +79,19 @@ def wilson_interval(accuracy: float, n: float) -> list[float]:
     denominator = 1 + _Z**2 / n
     bounds = (centre - half_width, centre + half_width)
     return [float(np.clip(bound / denominator, 0, 1)) for bound in bounds]
+
+
+def interval_of_the_mean(shares: Sequence[float]) -> list[float] | None:
+    """Return Student's 95% interval for the mean of n people's scores, within 0 to 1; None for fewer than two.
+
+    bounds = mean ∓ t s / √n, with their standard deviation s, and the 97.5% quantile t at n - 1 degrees of freedom.
+    """
+    if len(shares) < 2:
+        return None
+    from scipy.special import stdtrit
+
+    half_width = stdtrit(len(shares) - 1, 0.975) * np.std(shares, ddof=1) / np.sqrt(len(shares))
+    return [float(np.clip(np.mean(shares) + sign * half_width, 0, 1)) for sign in (-1, 1)]
 
 
 def kappa(confusion: np.ndarray, n: float) -> tuple[float, float]:

@@ -1,7 +1,10 @@
 """Draws conclusions from results in their stored form, for the terminal and the report."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from statistics import mean, stdev
 from typing import Any
+
+from eegdl.metrics.scores import interval_of_the_mean
 
 _FEWEST_TRIALS_TO_RANK = 20
 _TRIALS_FOR_EACH_SETTING = 3
@@ -19,6 +22,32 @@ def beats_chance(metrics: Mapping[str, Any]) -> bool:
     if metrics.get("lopsided"):
         return bool(metrics["balanced_accuracy"] > metrics["balanced_chance_threshold"] + 1e-9)
     return bool(metrics["accuracy"] > metrics["chance_threshold"])
+
+
+def shares_by_subject(metrics: Mapping[str, Any]) -> dict[str, float]:
+    """Return each tested subject's accuracy, or for a self-paced model the share of their cues that are right."""
+    if metrics.get("commands"):
+        return {name: own["right"] for name, own in metrics["commands"]["per_subject"].items() if own["n_cues"]}
+    return {name: own["accuracy"] for name, own in (metrics.get("per_subject") or {}).items()}
+
+
+def interval_over_subjects(metrics: Mapping[str, Any]) -> list[float] | None:
+    return interval_of_the_mean(list(shares_by_subject(metrics).values()))
+
+
+def describe_interval_over_subjects(metrics: Mapping[str, Any]) -> str:
+    """Return text such as `45.6% to 83.2% over 6 people`; or for one person, nothing."""
+    interval = interval_over_subjects(metrics)
+    if interval is None:
+        return ""
+    return f"{interval[0]:.1%} to {interval[1]:.1%} over {len(shares_by_subject(metrics))} people"
+
+
+def describe_seeds(per_seed: Sequence[Mapping[str, Any]]) -> str:
+    """Say how the score varies from seed to seed."""
+    shares = [own["commands"]["right"] if own.get("commands") else own["accuracy"] for own in per_seed]
+    spread = f"{mean(shares):.1%} ± {100 * stdev(shares):.1f}"
+    return f"over {len(shares)} seeds {spread} (SD), from {min(shares):.1%} to {max(shares):.1%}"
 
 
 def describe_events(events: Mapping[str, Any]) -> str:

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 IDENTITY_FORMAT = 3  # the first that records the user's code and the model to start from
+NAMES_FORMAT = 4  # the first that reads other names than BIDS's and metadata, and orders sessions by their dates
 
 
 def first_format(stamp: dict[str, Any]) -> int | None:
@@ -59,3 +60,8 @@ def outdated_files(folder: Path, corrections: Sequence[Corrections]) -> Iterator
         yield from folder.glob("checkpoints/*.ckpt")
     elif corrections[0].uneven_subjects:  # the final fit had them all
         yield from folder.glob("checkpoints/holdout*.ckpt")
+
+
+def folds_of_the_prior(folder: Path) -> list[Path]:
+    """Return the folds of a calibration curve's point at 0, which before format 4 were the prior's even with a pool."""
+    return list(folder.glob("folds/0/model*-fold*.npy"))

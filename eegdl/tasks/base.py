@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -18,9 +18,11 @@ from eegdl.data.recording import Recording
 from eegdl.data.trials import Trials, shared
 from eegdl.decoder.fitting import Fit
 from eegdl.decoder.model import Model
+from eegdl.layers import FilterBank, SpatialFilter
 from eegdl.metrics.comparisons import Hits
 from eegdl.metrics.results import Evaluation
 from eegdl.online.info import ModelInfo
+from eegdl.voters.network import NetworkVoter
 
 AnySplit = Any  # each task has its own kind, with a `name`, a `train` side and a `test` side
 Prediction = Any  # what one model gives on one split's test side, in the task's own form
@@ -93,6 +95,23 @@ class Fold:
     fit: Fit
 
 
+class Cost(NamedTuple):
+    """What one fit took. seconds: on the clock; folds that train at once share their time equally."""
+
+    seconds: float
+    parameters: int
+
+
+def count_parameters(model: Model) -> int:
+    """Return the number of weights in the model's networks. A layer of eegdl's own counts only if it is trained."""
+    networks = [voter for voter in model.ensemble.members.values() if isinstance(voter, NetworkVoter)]
+    weights = {weight for network in networks for weight in network.parameters()}
+    for layer in model.ensemble.modules():
+        if isinstance(layer, FilterBank | SpatialFilter):
+            weights -= {weight for weight in layer.parameters() if not weight.requires_grad}
+    return sum(weight.numel() for weight in weights)
+
+
 @dataclass(frozen=True)
 class Fitted:
     """The result of one fold.
@@ -105,6 +124,7 @@ class Fitted:
     model: Model | None
     prediction: Prediction | None
     history: list[dict[str, float]] | None = None
+    cost: Cost | None = None
 
 
 @dataclass(frozen=True)
@@ -151,6 +171,13 @@ class Task(ABC):
     def describe(self) -> str:
         """Describe the training data in one line."""
 
+    def describe_people(self) -> str:
+        """Say in a sentence how many people and sessions were found."""
+        found = f"Found {self.trials.origin.describe_people()}"
+        if self.test is not None:
+            found += f", and to test on, {self.test.origin.describe_people()}"
+        return f"{found}."
+
     @abstractmethod
     def hold_out(self, seed: int, known: Seen | None) -> Scheme:
         """Return one split that tests on the test files, or else on a part of the data; none if that cannot be done.
@@ -160,6 +187,12 @@ class Task(ABC):
 
     @abstractmethod
     def cross_validation(self, settings: Protocol, seed: int) -> Scheme: ...
+
+    def scheme_to_evaluate(self, settings: Protocol, seed: int) -> Scheme:
+        """Return the one split that tests on the test files, or without any, the protocol's splits."""
+        if self.test is None:
+            return self.cross_validation(settings, seed)
+        return self.hold_out(seed, known=None)
 
     @abstractmethod
     def whole(self) -> AnySplit:

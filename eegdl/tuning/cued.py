@@ -13,9 +13,9 @@ from eegdl.data.pool import Pool
 from eegdl.data.splits import Split, inner_splits, inner_splits_by_subject
 from eegdl.data.trials import Trials
 from eegdl.errors import EegdlError
-from eegdl.experiment.execute import score
 from eegdl.experiment.experiment import Experiment
 from eegdl.experiment.loop import Loop
+from eegdl.experiment.scoring import score
 from eegdl.online.answers import Answers, predicted_classes
 from eegdl.tasks.base import Scheme
 from eegdl.tasks.cued.same_trials import same_cues

@@ -12,7 +12,7 @@ from eegdl.decoder.identity import Identity
 from eegdl.errors import EegdlError, listing, warn
 from eegdl.migrate import studies
 
-STUDY_FORMAT = 3
+STUDY_FORMAT = 4
 IDENTITY_ATTRIBUTE = "eegdl"  # the study's user attribute that holds its identity
 
 

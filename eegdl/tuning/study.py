@@ -19,13 +19,14 @@ from eegdl.config.schema import Config, Tuning
 from eegdl.config.trust import all_code
 from eegdl.data.opening.dataset import Dataset
 from eegdl.errors import EegdlError, recorded_warnings, warn
-from eegdl.experiment.execute import score, train_and_test
+from eegdl.experiment.execute import train_and_test
 from eegdl.experiment.experiment import Experiment
 from eegdl.experiment.folder import RunFolder, write_config
 from eegdl.experiment.folder_lock import turn_to_write_results
 from eegdl.experiment.loop import Loop
 from eegdl.experiment.resolve import OnMessage, checked_entry, resolve, silent
 from eegdl.experiment.results import ResultWriter
+from eegdl.experiment.scoring import score
 from eegdl.experiment.start_run import begin, corrections_of
 from eegdl.experiment.unused import Circumstances, unused_keys
 from eegdl.locks import scratch_folder

@@ -13,7 +13,8 @@ import torch
 import typer
 
 from eegdl import __version__, simulate
-from eegdl.cli.main import app, repeat_list_flags
+from eegdl.cli.main import app
+from eegdl.cli.words import repeat_list_flags
 from eegdl.config.yaml_text import read_yaml
 from tests.builders import (
     EEGDL,

@@ -12,9 +12,9 @@ from eegdl.config.request import load_request
 from eegdl.data.opening.dataset import Dataset
 from eegdl.data.splits import make_splits
 from eegdl.data.trials import concatenate
-from eegdl.experiment.execute import score
 from eegdl.experiment.loop import Loop
 from eegdl.experiment.resolve import resolve
+from eegdl.experiment.scoring import score
 from eegdl.experiment.workers import Workers
 from eegdl.metrics.eyes import eye_check
 from eegdl.metrics.outcome import Outcome

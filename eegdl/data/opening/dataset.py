@@ -38,7 +38,7 @@ class Dataset:
         another headset.
         """
         with_wanted = replace(options, channels=options.channels or wanted)
-        key = (options.labels, *sources)
+        key = (options.labels, options.names, *sources)
         is_new = key not in self._opened
         if is_new:
             self._opened[key] = open_recordings(sources, with_wanted)

@@ -1,9 +1,6 @@
-"""Reads what names and dates say: BIDS entities, sessions, and the public data sets known by their file names."""
+"""Reads what one file's name says: its BIDS entities, and the public data set that it belongs to."""
 
-import math
 import re
-from collections.abc import Sequence
-from datetime import UTC, datetime
 
 from eegdl.data.recording import UNKNOWN, Recording
 
@@ -16,8 +13,6 @@ _REJECTION_LEAD = 4.0  # seconds: that mark stands at the trial's start, 2 or 3 
 _EEG_2A = "Fz FC3 FC1 FCz FC2 FC4 C5 C3 C1 Cz C2 C4 C6 CP3 CP1 CPz CP2 CP4 P1 Pz P2 POz"
 CHANNELS_2A = (*_EEG_2A.split(), "EOG-left", "EOG-central", "EOG-right")
 CHANNELS_2B = ("C3", "Cz", "C4", "EOG1", "EOG2", "EOG3")
-_SAME_SITTING = 4 * 3600.0  # seconds between files that are one session, even across midnight
-_LATEST_START = 1e10  # Unix time: a later one is no real date
 
 _PHYSIONET_NAME = re.compile(r"(?P<subject>S\d{3})R(?P<run>\d\d)\.edf", re.IGNORECASE)
 _2A_NAME = re.compile(r"(?P<subject>A0\d)(?P<phase>[TE])\.gdf", re.IGNORECASE)
@@ -96,34 +91,3 @@ def identify(recording: Recording) -> None:
         recording.run = recording.name
     elif recording.part:
         recording.run = f"{recording.run}#{recording.part}"
-
-
-def _days_of_sittings(start_times: list[float]) -> list[str]:
-    """Return for each of the rising Unix times the date, in UTC, on which its sitting began."""
-    days = []
-    day = ""
-    previous = -math.inf
-    for started in start_times:
-        if started - previous > _SAME_SITTING:
-            day = datetime.fromtimestamp(started, UTC).date().isoformat()
-        days.append(day)
-        previous = started
-    return days
-
-
-def sessions_by_date(recordings: Sequence[Recording]) -> None:
-    """Make each day a session, where a subject's files name no session but bear different days."""
-    for subject in dict.fromkeys(recording.subject for recording in recordings):
-        of_subject = [recording for recording in recordings if recording.subject == subject]
-        if any(recording.session for recording in of_subject):
-            continue
-        start_times = {}
-        for recording in of_subject:
-            if recording.started and 0 < recording.started < _LATEST_START:
-                start_times[recording] = recording.started
-        in_order = sorted(start_times, key=lambda recording: start_times[recording])
-        days = _days_of_sittings(sorted(start_times.values()))
-        if len(set(days)) > 1:
-            for recording, day in zip(in_order, days, strict=True):
-                recording.session = day
-                recording.warnings.append("their dates show different days, so each day is aligned as a session")

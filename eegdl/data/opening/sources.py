@@ -13,7 +13,8 @@ from eegdl.data.labels.markers import take_out_breaks
 from eegdl.data.labels.sidecars import apply_sidecars
 from eegdl.data.opening import remote
 from eegdl.data.opening.file_search import continues_another, find_files, is_recording
-from eegdl.data.opening.known_sets import identify, sessions_by_date
+from eegdl.data.opening.known_sets import identify
+from eegdl.data.opening.people import name_people
 from eegdl.data.options import ReadOptions
 from eegdl.data.readers import read_file
 from eegdl.data.recording import NotARecording, Recording
@@ -181,5 +182,5 @@ def open_recordings(data: Source | Iterable[Source], options: ReadOptions) -> li
         raise EegdlError(f"No recording was found in {listing(sources)}.")
     if options.labels and Path(options.labels).is_file() and len({recording.path for recording in recordings}) > 1:
         raise EegdlError("One --labels file cannot serve several recordings. Give a folder of files named as they are.")
-    sessions_by_date(recordings)
+    name_people(recordings, options)
     return recordings

@@ -1,5 +1,7 @@
 """Turns MNE's `Raw` and `Epochs` into recordings."""
 
+import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,6 +17,11 @@ _BRAIN_TYPES = ("eeg", "csd", "ecog", "seeg", "dbs")
 _NEGLIGIBLE_OVERLAP = 8  # samples
 _PAIRS_COMPARED = 200
 _OVERLAP_CORRELATION = 0.7  # above which two stretches are taken to be the same signal
+_METADATA_COLUMNS = {
+    "subject": ("subject", "subjectid", "subj", "sub", "participant", "participantid"),
+    "session": ("session", "sessionid", "ses"),
+    "run": ("run", "runid"),
+}
 
 
 class _EpochPair(NamedTuple):
@@ -124,6 +131,31 @@ def _event_names(epochs: Any) -> list[str]:
     return [name_of_code[code] for code in epochs.events[:, 2]]
 
 
+def _as_name(value: Any) -> str:
+    """Return a cell of metadata as text. A column with a gap holds its whole numbers as floats, and NaN in the gap."""
+    text = str(value).strip()
+    return "" if text in ("nan", "None", "<NA>") else re.sub(r"^(\d+)\.0$", r"\1", text)
+
+
+def _metadata_names(epochs: Any, spellings: Sequence[str]) -> list[str]:
+    """Return each epoch's value in the first of these columns that its metadata has, or else an empty text."""
+    columns = () if epochs.metadata is None else epochs.metadata.columns
+    by_key = {re.sub(r"[ _-]", "", str(column)).casefold(): column for column in columns}
+    for spelling in spellings:
+        if spelling in by_key:
+            return [_as_name(value) for value in epochs.metadata[by_key[spelling]].tolist()]
+    return [""] * len(epochs.events)
+
+
+def _apply_metadata(recording: Recording, parts: Sequence[Any]) -> None:
+    for field, spellings in _METADATA_COLUMNS.items():
+        names = [name for part in parts for name in _metadata_names(part, spellings)]
+        if any(names):
+            recording.epoch_names[field] = names
+            if not all(names):
+                recording.warnings.append(f"its metadata names no {field} for some epochs, which count as one more")
+
+
 def from_mne_epochs(path: Path, epochs: Any, *more: Any) -> Recording:
     """Return one recording of one or several `Epochs`, which must agree in their channels and times."""
     for other in more:
@@ -136,6 +168,7 @@ def from_mne_epochs(path: Path, epochs: Any, *more: Any) -> Recording:
     sfreq = float(epochs.info["sfreq"])
     recording = from_epochs(path, _float32_if_exact(data), sfreq, list(epochs.ch_names), labels, float(epochs.tmin))
     _apply_info(recording, epochs.info)
+    _apply_metadata(recording, parts)
     event_samples = np.concatenate([part.events[:, 0] for part in parts])
     recording.overlaps = _overlapping_epochs(epochs, event_samples, data)
     return recording

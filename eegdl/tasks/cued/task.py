@@ -1,5 +1,6 @@
 """Runs the cued task: trials are split, each gets probabilities, and those are scored against their labels."""
 
+import time
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -27,7 +28,7 @@ from eegdl.metrics.results import Evaluation
 from eegdl.metrics.timing import timing_check
 from eegdl.online.answers import Answers, is_answered
 from eegdl.online.info import ModelInfo
-from eegdl.tasks.base import Fitted, Fold, Reading, Scheme, Scored, Task
+from eegdl.tasks.base import Cost, Fitted, Fold, Reading, Scheme, Scored, Task, count_parameters
 from eegdl.tasks.cued.reading import TrialReader
 from eegdl.tasks.cued.same_trials import in_common
 
@@ -156,8 +157,11 @@ class Cued(Task):
     def cross_validation(self, settings: Protocol, seed: int) -> Scheme:
         if not (self.trials.labels != "").any():
             raise EegdlError("These trials have no labels, and a score needs them.")
-        splits = make_splits(self.shared, settings.protocol, settings.folds, settings.repeats, seed)
-        return Scheme(splits, settings.protocol, f"{len(splits)} {_TESTED_ON[settings.protocol]}")
+        protocol = settings.protocol
+        splits = make_splits(self.shared, protocol, settings.folds, settings.repeats, seed, settings.test_sessions)
+        if settings.test_sessions:
+            return Scheme(splits, protocol, f"session {listing(settings.test_sessions)} of {len(splits)} subject(s)")
+        return Scheme(splits, protocol, f"{len(splits)} {_TESTED_ON[protocol]}")
 
     def whole(self) -> Split:
         return Split("everything", np.arange(len(self.trials)), np.arange(0))
@@ -180,13 +184,15 @@ class Cued(Task):
 
     @staticmethod
     def run(folds: Sequence[_Fold]) -> list[Fitted]:
+        started = time.perf_counter()
         models = fit_models([fold.fit for fold in folds])
+        seconds_each = (time.perf_counter() - started) / len(folds)
         results = []
         for fold, model in zip(folds, models, strict=True):
             answers = None
             if fold.test is not None:
                 answers = _answers(model, fold.test)
-            results.append(Fitted(model, answers))
+            results.append(Fitted(model, answers, cost=Cost(seconds_each, count_parameters(model))))
         return results
 
     @staticmethod

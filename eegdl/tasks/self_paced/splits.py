@@ -7,6 +7,7 @@ import numpy as np
 
 from eegdl.data.opening.file_search import natural_key
 from eegdl.data.recording import UNKNOWN, Recording
+from eegdl.data.session_order import SessionOrder, sessions_to_test
 from eegdl.data.splits import warn_of_fewer_folds
 from eegdl.data.trials import Trials
 from eegdl.errors import EegdlError, listing
@@ -40,13 +41,19 @@ class StretchSplit:
         return np.flatnonzero(in_training_side & ~touches_test_side)
 
 
+def _session_order(stretches: Sequence[Stretch]) -> SessionOrder:
+    recordings = [stretch.recording for stretch in stretches]
+    return SessionOrder.of([each.session for each in recordings], [each.session_time for each in recordings])
+
+
 def _grouped(stretches: Sequence[Stretch], kind: str) -> list[list[Stretch]]:
-    """Group the stretches by `subjects`, `sessions` or `runs`, in the natural order of their names."""
+    """Group the stretches by `subjects`, `sessions` or `runs`, sessions in the order of time, and the rest by name."""
     groups: dict[str, list[Stretch]] = {}
     for stretch in stretches:
         name = str(_GROUP_OF[kind](stretch.recording))
         groups.setdefault(name, []).append(stretch)
-    return [groups[name] for name in sorted(groups, key=natural_key)]
+    names = _session_order(stretches).names if kind == "sessions" else sorted(groups, key=natural_key)
+    return [groups[name] for name in names]
 
 
 def _folds_in_time(stretches: Sequence[Stretch], n_folds: int, in_each_stretch: bool) -> list[list[Stretch]]:
@@ -99,6 +106,8 @@ def last_quarter(stretches: Sequence[Stretch]) -> StretchSplit:
         n_held_out = max(1, round(_HELD_OUT_SHARE * len(groups)))
         split = _holding_out(groups, range(len(groups) - n_held_out, len(groups)))
         if _cued_commands(split.train) == _cued_commands(split.test):
+            if kind == "sessions":
+                _session_order(stretches).warn_if_doubtful()
             return split
     train = []
     test = []
@@ -120,6 +129,7 @@ def _splits_among(stretches: Sequence[Stretch], protocol: str, folds: int | None
     most_folds = n_groups
     if protocol == "sessions":  # each is tested after training on the earlier ones, so the first never is
         most_folds -= 1
+        _session_order(stretches).warn_if_doubtful()
     warn_of_fewer_folds(folds, most_folds, protocol)
     n_folds = min(folds or most_folds, most_folds)
     if protocol == "sessions":
@@ -130,15 +140,27 @@ def _splits_among(stretches: Sequence[Stretch], protocol: str, folds: int | None
             yield _holding_out(groups, range(fold, n_groups, n_folds))
 
 
-def make_splits(stretches: Sequence[Stretch], protocol: str, folds: int | None) -> Iterator[StretchSplit]:
+def _named_sessions(stretches: Sequence[Stretch], test_sessions: Sequence[str]) -> Iterator[StretchSplit]:
+    """Yield a split for each subject that tests those sessions, and trains on all the others."""
+    subjects = {group[0].recording.subject: group for group in _grouped(stretches, "subjects")}
+    sessions = {subject: _session_order(group).names for subject, group in subjects.items()}
+    for subject, names in sessions_to_test(test_sessions, sessions).items():
+        yield _holding_out(_grouped(subjects[subject], "sessions"), [sessions[subject].index(name) for name in names])
+
+
+def make_splits(
+    stretches: Sequence[Stretch], protocol: str, folds: int | None, test_sessions: Sequence[str] | None = None
+) -> Iterator[StretchSplit]:
     """Yield the splits of a protocol as for trials, except that `kfold` takes consecutive stretches of time."""
     if protocol == "calibration":
         raise EegdlError("--protocol calibration counts trials, which a self-paced model has none of. Use runs.")
     if protocol == "subjects":
         yield from _splits_among(stretches, protocol, folds)
-        return
-    for subject_stretches in _grouped(stretches, "subjects"):
-        yield from _splits_among(subject_stretches, protocol, folds)
+    elif test_sessions:
+        yield from _named_sessions(stretches, test_sessions)
+    else:
+        for subject_stretches in _grouped(stretches, "subjects"):
+            yield from _splits_among(subject_stretches, protocol, folds)
 
 
 def inner_splits(

@@ -1,6 +1,7 @@
 """Runs the self-paced task: recordings are split in time, and a model's commands are scored as events."""
 
 import json
+import time
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -21,7 +22,7 @@ from eegdl.errors import EegdlError, listing, warn
 from eegdl.metrics.comparisons import Hits
 from eegdl.metrics.results import Evaluation
 from eegdl.online.info import ModelInfo
-from eegdl.tasks.base import Fitted, Fold, Reading, Scheme, Scored, Task
+from eegdl.tasks.base import Cost, Fitted, Fold, Reading, Scheme, Scored, Task, count_parameters
 from eegdl.tasks.self_paced.fitting import GuardedFit, decode_stretches, fit_self_paced
 from eegdl.tasks.self_paced.reading import ContinuousData, StretchReader
 from eegdl.tasks.self_paced.scoring import DecodedStretch, cue_results, event_scores, subjects_by_cue
@@ -127,10 +128,12 @@ class SelfPaced(Task):
         if settings.repeats > 1:
             raise EegdlError("--repeats reshuffles trials, but a self-paced model's folds are fixed stretches of time.")
         splits = []
-        for split in make_splits(self.stretches, settings.protocol, settings.folds):
+        for split in make_splits(self.stretches, settings.protocol, settings.folds, settings.test_sessions):
             self._refuse_leak(split)
             splits.append(split)
-        held_out = "stretches" if settings.protocol == "kfold" else settings.protocol
+        held_out: str = "stretches" if settings.protocol == "kfold" else settings.protocol
+        if settings.test_sessions:
+            held_out += f" ({listing(settings.test_sessions)})"
         return Scheme(splits, settings.protocol, f"{len(splits)} folds of unseen {held_out}")
 
     def whole(self) -> StretchSplit:
@@ -173,15 +176,17 @@ class SelfPaced(Task):
     def run(folds: Sequence[_Fold]) -> list[Fitted]:
         results = []
         for fold in folds:
+            started = time.perf_counter()
             if fold.for_thresholds is None:
                 guarded = GuardedFit(fold.fit)
                 model = guarded.model(guarded.windows)
             else:
                 model = fit_self_paced(fold.fit, fold.train, fold.for_thresholds)
+            cost = Cost(time.perf_counter() - started, count_parameters(model))
             decoded = None
             if fold.test:
                 decoded = decode_stretches(model, fold.test)
-            results.append(Fitted(model, decoded))
+            results.append(Fitted(model, decoded, cost=cost))
         return results
 
     @staticmethod

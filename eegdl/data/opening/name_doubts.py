@@ -1,0 +1,98 @@
+"""Questions recordings that are taken as one person's, where their paths suggest several."""
+
+import re
+from collections import defaultdict
+from collections.abc import Sequence
+
+from eegdl.data.labels.movements import MOVEMENT, REST
+from eegdl.data.opening.spellings import without_names
+from eegdl.data.recording import Recording
+from eegdl.errors import listing
+
+# Words by which one person's files are sorted.
+_NO_PERSON = re.compile(
+    r"(?<![^\W\d_])(?:(?:run|block|trial|part|split|rec|recording|train|training|test|testing|val|validation|eval"
+    r"|evaluation|holdout|calib|calibration|online|offline)[ _-]?\d*|eeg|data|set|raw|epo|epochs)(?![^\W\d_])"
+)
+_WAY_OUT = "If they are several, give a pattern such as --names '{}'; if not, --names '*'"
+
+
+def _telling_words(text: str) -> str:
+    """Return what is left of a folder's or file's name without subjects, sessions, runs and classes."""
+    words = re.findall(r"[^\W_]+", _NO_PERSON.sub(" ", without_names(text).casefold()))
+    return " ".join(word for word in words if word not in REST and not MOVEMENT.fullmatch(word))
+
+
+def _has_class_in_its_path(recording: Recording) -> bool:
+    return not recording.markers
+
+
+def _place(recording: Recording) -> tuple[str, ...]:
+    """Return what tells its folder from another person's or study's."""
+    if recording.path.name.startswith("moabb:"):
+        return (recording.path.name,)
+    folders = recording.path.absolute().parent.parts
+    if _has_class_in_its_path(recording):
+        folders = folders[:-1]
+    if recording.known and recording.subject:  # a public set names its people itself, wherever the files lie
+        return (recording.known,)
+    return tuple(filter(None, map(_telling_words, folders)))
+
+
+def _differing_places(recordings: Sequence[Recording]) -> list[str]:
+    """Return the recordings' places without what all begin with; none if they lie in one."""
+    places = list(dict.fromkeys(map(_place, recordings)))
+    if len(places) < 2:
+        return []
+    while all(places) and len({place[0] for place in places}) == 1:
+        places = [place[1:] for place in places]
+    return ["/".join(place) or "." for place in places]
+
+
+def _names_with_one_number(recordings: Sequence[Recording]) -> list[str]:
+    """Return the words of files that count alike and are named otherwise, as `anna_1` and `ben_1` are."""
+    words_by_numbers = defaultdict(list)
+    for recording in recordings:
+        stem = recording.path.name.partition(".")[0]
+        numbers = tuple(re.findall(r"\d+", stem))
+        words = re.sub(r"\d+", "", _telling_words(stem)).strip()
+        if numbers and words and not _has_class_in_its_path(recording):
+            words_by_numbers[numbers].append(words)
+    distinct = [list(dict.fromkeys(words)) for words in words_by_numbers.values()]
+    return next((words for words in distinct if len(words) > 1), [])
+
+
+def _longer_names(recordings: Sequence[Recording]) -> list[str]:
+    """Return the names of which only a part was read, as `sub-01-001` and `sub-01-002` both give `01`."""
+    longer = re.compile(rf"sub-{re.escape(recordings[0].subject)}-\d+")
+    return list(dict.fromkeys(name for recording in recordings for name in longer.findall(recording.path.name)))
+
+
+def _doubt(of_subject: Sequence[Recording], are_others_named: bool) -> str | None:
+    subject = of_subject[0].subject
+    places = _differing_places(of_subject)
+    if places and subject:
+        return f"subjects of the same name in {listing(places, 4)} are taken as one person. " + _WAY_OUT.format(
+            "{subject}/sub-{subject}"
+        )
+    if places:
+        return f"the folders {listing(places, 4)} are taken as one person's. " + _WAY_OUT.format("{subject}/*")
+    if not subject and are_others_named:
+        return (
+            "other files name a subject and these do not, so they are taken as one more person. --names reads any name"
+        )
+    names = _longer_names(of_subject) if subject else _names_with_one_number(of_subject)
+    if len(names) > 1:
+        example = "sub-{subject}" if subject else "{subject}_*"
+        return f"{listing(names, 4)} are taken as one person. " + _WAY_OUT.format(example)
+    return None
+
+
+def question_names(by_subject: Sequence[Sequence[Recording]]) -> None:
+    """Add a warning to the recordings of each subject who may be several people. MNE's objects have no telling path."""
+    for recordings in by_subject:
+        files = [recording for recording in recordings if not recording.is_an_object]
+        doubt = _doubt(files, are_others_named=len(by_subject) > 1) if files else None
+        if doubt:
+            for recording in files:
+                recording.warnings.append(doubt)
