@@ -56,7 +56,7 @@ def test_the_default_names_its_active_voters_and_their_real_epochs(easy):
     result = eegdl.train(easy[:40], Decoder(settings=QUICK | {"seed": 7}), test=easy[60:], out="run")
     text, keys = written()
     assert "training data were 40 trials (left: 20, right: 20)" in text and "test data were 20 trials" in text
-    assert "0.5 to 3.5 s" in text and "11 channels" in text and "at 125 Hz" in text and "seed was 7" in text
+    assert "0 to 3 s" in text and "11 channels" in text and "at 125 Hz" in text and "seed was 7" in text
     assert "of 4 classifiers" in text and text.count("SCS-CNN") == 1  # the one for a pool is idle
     assert f"trained for {len(result.fitted.report.history)} epochs" in text
     assert f"eegdl {eegdl.__version__}" in text and "pool" not in text and "final model" not in text
@@ -107,6 +107,34 @@ def test_a_pool_is_named_only_for_the_models_that_learn_from_it():
     assert "3 pairs" in scoring and "holm1979" in keys
 
 
+def test_named_sessions_seeds_and_a_varied_setting():
+    trials = people(2, n_trials=24)
+    trials = with_origin(trials, session=(trials.origin.trial // 12 + 1).astype(str))
+    decoder = Decoder("tangent-space", settings={"seed": 4})
+    eegdl.evaluate(trials, decoder, test_sessions=[1], seeds=2, vary={"align.mode": ["none", "online"]}, out="run")
+    _, shared, unaligned, aligned, scoring = written()[0].strip().split("\n\n")
+    assert "2 sessions each" in shared and "seeds were 4 to 5" in shared and "tangent space" in shared
+    assert "He and Wu" in aligned and "He and Wu" not in shared + unaligned
+    assert "each of 2 participants, a model was tested on session 1," in scoring
+    assert "means over them" in scoring and "Student's t" in scoring
+
+
+def test_a_calibration_curve_names_its_points_and_what_stands_at_zero():
+    trials = people(2, n_trials=24)
+    no_pool = Decoder("csp-lda", settings={"csp.betas": [0]})
+    eegdl.evaluate(trials[:24], {"a": "tangent-space", "b": no_pool}, shots=[0, 3, 5], pool=trials[24:], out="run")
+    text, _ = written()
+    assert "on the first 3 and 5 trials of each class" in text and "Student" not in text
+    assert "for a is that of the model that was fitted to the pool alone" in text
+    assert "for b is that of a fixed rule" in text
+
+
+def test_another_data_set_is_described_on_the_shared_channels(easy):
+    eegdl.evaluate(easy[:20], "tangent-space", test=simulate(12, seed=5).pick(["C3", "C4"]), out="run")
+    text, _ = written()
+    assert "test data were 12 trials" in text and "2 channels (C3 and C4)" in text
+
+
 def test_fine_tuning_describes_the_saved_model_and_not_the_one_asked_for(cli, runs):
     cli("train", *runs[:2], "--model", "tangent-space", "--out", "first")
     cli("train", *runs[2:], "--init", "first", "--out", "run")
@@ -123,9 +151,17 @@ def test_a_users_network_is_named_without_its_folder_or_what_it_overrides(easy, 
     assert "its own training step" in text and "label smoothing" not in text and "transductive" in text
 
 
+@pytest.mark.parametrize(("n_kept", "is_searched"), [(1, False), (3, True)])
+def test_a_search_for_electrodes_is_cited_only_if_it_ran(easy, n_kept, is_searched):
+    settings = {"select.channels": n_kept, "select.members": 4, "select.generations": 3}
+    eegdl.train(easy[:20], Decoder("tangent-space", settings=settings), test=easy[20:30], out="run")
+    text, keys = written()
+    assert f"chose {n_kept} electrode" in text and ("naebi2021" in keys) == is_searched
+
+
 def test_tuning(easy):
     space = {"voters.covariance.gamma": [0.01, 0.5]}
-    eegdl.tune(easy, "tangent-space", trials=3, space=space, sampler="random", folds=2, out="run")
+    eegdl.tune(easy[:40], "tangent-space", trials=3, space=space, sampler="random", folds=2, out="run")
     text, keys = written()
     assert "3 configurations" in text and "random search" in text and "2-fold" in text and "Optuna" in text
     assert "akiba2019" in keys and "naebi2021" not in keys

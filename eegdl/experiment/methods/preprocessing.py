@@ -1,11 +1,13 @@
 """Describes what one model does to the signal before its voters: cutting, cleaning, filters and alignment."""
 
+import math
 from collections.abc import Iterator
 
 from eegdl.cleaning.cleaned import Cleaned
 from eegdl.config.schema import Config
 from eegdl.data.preprocessing.nuisance import lines_outside
 from eegdl.data.trials import Trials
+from eegdl.decoder.selection import check_selection
 from eegdl.experiment.experiment import Entry, Experiment
 from eegdl.experiment.methods.phrases import counted, in_hertz, joined, names, percent
 from eegdl.voters.inputs import InputSpec
@@ -103,21 +105,23 @@ def _alignment(config: Config) -> Iterator[str]:
         )
     else:
         yield (
-            f"In testing, the mean {statistic} was estimated from all of a session's test data at once, without labels, "
-            "which is not possible live."
+            f"In testing, the mean {statistic} was estimated from all of a session's test data at once, without "
+            "labels, which is not possible live."
         )
 
 
-def _selection(config: Config) -> Iterator[str]:
+def _selection(config: Config, trials: Trials) -> str:
     select = config.select
     chosen = {"electrode": select.channels, "band": select.bands}
-    amounts = [counted(count, noun) for noun, count in chosen.items() if count]
-    if amounts:
-        yield (
-            f"Each fit kept the {joined(amounts)} with the least leave-one-out error of a tangent-space classifier "
-            f"(@barachant2012) on its training data. Where there were too many choices to try all, "
-            f"{search_name(select.optimizer)} searched them."
-        )
+    amounts = joined(counted(count, noun) for noun, count in chosen.items() if count)
+    n_choices = math.prod(math.comb(n_available, n_kept) for n_available, n_kept in check_selection(config, trials))
+    way = search_name(select.optimizer)
+    if n_choices <= select.members * select.generations:
+        way = "trying all choices"
+    return (
+        f"Each fit chose {amounts} by {way}, for the least leave-one-out error of a tangent-space classifier "
+        "(@barachant2012) on its training data."
+    )
 
 
 def describe_preprocessing(experiment: Experiment, entry: Entry, cleaned: Cleaned, spec: InputSpec) -> Iterator[str]:
@@ -128,8 +132,9 @@ def describe_preprocessing(experiment: Experiment, entry: Entry, cleaned: Cleane
     yield from _cleaning(config, cleaned, has_test_data=entry.task.test is not None)
     yield from _filters(config, trials, spec)
     yield from _alignment(config)
-    if experiment.init is None:  # a saved model keeps its electrodes and bands
-        yield from _selection(config)
+    selects = config.select.channels or config.select.bands
+    if selects and experiment.init is None:  # a saved model keeps its electrodes and bands
+        yield _selection(config, trials)
     if config.electrodes:
         yield f"Decoding used {_channels(spec.channels, 'electrode')}; any that was not recorded was interpolated."
     elif len(spec.channels) < len(trials.channels) and not config.select.channels:

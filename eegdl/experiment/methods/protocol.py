@@ -6,7 +6,7 @@ from typing import Any
 
 from eegdl.escaping import markdown_text
 from eegdl.experiment.experiment import Experiment
-from eegdl.experiment.methods.phrases import counted, joined, ranged
+from eegdl.experiment.methods.phrases import counted, joined, names, ranged
 from eegdl.experiment.methods.preprocessing import search_name
 from eegdl.metrics.results import Evaluation
 
@@ -46,21 +46,37 @@ def _held_out(experiment: Experiment) -> str:
     )
 
 
+def _point_at_zero(experiment: Experiment, evaluation: Evaluation) -> Iterator[str]:
+    names_by_stand_in: dict[str, list[str]] = {}
+    for name, own in (evaluation.models or {evaluation.model: evaluation}).items():
+        if any(point["per_class"] == 0 for point in own.calibration or ()):
+            stand_in = "a fixed rule on mu and beta power over the motor areas"
+            if experiment.models[name].uses_pool:
+                stand_in = "the model that was fitted to the pool alone"
+            names_by_stand_in.setdefault(stand_in, []).append(name)
+    for stand_in, models in names_by_stand_in.items():
+        whose = f" for {names(models)}" if len(models) < len(experiment.models) else ""
+        yield f"The point at 0 trials{whose} is that of {stand_in}, aligned to a few trials without their labels."
+
+
 def _calibration(experiment: Experiment, evaluation: Evaluation) -> Iterator[str]:
     yield "Each participant's later data, about a third, tested a model that was trained on their earlier data."
-    *shorter, _ = evaluation.calibration or [{}]
-    counts = [str(point["per_class"]) for point in shorter if point["per_class"]]
+    points = evaluation.calibration or []
+    if not experiment.asked.evaluation.shots:
+        points = points[:-1]  # the last is that of all earlier data
+    counts = [str(point["per_class"]) for point in points if point["per_class"]]
     if counts:
         yield f"For a calibration curve, training was repeated on the first {joined(counts)} trials of each class."
-    if any(point["per_class"] == 0 for point in shorter):
-        yield "The curve's point at 0 trials is that of a fixed rule on mu and beta power, which used no labels."
+        if any(entry.spec.training for entry in experiment.models.values()):
+            yield "The epochs above are those on all earlier data."
+    yield from _point_at_zero(experiment, evaluation)
 
 
 def _splits(experiment: Experiment, evaluation: Evaluation) -> Iterator[str]:
     protocol = experiment.scheme.protocol
     settings = experiment.asked.evaluation
     if protocol == "test":
-        yield "One model was trained on all the training data, and tested on the test data."
+        yield "A model was trained on all the training data, and tested on the test data."
     elif protocol.startswith("holdout"):
         yield _held_out(experiment)
     elif protocol == "subjects":
@@ -68,6 +84,11 @@ def _splits(experiment: Experiment, evaluation: Evaluation) -> Iterator[str]:
         yield f"Cross-validation had {n_folds} folds, each of which tested participants whom its model had not seen."
     elif protocol == "calibration":
         yield from _calibration(experiment, evaluation)
+    elif protocol == "sessions" and settings.test_sessions:
+        sessions = f"session{'s' if len(settings.test_sessions) > 1 else ''} {names(settings.test_sessions)}"
+        n_tested = len(experiment.scheme.splits)
+        whose = f"For each of {n_tested} participants, a" if n_tested > 1 else "A"
+        yield f"{whose} model was tested on {sessions}, and trained on that participant's other sessions."
     elif protocol == "sessions":
         folds = _folds_of_a_participant(experiment)
         yield f"Within each participant, a session tested a model that was trained on all earlier ones ({folds})."
@@ -79,6 +100,17 @@ def _splits(experiment: Experiment, evaluation: Evaluation) -> Iterator[str]:
         yield f"Cross-validation within each participant had {_folds_of_a_participant(experiment)} of {kind}{repeats}."
 
 
+def _seeds(experiment: Experiment, evaluation: Evaluation) -> Iterator[str]:
+    n_seeds = experiment.asked.evaluation.seeds
+    if not evaluation.per_seed:
+        return
+    if evaluation.commands:
+        yield f"This was repeated with each of the {n_seeds} seeds; the scores of commands are the first seed's."
+        return
+    folds = ", each with folds of its own" if experiment.scheme.protocol == "kfold" else ""
+    yield f"This was repeated with the {n_seeds} seeds{folds}, and the scores are means over them."
+
+
 def _tuning(tuning: dict[str, Any], is_self_paced: bool) -> Iterator[str]:
     n_by_state = Counter(trial["state"] for trial in tuning["history"])
     endings = {"pruned": "stopped early", "fail": "failed"}
@@ -86,9 +118,9 @@ def _tuning(tuning: dict[str, Any], is_self_paced: bool) -> Iterator[str]:
     tried = counted(n_by_state.total(), "configuration") + (f" ({joined(unfinished)})" if unfinished else "")
     score = "the share of cues answered correctly less that answered wrongly" if is_self_paced else "the Brier score"
     yield (
-        f"Optuna (@akiba2019) tried {tried} of {counted(tuning['n_settings'], 'setting')}, proposed by "
-        f"{_SAMPLERS[tuning['sampler']]}, and judged each by {score} in {tuning['folds']}-fold cross-validation that "
-        "never saw the test data."
+        f"Optuna (@akiba2019) tried {tried} of {counted(tuning['n_settings'], 'setting')}, with "
+        f"{_SAMPLERS[tuning['sampler']]} as its sampler, and judged each by {score} in {tuning['folds']}-fold "
+        "cross-validation that never saw the test data."
     )
     kept = [config["trial"] for config in tuning["kept"]]
     if kept == [None]:
@@ -133,11 +165,14 @@ def describe_protocol(experiment: Experiment, evaluation: Evaluation) -> Iterato
         yield "No data were held out, so the model has no score."
         return
     yield from _splits(experiment, evaluation)
+    yield from _seeds(experiment, evaluation)
     if evaluation.tuning:
         yield from _tuning(evaluation.tuning, is_self_paced=bool(evaluation.commands))
     if not evaluation.vouched:
         yield "The saved model kept no record of its training trials, so the test trials may have been among them."
     yield from _scores(evaluation)
+    if evaluation.interval_over_subjects:
+        yield "For the mean of the participants' own scores, the 95% interval is from Student's t distribution."
     if evaluation.comparisons:
         yield _comparisons(evaluation.comparisons)
     if experiment.final is not None and experiment.final not in experiment.scheme.splits:

@@ -63,7 +63,7 @@ def _pool(experiment: Experiment, entry: Entry, pool: Trials) -> Iterator[str]:
         yield "The scikit-learn estimator was fitted to the pool and the training data together."
     uses_csp = any(isinstance(voter, Network | Classical) and voter.uses_csp for voter in config.voters.values())
     if uses_csp and csp_has_pool(experiment, entry) and config.csp.quality is not None and pool.baseline is not None:
-        yield f"The spatial patterns took only those of the pool's trials whose fuzzy quality exceeded {config.csp.quality:g} (@an2023)."
+        yield f"Only pool trials of a fuzzy quality over {config.csp.quality:g} entered the spatial patterns (@an2023)."
 
 
 def _class_weights(experiment: Experiment, entry: Entry) -> Iterator[str]:
@@ -130,7 +130,8 @@ def _recipe(experiment: Experiment, entry: Entry, name: str, kept_share: float) 
         else:
             sizes = [*pool_sizes]
         text = f"pretrained on {data} for {_length(pretraining, sizes, is_exact=False)} and fine-tuned for {length}"
-        rates = f"{settings.lr:g} and then {rate:g}"
+        if settings.lr != rate:
+            rates = f"{settings.lr:g} and then {rate:g}"
     text += f", in batches of up to {settings.batch_size}"
     if settings.devices * settings.nodes > 1:
         text += f" on each of {settings.devices * settings.nodes} devices"

@@ -5,6 +5,7 @@ from dataclasses import replace
 from pathlib import PureWindowsPath
 from typing import Any
 
+from eegdl import usercode
 from eegdl.config.base import Named
 from eegdl.config.schema import Config, Csp
 from eegdl.config.voters import AnyVoter, Classical, Covariance, Network, Pretrained, Sklearn
@@ -139,7 +140,9 @@ def _pretrained(pretrained: Pretrained) -> str:
     source = pretrained.source
     is_repository = source.count("/") == 1 and not PureWindowsPath(source).root
     name = markdown_text(source) if is_repository else file_name(source)
-    backbone = f"trained at {pretrained.backbone_lr:g} times its rate" if pretrained.backbone_lr else "frozen"
+    backbone = (
+        f"trained at {pretrained.backbone_lr:g} times the head's learning rate" if pretrained.backbone_lr else "frozen"
+    )
     return f"with a new linear head on the pretrained weights {name}, which were {backbone}"
 
 
@@ -185,7 +188,10 @@ def _stage(stage: Named) -> str:
         text = "linear discriminant analysis with shrinkage"
     else:
         text = _STAGES.get(stage.name, markdown_text(stage.name))
-    return text + in_brackets(options)
+    brackets = in_brackets(options)
+    if brackets and text.endswith(")"):  # they join the citation's
+        return f"{text.removesuffix(')')}; {brackets.removeprefix(' (')}"
+    return text + brackets
 
 
 def _classical(voter: Classical, config: Config, spec: InputSpec) -> str:
@@ -205,7 +211,10 @@ def _classical(voter: Classical, config: Config, spec: InputSpec) -> str:
 
 def _sklearn(voter: Sklearn, config: Config, spec: InputSpec) -> str:
     estimator = f"the scikit-learn estimator {code_name(voter.estimator)}"
-    if voter.estimator == _OUR_SKLEARN_PIPELINE:
+    pipeline = usercode.resolve(voter.estimator)
+    if isinstance(getattr(pipeline, "steps", None), list):
+        estimator = f"a scikit-learn pipeline of {names(type(step).__name__ for _, step in pipeline.steps)}"
+    elif voter.estimator == _OUR_SKLEARN_PIPELINE:
         estimator = f"linear discriminant analysis of the log-variances of {_CSP}"
     return f"{estimator}{in_brackets(voter.options)} on {_bands(voter.bands, config, spec)}"
 

@@ -29,6 +29,12 @@ _PACKAGE_NAMES = {
 }
 
 
+def _seeds(first: int, count: int) -> str:
+    if count == 1:
+        return f"The random seed was {first}."
+    return f"The random seeds were {first} to {first + count - 1}."
+
+
 def _describe_model(experiment: Experiment, entry: Entry) -> list[str]:
     config = entry.spec.config
     cleaned = experiment.cleaned(entry)
@@ -37,7 +43,7 @@ def _describe_model(experiment: Experiment, entry: Entry) -> list[str]:
         *describe_preprocessing(experiment, entry, cleaned, spec),
         describe_voters(config, spec, csp_has_pool(experiment, entry)),
         *describe_training(experiment, entry, kept_share=len(cleaned.trials) / len(entry.task.trials)),
-        f"The random seed was {config.seed}.",
+        _seeds(config.seed, experiment.asked.evaluation.seeds if experiment.command == "evaluate" else 1),
     ]
 
 
