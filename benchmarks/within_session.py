@@ -15,7 +15,7 @@ from pathlib import Path
 import mne
 import numpy as np
 import torch
-from moabb.datasets import PhysionetMI
+from moabb import datasets
 from moabb.evaluations import WithinSessionEvaluation
 from moabb.paradigms import LeftRightImagery
 from pyriemann.classification import MDM
@@ -53,12 +53,11 @@ PIPELINES = {
     "mdm": make_pipeline(Covariances("oas"), MDM()),
 }
 ALIGNED = {f"{name}-aligned": pipeline for name, pipeline in PIPELINES.items()}
-OURS = {"default": {}, "default-without-prior": {"voters.prior": None}}
-MODELS = (*OURS, *PIPELINES, *ALIGNED, "pyriemann-delayed", "pyriemann-bank")
+MODELS = ("default", *PIPELINES, *ALIGNED, "pyriemann-delayed", "pyriemann-bank")
 
 
-class PhysionetImagery(PhysionetMI):
-    """MOABB's data set, with its files from our folder. MOABB wants a name that abbreviates the set's own."""
+class PhysionetMI(datasets.PhysionetMI):
+    """MOABB's data set, with its files from our folder."""
 
     nemar_id = None  # or MOABB would first fetch its mirror
 
@@ -79,8 +78,8 @@ def _estimator(model: str, info: mne.Info, seed: int):
     """Return the model as a classifier of MOABB's arrays."""
     if model in PIPELINES:
         return PIPELINES[model]
-    if model in OURS:
-        decoder = Decoder(settings={"seed": seed, **OURS[model]})
+    if model == "default":  # without its prior, as MOABB gives the classes as numbers
+        decoder = Decoder(settings={"seed": seed})
     elif model in ALIGNED:
         decoder = Decoder(ALIGNED[model], settings=peers.SHARED)
     else:
@@ -91,7 +90,7 @@ def _estimator(model: str, info: mne.Info, seed: int):
 
 def score(model: str, subject: int, seed: int) -> float:
     """Return MOABB's score of one person: the mean ROC AUC of five shuffled, stratified folds."""
-    dataset = PhysionetImagery(subject)
+    dataset = PhysionetMI(subject)
     info = dataset._load_one_run(subject, run=4, preload=False).info
     with tempfile.TemporaryDirectory() as folder:
         os.environ["MNE_DATA"] = folder  # or MOABB would write one into the user's MNE config
@@ -116,7 +115,7 @@ def table(scores: dict[str, np.ndarray]) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("models", nargs="*", default=MODELS, help=", ".join(MODELS))
-    parser.add_argument("--seeds", type=int, nargs="+", default=[42, 43, 44], help="of the folds and of our networks")
+    parser.add_argument("--seeds", type=int, nargs="+", default=[42, 43], help="of the folds and of our networks")
     parser.add_argument("--out", type=Path, default=Path(__file__).parent / "results" / "within_session")
     args = parser.parse_args()
     warnings.simplefilter("ignore")
