@@ -11,6 +11,7 @@ import os
 import tempfile
 import warnings
 from pathlib import Path
+from unittest import mock
 
 import mne
 import numpy as np
@@ -92,8 +93,8 @@ def score(model: str, subject: int, seed: int) -> float:
     """Return MOABB's score of one person: the mean ROC AUC of five shuffled, stratified folds."""
     dataset = PhysionetMI(subject)
     info = dataset._load_one_run(subject, run=4, preload=False).info
-    with tempfile.TemporaryDirectory() as folder:
-        os.environ["MNE_DATA"] = folder  # or MOABB would write one into the user's MNE config
+    # Without MNE_DATA, MOABB would write one into the user's MNE config.
+    with tempfile.TemporaryDirectory() as folder, mock.patch.dict(os.environ, MNE_DATA=folder):
         evaluation = WithinSessionEvaluation(LeftRightImagery(), [dataset], random_state=seed, hdf5_path=folder)
         results = evaluation.process({model: _estimator(model, info, seed)})
     return float(results["score"].item())
