@@ -2,8 +2,10 @@ VENV ?= .venv
 PYTHON ?= python3
 BIN := $(VENV)/bin
 AN_MODELS := d-acsp-v,an-d-acsp,an-acsp,an-rcsp,an-fbcsp,an-csp,an-svm,an-forest,an-lstm,an-lstm-cnn
+COMPETITION_FLAGS := --model default,eegnet,shallow-convnet,atcnet,tcformer --protocol sessions \
+	--set data.keep_rejected=true --resume
 
-.PHONY: demo test test-quick test-oldest lint site an-2023
+.PHONY: demo test test-quick test-oldest lint site an-2023 competitions
 
 demo: $(VENV)/.installed
 	$(BIN)/eegdl train
@@ -40,6 +42,17 @@ site: $(VENV)/.installed-dev
 an-2023: $(VENV)/.installed
 	$(BIN)/eegdl evaluate "$(DATA)/A0?T.gdf" --pool "$(DATA)/A0?T.gdf" --model $(AN_MODELS) \
 		--folds 10 --window 0 4 --set data.keep_rejected=true --out runs/an-2023 $(FLAGS)
+
+# The tables of BCI Competition IV 2a and 2b, on their official splits with all their trials. The folder DATA holds
+# A01T.gdf to A09E.gdf and B0101T.gdf to B0905E.gdf, with the label files beside them or in true_labels/.
+# Repeat it to go on after an interruption.
+competitions: $(VENV)/.installed
+	mkdir -p runs/2a runs/2b
+	$(BIN)/eegdl evaluate "$(DATA)/A0?[TE].gdf" --test-sessions 2 $(COMPETITION_FLAGS) --out runs/2a $(FLAGS)
+	$(BIN)/eegdl evaluate "$(DATA)/B0?0?[TE].gdf" --test-sessions 4,5 $(COMPETITION_FLAGS) --out runs/2b $(FLAGS)
+	$(BIN)/eegdl table runs/2a runs/2b --out runs/competitions.csv
+	$(BIN)/eegdl table runs/2a runs/2b --out runs/competitions.tex
+	$(BIN)/eegdl table runs/2a runs/2b --out runs/competitions.md
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -34,7 +34,9 @@ nav:
       - record.md
       - recordings.md
       - commands.md
+      - study.md
       - scores.md
+      - explain.md
       - dirty-signals.md
       - calibration.md
       - own-models.md

@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from eegdl.api.commands import evaluate, train, tune
     from eegdl.api.estimator import Decoder, load
     from eegdl.api.export import export
+    from eegdl.api.table import table
     from eegdl.data.reading import read
     from eegdl.data.simulate import simulate
     from eegdl.data.trials import Trials
@@ -28,6 +29,7 @@ __all__ = [
     "load",
     "read",
     "simulate",
+    "table",
     "train",
     "tune",
 ]
@@ -40,6 +42,7 @@ _HOMES = {
     "evaluate": "eegdl.api.commands",
     "tune": "eegdl.api.commands",
     "export": "eegdl.api.export",
+    "table": "eegdl.api.table",
     "Evaluation": "eegdl.metrics.results",
     "CommandDecoder": "eegdl.deploy.commands",
     "Trials": "eegdl.data.trials",

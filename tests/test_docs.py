@@ -3,6 +3,7 @@
 import re
 import shlex
 import shutil
+from itertools import product
 from pathlib import Path
 
 import pytest
@@ -33,6 +34,10 @@ def test_examples_run(page, cli, easy, monkeypatch, tmp_path):
     if "--self-paced" in page.read_text():
         for name, seed in (("calibration/run1", 0), ("calibration/run2", 1), ("later", 2)):
             write_raw(Path(f"{name}_raw.fif"), with_pauses(seed, cues=5))
+    if "inspect study" in page.read_text():
+        for subject, day in product((1, 2), (1, 2)):
+            trials = simulate(12, depth=0.7, seed=10 * subject + day)
+            write_recording(Path(f"study/Subject{subject}/Day{day}/a_raw.fif"), trials)
     if "--out run\n" not in page.read_text():
         cli("train", "data", "--model", "csp-lda", "--out", "run")
     names = {}

@@ -26,6 +26,7 @@ from eegdl.cli.printing import pass_encoding_to_workers, print_last_words, set_u
 from eegdl.cli.record import record
 from eegdl.cli.report import report
 from eegdl.cli.stream import stream
+from eegdl.cli.table import table
 from eegdl.cli.train import train
 from eegdl.cli.tune import tune
 from eegdl.cli.words import check_single_values, repeat_list_flags
@@ -42,7 +43,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
-for _command in (record, inspect, train, evaluate, tune, predict, export, stream, report, models, check_device):
+for _command in (record, inspect, train, evaluate, tune, predict, export, stream, report, table, models, check_device):
     app.command()(_command)
 
 

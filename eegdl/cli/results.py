@@ -119,7 +119,8 @@ def _cued_lines(result: "Evaluation") -> Iterator[str]:
     yield from _calibration_lines(result)
     yield from _tuning_lines(result)
     if result.scores:
-        yield f"Tested on {result.tested_on}: {result.n_trials} trials, alignment {result.align}"
+        modes = dict.fromkeys(each.align for each in (result.models or {"": result}).values())
+        yield f"Tested on {result.tested_on}: {result.n_trials} trials, alignment {' or '.join(modes)}"
         yield f"Chance    {_describe_chance(result.scores)}{_verdict(result)}"
     if result.selected and result.selected["channels"]:
         yield f"Channels  {', '.join(result.selected['channels'])}"

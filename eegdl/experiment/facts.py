@@ -15,6 +15,10 @@ from eegdl.metrics.facts import RunFacts
 from eegdl.tasks.base import AnySplit, Task
 
 
+def _source(trials: Trials) -> str:
+    return data_set_of(set(trials.origin.file.tolist()))
+
+
 def _lowest_digests(trials: Trials) -> dict[str, bytes]:
     """Return the lowest digest among each subject's trials. It seldom changes when a window loses a few of them."""
     digests = trials.digests() if not trials.origin.cue.any() else None
@@ -56,8 +60,8 @@ def run_facts(rounds: Mapping[Round, Experiment], results: Mapping[Round, Result
     experiment = rounds[Round()]
     task = experiment.first.task
     return RunFacts(
-        source=data_set_of(set(task.trials.origin.file.tolist())),
-        test_source="" if task.test is None else data_set_of(set(task.test.origin.file.tolist())),
+        source=_source(task.trials),
+        test_source="" if task.test is None else _source(task.test),
         marks=_marks(experiment),
         fits=[fit for key in rounds if key.shots is None for fit in _fits(rounds[key], results[key])],
     )

@@ -13,7 +13,7 @@ import eegdl
 from eegdl import EegdlError, EegdlWarning
 from eegdl.data.opening.known_sets import identify
 from eegdl.data.recording import from_continuous
-from tests.builders import ROOT, metrics, write_gdf
+from tests.builders import ROOT, metrics, read_csv, write_gdf
 
 RNG = np.random.default_rng(0)
 
@@ -137,3 +137,26 @@ def test_the_command_for_the_tables_of_an_et_al_runs_on_the_2a_layout(cli):
     words[words.index("--model") + 1] = "an-d-acsp,an-svm"
     cli(*words)
     assert {m["n_trials"] for m in metrics("runs/an-2023")["models"].values()} == {16}
+
+
+@pytest.mark.skipif(not shutil.which("make"), reason="make is not installed")
+def test_the_commands_for_the_competitions_tables_run_on_their_layouts(cli):
+    Path("true_labels").mkdir()
+    files = {"A01T": 25, "A01E": 25} | {f"B010{session}{'TE'[session > 3]}": 6 for session in range(1, 6)}
+    for name, n_channels in files.items():
+        classes = np.resize([1, 2, 3, 4] if name[0] == "A" else [1, 2], 8)
+        gdf(f"{name}.gdf", ["EEG"] * n_channels, 768 + classes if name[-1] == "T" else [783] * 8, extra=[(6, 1023)])
+        savemat(f"true_labels/{name}.mat", {"classlabel": classes[:, None]})
+    recipe = subprocess.check_output(["make", "-n", "-C", ROOT, "competitions", "DATA=."], text=True)
+    assert recipe.count("default,eegnet,shallow-convnet,atcnet,tcformer") == 2
+    Path("runs/2a").mkdir(parents=True)
+    Path("runs/2b").mkdir()
+    for line in recipe.replace(",shallow-convnet,atcnet,tcformer", " --set training.epochs=1").splitlines():
+        if "bin/eegdl " in line:
+            cli(*shlex.split(line)[1:])
+    assert [fold["fold"] for run in ("2a", "2b") for fold in metrics(f"runs/{run}")["per_fold"]] == [
+        "session 2",
+        "session 4, 5",
+    ]
+    rows = [(row["data"], row["model"], row["n_trials"]) for row in read_csv("runs/competitions.csv")]
+    assert rows[1:3] == [("BCI Competition IV 2a", "eegnet", "8"), ("BCI Competition IV 2b", "default", "16")]

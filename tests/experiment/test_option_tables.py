@@ -61,7 +61,7 @@ def tries(column, *options):
 
 
 def test_every_cell_that_is_no_refusal_is_tried():
-    refusals = ("No", "It makes its own", "Afterwards, by train")
+    refusals = ("No", "Afterwards, by train")
     assert {place for place, cell in OPTION_TABLE.items() if cell not in refusals} == TRIED
     assert {row for row, _ in VOTER_TABLE} == set(VOTERS)
     assert {column for _, column in VOTER_TABLE} == {"--pool", "--init", "partial_fit", "export"}
@@ -78,7 +78,8 @@ def home(tmp_path_factory):
 
 
 def words_of(home, command, *flags):
-    return [command, home / "data", *COMMANDS[command], *SHORTEST_FLAGS, "--out", "run", *flags]
+    own_flags = [] if command == "evaluate" and "--test" in flags else COMMANDS[command]
+    return [command, home / "data", *own_flags, *SHORTEST_FLAGS, "--out", "run", *flags]
 
 
 @pytest.fixture
@@ -130,6 +131,12 @@ def test_a_self_paced_model_is_scored_on_its_commands(run, command, model):
 def test_several_models_each_get_their_results(run, command):
     run(command, "--model", "default", "--model", "scs-cnn")
     assert metrics("run/models/default")["n_trials"] == metrics("run/models/scs-cnn")["n_trials"] == 16
+
+
+@for_each_yes("--seeds, --vary")
+def test_seeds_and_variants_take_a_pool(run, home, command):
+    run(command, "--seeds", 2, "--vary", "voters.prior.weight=6,0", "--pool", home / "others")
+    assert [len(model["per_seed"]) for model in metrics("run")["models"].values()] == [2, 2]
 
 
 @for_each_yes("--resume")

@@ -1,5 +1,6 @@
 """What commit 302e30b stored opens, predicts the same and goes on."""
 
+import runpy
 import shutil
 from pathlib import Path
 
@@ -86,3 +87,49 @@ def test_a_study_goes_on(cli):
     words = "tune train_raw.fif --test test_raw.fif --set training.steps=20 --set voters.network.options.width=2"
     out = cli(*words.split(), "--trials", 3, "--out", "study").out
     assert "Trial 2" in out and "Trial 1" not in out and metrics("study")["tuning"]["history"][:2] == before
+
+
+@pytest.fixture
+def renamed():
+    """The commands of stored runs on files whose people and sessions now read otherwise."""
+    fixtures = ROOT / "tests" / "fixtures" / "format-3"
+    shutil.rmtree("study")
+    shutil.copytree(fixtures / "renamed", ".", dirs_exist_ok=True)
+    for file in Path().glob("*/config.yaml"):
+        file.write_text(file.read_text().replace("/recordings", str(Path.cwd())))
+    script = runpy.run_path(str(fixtures / "make_renamed.py"))
+    script["lay_out"]()
+    return {name: line.split() for name, line in script["COMMANDS"].items()}
+
+
+@pytest.mark.parametrize(("name", "run"), [("people", "people-run"), ("days", "days-run"), ("train", "trained")])
+def test_a_run_whose_names_now_read_otherwise_goes_on_as_it_began(cli, renamed, name, run):
+    before, folds = probabilities(f"{run}/predictions.csv"), [fold["fold"] for fold in metrics(run)["per_fold"]]
+    for words in (renamed[name], [renamed[name][0], "--out", run]):
+        assert "Found 1 person" in cli(*words, "--resume").out
+        assert [fold["fold"] for fold in metrics(run)["per_fold"]] == folds
+        np.testing.assert_allclose(probabilities(f"{run}/predictions.csv"), before, atol=1e-3)
+
+
+def test_a_new_run_on_those_files_reads_them_anew(cli, renamed):
+    cli(*renamed["days"], "--overwrite")
+    assert [fold["fold"] for fold in metrics("days-run")["per_fold"]] == ["session post"]
+    assert "Found 2 people" in cli(*renamed["train"], "--overwrite").out
+
+
+def test_a_study_whose_names_now_read_otherwise_goes_on(cli, renamed):
+    out = cli(*["3" if word == "2" else word for word in renamed["study"]]).out
+    assert "Trial 2" in out and "Trial 1" not in out and "Found 1 person" in out
+
+
+def test_trials_that_were_read_anew_get_the_way_to_go_on(renamed, quietly):
+    more = {"protocol": "sessions", "out": "days-run", "resume": True}
+    with pytest.raises(eegdl.EegdlError, match='names="bids"'):
+        eegdl.evaluate(eegdl.read("days"), "csp-lda", **more)
+    assert eegdl.evaluate(eegdl.read("days", names="bids"), "csp-lda", **more).folds.fold.tolist() == ["session pre"]
+
+
+def test_stored_runs_make_a_table():
+    frame = eegdl.table("default", "own", "study", "self-paced")
+    assert frame.model.tolist() == ["default", "mylab.py:PowerNet", "default, tuned", "self-paced"]
+    assert frame.accuracy[0] == metrics("default")["accuracy"] and frame.train_seconds.isna().all()

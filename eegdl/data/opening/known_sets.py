@@ -18,6 +18,7 @@ _PHYSIONET_NAME = re.compile(r"(?P<subject>S\d{3})R(?P<run>\d\d)\.edf", re.IGNOR
 _2A_NAME = re.compile(r"(?P<subject>A0\d)(?P<phase>[TE])\.gdf", re.IGNORECASE)
 _2B_NAME = re.compile(r"(?P<subject>B0\d)0(?P<session>\d)[TE]\.gdf", re.IGNORECASE)
 _IIIA_NAME = re.compile(r"(?P<subject>k3b|k6b|l1b)\.gdf", re.IGNORECASE)
+COMPETITIONS = {"BCI Competition IV 2a": _2A_NAME, "BCI Competition IV 2b": _2B_NAME}  # they may share a folder
 
 
 def _entity(recording: Recording, key: str) -> str | None:

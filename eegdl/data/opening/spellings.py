@@ -6,6 +6,8 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+from eegdl.data.opening.known_sets import COMPETITIONS
+
 _PARTS_READ = 4  # the file's name and the three folders above it
 _START = r"(?:(?<![A-Za-z])|(?<=[a-z])(?=[A-Z]))"  # of a word, also within camelCase
 _SUBJECT_WORDS = "subject|subj|sbj|sub|participant|person|volunteer|proband|pp|vp"
@@ -152,6 +154,7 @@ def data_set_of(sources: Iterable[str]) -> str:
     """
     names = [source.partition("#")[0] for source in sources]
     public = {re.sub(r":[\d,-]*$", "", name) for name in names if name.lower().startswith(("moabb:", "physionet:"))}
+    public |= {title for name in names for title, pattern in COMPETITIONS.items() if pattern.fullmatch(Path(name).name)}
     if public:
         return "+".join(sorted(public))
     paths = [
