@@ -12,6 +12,7 @@ from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.utils.validation import check_is_fitted
 from torch import nn
 
+from eegdl.api.explanation import Explanation, explain
 from eegdl.api.inputs import (
     as_array,
     is_epochs,
@@ -453,6 +454,48 @@ class Decoder(NetworkMethods, ClassifierMixin, BaseEstimator):
         states = self.model_.answer(trials, "none", fill_missing).states
         word_of_state = np.array(list(WORDS.values()))
         return pd.DataFrame(word_of_state[states], columns=list(self.model_.info.signal.channels))
+
+    def explain(
+        self, X: Any, name: str | None = None, *, align: str | None = None, fill_missing: bool = False
+    ) -> Explanation:
+        """Say which electrodes, frequencies and times the model uses, as it predicts these trials.
+
+        This is sensitivity, not a source: a model also weighs electrodes that only cancel noise.
+
+        Parameters
+        ----------
+        X : Trials, mne.Epochs or array, shape (n_trials, n_channels, n_samples)
+            In volts. Channels are matched by name, and the rate is converted. Labels are not needed.
+        name : str, optional
+            One voter to explain, in place of the whole vote.
+        align : {"none", "online", "session"}, optional
+            As for `predict_proba`.
+        fill_missing : bool
+            Fill in the model's channels that `X` lacks, from the others.
+
+        Returns
+        -------
+        Explanation
+            Of the trials that get an answer: up to 1000 of them, and fewer if a voter has no gradient.
+
+        Raises
+        ------
+        EegdlError
+            If there is no such voter, no trial gets an answer, or `predict` would refuse `X`.
+        sklearn.exceptions.NotFittedError
+            Before `fit`.
+
+        Examples
+        --------
+        >>> import eegdl
+        >>> trials = eegdl.simulate(60, depth=0.8)
+        >>> decoder = eegdl.Decoder("tangent-space").fit(trials[:45])
+        >>> sorted(decoder.explain(trials[45:]).electrodes.nlargest(2).index)
+        ['C3', 'C4']
+        """
+        check_is_fitted(self, "model_")
+        trials = self._trials(X, self.model_, fill_missing).trials
+        return explain(self.model_, [trials], name, align, fill_missing)
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None, *, fill_missing: bool = False) -> float:
         """Return the accuracy. A trial that gets no answer counts as wrong.

@@ -15,10 +15,21 @@ def _default_page(runs: list[Path]) -> Path:
     return Path("comparison.html")
 
 
+def _figure_folder(runs: list[Path], out: Path | None) -> Path:
+    if len(runs) == 1 and out is None:
+        return runs[0] / "figures"
+    page = out or _default_page(runs)
+    return page.with_name(f"{page.stem}-figures")
+
+
 def report(
     runs: Annotated[list[Path], Argument(metavar="RUN", hidden=True)],
     out: Annotated[
         Path | None, Option(metavar="FILE.html", help="By default, the run's report.html, or comparison.html.")
+    ] = None,
+    figures: Annotated[
+        str | None,
+        Option(metavar="pdf|svg|png", help="Also write each figure, in the run's figures/, or else in FILE-figures/."),
     ] = None,
 ) -> None:
     """Draw a run's report again, or compare several runs.
@@ -26,10 +37,17 @@ def report(
     RUN is a run folder.
     """
     from eegdl.files import write_text
-    from eegdl.report.page import stored_page
+    from eegdl.report.figure_files import check_format, write_plots
+    from eegdl.report.page import stored_page, stored_plots
 
     target = out or _default_page(runs)
     if target.suffix not in (".html", ".htm"):
         raise EegdlError(f"--out {target} must end in .html.")
+    if figures is not None:
+        check_format(figures)
     write_text(target, stored_page(runs))
     to_stdout(f"Wrote {target}")
+    if figures:
+        folder = _figure_folder(runs, out)
+        files = write_plots(stored_plots(runs), folder, figures)
+        to_stdout(f"Wrote {len(files)} figure(s) in {folder}")

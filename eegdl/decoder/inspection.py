@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -134,44 +134,81 @@ def _last_layers(voter: NetworkVoter, network: nn.Module, x: Tensor) -> list[_Ta
     raise EegdlError(f"No last layer of this network gives its logits. Name one as `layer`: {listing(names, 30)}.")
 
 
-class _Observer(StagedPredictor):
-    """Checks and aligns trials as `model` does, and keeps what `observe` makes of one voter's input.
+class Batch(NamedTuple):
+    """Trials as a model votes on them.
 
-    In place of probabilities it answers each trial's number among those observed, from 1.
+    eeg: (trials, channels, samples) in volts, filled in. banded, unfiltered: what the preprocessor makes of that.
+    whiteners: (trials, bands, channels, channels), their alignment.
     """
 
-    def __init__(self, model: Model, voter: NetworkVoter, observe: Callable[[Tensor], Tensor]) -> None:
+    eeg: np.ndarray
+    banded: Tensor
+    unfiltered: Tensor
+    whiteners: Tensor
+
+
+class _Observer(StagedPredictor):
+    """Checks and aligns trials as `model` does, and hands them to `observe` where the model would vote.
+
+    In place of the first class's probability it answers each trial's number among those observed, from 1.
+    """
+
+    def __init__(self, model: Model, observe: Callable[[Batch], None]) -> None:
         self.model = model
         self.info = model.info
-        self.voter = voter
         self.observe = observe
-        self.observed: list[Tensor] = []
+        self.n_observed = 0
 
-    def filter(self, eeg: np.ndarray) -> tuple[Tensor, Tensor]:
-        return self.model.filter(eeg)
+    def filter(self, eeg: np.ndarray) -> tuple[np.ndarray, tuple[Tensor, Tensor]]:
+        return eeg, self.model.filter(eeg)
 
-    def covariances(self, filtered: tuple[Tensor, Tensor]) -> Array:
-        return self.model.covariances(filtered)
+    def covariances(self, filtered: tuple[np.ndarray, tuple[Tensor, Tensor]]) -> Array:
+        return self.model.covariances(filtered[1])
 
-    def vote(self, filtered: tuple[Tensor, Tensor], whiteners: Array) -> np.ndarray:
-        banded, unfiltered = filtered
-        ensemble = self.model.ensemble
-        x = unfiltered if self.voter.unfiltered else banded
-        x = self.voter.cut(ensemble.preprocessor.align(x, as_tensor(whiteners, ensemble.device)))
-        first_number = 1 + sum(map(len, self.observed))
-        batch = x if len(x) > 1 else x[[0, 0]]  # of one trial, a bare `squeeze()` would drop the axis
-        self.observed.append(self.observe(batch)[: len(x)])
-        return np.arange(first_number, first_number + len(x))[:, None]
+    def vote(self, filtered: tuple[np.ndarray, tuple[Tensor, Tensor]], whiteners: Array) -> np.ndarray:
+        eeg, (banded, unfiltered) = filtered
+        of_each_trial = as_tensor(whiteners, self.model.ensemble.device).expand(len(eeg), -1, -1, -1)
+        self.observe(Batch(eeg, banded, unfiltered, of_each_trial))
+        answers = np.zeros((len(eeg), len(self.info.signal.classes)))
+        answers[:, 0] = self.n_observed + 1 + np.arange(len(eeg))
+        self.n_observed += len(eeg)
+        return answers
 
-    @in_float32()
-    @torch.no_grad()
-    def of_each_trial(self, trials: Trials, align: str | None, fill_missing: bool) -> Tensor:
-        """Return what is observed, in the trials' order. A trial that gets no answer has NaN."""
-        numbers = self.predict_proba(trials, align, fill_missing)[:, 0].astype(int)  # equal probabilities become 0
-        if not self.observed:
-            raise EegdlError("No trial reaches the network. `failed_electrodes` says what is wrong with each.")
-        of_no_answer = torch.full_like(self.observed[0][:1], torch.nan)
-        return torch.cat([of_no_answer, *self.observed])[torch.from_numpy(numbers)]
+
+@in_float32()
+@torch.no_grad()
+def observe_prediction(
+    model: Model, trials: Trials, align: str | None, fill_missing: bool, observe: Callable[[Batch], None]
+) -> np.ndarray:
+    """Give `observe` each batch that the model would vote on, session by session.
+
+    Return each trial's number among those observed, from 1. One that gets no answer has 0.
+    """
+    return _Observer(model, observe).predict_proba(trials, align, fill_missing)[:, 0].astype(int)
+
+
+def _of_each_trial(
+    model: Model,
+    voter: NetworkVoter,
+    read: Callable[[Tensor], Tensor],
+    trials: Trials,
+    align: str | None,
+    fill_missing: bool,
+) -> Tensor:
+    """Return what `read` makes of one voter's input, in the trials' order. A trial that gets no answer has NaN."""
+    values = []
+
+    def observe(batch: Batch) -> None:
+        x = batch.unfiltered if voter.unfiltered else batch.banded
+        x = voter.cut(model.ensemble.preprocessor.align(x, batch.whiteners))
+        at_least_two = x if len(x) > 1 else x[[0, 0]]  # of one trial, a bare `squeeze()` would drop the axis
+        values.append(read(at_least_two)[: len(x)])
+
+    numbers = observe_prediction(model, trials, align, fill_missing, observe)
+    if not values:
+        raise EegdlError("No trial reaches the network. `failed_electrodes` says what is wrong with each.")
+    of_no_answer = torch.full_like(values[0][:1], torch.nan)
+    return torch.cat([of_no_answer, *values])[torch.from_numpy(numbers)]
 
 
 def network_input(model: Model, name: str | None, trials: Trials, align: str | None, fill_missing: bool) -> Tensor:
@@ -179,7 +216,7 @@ def network_input(model: Model, name: str | None, trials: Trials, align: str | N
     voter = network_voter(model, name)
     first_part = voter.backbone if isinstance(voter, PretrainedVoter) else network_of(voter)
     tap = _Tap(first_part, "", is_input=True)
-    return _Observer(model, voter, lambda x: tap.calls(voter, x)[0]).of_each_trial(trials, align, fill_missing)
+    return _of_each_trial(model, voter, lambda x: tap.calls(voter, x)[0], trials, align, fill_missing)
 
 
 def embed(
@@ -202,4 +239,4 @@ def embed(
         parts = [tap.read(voter, x).movedim(axis, 0).reshape(len(x), -1) for tap, axis in trial_axes.items()]
         return torch.cat(parts, 1).float().cpu()
 
-    return _Observer(model, voter, features).of_each_trial(trials, align, fill_missing).numpy()
+    return _of_each_trial(model, voter, features, trials, align, fill_missing).numpy()

@@ -14,13 +14,14 @@ from eegdl.decoder.cleaning import clean_for
 from eegdl.decoder.model import Model
 from eegdl.decoder.model_file import save_if_it_opens
 from eegdl.decoder.portable import UnsavableError
-from eegdl.errors import EegdlError, warn
+from eegdl.errors import EegdlError, quietly, warn
 from eegdl.experiment.experiment import Experiment
 from eegdl.experiment.folder import RunFolder, write_config, write_json
 from eegdl.files import write_text
 from eegdl.metrics.results import Evaluation
 from eegdl.report.background import start_in_background
 from eegdl.report.changes import trials_to_show
+from eegdl.report.model_findings import embeddings, sensitivity_maps
 from eegdl.report.patterns import spatial_patterns
 from eegdl.report.quality import check_test_trials, check_training_trials, signal_quality
 from eegdl.shortage import raise_if_shortage
@@ -101,6 +102,31 @@ class ResultWriter:
             qualities.append(check_test_trials(model.info, entry.task.test))
         return signal_quality(qualities)
 
+    def _what_the_model_uses(self) -> dict[str, Any]:
+        """Return the findings on the tested model. What cannot be found is left out, and `unexplained` says why."""
+        model = self.tested_model
+        if model is None:
+            return {}
+        task = self.experiment.first.task
+        split = self.experiment.scheme.splits[0]
+        test = task.test_side(split)
+        if test is None:
+            return {}
+        searches = {
+            "sensitivity": lambda: sensitivity_maps(model, test),
+            "embeddings": lambda: embeddings(model, task.shared[task.train_index(split)], test),
+        }
+        findings: dict[str, Any] = {"unexplained": []}
+        for name, find in searches.items():
+            try:
+                with quietly():  # scoring has remarked on these trials
+                    findings[name] = find()
+            except EegdlError as error:
+                findings["unexplained"].append(f"No figure shows the model's {name}. {error}")
+            except Exception as error:
+                warn(f"The model's {name} could not be found ({error!r}). The rest of the report is complete.")
+        return {name: found for name, found in findings.items() if found}
+
     def _write_report(self, path: Path, evaluation: Evaluation) -> None:
         from eegdl.report.page import run_page
 
@@ -109,6 +135,7 @@ class ResultWriter:
         findings = {}
         if model and self.has_labels:
             findings = model.report.to_json() | {"patterns": spatial_patterns(model, self.figure_trials)}
+        findings |= self._what_the_model_uses()
         if self.experiment.first.spec.config.cleaning.is_screening:
             findings["signal_quality"] = self._signal_quality(model)
         write_json(path / "findings.json", findings | {"changes": changes})

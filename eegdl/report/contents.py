@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from matplotlib.figure import Figure
 
 from eegdl.metrics.verdict import too_small_to_rank
-from eegdl.report import command_plots, score_plots, signal_plots
+from eegdl.report import command_plots, model_plots, score_plots, signal_plots
 
 _RUN_NAME_LENGTH = 24  # a run is labelled by the end of its path
 
@@ -19,6 +19,9 @@ class Plot(NamedTuple):
     caption: str
     draw: Callable[[Any], Figure]
     data: Any
+
+    def failure(self, error: Exception) -> str:
+        return f"The figure '{self.title}' could not be drawn: {error!r}."
 
 
 def _result_plots(metrics: dict[str, Any]) -> Iterator[Plot]:
@@ -59,16 +62,39 @@ def _accuracy_plots(metrics: dict[str, Any]) -> Iterator[Plot]:
         yield Plot("Scores by fold", caption, draw, folds)
 
 
-def _training_plots(metrics: dict[str, Any], findings: dict[str, Any]) -> Iterator[Plot]:
+def _model_plots(findings: dict[str, Any]) -> Iterator[Plot]:
+    """Yield the figures of what the model uses, after the patterns that they are to be read beside."""
     patterns = findings.get("patterns", {})
     low, high = patterns.get("band", (0, 0))
     yield Plot(
         "Spatial patterns",
-        f"The source whose power drops most in each class, at {low:g}-{high:g} Hz. "
-        "For a hand, it should lie over the opposite hemisphere, near C3 or C4.",
+        f"Not from the model: a separate CSP finds the source whose power drops most in each class, at "
+        f"{low:g}-{high:g} Hz. For a hand, it should lie over the opposite hemisphere, near C3 or C4.",
         signal_plots.plot_patterns,
         patterns,
     )
+    if sensitivity := findings.get("sensitivity"):
+        grouping = " Neighbouring electrodes were scaled together." if sensitivity.get("is_grouped") else ""
+        yield Plot(
+            "What the model uses",
+            f"The slope of a class's log odds against the log amplitude, in {sensitivity['n_trials']} test trials."
+            f"{grouping} Where it is blue, less amplitude speaks for the class. This is sensitivity, not a source: a "
+            "model also weighs electrodes that only cancel noise. For sources, see the spatial patterns. "
+            "The command eegdl explain takes more trials, and adds frequencies and times.",
+            model_plots.plot_sensitivity,
+            sensitivity,
+        )
+    if embeddings := findings.get("embeddings"):
+        yield Plot(
+            "Embeddings",
+            f"What the last layer of the voter '{embeddings['voter']}' gets, on its first two principal components. "
+            "Trials that group by subject, and not by class, show a network that tells people apart.",
+            model_plots.plot_embeddings,
+            embeddings,
+        )
+
+
+def _training_plots(metrics: dict[str, Any], findings: dict[str, Any]) -> Iterator[Plot]:
     yield Plot(
         "Timing",
         "A small classifier on one-second windows of the training trials. The shaded span is the model's window; "
@@ -117,6 +143,7 @@ def run_plots(metrics: dict[str, Any], findings: dict[str, Any]) -> Iterator[Plo
     """Yield the figures of one run's scores, training and tuning, from its `metrics.json` and `findings.json`."""
     yield from _result_plots(metrics)
     yield from _accuracy_plots(metrics)
+    yield from _model_plots(findings)
     yield from _training_plots(metrics, findings)
     if metrics.get("tuning"):
         yield from _tuning_plots(metrics["tuning"])
@@ -144,6 +171,13 @@ def power_change_plots(changes: dict[str, Any] | None) -> Iterator[Plot]:
 def electrodes_plot(signal_quality: dict[str, Any]) -> Plot:
     """Return the figure of the section on signal quality, whose caption is in the page's template."""
     return Plot("Electrodes over time", "", signal_plots.plot_electrodes, signal_quality)
+
+
+def every_plot(metrics: dict[str, Any], findings: dict[str, Any]) -> Iterator[Plot]:
+    """Yield all the figures of one run's page."""
+    yield from run_plots(metrics, findings)
+    yield from power_change_plots(findings.get("changes"))
+    yield electrodes_plot(findings.get("signal_quality", {}))
 
 
 def comparison_plot(runs: dict[str, dict[str, Any]]) -> Plot:

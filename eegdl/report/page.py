@@ -26,7 +26,7 @@ from eegdl.metrics.verdict import (
 )
 from eegdl.report.background import start_in_background
 from eegdl.report.changes import spectral_changes
-from eegdl.report.contents import Plot, comparison_plot, electrodes_plot, power_change_plots, run_plots
+from eegdl.report.contents import Plot, comparison_plot, electrodes_plot, every_plot, power_change_plots, run_plots
 from eegdl.report.style import NARROW
 
 _KEYS_OF_ANY_RUN = {"accuracy", "protocol", "data"}
@@ -79,7 +79,7 @@ def _draw_one(plot: Plot) -> Drawing:
             buffer = io.BytesIO()
             figure.savefig(buffer, format="png", pil_kwargs={"compress_level": 3})
     except Exception as error:
-        return FailedImage(f"The figure '{plot.title}' could not be drawn: {error!r}.")
+        return FailedImage(plot.failure(error))
     png = base64.b64encode(buffer.getvalue()).decode()
     return Image(plot.title, plot.caption, png, is_wide=figure.get_figwidth() > NARROW)
 
@@ -192,16 +192,34 @@ def _read_json(folder: Path, name: str) -> dict[str, Any]:
         raise EegdlError(f"{folder} is not a finished run: it has no readable {name}.") from error
 
 
-def stored_page(folders: list[Path]) -> str:
-    """Return one run's page again from its folder, or a page that compares several."""
+def _stored_runs(folders: list[Path]) -> dict[str, dict[str, Any]]:
+    """Return each run's `metrics.json`, by its folder."""
     runs = {str(folder): _read_json(folder, "metrics.json") for folder in folders}
     for name, metrics in runs.items():
         if not _KEYS_OF_ANY_RUN.issubset(metrics):
             raise EegdlError(f"{name} is not an eegdl run: its metrics.json has other content.")
+    return runs
+
+
+def _stored_findings(folder: Path) -> dict[str, Any]:
+    if not (folder / "findings.json").exists():
+        return {}
+    return _read_json(folder, "findings.json")
+
+
+def stored_page(folders: list[Path]) -> str:
+    """Return one run's page again from its folder, or a page that compares several."""
+    runs = _stored_runs(folders)
     if len(folders) != 1:
         return _comparison_page(runs)
     (folder,) = folders
-    findings = {}
-    if (folder / "findings.json").exists():
-        findings = _read_json(folder, "findings.json")
-    return run_page(runs[str(folder)], findings)
+    return run_page(runs[str(folder)], _stored_findings(folder))
+
+
+def stored_plots(folders: list[Path]) -> list[Plot]:
+    """Return the figures of `stored_page`, yet to be drawn."""
+    runs = _stored_runs(folders)
+    plots = [comparison_plot(runs)]
+    if len(folders) == 1:
+        plots = list(every_plot(runs[str(folders[0])], _stored_findings(folders[0])))
+    return [plot for plot in plots if plot.data]

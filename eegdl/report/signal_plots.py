@@ -9,9 +9,8 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.patches import Circle
 
-from eegdl.data.electrodes.positions import scalp_positions
+from eegdl.report.scalp import Scalp
 from eegdl.report.style import (
     ACCENT,
     INK,
@@ -25,45 +24,12 @@ from eegdl.report.style import (
     safe_label,
 )
 
-_FEWEST_CHANNELS_FOR_MAP = 8
-_MAP_PIXELS = 60  # along each side
-_ELECTRODE_REACH = 0.2  # head radii; the map fades out between this distance from an electrode and twice as far
 _MOST_BARS = 12
 _MOST_PATTERNS = 8
 _MOST_CLASSES = 6  # for which an ERSP is drawn, or Cronbach's alpha is given
 _MOST_FILE_LINES = 100
 _MOST_CHANNEL_LABELS = 64
 _UNSATURATED_SHARE = 0.98  # of the ERSP's values, which its colour scale covers
-
-
-def _interpolated_map(positions: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Return an image of the square from -1 to 1. positions: (n_channels, 2) within it. weights: (n_channels,)."""
-    from scipy.interpolate import RBFInterpolator
-
-    ticks = np.linspace(-1, 1, _MAP_PIXELS)
-    pixels = np.stack(np.meshgrid(ticks, ticks), -1).reshape(-1, 2)
-    field = RBFInterpolator(positions, weights, kernel="linear", smoothing=1e-3)(pixels)
-    nearest_distance = np.linalg.norm(pixels[:, None] - positions, axis=-1).min(1)
-    field *= np.clip(2 - nearest_distance / _ELECTRODE_REACH, 0, 1)  # nothing is known far from the electrodes
-    return field.reshape(_MAP_PIXELS, _MAP_PIXELS)
-
-
-def _draw_scalp_map(axes: Any, positions: np.ndarray, weights: np.ndarray) -> None:
-    head = axes.add_patch(Circle((0, 0), 1, fill=False, color=INK))
-    image = axes.imshow(
-        _interpolated_map(positions, weights),
-        origin="lower",
-        extent=(-1, 1, -1, 1),
-        cmap="RdBu_r",
-        vmin=-1,
-        vmax=1,
-        interpolation="bilinear",
-    )
-    image.set_clip_path(head)
-    axes.plot([-0.12, 0, 0.12], [0.99, 1.12, 0.99], color=INK, linewidth=1)  # the nose
-    axes.plot(*positions.T, ".", color=INK, markersize=2)
-    axes.set(xlim=(-1.15, 1.15), ylim=(-1.1, 1.15))
-    axes.set_axis_off()
 
 
 def _draw_strongest_weights(axes: Any, channels: list[str], weights: np.ndarray) -> None:
@@ -96,16 +62,15 @@ def plot_patterns(patterns: dict[str, Any]) -> Figure:
     """
     channels = patterns["channels"]
     classes = dict(islice(patterns["classes"].items(), _MOST_PATTERNS))
-    positions = scalp_positions(channels)  # by row, of the channels whose names are known
-    has_map = len(positions) >= max(_FEWEST_CHANNELS_FOR_MAP, len(channels) / 2)
+    scalp = Scalp.of(channels)
     n_rows = math.ceil(len(classes) / 2)
     figure, grid = new_grid(NARROW, max(USUAL_HEIGHT, 2.2 * n_rows), n_rows, 2)
     for axes in grid.flat[len(classes) :]:
         axes.set_axis_off()
     for axes, name in zip(grid.flat, classes, strict=False):
         weights = np.array(classes[name])
-        if has_map:
-            _draw_scalp_map(axes, np.array(list(positions.values())), weights[list(positions)])
+        if scalp:
+            scalp.draw(axes, weights, limit=1)
         else:
             _draw_strongest_weights(axes, channels, weights)
         peak_channel = channels[np.abs(weights).argmax()]

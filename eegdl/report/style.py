@@ -39,8 +39,11 @@ def new_figure(width: float = NARROW, height: float = USUAL_HEIGHT) -> tuple[Fig
 
 
 def safe_label(name: object, max_length: int = 24) -> str:
-    """Shorten a name of the user's, and escape `$`, at which Matplotlib would start a formula."""
-    text = str(name)
+    """Shorten a name of the user's, and escape `$`, at which Matplotlib would start a formula.
+
+    A control character becomes a space, as no SVG file may hold one.
+    """
+    text = "".join(letter if letter.isprintable() else " " for letter in str(name))
     if len(text) > max_length:
         text = text[: max_length - 1] + "…"
     return text.replace("$", r"\$")
