@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_TRIALS = 1000
-_MOST_PREDICTIONS = 50_000  # of scaled trials, by the voters without a gradient
+_MOST_PREDICTIONS = 20_000  # of scaled trials, by the voters without a gradient
 _FEWEST_SCALED_TRIALS = 8
 _HZ_ABOVE_THE_BANDS = 15
 _LEAST_SPREAD = 1e-6  # of log odds
@@ -187,12 +187,14 @@ def explain(
     band_names, bands = signal_parts.by_band(signal, lowest, highest)
     hertz, frequencies = signal_parts.by_frequency(signal, highest + _HZ_ABOVE_THE_BANDS)
     seconds, stretches = signal_parts.by_time(signal, bands)
-    divisions = (bands, frequencies, stretches)
-    most_trials = None
     if explainer.scaled:
-        predictions_per_trial = explainer.predictions_per_part() * len(signal.channels) * sum(map(len, divisions))
-        most_trials = max(_FEWEST_SCALED_TRIALS, _MOST_PREDICTIONS // predictions_per_trial)
-    by_band, by_frequency, by_time = explainer.measure(divisions, most_trials)
+        regions = signal_parts.regions(signal.channels)
+        n_parts = len(signal.channels) * len(bands) + len(regions) * (len(frequencies) + len(stretches))
+        n_trials = max(_FEWEST_SCALED_TRIALS, _MOST_PREDICTIONS // (n_parts * explainer.predictions_per_part()))
+        (by_band,) = explainer.measure([bands], n_trials)
+        by_frequency, by_time = explainer.measure([frequencies, stretches], n_trials, regions)
+    else:
+        by_band, by_frequency, by_time = explainer.measure([bands, frequencies, stretches])
     if not by_band.slopes.any():
         warn("No change of amplitude moves this model's answers to these trials, so every importance is 0.")
 

@@ -1,7 +1,9 @@
-"""Divides a trial into the parts that an explanation scales: frequencies, bands or stretches of time."""
+"""Divides a trial into the parts that an explanation scales: frequencies, bands, stretches of time and regions."""
 
 import math
-from collections.abc import Iterator
+from bisect import bisect
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -9,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from eegdl.data.electrodes.positions import scalp_positions
 from eegdl.data.signal import Signal
 
 _BAND_EDGES_HZ = (4, 8, 13, 20, 30)  # between delta, theta, mu, low beta, high beta and gamma
@@ -17,6 +20,11 @@ _ROLL_OFF_HZ = 3  # a model's filters still pass a little this far beyond its ou
 _STRETCH_SECONDS = 0.25
 _FEWEST_STRETCHES = 4
 _MOST_STRETCHES = 20
+
+# The borders of regions, in head radii. FC1 to CP3 are one, and so are FCz to CPz.
+_LEFT_TO_RIGHT = (-0.52, -0.1, 0.1, 0.52)
+_BACK_TO_FRONT = (-0.32, 0.32)
+_MOST_REGIONS = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,3 +87,18 @@ def by_time(signal: Signal, bands: Parts) -> tuple[np.ndarray, Parts]:
     middles = (np.arange(n_stretches) + 0.5) * seconds / n_stretches
     times = (np.arange(signal.n_samples) + 0.5) / signal.sfreq
     return middles, Parts(bands.gains, _triangles(times, middles))
+
+
+def regions(channels: Sequence[str]) -> list[list[int]]:
+    """Return the channels' indices in up to 16 groups. More channels than that are grouped by a grid on the scalp.
+
+    Unless every electrode's place is known, neighbours in the list are grouped.
+    """
+    places = scalp_positions(channels) if len(channels) > _MOST_REGIONS else {}
+    if len(places) < len(channels):
+        n_groups = min(len(channels), _MOST_REGIONS)
+        return [group.tolist() for group in np.array_split(np.arange(len(channels)), n_groups)]
+    groups = defaultdict(list)
+    for channel, (right, front) in places.items():
+        groups[bisect(_LEFT_TO_RIGHT, right), bisect(_BACK_TO_FRONT, front)].append(channel)
+    return list(groups.values())

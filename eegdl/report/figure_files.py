@@ -27,7 +27,7 @@ def write_figure(figure: Figure, path: Path) -> None:
     # Type 42 embeds TrueType fonts, where Matplotlib would draw each letter as a shape of Type 3.
     settings = matplotlib.rc_context({"pdf.fonttype": 42, "svg.fonttype": "none", "svg.hashsalt": "eegdl"})
     with atomic(path) as draft, settings, quietly():  # it would warn of each glyph that the font lacks
-        figure.savefig(draft, format=suffix, dpi=_DPI, metadata=FORMATS[suffix], bbox_inches="tight")
+        figure.savefig(draft, format=suffix, dpi=_DPI, metadata=FORMATS[suffix])
 
 
 def write_plots(plots: Iterable[Plot], folder: Path, suffix: str) -> list[Path]:

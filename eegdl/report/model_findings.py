@@ -3,18 +3,16 @@
 Both findings take a bounded number of trials, so that they stay a small part of a run's time.
 """
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from eegdl.data.electrodes.positions import scalp_positions
 from eegdl.data.trials import Trials
 from eegdl.decoder.inspection import embed
 from eegdl.decoder.model import Model
 from eegdl.decoder.sensitivity import Explainer, keeping_random_state, voter_weights
-from eegdl.decoder.signal_parts import by_band
+from eegdl.decoder.signal_parts import by_band, regions
 from eegdl.errors import EegdlError
 from eegdl.voters.network import NetworkVoter
 
@@ -24,8 +22,7 @@ _MOST_SIGNALS = 1024  # trials times channels
 _FEWEST_TRIALS = 4
 
 # For voters that predict again for each part of the signal
-_MOST_PREDICTIONS = 300
-_MOST_NEIGHBOURHOODS = 16
+_MOST_PREDICTIONS = 240
 _FEWEST_SCALED_TRIALS = 2
 
 _MOST_SUBJECTS = 12
@@ -47,25 +44,6 @@ def _rounded(values: np.ndarray) -> list[Any]:
     return list(values.round(3 - int(np.floor(np.log10(largest)))).tolist())
 
 
-def _neighbourhoods(channels: Sequence[str]) -> list[list[int]]:
-    """Return the channels' indices in up to 16 groups: each joins the nearest of 16 that lie far apart.
-
-    Unless every electrode's place is known, neighbours in the list are grouped.
-    """
-    if len(channels) <= _MOST_NEIGHBOURHOODS:
-        return [[channel] for channel in range(len(channels))]
-    known = scalp_positions(channels)
-    if len(known) < len(channels):
-        return [group.tolist() for group in np.array_split(np.arange(len(channels)), _MOST_NEIGHBOURHOODS)]
-    places = np.array(list(known.values()))
-    distances = np.linalg.norm(places[:, None] - places, axis=-1)
-    centres = [distances.sum(0).argmin()]
-    while len(centres) < _MOST_NEIGHBOURHOODS:
-        centres.append(distances[centres].min(0).argmax())
-    nearest = distances[centres].argmin(0)
-    return [np.flatnonzero(nearest == centre).tolist() for centre in np.unique(nearest)]
-
-
 def sensitivity_maps(model: Model, test: Trials) -> dict[str, Any]:
     """Return `sensitivity` of `findings.json`: each class's mean slopes (bands, channels), in some test trials."""
     signal = model.info.signal
@@ -75,7 +53,7 @@ def sensitivity_maps(model: Model, test: Trials) -> dict[str, Any]:
     names, bands = by_band(signal, *explainer.hertz)
     groups = [[channel] for channel in range(len(signal.channels))]
     if explainer.scaled:
-        groups = _neighbourhoods(signal.channels)
+        groups = regions(signal.channels)
         predictions_per_trial = explainer.predictions_per_part() * len(groups) * len(bands)
         n_trials = max(_FEWEST_SCALED_TRIALS, _MOST_PREDICTIONS // predictions_per_trial)
     (sensitivity,) = explainer.measure([bands], n_trials, groups)

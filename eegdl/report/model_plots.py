@@ -70,7 +70,8 @@ def plot_sensitivity(sensitivity: dict[str, Any]) -> Figure:
             axes.set(xlim=(-1.05 * limit, 1.05 * limit), ylim=(len(shown) - 0.4, -0.6))
             axes.axvline(0, color=MUTED, linewidth=0.8)
         peak = safe_label(channels[np.abs(values).argmax()], 10)
-        axes.set_title(f"{bands[band]}: {peak}" if values.any() else bands[band], fontsize=10)
+        has_peak = values.any() and not sensitivity.get("is_grouped")
+        axes.set_title(f"{bands[band]}: peak at {peak}" if has_peak else bands[band], fontsize=10)
     for axes, name in zip(grid[:, 0], rows, strict=True):
         left_of_it = {"xycoords": "axes fraction", "xytext": (-6 if scalp else -50, 0), "textcoords": "offset points"}
         axes.annotate(name, (0, 0.5), ha="right", va="center", multialignment="center", **left_of_it)
@@ -94,12 +95,12 @@ def plot_importance(electrodes: "pd.Series", frequencies: "pd.Series", times: "p
         by_electrode.barh(range(len(strongest)), strongest, color=ACCENT)
         by_electrode.set_yticks(range(len(strongest)), [safe_label(name, 10) for name in strongest.index])
         by_electrode.set_xlabel("Importance")
-    by_electrode.set_title(f"Electrodes: most at {safe_label(electrodes.idxmax(), 10)}", fontsize=10)
+    by_electrode.set_title(f"Electrodes: peak at {safe_label(electrodes.idxmax(), 10)}", fontsize=10)
 
     curves = ((by_frequency, frequencies, "Frequencies", "Hz"), (by_time, times, "Times", time_label))
     for axes, importances, title, label in curves:
         axes.fill_between(importances.index, importances, color=ACCENT, alpha=0.15, linewidth=0)
-        axes.plot(importances.index, importances, color=ACCENT)
+        axes.plot(importances.index, importances, ".-", color=ACCENT, markersize=4)
         axes.set(xlabel=label, ylabel="Importance", ylim=(0, 1.08 * importances.max() or 1))
         axes.set_title(title, fontsize=10)
     return figure

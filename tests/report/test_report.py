@@ -109,7 +109,7 @@ def test_in_a_browser_every_figure_loads_and_nothing_overflows(awkward_run, tmp_
         timeout=90,
     )
     for overflow, loaded, headline in json.loads(re.search("<title>(.*)</title>", done.stdout)[1]):
-        assert overflow == 0 and loaded == [True] * 6 and re.match(r"\d+\.\d% ", headline)
+        assert overflow == 0 and loaded == [True] * 7 and re.match(r"\d+\.\d% ", headline)
 
 
 def test_a_failure_to_draw_never_costs_the_model(cli, runs, monkeypatch):
