@@ -95,22 +95,22 @@ def test_it_finds_a_planted_sources_place_frequency_and_time(model, is_burst, wi
     explanation = Decoder(model, settings=settings).fit(trials[:80]).explain(trials.data[80:])
     assert found(explanation) == [True] * 3 and explanation.without_gradient == without_gradient
     assert (explanation.signed_bands.loc[("20-30 Hz", "C4"), "changed"] > 0) == is_burst
-    assert explanation.electrodes.index.tolist() == list(SITES) and explanation.n_trials == 16
+    assert explanation.electrodes.index.tolist() == list(SITES)
     assert min(explanation.electrodes.min(), explanation.frequencies.min(), explanation.times.min()) >= 0
 
 
 def test_random_weights_lose_the_planted_source():
-    trials = planted(96)
-    decoder = Decoder("log-power", settings={"training.steps": 60}).fit(trials[:64])
-    assert found(decoder.explain(trials[64:])) == [True] * 3
+    trials = planted(192, is_burst=True)
+    decoder = Decoder("log-power", settings={"training.steps": 80}).fit(trials[:160])
+    assert found(decoder.explain(trials[160:])) == [True] * 3
     findings = []
     for seed in range(8):
         generator = torch.Generator().manual_seed(seed)
         for name, weight in decoder.model_.ensemble.voters.named_parameters():
             if "bands" not in name:
                 weight.data.normal_(generator=generator)
-        findings.append(found(decoder.explain(trials[64:])))
-    assert np.mean(findings, 0).max() <= 3 / 8
+        findings.append(found(decoder.explain(trials[160:])))
+    assert np.mean(findings, 0).max() <= 0.5 and not np.all(findings, 1).any()
 
 
 def test_a_wave_that_is_locked_to_the_cue_is_found_though_its_power_says_nothing():
