@@ -490,8 +490,8 @@ class Decoder(NetworkMethods, ClassifierMixin, BaseEstimator):
         >>> import eegdl
         >>> trials = eegdl.simulate(60, depth=0.8)
         >>> decoder = eegdl.Decoder("tangent-space").fit(trials[:45])
-        >>> sorted(decoder.explain(trials[45:]).electrodes.nlargest(2).index)
-        ['C3', 'C4']
+        >>> decoder.explain(trials[45:]).signed_electrodes.idxmin().to_dict()
+        {'left': 'C4', 'right': 'C3'}
         """
         check_is_fitted(self, "model_")
         trials = self._trials(X, self.model_, fill_missing).trials

@@ -22,7 +22,7 @@ _MOST_SIGNALS = 1024  # trials times channels
 _FEWEST_TRIALS = 4
 
 # For voters that predict again for each part of the signal
-_MOST_PREDICTIONS = 240
+_MOST_PREDICTIONS = 200
 _FEWEST_SCALED_TRIALS = 2
 
 _MOST_SUBJECTS = 12
