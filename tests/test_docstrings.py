@@ -16,7 +16,7 @@ from tests.builders import ROOT
 REFERENCE = "\n".join(page.read_text() for page in sorted((ROOT / "docs" / "reference").glob("*.md")))
 ENTRIES = dict(re.findall(r"^::: ([\w.]+)(?:\n +options:\n +members: \[(.*)\])?", REFERENCE, re.MULTILINE))
 MEMBERS = [f"{name}.{member}" for name, members in ENTRIES.items() for member in members.split(", ") if member]
-RESULTS = ("Origin", "Exported", "Command", "Scores")  # which users only read
+RESULTS = ("Origin", "Exported", "Command", "Scores", "Explanation")  # which users only read
 
 
 def documented(heading, docstring):

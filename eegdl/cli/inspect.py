@@ -10,7 +10,7 @@ from typer import Argument, Option
 
 from eegdl.cli import options
 from eegdl.cli.inspect_facts import ModelFacts, RecordingFacts, model_facts, recording_facts
-from eegdl.cli.inspect_tables import show_model, show_recording, show_summary, table_row
+from eegdl.cli.inspect_tables import people_rows, show_model, show_recording, show_summary, table_row
 from eegdl.cli.printing import command_line, to_stdout
 
 if TYPE_CHECKING:
@@ -102,6 +102,8 @@ def _inspect_recordings(
     else:
         for facts in files:
             show_recording(facts)
+        if len({session for recording in recordings for session in recording.sessions}) > 1:
+            to_stdout("\n".join(table_row(*row) for row in people_rows(recordings)))
     for doubt in doubts:
         to_stdout(table_row("Warning", doubt))
     if recordings:

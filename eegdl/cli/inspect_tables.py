@@ -125,26 +125,30 @@ def _total_counts(counts_by_file: Iterable[Mapping[str, int]]) -> dict[str, int]
 
 
 def _describe_subjects(recordings: Sequence["Recording"]) -> str:
-    subjects = dict.fromkeys(recording.subject for recording in recordings if recording.subject)
-    if not subjects:
+    subjects = dict.fromkeys(subject for recording in recordings for subject, _ in recording.sessions)
+    if not any(subjects):
         return "1, as the names give none"
-    return f"{len(subjects)}: {listing(subjects)}"
+    return f"{len(subjects)}: {listing(subject or 'unnamed' for subject in subjects)}"
 
 
 def _describe_sessions(recordings: Sequence["Recording"]) -> str:
     from eegdl.data.opening.file_search import natural_key
 
-    sessions = {(recording.subject, recording.session) for recording in recordings}
+    sessions = {session for recording in recordings for session in recording.sessions}
     counts_by_subject = Counter(subject for subject, _ in sessions)
     fewest = min(counts_by_subject.values())
     most = max(counts_by_subject.values())
     text = f"{fewest} for each subject"
     if most > fewest:
         text = f"{fewest} to {most} for each subject"
-    names = {recording.session for recording in recordings} - {""}
+    names = {name for _, name in sessions} - {""}
     if names:
         text += f": {listing(sorted(names, key=natural_key))}"
     return text
+
+
+def people_rows(recordings: Sequence["Recording"]) -> list[tuple[str, str]]:
+    return [("Subjects", _describe_subjects(recordings)), ("Sessions", _describe_sessions(recordings))]
 
 
 def _describe_losses(files: Sequence[RecordingFacts]) -> str | None:
@@ -176,8 +180,7 @@ def _warning_rows(files: Sequence[RecordingFacts]) -> Iterator[_Row]:
 def _summary_rows(recordings: Sequence["Recording"], files: Sequence[RecordingFacts]) -> Iterator[_Row]:
     data_sets = dict.fromkeys(facts.recognised for facts in files if facts.recognised)
     yield "Recognised", ", ".join(data_sets)
-    yield "Subjects", _describe_subjects(recordings)
-    yield "Sessions", _describe_sessions(recordings)
+    yield from people_rows(recordings)
 
     commonest_rate, *other_rates = _group_by(files, lambda facts: [f"{facts.sfreq:g} Hz"])
     yield "Rate", commonest_rate.text

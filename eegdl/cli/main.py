@@ -18,6 +18,7 @@ from eegdl.cli.check_device import check_device
 from eegdl.cli.counters import StepCounter
 from eegdl.cli.evaluate import evaluate
 from eegdl.cli.exit_codes import EXIT_INTERRUPTED, EXIT_MISTAKE
+from eegdl.cli.explain import explain
 from eegdl.cli.export import export
 from eegdl.cli.inspect import inspect
 from eegdl.cli.models import models
@@ -43,7 +44,10 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
-for _command in (record, inspect, train, evaluate, tune, predict, export, stream, report, table, models, check_device):
+_COMMANDS = (
+    record, inspect, train, evaluate, tune, predict, explain, export, stream, report, table, models, check_device,
+)  # fmt: skip
+for _command in _COMMANDS:
     app.command()(_command)
 
 

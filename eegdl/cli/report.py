@@ -15,13 +15,6 @@ def _default_page(runs: list[Path]) -> Path:
     return Path("comparison.html")
 
 
-def _figure_folder(runs: list[Path], out: Path | None) -> Path:
-    if len(runs) == 1 and out is None:
-        return runs[0] / "figures"
-    page = out or _default_page(runs)
-    return page.with_name(f"{page.stem}-figures")
-
-
 def report(
     runs: Annotated[list[Path], Argument(metavar="RUN", hidden=True)],
     out: Annotated[
@@ -29,7 +22,7 @@ def report(
     ] = None,
     figures: Annotated[
         str | None,
-        Option(metavar="pdf|svg|png", help="Also write each figure, in the run's figures/, or else in FILE-figures/."),
+        Option(metavar="pdf|svg|png", help="Also write each figure, beside the page, as in report-figures/."),
     ] = None,
 ) -> None:
     """Draw a run's report again, or compare several runs.
@@ -48,6 +41,6 @@ def report(
     write_text(target, stored_page(runs))
     to_stdout(f"Wrote {target}")
     if figures:
-        folder = _figure_folder(runs, out)
+        folder = target.with_name(f"{target.stem}-figures")
         files = write_plots(stored_plots(runs), folder, figures)
         to_stdout(f"Wrote {len(files)} figure(s) in {folder}")

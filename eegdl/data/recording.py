@@ -118,6 +118,14 @@ class Recording:
         return str(self.path)
 
     @property
+    def sessions(self) -> list[tuple[str, str]]:
+        """The subject and name of each session in it. Only epochs' metadata can give several."""
+        n_epochs = max(map(len, self.epoch_names.values()), default=1)
+        subjects = self.epoch_names.get("subject", [self.subject] * n_epochs)
+        sessions = self.epoch_names.get("session", [self.session] * n_epochs)
+        return list(dict.fromkeys(zip(subjects, sessions, strict=True)))
+
+    @property
     def session_time(self) -> float:
         """The Unix time by which its session is ordered, or NaN."""
         return self.started if self.started and self.has_date_order else np.nan

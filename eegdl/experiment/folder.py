@@ -25,19 +25,31 @@ from eegdl.locks import remove_leftovers
 from eegdl.migrate.runs import first_format
 from eegdl.shortage import raise_if_shortage
 from eegdl.training.devices import is_main_process
+from eegdl.versions import installed_versions
 
 RUN_FORMAT = 4
 _RUN_CONTENTS = (
     "config.yaml", "best.yaml", "metrics.json", "findings.json", "predictions.csv", "report.html", "commands.csv",
-    "model.eegdl", "study.journal", "checkpoints", "logs", "folds", "models", "facts.json",
+    "model.eegdl", "study.journal", "checkpoints", "logs", "folds", "models", "facts.json", "report-figures",
     "run.json",  # last, so that a folder that is half deleted is still known as a run
 )  # fmt: skip
+# A run's files whose names the user's own may have too, with the first line that tells them apart.
+FIRST_LINES = {"methods.md": "<!-- Written by eegdl. -->\n", "references.bib": "% Written by eegdl.\n"}
 _FOLDER_VARIABLE = "EEGDL_RUN_FOLDER"  # tells the ranks that DDP starts which folder the first one chose
 
 
 def write_json(path: Path, content: Any) -> None:
     indent = None if path.name == "findings.json" else 1
     write_text(path, json.dumps(content, indent=indent, ensure_ascii=False) + "\n")
+
+
+def is_the_users_own(path: Path) -> bool:
+    """Return whether a file with a name of `FIRST_LINES` is there, and no run has written it."""
+    if not path.is_file():
+        return path.exists()
+    first_line = FIRST_LINES[path.name].strip().encode()
+    with path.open("rb") as handle:
+        return handle.read(len(first_line)) != first_line
 
 
 def _as_comment(remark: str) -> str:
@@ -156,6 +168,9 @@ class RunFolder:
 
     def _delete_run(self) -> None:
         """Delete what a run writes, and leave any other file."""
+        for name in FIRST_LINES:
+            if not is_the_users_own(self.path / name):
+                (self.path / name).unlink(missing_ok=True)
         for name in _RUN_CONTENTS:
             item = self.path / name
             if item.is_dir():
@@ -196,9 +211,14 @@ class RunFolder:
             yield True
 
     def record(self, identity: dict[str, Any]) -> None:
-        """Write `run.json`, by which the run goes on."""
-        original_format = first_format(self.stamp()) or RUN_FORMAT
+        """Write `run.json`, by which the run goes on. After an upgrade, it keeps the versions that began it too."""
+        earlier = self.stamp()
+        original_format = first_format(earlier) or RUN_FORMAT
         stamp = {"format": RUN_FORMAT, "first_format": original_format, "command": self.command, **identity}
+        stamp["versions"] = installed_versions()
+        began_with = earlier.get("earlier_versions") or earlier.get("versions")
+        if began_with and began_with != stamp["versions"]:
+            stamp["earlier_versions"] = began_with
         write_json(self.path / "run.json", stamp)
 
 

@@ -1,9 +1,9 @@
 """Writes a run's results. The model is on disk before anything is drawn."""
 
 import re
-from collections.abc import Callable, Iterable, Sequence
-from contextlib import suppress
-from dataclasses import replace
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +17,7 @@ from eegdl.decoder.portable import UnsavableError
 from eegdl.errors import EegdlError, quietly, warn
 from eegdl.experiment.experiment import Experiment
 from eegdl.experiment.folder import RunFolder, write_config, write_json
+from eegdl.experiment.methods.writing import write_methods
 from eegdl.files import write_text
 from eegdl.metrics.results import Evaluation
 from eegdl.report.background import start_in_background
@@ -25,6 +26,8 @@ from eegdl.report.model_findings import embeddings, sensitivity_maps
 from eegdl.report.patterns import spatial_patterns
 from eegdl.report.quality import check_test_trials, check_training_trials, signal_quality
 from eegdl.shortage import raise_if_shortage
+from eegdl.tables.layout import sections_of
+from eegdl.tables.runs import FinishedRun
 from eegdl.tasks.cued.task import Cued
 from eegdl.training.devices import is_main_process
 
@@ -47,6 +50,16 @@ def _trials_for_figures(trials: Trials, experiment: Experiment) -> Trials:
     with suppress(EegdlError):  # the first subject's trials may be beyond repair
         trials = clean_for(experiment.first.spec.config, trials, experiment.sessions.screenings).trials
     return replace(trials, data=np.nan_to_num(trials.data[:]))
+
+
+@contextmanager
+def _not_losing_the_results(failure: str, work: str) -> Iterator[None]:
+    """Turn an error in the block into a warning, unless it is a lack of memory or disk space."""
+    try:
+        yield
+    except Exception as error:
+        raise_if_shortage(error, work)
+        warn(f"{failure} ({error!r}). The other results are complete.")
 
 
 class ResultWriter:
@@ -138,8 +151,9 @@ class ResultWriter:
         findings |= self._what_the_model_uses()
         if self.experiment.first.spec.config.cleaning.is_screening:
             findings["signal_quality"] = self._signal_quality(model)
+        sections = sections_of([FinishedRun.of(evaluation, str(path))])
         write_json(path / "findings.json", findings | {"changes": changes})
-        write_text(path / "report.html", run_page(evaluation.to_json(), findings, figures))
+        write_text(path / "report.html", run_page(evaluation.to_json(), findings, figures, sections))
 
     def finish(self, evaluation: Evaluation, warnings: Sequence[str]) -> Evaluation:
         """Write `metrics.json` and the report, and return the evaluation with all its notes and warnings.
@@ -147,14 +161,16 @@ class ResultWriter:
         warnings: those since the experiment was resolved.
         """
         every_warning = list(dict.fromkeys([*self.experiment.warnings, *warnings]))
-        evaluation = replace(evaluation, notes=[*self.trials.notes, *evaluation.notes], warnings=every_warning)
+        notes = [self.experiment.first.task.describe_people(), *self.trials.notes, *evaluation.notes]
+        evaluation = replace(evaluation, notes=notes, warnings=every_warning)
         if self.path:
+            if evaluation.facts:
+                write_json(self.path / "facts.json", asdict(evaluation.facts))
             write_json(self.path / "metrics.json", evaluation.to_json())
-            try:
+            with _not_losing_the_results("methods.md could not be written", "writing methods.md"):
+                write_methods(self.path, self.experiment, evaluation)
+            with _not_losing_the_results("The report could not be drawn", "drawing the report"):
                 self._write_report(self.path, evaluation)
-            except Exception as error:
-                raise_if_shortage(error, "drawing the report")
-                warn(f"The report could not be drawn ({error!r}). The other results are complete.")
         if self.unsaved:
             raise EegdlError(f"{self.unsaved} The scores and checkpoints are in {self.path}.") from self.unsaved
         return evaluation

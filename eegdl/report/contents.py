@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 from matplotlib.figure import Figure
 
-from eegdl.metrics.verdict import too_small_to_rank
-from eegdl.report import command_plots, model_plots, score_plots, signal_plots
+from eegdl.metrics.verdict import shares_by_subject, too_small_to_rank
+from eegdl.report import command_plots, model_plots, score_plots, signal_plots, subject_plots
 
 _RUN_NAME_LENGTH = 24  # a run is labelled by the end of its path
 
@@ -42,10 +42,24 @@ def _result_plots(metrics: dict[str, Any]) -> Iterator[Plot]:
     models = metrics.get("models") or {metrics["model"]: metrics}
     yield Plot(
         "Calibration",
-        "The same later trials, after more and more earlier ones; 0 is the prior. While it rises, recording more pays.",
+        "The same later trials, after more and more earlier ones; 0 is the prior, or a pool's model. While it rises, "
+        "recording more pays.",
         score_plots.plot_calibration,
         {name: result["calibration"] for name, result in models.items() if result.get("calibration")},
     )
+
+
+def _fold_name(fold: dict[str, Any]) -> str:
+    return f"{fold['fold']}, seed {fold['seed']}" if "seed" in fold else str(fold["fold"])
+
+
+def _subjects_plot(models: dict[str, dict[str, Any]]) -> Plot:
+    """Return the figure of each model's score on each subject. models: each one's `metrics.json`."""
+    first = next(iter(models.values()))
+    score = "Cues right" if first.get("commands") else "Accuracy"
+    draw = partial(subject_plots.plot_subjects, chance=first.get("chance"), score=score)
+    caption = "On the right is each model's mean, with its 95% interval over subjects. A dashed line is chance."
+    return Plot("Scores by subject", caption, draw, {name: shares_by_subject(each) for name, each in models.items()})
 
 
 def _accuracy_plots(metrics: dict[str, Any]) -> Iterator[Plot]:
@@ -53,10 +67,12 @@ def _accuracy_plots(metrics: dict[str, Any]) -> Iterator[Plot]:
     draw = partial(score_plots.plot_scores, chance=metrics.get("chance"))
     caption = "The dashed line is chance."
     subjects = metrics.get("per_subject", {})
-    folds = {fold["fold"]: fold for fold in metrics.get("per_fold", [])}
+    folds = {_fold_name(fold): fold for fold in metrics.get("per_fold", [])}
     if not metrics.get("commands"):
         yield Plot("Models", f"All were tested on the same splits. {caption}", draw, metrics.get("models"))
-    if len(subjects) > 1:
+    if len(shares_by_subject(metrics)) > 1 and (metrics.get("models") or metrics.get("commands")):
+        yield _subjects_plot(metrics.get("models") or {metrics["model"]: metrics})
+    elif len(subjects) > 1:
         yield Plot("Scores by subject", caption, draw, subjects)
     if len(subjects) == 1 and len(folds) > 1:
         yield Plot("Scores by fold", caption, draw, folds)
@@ -180,8 +196,15 @@ def every_plot(metrics: dict[str, Any], findings: dict[str, Any]) -> Iterator[Pl
     yield electrodes_plot(findings.get("signal_quality", {}))
 
 
-def comparison_plot(runs: dict[str, dict[str, Any]]) -> Plot:
-    """Return the figure of several runs' accuracies. runs: each one's `metrics.json`, by its folder."""
+def comparison_plots(runs: dict[str, dict[str, Any]]) -> Iterator[Plot]:
+    """Yield the figures of several runs' accuracies. runs: each one's `metrics.json`, by its folder."""
     scored = {name[-_RUN_NAME_LENGTH:]: metrics for name, metrics in runs.items() if metrics["accuracy"] is not None}
-    caption = "Overlapping intervals need a paired test: give several --model to evaluate."
-    return Plot("Accuracy", caption, score_plots.plot_scores, scored)
+    caption = "Overlapping intervals need a paired test, which the table has for runs on the same data."
+    yield Plot("Accuracy", caption, score_plots.plot_scores, scored)
+    models = {}
+    for run, metrics in scored.items():
+        by_name = metrics.get("models") or {metrics["model"]: metrics}
+        models |= {f"{name} ({run})": each for name, each in by_name.items()}
+    subjects = {frozenset(shares_by_subject(each)) for each in models.values()}
+    if len(subjects) == 1 and len(subjects.pop()) > 1:
+        yield _subjects_plot(models)

@@ -2,9 +2,8 @@
 
 import base64
 import io
-import json
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from itertools import groupby
 from pathlib import Path
@@ -12,13 +11,13 @@ from typing import Any
 
 import jinja2
 
-from eegdl import limits
 from eegdl.data.trials import Trials
-from eegdl.errors import EegdlError, warn
-from eegdl.files import read_text
+from eegdl.errors import warn
 from eegdl.metrics.verdict import (
     beats_chance,
     commands_to_show,
+    describe_interval_over_subjects,
+    describe_seeds,
     falling_loss,
     right_by_command,
     too_small_to_rank,
@@ -26,10 +25,11 @@ from eegdl.metrics.verdict import (
 )
 from eegdl.report.background import start_in_background
 from eegdl.report.changes import spectral_changes
-from eegdl.report.contents import Plot, comparison_plot, electrodes_plot, every_plot, power_change_plots, run_plots
+from eegdl.report.contents import Plot, comparison_plots, electrodes_plot, every_plot, power_change_plots, run_plots
 from eegdl.report.style import NARROW
+from eegdl.tables.layout import Section, sections_of
+from eegdl.tables.runs import FinishedRun, read_json, read_metrics
 
-_KEYS_OF_ANY_RUN = {"accuracy", "protocol", "data"}
 _KEYS_OF_THE_TEST = ("protocol", "tested_on", "data", "n_trials")  # runs are comparable if they agree in these
 
 
@@ -148,14 +148,24 @@ def _render(drawings: list[Drawing], **variables: Any) -> str:
         too_small_to_rank=too_small_to_rank,
         what_is_kept=what_is_kept,
         beats_chance=beats_chance,
+        over_subjects=describe_interval_over_subjects,
+        describe_seeds=describe_seeds,
         commands_to_show=commands_to_show,
         right_by_command=right_by_command,
         **variables,
     )
 
 
-def run_page(metrics: dict[str, Any], findings: dict[str, Any], signal_drawings: list[Drawing] | None = None) -> str:
-    """Return the page of one run. signal_drawings: the figures of `changes_and_figures`, if they are ready."""
+def run_page(
+    metrics: dict[str, Any],
+    findings: dict[str, Any],
+    signal_drawings: list[Drawing] | None = None,
+    sections: Sequence[Section] = (),
+) -> str:
+    """Return the page of one run.
+
+    signal_drawings: the figures of `changes_and_figures`, if they are ready. sections: the paper's tables.
+    """
     pending_electrodes = []
     if findings.get("signal_quality"):
         pending_electrodes.append(start_in_background(_draw_one, electrodes_plot(findings["signal_quality"])))
@@ -170,56 +180,54 @@ def run_page(metrics: dict[str, Any], findings: dict[str, Any], signal_drawings:
         metrics=metrics,
         findings=findings,
         runs=None,
+        sections=sections,
         self_paced={name: model.get("commands") for name, model in models.items()},
         falling_loss=falling_loss(findings.get("history") or []),
         electrode_figures=electrode_figures,
     )
 
 
-def _comparison_page(runs: dict[str, dict[str, Any]]) -> str:
-    drawings = _draw([comparison_plot(runs)])
+def _comparison_page(runs: dict[str, dict[str, Any]], sections: Sequence[Section]) -> str:
+    drawings = _draw(comparison_plots(runs))
     tests = set()
     for metrics in runs.values():
         tests.add(tuple(metrics[key] for key in _KEYS_OF_THE_TEST))
     self_paced = {name: metrics["commands"] for name, metrics in runs.items() if metrics.get("commands")}
-    return _render(drawings, metrics=None, runs=runs, self_paced=self_paced, are_comparable=len(tests) == 1)
-
-
-def _read_json(folder: Path, name: str) -> dict[str, Any]:
-    try:
-        return dict(json.loads(read_text(folder / name, limits.LABEL_BYTES)))
-    except (ValueError, TypeError) as error:
-        raise EegdlError(f"{folder} is not a finished run: it has no readable {name}.") from error
+    return _render(
+        drawings, metrics=None, runs=runs, self_paced=self_paced, are_comparable=len(tests) == 1, sections=sections
+    )
 
 
 def _stored_runs(folders: list[Path]) -> dict[str, dict[str, Any]]:
     """Return each run's `metrics.json`, by its folder."""
-    runs = {str(folder): _read_json(folder, "metrics.json") for folder in folders}
-    for name, metrics in runs.items():
-        if not _KEYS_OF_ANY_RUN.issubset(metrics):
-            raise EegdlError(f"{name} is not an eegdl run: its metrics.json has other content.")
-    return runs
+    return {str(folder): read_metrics(folder) for folder in folders}
+
+
+def _stored_sections(folders: list[Path]) -> list[Section]:
+    """Return the paper's tables. They need each run's config too, which the rest of a page does not."""
+    with_config = [folder for folder in dict.fromkeys(folders) if (folder / "config.yaml").exists()]
+    return sections_of([FinishedRun.read(folder) for folder in with_config])
 
 
 def _stored_findings(folder: Path) -> dict[str, Any]:
     if not (folder / "findings.json").exists():
         return {}
-    return _read_json(folder, "findings.json")
+    return read_json(folder, "findings.json")
 
 
 def stored_page(folders: list[Path]) -> str:
     """Return one run's page again from its folder, or a page that compares several."""
     runs = _stored_runs(folders)
     if len(folders) != 1:
-        return _comparison_page(runs)
+        return _comparison_page(runs, _stored_sections(folders))
     (folder,) = folders
-    return run_page(runs[str(folder)], _stored_findings(folder))
+    return run_page(runs[str(folder)], _stored_findings(folder), sections=_stored_sections(folders))
 
 
 def stored_plots(folders: list[Path]) -> list[Plot]:
     """Return the figures of `stored_page`, yet to be drawn."""
     runs = _stored_runs(folders)
-    plots = [comparison_plot(runs)]
+    plots = list(comparison_plots(runs))
     if len(folders) == 1:
         plots = list(every_plot(runs[str(folders[0])], _stored_findings(folders[0])))
     return [plot for plot in plots if plot.data]

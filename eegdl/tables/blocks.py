@@ -174,7 +174,7 @@ def blocks_of(runs: Sequence[FinishedRun]) -> list[Block]:
     """Return the blocks, in the order of their first runs. A run without a score is left out, with a warning."""
     blocks: list[Block] = []
     for run in runs:
-        if run.metrics["accuracy"] is None and not run.is_self_paced:
+        if not run.has_score:
             warn(f"{run.name} has no score, and is left out of the table.")
             continue
         block = next((block for block in blocks if block.takes(run)), None)

@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 from eegdl.errors import listing
 from eegdl.metrics.scores import interval_of_the_mean
-from eegdl.tables.blocks import Block, ModelRows
+from eegdl.tables.blocks import Block, ModelRows, blocks_of
+from eegdl.tables.runs import FinishedRun
 
 NOTHING = "–"
 _SMALLEST_P = 0.001
@@ -132,3 +133,9 @@ def _tests_table(block: Block) -> Table:
 def section_of(block: Block) -> Section:
     tables = [_scores_table(block), _curve_table(block), _tests_table(block)]
     return Section(f"{block.data}, protocol {block.protocol}", [table for table in tables if table.rows])
+
+
+def sections_of(runs: Sequence[FinishedRun]) -> list[Section]:
+    """Return the tables of those runs that have a score."""
+    scored = [run for run in runs if run.has_score]
+    return [section_of(block) for block in blocks_of(scored)] if scored else []

@@ -82,6 +82,10 @@ class FinishedRun:
         return bool(self.metrics.get("commands"))
 
     @property
+    def has_score(self) -> bool:
+        return self.is_self_paced or self.metrics["accuracy"] is not None
+
+    @property
     def classes(self) -> list[str]:
         return sorted(self.metrics.get("classes") or [])
 

@@ -197,7 +197,7 @@ def _tune(
             locks.enter_context(turn_to_write_results(folder.path, on_message))
         with storage.redacting_errors():
             best, choice = search.best(study, settings.single)
-            tuning = summary(study, choice, objective) | {"sampler": settings.sampler}
+            tuning = summary(study, choice, objective) | {"sampler": settings.sampler, "folds": settings.folds}
 
         tuned, untuned = _final_experiments(objective, best, devices[0])
         if folder:

@@ -193,3 +193,9 @@ def test_a_run_says_whom_it_found(cli, easy):
         f"subject {s}, session post" for s in ("anna", "ben")
     ]
     assert "Found 2 people (anna, ben) and 4 sessions." in metrics("run")["notes"]
+
+
+def test_inspect_counts_the_people_in_metadata(cli, easy):
+    epochs_of(easy, subject=np.arange(80) // 40, session=np.arange(80) % 2).save("all-epo.fif", verbose="error")
+    out = cli("inspect", "all-epo.fif").out
+    assert "2: 0, 1" in out and "2 for each subject" in out

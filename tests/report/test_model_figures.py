@@ -73,7 +73,7 @@ def test_several_people_get_embeddings_and_every_figure_becomes_a_file_with_its_
     assert "sensitivity, not a source" in page and "Not from the model" in page
     monkeypatch.setattr("eegdl.report.page._draw", lambda _: [])
     cli("report", "run", "--figures", "svg")
-    files = {file.stem: ElementTree.parse(file) for file in Path("run/figures").glob("*.svg")}
+    files = {file.stem: ElementTree.parse(file) for file in Path("run/report-figures").glob("*.svg")}
     assert len(files) == len(re.findall("<img", page)) and {"what-the-model-uses", "erd-ers"} <= set(files)
     texts = {text.strip() for text in files["embeddings"].getroot().itertext()}
     assert {"<b>&", "$x_$", "_$s0$"} <= texts

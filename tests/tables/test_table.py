@@ -1,5 +1,6 @@
 """Runs become a tidy frame and a paper's table."""
 
+import json
 import re
 from pathlib import Path
 
@@ -123,3 +124,25 @@ def test_nothing_but_an_earlier_table_is_replaced(compared, cli):
     assert "not a finished run" in cli("table", "nowhere", code=2).err
     with pytest.raises(EegdlError, match="not a DataFrame"):
         eegdl.table(pd.DataFrame())
+
+
+def test_the_report_shows_the_table_and_every_model_by_subject(compared, cli):
+    result, folder = compared
+    page = (folder / "report.html").read_text()
+    assert "Mean ± SD" in page and "p (Holm)" in page and "over 6 people" in page and "over 2 seeds" in page
+    cli("report", folder, "--out", "again.html", "--figures", "svg")
+    assert "Mean ± SD" in Path("again.html").read_text()
+    figure = Path("again-figures/scores-by-subject.svg").read_text()
+    assert all(name in figure for name in result.models)
+
+
+def test_a_runs_own_methods_are_replaced_and_the_users_are_not(cli, runs):
+    words = ["train", *runs[:2], *FAST, "--out", "run"]
+    cli(*words)
+    assert json.loads(Path("run/run.json").read_text())["versions"]["eegdl"] == eegdl.__version__
+    Path("run/references.bib").write_text("@article{mine}")
+    assert "your own file" in cli(*words, "--seed", 7, "--overwrite").err
+    assert (
+        Path("run/references.bib").read_text() == "@article{mine}"
+        and "seed was 7" in Path("run/methods.md").read_text()
+    )

@@ -5,8 +5,10 @@ from pathlib import Path
 
 from eegdl.data.signal import Signal
 from eegdl.decoder.ensemble import Preprocessor
+from eegdl.errors import warn
 from eegdl.escaping import markdown_text
 from eegdl.experiment.experiment import Entry, Experiment
+from eegdl.experiment.folder import FIRST_LINES, is_the_users_own
 from eegdl.experiment.methods import citations
 from eegdl.experiment.methods.data import describe_data
 from eegdl.experiment.methods.phrases import joined, names
@@ -88,5 +90,9 @@ def write_methods(folder: Path, experiment: Experiment, evaluation: Evaluation) 
     keys = citations.cited_keys(text)
     references = "".join(f"- `{key}`: {citations.full_reference(key)}\n" for key in keys)
     page = f"# Methods\n\n{citations.with_authors_and_years(text)}\n\n## References\n\n{references}"
-    write_text(folder / "methods.md", page)
-    write_text(folder / "references.bib", "\n".join(citations.entries()[key] for key in keys))
+    texts = {"methods.md": page, "references.bib": "\n".join(citations.entries()[key] for key in keys)}
+    for name, content in texts.items():
+        if is_the_users_own(folder / name):
+            warn(f"{folder / name} is your own file, so the run's is not written.")
+        else:
+            write_text(folder / name, f"{FIRST_LINES[name]}\n{content}")
