@@ -103,7 +103,7 @@ class Origin:
         subjects = sorted(set(map(str, self.subject.tolist())), key=natural_key)
         people = "1 person" if len(subjects) == 1 else f"{len(subjects)} people"
         if any(subjects):
-            people += f" ({listing((name or 'unnamed' for name in subjects), 4)})"
+            people += f" ({listing((name or 'unnamed' for name in subjects), 6)})"
         n_sessions = len(self.sessions())
         return f"{people} and {n_sessions} session{'' if n_sessions == 1 else 's'}"
 

@@ -26,7 +26,10 @@ class Plot(NamedTuple):
 
 def _result_plots(metrics: dict[str, Any]) -> Iterator[Plot]:
     if metrics.get("confusion"):
-        yield Plot("Confusion matrix", "Test trials, by true and predicted class.", score_plots.plot_confusion, metrics)
+        caption = "Test trials, by true and predicted class."
+        if metrics.get("per_seed"):
+            caption += " Each counts once for each seed."
+        yield Plot("Confusion matrix", caption, score_plots.plot_confusion, metrics)
     yield Plot(
         "Timeline",
         "Cues are shaded. Triangles are commands on cue, crosses false ones. At an artefact, the line lies flat.",
@@ -201,7 +204,7 @@ def comparison_plots(runs: dict[str, dict[str, Any]]) -> Iterator[Plot]:
     scored = {name[-_RUN_NAME_LENGTH:]: metrics for name, metrics in runs.items() if metrics["accuracy"] is not None}
     caption = "Overlapping intervals need a paired test, which the table has for runs on the same data."
     yield Plot("Accuracy", caption, score_plots.plot_scores, scored)
-    models = {}
+    models: dict[str, dict[str, Any]] = {}
     for run, metrics in scored.items():
         by_name = metrics.get("models") or {metrics["model"]: metrics}
         models |= {f"{name} ({run})": each for name, each in by_name.items()}

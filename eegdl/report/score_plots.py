@@ -14,6 +14,7 @@ from eegdl.report.style import (
     SECOND_ACCENT,
     USUAL_HEIGHT,
     class_colour,
+    name_label,
     new_figure,
     new_grid,
     safe_label,
@@ -80,12 +81,14 @@ def plot_scores(scores: dict[str, dict[str, Any]], chance: float | None = None) 
     accuracy = 100 * np.array([entry["accuracy"] for entry in scores.values()])
     low, high = 100 * np.array([entry["interval"] for entry in scores.values()]).T
     rows = range(len(scores))
-    figure, axes = new_figure(height=max(2.2, 0.8 + 0.22 * len(scores)))
+    labels = [name_label(name) for name in scores]
+    n_lines = 1 + max(label.count("\n") for label in labels)
+    figure, axes = new_figure(height=max(2.2, 0.8 + 0.22 * n_lines * len(scores)))
     axes.hlines(rows, low, high, color=ACCENT, alpha=0.5, linewidth=3)
     axes.plot(accuracy, rows, "o", color=ACCENT, clip_on=False)
     if chance:
         axes.axvline(100 * chance, color=MUTED, linestyle="--")
-    axes.set_yticks(rows, [safe_label(name) for name in scores])
+    axes.set_yticks(rows, labels)
     axes.set(xlim=(0, 100), ylim=(len(scores) - 0.5, -0.5), xlabel="Accuracy (%), with its 95% interval")
     return figure
 
@@ -119,7 +122,7 @@ def plot_calibration(curves: dict[str, list[dict[str, Any]]]) -> Figure:
         if len(curves) == 1 and by_subject.shape[1] > 1:
             axes.plot(positions, by_subject, color=MUTED, linewidth=0.6, alpha=0.6)
         axes.fill_between(positions, low, high, color=colour, alpha=0.15, linewidth=0)
-        axes.plot(positions, accuracy, "o-", color=colour, label=safe_label(name))
+        axes.plot(positions, accuracy, "o-", color=colour, label=name_label(name))
     # The last model's curve stands for all in chance and in the numbers of trials.
     axes.axhline(100 * curve[-1]["chance"], color=MUTED, linestyle="--")
     axes.set_xticks(positions, [point["per_class"] for point in curve])

@@ -1,5 +1,6 @@
 """Gives all figures the same colours, sizes and treatment of text."""
 
+import textwrap
 from typing import Any
 
 from matplotlib.figure import Figure
@@ -14,6 +15,7 @@ CLASS_COLOURS = (ACCENT, SECOND_ACCENT, "#5a8f3c", "#8e5ea2", "#b8912a", "#55555
 NARROW = 4.8
 WIDE = 9.6
 USUAL_HEIGHT = 3.2
+_LINE_LENGTH = 30  # letters
 
 
 def class_colour(index: int) -> str:
@@ -47,3 +49,9 @@ def safe_label(name: object, max_length: int = 24) -> str:
     if len(text) > max_length:
         text = text[: max_length - 1] + "…"
     return text.replace("$", r"\$")
+
+
+def name_label(name: object) -> str:
+    """Return a model's name on up to three lines, as variants of one model differ only at the end of theirs."""
+    lines = textwrap.wrap(str(name), _LINE_LENGTH, break_on_hyphens=False, max_lines=3, placeholder="…")
+    return "\n".join(safe_label(line, _LINE_LENGTH) for line in lines)
