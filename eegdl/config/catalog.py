@@ -14,6 +14,7 @@ from eegdl.config.plain_recipe import plain_settings
 from eegdl.config.schema import Config
 from eegdl.config.voters import DEFAULT_OPTIONS, KINDS
 from eegdl.config.yaml_text import read_yaml
+from eegdl.data.opening.name_pattern import BIDS_ONLY
 from eegdl.errors import EegdlError, suggestion
 from eegdl.migrate import configs as old_configs
 from eegdl.migrate.configs import Tree
@@ -191,14 +192,17 @@ def with_settings(config: Config, settings: Mapping[str, Any], given: Collection
 
 def as_begun(config: Config, stored_format: int | None) -> Config:
     """Return what the same request gave in the release that began a run or study of this format."""
-    if stored_format not in (1, 2, 3):
+    if stored_format not in (1, 2):
         return config
-    tree = old_configs.with_bids_names(config.model_dump(mode="json"))
-    if stored_format <= 2:
-        tree = old_configs.as_second_release(tree)
+    tree = old_configs.as_second_release(config.model_dump(mode="json"))
     if stored_format == 1:
         tree = old_configs.as_first_release(tree)
     return validate(tree)
+
+
+def with_bids_names(config: Config) -> Config:
+    """Return the config that reads people and sessions as the first three releases did, unless it says how."""
+    return with_settings(config, {"data.names": config.data.names or BIDS_ONLY})
 
 
 def setting(config: Config, key: str) -> Any:

@@ -11,6 +11,7 @@ from eegdl.config.schema import Config
 from eegdl.config.training import GROWTH_OF
 from eegdl.errors import EegdlError
 from eegdl.migrate.configs import is_old_key, is_size_key
+from eegdl.migrate.runs import NAMES_FORMAT
 from eegdl.usercode import has_name_after_colon
 
 _OF_ONE_COMMAND = ("evaluation", "tuning")  # the config of one command's run may be given to another
@@ -92,6 +93,13 @@ class Request:
                 "To start from a model of eegdl's, use --init."
             )
         return self.with_settings({f"voters.{name}.pretrained.source": source})
+
+    def as_begun(self, stored_format: int | None) -> "Request":
+        """Return it as the release that began a run or study of this format understood it. None is a new one."""
+        config = catalog.as_begun(self.config, stored_format)
+        if stored_format is not None and stored_format < NAMES_FORMAT:
+            config = catalog.with_bids_names(config)
+        return self.with_config(config)
 
     def with_config(self, config: Config) -> "Request":
         """Change settings on the user's behalf, so that they do not count as given."""

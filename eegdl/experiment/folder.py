@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from eegdl import limits
-from eegdl.config.catalog import IDLE_VOTERS, as_begun
+from eegdl.config.catalog import IDLE_VOTERS
 from eegdl.config.record import recorded_tree
 from eegdl.config.request import Request
 from eegdl.config.schema import Config
@@ -230,4 +230,4 @@ def as_the_run_began(requests: Sequence[Request], folder: RunFolder | None) -> l
     original_format = None
     if folder and not folder.starts_anew:
         original_format = first_format(folder.stamp())
-    return [request.with_config(as_begun(request.config, original_format)) for request in requests]
+    return [request.as_begun(original_format) for request in requests]

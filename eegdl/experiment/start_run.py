@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from eegdl import usercode
-from eegdl.config.catalog import validate
+from eegdl.config.catalog import validate, with_bids_names
 from eegdl.config.schema import Config
 from eegdl.config.trust import all_code, code_to_predict
 from eegdl.config.yaml_text import read_yaml
@@ -19,7 +19,6 @@ from eegdl.errors import EegdlError, listing, quietly, warn
 from eegdl.experiment.experiment import Entry, Experiment, most_subjects
 from eegdl.experiment.folder import RunFolder, write_config
 from eegdl.migrate import runs
-from eegdl.migrate.configs import with_bids_names
 
 
 def corrections_of(entry: Entry, experiment: Experiment) -> runs.Corrections:
@@ -39,17 +38,13 @@ def corrections_of(entry: Entry, experiment: Experiment) -> runs.Corrections:
     )
 
 
-def _with_bids_names(config: Config) -> Config:
-    return validate(with_bids_names(config.model_dump(mode="json")))
-
-
 def _changes_since_earlier_format(
     path: Path, stamp: dict[str, Any], experiment: Experiment, identity: Identity
 ) -> list[str]:
     """Return in words how the experiment differs from a run that stored no identity, but only its config and data."""
     if not (path / "config.yaml").exists():
         return []
-    stored_config = _with_bids_names(validate(read_yaml(path / "config.yaml")))
+    stored_config = with_bids_names(validate(read_yaml(path / "config.yaml")))
     if experiment.command != "evaluate":
         stored_config = stored_config.replacing(evaluation=experiment.asked.evaluation)
     asked = Identity.of(experiment.asked, identity.data)
@@ -94,7 +89,7 @@ def _check_same_experiment(path: Path, stamp: dict[str, Any], experiment: Experi
     else:
         now, earlier = identity, Identity.from_json(stamp, path / "run.json")
         if stamp["format"] < runs.NAMES_FORMAT:
-            earlier = replace(earlier, config=_with_bids_names(earlier.config))
+            earlier = replace(earlier, config=with_bids_names(earlier.config))
         if experiment.command == "evaluate":  # each fold has one device, and fewer at once may be all that fits
             now, earlier = (replace(each, config=_on_one_device(each.config)) for each in (now, earlier))
         changes = now.differences(earlier)

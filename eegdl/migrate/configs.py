@@ -8,7 +8,6 @@ from collections.abc import Callable, Mapping
 from pathlib import PurePath
 from typing import Any
 
-from eegdl.data.opening.name_pattern import BIDS_ONLY
 from eegdl.errors import EegdlError, suggestion
 from eegdl.usercode import is_code
 
@@ -126,11 +125,6 @@ def _with_absolute_paths(rival: Tree, first: Tree) -> Tree:
 def rivals_in_todays_form(rivals: list[Tree], data_of_the_first: Tree) -> list[Tree]:
     """Return the rivals with absolute paths. All arguments must be validated, so that they hold every key."""
     return [_with_absolute_paths(rival, data_of_the_first) for rival in rivals]
-
-
-def with_bids_names(tree: Tree) -> Tree:
-    """Return a whole config that reads people and sessions as the first three releases did, unless it says how."""
-    return tree | {"data": tree["data"] | {"names": tree["data"].get("names") or BIDS_ONLY}}
 
 
 def in_todays_form(tree: Mapping[str, Any]) -> Tree:

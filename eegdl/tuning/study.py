@@ -13,7 +13,7 @@ import optuna
 from optuna.trial import FrozenTrial
 
 from eegdl import usercode
-from eegdl.config.catalog import as_begun, flatten
+from eegdl.config.catalog import flatten
 from eegdl.config.request import Request
 from eegdl.config.schema import Config, Tuning
 from eegdl.config.trust import all_code
@@ -169,7 +169,7 @@ def _tune(
     if earlier_study:
         stored_identity = earlier_study.user_attrs.get(IDENTITY_ATTRIBUTE)
     stored_format = stored_identity["format"] if stored_identity else None
-    request = request.with_config(as_begun(request.config, stored_format))
+    request = request.as_begun(stored_format)
     experiment = resolve("tune", [request], dataset, on_message=on_message)
 
     with recorded_warnings() as warnings, ExitStack() as locks:

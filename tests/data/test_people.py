@@ -69,7 +69,7 @@ def test_usual_spellings(paths, expected):
 @pytest.mark.parametrize(
     ("paths", "doubt"),
     [
-        ("anna/day1/a.edf ben/day1/a.edf", "the folders anna, ben are taken as one person's"),
+        ("anna/day1/a.edf ben/day1/a.edf", "the folders anna/day1, ben/day1 are taken as one person's"),
         ("graz/sub-01.edf seoul/sub-01.edf", "subjects of the same name in graz, seoul"),
         ("anna_1.edf ben_1.edf", "anna, ben are taken as one person"),
         ("sub-01-001.edf sub-01-002.edf", "sub-01-001, sub-01-002 are taken as one person"),
@@ -186,7 +186,7 @@ def test_a_run_says_whom_it_found(cli, easy):
         write_raw(Path(f"data/{name}_raw.fif"), raw)
     words = ["evaluate", "data", "--model", "csp-lda", "--protocol", "sessions"]
     unsure = cli(*words)
-    assert "Found 1 person and 2 sessions." in unsure.out and "anna, ben are taken as one person's" in unsure.err
+    assert "Found 1 person and 2 sessions." in unsure.out and "data/ben are taken as one person's" in unsure.err
     told = cli(*words, "--names", "{subject}/{session}", "--out", "run")
     assert "Found 2 people (anna, ben) and 4 sessions." in told.out and "Warning" not in told.err
     assert [fold["fold"] for fold in metrics("run")["per_fold"]] == [

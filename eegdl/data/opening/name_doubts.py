@@ -3,6 +3,7 @@
 import re
 from collections import defaultdict
 from collections.abc import Sequence
+from pathlib import Path
 
 from eegdl.data.labels.movements import MOVEMENT, REST
 from eegdl.data.opening.spellings import without_names
@@ -40,13 +41,12 @@ def _place(recording: Recording) -> tuple[str, ...]:
 
 
 def _differing_places(recordings: Sequence[Recording]) -> list[str]:
-    """Return the recordings' places without what all begin with; none if they lie in one."""
-    places = list(dict.fromkeys(map(_place, recordings)))
-    if len(places) < 2:
-        return []
-    while all(places) and len({place[0] for place in places}) == 1:
-        places = [place[1:] for place in places]
-    return ["/".join(place) or "." for place in places]
+    """Return a folder or public set for each place of the recordings; none if they lie in one."""
+    examples: dict[tuple[str, ...], Path] = {}
+    for recording in recordings:
+        is_public = recording.path.name.startswith("moabb:")
+        examples.setdefault(_place(recording), recording.path if is_public else recording.path.parent)
+    return [str(folder) for folder in examples.values()] if len(examples) > 1 else []
 
 
 def _names_with_one_number(recordings: Sequence[Recording]) -> list[str]:
