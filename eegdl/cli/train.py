@@ -8,7 +8,7 @@ from typer import Option
 from eegdl.cli import options
 from eegdl.cli.fitting import next_step, prepare
 from eegdl.cli.fitting_flags import FittingFlags
-from eegdl.cli.printing import status_line, to_stdout
+from eegdl.cli.printing import command_line, status_line, to_stdout
 from eegdl.cli.results import show_result
 
 
@@ -52,3 +52,5 @@ def train(
     result = execute(experiment, folder, progress=Progress(on_message))
     if is_main:
         show_result(result, folder.path, next_step(experiment.config, folder.path, result))
+        if result.commands:
+            to_stdout(f"Practise  {command_line('record', '--init', folder.path, '--source', 'SOURCE')}")

@@ -29,6 +29,7 @@ _SWITCHES = (
     "--self-paced",
     "--single",
     "--stateful",
+    "--today-only",
     "--trust",
 )
 

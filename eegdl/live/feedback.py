@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from eegdl.errors import EegdlError, warn
-from eegdl.live.plan import ModelPlan, StartModel, TrialForm
+from eegdl.live.plan import ModelPlan, Samples, StartModel, TrialForm
 from eegdl.live.trials import LiveTrial, Prediction
 from eegdl.live.workers import StartWorker, Worker
+from eegdl.online.decision import Decision
 
 _LEARNER_NICENESS = 2
 _TRAINER_NICENESS = 10
@@ -60,7 +61,7 @@ class Feedback:
         self._learner = start_worker(_LEARNER_NICENESS)
         self._loading = self._learner.call("eegdl.live.learner:Learner", plan)
         self._requests = [_Request("load", self._loading, _ignore)]
-        self._has_failed = False
+        self.has_failed = False
         self._training: _Training | None = None
         self._to_learn: list[tuple[LiveTrial, np.ndarray]] = []  # each trial with its EEG
 
@@ -70,10 +71,6 @@ class Feedback:
         start: StartModel = self._learner.call("start_model").result()
         if not start.can_be_fine_tuned:
             self.plan = replace(self.plan, fine_tunes=False)
-            warn(
-                f"A '{start.info.model}' model cannot be fine-tuned. It gives the first run's feedback, and then "
-                f"{self.plan.model} is trained from the start."
-            )
         return start
 
     def try_plan(self, form: TrialForm) -> None:
@@ -96,7 +93,7 @@ class Feedback:
 
     def _ask(self, method: str, *arguments: Any, on_answer: Callable[[Any], None] = _ignore) -> None:
         """Call a method of the `Learner`. A later `poll` hands its result to `on_answer`."""
-        if not self._has_failed:
+        if not self.has_failed:
             self._requests.append(_Request(method, self._learner.call(method, *arguments), on_answer))
 
     def _add_remark(self, text: str) -> None:
@@ -125,6 +122,10 @@ class Feedback:
         self._ask("predict", eeg, on_answer=keep)
         self._to_learn.append((trial, eeg))
 
+    def decode(self, form: TrialForm, samples: Samples, on_answer: Callable[[list[Decision]], None]) -> None:
+        """Ask for a self-paced model's decisions on the next samples, at the plan's budget of false commands."""
+        self._ask("decode", form, samples, self.plan.false_per_minute, on_answer=on_answer)
+
     def learn(self) -> None:
         """Learn from the trials that went to `predict`. Call it once they can no longer be marked as spoilt."""
         for trial, eeg in self._to_learn:
@@ -134,10 +135,16 @@ class Feedback:
         self.preview = None
 
     def train(self, files: Sequence[Path], last_run: int) -> None:
-        """Start the full model's training, in a process that ends with it, and so gives its memory back."""
+        """Start the full model's training, in a process that ends with it, and so gives its memory back.
+
+        files: of this session. Before its first run, with `last_run` 0, it trains on the earlier sessions alone.
+        """
+        if self._training and self._training.last_run == 0:  # today's runs matter more
+            self._training.worker.close()
+            self._training = None
         if self._training:
             self._add_remark(f"The model of run {self._training.last_run} was still in training after run {last_run}.")
-        elif not self._has_failed:
+        elif not self.has_failed:
             worker = self._start_worker(_TRAINER_NICENESS)
             worker.call("eegdl.live.learner:BreakTrainer", self.plan)
             future = worker.call("train", files, self._model_file)
@@ -147,7 +154,8 @@ class Feedback:
         self._training = None
         error = training.future.exception()
         if error:
-            self._add_remark(f"The model could not be trained after run {training.last_run}. {_describe_error(error)}")
+            when = f"after run {training.last_run}" if training.last_run else "on the earlier sessions"
+            self._add_remark(f"The model could not be trained {when}. {_describe_error(error)}")
         else:
             self._ask("take_over", self._model_file, training.last_run)
         training.worker.close()
@@ -159,7 +167,7 @@ class Feedback:
             error = request.future.exception()
             if error:
                 self._add_remark(f"Feedback has failed, and the recording goes on without it. {_describe_error(error)}")
-                self._has_failed = True
+                self.has_failed = True
                 self._requests.clear()
                 self.preview = None
             else:

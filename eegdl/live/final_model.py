@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from eegdl.api.estimator import Decoder
+from eegdl.config.request import Request
 from eegdl.experiment.execute import Progress, execute
 from eegdl.experiment.folder import RunFolder
 from eegdl.experiment.resolve import resolve
@@ -38,15 +39,21 @@ def _copy_keeping_earlier(run: Path, out: Path, on_message: Callable[[str], None
                 on_message(f"The earlier {name} is now {earlier}.")
 
 
+def request_for(plan: ModelPlan, files: Sequence[Path]) -> Request:
+    """Return the request that trains the plan's full model on this session's `files`."""
+    settings: dict[str, object] = {"data.files": [str(file) for file in [*plan.earlier_files, *files]]}
+    if plan.init_to_fine_tune:
+        settings["data.init"] = plan.init_to_fine_tune
+    if plan.false_per_minute is not None:
+        settings["commands.false_per_minute"] = plan.false_per_minute
+    return Decoder(plan.model, settings=plan.settings).request().with_settings(settings)
+
+
 def train_final_model(
     plan: ModelPlan, files: Sequence[Path], out: Path, notes: Sequence[str], on_message: Callable[[str], None]
 ) -> Evaluation:
     """Train on `files`, put the model and its report in `out`, and return the scores. notes: for the report."""
-    data_settings: dict[str, object] = {"data.files": [str(file) for file in files]}
-    if plan.init_to_fine_tune:
-        data_settings["data.init"] = plan.init_to_fine_tune
-    decoder = Decoder(plan.model, settings=plan.settings)
-    request = decoder.request().with_settings(data_settings)
+    request = request_for(plan, files)
     with naming_shortages(), scratch_folder() as scratch:
         folder = RunFolder(scratch / "run", "train")
         experiment = resolve("train", [request], trust=plan.trust, on_message=on_message)

@@ -16,13 +16,19 @@ from eegdl.config.catalog import load_config
 from eegdl.data.opening.dataset import Dataset
 from eegdl.data.reading import read
 from eegdl.data.trials import Trials, concatenate
+from eegdl.decoder.model import Model
 from eegdl.errors import EegdlError
+from eegdl.experiment.loop import Loop
 from eegdl.experiment.resolve import resolve
-from eegdl.live.plan import FEWEST_TRIALS, ModelPlan, StartModel, TrialForm
+from eegdl.live.final_model import request_for
+from eegdl.live.plan import FEWEST_TRIALS, ModelPlan, Samples, StartModel, TrialForm
 from eegdl.live.recent import is_gap
 from eegdl.live.trials import Prediction
 from eegdl.online.answers import is_answered
+from eegdl.online.decision import Decision
+from eegdl.online.decoder import OnlineDecoder, OnlineOptions
 from eegdl.online.monitor import with_channels_to_fill
+from eegdl.tasks.base import Scheme
 
 # The trials of noise on which a plan is tried.
 _NOISE_TRIALS = 10  # of each class
@@ -34,10 +40,19 @@ class _LearntTrial(NamedTuple):
     trial: Trials
 
 
+class _PracticeRun(NamedTuple):
+    """start: the second on the timeline at which `decoder` got its first sample."""
+
+    model: Model
+    decoder: OnlineDecoder
+    start: float
+
+
 class Learner:
     """Predicts each trial, and then learns from it. All EEG that it takes is in volts.
 
     It starts from the `--init` model, or else the prior, or else a few trials. Each break's model then takes over.
+    In practice it only decodes, and the breaks alone train.
     """
 
     _form: TrialForm
@@ -47,12 +62,13 @@ class Learner:
         self._plan = plan
         self._decoder = load(plan.init, trust=plan.trust) if plan.init else None
         self._since_training: list[_LearntTrial] = []  # the trials that no break's model has seen
+        self._run: _PracticeRun | None = None
 
     def start_model(self) -> StartModel:
         assert self._decoder is not None
         model = self._decoder.model_
         can_be_fine_tuned = model.config.needs_labels and not model.config.is_fitted_in_one_go
-        return StartModel(model.info, can_be_fine_tuned)
+        return StartModel(model.info, can_be_fine_tuned, self._decoder.model, self._decoder.settings or {})
 
     def try_plan(self, plan: ModelPlan, form: TrialForm) -> list[str]:
         """Raise what would stop the full model's training, on trials of noise. Return the warnings."""
@@ -117,6 +133,20 @@ class Learner:
         class_order = [model.info.signal.classes.index(name) for name in classes]
         return Prediction(answers.probabilities[0, class_order], remark)
 
+    def decode(self, form: TrialForm, samples: Samples, false_per_minute: float) -> list[Decision]:
+        """Return a self-paced model's decisions on the next samples, with their times in seconds on the timeline."""
+        assert self._decoder is not None
+        model = self._decoder.model_
+        if self._run is None or samples.is_new_run or (samples.may_change_model and self._run.model is not model):
+            options = OnlineOptions.for_commands(model.info, fill_missing=self._plan.fill_missing)
+            decoder = OnlineDecoder(model, form.channels, form.sfreq, 1.0, options)
+            self._run = _PracticeRun(model, decoder, samples.first / form.sfreq)
+        run = self._run
+        assert run.model.info.commands is not None
+        run.decoder.steps.threshold = run.model.info.commands.threshold(false_per_minute)
+        decisions = run.decoder.push(samples.eeg)
+        return [replace(each, onset=run.start + each.onset, end=run.start + each.end) for each in decisions]
+
     def _update(self, trial: Trials) -> None:
         assert self._decoder is not None
         with contextlib.suppress(EegdlError):  # `predict` has said what is wrong with it
@@ -159,9 +189,12 @@ class BreakTrainer:
 
     def train(self, files: Sequence[Path], model_file: Path) -> None:
         plan = self._plan
-        init = None
-        if plan.init_to_fine_tune:
-            init = load(plan.init_to_fine_tune, trust=plan.trust)
-        decoder = Decoder(plan.model, settings=plan.settings)
-        decoder.fit(read(files), init=init)
-        decoder.save(model_file)
+        if plan.false_per_minute is None:
+            init = load(plan.init_to_fine_tune, trust=plan.trust) if plan.init_to_fine_tune else None
+            trials = read([*plan.earlier_files, *files])
+            Decoder(plan.model, settings=plan.settings).fit(trials, init=init).save(model_file)
+        else:  # a self-paced model reads the files itself
+            experiment = resolve("train", [request_for(plan, files)], trust=plan.trust)
+            model = Loop().run(replace(experiment, scheme=Scheme())).model
+            assert model is not None
+            Decoder.of(model).save(model_file)

@@ -1,8 +1,11 @@
 """Describes what is to be learnt during a recording, for the processes that learn."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from eegdl.online.info import ModelInfo
 
@@ -18,6 +21,8 @@ class ModelPlan:
     trust: import the code that this file names.
     fill_missing: fill in those of its channels that the source lacks.
     fine_tunes: the full model starts from `init` too, and not only the feedback.
+    false_per_minute: in practice, the budget of false commands; None for cued trials.
+    earlier_files: the person's earlier sessions, which the full model learns from too.
     """
 
     model: str = "default"
@@ -26,6 +31,8 @@ class ModelPlan:
     trust: bool = False
     fill_missing: bool = False
     fine_tunes: bool = True
+    false_per_minute: float | None = None
+    earlier_files: Sequence[Path] = ()
 
     @property
     def init_to_fine_tune(self) -> str | None:
@@ -34,10 +41,12 @@ class ModelPlan:
 
 
 class StartModel(NamedTuple):
-    """What the main process needs to know of the `--init` model."""
+    """What the main process needs to know of the `--init` model. model, settings: those that train its like."""
 
     info: ModelInfo
     can_be_fine_tuned: bool
+    model: str
+    settings: Mapping[str, Any]
 
 
 class TrialForm(NamedTuple):
@@ -51,3 +60,15 @@ class TrialForm(NamedTuple):
     @property
     def n_samples(self) -> int:
         return round((self.window[1] - self.window[0]) * self.sfreq)
+
+
+class Samples(NamedTuple):
+    """What practice sends the learner to decode. eeg: (channels, samples) in volts, from the slot `first` on.
+
+    is_new_run: decoding begins anew. may_change_model: it may do so with a model that a break has trained since.
+    """
+
+    first: int
+    eeg: np.ndarray
+    is_new_run: bool
+    may_change_model: bool

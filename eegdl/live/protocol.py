@@ -112,6 +112,7 @@ class Protocol:
     runs: each one's cues, in order.
     window: the seconds after a cue that are decoded.
     seed: of the pauses' lengths, and of where spoilt trials are repeated.
+    is_practice: the cues are targets for a self-paced model, and the pauses idle time.
     """
 
     classes: tuple[str, ...]
@@ -119,3 +120,4 @@ class Protocol:
     timing: Timing
     window: tuple[float, float]
     seed: int = 0
+    is_practice: bool = False

@@ -11,11 +11,13 @@ from typing import NamedTuple
 from eegdl.data.readers.cued_session import CuedSession
 from eegdl.errors import EegdlError, warn
 from eegdl.live.clock import CLOCK, LiveClock
-from eegdl.live.conductor import Conductor
+from eegdl.live.cued_conductor import CuedConductor
 from eegdl.live.displays.base import Display
 from eegdl.live.feedback import Feedback
 from eegdl.live.feedback_table import FeedbackTable
 from eegdl.live.outlets import CUE_STREAM, MarkerOutlet
+from eegdl.live.outlook import Outlook
+from eegdl.live.practice_conductor import PracticeConductor
 from eegdl.live.protocol import Protocol
 from eegdl.live.recorder import Recorder
 from eegdl.live.run_files import SIMULATED_SUBJECT, RunNames
@@ -34,8 +36,10 @@ class Recorded(NamedTuple):
 
     files: list[Path]
     files_with_trials: list[Path]
+    classes: tuple[str, ...]
     trials: list[LiveTrial]
     score: LiveScore
+    outlook: Outlook
     was_interrupted: bool
 
 
@@ -113,10 +117,11 @@ def record(
         recorder = Recorder(source, session, names, clock, background)
         table = None
         if feedback:
-            table = FeedbackTable(names.folder / "feedback.csv", protocol.classes, source.is_simulated, background)
+            table = FeedbackTable(names, protocol, source.is_simulated, background)
         with contextlib.closing(open_display()) as display:
-            conductor = Conductor(protocol, recorder, display, feedback, table, on_cue, clock)
-            with _stopping_on_signals(conductor.stop) as signals:
+            conductor_class = PracticeConductor if protocol.is_practice else CuedConductor
+            conductor = conductor_class(protocol, recorder, display, feedback, table, on_cue, clock)
+            with _stopping_on_signals(conductor.interrupt) as signals:
                 conductor.conduct()
         trials = conductor.log.trials
         try:
@@ -130,7 +135,9 @@ def record(
     return Recorded(
         files=files,
         files_with_trials=conductor.files_with_trials(),
+        classes=protocol.classes,
         trials=trials,
         score=LiveScore.of(trials, protocol.classes),
+        outlook=conductor.outlook(),
         was_interrupted=bool(signals),
     )

@@ -30,6 +30,7 @@ class Stage:
     """Holds screens on the display, and polls the recorder and the keys meanwhile.
 
     status, cue_number, n_beeps: go into every screen.
+    further_keys: what keys do besides those of any run.
     on_tick: takes the keys, a hundred times a second.
     """
 
@@ -40,6 +41,7 @@ class Stage:
         self.cue_number = 0
         self.n_beeps = 0
         self.is_stopping = False
+        self.further_keys: tuple[tuple[Key, str], ...] = ()
         self._display = display
         self._recorder = recorder
         self._clock = clock
@@ -78,7 +80,7 @@ class Stage:
     def hold(self, screen: Callable[[], Screen], until: Callable[[], bool]) -> None:
         """Show a screen of a run until `until()` holds. A key or a problem raises Interrupted or Stopped."""
         while not until():
-            self.show(replace(screen(), keys=_KEYS_IN_A_RUN))
+            self.show(replace(screen(), keys=(*self.further_keys, *_KEYS_IN_A_RUN)))
             keys = self.tick()
             if self.is_stopping:
                 raise Stopped

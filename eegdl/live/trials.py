@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from eegdl.live.outlook import NextStep, Outlook
 from eegdl.live.run_files import RunFile
 from eegdl.metrics.chance import chance_threshold
 from eegdl.online.answers import NO_ANSWER, predicted_classes
@@ -31,6 +32,18 @@ class Prediction(NamedTuple):
         return classes[index]
 
 
+class Response(NamedTuple):
+    """What became of a target in practice.
+
+    command: the first that answered it; "" for none.
+    n_false, idle_seconds: from it to the next target; for a run's first, also before it.
+    """
+
+    command: str
+    n_false: int
+    idle_seconds: float
+
+
 @dataclass(eq=False)
 class LiveTrial:
     """One cue that was shown, and what became of it.
@@ -39,6 +52,7 @@ class LiveTrial:
     slot: where its cue lies on the timeline.
     spoilt_by: why it does not count; "" if it does.
     prediction: None until it comes, and for good if there was no model yet.
+    response: stands in its place in practice.
     """
 
     label: str
@@ -47,6 +61,7 @@ class LiveTrial:
     slot: int
     spoilt_by: str = ""
     prediction: Prediction | None = None
+    response: Response | None = None
 
 
 class LiveScore(NamedTuple):
@@ -98,7 +113,7 @@ class LiveScore(NamedTuple):
         standard_error = np.sqrt(earlier.var() / len(earlier) + later.var() / len(later))
         return bool(later.mean() - earlier.mean() > standard_error)
 
-    def outlook(self, n_classes: int) -> str:
+    def outlook(self, n_classes: int) -> Outlook:
         """Say whether more trials are likely to pay.
 
         Each trial was predicted before it was learnt from, so the hits form a learning curve.
@@ -107,18 +122,20 @@ class LiveScore(NamedTuple):
         later_accuracy = later_hits.mean()
         beats_guessing = later_accuracy > chance_threshold(self.chance, len(later_hits))
         if beats_guessing and later_accuracy >= _HIGH_ACCURACY:
-            return "More trials will add little: the score is high already."
+            return Outlook("More trials will add little: the score is high already.", NextStep.TRAIN_COMMANDS)
         if len(self.hits) < _RISING_TRIALS * n_classes:
-            return f"More trials are likely to pay: scores mostly rise up to {_RISING_TRIALS} of each class."
+            advice = f"More trials are likely to pay: scores mostly rise up to {_RISING_TRIALS} of each class."
+            return Outlook(advice, NextStep.RECORD_MORE)
         if self._is_rising():
-            return "More trials are likely to pay: the score is still rising."
+            return Outlook("More trials are likely to pay: the score is still rising.", NextStep.RECORD_MORE)
         if beats_guessing:
-            return "More trials will add little: the score has levelled off."
-        return "More of the same is unlikely to pay. Check the electrodes, and try to feel the movement, not to see it."
+            return Outlook("More trials will add little: the score has levelled off.", NextStep.TRAIN_COMMANDS)
+        advice = "More of the same is unlikely to pay. Check the electrodes, and feel the movement, do not picture it."
+        return Outlook(advice, NextStep.CHANGE_CLASSES)
 
 
 def score_lines(trials: Sequence[LiveTrial], classes: Sequence[str], last_run: int) -> list[str]:
-    """Return the lines that follow a run: its score, that of all runs so far, and the outlook."""
+    """Return the lines that follow a run: its score, and that of all runs so far."""
     run_score = LiveScore.of([trial for trial in trials if trial.run == last_run], classes)
     if not len(run_score.hits):
         n_kept = sum(not trial.spoilt_by for trial in trials)
@@ -127,5 +144,4 @@ def score_lines(trials: Sequence[LiveTrial], classes: Sequence[str], last_run: i
     lines = [f"Run {last_run}: {run_score.describe()}.", run_score.describe_chance()]
     if len(total_score.hits) > len(run_score.hits):
         lines.append(f"All runs: {total_score.describe()}.")
-    lines.append(total_score.outlook(len(classes)))
     return lines

@@ -388,7 +388,7 @@ def test_memory_does_not_grow_with_the_signal():
 def test_whether_more_trials_pay(earlier, later, n_trials, outlook):
     half = np.arange(n_trials // 2) / (n_trials // 2)
     hits = np.r_[half < earlier, half < later]
-    assert outlook in LiveScore(hits, 0.2 + 0.6 * hits, 0.5).outlook(2)
+    assert outlook in LiveScore(hits, 0.2 + 0.6 * hits, 0.5).outlook(2).advice
 
 
 def test_a_real_person_is_decoded_from_the_first_run_and_better_after_it(real):

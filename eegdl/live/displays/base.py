@@ -14,9 +14,19 @@ class Key(StrEnum):
     PAUSE = "pause"
     SPOIL = "spoil"
     STOP = "stop"
+    MORE = "more"  # sensitive, in practice
+    LESS = "less"
 
 
-KEYS_BY_LETTER = {" ": Key.GO, "p": Key.PAUSE, "x": Key.SPOIL, "q": Key.STOP}
+KEYS_BY_LETTER = {
+    " ": Key.GO,
+    "p": Key.PAUSE,
+    "x": Key.SPOIL,
+    "q": Key.STOP,
+    "=": Key.MORE,
+    "+": Key.MORE,
+    "-": Key.LESS,
+}
 
 
 class Bar(NamedTuple):
@@ -25,6 +35,24 @@ class Bar(NamedTuple):
     probability: float
     chance: float
     verdict: str = ""
+
+
+class Meter(NamedTuple):
+    """One command's evidence, in multiples of the threshold. It is 0 while the signal has a fault."""
+
+    command: str
+    level: float
+
+
+class Control(NamedTuple):
+    """What practice shows under the cross or the target.
+
+    event: the latest hit, wrong or false command, for a moment. fault: why no command can be given now.
+    """
+
+    meters: list[Meter]
+    event: str = ""
+    fault: str = ""
 
 
 class DrawnCue(NamedTuple):
@@ -45,7 +73,7 @@ class Screen:
     n_beeps: the display beeps when this rises.
     """
 
-    kind: Literal["check", "rest", "cross", "cue", "blank", "break", "paused", "done"]
+    kind: Literal["check", "rest", "cross", "cue", "blank", "idle", "break", "paused", "done"]
     title: str = ""
     lines: tuple[str, ...] = ()
     countdown: str = ""
@@ -53,6 +81,7 @@ class Screen:
     check: SignalCheck | None = None
     cue: Cue | None = None
     bar: Bar | None = None
+    control: Control | None = None
     status: str = ""
     is_simulated: bool = False
     cue_number: int = 0

@@ -9,7 +9,8 @@ const STATE_SHAPES = {
   noisy: "M0-1.4L1.4 1.1H-1.4Z",
   flat: "M-1.3-.8L-.8-1.3L0-.5L.8-1.3L1.3-.8L.5 0L1.3.8L.8 1.3L0 .5L-.8 1.3L-1.3.8L-.5 0Z",
 };
-const LETTERS = { go: " ", pause: "p", spoil: "x", stop: "q" };
+const LETTERS = { go: " ", pause: "p", spoil: "x", stop: "q", more: "+", less: "-" };
+const SAME_KEYS = { "=": "+" }; // so that + needs no Shift
 const TRACE_MICROVOLTS = [50, 100, 200, 500]; // from a trace's middle to its neighbour's
 const MOST_TRACES = 20;
 const HEAD_RADIUS = 100; // in the units of the head's SVG, as are the next three
@@ -17,13 +18,15 @@ const GRID_WIDTH = 140;
 const SMALLEST_MARK = 3.6;
 const LARGEST_MARK = 6.5;
 const LONG_NAME = 20; // letters, beyond which a cue's name is set smaller
-const KINDS_IN_A_RUN = ["rest", "cross", "cue", "blank"];
+const KINDS_IN_A_RUN = ["rest", "cross", "cue", "blank", "idle"];
+const METER_LENGTH = 1.5; // in thresholds
 const CLOCK_INTERVAL = 250; // milliseconds between readings of this page's clock
 const TAKEN_OVER = 4000; // the code with which eegdl closes the socket when another tab opens
 
 const socket = new WebSocket(`ws://${location.host}${location.pathname}socket`);
 let shownScreen = null;
 let audio = null;
+let wakeLock = null;
 
 const byId = (id) => document.getElementById(id);
 const clamp = (value, least, most) => Math.max(least, Math.min(most, value));
@@ -37,6 +40,17 @@ function send(message = {}) {
 function press(letter) {
   audio ??= new AudioContext(); // a browser allows sound only after a key or a click
   send({ key: letter });
+}
+
+// Nobody touches a key during a run, so the screen would dim. A browser ends the lock whenever the page is hidden.
+async function keepScreenAwake() {
+  const isWanted = !document.hidden && socket.readyState === WebSocket.OPEN;
+  try {
+    await wakeLock?.release();
+    wakeLock = isWanted ? await navigator.wakeLock?.request("screen") : null;
+  } catch {
+    wakeLock = null; // it is refused, as on a low battery
+  }
 }
 
 function beep() {
@@ -206,14 +220,30 @@ function drawCheck({ kind, check }) {
   drawTraces(chooseTraces(check.electrodes));
 }
 
-function drawTrial({ kind, cue, bar }) {
-  byId("trial").hidden = !cue && kind !== "cross";
+function meterElement(command) {
+  const meter = document.createElement("div");
+  meter.className = "meter";
+  meter.append(element("span", command), document.createElement("div"));
+  return meter;
+}
+
+function drawMeters(meters) {
+  setChildren("meters", meters.map((meter) => meter.command), meterElement);
+  meters.forEach(({ level }, index) => {
+    byId("meters").children[index].lastChild.style.width = `${100 * clamp(level / METER_LENGTH, 0, 1)}%`;
+  });
+}
+
+function drawTrial({ kind, title, cue, bar, control }) {
+  byId("trial").hidden = !cue && kind !== "cross" && kind !== "idle";
   byId("trial").classList.toggle("text", Boolean(cue) && !cue.outline);
   byId("outline").setAttribute("d", cue ? cue.outline : CROSS);
-  byId("name").textContent = cue?.name ?? "";
+  byId("name").textContent = cue?.name ?? (kind === "idle" ? title : "");
   byId("name").classList.toggle("long", cue?.name.length > LONG_NAME);
   byId("bar").hidden = !bar;
-  byId("verdict").textContent = bar?.verdict ?? "";
+  byId("verdict").textContent = bar?.verdict ?? control?.event ?? "";
+  byId("fault").textContent = control?.fault ?? "";
+  drawMeters(control?.meters ?? []);
   if (!bar) return;
   byId("level").style.width = `${100 * bar.probability}%`;
   byId("chance").style.width = `${100 * bar.chance}%`;
@@ -243,6 +273,7 @@ function draw(screen) {
 }
 
 function onSocketClosed(event) {
+  keepScreenAwake();
   if (shownScreen?.kind === "done") return;
   let reason = "eegdl has ended. What was recorded is saved; the terminal says more.";
   if (event.code === TAKEN_OVER) reason = "The recording is now shown in another tab.";
@@ -257,17 +288,22 @@ function onSocketClosed(event) {
   });
 }
 
+function onShownOrHidden() {
+  send();
+  keepScreenAwake();
+}
+
 function onKeyDown(event) {
-  const letter = event.key.toLowerCase();
+  const letter = SAME_KEYS[event.key] ?? event.key.toLowerCase();
   const isShortcut = event.ctrlKey || event.metaKey || event.altKey;
   if (isShortcut || !Object.values(LETTERS).includes(letter)) return;
   event.preventDefault();
   if (!event.repeat) press(letter);
 }
 
-socket.onopen = () => send();
+socket.onopen = onShownOrHidden;
 socket.onmessage = (event) => draw(JSON.parse(event.data));
 socket.onclose = onSocketClosed;
 setInterval(send, CLOCK_INTERVAL);
-document.addEventListener("visibilitychange", () => send());
+document.addEventListener("visibilitychange", onShownOrHidden);
 document.addEventListener("keydown", onKeyDown);

@@ -13,13 +13,15 @@ from rich.live import Live
 from rich.text import Text
 
 from eegdl.live.clock import CLOCK
-from eegdl.live.displays.base import KEYS_BY_LETTER, Bar, Display, DrawnCue, Key, Screen
+from eegdl.live.displays.base import KEYS_BY_LETTER, Bar, Control, Display, DrawnCue, Key, Screen
 from eegdl.live.displays.keyboard import keyboard
 from eegdl.live.displays.transcript import Transcript
 from eegdl.live.signal_check import Electrode, SignalCheck
 
 _CROSS = ("    ##    ", "    ##    ", "##########", "    ##    ", "    ##    ")
 _BAR_CELLS = 20  # to each side
+_METER_CELLS = 20  # up to the threshold, with half as many after it
+_METER_NAME = 14  # columns
 _STATE_SIGNS = {"good": "+", "noisy": "~", "flat": "_"}
 _TRACE_SIGNS = "_.-'^"  # from low to high
 _TRACE_MICROVOLTS = 40  # at the highest sign
@@ -64,6 +66,19 @@ def _bar(bar: Bar | None) -> list[RenderableType]:
     right_half.insert(round(bar.chance * _BAR_CELLS), "|")
     row = "".join(right_half[::-1] + right_half)
     return [*_picture((row,)), _line(bar.verdict)]
+
+
+def _control(control: Control) -> list[RenderableType]:
+    """Return a line for each command's evidence, in which | is the threshold, and two for the event and the fault."""
+    n_cells = _METER_CELLS + _METER_CELLS // 2
+    lines: list[RenderableType] = []
+    for command, level in control.meters:
+        cells = ("#" * min(n_cells, round(level * _METER_CELLS))).ljust(n_cells, ".")
+        meter = Text(f"{cells[:_METER_CELLS]}|{cells[_METER_CELLS:]}")
+        meter.highlight_regex("#+", "reverse")
+        name = Text(f"{_printable(command)[:_METER_NAME]:>{_METER_NAME}} ")
+        lines.append(Align.center(name + meter + "\N{NO-BREAK SPACE}" * len(name)))
+    return [*lines, _line(control.event, "bold"), _line(control.fault, "dim")]
 
 
 def _head(electrodes: list[Electrode]) -> list[str]:
@@ -118,13 +133,14 @@ def _signal_check(check: SignalCheck, columns: int, rows: int) -> list[Renderabl
 
 def _middle(screen: Screen, columns: int, rows: int) -> list[RenderableType]:
     """Return the lines between the status and the keys. The cross and all cues have as many, so nothing jumps."""
-    if screen.kind == "cross":
-        return [*_picture(_CROSS), *_blank_lines(2), *_bar(None)]
+    feedback = _control(screen.control) if screen.control else _bar(screen.bar)
+    if screen.kind in ("cross", "idle"):
+        return [*_picture(_CROSS), *_blank_lines(1), _line(screen.title, "dim"), *feedback]
     if screen.cue:
         name = _line(screen.cue.name, "bold")
         if not screen.cue.drawing:
-            return [*_blank_lines(2), name, *_blank_lines(4), *_bar(screen.bar)]
-        return [*_picture(screen.cue.drawing), *_blank_lines(1), name, *_bar(screen.bar)]
+            return [*_blank_lines(2), name, *_blank_lines(4), *feedback]
+        return [*_picture(screen.cue.drawing), *_blank_lines(1), name, *feedback]
 
     lines: list[RenderableType] = [_line(screen.title, "bold")]
     lines += [_line(text) for text in screen.lines]

@@ -17,12 +17,19 @@ class Transcript:
         self._scene = ("", 0)  # the present screen's kind and cue number
         self._sent_lines = set[str]()
         self._has_sent_advice = False
+        self._latest_event = ""
 
     def _lines(self, screen: Screen) -> list[str]:
         if screen.kind in ("check", "break", "paused", "done"):
             return [screen.title, *screen.lines]
         if not self._has_trials:
             return []
+        if screen.control:
+            opening = f"{screen.status}: {screen.cue.name}" if screen.cue else screen.title
+            is_new = screen.control.event != self._latest_event  # one may outlast its target
+            self._latest_event = screen.control.event
+            texts = [screen.control.event if is_new else "", screen.control.fault]
+            return [opening, *(f"  {text}" for text in texts if text)]
         if screen.cue:
             lines = [f"{screen.status}: {screen.cue.name}"]
             if screen.bar and screen.bar.verdict:

@@ -27,7 +27,7 @@ _SHORTEST_CUE = 0.5  # a shorter duration is that of the marker itself
 _BRIEF_IMAGERY = 2.0  # cues that are usually shorter get a warning
 _LONG_CUE = 20  # a split may cut through a cue of this length or more
 _LAG = 0.5  # by which the brain follows a cue's start and end
-_STEP = 0.5  # between training windows
+WINDOW_STEP = 0.5  # between training windows
 
 _LEAST_OVERLAP = 0.85  # that gives a window a cue's class, as a share of the window, or of a cue that is shorter
 _MOST_WINDOWS = 4000  # of one subject: beyond that, the step grows
@@ -232,7 +232,7 @@ def _steps_by_subject(stretches: Sequence[Stretch], least_step: float) -> dict[s
     return {subject: max(least_step, seconds / _MOST_WINDOWS) for subject, seconds in recorded_seconds.items()}
 
 
-def windows_of(stretches: Sequence[Stretch], seconds: float, options: ReadOptions, step: float = _STEP) -> Trials:
+def windows_of(stretches: Sequence[Stretch], seconds: float, options: ReadOptions, step: float = WINDOW_STEP) -> Trials:
     """Cut whole recordings into labelled windows of `seconds`, with idle as the first class.
 
     Neighbouring windows of one class are a block.

@@ -32,6 +32,11 @@ class Responses(NamedTuple):
     n_false: np.ndarray
 
 
+def answer_times(cue: Cue) -> tuple[float, float]:
+    """Return the first and the last second at which a command counts as an answer to `cue`."""
+    return cue.onset + _EARLIEST_ANSWER - _TIME_TOLERANCE, cue.end + _LATEST_ANSWER + _TIME_TOLERANCE
+
+
 @dataclass(frozen=True, eq=False)
 class Trace:
     """A model's probabilities over a stretch.
@@ -50,9 +55,7 @@ class Trace:
 
     def _answer_windows(self, cue: Cue) -> slice:
         """Return the windows at which a command counts as an answer to `cue`."""
-        earliest = cue.onset + _EARLIEST_ANSWER - _TIME_TOLERANCE
-        latest = cue.end + _LATEST_ANSWER + _TIME_TOLERANCE
-        start, stop = np.searchsorted(self.times, [earliest, latest])
+        start, stop = np.searchsorted(self.times, answer_times(cue))
         return slice(start, stop)
 
     @cached_property

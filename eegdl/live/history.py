@@ -1,0 +1,104 @@
+"""Finds a person's earlier sessions in the folder of a recording: their files, and their scores in `feedback.csv`."""
+
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from eegdl.data.electrodes.anatomy import meaning
+from eegdl.data.opening.file_search import natural_key
+from eegdl.data.opening.sources import open_recordings
+from eegdl.data.options import ReadOptions
+from eegdl.data.recording import Recording
+from eegdl.errors import EegdlError, quietly
+from eegdl.live.plan import TrialForm
+from eegdl.live.run_files import RunNames
+
+# In the column `remark`.
+PRACTICE = "practice"
+NO_FEEDBACK = "no feedback"
+SPOILT_REMARK = "spoilt: "
+
+_SESSIONS_SHOWN = 6
+_Row = Mapping[str, str]
+
+
+def _total(rows: Sequence[_Row], column: str) -> float:
+    """A spreadsheet may have saved the table with decimal commas, or a cell may be empty."""
+    numbers = [(row.get(column) or "").replace(",", ".") for row in rows]
+    return sum(float(number) for number in numbers if re.fullmatch(r"\d+(\.\d*)?", number))
+
+
+def _describe_session(rows: Sequence[_Row], is_practice: bool) -> str:
+    """Return its score; "" if no trial had feedback."""
+    remarks = [row.get("remark") or "" for row in rows]
+    scored = [
+        row for row, text in zip(rows, remarks, strict=True) if NO_FEEDBACK not in text and SPOILT_REMARK not in text
+    ]
+    if not scored:
+        return ""
+    share = f"{sum(row['label'] == row['predicted'] for row in scored) / len(scored):.0%} of {len(scored)}"
+    idle_minutes = _total(rows, "idle_seconds") / 60
+    if is_practice and idle_minutes:
+        return f"{share} at {_total(rows, 'false_commands') / idle_minutes:.1f} false a minute"
+    return share
+
+
+def history_lines(rows: Sequence[_Row]) -> list[str]:
+    """Return a line for one person's latest cued sessions, and one for their practice, from rows in their order."""
+    lines = []
+    for is_practice, title in ((False, "Correct by session"), (True, "Targets hit by session")):
+        by_session: dict[str, list[_Row]] = {}
+        for row in rows:
+            session = re.search(r"_ses-([^_]+)", row["file"])
+            if session and (PRACTICE in (row.get("remark") or "").split("; ")) == is_practice:
+                by_session.setdefault(session[1], []).append(row)
+        scores = {session: _describe_session(own, is_practice) for session, own in by_session.items()}
+        shown = [f"{session}: {score}" for session, score in scores.items() if score][-_SESSIONS_SHOWN:]
+        if shown:
+            lines.append(f"{title}. {'; '.join(shown)}.")
+    return lines
+
+
+class EarlierFiles(NamedTuple):
+    """The files of a person's earlier sessions.
+
+    seconds: of those that are `fit` to join today's. unfit: the others, each with the reason.
+    """
+
+    fit: list[Path]
+    seconds: float
+    unfit: dict[Path, str]
+
+
+def _why_unfit(recording: Recording, form: TrialForm, is_practice: bool) -> str:
+    """Return "" if it is fit. Practice takes rest as idle time, and cuts its own windows."""
+    classes = {name for name in recording.events.values() if not (is_practice and meaning(name) == "rest")}
+    if recording.channels != form.channels or recording.sfreq != form.sfreq:
+        return "it has other channels or another rate"
+    if classes != set(form.classes):
+        return "it has other classes"
+    if recording.window != form.window and not is_practice:
+        return "it has another window"
+    if not any(marker.name in classes for marker in recording.markers):
+        return "it has no trial"
+    return ""
+
+
+def earlier_files(names: RunNames, form: TrialForm, is_practice: bool) -> EarlierFiles:
+    """Sort the files that `record` has written for this subject in that folder, by whether they are like today's."""
+    seconds = {}
+    unfit = {}
+    for path in sorted(names.folder.glob(f"sub-{names.subject}_ses-*_run-*_raw.fif"), key=natural_key):
+        try:
+            with quietly():
+                (recording,) = open_recordings(path, ReadOptions())
+        except EegdlError:
+            unfit[path] = "it cannot be read"
+            continue
+        reason = _why_unfit(recording, form, is_practice)
+        if reason:
+            unfit[path] = reason
+        else:
+            seconds[path] = recording.clock.seconds
+    return EarlierFiles(list(seconds), sum(seconds.values()), unfit)
