@@ -18,9 +18,7 @@ from eegdl.config.request import Request
 from eegdl.config.schema import Tuning
 from eegdl.config.yaml_text import read_yaml
 from eegdl.data.opening.dataset import Dataset
-from eegdl.data.opening.name_pattern import BIDS_ONLY
 from eegdl.data.opening.sources import is_mne_object
-from eegdl.data.options import ReadOptions
 from eegdl.data.reading import read, trials_from_epochs, whole_epoch
 from eegdl.data.trials import Trials, concatenate
 from eegdl.decoder.model import in_float32
@@ -61,8 +59,8 @@ def _requests_to_compare(models: Any) -> list[Request]:
     return requests
 
 
-def _trials_or_files(source: Any, names: str | None) -> Trials | list[str]:
-    """Return the trials that come already cut, or else the names of files. names: the setting `data.names`."""
+def _trials_or_files(source: Any) -> Trials | list[str]:
+    """Return the trials that come already cut, or else the names of files."""
     is_one = isinstance(source, str | os.PathLike | Trials) or is_mne_object(source)
     items = [source] if is_one else list(source)
     if all(isinstance(item, str | os.PathLike) for item in items):
@@ -70,10 +68,9 @@ def _trials_or_files(source: Any, names: str | None) -> Trials | list[str]:
     if all(isinstance(item, Trials) for item in items):
         return concatenate(items)
     if all(map(is_epochs, items)):
-        bids_only = names if names == BIDS_ONLY else None
         if len(items) > 1:  # each is a run
-            return read(items, window=whole_epoch(items[0]), names=bids_only)
-        return trials_from_epochs(items, ReadOptions(names=bids_only)).trials
+            return read(items, window=whole_epoch(items[0]))
+        return trials_from_epochs(items).trials
     if any(map(is_mne_object, items)):
         raise EegdlError(
             f"A {type(items[0]).__name__} is not cut into trials. Give eegdl.read(raw), or the name of its file."
@@ -81,13 +78,12 @@ def _trials_or_files(source: Any, names: str | None) -> Trials | list[str]:
     raise EegdlError("Give Trials, MNE Epochs or the names of files. Trials.from_array wraps an array.")
 
 
-def _with_data(requests: Sequence[Request], folder: RunFolder | None, **sources: Any) -> tuple[list[Request], Dataset]:
+def _with_data(requests: Sequence[Request], **sources: Any) -> tuple[list[Request], Dataset]:
     """Return the requests with the names of files as settings, and the trials that come already read.
 
     sources: by their role, which is `files`, `test`, `pool` or `unlabelled`.
     """
-    names = as_the_run_began(requests, folder)[0].config.data.names
-    given = {role: _trials_or_files(source, names) for role, source in sources.items() if source is not None}
+    given = {role: _trials_or_files(source) for role, source in sources.items() if source is not None}
     settings = {f"data.{role}": files for role, files in given.items() if not isinstance(files, Trials)}
     trials = {role: each for role, each in given.items() if isinstance(each, Trials)}
     dataset = Dataset(trials.get("files"), trials.get("test"), trials.get("pool"), trials.get("unlabelled"))
@@ -168,7 +164,7 @@ def train(
     """
     request = _request_for(decoder)
     folder = _run_folder(out, "train", request, resume, overwrite)
-    requests, dataset = _with_data([request], folder, files=trials, test=test, pool=pool, unlabelled=unlabelled)
+    requests, dataset = _with_data([request], files=trials, test=test, pool=pool, unlabelled=unlabelled)
     experiment = resolve("train", as_the_run_began(requests, folder), dataset)
     return _with_decoder(execute(experiment, folder))
 
@@ -262,7 +258,7 @@ def evaluate(
     settings = {f"evaluation.{key}": value for key, value in without_numpy(plan).items() if value is not None}
     requests = [request.with_settings(settings) for request in requests]
     folder = _run_folder(out, "evaluate", requests[0], resume, overwrite)
-    requests, dataset = _with_data(requests, folder, files=trials, test=test, pool=pool, unlabelled=unlabelled)
+    requests, dataset = _with_data(requests, files=trials, test=test, pool=pool, unlabelled=unlabelled)
     if vary:
         requests = with_variants(requests, as_setting(without_numpy(vary)))
     experiment = resolve("evaluate", as_the_run_began(requests, folder), dataset)
@@ -360,5 +356,5 @@ def tune(
     tuning_settings = _tuning_settings(trials, space, plan)
     request = _request_for(decoder).with_settings(tuning_settings)
     folder = _run_folder(out, "tune", request, resume=False, overwrite=overwrite)
-    (request,), dataset = _with_data([request], folder, files=data, test=test, pool=pool, unlabelled=unlabelled)
+    (request,), dataset = _with_data([request], files=data, test=test, pool=pool, unlabelled=unlabelled)
     return _with_decoder(run_study(request, dataset, folder))

@@ -74,6 +74,8 @@ class Request:
         config = catalog.with_settings(self.config, settings, self.given)
         given, dropped = _given_keys(settings, self.config, config)
         config = with_exact_steps(config, given, self.given)
+        for key in given:  # the name of a variant, as in `default align.mode=none`, would no longer be true
+            config = config.replacing(model=re.sub(rf" {re.escape(key)}=\S+", "", config.model))
         return Request(config, self.given | given, self.dropped | dropped)
 
     @property

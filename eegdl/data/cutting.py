@@ -1,5 +1,6 @@
 """Cuts one recording into trials: finds where each lies, drops those that cannot be used, and reads the rest."""
 
+import json
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -234,7 +235,10 @@ def _blocks(recording: Recording, places: list[Place], data: np.ndarray) -> np.n
 def _names(recording: Recording, places: list[Place]) -> dict[str, str | list[str]]:
     """Return the trials' subject, session and run: the recording's, or each epoch's own."""
     of_each_epoch = {field: [names[place.block] for place in places] for field, names in recording.epoch_names.items()}
-    return {"subject": recording.subject, "session": recording.session, "run": recording.run, **of_each_epoch}
+    names = {"subject": recording.subject, "session": recording.session, "run": recording.run}
+    bids_names = recording.bids_names or tuple(names.values())
+    is_renamed = of_each_epoch or bids_names != tuple(names.values())
+    return {**names, **of_each_epoch, "bids_names": json.dumps(bids_names) if is_renamed else ""}
 
 
 def signal_around_cue(

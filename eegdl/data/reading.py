@@ -13,7 +13,6 @@ from eegdl.data.checks.class_bias import class_bias_remarks
 from eegdl.data.cutting import cut
 from eegdl.data.labels.classes import find_cues
 from eegdl.data.opening.advice import no_cues
-from eegdl.data.opening.name_pattern import BIDS_ONLY
 from eegdl.data.opening.sources import EPOCHS_IN_MEMORY, Source, open_recordings, prepare
 from eegdl.data.options import ReadOptions
 from eegdl.data.recording import UNKNOWN, Marker, Recording, marker_name
@@ -155,8 +154,6 @@ def trials_from_epochs(parts: Sequence[Any], options: ReadOptions | None = None)
 
     options = replace(options or ReadOptions(), window=whole_epoch(parts[0]))
     recording = prepare(from_mne_epochs(Path(EPOCHS_IN_MEMORY), *parts), options, on_disk=False)
-    if options.names == BIDS_ONLY:
-        recording.epoch_names = {}
     trials = assemble([recording], [recording.markers], options)
     if len(trials) < len(recording.markers):
         raise EegdlError("Some epochs hold NaN samples. Drop or repair them first.")

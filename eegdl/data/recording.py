@@ -91,6 +91,7 @@ class Recording:
     session: str = ""
     run: str = ""
     epoch_names: dict[str, list[str]] = field(default_factory=dict)  # each epoch's subject, session or run
+    bids_names: tuple[str, str, str] | None = None  # subject, session and run under `--names bids`
     started: float | None = None  # Unix time, if the file gives its date
     has_date_order: bool = False  # that date may order its session among the others
     known: str = ""  # the public data set that it belongs to

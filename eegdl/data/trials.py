@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import json
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, fields, replace
 from itertools import chain
@@ -51,6 +52,7 @@ class Origin:
     cue: np.ndarray  # a digest of the recording at the cue, the same under any window; 0 where there is none
     bad: np.ndarray  # the channels that its recording marks as bad or lacks, one on each line
     started: np.ndarray  # the Unix time by which its session is ordered; NaN where names must order it
+    bids_names: np.ndarray  # subject, session and run under `--names bids`, as JSON; "" where they are the same
 
     @classmethod
     def of(cls, n: int, **known: Any) -> Origin:
@@ -67,6 +69,7 @@ class Origin:
             "cue": digests.NO_DIGEST,
             "bad": "",
             "started": np.nan,
+            "bids_names": "",
         }
         values = defaults | known
         return cls(**{name: np.broadcast_to(value, (n,)).copy() for name, value in values.items()})
@@ -97,6 +100,14 @@ class Origin:
     def session_order(self, index: np.ndarray) -> SessionOrder:
         """Return the order of the sessions of the trials at `index`."""
         return SessionOrder.of(self.session[index].tolist(), self.started[index])
+
+    def with_bids_names(self) -> Origin:
+        """Return it as `--names bids` would have read it, which is how the first three releases did."""
+        own_names = zip(self.subject.tolist(), self.session.tolist(), self.run.tolist(), strict=True)
+        names = [json.loads(text) if text else own for text, own in zip(self.bids_names, own_names, strict=True)]
+        subject, session, run = (np.array(column) for column in zip(*names, strict=True))
+        cleared = {"started": np.full(len(run), np.nan), "bids_names": np.full(len(run), "")}
+        return replace(self, subject=subject, session=session, run=run, **cleared)
 
     def describe_people(self) -> str:
         """Say how many people and sessions there are."""
@@ -400,6 +411,8 @@ class Trials:
         grouping = self.origin.groups("subject", "session", "run").tolist()
         text = repr((self.labels.tolist(), self.channels, self.sfreq, grouping)).encode()
         subjects = self.origin.groups("subject")
+        if (self.origin.bids_names != "").any():  # the same runs may belong to other people or sessions
+            text += repr((subjects.tolist(), self.origin.groups("subject", "session").tolist())).encode()
         for subject in np.unique(subjects):
             order = self.origin.session_order(np.flatnonzero(subjects == subject))
             if order.differs_from_names:  # the splits then depend on the dates

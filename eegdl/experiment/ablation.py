@@ -25,6 +25,8 @@ def _check(key: str, values: Any, first: Request) -> None:
         raise EegdlError(f"--vary {key} needs two values or more, as in --vary align.mode=none,online.")
     if key == "model":
         raise EegdlError("To compare models, give several: --model default,csp-lda.")
+    if key == "seed":
+        raise EegdlError("To repeat a run with several seeds, give --seeds N.")
     if is_under(key, "evaluation") or any(is_under(key, each) or is_under(each, key) for each in shared_keys(first)):
         raise EegdlError(
             f"--vary cannot change {key}: compared models meet the same trials and splits. Make a run for each value, "
@@ -63,7 +65,7 @@ def with_variants(requests: Sequence[Request], vary: Mapping[str, Sequence[Any]]
         choices = [list(zip(_labels(key, vary[key]), vary[key], strict=True)) for key in keys]
         for combination in product(*choices):
             variant = request.with_settings({key: value for key, (_, value) in zip(keys, combination, strict=True)})
-            name = " ".join([request.config.model, *(label for label, _ in combination)])
+            name = " ".join([variant.config.model, *(label for label, _ in combination)])
             variants.append(variant.with_config(variant.config.replacing(model=name)))
             if len(variants) > _MOST_MODELS:
                 raise EegdlError(f"--vary gives over {_MOST_MODELS} models. To search among so many, use tune.")

@@ -48,7 +48,10 @@ def on_equal_terms(requests: Sequence[Request]) -> list[Request]:
     """Return the requests such that all meet the same trials and splits, and refuse models that cannot be compared."""
     first, *rivals = requests
     if len({request.config.model for request in requests}) < len(requests):
-        raise EegdlError("The same --model is given twice. In Python, name each in a dict.")
+        raise EegdlError(
+            "The same --model is given twice, or a setting overrules what --vary had made the models differ in. "
+            "In Python, name each in a dict."
+        )
     if len({request.config.commands is None for request in requests}) > 1:
         raise EegdlError(
             "A self-paced model is scored on its commands and a cued one on its trials, so they cannot be compared. "

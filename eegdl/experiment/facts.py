@@ -51,9 +51,10 @@ def _tested_subjects(task: Task, split: AnySplit) -> list[str]:
 def _fits(experiment: Experiment, results: Results) -> Iterator[dict[str, Any]]:
     subjects = [_tested_subjects(experiment.first.task, split) for split in experiment.scheme.splits]
     for name, entry in experiment.models.items():
-        for tested, cost in zip(subjects, results.costs[name], strict=True):
+        for split, tested, cost in zip(experiment.scheme.splits, subjects, results.costs[name], strict=True):
             if cost is not None:
-                yield {"model": name, "seed": entry.spec.config.seed, "subjects": tested, **cost._asdict()}
+                sides = {"subjects": tested, "n_train": len(entry.task.train_index(split))}
+                yield {"model": name, "seed": entry.spec.config.seed, **sides, **cost._asdict()}
 
 
 def run_facts(rounds: Mapping[Round, Experiment], results: Mapping[Round, Results]) -> RunFacts:

@@ -1,5 +1,6 @@
 """Claims a run folder without losing anything, and writes its files."""
 
+import hashlib
 import itertools
 import json
 import os
@@ -33,8 +34,8 @@ _RUN_CONTENTS = (
     "model.eegdl", "study.journal", "checkpoints", "logs", "folds", "models", "facts.json", "report-figures",
     "run.json",  # last, so that a folder that is half deleted is still known as a run
 )  # fmt: skip
-# A run's files whose names the user's own may have too, with the first line that tells them apart.
-FIRST_LINES = {"methods.md": "<!-- Written by eegdl. -->\n", "references.bib": "% Written by eegdl.\n"}
+# A run's files that users edit, or have of their own. Their first line is a comment with a digest of the rest.
+_FIRST_LINES = {"methods.md": "<!-- Written by eegdl: {} -->", "references.bib": "% Written by eegdl: {}"}
 _FOLDER_VARIABLE = "EEGDL_RUN_FOLDER"  # tells the ranks that DDP starts which folder the first one chose
 
 
@@ -43,13 +44,18 @@ def write_json(path: Path, content: Any) -> None:
     write_text(path, json.dumps(content, indent=indent, ensure_ascii=False) + "\n")
 
 
+def with_first_line(name: str, text: str) -> str:
+    """Return the content of `methods.md` or `references.bib`, by which a later run knows it as unedited."""
+    digest = hashlib.blake2b(text.encode(errors="replace"), digest_size=6).hexdigest()
+    return f"{_FIRST_LINES[name].format(digest)}\n\n{text}"
+
+
 def is_the_users_own(path: Path) -> bool:
-    """Return whether a file with a name of `FIRST_LINES` is there, and no run has written it."""
+    """Return whether such a file is there, and is not as a run has written it."""
     if not path.is_file():
         return path.exists()
-    first_line = FIRST_LINES[path.name].strip().encode()
-    with path.open("rb") as handle:
-        return handle.read(len(first_line)) != first_line
+    content = path.read_text("utf-8", errors="replace")
+    return content != with_first_line(path.name, content.partition("\n\n")[2])
 
 
 def _as_comment(remark: str) -> str:
@@ -168,7 +174,7 @@ class RunFolder:
 
     def _delete_run(self) -> None:
         """Delete what a run writes, and leave any other file."""
-        for name in FIRST_LINES:
+        for name in _FIRST_LINES:
             if not is_the_users_own(self.path / name):
                 (self.path / name).unlink(missing_ok=True)
         for name in _RUN_CONTENTS:

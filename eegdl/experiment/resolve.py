@@ -10,6 +10,7 @@ from eegdl.config.schema import Config, Protocol
 from eegdl.data.checks.seen import UNVOUCHED
 from eegdl.data.labels.trial_labels import refuse_continuous
 from eegdl.data.opening.dataset import Dataset
+from eegdl.data.opening.name_pattern import BIDS_ONLY
 from eegdl.decoder.checks import check_model, priors_that_cannot_vote
 from eegdl.decoder.cleaning import clean_for
 from eegdl.decoder.model import Model
@@ -267,6 +268,8 @@ def resolve(
     on_message: takes each line for the user, on the data and on what they decide.
     """
     dataset = dataset or Dataset()
+    if requests[0].config.data.names == BIDS_ONLY:
+        dataset = dataset.with_bids_names()
     with recorded_warnings() as warnings:
         requests = [_without_unread_files(request, dataset, command) for request in requests]
         if command == "evaluate":

@@ -171,6 +171,8 @@ class ResultWriter:
                 write_methods(self.path, self.experiment, evaluation)
             with _not_losing_the_results("The report could not be drawn", "drawing the report"):
                 self._write_report(self.path, evaluation)
+            if (self.path / "report-figures").exists():
+                warn(f"{self.path / 'report-figures'} is from before. `eegdl report --figures` draws it anew.")
         if self.unsaved:
             raise EegdlError(f"{self.unsaved} The scores and checkpoints are in {self.path}.") from self.unsaved
         return evaluation

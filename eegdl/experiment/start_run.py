@@ -94,12 +94,9 @@ def _check_same_experiment(path: Path, stamp: dict[str, Any], experiment: Experi
             now, earlier = (replace(each, config=_on_one_device(each.config)) for each in (now, earlier))
         changes = now.differences(earlier)
     if changes:
-        message = (
+        raise EegdlError(
             f"The run in {path} was started with {' and '.join(changes)}. Repeat its command, or give another --out."
         )
-        if stamp["format"] < runs.NAMES_FORMAT and experiment.dataset.trials is not None:
-            message += ' An earlier release began it, whose subjects and sessions eegdl.read(..., names="bids") gives.'
-        raise EegdlError(message)
     if is_earlier_format:
         _adopt_earlier_run(path, experiment, identity)
     if stamp["format"] < runs.NAMES_FORMAT and any(entry.uses_pool for entry in experiment.models.values()):

@@ -28,7 +28,7 @@ class _Contents(NamedTuple):
 
     @classmethod
     def of(cls, trials: Trials) -> "_Contents":
-        return cls(list(trials.channels), trials.window, list(trials.classes))
+        return cls(list(trials.channels), trials.window, [name for name in trials.classes if name in trials.labels])
 
 
 def _training_contents(recordings: Sequence[Recording], options: ReadOptions) -> _Contents:
@@ -76,6 +76,11 @@ def _shared_settings(training: _Contents, test: _Contents, config: Config) -> di
         warn(f"The window is {start:g} to {stop:g} s, which the training and the test trials both have.")
     tested = {name.casefold() for name in test.classes}
     classes = [name for name in training.classes if name.casefold() in tested]
+    if not data.classes and len(classes) == 1 < len(training.classes):
+        raise EegdlError(
+            f"Of the training data's classes ({listing(training.classes)}), the test data ({listing(test.classes)}) "
+            f"has only {classes[0]}, and a score needs two. If it has more, name them with --classes or --events."
+        )
     if not data.classes and 2 <= len(classes) < len(training.classes):
         settings["data.classes"] = classes
         warn(f"Of the training data's classes, the test data has only {listing(classes)}, so just those are trained.")

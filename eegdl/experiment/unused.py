@@ -40,7 +40,7 @@ def _unused_in_reading(circumstances: Circumstances) -> Iterator[Unused]:
     if not recordings:
         reason = "it is for reading files, and these trials come already read"
         yield Unused(["data.sfreq", "data.unit", "data.labels", "data.axes", "data.keep_rejected"], reason)
-        if circumstances.entry.reading.data.names != BIDS_ONLY:  # which also keeps the metadata of Epochs unread
+        if circumstances.entry.reading.data.names != BIDS_ONLY:  # which holds for those too
             yield Unused(["data.names"], reason)
         events = circumstances.entry.spec.config.data.events or {}
         if not set(task.trials.classes) <= set(events.values()):  # else the model keeps them, to read files later

@@ -10,7 +10,7 @@ class RunFacts:
 
     source, test_source: the folder or public name of the data and of the test data; empty if there is none.
     marks: for each tested subject, a short digest that is the same in any run on their trials, whatever its window.
-    fits: for each tested fit its `model`, `seed`, tested `subjects`, `seconds` and `parameters`.
+    fits: for each tested fit its `model`, `seed`, tested `subjects`, `n_train` trials, `seconds` and `parameters`.
     """
 
     source: str = ""

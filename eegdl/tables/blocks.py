@@ -44,12 +44,17 @@ def _rows(run: FinishedRun, model: str) -> Iterator[Row]:
                 "subject": subject or "unnamed",
                 "seed": seed,
                 **own,
+                "n_train": round(mean(fit["n_train"] for fit in fits)) if fits else None,
                 "parameters": max((fit["parameters"] for fit in fits), default=None),
                 "train_seconds": mean(fit["seconds"] for fit in fits) if fits else None,
                 "align": metrics["align"],
                 "transductive": bool(metrics.get("transductive")),
                 "run": run.name,
             }
+
+
+def _place(row: Row) -> tuple[str, int]:
+    return row["subject"], row["seed"]
 
 
 @dataclass(eq=False)
@@ -66,10 +71,15 @@ class ModelRows:
     rows: list[Row]
 
     def takes(self, other: "ModelRows") -> bool:
-        """Return whether `other` is the same model, on other subjects or with other seeds."""
-        done = {(row["subject"], row["seed"]) for row in self.rows}
-        is_new = all((row["subject"], row["seed"]) not in done for row in other.rows)
-        return is_new and (self.label, self.settings) == (other.label, other.settings)
+        """Return whether `other` is the same model, which scores the same wherever both have a subject and seed."""
+        done = {_place(row): row["accuracy"] for row in self.rows}
+        agrees = all(done.get(_place(row), row["accuracy"]) == row["accuracy"] for row in other.rows)
+        return agrees and (self.label, self.settings) == (other.label, other.settings)
+
+    def add(self, other: "ModelRows") -> None:
+        done = set(map(_place, self.rows))
+        self.rows += [row for row in other.rows if _place(row) not in done]
+        self.runs += other.runs
 
     def means(self, score: str, over: str = "subject") -> dict[Any, float]:
         """Return each subject's mean over the seeds, or each seed's over the subjects, where the score is known."""
@@ -86,7 +96,8 @@ def _have_the_same_data(run: FinishedRun, other: FinishedRun) -> bool:
     in_both = marks.keys() & other_marks.keys()
     if in_both:
         return all(marks[subject] == other_marks[subject] for subject in in_both)
-    return (run.facts.source, run.facts.test_source) == (other.facts.source, other.facts.test_source)
+    sources = (run.facts.source, run.facts.test_source)
+    return bool(run.facts.source) and sources == (other.facts.source, other.facts.test_source)
 
 
 @dataclass(eq=False)
@@ -119,8 +130,7 @@ class Block:
                 if same is None:
                     self.models.append(new)
                 else:
-                    same.runs.append(run)
-                    same.rows += new.rows
+                    same.add(new)
         n_of_label = Counter(model.label for model in self.models)
         for model in self.models:
             if n_of_label[model.label] > 1:

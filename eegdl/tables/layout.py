@@ -79,9 +79,10 @@ def _caveats(block: Block) -> Iterator[str]:
         yield f"Not valid live, as they saw all test trials without labels: {listing(not_live)}."
     if len({tuple(sorted(model.means("accuracy"))) for model in block.models}) > 1:
         yield "The means are over different subjects."
-    counts = {(row["subject"], row.get("n_trials")) for model in block.models for row in model.rows}
-    if len(counts) > len(block.subjects):
-        yield "The runs differ in their numbers of test trials."
+    for column, side in (("n_trials", "test"), ("n_train", "training")):
+        counts = {(row["subject"], row[column]) for model in block.models for row in model.rows if row.get(column)}
+        if len(block.runs) > 1 and len(counts) > len({subject for subject, _ in counts}):
+            yield f"The runs differ in their numbers of {side} trials."
 
 
 def _scores_table(block: Block) -> Table:
@@ -93,6 +94,8 @@ def _scores_table(block: Block) -> Table:
     run = block.runs[0]
     sentences = [f"{'Cues right' if run.is_self_paced else 'Accuracy'} in % by subject"]
     sentences[0] += f", on the classes {listing(run.classes)}." if run.classes else "."
+    if run.metrics["protocol"] == "calibration":
+        sentences.append("These, and any tests, are after training on all earlier trials, not on a few shots.")
     if "Seeds" in summaries[0]:
         sentences.append("Each is the mean over the seeds.")
     if len(block.subjects) > 1:

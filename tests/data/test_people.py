@@ -56,6 +56,17 @@ def named(paths, names=None, days=None):
         ("Subject1/Day1/Session2/a.edf Subject1/Day2/Session2/a.edf", "1:1-2 1:2-2"),
         ("Subject1/2024-03-01/a.edf Subject1/2024-03-02/a.edf", "1:2024-03-01 1:2024-03-02"),
         ("Subject4/Day1/a.edf", "4:1"),
+        ("P1_S1.edf P1_S2.edf", "P1:S1 P1:S2"),
+        ("S01_S01.edf S01_S02.edf S02/S01.edf", "S01:S01 S01:S02 S02:S01"),
+        ("w/S1/day2.edf", "S1:2"),
+        ("s1/a.edf s2/a.edf s3/a.edf", "S1: S2: S3:"),
+        ("subject_anna/a.edf", "anna:"),
+        ("subject_data/a.edf", ":"),
+        ("Subject1/session_2024_03_01/a.edf Subject1/session_2024_04_02/a.edf", "1:2024_03_01 1:2024_04_02"),
+        (
+            "sub-1_ses-pre-op_raw.fif sub-1_ses-pre-training-epo.fif sub-1_ses-pre-left.edf",
+            "1:pre-op 1:pre-training 1:pre",
+        ),
         ("/mnt/s3/p300_run1.edf /mnt/s3/p300_run2.edf", ": :"),
         ("/home/user1/P01_project/monday2.edf /home/user1/P01_project/subset3.edf", ": :"),
     ],
@@ -71,8 +82,14 @@ def test_usual_spellings(paths, expected):
     [
         ("anna/day1/a.edf ben/day1/a.edf", "the folders anna/day1, ben/day1 are taken as one person's"),
         ("graz/sub-01.edf seoul/sub-01.edf", "subjects of the same name in graz, seoul"),
-        ("anna_1.edf ben_1.edf", "anna, ben are taken as one person"),
+        ("anna_1.edf ben_1.edf", "anna_1, ben_1 are taken as one person"),
         ("sub-01-001.edf sub-01-002.edf", "sub-01-001, sub-01-002 are taken as one person"),
+        ("HC_S01.edf PD_S01.edf", "HC_S01, PD_S01 are taken as one person"),
+        ("control_subject1.edf stroke_subject1.edf", "control_subject1, stroke_subject1 are taken as one person"),
+        ("sub-HC_01.edf sub-HC_02.edf", "sub-HC_01, sub-HC_02 are taken as one person"),
+        ("sub-HC-anna.edf sub-HC-ben.edf", "sub-HC-anna, sub-HC-ben are taken as one person"),
+        ("anna_s01.edf anna_s02.edf", "s01, s02 are taken as one person"),
+        ("train_sub-01_1.edf test_sub-01_2.edf sub-anna-left.edf sub-anna-right.edf", None),
         ("control1.edf patient1.edf", "other files name a subject"),
         ("train/sub-01.edf test/sub-01.edf day1/sub-02.edf day2/sub-02.edf", None),
         ("left/run1.edf right/run1.edf train_1.edf test_1.edf", None),
@@ -113,6 +130,13 @@ def test_a_pattern_gives_back_the_names_that_fill_it(subject, session, run):
     template = "{subject}/x+{session}_{run}"
     path = Path(template.format(subject=subject, session=session, run=run) + "_raw.fif")
     assert NamePattern.of(template).names_in(path) == {"subject": subject, "session": session, "run": run}
+
+
+def test_the_same_runs_among_other_people_are_other_trials(easy):
+    for number, name in enumerate(["a_x", "a_y", "b_x", "b_y"]):
+        write_raw(Path(f"{name}_raw.fif"), as_raw(easy[4 * number : 4 * number + 4]))
+    by_pattern = [eegdl.read(".", names=names) for names in ("{subject}_{session}", "{session}_{subject}", "bids")]
+    assert len({trials.fingerprint() for trials in by_pattern}) == 3
 
 
 def test_dates_part_the_days_that_a_spelling_does_not():

@@ -70,6 +70,8 @@ def test_a_person_without_a_named_session_is_named(study):
         ({"vary": {"align.mode": ["none"]}}, "two values or more"),
         ({"vary": {"align.mode": ["none", "none"]}}, "twice"),
         ({"vary": {"data.classes": [["a"], ["b"]]}}, "same trials"),
+        ({"vary": {"seed": [0, 5]}}, "--seeds"),
+        ({"test": simulate(8, seed=9)[simulate(8, seed=9).labels == "left"]}, "only left, and a score needs two"),
         ({"vary": {"csp.filter": [1, 2]}}, "Did you mean"),
     ],
 )
@@ -182,6 +184,9 @@ def test_seeds_and_variants_resume_and_can_grow(cli, runs, monkeypatch):
     assert eegdl.table("run").train_seconds.gt(0).all()
     cli("train", "--config", "run/models/csp-lda-csp-filters-1/config.yaml", "--out", "best")
     assert eegdl.load("best").config().csp.filters == 1
+    assert "overrules" in cli("evaluate", "--config", "run/config.yaml", "--set", "csp.filters=3", code=2).err
+    cli("train", "--config", "best/config.yaml", "--set", "csp.filters=3", "--out", "changed")
+    assert metrics("changed")["model"] == "csp-lda"
 
 
 def test_workers_share_the_seeds_of_a_single_fold(study, monkeypatch):

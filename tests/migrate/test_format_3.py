@@ -122,11 +122,12 @@ def test_a_study_whose_names_now_read_otherwise_goes_on(cli, renamed):
     assert "Trial 2" in out and "Trial 1" not in out and "Found 1 person" in out
 
 
-def test_trials_that_were_read_anew_get_the_way_to_go_on(renamed, quietly):
-    more = {"protocol": "sessions", "out": "days-run", "resume": True}
-    with pytest.raises(eegdl.EegdlError, match='names="bids"'):
-        eegdl.evaluate(eegdl.read("days"), "csp-lda", **more)
-    assert eegdl.evaluate(eegdl.read("days", names="bids"), "csp-lda", **more).folds.fold.tolist() == ["session pre"]
+@pytest.mark.parametrize(("data", "protocol"), [("days", "sessions"), ("people", "runs")])
+def test_it_goes_on_with_trials_that_are_read_anew_in_python(renamed, quietly, data, protocol):
+    before = metrics(f"{data}-run")
+    result = eegdl.evaluate(eegdl.read(data), "csp-lda", protocol=protocol, out=f"{data}-run", resume=True)
+    assert result.folds.fold.tolist() == [fold["fold"] for fold in before["per_fold"]]
+    assert result.accuracy == before["accuracy"] and len(result.per_subject) == 1
 
 
 def test_stored_runs_make_a_table():

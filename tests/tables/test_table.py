@@ -140,9 +140,23 @@ def test_a_runs_own_methods_are_replaced_and_the_users_are_not(cli, runs):
     words = ["train", *runs[:2], *FAST, "--out", "run"]
     cli(*words)
     assert json.loads(Path("run/run.json").read_text())["versions"]["eegdl"] == eegdl.__version__
-    Path("run/references.bib").write_text("@article{mine}")
+    edited = Path("run/references.bib").read_text() + "@article{mine}"
+    Path("run/references.bib").write_text(edited)
     assert "your own file" in cli(*words, "--seed", 7, "--overwrite").err
-    assert (
-        Path("run/references.bib").read_text() == "@article{mine}"
-        and "seed was 7" in Path("run/methods.md").read_text()
-    )
+    assert Path("run/references.bib").read_text() == edited and "seed was 7" in Path("run/methods.md").read_text()
+
+
+def test_runs_that_overlap_in_a_seed_are_one_row_and_unequal_training_is_said():
+    trials = people(3)
+    assert len(eegdl.table(run(trials), eegdl.evaluate(trials, "csp-lda", folds=2, seeds=2))) == 3 * 2
+    results = [eegdl.evaluate(trials[:count], "csp-lda", protocol="subjects") for count in (48, 72)]
+    eegdl.table(results, out="table.md")
+    assert "differ in their numbers of training trials" in Path("table.md").read_text()
+
+
+def test_arrays_of_other_people_are_other_data():
+    def as_array(trials, subject):
+        return eegdl.Trials.from_array(trials.data, trials.labels, sfreq=125, subject=subject)
+
+    frame = eegdl.table(run(as_array(people(1), "a")), run(as_array(people(1, first_seed=5), "b")))
+    assert frame.data.tolist() == ["data", "data (2)"]

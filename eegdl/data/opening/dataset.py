@@ -29,6 +29,14 @@ class Dataset:
         """All the recordings that have been opened."""
         return [recording for recordings in self._opened.values() for recording in recordings]
 
+    def with_bids_names(self) -> "Dataset":
+        """Return it with the given trials' people and sessions as `--names bids` would have read them."""
+
+        def renamed(trials: Trials | None) -> Trials | None:
+            return replace(trials, origin=trials.origin.with_bids_names()) if trials else trials
+
+        return Dataset(*map(renamed, (self.trials, self.test, self.pool, self.unlabelled)), self._opened)
+
     def open(
         self, sources: Sequence[str], options: ReadOptions, wanted: Sequence[str] | None = None
     ) -> tuple[list[Recording], ReadOptions]:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from eegdl.data.labels.movements import MOVEMENT, REST
-from eegdl.data.opening.spellings import without_names
+from eegdl.data.opening.spellings import LETTER_AND_NUMBER, without_names
 from eegdl.data.recording import Recording
 from eegdl.errors import listing
 
@@ -50,22 +50,35 @@ def _differing_places(recordings: Sequence[Recording]) -> list[str]:
 
 
 def _names_with_one_number(recordings: Sequence[Recording]) -> list[str]:
-    """Return the words of files that count alike and are named otherwise, as `anna_1` and `ben_1` are."""
-    words_by_numbers = defaultdict(list)
+    """Return the names of files that count alike and are named otherwise, as `anna_1` and `ben_1` are."""
+    stems_by_numbers: dict[tuple[str, ...], dict[str, str]] = defaultdict(dict)  # each by its words
     for recording in recordings:
         stem = recording.path.name.partition(".")[0]
         numbers = tuple(re.findall(r"\d+", stem))
         words = re.sub(r"\d+", "", _telling_words(stem)).strip()
         if numbers and words and not _has_class_in_its_path(recording):
-            words_by_numbers[numbers].append(words)
-    distinct = [list(dict.fromkeys(words)) for words in words_by_numbers.values()]
-    return next((words for words in distinct if len(words) > 1), [])
+            stems_by_numbers[numbers].setdefault(words, stem)
+    return next((list(stems.values()) for stems in stems_by_numbers.values() if len(stems) > 1), [])
 
 
-def _longer_names(recordings: Sequence[Recording]) -> list[str]:
-    """Return the names of which only a part was read, as `sub-01-001` and `sub-01-002` both give `01`."""
-    longer = re.compile(rf"sub-{re.escape(recordings[0].subject)}-\d+")
-    return list(dict.fromkeys(name for recording in recordings for name in longer.findall(recording.path.name)))
+def _words_around_the_subject(recordings: Sequence[Recording]) -> list[str]:
+    """Return the names that differ in more than was read of them: `HC_subject1` and `sub-HC_01` lose a part."""
+    subject = re.escape(recordings[0].subject)
+    goes_on = r"-\d+" if re.search(r"\d", subject) else r"[-_]\d+|-[^\W_]+"
+    beginnings = {}
+    for recording in recordings:
+        name = recording.path.name
+        longer = re.search(rf"sub-{subject}({goes_on})", name)
+        after_words = re.match(rf"(.+?)[ _-](?:sub|participant|person)[a-z]*[ _-]?{subject}", name, re.IGNORECASE)
+        match = longer or after_words
+        if match and _telling_words(match[1]):
+            beginnings[_telling_words(match[1])] = match[0]
+    return list(beginnings.values())
+
+
+def _letters_with_numbers(recordings: Sequence[Recording]) -> list[str]:
+    """Return names such as the s01 of `anna_s01`, which may be a subject or a session."""
+    return list(dict.fromkeys(name for each in recordings for name in LETTER_AND_NUMBER.findall(each.path.name)))
 
 
 def _doubt(of_subject: Sequence[Recording], are_others_named: bool) -> str | None:
@@ -81,9 +94,12 @@ def _doubt(of_subject: Sequence[Recording], are_others_named: bool) -> str | Non
         return (
             "other files name a subject and these do not, so they are taken as one more person. --names reads any name"
         )
-    names = _longer_names(of_subject) if subject else _names_with_one_number(of_subject)
+    if subject:
+        names = _words_around_the_subject(of_subject)
+    else:
+        names = _names_with_one_number(of_subject) or _letters_with_numbers(of_subject)
     if len(names) > 1:
-        example = "sub-{subject}" if subject else "{subject}_*"
+        example = "{subject}_{subject}" if subject else "{subject}_*"
         return f"{listing(names, 4)} are taken as one person. " + _WAY_OUT.format(example)
     return None
 

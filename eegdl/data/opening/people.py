@@ -17,6 +17,7 @@ from eegdl.errors import EegdlError
 
 _SAME_SITTING = 4 * 3600.0  # seconds between files that are one session, even across midnight
 _LATEST_START = 1e10  # Unix time: a later one is no real date
+_BY_DATES = "their dates show different days, so each day is aligned as a session"
 
 
 def _has_date(recording: Recording) -> bool:
@@ -37,22 +38,38 @@ def _days_of_sittings(recordings: Sequence[Recording]) -> dict[Recording, str]:
     return days
 
 
-def _name_sessions(of_subject: Sequence[Recording], by_spelling: bool) -> None:
+def _name_sessions(of_subject: Sequence[Recording]) -> None:
     """Give one subject's recordings their sessions, if none has one. Spellings that tell them apart go before dates."""
     if any(recording.session or "session" in recording.epoch_names for recording in of_subject):
         return
-    spelt = [""] * len(of_subject)
-    if by_spelling:
-        spelt = spelt_sessions([recording.path for recording in of_subject], of_subject[0].subject)
+    spelt = spelt_sessions([recording.path for recording in of_subject], of_subject[0].subject)
     days = _days_of_sittings(of_subject)
     spelling_tells_apart = all(spelt) and len(set(spelt)) > 1
     if len(set(days.values())) > 1 and not spelling_tells_apart:
         for recording, day in days.items():
             recording.session = day
-            recording.warnings.append("their dates show different days, so each day is aligned as a session")
+            recording.warnings.append(_BY_DATES)
     else:
         for recording, session in zip(of_subject, spelt, strict=True):
             recording.session = session
+
+
+def _note_bids_names(of_subject: Sequence[Recording]) -> None:
+    """Note one subject's names as `identify` and the dates alone give them."""
+    days = {} if any(recording.session for recording in of_subject) else _days_of_sittings(of_subject)
+    if len(set(days.values())) < 2:
+        days = {}
+    for recording in of_subject:
+        recording.bids_names = (recording.subject, days.get(recording, recording.session), recording.run)
+
+
+def _keep_to_bids_names(recording: Recording) -> None:
+    assert recording.bids_names is not None
+    _, session, _ = recording.bids_names
+    if session != recording.session:
+        recording.session = session
+        recording.warnings.append(_BY_DATES)
+    recording.epoch_names = {}
 
 
 def _name_by_spelling(recordings: Sequence[Recording]) -> None:
@@ -102,11 +119,12 @@ def _by_subject(recordings: Sequence[Recording]) -> list[list[Recording]]:
 
 def name_people(recordings: Sequence[Recording], options: ReadOptions) -> None:
     """Complete the names that `identify` gave, in place, and add a warning to recordings whose names leave a doubt."""
-    is_bids_only = options.names == BIDS_ONLY
+    for of_subject in _by_subject(recordings):
+        _note_bids_names(of_subject)
     doubtful = list(recordings)
-    if is_bids_only:
+    if options.names == BIDS_ONLY:
         for recording in recordings:
-            recording.epoch_names = {}
+            _keep_to_bids_names(recording)
     else:
         _name_by_spelling(recordings)
         for recording in recordings:
@@ -115,6 +133,6 @@ def name_people(recordings: Sequence[Recording], options: ReadOptions) -> None:
             recording.has_date_order = _has_date(recording) and not has_numbered_session
         if options.names:
             doubtful = _name_by_pattern(recordings, options)
-    for of_subject in _by_subject(recordings):
-        _name_sessions(of_subject, by_spelling=not is_bids_only)
+        for of_subject in _by_subject(recordings):
+            _name_sessions(of_subject)
     question_names(_by_subject([recording for recording in doubtful if "subject" not in recording.epoch_names]))

@@ -3,15 +3,20 @@
 import os
 import re
 from collections.abc import Iterable, Sequence
+from itertools import takewhile
 from pathlib import Path
 from typing import NamedTuple
 
+from eegdl.data.labels.movements import MOVEMENT, REST
 from eegdl.data.opening.known_sets import COMPETITIONS
 
 _PARTS_READ = 4  # the file's name and the three folders above it
 _START = r"(?:(?<![A-Za-z])|(?<=[a-z])(?=[A-Z]))"  # of a word, also within camelCase
 _SUBJECT_WORDS = "subject|subj|sbj|sub|participant|person|volunteer|proband|pp|vp"
 _SESSION_WORDS = "session|sess|ses|day|visit|week"
+_NO_NAMES = "data|file|info|level|wise|specific|(?:in)?dependent|transfer|raw|epo|eeg"
+_AT_THE_START = "^(?:(?:eeg|mi|bci|data|raw)[ _-]?)?"
+_DATE = r"\d{4}[-_.]\d\d[-_.]\d\d"
 _OTHER_PIECES = re.compile(rf"(?:{_SESSION_WORDS}|run|block|task|split|acq)\d*", re.IGNORECASE)
 
 
@@ -26,32 +31,31 @@ def _spelling(regex: str, is_sure: bool = True) -> _Spelling:
     return _Spelling(re.compile(f"{_START}(?i:{regex})"), is_sure)
 
 
-def _with_letters(words: str) -> _Spelling:
+def _with_letters(words: str, is_sure: bool) -> _Spelling:
     """Return the spelling of `subject_anna` and `SubjectB`."""
-    name = r"(?:[ _-]|(?=[A-Z](?![A-Za-z])))([^\W\d_]+\d*)"
-    return _Spelling(re.compile(f"{_START}(?i:{words}){name}"), is_sure=False)
+    name = rf"(?:[ _-]|(?=[A-Z](?![A-Za-z])))(?!(?i:{_NO_NAMES}))([^\W\d_]+\d*)"
+    return _Spelling(re.compile(f"{_START}(?i:{words}){name}"), is_sure)
 
 
-# In the order in which they are tried.
+# In the order in which they are tried. A bare letter counts only at the start: `anna_s01` is more likely a session.
 SPELLINGS = {
     "subject": (
         _spelling(rf"(?:{_SUBJECT_WORDS})[ _.-]?(\d+)"),
         _spelling(r"(patient[ _-]?\d+)"),  # with its word, as the controls may count from 1 too
         _spelling(r"user[ _-]?(\d+)", is_sure=False),
-        _with_letters("subject|subj|participant|person"),
-        _spelling(r"(p(?!300)\d{2,3})(?!\d)"),
-        _spelling(r"(p\d)(?!\d)", is_sure=False),
-        _spelling(r"(s\d{2,3})(?!\d)"),
-        _spelling(r"(s\d)(?!\d)", is_sure=False),
+        _with_letters("subject|subj|participant|person", is_sure=True),
+        _spelling(rf"{_AT_THE_START}(p(?!300)\d{{1,3}})(?!\d)"),
+        _spelling(rf"{_AT_THE_START}((?!(?-i:s3)$)s\d{{1,3}})(?!\d)"),  # a folder s3 may be a cloud's
+        _spelling(rf"{_AT_THE_START}(s\d)(?!\d)", is_sure=False),
     ),
     "session": (
-        _spelling(rf"(?:{_SESSION_WORDS})[ _.-]?(\d{{4}}-\d\d-\d\d|\d+)"),
-        _with_letters("session|sess|ses|visit"),
-        _spelling(r"^(\d{4}-\d\d-\d\d)$", is_sure=False),
+        _spelling(rf"(?:{_SESSION_WORDS})[ _.-]?({_DATE}|\d+)"),
+        _with_letters("session|sess|ses|visit", is_sure=False),
+        _spelling(rf"^({_DATE})$", is_sure=False),
     ),
 }
-_SESSION_BESIDE_A_SUBJECT = _spelling(r"(s\d{1,2})(?!\d)", is_sure=False)  # as in P01_S2
-_NESTED_SESSION = re.compile(rf"{_START}(?i:(?:{_SESSION_WORDS})[ _.-]?(\d+))")
+LETTER_AND_NUMBER = re.compile(rf"{_START}(?i:(?:s|p(?!300))\d{{1,3}})(?!\d)")
+_NESTED_SESSION = re.compile(rf"{_START}(?i:(?:{_SESSION_WORDS})[ _.-]?({_DATE}|\d+))")
 
 
 def without_names(part: str) -> str:
@@ -77,19 +81,15 @@ def _parts_to_read(paths: Sequence[Path]) -> list[list[str]]:
     return parts
 
 
-def _name_in(parts: Sequence[str], spelling: _Spelling, other_than: str) -> str:
-    for part in parts:
-        for match in spelling.regex.finditer(part):
-            if match[1].casefold() != other_than.casefold():
-                return match[1]
-    return ""
+def _name_in(parts: Sequence[str], spelling: _Spelling) -> str:
+    return next((match[1] for part in parts if (match := spelling.regex.search(part))), "")
 
 
-def _spelt(all_parts: Sequence[Sequence[str]], spellings: Sequence[_Spelling], others: Sequence[str]) -> list[str]:
-    """Return each path's name by the first spelling that it has, or "". others: a name that each one cannot be."""
+def _spelt(all_parts: Sequence[Sequence[str]], spellings: Sequence[_Spelling]) -> list[str]:
+    """Return each path's name by the first spelling that it has, in the first of its parts that has that; or ""."""
     names = [""] * len(all_parts)
     for spelling in spellings:
-        found = [_name_in(parts, spelling, other) for parts, other in zip(all_parts, others, strict=True)]
+        found = [_name_in(parts, spelling) for parts in all_parts]
         if spelling.is_sure or (all(found) and len(set(found)) > 1):
             names = [name or new for name, new in zip(names, found, strict=True)]
     return names
@@ -97,16 +97,28 @@ def _spelt(all_parts: Sequence[Sequence[str]], spellings: Sequence[_Spelling], o
 
 def spelt_subjects(paths: Sequence[Path]) -> list[str]:
     """Return each path's subject, or "". The letter of `s01` is made a capital, as in `S01`."""
-    names = _spelt(_parts_to_read(paths), SPELLINGS["subject"], [""] * len(paths))
+    names = _spelt([parts[::-1] for parts in _parts_to_read(paths)], SPELLINGS["subject"])
     return [name.upper() if re.fullmatch(r"[sp]\d+", name) else name for name in names]
+
+
+def _session_beside(parts: Sequence[str], subject: str) -> str:
+    """Return the S2 of `P01_S2`, or of `S01_S2`; or ""."""
+    for part in parts:
+        names = [name.upper() for name in LETTER_AND_NUMBER.findall(part)]
+        if subject in names:
+            names.remove(subject)
+        if names and names[-1].startswith("S"):
+            return str(names[-1])
+    return ""
 
 
 def spelt_sessions(paths: Sequence[Path], subject: str) -> list[str]:
     """Return the session of each of one subject's paths, or "". That of `Day2/Session1` is `2-1`."""
     all_parts = _parts_to_read(paths)
-    spellings = [*SPELLINGS["session"], _SESSION_BESIDE_A_SUBJECT] if subject else SPELLINGS["session"]
-    subject_to_pass_over = subject if re.fullmatch(r"S\d+", subject) else ""
-    names = _spelt(all_parts, spellings, [subject_to_pass_over] * len(paths))
+    names = _spelt(all_parts, SPELLINGS["session"])
+    beside = [_session_beside(parts, subject) for parts in all_parts]
+    if subject and not any(names) and all(beside):
+        return beside
     for row, parts in enumerate(all_parts):
         matches = [match for part in reversed(parts) for match in _NESTED_SESSION.finditer(part)]
         number_by_word = {match[0].casefold()[:3]: match[1] for match in matches}
@@ -135,6 +147,11 @@ def with_hyphens(path: Path, key: str, name: str) -> str:
     ends_at_another_entity = re.match(r"_[a-z]+-", tail[matches[-1].end() :])
     if is_a_folder or ends_at_another_entity:
         return whole
+    if key == "ses" and not any(map(str.isdigit, whole)):  # as ses-pre-op, but not ses-pre-left or ses-pre-epo
+        own_pieces = takewhile(
+            lambda piece: piece not in ("epo", "raw", *REST) and not MOVEMENT.fullmatch(piece), pieces[1:]
+        )
+        return "-".join([name, *own_pieces])
     date = re.match(r"\d{4}-\d\d-\d\d", whole)
     return date[0] if date else _up_to_the_first_number(pieces)
 
@@ -152,7 +169,7 @@ def data_set_of(sources: Iterable[str]) -> str:
 
     A public set stands by its name, and trials that are from no file by an empty text.
     """
-    names = [source.partition("#")[0] for source in sources]
+    names = [source.partition("#")[0] for source in sources if source]
     public = {re.sub(r":[\d,-]*$", "", name) for name in names if name.lower().startswith(("moabb:", "physionet:"))}
     public |= {title for name in names for title, pattern in COMPETITIONS.items() if pattern.fullmatch(Path(name).name)}
     if public:

@@ -8,7 +8,7 @@ from eegdl.decoder.ensemble import Preprocessor
 from eegdl.errors import warn
 from eegdl.escaping import markdown_text
 from eegdl.experiment.experiment import Entry, Experiment
-from eegdl.experiment.folder import FIRST_LINES, is_the_users_own
+from eegdl.experiment.folder import is_the_users_own, with_first_line
 from eegdl.experiment.methods import citations
 from eegdl.experiment.methods.data import describe_data
 from eegdl.experiment.methods.phrases import joined, names
@@ -93,6 +93,6 @@ def write_methods(folder: Path, experiment: Experiment, evaluation: Evaluation) 
     texts = {"methods.md": page, "references.bib": "\n".join(citations.entries()[key] for key in keys)}
     for name, content in texts.items():
         if is_the_users_own(folder / name):
-            warn(f"{folder / name} is your own file, so the run's is not written.")
+            warn(f"{folder / name} is your own file, or edited, so it is left as it is. Remove it for a new one.")
         else:
-            write_text(folder / name, f"{FIRST_LINES[name]}\n{content}")
+            write_text(folder / name, with_first_line(name, content))
