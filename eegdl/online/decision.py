@@ -21,6 +21,7 @@ class Decision:
     skipped: the number of windows that were passed over to catch up.
     states: (channels,), of the model's electrodes. Without a `fault`, those that have failed are filled in.
     command, evidence, threshold: of the command rule, if it applies. `evidence` is (commands,), and NaN if unusable.
+    is_from_signal: False for a step that stands for no window, as while a live stream is lost.
     """
 
     onset: float
@@ -34,6 +35,7 @@ class Decision:
     command: Command | None = None
     evidence: np.ndarray = field(default_factory=lambda: np.zeros(0))
     threshold: float = 0.0
+    is_from_signal: bool = True
 
     def filling(self, channels: Sequence[str]) -> str:
         """Say which of the model's `channels` were filled in, and why; nothing if none was."""
