@@ -6,7 +6,7 @@ from collections import defaultdict
 from eegdl.cli.options import possible_path
 from eegdl.errors import EegdlError, listing, warn
 
-_REPEATED_FLAGS = ("--set", "--vary")
+_REPEATED_FLAGS = ("--set", "--vary", "--origin")
 _WITH_COMMAS = ("--test-sessions", "--shots", "--classes", "--channels", "--events", "--axes")
 _WAY_OUT = dict.fromkeys(_WITH_COMMAS, " Join them with commas.") | {
     "--seed": " evaluate --seeds N repeats a run with several.",

@@ -1,4 +1,4 @@
-"""Publishes probabilities, commands and cues on Lab Streaming Layer."""
+"""Publishes decisions and cues on Lab Streaming Layer."""
 
 import uuid
 from collections.abc import Sequence
@@ -32,17 +32,36 @@ class MarkerOutlet:
         self._outlet.push_sample([text], stamp)
 
 
+def _numeric_outlet(name: str, kind: str, channels: Sequence[str]) -> Any:
+    info = _irregular_stream(name, kind, len(channels), "float32")
+    info.set_channel_names(list(channels))
+    return liblsl().StreamOutlet(info)
+
+
 class Publisher:
-    """Publishes probabilities, one channel for each class, and with `commands` a marker stream beside them."""
+    """Publishes each step on several streams. Its samples of numbers share one time stamp.
+
+    NAME: the probabilities, one channel for each class. It is silent while there is no signal.
+    NAME-fault: the fault's code or 0, and whether signal arrives. One channel alone would pass for markers in XDF.
+    With `commands` also
+    NAME-evidence: one channel for each command, NaN where there is no evidence, and then the threshold.
+    NAME-commands: a marker for each command.
+    """
 
     def __init__(self, name: str, classes: Sequence[str], commands: bool = False) -> None:
-        info = _irregular_stream(name, "Probabilities", len(classes), "float32")
-        info.set_channel_names(list(classes))
-        self._outlet = liblsl().StreamOutlet(info)
+        self._probabilities = _numeric_outlet(name, "Probabilities", classes)
+        self._fault = _numeric_outlet(f"{name}-fault", "Fault", ["fault_code", "has_signal"])
+        self._evidence = None
         if commands:
+            self._evidence = _numeric_outlet(f"{name}-evidence", "Evidence", [*classes[1:], "threshold"])
             self._markers = MarkerOutlet(f"{name}-commands")
 
     def publish(self, decision: Decision) -> None:
-        self._outlet.push_sample(decision.probabilities.astype(np.float32))
+        stamp = liblsl().local_clock()
+        self._fault.push_sample(np.array([decision.code, decision.is_from_signal], np.float32), stamp)
+        if decision.is_from_signal:
+            self._probabilities.push_sample(decision.probabilities.astype(np.float32), stamp)
+        if self._evidence is not None:
+            self._evidence.push_sample(np.array([*decision.evidence, decision.threshold], np.float32), stamp)
         if decision.command:
             self._markers.publish(decision.command.command)

@@ -1,7 +1,6 @@
 """Shows the screens in a browser, from a server that only this machine's own page can use.
 
-It listens on loopback, under a secret path. It refuses any other Host, which keeps out a site whose name is made to
-resolve to 127.0.0.1, and any other Origin, which keeps out other pages' scripts.
+It listens on loopback, under a secret path, and allows no Origin but its own.
 """
 
 import asyncio
@@ -10,7 +9,6 @@ import json
 import math
 import os
 import secrets
-import socket
 import sys
 import threading
 import webbrowser
@@ -24,6 +22,7 @@ from aiohttp import WSMsgType, web
 from eegdl.live.clock import CLOCK
 from eegdl.live.displays.base import KEYS_BY_LETTER, Display, DrawnCue, Key, Screen
 from eegdl.live.displays.transcript import Transcript
+from eegdl.live.loopback import Handler, LoopbackServer, accept_websocket
 
 # For the last part of each path that is served: its file, and its content type.
 _FILES = {
@@ -32,8 +31,6 @@ _FILES = {
     "page.css": ("page.css", "text/css"),
 }
 _CLOCK_READINGS = 40  # the page sends four a second
-_LONGEST_MESSAGE = 1024  # bytes
-_CLOSING_SECONDS = 1.0
 _TAKEN_OVER = 4000  # the code with which a page is closed when another opens
 
 
@@ -92,10 +89,10 @@ class BrowserDisplay(Display):
     waits_for_a_key = True
 
     def __init__(self, on_message: Callable[[str], None]) -> None:
-        listener = socket.create_server(("127.0.0.1", 0))
-        self._host = f"127.0.0.1:{listener.getsockname()[1]}"
+        self._server = LoopbackServer()
+        own_origin = f"http://{self._server.host}"
         secret_path = f"/{secrets.token_urlsafe(16)}/"
-        self.url = f"http://{self._host}{secret_path}"
+        self.url = own_origin + secret_path
         self._transcript = Transcript(on_message, has_trials=False)
         self._screen: Screen | None = None
         self._page: _Page | None = None
@@ -103,33 +100,19 @@ class BrowserDisplay(Display):
         self._keys = deque[Key]()
         self._drawn: DrawnCue | None = None
 
-        application = web.Application(middlewares=[self._refuse_other_sites])
-        application.router.add_get(f"{secret_path}socket", self._serve_socket)
-        for name in _FILES:
-            application.router.add_get(secret_path + name, self._serve_file)
-        self._runner = web.AppRunner(application, access_log=None, shutdown_timeout=_CLOSING_SECONDS)
-        self._loop = asyncio.new_event_loop()
-        self._loop.run_until_complete(self._runner.setup())
-        self._loop.run_until_complete(web.SockSite(self._runner, listener).start())
-        self._thread = threading.Thread(target=self._loop.run_forever, daemon=True)
-        self._thread.start()
+        routes: dict[str, Handler] = {secret_path + name: self._serve_file for name in _FILES}
+        routes[f"{secret_path}socket"] = self._serve_socket
+        self._server.start(routes, allows_origin=lambda origin: origin == own_origin)
 
         on_message(f"Open {self.url} in a browser on this machine.")
         if _can_open_a_browser():
             threading.Thread(target=webbrowser.open, args=(self.url,), daemon=True).start()
 
-    @web.middleware
-    async def _refuse_other_sites(self, request: web.Request, handler: Any) -> Any:
-        origin = f"http://{self._host}"
-        if request.host != self._host or request.headers.get("Origin", origin) != origin:
-            raise web.HTTPForbidden
-        return await handler(request)
-
     async def _serve_file(self, request: web.Request) -> web.Response:
         name, content_type = _FILES[request.path.rpartition("/")[2]]
         policy = (
-            f"default-src 'none'; script-src 'self'; style-src 'self'; img-src data:; connect-src ws://{self._host}; "
-            "frame-ancestors 'none'"
+            "default-src 'none'; script-src 'self'; style-src 'self'; img-src data:; "
+            f"connect-src ws://{self._server.host}; frame-ancestors 'none'"
         )
         headers = {
             "Content-Security-Policy": policy,
@@ -171,8 +154,7 @@ class BrowserDisplay(Display):
 
     async def _serve_socket(self, request: web.Request) -> web.WebSocketResponse:
         """Exchange messages with one tab until it closes. It takes over from any earlier tab."""
-        connection = web.WebSocketResponse(max_msg_size=_LONGEST_MESSAGE, compress=False, timeout=_CLOSING_SECONDS)
-        await connection.prepare(request)
+        connection = await accept_websocket(request)
         page = _Page(connection)
         earlier_page = self._page
         self._page = page
@@ -197,7 +179,7 @@ class BrowserDisplay(Display):
         self._screen = screen
         page = self._page
         if page:
-            self._loop.call_soon_threadsafe(page.is_stale.set)
+            self._server.call_soon(page.is_stale.set)
         self._transcript.add(screen)
 
     def drawn_at(self, cue_number: int) -> float | None:
@@ -219,19 +201,11 @@ class BrowserDisplay(Display):
             return "The page is hidden."
         return ""
 
-    async def _shut_down(self) -> None:
+    async def _close_page(self) -> None:
         page = self._page
         if page:
             await self._send_screen(page)
             await page.connection.close()
-        await self._runner.cleanup()
 
     def close(self) -> None:
-        if self._loop.is_closed():
-            return
-        with contextlib.suppress(TimeoutError):
-            shutdown = asyncio.run_coroutine_threadsafe(self._shut_down(), self._loop)
-            shutdown.result(timeout=3 * _CLOSING_SECONDS)
-        self._loop.call_soon_threadsafe(self._loop.stop)
-        self._thread.join()
-        self._loop.close()
+        self._server.close(self._close_page)
