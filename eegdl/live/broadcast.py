@@ -39,7 +39,7 @@ class _Client:
         self._backlog = deque[Step]()
         self._has_news = asyncio.Event()
         self._is_ending = False
-        self.sending = asyncio.create_task(self._keep_sending())
+        self._sending = asyncio.create_task(self._keep_sending())
 
     async def _keep_sending(self) -> None:
         with contextlib.suppress(ConnectionError):
@@ -62,7 +62,8 @@ class _Client:
         """Send what is left, and close. A client that does not take it soon is cut off."""
         self._is_ending = True
         self._has_news.set()
-        await asyncio.wait([self.sending], timeout=CLOSING_SECONDS)
+        await asyncio.wait([self._sending], timeout=CLOSING_SECONDS)
+        self._sending.cancel()
         self._transport.abort()
 
 
@@ -87,7 +88,7 @@ class Broadcaster:
                 pass
         finally:
             self._clients.remove(client)
-            client.sending.cancel()
+            await client.finish()
         return connection
 
     def send(self, text: str, has_command: bool) -> None:

@@ -59,3 +59,5 @@ def test_stream_needs_typer_too_and_a_replay_mne(stateful):
         done = run_with(packages, *replay)
         assert done.returncode == 2 and f"pip install {missing}" in done.stderr and "Traceback" not in done.stderr
     assert '"command": "left"' in run_with("mne", *replay).stdout
+    assert '"fault": null' in run_with("", *replay, "--json").stdout
+    assert "pip install aiohttp" in run_with("", *replay, "--serve", 0).stderr
