@@ -1,73 +1,160 @@
-"""Decodes a live source, through its stalls and reconnections."""
+"""Decodes a live source, and gives a decision for every step, through its gaps, stalls and reconnections."""
 
 import contextlib
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from eegdl.data.electrodes.channels import channels_to_fill
 from eegdl.live.clock import CLOCK
-from eegdl.live.sources.base import STALL_SECONDS, Chunk, Layout, Source
+from eegdl.live.sources.base import Chunk, Layout, Source
 from eegdl.live.sources.opening import SourceRequest
+from eegdl.live.timeline import Piece, Timeline
 from eegdl.online.decision import Decision
 from eegdl.online.decoder import OnlineDecoder, OnlineOptions
+from eegdl.online.faults import Fault
 from eegdl.online.predictor import Predictor
 
-_GAP_SECONDS = 0.5  # between two stamps; after a longer step, decoding starts anew
 _POLL_SECONDS = 0.005
+_HEAD_START = 0.5  # seconds; once samples are overdue, the steps that were due within so long are given up at once
+_ROUNDING = 1e-6  # seconds
+
+# Why a step has no window.
+_STALLED = "the stream has stalled"
+_LOST = "the stream is lost"
+_GAP = "the signal has a gap"
+_REFILLING = "waiting for a whole window after a gap"
 
 
-def _chunks(source: Source, seconds: float | None, on_message: Callable[[str], None]) -> Iterator[tuple[Chunk, bool]]:
-    """Yield each chunk, and whether a stall came before it."""
-    last_arrival = CLOCK.now()
-    end = np.inf if seconds is None else last_arrival + seconds
-    is_stalled = False
-    is_lost = False
-    while CLOCK.now() < end:
-        chunk = source.pull()
+class _Listener:
+    """Passes a source's samples through a timeline, one for each connection, and on to the decoder."""
+
+    def __init__(self, decoder: OnlineDecoder, source: Source, on_message: Callable[[str], None]) -> None:
+        self._decoder = decoder
+        self._source = source
+        self._on_message = on_message
+        self._layout = source.layout
+        self._timeline = Timeline(len(self._layout.channels), self._layout.sfreq)
+        self._n_slots = 0  # of the timeline, that the decoder has had
+        self._is_stalled = False
+        self._is_lost = False
+        self._is_refilling = False
+        self._starts_anew = False  # with the next piece, as after a stall
+        # In the decisions' time.
+        self._timeline_start = 0.0
+        self._next_step = decoder.next_time  # the end of the first step that has had no decision
+        # On the live clock.
+        now = CLOCK.now()
+        self._last_poll = now
+        self._last_arrival = now
+        self._last_decoded_arrival = now
+
+    def poll(self) -> Iterator[Decision]:
+        """Take in what has arrived, and yield the decisions that are due."""
+        now = CLOCK.now()
+        is_behind = now - self._last_poll > self._timeline.patience  # decoding, or its consumer, took that long
+        self._last_poll = now
+        chunk = self._source.pull()
         if chunk:
-            if is_stalled:
-                on_message(f"The stream '{source.name}' is back.")
-            yield chunk, is_stalled
-            last_arrival = chunk.arrived
-            is_stalled = False
-            is_lost = False
-        elif not is_stalled and CLOCK.now() - last_arrival > STALL_SECONDS:
-            on_message(f"The stream '{source.name}' has stalled. Waiting for it.")
-            is_stalled = True
-        elif is_stalled and source.is_lost and not is_lost:
-            on_message(f"The stream '{source.name}' was lost. Looking for it again.")
-            is_lost = True
-        CLOCK.sleep(_POLL_SECONDS)
+            self._receive(chunk)
+        for piece in self._timeline.place(now):
+            yield from self._decode(piece, is_behind)
+        if not is_behind:  # else the source's thread may have been held up too
+            self._report_silence(now)
+            yield from self._overdue_steps(now)
 
+    def _tell(self, news: str) -> None:
+        self._on_message(f"The stream '{self._source.name}' {news}")
 
-def _decode(
-    decoder: OnlineDecoder, source: Source, seconds: float | None, on_message: Callable[[str], None]
-) -> Iterator[Decision]:
-    """Push each chunk through the decoder. Of a chunk with gaps, only what follows the last one is kept."""
-    layout = source.layout
-    last_stamp = np.nan
-    last_arrival: float | None = None
-    for chunk, follows_stall in _chunks(source, seconds, on_message):
-        if chunk.layout != layout:
-            layout = chunk.layout
-            decoder.change_source(layout.channels, layout.sfreq, layout.scales)
+    def _report_silence(self, now: float) -> None:
+        if not self._is_stalled and now - self._last_arrival > self._timeline.stall_seconds:
+            self._tell("has stalled. Waiting for it.")
+            self._is_stalled = True
+        elif self._is_stalled and self._source.is_lost and not self._is_lost:
+            self._tell("was lost. Looking for it again.")
+            self._is_lost = True
 
-        after_gaps = np.flatnonzero(np.diff(chunk.stamps, prepend=last_stamp) > _GAP_SECONDS)
-        has_gap = len(after_gaps) > 0
-        first_kept = after_gaps[-1] if has_gap else 0
-        samples = chunk.samples[:, first_kept:]
-        stamps = chunk.stamps[first_kept:]
+    def _receive(self, chunk: Chunk) -> None:
+        if self._is_stalled:
+            self._tell("is back.")
+            self._starts_anew = True
+        self._is_stalled = False
+        self._is_lost = False
+        if not self._n_slots or chunk.layout is not self._layout:
+            self._begin_timeline(chunk)
+        self._last_arrival = chunk.arrived
+        self._timeline.add(chunk)
 
-        if has_gap and not follows_stall:
-            on_message(f"The stream '{source.name}' has a gap. Waiting for a whole window.")
-        if last_arrival is not None and (follows_stall or has_gap):
-            kept_seconds = len(stamps) / layout.sfreq
-            # By this machine's clock: the source's may have been set anew.
-            decoder.restart(lost_seconds=chunk.arrived - last_arrival - kept_seconds)
-        last_stamp = chunk.stamps[-1]
-        last_arrival = chunk.arrived
-        yield from decoder.push(samples, newest_only=True, stamps=stamps)
+    def _begin_timeline(self, chunk: Chunk) -> None:
+        """Start on a connection's first chunk. The time since the one before counts by this machine's clock."""
+        layout = chunk.layout
+        if layout != self._layout:
+            self._decoder.change_source(layout.channels, layout.sfreq, layout.scales)
+        has_time_begun = self._n_slots > 0 or self._next_step > self._decoder.window_samples / layout.sfreq + _ROUNDING
+        if has_time_begun:
+            silent_seconds = chunk.arrived - self._last_decoded_arrival - len(chunk.stamps) / layout.sfreq
+            self._timeline_start = self._decoder.time + max(0.0, silent_seconds)
+        self._starts_anew = has_time_begun
+        self._layout = layout
+        self._timeline = Timeline(len(layout.channels), layout.sfreq)
+        self._n_slots = 0
+
+    def _clock_fault(self) -> str:
+        """Say what is wrong with the rate; "" if nothing is."""
+        rate = self._timeline.wrong_rate
+        if rate is None:
+            return ""
+        cause = f"the stream's rate is not the stated {self._layout.sfreq:g} Hz"
+        if rate < self._layout.sfreq:
+            cause = f"samples are being lost, or {cause}"
+        return f"about {rate:.0f} samples come each second: {cause}"
+
+    def _decode(self, piece: Piece, is_behind: bool) -> Iterator[Decision]:
+        decoder = self._decoder
+        clock_fault = self._clock_fault()
+        if self._starts_anew or piece.first > self._n_slots:
+            if not (self._starts_anew or self._is_refilling or clock_fault):
+                self._tell("has a gap. Waiting for a whole window.")
+            onset = self._timeline_start + piece.first / decoder.sfreq
+            decoder.restart(lost_seconds=onset - decoder.time, at_once=self._starts_anew)
+            self._starts_anew = False
+            self._is_refilling = True
+            yield from self._steps_before_next_window(decoder.time, _GAP, clock_fault)
+
+        n_samples = piece.samples.shape[1]
+        self._n_slots = piece.first + n_samples
+        self._last_decoded_arrival = self._last_arrival
+        yield from self._steps_before_next_window(decoder.time + n_samples / decoder.sfreq, _REFILLING, clock_fault)
+        for decision in decoder.push(piece.samples, newest_only=is_behind, clock_fault=clock_fault):
+            self._is_refilling = False
+            self._next_step = decision.end + decoder.step_seconds
+            yield decision
+
+    def _pass_over(self, until: float, reason: str) -> Iterator[Decision]:
+        """Yield a decision without a window for each step up to that time."""
+        while self._next_step <= until + _ROUNDING:
+            decision = self._decoder.pass_over(self._next_step, reason)
+            self._next_step += self._decoder.step_seconds
+            yield decision
+
+    def _steps_before_next_window(self, until: float, reason: str, clock_fault: str) -> Iterator[Decision]:
+        """Pass over the steps that a gap has left without a window. Too slow a rate looks like gaps, and is named."""
+        last_without_window = self._decoder.next_time - self._decoder.step_seconds / 2
+        for decision in self._pass_over(min(until, last_without_window), reason):
+            if clock_fault:
+                decision = replace(decision, code=Fault.CLOCK, fault=clock_fault, is_from_signal=True)
+            yield decision
+
+    def _overdue_steps(self, now: float) -> Iterator[Decision]:
+        """Pass over the steps for which the samples should long have come."""
+        overdue_seconds = now - self._last_decoded_arrival - self._timeline.patience
+        if overdue_seconds <= 0 or self._timeline.may_catch_up:
+            return
+        has_come_back = self._last_arrival > self._last_decoded_arrival
+        reason = _LOST if self._source.is_lost else _GAP if has_come_back else _STALLED
+        head_start = min(self._decoder.step_seconds, _HEAD_START)
+        yield from self._pass_over(self._decoder.time + overdue_seconds + head_start, reason)
 
 
 def listen(
@@ -81,6 +168,7 @@ def listen(
     """Decode a source for `seconds`, or for ever. One that stalls or drops is looked for again.
 
     The decisions' times count from the first sample, and run on through every gap and reconnection.
+    A step without a window gets a decision too, with `Fault.LOST`, and `is_from_signal` is then False.
     on_message: takes a line on each change of the source's state.
     """
     info = predictor.info
@@ -95,4 +183,8 @@ def listen(
         layout = source.layout
         decoder = OnlineDecoder(predictor, layout.channels, layout.sfreq, layout.scales, options)
         on_message(f"Listening to {source.describe()}")
-        yield from _decode(decoder, source, seconds, on_message)
+        listener = _Listener(decoder, source, on_message)
+        end = np.inf if seconds is None else CLOCK.now() + seconds
+        while CLOCK.now() < end:
+            yield from listener.poll()
+            CLOCK.sleep(_POLL_SECONDS)

@@ -13,7 +13,7 @@ from eegdl.errors import EegdlError, listing
 from eegdl.live.clock import LiveClock
 from eegdl.live.recent import RecentSignal
 from eegdl.live.run_files import RunFile, RunNames, eeg_rows, measurement_info
-from eegdl.live.sources.base import STALL_SECONDS, Chunk, Layout, Source
+from eegdl.live.sources.base import Chunk, Layout, Source
 from eegdl.live.timeline import Piece, Timeline
 from eegdl.online.info import ModelInfo
 
@@ -21,8 +21,6 @@ RECENT_SECONDS = 30.0  # that are kept in memory, beside one trial
 _SECONDS_FOR_THE_UNIT = 2.0  # of signal from which the unit is judged
 _FLAT_SECONDS = 0.1  # of the newest signal, in which some electrode must vary
 _WRITING_INTERVAL = 0.25  # seconds
-_RATE_SECONDS = 10.0  # over which the rate is measured
-_RATE_TOLERANCE = 0.02  # as a share of the stated rate
 _MICROVOLT = 1e-6
 
 
@@ -53,39 +51,6 @@ class SameElectrodes:
             raise EegdlError(f"Its rate was {self._first_layout.sfreq:g} Hz, and is now {layout.sfreq:g} Hz.")
 
 
-class _RateMeter:
-    """Measures how many samples arrive each second, over one stretch of time after another.
-
-    wrong_rate: the first measured rate that is not the stated one. A stall or a burst can spoil one stretch, so two
-    in a row must agree, to within half the tolerance.
-    """
-
-    def __init__(self, sfreq: float) -> None:
-        self.wrong_rate: float | None = None
-        self._sfreq = sfreq
-        self._stretch_start: float | None = None
-        self._n_samples = 0
-        self._last_rate = sfreq
-
-    def add(self, chunk: Chunk) -> None:
-        if self._stretch_start is None:
-            self._stretch_start = chunk.arrived
-            return
-        self._n_samples += len(chunk.stamps)
-        seconds = chunk.arrived - self._stretch_start
-        if seconds < _RATE_SECONDS:
-            return
-        rate = self._n_samples / seconds
-        margin = _RATE_TOLERANCE * self._sfreq
-        is_wrong = abs(rate - self._sfreq) > margin
-        is_steady = 2 * abs(rate - self._last_rate) < margin
-        if is_wrong and is_steady and not self.wrong_rate:
-            self.wrong_rate = rate
-        self._stretch_start = chunk.arrived
-        self._n_samples = 0
-        self._last_rate = rate
-
-
 class Recorder:
     """Takes in a source's samples at each `poll`, and says what is wrong with them.
 
@@ -113,7 +78,6 @@ class Recorder:
         self._names = names
         self._clock = clock
         self._background = background
-        self._rate_meter = _RateMeter(self.sfreq)
         self._layout = layout  # the present connection's
         self._row_order = list(range(len(layout.channels)))  # the present connection's row of each channel
         self._scales = np.ones((len(layout.channels), 1))  # each channel's volts per unit
@@ -157,7 +121,6 @@ class Recorder:
             self._row_order = match_channels(self.source.layout.channels, chunk.layout.channels)
             self._take_stated_units([chunk.layout.scales[row] for row in self._row_order])
         self._last_arrival = chunk.arrived
-        self._rate_meter.add(chunk)
         self.timeline.add(chunk._replace(samples=chunk.samples[self._row_order]))
 
     def _store(self, pieces: list[Piece]) -> None:
@@ -202,13 +165,12 @@ class Recorder:
 
     def close_file(self) -> None:
         if self.file:
-            self._store(self.timeline.place(np.inf))
             self.file.close()
             self.file = None
 
     @property
     def is_stalled(self) -> bool:
-        return self._clock.now() - self._last_arrival > STALL_SECONDS
+        return self._clock.now() - self._last_arrival > self.timeline.stall_seconds
 
     def problem(self) -> str:
         """Say why no trial can be recorded now; "" if one can."""
@@ -219,7 +181,7 @@ class Recorder:
                 return f"The stream '{self.source.name}' was lost. Looking for it again. {self.source.refusal}".strip()
             return f"The stream '{self.source.name}' has stalled. Waiting for it."
         flat_seconds = self._clock.now() - self._last_variation
-        if self.is_ready and flat_seconds > STALL_SECONDS:
+        if self.is_ready and flat_seconds > self.timeline.stall_seconds:
             return "Every electrode is flat. Check the reference and the ground."
         return ""
 
@@ -228,7 +190,7 @@ class Recorder:
         remarks = []
         if self._unit_remark:
             remarks.append(self._unit_remark)
-        wrong_rate = self._rate_meter.wrong_rate
+        wrong_rate = self.timeline.lasting_wrong_rate
         if wrong_rate:
             remarks.append(
                 f"About {wrong_rate:.0f} samples arrive each second, not {self.sfreq:g}: samples are being "

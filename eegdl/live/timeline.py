@@ -1,9 +1,12 @@
-"""Places live samples on an even grid of slots, in which lost samples keep their places.
+"""Places live samples on an even grid of slots, in which lost samples keep their places. `stream` and `record` use it.
 
-Stamps come late, and from Bluetooth headsets in bursts. So what counts is a sample's lag behind the grid,
-stamp - slot / sfreq. A lag that is caught up within a second is jitter, and one that lasts is a loss. The least lag of
+Stamps come late, and from many headsets in bursts. So what counts is a sample's lag behind the grid,
+stamp - slot / sfreq. A lag that is soon caught up is jitter, and one that lasts is a loss. The least lag of
 the last second relates the grid to the live clock, and so follows an amplifier whose rate is slightly off. Where
 the stamps cannot be trusted, each sample's arrival stands in for its stamp.
+
+A packet counter shows the exact place and length of a loss, but not its whole wraps, and it may be wrong. So the clock
+adds to what it shows, and overrules a loss for which no time has passed.
 """
 
 from collections import deque
@@ -12,17 +15,28 @@ from typing import NamedTuple
 import numpy as np
 
 from eegdl.data.clock import BRIDGED_SECONDS
-from eegdl.live.sources.base import Chunk, Layout
+from eegdl.live.bursts import Bursts
+from eegdl.live.rate_meter import RateMeter
+from eegdl.live.sources.base import STALL_SECONDS, Chunk, Layout
+from eegdl.live.stamp_watch import StampWatch
 
 # In seconds.
-_ON_TIME = 0.05  # of lag above the least
-_CATCH_UP = 1.0  # after which a lag that is still there is a loss
+_ON_TIME = 0.05  # of lag above the least, on a steady link
+_MOST_JITTER = 0.25  # the same, on the most unsteady one
+_ON_TIME_IF_COUNTED = 0.5  # the same, where a counter would show a loss; its wrap takes a second or more
+_CATCH_UP = (1.0, 2.0)  # after which a lag that is still there is a loss: without bursts, and with the longest
 _LAG_MEMORY = 1.0  # over which the least lag is taken
-_CLOCK_TOLERANCE = 0.1  # by which stamps may run ahead of their arrival, or fall further behind it
-_LONGEST_DELAY = 1.0  # from a stamp to its arrival, on a link that is in order
-_LONGEST_BACKLOG = 3.0  # for which the delay may stay above its least
-_LONGEST_STEP_BACK = 0.25  # from one stamp to the next
-_LONGEST_STANDSTILL = 0.2  # for which chunks may arrive without a later stamp
+_SETTLING = 2.0  # at the start, when a driver hands over what it had buffered
+_PATIENCE = 1.0  # without a sample, before the next is overdue
+_PATIENCE_AFTER_BURST = 0.7  # the same, from when the next burst is due
+_BRIDGE_MEMORY = 3.0
+_MOST_BRIDGED = 0.25  # within that time; straight lines lack power, and so look like imagery
+
+_JITTERS_ON_TIME = 3  # times the usual jitter, by which a sample may be late
+_BURSTS_TO_CATCH_UP = 4
+# The rate is measured over stretches of so many seconds, and may be off by this share.
+_QUICK_RATE = (0.4, 0.05)
+_FINE_RATE = (5.0, 0.02)
 
 
 class Piece(NamedTuple):
@@ -30,49 +44,6 @@ class Piece(NamedTuple):
 
     first: int
     samples: np.ndarray
-
-
-class _StampWatch:
-    """Tells whether a source's stamps keep time with their arrival. Once they have not, they are never trusted again.
-
-    Some sources stamp by a clock of their own, such as Unix time, some set theirs anew, and some only count samples.
-    """
-
-    def __init__(self) -> None:
-        self.is_trusted = True
-        self._layout: Layout | None = None
-        self._least_delay = 0.0
-        self._last_stamp = -np.inf
-        self._last_advance = 0.0  # when a chunk last brought a later stamp
-        self._behind_since = np.inf  # when the present backlog began
-
-    def _keeps_time(self, chunk: Chunk) -> bool:
-        is_on_our_clock = -_CLOCK_TOLERANCE <= self._least_delay <= _LONGEST_DELAY
-        if not is_on_our_clock:
-            return False
-        steps = np.diff(chunk.stamps, prepend=self._last_stamp)
-        is_in_order = bool(np.all(steps > -_LONGEST_STEP_BACK))
-        is_advancing = chunk.arrived - self._last_advance <= _LONGEST_STANDSTILL
-        is_keeping_up = chunk.arrived - self._behind_since <= _LONGEST_BACKLOG
-        return is_in_order and is_advancing and is_keeping_up
-
-    def watch(self, chunk: Chunk) -> None:
-        newest_stamp = float(chunk.stamps[-1])
-        delay = chunk.arrived - newest_stamp
-        if chunk.layout is not self._layout:  # a new connection
-            self._layout = chunk.layout
-            self._least_delay = delay
-            self._last_stamp = -np.inf
-        if newest_stamp > self._last_stamp:
-            self._last_advance = chunk.arrived
-        if delay > self._least_delay + _CLOCK_TOLERANCE:
-            self._behind_since = min(self._behind_since, chunk.arrived)
-        else:
-            self._behind_since = np.inf
-        self._least_delay = min(self._least_delay, delay)
-        if not self._keeps_time(chunk):
-            self.is_trusted = False
-        self._last_stamp = newest_stamp
 
 
 class _LeastLag:
@@ -95,6 +66,7 @@ class Timeline:
 
     n_slots: the slots placed so far.
     n_bridged, n_in_gaps: how many of them had no sample, in short losses and in long ones.
+    lasting_wrong_rate: the first rate of arrival, in Hz, that was even slightly off for a long time.
     """
 
     def __init__(self, n_channels: int, sfreq: float) -> None:
@@ -102,10 +74,20 @@ class Timeline:
         self.n_slots = 0
         self.n_bridged = 0
         self.n_in_gaps = 0
-        self._stamp_watch = _StampWatch()
+        self.lasting_wrong_rate: float | None = None
+        self._stamp_watch = StampWatch()
+        self._bursts = Bursts(sfreq)
+        self._rate_of_stamps = RateMeter(sfreq, *_QUICK_RATE)
+        self._rate_of_arrivals = RateMeter(sfreq, *_QUICK_RATE)
+        self._fine_rate = RateMeter(sfreq, *_FINE_RATE)
         self._lag_of_stamps = _LeastLag(_LAG_MEMORY * sfreq)
         self._lag_of_arrivals = _LeastLag(_LAG_MEMORY * sfreq)
+        self._bridges = deque[tuple[int, int]]()  # the latest: each one's first slot and length
+        self._layout: Layout | None = None
+        self._counter_wrap = 0  # the newest chunk's
+        self._is_counter_overruled = False  # for the samples that wait
         self._last_sample = np.zeros(n_channels)
+        self._last_stamp = np.nan
         # Samples wait here until it is known whether they are late, or follow a loss.
         self._samples = np.zeros((n_channels, 0))
         self._stamps = np.zeros(0)
@@ -117,10 +99,39 @@ class Timeline:
         return not self._stamp_watch.is_trusted
 
     @property
+    def wrong_rate(self) -> float | None:
+        """The present rate in Hz, if it is too far from the stated one to decode at."""
+        by_stamps = self._rate_of_stamps.wrong_rate
+        by_arrival = self._rate_of_arrivals.wrong_rate
+        if not self.is_timed_by_arrival:
+            return by_stamps
+        is_played_fast = by_stamps is None and by_arrival is not None and by_arrival > self.sfreq
+        return None if is_played_fast else by_arrival
+
+    @property
+    def patience(self) -> float:
+        """The seconds for which an intact stream may give no sample."""
+        return max(_PATIENCE, self._bursts.seconds + _PATIENCE_AFTER_BURST)
+
+    @property
+    def stall_seconds(self) -> float:
+        """The seconds without a sample after which the stream has stalled."""
+        return max(STALL_SECONDS, self.patience)
+
+    @property
+    def may_catch_up(self) -> bool:
+        """Whether samples are waiting that jitter alone could have made late."""
+        return len(self._stamps) > 0 and self._lasting_lag() - self._least_lag <= _MOST_JITTER
+
+    @property
     def _least_lag(self) -> float:
         if self.is_timed_by_arrival:
             return self._lag_of_arrivals.seconds
         return self._lag_of_stamps.seconds
+
+    @property
+    def _times(self) -> np.ndarray:
+        return self._arrivals if self.is_timed_by_arrival else self._stamps
 
     def slot_at(self, time: float) -> int:
         """Return the slot of a time on the live clock that is near the present: (time - least lag) * sfreq."""
@@ -128,37 +139,120 @@ class Timeline:
 
     def add(self, chunk: Chunk) -> None:
         self._stamp_watch.watch(chunk)
+        burst = self._bursts.add(chunk)
+        if burst:
+            self._rate_of_stamps.add(burst.signal_time, burst.stamp)
+            self._rate_of_arrivals.add(burst.signal_time, burst.arrived)
+            self._fine_rate.add(burst.signal_time, burst.arrived)
+            self.lasting_wrong_rate = self.lasting_wrong_rate or self._fine_rate.wrong_rate
+
+        if not len(self._stamps):
+            self._is_counter_overruled = False
+        steps = 1 + chunk.n_lost
+        if self._layout is None:
+            steps[0] = 1  # the slots count from the first sample
+        elif chunk.layout is not self._layout:
+            # A new connection follows a loss, of a length that only the clock knows.
+            steps[0] += 1
+            self._is_counter_overruled = True
+        self._layout = chunk.layout
+        self._counter_wrap = chunk.counter_wrap
         self._samples = np.concatenate([self._samples, chunk.samples], axis=1)
         self._stamps = np.concatenate([self._stamps, chunk.stamps])
-        self._steps = np.concatenate([self._steps, 1 + chunk.n_lost])
+        self._steps = np.concatenate([self._steps, steps])
         self._arrivals = np.concatenate([self._arrivals, np.full(len(chunk.stamps), chunk.arrived)])
 
     def place(self, now: float) -> list[Piece]:
         """Return the samples whose slots are known by `now`."""
         pieces = []
         while len(self._stamps):
-            slots = self.n_slots - 1 + self._steps.cumsum()
-            grid_times = slots / self.sfreq
-            stamp_lags = self._stamps - grid_times
-            arrival_lags = self._arrivals - grid_times
-            lags = arrival_lags if self.is_timed_by_arrival else stamp_lags
-            on_time = np.flatnonzero(lags <= self._least_lag + max(_ON_TIME, 1 / self.sfreq))
+            self._overrule_counter()
+            tolerance = _ON_TIME_IF_COUNTED if self._is_counted else self._jitter_tolerance()
+            on_time = np.flatnonzero(self._lags(self._times) <= self._least_lag + tolerance)
+            catch_up = np.clip(_BURSTS_TO_CATCH_UP * self._bursts.seconds, *_CATCH_UP)
             if len(on_time):
                 # The samples before one that is on time were merely late.
-                n_ready = on_time[-1] + 1
-                pieces += self._release(n_ready)
-                self._lag_of_stamps.note(self.n_slots, float(stamp_lags[:n_ready].min()))
-                self._lag_of_arrivals.note(self.n_slots, float(arrival_lags[:n_ready].min()))
-            elif now - self._arrivals[0] >= _CATCH_UP:
-                # The lag has lasted, so samples were lost before the first that waits.
-                lost_seconds = lags.min() - self._least_lag
-                self._steps[0] += round(lost_seconds * self.sfreq)
+                pieces += self._release(int(on_time[-1]) + 1)
+            elif now - self._arrivals[0] >= catch_up:
+                self._insert_loss()
             else:
                 break
         return pieces
 
+    @property
+    def _is_counted(self) -> bool:
+        return self._counter_wrap > 0 and not self._is_counter_overruled
+
+    def _jitter_tolerance(self) -> float:
+        jitter = self._bursts.jitter(self.is_timed_by_arrival)
+        return max(_ON_TIME, 1 / self.sfreq, min(_JITTERS_ON_TIME * jitter, _MOST_JITTER))
+
+    def _lags(self, times: np.ndarray) -> np.ndarray:
+        """Return the lag of each waiting sample, by `times`: their stamps or their arrivals."""
+        slots = self.n_slots - 1 + self._steps.cumsum()
+        return np.asarray(times - slots / self.sfreq)
+
+    def _lasting_lag(self) -> float:
+        """Return the least lag of the waiting chunks' newest samples. A driver may have made up the others' stamps."""
+        is_newest = np.diff(self._arrivals, append=np.inf) > 0
+        return float(self._lags(self._times)[is_newest].min())
+
+    def _overrule_counter(self) -> None:
+        """Forget the counted losses among the waiting samples, if they would put the newest into the future."""
+        counted_seconds = (self._steps - 1).sum() / self.sfreq
+        if counted_seconds <= BRIDGED_SECONDS or self.n_slots < _SETTLING * self.sfreq:
+            return
+        seconds_early = self._least_lag - self._lags(self._times)[-1]
+        margin = min(counted_seconds / 2, _ON_TIME_IF_COUNTED)
+        if seconds_early > max(margin, 2 * self._jitter_tolerance()):
+            self._steps[:] = 1
+            self._is_counter_overruled = True
+
+    def _first_after_loss(self, lasting_lag: float) -> int:
+        """Return the first waiting sample that surely follows the loss: by its lag, or else the last of its burst."""
+        is_at_that_lag = np.abs(self._lags(self._times) - lasting_lag) <= self._jitter_tolerance()
+        first = int(is_at_that_lag.argmax())
+        ends_burst = np.diff(self._times[first:], append=np.inf) >= 0.5 / self.sfreq
+        return first + int(ends_burst.argmax())
+
+    def _place_of_loss(self, latest: int) -> int | None:
+        """Return the one waiting sample, up to `latest`, before which the counter or the stamps jump; else None."""
+        counter_jumps = np.flatnonzero(self._steps[: latest + 1] > 1)
+        if len(counter_jumps):
+            return int(counter_jumps[0]) if len(counter_jumps) == 1 else None
+        surplus = np.diff(self._stamps[: latest + 1], prepend=self._last_stamp) - 1 / self.sfreq
+        uneven = np.flatnonzero(np.abs(surplus) > 0.5 / self.sfreq)
+        if len(uneven) == 1 and abs(surplus[uneven[0]]) > _ON_TIME:
+            return int(uneven[0])
+        return None
+
+    def _insert_loss(self) -> None:
+        """Account for a lag that has lasted. Samples that may lie on either side of the loss become a part of it."""
+        lasting_lag = self._lasting_lag()
+        n_lost = round((lasting_lag - self._least_lag) * self.sfreq)
+        if self._is_counted:
+            in_whole_wraps = round(n_lost / self._counter_wrap) * self._counter_wrap
+            if abs(in_whole_wraps - n_lost) <= self._jitter_tolerance() * self.sfreq:
+                n_lost = in_whole_wraps
+        latest = self._first_after_loss(lasting_lag)
+        place = self._place_of_loss(latest)
+        if place is None:
+            place = 0
+            n_lost += int(self._steps[:latest].sum())
+            self._forget(latest)
+        self._steps[place] += n_lost
+
+    def _forget(self, n_samples: int) -> None:
+        self._samples = self._samples[:, n_samples:]
+        self._stamps = self._stamps[n_samples:]
+        self._steps = self._steps[n_samples:]
+        self._arrivals = self._arrivals[n_samples:]
+
     def _release(self, n_ready: int) -> list[Piece]:
         """Place the first `n_ready` waiting samples. Each loss among them begins a new piece."""
+        newest = n_ready - 1
+        stamp_lag = float(self._lags(self._stamps)[newest])
+        arrival_lag = float(self._lags(self._arrivals)[newest])
         after_losses = np.flatnonzero(self._steps[:n_ready] > 1)
         starts = np.union1d([0], after_losses).tolist()
         stops = [*starts[1:], n_ready]
@@ -166,24 +260,31 @@ class Timeline:
         for start, stop in zip(starts, stops, strict=True):
             n_lost = int(self._steps[start]) - 1
             pieces.append(self._place_piece(self._samples[:, start:stop], n_lost))
-        self._samples = self._samples[:, n_ready:]
-        self._stamps = self._stamps[n_ready:]
-        self._steps = self._steps[n_ready:]
-        self._arrivals = self._arrivals[n_ready:]
+        self._lag_of_stamps.note(self.n_slots, stamp_lag)
+        self._lag_of_arrivals.note(self.n_slots, arrival_lag)
+        self._last_stamp = float(self._stamps[newest])
+        self._forget(n_ready)
         return pieces
+
+    def _may_bridge(self, n_lost: int) -> bool:
+        while self._bridges and self._bridges[0][0] < self.n_slots - _BRIDGE_MEMORY * self.sfreq:
+            self._bridges.popleft()
+        n_lately = n_lost + sum(length for _, length in self._bridges)
+        return n_lost <= BRIDGED_SECONDS * self.sfreq and n_lately <= _MOST_BRIDGED * self.sfreq
 
     def _place_piece(self, samples: np.ndarray, n_lost: int) -> Piece:
         """Give slots to `samples`, (channels, samples), which follow `n_lost` lost ones.
 
-        A straight line bridges a short loss, as it does when a file is read. A longer one stays a gap.
+        A straight line bridges a short loss, as it does when a file is read. A longer one, or one of many, stays a gap.
         """
-        if n_lost > BRIDGED_SECONDS * self.sfreq:
-            self.n_in_gaps += n_lost
-            self.n_slots += n_lost
-        elif n_lost:
+        if n_lost and self._may_bridge(n_lost):
             self.n_bridged += n_lost
+            self._bridges.append((self.n_slots, n_lost))
             bridge = np.linspace(self._last_sample, samples[:, 0], n_lost + 2, axis=1)[:, 1:-1]
             samples = np.concatenate([bridge, samples], axis=1)
+        else:
+            self.n_in_gaps += n_lost
+            self.n_slots += n_lost
         piece = Piece(self.n_slots, samples)
         self.n_slots += samples.shape[1]
         self._last_sample = samples[:, -1]

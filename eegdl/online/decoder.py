@@ -15,6 +15,7 @@ from eegdl.data.sliding import window_and_step
 from eegdl.errors import EegdlError, warn
 from eegdl.online.answers import no_answer_among
 from eegdl.online.decision import Decision
+from eegdl.online.faults import Fault
 from eegdl.online.info import ModelInfo
 from eegdl.online.predictor import Predictor
 from eegdl.online.session import CHUNK
@@ -26,9 +27,6 @@ Scale = float | Sequence[float | None] | None  # volts per unit, for all channel
 _READ_SECONDS = 4  # a replay reads about so much of its file at once
 _STALE_SECONDS = 10.0  # a command is not worth giving any later
 _LEVEL_QUANTILE = 0.25  # of a window's levels, by which its unit is guessed
-# By the sum of these a window's time stamps may be off: clocks drift, and packets bunch.
-_SPAN_TOLERANCE_SHARE = 0.05
-_SPAN_TOLERANCE_SECONDS = 0.1
 
 
 @dataclass(frozen=True)
@@ -103,7 +101,7 @@ def _scale_of_rows(scale: Scale, rows: list[int]) -> float | np.ndarray | None:
 class OnlineDecoder:
     """Takes chunks of any size, and decides on the same windows as `predict --step`. It keeps one window of signal.
 
-    channels, sfreq, scale: the source's. Samples are counted at its rate, from the last gap.
+    channels, sfreq, scale: the source's. Samples are counted at its rate, and so are those lost in a gap.
     """
 
     def __init__(
@@ -113,9 +111,11 @@ class OnlineDecoder:
         self.info = predictor.info
         self.signal = self.info.signal
         self.options = options
-        self._start_time = 0.0  # of the first sample since the last gap, in seconds
+        self._start_time = 0.0  # of the source's first sample, in seconds
         self._set_source(channels, sfreq, scale)
         self.steps = predictor.steps(options.plan(self.info, self.window_samples, self.step_samples))
+        self.n_received = 0
+        self.next_end = self.window_samples  # the count of samples that completes the next window
         self._empty_buffer()
 
     def _set_source(self, channels: Sequence[str], sfreq: float, scale: Scale) -> None:
@@ -137,41 +137,79 @@ class OnlineDecoder:
 
     def _empty_buffer(self) -> None:
         self.buffer = np.zeros((len(self.rows), 0))
-        self.stamps = np.zeros(0)
-        self.n_received = 0
-        self.next_end = self.window_samples  # the count of samples that completes the next window
         self.smoothed: np.ndarray | None = None
 
-    def restart(self, lost_seconds: float = 0.0) -> None:
-        """Go on after a gap, which no window may span. The time runs on across it, and the alignment stays.
+    @property
+    def time(self) -> float:
+        """The seconds of signal so far, with its gaps."""
+        return self._time_of(self.n_received)
 
-        The next decision ends at least two steps after the last, which is how the command rule sees a gap.
+    @property
+    def next_time(self) -> float:
+        """When the next window to be decided on ends."""
+        return self._time_of(self.next_end)
+
+    @property
+    def step_seconds(self) -> float:
+        return self.step_samples / self.sfreq
+
+    def _wait_for(self, end: int) -> None:
+        """Put the next window off by whole steps, until it ends at that sample or later."""
+        n_steps = math.ceil((end - self.next_end) / self.step_samples)
+        self.next_end += max(0, n_steps) * self.step_samples
+
+    def restart(self, lost_seconds: float = 0.0, at_once: bool = True) -> None:
+        """Go on after a gap, which no window may span. The steps run on across it, and the alignment stays.
+
+        At least one step is left out before the next command, which is how the command rule sees a gap.
+        at_once: begin a window with the very next sample. For that, the gap counts as up to a step longer.
         """
-        shortest_gap = max(0.0, (2 * self.step_samples - self.window_samples) / self.sfreq)
-        self._start_time += self.n_received / self.sfreq + max(lost_seconds, shortest_gap)
+        if self.options.commands:
+            self._wait_for(self.n_received + self.step_samples + 1)
+        self.n_received += max(0, round(lost_seconds * self.sfreq))
+        self._wait_for(self.n_received + self.window_samples)
+        if at_once:
+            n_spare = self.next_end - self.window_samples - self.n_received
+            self.n_received += n_spare % self.step_samples
         self._empty_buffer()
 
     def change_source(self, channels: Sequence[str], sfreq: float, scale: Scale) -> None:
         """Go on with other channels, another rate or another unit, as after a gap."""
-        end_time = self._time_of(self.n_received)  # at the old rate
+        time, next_time = self.time, self.next_time  # at the old rate
         self._set_source(channels, sfreq, scale)
-        self._start_time = end_time
         self.n_received = 0
-        self.restart()
+        self.next_end = round((next_time - time) * sfreq)
+        self._start_time = next_time - self.next_end / sfreq
+        self.restart(at_once=False)
 
-    def push(self, chunk: np.ndarray, newest_only: bool = False, stamps: np.ndarray | None = None) -> list[Decision]:
+    def pass_over(self, end: float, reason: str) -> Decision:
+        """Return the decision for a step without a window. No window that ends by then will be decided on."""
+        self._wait_for(round((end - self._start_time) * self.sfreq) + self.step_samples // 2 + 1)
+        self.smoothed = None
+        classes = self.signal.classes
+        n_commands = len(classes) - 1 if self.options.commands else 0
+        return Decision(
+            onset=max(0.0, end - self.window_samples / self.sfreq),
+            end=end,
+            probabilities=np.full(len(classes), 1 / len(classes)),
+            code=Fault.LOST,
+            fault=reason,
+            label=no_answer_among(classes),
+            states=np.zeros(len(self.signal.channels), np.int8),
+            evidence=np.full(n_commands, np.nan),
+            threshold=self.steps.threshold if self.options.commands else 0.0,
+            is_from_signal=False,
+        )
+
+    def push(self, chunk: np.ndarray, newest_only: bool = False, clock_fault: str = "") -> list[Decision]:
         """Take in the next samples, and return a decision for each window that they complete.
 
         chunk: (the source's channels, samples), in its own unit.
         newest_only: catch up, by skipping all windows but the newest; for commands, only those that are stale.
-        stamps: (samples,), each one's time in seconds.
+        clock_fault: what is wrong with the samples' rate, if anything. These windows then get no answer.
         """
-        n_samples = chunk.shape[1]
-        if stamps is None:
-            stamps = np.full(n_samples, np.nan)
-        self.stamps = np.concatenate([self.stamps, stamps])
         self.buffer = np.concatenate([self.buffer, chunk[self.rows]], 1)
-        self.n_received += n_samples
+        self.n_received += chunk.shape[1]
 
         ends = range(self.next_end, self.n_received + 1, self.step_samples)
         self.next_end += len(ends) * self.step_samples
@@ -180,10 +218,10 @@ class OnlineDecoder:
             n_skipped = max(0, len(ends) - self._longest_backlog())
         n_steps = 1 if self.options.commands else n_skipped + 1  # from one decoded window to the next
         novelty = min(1.0, n_steps * self.step_samples / self.window_samples)
-        decisions = [self._labelled(decision, n_skipped) for decision in self._decide(ends[n_skipped:], novelty)]
+        unlabelled = self._decide(ends[n_skipped:], novelty, clock_fault)
+        decisions = [self._labelled(decision, n_skipped) for decision in unlabelled]
 
         self.buffer = self.buffer[:, -self.window_samples :]
-        self.stamps = self.stamps[-self.window_samples :]
         return decisions
 
     def _longest_backlog(self) -> int:
@@ -208,19 +246,6 @@ class OnlineDecoder:
             volts[self.is_present] = window * scale
         return volts
 
-    def _clock_fault(self, stamps: np.ndarray) -> str:
-        """Return the fault of a window whose time stamps do not span what its samples should, or ""."""
-        span = stamps[-1] - stamps[0]
-        expected = (len(stamps) - 1) / self.sfreq
-        tolerance = _SPAN_TOLERANCE_SHARE * expected + _SPAN_TOLERANCE_SECONDS
-        is_off = abs(span - expected) > tolerance  # never without stamps, as the span is then NaN
-        if not is_off:
-            return ""
-        cause = f"the stream's rate is not the stated {self.sfreq:g} Hz"
-        if span > expected:
-            cause = f"samples are being lost, or {cause}"
-        return f"the window's {len(stamps)} samples span {span:.1f} s, not {expected:.1f} s: {cause}"
-
     def _warn_of_unit_and_hum(self, window: np.ndarray) -> None:
         if not self.is_scale_stated and isinstance(self.scale, float):
             warn(f"The stream states no unit; by their size, its values are taken as {NAMES[self.scale]} (see --unit).")
@@ -233,10 +258,9 @@ class OnlineDecoder:
         stop = self.buffer.shape[1] - (self.n_received - end)
         return slice(stop - self.window_samples, stop)
 
-    def _window(self, end: int) -> Window:
-        samples = self._samples_up_to(end)
-        volts = self._in_volts(self.buffer[:, samples])
-        return Window(volts, self.sfreq, self.is_marked, self._time_of(end), self._clock_fault(self.stamps[samples]))
+    def _window(self, end: int, clock_fault: str) -> Window:
+        volts = self._in_volts(self.buffer[:, self._samples_up_to(end)])
+        return Window(volts, self.sfreq, self.is_marked, self._time_of(end), clock_fault)
 
     def _smooth(self, latest: np.ndarray) -> np.ndarray:
         """Update and return the smoothed probabilities: p <- smooth p + (1 - smooth) latest."""
@@ -258,7 +282,7 @@ class OnlineDecoder:
             label = classes[probabilities.argmax()]
         return replace(decision, label=label, probabilities=probabilities, skipped=n_skipped)
 
-    def _decide(self, ends: range, novelty: float) -> Iterator[Decision]:
+    def _decide(self, ends: range, novelty: float, clock_fault: str) -> Iterator[Decision]:
         """Decide on the windows that end at these samples: one by one until one is sound, and then together.
 
         A unit that is guessed holds only from the first sound window on: an amplifier may still be settling.
@@ -267,14 +291,15 @@ class OnlineDecoder:
             samples = self.buffer[:, self._samples_up_to(ends[0])]
             if not self.is_scale_stated:
                 self._guess_scale(samples)
-            (decision,) = self.steps.decide([self._window(ends[0])], novelty)
+            (decision,) = self.steps.decide([self._window(ends[0], clock_fault)], novelty)
             if not decision.code:
                 self.has_been_sound = True
                 self._warn_of_unit_and_hum(samples)
             yield decision
             ends = ends[1:]
         for first in range(0, len(ends), CHUNK):
-            yield from self.steps.decide([self._window(end) for end in ends[first : first + CHUNK]], novelty)
+            windows = [self._window(end, clock_fault) for end in ends[first : first + CHUNK]]
+            yield from self.steps.decide(windows, novelty)
 
 
 def _nearest_slot(recording: Recording, time: float) -> int:

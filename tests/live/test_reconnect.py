@@ -42,6 +42,7 @@ class Listener(threading.Thread):
         self.stream_name = uuid.uuid4().hex
         self.messages = []
         self.decisions = []
+        self.steps = []  # those without a window too
         self.evidence = []
         self.commands = []
         self.is_stopping = False
@@ -56,6 +57,9 @@ class Listener(threading.Thread):
         source = SourceRequest(self.stream_name)
         try:
             for decision in listen(self.predictor, source, options, seconds=60, on_message=self.on_message):
+                self.steps.append(decision)
+                if not decision.is_from_signal:
+                    continue
                 if command := decision.command:
                     self.commands.append(command)
                 self.evidence.append(decision.evidence)
@@ -142,7 +146,7 @@ def test_commands_fire_again_and_time_runs_on(predictor, monkeypatch, interrupt)
         listener.join(15)
     assert commands_before == ["left", "right"]
     assert commands_after == ["left", "right"]
-    assert np.all(np.diff([decision.end for decision in listener.decisions]) > 0)
+    np.testing.assert_allclose(np.diff([decision.end for decision in listener.steps]), 0.25)
     assert np.all(np.diff([command.time for command in listener.commands]) > 0)
     assert np.isnan(listener.evidence[n_before]).all()
     assert listener.decisions[n_before].onset > listener.decisions[n_before - 1].end

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from eegdl.live.recent import RecentSignal
 from eegdl.live.sources.base import Chunk, Layout
-from eegdl.live.sources.brainflow import PacketCounter
+from eegdl.live.sources.counter import PacketCounter
 from eegdl.live.timeline import Piece, Timeline
 
 RATE = 250

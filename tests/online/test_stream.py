@@ -16,9 +16,11 @@ from eegdl.decoder.model_file import save_model
 from eegdl.live import liblsl
 from eegdl.live.listening import listen
 from eegdl.live.outlets import Publisher
+from eegdl.live.sources.base import Layout
 from eegdl.live.sources.opening import SourceRequest
 from eegdl.online.decoder import OnlineDecoder, OnlineOptions
 from tests.builders import as_raw, continuous, probabilities, wait_for, write_raw
+from tests.live.boards import Played, simulate_time
 
 
 @pytest.fixture(scope="module")
@@ -110,6 +112,8 @@ def test_a_real_outlet_is_decoded_through_a_stall_and_a_drop(quick, signal):
         for decision in listen(
             quick, SourceRequest(name), OnlineOptions(step=3), on_message=messages.append, seconds=90
         ):
+            if not decision.is_from_signal:
+                continue
             decisions.append(decision)
             publisher.publish(decision)
             if len(decisions) == 3:
@@ -138,16 +142,18 @@ def test_a_real_outlet_is_decoded_through_a_stall_and_a_drop(quick, signal):
 @pytest.mark.parametrize(
     ("stamps", "fault"),
     [
-        (lambda t: 2 * t, "span 6.0 s, not 3.0 s"),
+        (lambda t: 2 * t, "about 62 samples come each second"),
         (lambda t: t + 0.4 * (t // 0.6), "samples are being lost"),
         (lambda t: t / 2, "not the stated 125 Hz"),
         (lambda t: 1.002 * np.ceil(t * 8) / 8, ""),
     ],
     ids=["half the rate", "0.4 s of each second lost", "twice the rate", "bursts"],
 )
-def test_a_window_must_span_the_time_that_its_samples_claim(quick, signal, stamps, fault):
-    decoder = OnlineDecoder(quick, quick.info.signal.channels, 125, 1.0, OnlineOptions())
-    decisions = decoder.push(signal, stamps=stamps(np.arange(signal.shape[1]) / 125))
+def test_samples_must_span_the_time_that_they_claim(quick, signal, stamps, fault, monkeypatch):
+    simulate_time(monkeypatch)
+    times = stamps(np.arange(signal.shape[1]) / 125)
+    source = Played(Layout(list(quick.info.signal.channels), 125, [1.0] * 11), signal, times)
+    decisions = list(listen(quick, source, OnlineOptions(), seconds=times[-1] + 0.1))
     assert {(fault in d.fault, d.label == "none") for d in decisions} == {(True, bool(fault))}
 
 
@@ -160,7 +166,7 @@ def test_among_streams_of_one_name_the_eeg_is_taken_with_its_own_unit(quick, sig
         info.set_channel_units(["volts"] + ["microvolts"] * (len(names) - 1))
         outlets.append(lsl.StreamOutlet(info))
     listening = listen(quick, SourceRequest(name), OnlineOptions(), seconds=30)
-    thread = threading.Thread(target=lambda: decisions.append(next(listening)))
+    thread = threading.Thread(target=lambda: decisions.append(next(d for d in listening if d.is_from_signal)))
     thread.start()
     assert outlets[2].wait_for_consumers(10)
     time.sleep(0.3)

@@ -16,13 +16,13 @@ _SUFFIX = re.compile(r"([\s_:-]+(ref|le|re|ar|avg|car|a1|a2|m1|m2)|\s*[(\[].*[)\
 _NOT_EEG = (
     ("eye channel", r"eog|^(eye|loc$|roc$)"),
     ("muscle or heart channel", r"emg|ecg|ekg|^(ppg|pulse|heart)"),
-    ("trigger channel", r"^(trig|trg|stim|sti\b|sti\d|status|marker|event)"),
+    ("trigger channel", r"^(trig|trg|stim|sti\b|sti\d|status|marker|hardware_?marker|event)"),
     ("counter or clock", r"^(count|sample\b|sample_|samples$|index|packet|package|time|epoch|frame|seq|id$)"),
     ("motion sensor", r"^(acc|gyr|mag|mot\b|mot\.|motion|quat|[xyz]$|[xyz]_dir)"),
     ("auxiliary channel", r"aux|^(analog|digital|other|gsr|eda\b|resp|temp|batt|misc|photo|audio|not used|exg[1-8]$)"),
     ("common-mode sensor", r"^cm($|[\s_:-])"),
     ("amplifier's status", r"^adc[\s_](status|sequence)"),
-    ("quality indicator", r"^(cq|eq|hsi)[\s_.]|quality|^(valid|interpolated|headband|raw_?cq|impedance|rssi|fwbuffer)"),
+    ("quality indicator", r"^(cq|eq|hsi)[\s_.]|quality|^(valid|interpolate|headband|raw_?cq|impedance|rssi|fwbuffer)"),
     ("band power", r"^(delta|theta|alpha|beta|gamma|pow\.|pm\.|attention|meditation)"),
 )
 _MOTOR = re.compile(r"(FC|C|CP|FCC|CCP)(z|[1-6])h?")

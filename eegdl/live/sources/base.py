@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from eegdl.data.checks.units import volts_per_unit
-from eegdl.data.electrodes.channels import unique_names
+from eegdl.data.electrodes.channels import unique_names, why_not_eeg
 from eegdl.errors import EegdlError
 
 STALL_SECONDS = 2.0  # without a sample
@@ -39,16 +39,28 @@ class Stated(NamedTuple):
     unit: str | None = None
     sfreq: float | None = None
 
+    def _renamed(self, names: Sequence[str]) -> Sequence[str]:
+        """Return the source's names, with the user's in place of all of them, or of its electrodes'."""
+        if not self.channels:
+            return names
+        if len(self.channels) == len(names):
+            return self.channels
+        electrodes = [row for row, name in enumerate(names) if not why_not_eeg(name)]
+        if len(self.channels) == len(electrodes):
+            new_names = dict(zip(electrodes, self.channels, strict=True))
+            return [new_names.get(row, name) for row, name in enumerate(names)]
+        message = f"The stream has {len(names)} channels, but {len(self.channels)} names. "
+        message += "Name them all, in order, by --channels."
+        if 0 < len(electrodes) < len(names):
+            message += f" Or name only its {len(electrodes)} electrodes."
+        raise EegdlError(message)
+
     def layout(self, source_name: str, names: Sequence[str], sfreq: float, units: Sequence[str | None]) -> Layout:
         """Return the layout from this and what the source says of itself.
 
         The user's names and unit win over the source's, and the source's rate wins over the user's.
         """
-        if self.channels and len(self.channels) != len(names):
-            raise EegdlError(
-                f"The stream has {len(names)} channels, but {len(self.channels)} names. Name them all, in order, by "
-                "--channels."
-            )
+        names = self._renamed(names)
         rate = sfreq or self.sfreq
         if not rate or not 0 < rate < np.inf:
             raise EegdlError(
@@ -57,7 +69,7 @@ class Stated(NamedTuple):
         if self.unit and scale_of(self.unit) is None:
             raise EegdlError(f"Unknown unit '{self.unit}'. Choose from: V, mV, uV, nV.")
         scales = [scale_of(self.unit or unit) for unit in units]
-        return Layout(unique_names(self.channels or names), float(rate), scales)
+        return Layout(unique_names(names), float(rate), scales)
 
 
 class Chunk(NamedTuple):
@@ -67,6 +79,7 @@ class Chunk(NamedTuple):
     stamps: (samples,), in seconds on the live clock.
     n_lost: (samples,), how many samples are known to be missing before each.
     arrived: when it was read, on the live clock.
+    counter_wrap: `n_lost` is sure to show every loss, but for whole multiples of so many samples; 0 if it is not.
     """
 
     samples: np.ndarray
@@ -74,6 +87,7 @@ class Chunk(NamedTuple):
     n_lost: np.ndarray
     layout: Layout
     arrived: float
+    counter_wrap: int = 0
 
     @classmethod
     def whole(cls, samples: np.ndarray, stamps: np.ndarray, layout: Layout, arrived: float) -> "Chunk":

@@ -5,8 +5,6 @@ import importlib.resources
 import re
 import sys
 import time
-from collections import Counter
-from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +12,7 @@ import numpy as np
 from eegdl.errors import EegdlError, require, suggestion, warn
 from eegdl.live.clock import CLOCK
 from eegdl.live.sources.base import Chunk, LayoutCheck, Source, Stated
+from eegdl.live.sources.counter import PacketCounter
 from eegdl.live.sources.device import Connection, DeviceSource
 
 PREFIX = "brainflow:"
@@ -22,11 +21,14 @@ _BUFFER_SECONDS = 60
 _MAC_OR_UUID = re.compile(r"([0-9a-f]{2}[:-]){5}[0-9a-f]{2}|[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}", re.IGNORECASE)
 _IP_ADDRESS = re.compile(r"\d+\.\d+\.\d+\.\d+|.+\.local|localhost")
 _NO_DEVICES = ("NO_BOARD", "PLAYBACK_FILE_BOARD", "STREAMING_BOARD")
-
-# Learning a packet counter's usual step.
-_STEPS_TO_LEARN = 50
-_USUAL_SHARE = 0.8  # of the steps, which the usual one must exceed
-_STEP_RANGE = (-1, 9)  # steps beyond it are counted as its ends
+# After how many numbers the counter starts again, for the boards that are known to count packets as they send them.
+_COUNTER_WRAPS = {
+    r"CYTON.*|SYNTHETIC_BOARD": 256,
+    r"GANGLION(_NATIVE)?_BOARD": 100,
+    r"MUSE_(2016|2|S)(_BLED)?_BOARD": 65536,
+}
+_WITH_TWO_FIRMWARES = ("GANGLION_BOARD", "GANGLION_NATIVE_BOARD")
+_STAMP_UNITS = (1e3, 1e6, 1e9)  # in a second
 
 
 class BoardLink(NamedTuple):
@@ -77,40 +79,16 @@ def input_parameters(link: BoardLink) -> Any:
     return parameters
 
 
-class PacketCounter:
-    """Counts lost samples, where a board's counter rises by one step with each sample.
+def _counter_wrap(board_name: str) -> int | None:
+    return next((wrap for names, wrap in _COUNTER_WRAPS.items() if re.fullmatch(names, board_name)), None)
 
-    Where it wraps around differs between boards, so a loss at that moment is left to the time stamps.
-    """
 
-    def __init__(self) -> None:
-        self._last_number: int | None = None
-        self._step_counts = Counter[int]()
-
-    def _usual_step(self) -> int | None:
-        """Return the step by which the counter nearly always rises; None as long as there is no such step."""
-        n_steps = self._step_counts.total()
-        if n_steps < _STEPS_TO_LEARN:
-            return None
-        step, count = self._step_counts.most_common(1)[0]
-        if step > 0 and count > _USUAL_SHARE * n_steps:
-            return step
-        return None
-
-    def count_lost(self, packet_numbers: np.ndarray) -> np.ndarray:
-        """Return how many samples are missing before each, (samples,). A rise of k usual steps means k - 1."""
-        numbers = np.nan_to_num(packet_numbers).astype(int).tolist()
-        if not numbers:
-            return np.zeros(0, int)
-        previous = numbers[0] if self._last_number is None else self._last_number
-        steps = np.array([after - before for before, after in pairwise([previous, *numbers])])
-        self._last_number = numbers[-1]
-        usual_step = self._usual_step()
-        if usual_step is None:
-            self._step_counts.update(steps.clip(*_STEP_RANGE).tolist())
-            return np.zeros(len(steps), int)
-        follows_loss = (steps > usual_step) & (steps % usual_step == 0)
-        return np.where(follows_loss, steps // usual_step - 1, 0)
+def _in_seconds(stamps: np.ndarray) -> np.ndarray:
+    """Return Unix times in seconds. A board that stamps its own samples, as a Crown does, may use a smaller unit."""
+    for per_second in _STAMP_UNITS:
+        if 0.5 < stamps[-1] / per_second / time.time() < 2:
+            return stamps / per_second
+    return stamps
 
 
 class _BoardConnection(Connection):
@@ -127,8 +105,11 @@ class _BoardConnection(Connection):
         unit = None if board.name.startswith("ANT_NEURO") else "uV"
         self.layout = stated.layout(board.name, names, self._description["sampling_rate"], [unit] * n_channels)
         check(self.layout)
-        self._counter = PacketCounter()
-        self._board = shim.BoardShim(board.value, input_parameters(link))
+        self._counter = PacketCounter(_counter_wrap(board.name))
+        parameters = input_parameters(link)
+        if board.name in _WITH_TWO_FIRMWARES:
+            parameters.other_info = "fw:auto"  # else BrainFlow decodes firmware 2 as if it were 3
+        self._board = shim.BoardShim(board.value, parameters)
         try:
             self._board.prepare_session()
             self._board.start_stream(round(_BUFFER_SECONDS * self.layout.sfreq))
@@ -146,9 +127,10 @@ class _BoardConnection(Connection):
             data = self._board.get_board_data()
         except self._brainflow_error:
             return None
-        stamps = data[self._description["timestamp_channel"]] - CLOCK.lead_of(time.time)
+        stamps = _in_seconds(data[self._description["timestamp_channel"]]) - CLOCK.lead_of(time.time)
         n_lost = self._counter.count_lost(data[self._description["package_num_channel"]])
-        return Chunk(data[self._description["eeg_channels"]], stamps, n_lost, self.layout, CLOCK.now())
+        eeg = data[self._description["eeg_channels"]]
+        return Chunk(eeg, stamps, n_lost, self.layout, CLOCK.now(), self._counter.samples_in_wrap)
 
     def is_alive(self, silent_seconds: float) -> bool:
         return silent_seconds < _LOST_SECONDS
