@@ -3,6 +3,7 @@
 import json
 import subprocess
 import sys
+import threading
 import uuid
 from pathlib import Path
 
@@ -18,7 +19,7 @@ from eegdl.deploy.runtime import open_predictor
 from eegdl.live.outlets import Publisher
 from eegdl.online.decision import Decision
 from eegdl.online.faults import Fault
-from tests.builders import ROOT, with_pauses, write_raw
+from tests.builders import ROOT, wait_for, with_pauses, write_raw
 
 RUNS = ROOT / "tests" / "fixtures" / "format-3" / "runs"
 PACED = RUNS / "self-paced.onnx"
@@ -96,6 +97,47 @@ def test_a_closed_pipe_ends_it_quietly():
         assert parsed(process.stdout.readline())
         process.stdout.close()
         assert process.stderr.read() == "" and process.wait() == 0
+
+
+@pytest.mark.parametrize("model", [PACED, RUNS / "default.onnx"], ids=["self-paced", "cued"])
+def test_lines_go_on_while_a_live_stream_is_lost(model):
+    lsl = pytest.importorskip("mne_lsl.lsl")
+    name, lines, signal = uuid.uuid4().hex, [], open_predictor(model).info.signal
+    raw = with_pauses(2) if model == PACED else mne.io.read_raw(RUNS / "test_raw.fif", verbose="error")
+    microvolts = np.ascontiguousarray(1e6 * raw.get_data(signal.channels).T, np.float32)
+    info = lsl.StreamInfo(name, "EEG", len(signal.channels), raw.info["sfreq"], "float32", name)
+    info.set_channel_names(signal.channels)
+    info.set_channel_units("microvolts")
+    headset = lsl.StreamOutlet(info)
+
+    def read():
+        for line in process.stdout:
+            lines.extend(parsed(line))
+
+    words = "stream", model, "--source", name, "--wait", "60", "--publish", "", "--json"
+    with subprocess.Popen([sys.executable, "-m", "eegdl", *words], stdout=subprocess.PIPE, text=True) as process:
+        threading.Thread(target=read, daemon=True).start()
+        try:
+            wait_for(lambda: lines, 60)  # they begin before the first sample
+            headset.push_chunk(microvolts[: round(4 * raw.info["sfreq"])])
+            wait_for(lambda: any(line["fault"] is None for line in lines), 60)
+            del headset
+            wait_for(lambda: sum(line["fault_code"] == Fault.LOST for line in lines[-4:]) == 4, 60)
+        finally:
+            process.terminate()
+            process.wait()
+    assert set(lines[-1]) == set(lines[0]) and "stream" in lines[-1]["fault"] and lines[-1]["filled"] == []
+    assert (np.diff([line["time"] for line in lines]) > 0).all()
+    if model == PACED:
+        assert lines[-1]["evidence"] == {"left": None, "right": None} and lines[-1]["command"] is None
+        assert len({line["threshold"] for line in lines}) == 1
+
+
+def test_the_plain_output_leaves_out_steps_without_signal(cli, monkeypatch):
+    lost = Decision(0, 2, np.full(2, 0.5), Fault.LOST, "the stream is lost", is_from_signal=False)
+    monkeypatch.setattr("eegdl.live.listening.listen", lambda *_, **__: [lost])
+    for model in (PACED, RUNS / "default.onnx"):
+        assert vars(cli("stream", model, "--source", "demo", "--publish", "")) == {"out": "", "err": ""}
 
 
 def test_lsl_gets_the_evidence_and_the_fault_but_no_probabilities_without_signal():
