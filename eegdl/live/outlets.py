@@ -61,7 +61,7 @@ class Publisher:
         self._fault.push_sample(np.array([decision.code, decision.is_from_signal], np.float32), stamp)
         if decision.is_from_signal:
             self._probabilities.push_sample(decision.probabilities.astype(np.float32), stamp)
-        if self._evidence is not None:
+        if self._evidence is not None and len(decision.evidence):
             self._evidence.push_sample(np.array([*decision.evidence, decision.threshold], np.float32), stamp)
         if decision.command:
             self._markers.publish(decision.command.command)
