@@ -53,6 +53,8 @@ def _train_and_show(recorded: Recorded, plan: ModelPlan, flags: SessionFlags) ->
         warn(f"The recording is saved, but no model could be trained on it. {error}")
         return
     show_result(result, flags.out, next_command(recorded, plan, flags))
+    if recorded.outlook.advice:
+        to_stdout(f"          That follows from the live scores. {recorded.outlook.advice}")
 
 
 def finish(recorded: Recorded, plan: ModelPlan | None, flags: SessionFlags) -> None:

@@ -16,6 +16,7 @@ from eegdl import Decoder, EegdlError
 from eegdl.config.yaml_text import read_yaml
 from eegdl.deploy.runtime import open_predictor
 from tests.builders import EEGDL, ROOT, free_port, metrics, probabilities, save_backbone, with_pauses, write_raw
+from tests.live.test_practice import recorder_on_a_simulated_clock
 
 pytestmark = pytest.mark.filterwarnings("ignore::eegdl.EegdlWarning")
 
@@ -61,8 +62,7 @@ def tries(column, *options):
 
 
 def test_every_cell_that_is_no_refusal_is_tried():
-    refusals = ("No", "Afterwards, by train")
-    assert {place for place, cell in OPTION_TABLE.items() if cell not in refusals} == TRIED
+    assert {place for place, cell in OPTION_TABLE.items() if cell != "No"} == TRIED
     assert {row for row, _ in VOTER_TABLE} == set(VOTERS)
     assert {column for _, column in VOTER_TABLE} == {"--pool", "--init", "partial_fit", "export"}
 
@@ -209,6 +209,16 @@ def test_a_recording_starts_from_a_pooled_model(record, easy):
     trials = easy.crop(0, 1.5)
     Decoder(settings=SHORTEST).fit(trials[:20], pool=trials[20:]).save("start.eegdl")
     assert "pooled" in record("--init", "start.eegdl").voters
+
+
+@tries("record", "--self-paced")
+def test_practice_takes_the_default_model(cli, monkeypatch):
+    record = recorder_on_a_simulated_clock(cli, monkeypatch)
+    record("--trials", 4, "--rest", 8, "--no-feedback", "--classes", "right")
+    cli("train", "data", "--self-paced", "--model", "default", *SHORTEST_FLAGS[:2], "--out", "control")
+    record("--init", "control", "--trials", 2, "--rest", 1, "--pause", 5, 6, seed=1)
+    model = eegdl.load("data").model_
+    assert model.info.commands and "network" in model.config.voters and model.config.training.epochs == 1
 
 
 @tries("record", "--pretrained")

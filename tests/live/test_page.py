@@ -17,7 +17,7 @@ import pytest
 import eegdl
 from benchmarks.chromium import Chromium
 from eegdl.live.cues import cues_of
-from eegdl.live.displays.base import Bar, Key, Screen
+from eegdl.live.displays.base import Bar, Control, Key, Meter, Screen
 from eegdl.live.displays.browser import BrowserDisplay
 from eegdl.live.protocol import Protocol, Timing
 from eegdl.live.run_files import RunNames
@@ -95,6 +95,23 @@ def test_a_recording_waits_for_its_key_and_pauses_when_the_tab_is_closed(display
     assert_no_errors_and_nothing_from_outside(browser, display.url)
 
 
+def test_practice_shows_its_meters_takes_its_keys_and_keeps_the_screen_awake(display, browser):
+    tab = browser.open("about:blank")
+    spy = "navigator.wakeLock.request = async (kind) => { (window.locks ??= []).push(kind); return { release() {} }; }"
+    tab.ask("Page.enable")
+    tab.ask("Page.addScriptToEvaluateOnNewDocument", source=spy)
+    tab.ask("Page.navigate", url=display.url)
+    display.show(Screen("idle", "Relax", control=Control([Meter("left", 0.75), Meter("right", 9)], "Hit: left")))
+    shows(tab, "Hit: left")
+    assert tab.value("[...document.querySelectorAll('.meter div')].map((bar) => bar.style.width)") == ["50%", "100%"]
+    assert tab.value("window.locks") == ["screen"] and tab.text().count("Relax") == 1
+    keys = []
+    for letter in "+=-":
+        tab.press(letter)
+    wait_for(lambda: keys.extend(display.pressed()) or len(keys) == 3, 30)
+    assert keys == [Key.MORE, Key.MORE, Key.LESS]
+
+
 def test_names_stay_text_and_no_screen_overflows(display, browser):
     channels = ["C3", "Cz", MARKUP]
     eeg = np.random.default_rng(0).standard_normal((3, 500)) * [[1e-5], [0], [1e-3]]
@@ -103,6 +120,7 @@ def test_names_stay_text_and_no_screen_overflows(display, browser):
             "check", "Signal check", (MARKUP,), check=check_signal(eeg, 125, channels, places_on_the_head(channels))
         ),
         Screen("cue", cue=cues_of([MARKUP])[MARKUP], bar=Bar(0.8, 0.5, f"Read as {MARKUP}"), cue_number=1),
+        Screen("idle", "Relax", control=Control([Meter(MARKUP, 0.5), Meter("right", 7)], f"Hit: {MARKUP}", MARKUP)),
         Screen("break", "Break", (MARKUP * 5,), keys=((Key.GO, "start the next run"), (Key.STOP, "stop"))),
     ]
     tab = browser.open(display.url)
@@ -140,7 +158,7 @@ def test_only_its_own_page_may_talk_to_the_server(display):
             for message in ("[", "[]", '{"now": "NaN"}', '{"now": 0, "hidden": false, "key": "q"}'):
                 await talk.send_str(message)
 
-    assert [site.name for site in display._runner.sites] == [f"http://127.0.0.1:{address.port}"]
+    assert [site.name for site in display._server._runner.sites] == [f"http://127.0.0.1:{address.port}"]
     assert status(address.path) == 200
     assert status("/") == status("/page.js") == status(f"{address.path}browser.py") == 404
     assert status(address.path, Host=f"other.example:{address.port}") == 403
