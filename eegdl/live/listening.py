@@ -10,7 +10,7 @@ from eegdl.data.electrodes.channels import channels_to_fill
 from eegdl.live.clock import CLOCK
 from eegdl.live.sources.base import Chunk, Layout, Source
 from eegdl.live.sources.opening import SourceRequest
-from eegdl.live.timeline import Piece, Timeline
+from eegdl.live.timeline import MOST_JITTER, Piece, Timeline
 from eegdl.online.decision import Decision
 from eegdl.online.decoder import OnlineDecoder, OnlineOptions
 from eegdl.online.faults import Fault
@@ -120,41 +120,50 @@ class _Listener:
             decoder.restart(lost_seconds=onset - decoder.time, at_once=self._starts_anew)
             self._starts_anew = False
             self._is_refilling = True
-            yield from self._steps_before_next_window(decoder.time, _GAP, clock_fault)
+            yield from self._steps_before_next_window(decoder.time, _GAP)
 
         n_samples = piece.samples.shape[1]
         self._n_slots = piece.first + n_samples
         self._last_decoded_arrival = self._last_arrival
-        yield from self._steps_before_next_window(decoder.time + n_samples / decoder.sfreq, _REFILLING, clock_fault)
+        yield from self._steps_before_next_window(decoder.time + n_samples / decoder.sfreq, _REFILLING)
         for decision in decoder.push(piece.samples, newest_only=is_behind, clock_fault=clock_fault):
             self._is_refilling = False
             self._next_step = decision.end + decoder.step_seconds
             yield decision
 
     def _pass_over(self, until: float, reason: str) -> Iterator[Decision]:
-        """Yield a decision without a window for each step up to that time."""
+        """Yield a decision without a window for each step up to that time.
+
+        Samples that come at too slow a rate look like one gap after another. Then the rate is named as the fault.
+        """
+        is_flowing = self._last_poll - self._last_arrival <= self._timeline.patience
+        clock_fault = self._clock_fault() if is_flowing else ""
         while self._next_step <= until + _ROUNDING:
             decision = self._decoder.pass_over(self._next_step, reason)
             self._next_step += self._decoder.step_seconds
-            yield decision
-
-    def _steps_before_next_window(self, until: float, reason: str, clock_fault: str) -> Iterator[Decision]:
-        """Pass over the steps that a gap has left without a window. Too slow a rate looks like gaps, and is named."""
-        last_without_window = self._decoder.next_time - self._decoder.step_seconds / 2
-        for decision in self._pass_over(min(until, last_without_window), reason):
             if clock_fault:
                 decision = replace(decision, code=Fault.CLOCK, fault=clock_fault, is_from_signal=True)
             yield decision
 
+    def _steps_before_next_window(self, until: float, reason: str) -> Iterator[Decision]:
+        """Pass over the steps up to that time that a gap has left without a window."""
+        last_without_window = self._decoder.next_time - self._decoder.step_seconds / 2
+        return self._pass_over(min(until, last_without_window), reason)
+
     def _overdue_steps(self, now: float) -> Iterator[Decision]:
         """Pass over the steps for which the samples should long have come."""
+        decoder = self._decoder
         overdue_seconds = now - self._last_decoded_arrival - self._timeline.patience
-        if overdue_seconds <= 0 or self._timeline.may_catch_up:
+        if overdue_seconds <= 0:
             return
-        has_come_back = self._last_arrival > self._last_decoded_arrival
-        reason = _LOST if self._source.is_lost else _GAP if has_come_back else _STALLED
-        head_start = min(self._decoder.step_seconds, _HEAD_START)
-        yield from self._pass_over(self._decoder.time + overdue_seconds + head_start, reason)
+        until = decoder.time + overdue_seconds + min(decoder.step_seconds, _HEAD_START)
+        lateness = self._timeline.lateness
+        if lateness is None:
+            yield from self._pass_over(until, _LOST if self._source.is_lost else _STALLED)
+        elif lateness > MOST_JITTER:
+            # The samples that wait follow a gap. The windows that they will fill are not given up.
+            first_whole_window = decoder.time + lateness + decoder.window_samples / decoder.sfreq
+            yield from self._pass_over(min(until, first_whole_window - decoder.step_seconds / 2), _GAP)
 
 
 def listen(

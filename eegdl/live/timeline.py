@@ -22,8 +22,9 @@ from eegdl.live.stamp_watch import StampWatch
 
 # In seconds.
 _ON_TIME = 0.05  # of lag above the least, on a steady link
-_MOST_JITTER = 0.25  # the same, on the most unsteady one
+MOST_JITTER = 0.25  # the same, on the most unsteady one
 _ON_TIME_IF_COUNTED = 0.5  # the same, where a counter would show a loss; its wrap takes a second or more
+_ON_TIME_BY_ARRIVAL = 0.5  # the same, of the arrival of a sample whose stamp is on time
 _CATCH_UP = (1.0, 2.0)  # after which a lag that is still there is a loss: without bursts, and with the longest
 _LAG_MEMORY = 1.0  # over which the least lag is taken
 _SETTLING = 2.0  # at the start, when a driver hands over what it had buffered
@@ -119,9 +120,9 @@ class Timeline:
         return max(STALL_SECONDS, self.patience)
 
     @property
-    def may_catch_up(self) -> bool:
-        """Whether samples are waiting that jitter alone could have made late."""
-        return len(self._stamps) > 0 and self._lasting_lag() - self._least_lag <= _MOST_JITTER
+    def lateness(self) -> float | None:
+        """The seconds by which the samples that wait are late; None if none waits."""
+        return self._lasting_lag() - self._least_lag if len(self._stamps) else None
 
     @property
     def _least_lag(self) -> float:
@@ -168,15 +169,20 @@ class Timeline:
         while len(self._stamps):
             self._overrule_counter()
             tolerance = _ON_TIME_IF_COUNTED if self._is_counted else self._jitter_tolerance()
-            on_time = np.flatnonzero(self._lags(self._times) <= self._least_lag + tolerance)
+            is_on_time = self._lags(self._times) <= self._least_lag + tolerance
+            has_come_in_time = self._lags(self._arrivals) <= self._lag_of_arrivals.seconds + _ON_TIME_BY_ARRIVAL
+            ready = np.flatnonzero(is_on_time & has_come_in_time)
             catch_up = np.clip(_BURSTS_TO_CATCH_UP * self._bursts.seconds, *_CATCH_UP)
-            if len(on_time):
+            if len(ready):
                 # The samples before one that is on time were merely late.
-                pieces += self._release(int(on_time[-1]) + 1)
-            elif now - self._arrivals[0] >= catch_up:
-                self._insert_loss()
-            else:
+                pieces += self._release(int(ready[-1]) + 1)
+            elif now - self._arrivals[0] < catch_up:
                 break
+            elif is_on_time.any():
+                # Stamps that only count samples hide a silence.
+                self._stamp_watch.is_trusted = False
+            else:
+                self._insert_loss()
         return pieces
 
     @property
@@ -185,7 +191,7 @@ class Timeline:
 
     def _jitter_tolerance(self) -> float:
         jitter = self._bursts.jitter(self.is_timed_by_arrival)
-        return max(_ON_TIME, 1 / self.sfreq, min(_JITTERS_ON_TIME * jitter, _MOST_JITTER))
+        return max(_ON_TIME, 1 / self.sfreq, min(_JITTERS_ON_TIME * jitter, MOST_JITTER))
 
     def _lags(self, times: np.ndarray) -> np.ndarray:
         """Return the lag of each waiting sample, by `times`: their stamps or their arrivals."""

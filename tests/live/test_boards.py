@@ -1,4 +1,4 @@
-"""`stream` and `record` on a mock of each board: an intact stream loses nothing, and a loss is never taken for signal."""
+"""`stream` and `record` on a mock of each board: an intact stream loses nothing, and a loss is no signal."""
 
 import functools
 from pathlib import Path
@@ -9,6 +9,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+import eegdl
 from benchmarks.simulated_time import Unseen, record_at_once
 from eegdl.data.readers.cued_session import CuedSession
 from eegdl.deploy.runtime import open_predictor
@@ -241,6 +242,17 @@ def test_a_backlog_that_comes_late_leaves_the_time_as_it_was(monkeypatch, held_u
     assert not decisions[-1].code
 
 
+def test_the_command_prints_every_window_of_a_burst(monkeypatch, cli):
+    plug_in(monkeypatch, sent_by("cyton", burst=120))
+    eegdl.Decoder("tangent-space", sfreq=250, channels=["C3", "C4"]).fit(
+        1e-6 * noise(20, 2, 500), ["left", "right"] * 10
+    ).save("model.eegdl")
+    flags = "--source", "brainflow:cyton", "--step", 0.1, "--duration", 5, "--publish", ""
+    lines = cli("stream", "model.eegdl", *flags).out.splitlines()
+    assert len(lines) == 29
+    assert {line.split()[2] for line in lines} <= {"left", "right"}
+
+
 def test_a_slow_consumer_skips_to_the_newest_window(monkeypatch):
     plug_in(monkeypatch, sent_by("ganglion"))
     listening = listen(predictor(), request_for("ganglion"), OnlineOptions(STEP), seconds=10)
@@ -313,5 +325,7 @@ def test_a_real_cytons_bursts_lose_nothing(monkeypatch, real, name):
         recorder.poll()
         CLOCK.sleep(TICK)
     np.testing.assert_allclose(1e6 * recorder.recent.last(n_whole), opened[0].eeg[:, -n_whole:], atol=1e-3)
-    assert abs(recorder.timeline.slot_at(stamps[-1]) - recorder.recent.end) < 0.025 * 250
+    last_of_a_burst = np.flatnonzero(np.diff(stamps) > 0.1)[-1]  # a file may end within the one after it
+    its_slot = recorder.recent.end - len(table) + last_of_a_burst
+    assert abs(recorder.timeline.slot_at(stamps[last_of_a_burst]) - its_slot) < 0.025 * 250
     assert not recorder.remarks()

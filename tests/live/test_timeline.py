@@ -108,6 +108,14 @@ def test_samples_whose_stamps_do_not_keep_time_are_timed_by_arrival(kind):
     assert timeline.is_timed_by_arrival
 
 
+def test_stamps_that_only_count_samples_hide_no_silence():
+    numbers = np.delete(np.arange(10 * RATE), slice(1000, 1250))
+    values, timeline = placed(numbers, np.arange(len(numbers)) / RATE, in_bursts(numbers / RATE, 10))
+    assert timeline.is_timed_by_arrival
+    assert np.isnan(values[1000:1245]).all()
+    assert abs(len(values) - 10 * RATE) < 0.025 * RATE
+
+
 def test_a_slow_link_moves_no_cue_if_the_stamps_are_true():
     times = np.arange(10 * RATE) / RATE
     _, timeline = placed(np.arange(len(times)), times, in_bursts(times, 10) + 0.4)
