@@ -2,7 +2,7 @@
 
 Stamps come late, and from many headsets in bursts. So what counts is a sample's lag behind the grid,
 stamp - slot / sfreq. A lag that is soon caught up is jitter, and one that lasts is a loss. The least lag of
-the last second relates the grid to the live clock, and so follows an amplifier whose rate is slightly off. Where
+the last seconds relates the grid to the live clock, and so follows an amplifier whose rate is slightly off. Where
 the stamps cannot be trusted, each sample's arrival stands in for its stamp.
 
 A packet counter shows the exact place and length of a loss, but not its whole wraps, and it may be wrong. So the clock
@@ -23,10 +23,10 @@ from eegdl.live.stamp_watch import StampWatch
 # In seconds.
 _ON_TIME = 0.05  # of lag above the least, on a steady link
 MOST_JITTER = 0.25  # the same, on the most unsteady one
-_ON_TIME_IF_COUNTED = 0.5  # the same, where a counter would show a loss; its wrap takes a second or more
+_MOST_IF_COUNTED = 0.5  # the same, where a counter would show a loss; its wrap takes a second or more
 _ON_TIME_BY_ARRIVAL = 0.5  # the same, of the arrival of a sample whose stamp is on time
 _CATCH_UP = (1.0, 2.0)  # after which a lag that is still there is a loss: without bursts, and with the longest
-_LAG_MEMORY = 1.0  # over which the least lag is taken
+_LAG_MEMORY = (1.0, 5.0)  # over which the least lag is taken: on a steady link, and on the most unsteady one
 _SETTLING = 2.0  # at the start, when a driver hands over what it had buffered
 _PATIENCE = 1.0  # without a sample, before the next is overdue
 _PATIENCE_AFTER_BURST = 0.7  # the same, from when the next burst is due
@@ -34,7 +34,9 @@ _BRIDGE_MEMORY = 3.0
 _MOST_BRIDGED = 0.25  # within that time; straight lines lack power, and so look like imagery
 
 _JITTERS_ON_TIME = 3  # times the usual jitter, by which a sample may be late
+_LENIENCE_IF_COUNTED = 4  # times as much again
 _BURSTS_TO_CATCH_UP = 4
+_USUAL_DRIFT = 0.01  # seconds in a second; the least lag is remembered until drift could outweigh jitter
 # The rate is measured over stretches of so many seconds, and may be off by this share.
 _QUICK_RATE = (0.4, 0.05)
 _FINE_RATE = (5.0, 0.02)
@@ -48,16 +50,15 @@ class Piece(NamedTuple):
 
 
 class _LeastLag:
-    """Tracks the least lag within the last `memory_slots`, in `seconds`. It is infinite before the first sample."""
+    """Tracks the least of the latest lags, in `seconds`. It is infinite before the first sample."""
 
-    def __init__(self, memory_slots: float) -> None:
+    def __init__(self) -> None:
         self.seconds = np.inf
-        self._memory_slots = memory_slots
         self._lags = deque[tuple[int, float]]()  # each with its slot
 
-    def note(self, slot: int, lag: float) -> None:
+    def note(self, slot: int, lag: float, memory_slots: float) -> None:
         self._lags.append((slot, lag))
-        while self._lags[0][0] < slot - self._memory_slots:
+        while self._lags[0][0] < slot - memory_slots:
             self._lags.popleft()
         self.seconds = min(lag for _, lag in self._lags)
 
@@ -81,8 +82,8 @@ class Timeline:
         self._rate_of_stamps = RateMeter(sfreq, *_QUICK_RATE)
         self._rate_of_arrivals = RateMeter(sfreq, *_QUICK_RATE)
         self._fine_rate = RateMeter(sfreq, *_FINE_RATE)
-        self._lag_of_stamps = _LeastLag(_LAG_MEMORY * sfreq)
-        self._lag_of_arrivals = _LeastLag(_LAG_MEMORY * sfreq)
+        self._lag_of_stamps = _LeastLag()
+        self._lag_of_arrivals = _LeastLag()
         self._bridges = deque[tuple[int, int]]()  # the latest: each one's first slot and length
         self._layout: Layout | None = None
         self._counter_wrap = 0  # the newest chunk's
@@ -168,7 +169,9 @@ class Timeline:
         pieces = []
         while len(self._stamps):
             self._overrule_counter()
-            tolerance = _ON_TIME_IF_COUNTED if self._is_counted else self._jitter_tolerance()
+            tolerance = self._jitter_tolerance()
+            if self._is_counted:
+                tolerance = min(_LENIENCE_IF_COUNTED * tolerance, _MOST_IF_COUNTED)
             is_on_time = self._lags(self._times) <= self._least_lag + tolerance
             has_come_in_time = self._lags(self._arrivals) <= self._lag_of_arrivals.seconds + _ON_TIME_BY_ARRIVAL
             ready = np.flatnonzero(is_on_time & has_come_in_time)
@@ -209,7 +212,7 @@ class Timeline:
         if counted_seconds <= BRIDGED_SECONDS or self.n_slots < _SETTLING * self.sfreq:
             return
         seconds_early = self._least_lag - self._lags(self._times)[-1]
-        margin = min(counted_seconds / 2, _ON_TIME_IF_COUNTED)
+        margin = min(counted_seconds / 2, _MOST_IF_COUNTED)
         if seconds_early > max(margin, 2 * self._jitter_tolerance()):
             self._steps[:] = 1
             self._is_counter_overruled = True
@@ -266,8 +269,9 @@ class Timeline:
         for start, stop in zip(starts, stops, strict=True):
             n_lost = int(self._steps[start]) - 1
             pieces.append(self._place_piece(self._samples[:, start:stop], n_lost))
-        self._lag_of_stamps.note(self.n_slots, stamp_lag)
-        self._lag_of_arrivals.note(self.n_slots, arrival_lag)
+        memory = float(np.clip(self._bursts.jitter(self.is_timed_by_arrival) / _USUAL_DRIFT, *_LAG_MEMORY))
+        self._lag_of_stamps.note(self.n_slots, stamp_lag, memory * self.sfreq)
+        self._lag_of_arrivals.note(self.n_slots, arrival_lag, memory * self.sfreq)
         self._last_stamp = float(self._stamps[newest])
         self._forget(n_ready)
         return pieces

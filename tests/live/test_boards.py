@@ -81,6 +81,7 @@ LOSSY = {
     "crown": ("crown", (7.0, 8.5), {"burst": 16}),
     "unknown wrap": ("freeeeg32", (7.0, 7.3), {"burst": 16}),
     "constant counter": ("cyton", (7.0, 7.3), {"burst": 120, "counter": constant}),
+    "counter of received samples": ("cyton", (7.0, 7.3), {"burst": 120, "counter": lambda k: np.arange(len(k)) % 256}),
     "nonsense counter": ("cyton", (7.0, 8.0), {"burst": 120, "counter": nonsense}),
 }
 
@@ -301,6 +302,13 @@ def test_a_counter_of_unknown_wrap_counts_packets_across_it(board):
     counter = PacketCounter()
     n_lost = np.concatenate([counter.count_lost(part) for part in np.array_split(number_of(packets), 37)])
     assert n_lost.sum() == n_lost[(wrap - 1) * size] == 3 * size
+
+
+def test_a_stated_wrap_that_the_counter_does_not_keep_is_given_up():
+    counter = PacketCounter(256)
+    n_lost = np.concatenate([counter.count_lost(part % 100) for part in np.array_split(np.arange(1000), 50)])
+    assert not n_lost[101:].any()
+    assert counter.samples_in_wrap == 0
 
 
 @pytest.mark.parametrize("name", ["brainflow/left", "brainflow/right", "openbci/left", "openbci/right"])

@@ -23,11 +23,14 @@ class PacketCounter:
 
     A counter without such habits, as one that is constant or random, shows no loss.
 
-    wrap: after how many numbers it starts again. If that is not known, the range that it has gone through stands in.
+    wrap: after how many numbers it starts again. If that is not known, or proves wrong, the range that it has
+    gone through stands in.
     """
 
     def __init__(self, wrap: int | None = None) -> None:
         self._wrap = wrap
+        self._is_wrap_confirmed = False
+        self._last_step_back = 0
         self._last_number: int | None = None
         self._n_in_last_packet = 0
         # Of the latest packets.
@@ -66,27 +69,41 @@ class PacketCounter:
         sizes = np.diff(starts, prepend=-self._n_in_last_packet)  # of the packet before each
         self._n_in_last_packet = len(numbers) - int(starts[-1])
 
-        self._learn(steps[starts], sizes)
+        self._learn(steps[starts], sizes, numbers[starts])
         if self._is_counting:
             n_packets = np.ceil(self._unwrapped(steps[starts], numbers[starts]) / self._usual_step)
             n_lost[starts] = np.maximum(n_packets - 1, 0) * self._usual_size
         return n_lost
 
-    def _learn(self, steps: np.ndarray, sizes: np.ndarray) -> None:
+    def _learn(self, steps: np.ndarray, sizes: np.ndarray, numbers: np.ndarray) -> None:
         n_kept = max(_MOST_PACKETS, len(steps))
         self._steps = np.concatenate([self._steps, steps])[-n_kept:]
         self._sizes = np.concatenate([self._sizes, sizes])[-n_kept:]
         self._usual_step = _usual(self._steps, _USUAL_STEP_SHARE)
         self._usual_size = _usual(self._sizes, _USUAL_SIZE_SHARE)
+        if not self._is_counting:
+            return
+        reached = numbers[steps == self._usual_step]
+        if len(reached):
+            self._lowest = min(self._lowest, int(reached.min()) - self._usual_step)
+            self._highest = max(self._highest, int(reached.max()))
+        for step in steps[steps < 0].tolist():
+            self._check_wrap(step)
+
+    def _check_wrap(self, step_back: int) -> None:
+        """Give up the stated wrap if the counter never keeps to it, but goes back twice by the same other amount."""
+        if self._wrap is None or self._is_wrap_confirmed:
+            return
+        if step_back % self._wrap <= self._usual_step:
+            self._is_wrap_confirmed = True
+        elif step_back == self._last_step_back:
+            self._wrap = None
+        self._last_step_back = step_back
 
     def _unwrapped(self, steps: np.ndarray, numbers: np.ndarray) -> np.ndarray:
         """Return the `steps` that led to `numbers`, with each step back taken as one across the wrap."""
         if self._wrap is not None:
             return steps % self._wrap
-        reached = numbers[steps == self._usual_step]
-        if len(reached):
-            self._lowest = min(self._lowest, int(reached.min()) - self._usual_step)
-            self._highest = max(self._highest, int(reached.max()))
         up_to_the_highest = np.maximum(self._highest - (numbers - steps), 0)
         from_the_lowest = np.maximum(numbers - self._lowest, 0)
         return np.where(steps > 0, steps, up_to_the_highest + self._usual_step + from_the_lowest)
