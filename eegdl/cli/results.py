@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from eegdl.metrics.scores import Scores
 
 _FILES_BY_LABEL = {"Model": "model.eegdl", "Settings": "best.yaml", "Report": "report.html"}
+_MOST_FOLDS_LISTED = 6  # of more, only the range is shown
 
 
 def _describe_chance(scores: "Scores") -> str:
@@ -71,6 +72,39 @@ def _tuning_lines(result: "Evaluation") -> Iterator[str]:
         yield f"Kept      {what_is_kept(result.tuning)}"
 
 
+def _describe_fold(fold: dict[str, Any]) -> str:
+    cues = "no cues"
+    if fold["n_cues"]:
+        cues = f"{fold['right']:.0%} of {fold['n_cues']} cues right, {fold['wrong']:.0%} wrong"
+    if not fold["idle_minutes"]:
+        return f"{cues}; no idle time"
+    return f"{cues}; {fold['false_per_minute']:.1f} false a minute"
+
+
+def _describe_range_of_folds(folds: list[dict[str, Any]]) -> str:
+    shares_right = [fold["right"] for fold in folds if fold["n_cues"]]
+    false_rates = [fold["false_per_minute"] for fold in folds if fold["idle_minutes"]]
+    ranges = []
+    if shares_right:
+        ranges.append(f"{min(shares_right):.0%} to {max(shares_right):.0%} of cues right")
+    if false_rates:
+        ranges.append(f"{min(false_rates):.1f} to {max(false_rates):.1f} false a minute")
+    return "; ".join(ranges)
+
+
+def _fold_lines(result: "Evaluation", n_subjects: int) -> Iterator[str]:
+    """Yield the scores of a self-paced model's folds: the first seed's, as all its other scores are."""
+    folds = [fold for fold in result.per_fold if fold.get("seed") == result.per_fold[0].get("seed")]
+    if len(folds) in (0, 1, n_subjects):  # the score of all, or of each subject, has its own line
+        return
+    if len(folds) > _MOST_FOLDS_LISTED:
+        yield f"By fold   {_describe_range_of_folds(folds)}. The report lists each."
+        return
+    yield "By fold"
+    for fold in folds:
+        yield f"  {fold['fold']}: {_describe_fold(fold)}"
+
+
 def _self_paced_lines(result: "Evaluation", scores: dict[str, Any]) -> Iterator[str]:
     """Yield the lines of a self-paced model, whose event scores are `scores`."""
     chance = scores["chance"]
@@ -92,6 +126,7 @@ def _self_paced_lines(result: "Evaluation", scores: dict[str, Any]) -> Iterator[
         for name, subject in scores["per_subject"].items():
             right = f"{subject['right']:.0%} right{right_by_command(subject)}"
             yield f"Subject {name}: {right} at {subject['false_per_minute']:.1f} a minute. {subject['verdict']}"
+    yield from _fold_lines(result, len(scores["per_subject"]))
 
 
 def _calibration_lines(result: "Evaluation") -> Iterator[str]:

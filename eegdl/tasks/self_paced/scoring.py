@@ -147,6 +147,21 @@ def _curve(decoded: Sequence[DecodedStretch]) -> dict[str, list[float]]:
     }
 
 
+def fold_scores(decoded: Sequence[DecodedStretch]) -> dict[str, Any]:
+    """Return the scores of one fold, which may have no window. Those that need cues or idle time are None without."""
+    scores = _scores(decoded) if decoded else {"n_cues": 0, "idle_minutes": 0.0}
+    n_cues = scores["n_cues"]
+    idle_minutes = float(scores["idle_minutes"])
+    return {
+        "n_cues": n_cues,
+        "right": scores["right"] if n_cues else None,
+        "wrong": scores["wrong"] if n_cues else None,
+        "missed": scores["missed"] if n_cues else None,
+        "idle_minutes": idle_minutes,
+        "false_per_minute": scores["false_per_minute"] if idle_minutes else None,
+    }
+
+
 def event_scores(decoded: Sequence[DecodedStretch]) -> dict[str, Any]:
     """Return the content of `commands` in `metrics.json`."""
     if not decoded:

@@ -25,11 +25,12 @@ from eegdl.online.info import ModelInfo
 from eegdl.tasks.base import Cost, Fitted, Fold, Reading, Scheme, Scored, Task, count_parameters
 from eegdl.tasks.self_paced.fitting import GuardedFit, decode_stretches, fit_self_paced
 from eegdl.tasks.self_paced.reading import ContinuousData, StretchReader
-from eegdl.tasks.self_paced.scoring import DecodedStretch, cue_results, event_scores, subjects_by_cue
+from eegdl.tasks.self_paced.scoring import DecodedStretch, cue_results, event_scores, fold_scores, subjects_by_cue
 from eegdl.tasks.self_paced.splits import StretchSplit, last_quarter, make_splits
 from eegdl.tasks.self_paced.stretches import Stretch, within
 
 _LEAK_CHECK_STRIDE = 4  # one test window in so many is looked for among the training windows
+_MOST_IN_A_NAME = 4  # subjects or sessions that a fold's name lists
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,21 @@ class _Fold(Fold):
     train: Sequence[Stretch]
     test: Sequence[Stretch]
     for_thresholds: Sequence[Stretch] | None
+
+
+def _fold_name(split: StretchSplit, protocol: str) -> str:
+    """Say whose recordings a fold has held out, where they name a subject, and which."""
+    recordings = [stretch.recording for stretch in split.test]
+    subjects = dict.fromkeys(recording.subject for recording in recordings if recording.subject)
+    sessions = dict.fromkeys(recording.session for recording in recordings if recording.session)
+    parts = []
+    if subjects:
+        parts.append(f"subject {listing(subjects, _MOST_IN_A_NAME)}")
+    if protocol == "sessions" and sessions:
+        parts.append(f"session {listing(sessions, _MOST_IN_A_NAME)}")
+    elif protocol != "subjects" or not subjects:
+        parts.append(split.name)
+    return ", ".join(parts)
 
 
 @dataclass(frozen=True, eq=False)
@@ -205,16 +221,18 @@ class SelfPaced(Task):
     ) -> Scored:
         stretches = [stretch for split in scheme.splits for stretch in split.test]
         decoded = []
+        per_fold = []
         for split, prediction in zip(scheme.splits, predictions, strict=True):
-            for stretch in prediction:
-                if stretch.trace.present.sum() > 1:
-                    decoded.append(stretch.named_as(split.test[stretch.position]))
+            long_enough = [stretch for stretch in prediction if stretch.trace.present.sum() > 1]
+            in_fold = [stretch.named_as(split.test[stretch.position]) for stretch in long_enough]
+            decoded += in_fold
+            per_fold.append({"fold": _fold_name(split, scheme.protocol), **fold_scores(in_fold)})
         evaluation = Evaluation(None, config.model, config.align.mode, scheme.protocol, scheme.tested_on)
         is_right = cue_results(decoded, stretches) > 0
         subjects = list(subjects_by_cue(stretches).values())
         _, subject_numbers = np.unique(subjects, return_inverse=True)
         return Scored(
-            evaluation=replace(evaluation, commands=event_scores(decoded)),
+            evaluation=replace(evaluation, commands=event_scores(decoded), per_fold=per_fold),
             hits=Hits(is_right, subject_numbers, np.arange(len(is_right)), "cues"),
             table=commands_csv((stretch.file, stretch.commands()) for stretch in decoded),
             remarks=list(dict.fromkeys(stretch.remark for stretch in decoded if stretch.remark)),
