@@ -132,6 +132,14 @@ def test_a_pattern_gives_back_the_names_that_fill_it(subject, session, run):
     assert NamePattern.of(template).names_in(path) == {"subject": subject, "session": session, "run": run}
 
 
+def test_a_file_without_cues_beside_the_others_raises_no_doubt(easy):
+    write_raw(Path("lab/sub-1_run-1_raw.fif"), as_raw(easy[:8]))
+    write_raw(Path("lab/sub-1_run-2_raw.fif"), as_raw(easy[8:16]).set_annotations(None))
+    with pytest.warns(EegdlWarning) as caught:
+        eegdl.read("lab")
+    assert not any("one person" in str(warning.message) for warning in caught)
+
+
 def test_the_same_runs_among_other_people_are_other_trials(easy):
     for number, name in enumerate(["a_x", "a_y", "b_x", "b_y"]):
         write_raw(Path(f"{name}_raw.fif"), as_raw(easy[4 * number : 4 * number + 4]))

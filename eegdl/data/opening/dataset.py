@@ -35,7 +35,8 @@ class Dataset:
         def renamed(trials: Trials | None) -> Trials | None:
             return replace(trials, origin=trials.origin.with_bids_names()) if trials else trials
 
-        return Dataset(*map(renamed, (self.trials, self.test, self.pool, self.unlabelled)), self._opened)
+        trials, test, pool, unlabelled = map(renamed, (self.trials, self.test, self.pool, self.unlabelled))
+        return replace(self, trials=trials, test=test, pool=pool, unlabelled=unlabelled)
 
     def open(
         self, sources: Sequence[str], options: ReadOptions, wanted: Sequence[str] | None = None

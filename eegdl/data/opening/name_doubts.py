@@ -28,12 +28,12 @@ def _has_class_in_its_path(recording: Recording) -> bool:
     return not recording.markers
 
 
-def _place(recording: Recording) -> tuple[str, ...]:
+def _place(recording: Recording, is_in_a_class_folder: bool) -> tuple[str, ...]:
     """Return what tells its folder from another person's or study's."""
     if recording.path.name.startswith("moabb:"):
         return (recording.path.name,)
     folders = recording.path.absolute().parent.parts
-    if _has_class_in_its_path(recording):
+    if is_in_a_class_folder:
         folders = folders[:-1]
     if recording.known and recording.subject:  # a public set names its people itself, wherever the files lie
         return (recording.known,)
@@ -43,9 +43,11 @@ def _place(recording: Recording) -> tuple[str, ...]:
 def _differing_places(recordings: Sequence[Recording]) -> list[str]:
     """Return a folder or public set for each place of the recordings; none if they lie in one."""
     examples: dict[tuple[str, ...], Path] = {}
+    folders_with_cues = {each.path.parent for each in recordings if not _has_class_in_its_path(each)}
     for recording in recordings:
+        place = _place(recording, is_in_a_class_folder=recording.path.parent not in folders_with_cues)
         is_public = recording.path.name.startswith("moabb:")
-        examples.setdefault(_place(recording), recording.path if is_public else recording.path.parent)
+        examples.setdefault(place, recording.path if is_public else recording.path.parent)
     return [str(folder) for folder in examples.values()] if len(examples) > 1 else []
 
 
