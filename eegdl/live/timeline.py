@@ -181,7 +181,7 @@ class Timeline:
                 pieces += self._release(int(ready[-1]) + 1)
             elif now - self._arrivals[0] < catch_up:
                 break
-            elif is_on_time.any():
+            elif is_on_time.any() and not self.is_timed_by_arrival:
                 # Stamps that only count samples hide a silence.
                 self._stamp_watch.is_trusted = False
             else:
