@@ -32,6 +32,7 @@ nav:
   - tutorial.md
   - Guides:
       - record.md
+      - headsets.md
       - recordings.md
       - commands.md
       - study.md
