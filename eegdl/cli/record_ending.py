@@ -1,5 +1,7 @@
 """Ends `eegdl record`: it trains the final model, and gives the command of the last screen's next step."""
 
+from dataclasses import replace
+
 from eegdl.cli.printing import command_line, status_line, to_stdout
 from eegdl.cli.record_steps import SessionFlags
 from eegdl.cli.results import show_result
@@ -52,9 +54,13 @@ def _train_and_show(recorded: Recorded, plan: ModelPlan, flags: SessionFlags) ->
     except EegdlError as error:
         warn(f"The recording is saved, but no model could be trained on it. {error}")
         return
+    advice = recorded.outlook.advice
+    if advice and result.commands:
+        # One verdict, from which the next step follows. The report keeps that of the held-out files.
+        result = replace(result, commands=result.commands | {"verdict": advice})
     show_result(result, flags.out, next_command(recorded, plan, flags))
-    if recorded.outlook.advice:
-        to_stdout(f"          That follows from the live scores. {recorded.outlook.advice}")
+    if advice and not result.commands:
+        to_stdout(f"          That follows from the live scores. {advice}")
 
 
 def finish(recorded: Recorded, plan: ModelPlan | None, flags: SessionFlags) -> None:

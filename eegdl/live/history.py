@@ -29,7 +29,7 @@ def _total(rows: Sequence[_Row], column: str) -> float:
     return sum(float(number) for number in numbers if re.fullmatch(r"\d+(\.\d*)?", number))
 
 
-def _describe_session(rows: Sequence[_Row], is_practice: bool) -> str:
+def _describe_session(session: str, rows: Sequence[_Row], is_practice: bool) -> str:
     """Return its score; "" if no trial had feedback."""
     remarks = [row.get("remark") or "" for row in rows]
     scored = [
@@ -37,26 +37,27 @@ def _describe_session(rows: Sequence[_Row], is_practice: bool) -> str:
     ]
     if not scored:
         return ""
-    share = f"{sum(row['label'] == row['predicted'] for row in scored) / len(scored):.0%} of {len(scored)}"
+    n_right = sum(row["label"] == row["predicted"] for row in scored)
+    score = f"{n_right / len(scored):.0%} of {len(scored)} in session {session}"
     idle_minutes = _total(rows, "idle_seconds") / 60
     if is_practice and idle_minutes:
-        return f"{share} at {_total(rows, 'false_commands') / idle_minutes:.1f} false a minute"
-    return share
+        return f"{score} ({_total(rows, 'false_commands') / idle_minutes:.1f} false a minute)"
+    return score
 
 
 def history_lines(rows: Sequence[_Row]) -> list[str]:
     """Return a line for one person's latest cued sessions, and one for their practice, from rows in their order."""
     lines = []
-    for is_practice, title in ((False, "Correct by session"), (True, "Targets hit by session")):
+    for is_practice, title in ((False, "Cued trials correct"), (True, "Targets hit")):
         by_session: dict[str, list[_Row]] = {}
         for row in rows:
             session = re.search(r"_ses-([^_]+)", row["file"])
             if session and (PRACTICE in (row.get("remark") or "").split("; ")) == is_practice:
                 by_session.setdefault(session[1], []).append(row)
-        scores = {session: _describe_session(own, is_practice) for session, own in by_session.items()}
-        shown = [f"{session}: {score}" for session, score in scores.items() if score][-_SESSIONS_SHOWN:]
+        scores = [_describe_session(session, own, is_practice) for session, own in by_session.items()]
+        shown = [score for score in scores if score][-_SESSIONS_SHOWN:]
         if shown:
-            lines.append(f"{title}. {'; '.join(shown)}.")
+            lines.append(f"{title}: {', '.join(shown)}.")
     return lines
 
 

@@ -62,7 +62,7 @@ class PracticeConductor(Conductor):
     def _introduction(self) -> tuple[str, ...]:
         return (
             f"Relax until a target comes, and imagine it for as long as it stays, also after a hit. {HOW_TO_IMAGINE}",
-            "Each bar is the evidence for one command, which fires at the mark. While you relax, none should.",
+            "Each bar is the evidence for one command, which fires at the mark. All must fall back before the next.",
         )
 
     def _tell(self, event: str) -> None:
@@ -177,4 +177,6 @@ class PracticeConductor(Conductor):
         scores = PracticeLog.score(self._runs[-1:], self._budget)
         if scores is None or not scores["n_cues"]:
             return Outlook("", NextStep.PRACTISE)
-        return Outlook(scores["verdict"], NextStep.CONTROL if scores["usable"] else NextStep.PRACTISE)
+        verdict = scores["verdict"]
+        advice = f"The last run was {verdict[0].lower()}{verdict[1:]}"
+        return Outlook(advice, NextStep.CONTROL if scores["usable"] else NextStep.PRACTISE)

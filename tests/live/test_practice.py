@@ -112,6 +112,7 @@ def test_practice_is_scored_as_it_was_shown_and_as_its_file_replays(record, cli,
 
     assert eegdl.load("practice").model_.info.n_trials > eegdl.load("control").model_.info.n_trials
     assert ("eegdl stream practice" in person.printed.out) == ("Next: steer" in last)
+    assert re.findall(r"^Verdict +(.*)", person.printed.out, re.MULTILINE) == [person.screen.lines[-2]]
 
 
 def test_the_break_fits_the_model_again(record, first_day, monkeypatch):
@@ -127,7 +128,7 @@ def test_the_break_fits_the_model_again(record, first_day, monkeypatch):
 
     monkeypatch.setattr(Learner, "decode", watched)
     person = record("--init", "control", "--trials", 2, "--run-trials", 1, "--break", 1, "--pause", 6, 7, seed=2)
-    assert "1 earlier run" in person.printed.err and "Targets hit by session. 2: " in " ".join(person.screen.lines)
+    assert "1 earlier run" in person.printed.err and re.search(r"Targets hit: .* session 2", person.screen.lines[-3])
     first, second = dict.fromkeys(sizes)
     assert first == n_old < second < eegdl.load("data").model_.info.n_trials < 2 * n_old
 
@@ -219,8 +220,8 @@ def test_the_first_screen_explains_and_the_last_gives_the_step_of_its_advice(fir
 def test_another_day_learns_from_the_earlier_ones_and_shows_their_scores(record, first_day):
     person = record("--trials", 3, *CUED, seed=5)
     assert eegdl.load("data").model_.info.n_trials == 24 + 6 and "1 earlier run" in person.printed.err
-    assert re.search(r"Correct by session\. 1: \d+% of 24\.", " ".join(person.screens[0].lines))
-    assert re.search(r"1: \d+% of 24; 2: \d+% of 6\.", " ".join(person.screen.lines))
+    assert re.search(r"correct: \d+% of 24 in session 1\.", " ".join(person.screens[0].lines))
+    assert re.search(r"\d+% of 24 in session 1, \d+% of 6 in session 2\.", " ".join(person.screen.lines))
     record("--trials", 3, *CUED, "--today-only", seed=6)
     assert eegdl.load("data").model_.info.n_trials == 6
 
@@ -229,7 +230,7 @@ def test_earlier_sessions_of_another_kind_or_person_are_left_out(record, first_d
     assert "it has other classes" in record("--trials", 3, *CUED, "--classes", "left,feet", seed=7).printed.err
     assert eegdl.load("data").model_.info.n_trials == 6
     other = record("--trials", 3, *CUED, "--subject", "ben", seed=8)
-    assert eegdl.load("data").model_.info.n_trials == 6 and "by session" not in " ".join(other.screen.lines)
+    assert eegdl.load("data").model_.info.n_trials == 6 and "in session" not in " ".join(other.screen.lines)
 
 
 def test_history_leaves_out_what_had_no_feedback_and_keeps_practice_apart():
@@ -239,6 +240,6 @@ def test_history_leaves_out_what_had_no_feedback_and_keeps_practice_apart():
     rows = [row(1, "a"), row(1, "b"), row(1, "none", "no feedback"), row(1, "b", "simulated; spoilt: interrupted")]
     rows += [row(2, "a", "simulated; practice", false_commands="3", idle_seconds="90,0")]
     assert history_lines(rows) == [
-        "Correct by session. 1: 50% of 2.",
-        "Targets hit by session. 2: 100% of 1 at 2.0 false a minute.",
+        "Cued trials correct: 50% of 2 in session 1.",
+        "Targets hit: 100% of 1 in session 2 (2.0 false a minute).",
     ]
