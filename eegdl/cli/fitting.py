@@ -1,5 +1,6 @@
 """Does what `train`, `evaluate` and `tune` do alike, before and after they fit."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -54,3 +55,15 @@ def next_step(config: "Config", folder: Path, result: "Evaluation") -> str:
     if config.data.test:
         return command_line("predict", folder, config.data.test[-1], *flags)
     return command_line("predict", folder, "NEW_RECORDING", *flags)
+
+
+def practice_command(data: Sequence[str], model: Path) -> str:
+    """Return the command that practises with a model. It adds to `data`, if that is one person's from `record`."""
+    from eegdl.live.run_files import folder_and_subject
+
+    words: list[object] = ["record", "--init", model, "--source", "SOURCE"]
+    origin = folder_and_subject([Path(path) for path in data])
+    if origin:
+        folder, subject = origin
+        words += ["--subject", subject, "--out", folder]
+    return command_line(*words)

@@ -61,7 +61,7 @@ def record(
     With a self-paced --init model, practise control. Without --source, list the streams that are there.
     """
     from eegdl.cli import record_steps as steps
-    from eegdl.cli.record_ending import finish
+    from eegdl.cli.record_ending import finish, words_to_repeat
     from eegdl.live.protocol import Timing
     from eegdl.live.sources.opening import describe_sources
 
@@ -94,6 +94,6 @@ def record(
         recorded = steps.record_session(protocol, session_flags, model_flags, feedback, init_model)
     if feedback:
         plan = feedback.plan  # with what the --init model, the earlier sessions and the keys have changed
-    finish(recorded, plan, session_flags)
+    finish(recorded, plan, session_flags, words_to_repeat(protocol, model_flags, display))
     if recorded.was_interrupted:
         raise Exit(EXIT_INTERRUPTED)

@@ -30,6 +30,7 @@ from eegdl.tasks.self_paced.stretches import WINDOW_STEP
 _DEFAULT_CLASSES = ("left", "right")
 _DEFAULT_SUBJECT = "01"
 _PRACTICE_PAUSE = (6.0, 16.0)  # seconds
+_FEWEST_EARLIER_TRIALS = 10  # of each class; fewer are taken for a false start
 _LEAST_IDLE = 2.0  # seconds that a pause in practice needs beyond the model's window
 
 # Of each class: in all, and in a run.
@@ -134,7 +135,8 @@ def _practice_plan(plan: ModelPlan, flags: ModelFlags, start: StartModel) -> Mod
     if flags.model:
         plan = replace(plan, settings={"commands": {}, **plan.settings})
     else:
-        plan = replace(plan, model=start.model, settings={**start.settings, **plan.settings})
+        own_settings = {**start.settings, "commands.cue_seconds": None}  # each target states its own length
+        plan = replace(plan, model=start.model, settings={**own_settings, **plan.settings})
     events = {command: command for command in start.info.signal.classes[1:]}  # in place of the model's own markers
     return replace(plan, settings={**plan.settings, "data.events": events}, false_per_minute=budget)
 
@@ -244,7 +246,8 @@ def _take_earlier_sessions(
     A cued `--init` model is fine-tuned instead, and so is a self-paced one that has learnt from more than is there.
     """
     is_practice = init_model is not None and init_model.commands is not None
-    if init_model and not is_practice:
+    tuned_model = init_model if feedback.plan.fine_tunes else None
+    if tuned_model and not is_practice:
         options.warn_of_unused({"today-only": flags.today_only}, "a cued --init model learns from today alone")
         return
     if flags.today_only:
@@ -253,11 +256,16 @@ def _take_earlier_sessions(
     for reason in dict.fromkeys(earlier.unfit.values()):
         files = [path.name for path, own in earlier.unfit.items() if own == reason]
         warn(f"{listing(files, 2)}: {reason}, so today's model does not learn from it.")
-    if not earlier.fit or (init_model and init_model.n_trials * WINDOW_STEP > earlier.seconds):
+    if not earlier.fit or (tuned_model and tuned_model.n_trials * WINDOW_STEP > earlier.seconds):
+        return
+    if not is_practice and earlier.n_trials < _FEWEST_EARLIER_TRIALS * len(form.classes):
+        to_stderr(f"The earlier runs have only {earlier.n_trials} trial(s), so today's model leaves them out.")
         return
     to_stderr(f"The model learns from {len(earlier.fit)} earlier run(s) too. --today-only leaves them out.")
-    feedback.plan = replace(feedback.plan, earlier_files=earlier.fit, fine_tunes=False)
-    if not is_practice:
+    feedback.plan = replace(
+        feedback.plan, earlier_files=earlier.fit, n_earlier_trials=earlier.n_trials, fine_tunes=False
+    )
+    if init_model is None:
         feedback.train([], last_run=0)
 
 
@@ -283,6 +291,9 @@ def record_session(
                 feedback.try_plan(form)
         if feedback:
             _take_earlier_sessions(feedback, run_names, form, model_flags, init_model)
+        if feedback and protocol.is_practice and (model_flags.model or model_flags.settings):
+            with status_line("Checking the model..."):
+                feedback.try_practice_plan(form)
         prepare_folder(flags.out, source.is_simulated)
         to_stderr(f"Recording {source.describe()}")
         return record(protocol, source, run_names, lambda: _open_display(flags.display), feedback, outlet)

@@ -6,9 +6,9 @@ from typing import Annotated, Any
 from typer import Option
 
 from eegdl.cli import options
-from eegdl.cli.fitting import next_step, prepare
+from eegdl.cli.fitting import next_step, practice_command, prepare
 from eegdl.cli.fitting_flags import FittingFlags
-from eegdl.cli.printing import command_line, status_line, to_stdout
+from eegdl.cli.printing import status_line, to_stdout
 from eegdl.cli.results import show_result
 
 
@@ -53,4 +53,4 @@ def train(
     if is_main:
         show_result(result, folder.path, next_step(experiment.config, folder.path, result))
         if result.commands:
-            to_stdout(f"Practise  {command_line('record', '--init', folder.path, '--source', 'SOURCE')}")
+            to_stdout(f"Practise  {practice_command(experiment.config.data.files, folder.path)}")

@@ -57,6 +57,11 @@ class Bursts:
         self.seconds = min(upper_quartile / self._sfreq, _LONGEST_SECONDS)
         return complete
 
+    def forget_lost(self, n_lost: int) -> None:
+        """Take back lost samples that a counter has shown wrongly."""
+        self._signal_time -= n_lost / self._sfreq
+        self._latest[-1] = self._latest[-1]._replace(signal_time=self._signal_time)
+
     def jitter(self, by_arrival: bool) -> float:
         """Return the seconds by which one burst's lag usually differs from the next one's; 0 while there are few."""
         if len(self._latest) < _FEWEST_FOR_THE_JITTER:

@@ -35,7 +35,8 @@ class CuedConductor(Conductor):
     def outlook(self) -> Outlook:
         score = LiveScore.of(self.log.trials, self._protocol.classes)
         if len(score.hits):
-            return score.outlook(len(self._protocol.classes))
+            n_earlier_trials = self._feedback.plan.n_earlier_trials if self._feedback else 0
+            return score.outlook(len(self._protocol.classes), n_earlier_trials)
         return Outlook("", NextStep.RECORD_MORE if self._feedback else NextStep.TRAIN)
 
     def _show_rest(self) -> None:

@@ -79,6 +79,10 @@ class Feedback:
         for warning in self._learner.call("try_plan", self.plan, form).result():
             warn(warning)
 
+    def try_practice_plan(self, form: TrialForm) -> None:
+        """Wait for the learner, and raise now what would stop the self-paced model's next fit."""
+        self._learner.call("try_practice_plan", self.plan, form).result()
+
     @property
     def is_idle(self) -> bool:
         return not self._requests

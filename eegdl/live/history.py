@@ -5,7 +5,6 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from eegdl.data.electrodes.anatomy import meaning
 from eegdl.data.opening.file_search import natural_key
 from eegdl.data.opening.sources import open_recordings
 from eegdl.data.options import ReadOptions
@@ -64,17 +63,20 @@ def history_lines(rows: Sequence[_Row]) -> list[str]:
 class EarlierFiles(NamedTuple):
     """The files of a person's earlier sessions.
 
-    seconds: of those that are `fit` to join today's. unfit: the others, each with the reason.
+    seconds, n_trials: of those that are `fit` to join today's. unfit: the others, each with the reason.
     """
 
     fit: list[Path]
     seconds: float
+    n_trials: int
     unfit: dict[Path, str]
 
 
 def _why_unfit(recording: Recording, form: TrialForm, is_practice: bool) -> str:
-    """Return "" if it is fit. Practice takes rest as idle time, and cuts its own windows."""
-    classes = {name for name in recording.events.values() if not (is_practice and meaning(name) == "rest")}
+    """Return "" if it is fit. Practice needs only its commands among the classes, and cuts its own windows."""
+    classes = set(recording.events.values())
+    if is_practice:
+        classes &= set(form.classes)
     if recording.channels != form.channels or recording.sfreq != form.sfreq:
         return "it has other channels or another rate"
     if classes != set(form.classes):
@@ -89,6 +91,7 @@ def _why_unfit(recording: Recording, form: TrialForm, is_practice: bool) -> str:
 def earlier_files(names: RunNames, form: TrialForm, is_practice: bool) -> EarlierFiles:
     """Sort the files that `record` has written for this subject in that folder, by whether they are like today's."""
     seconds = {}
+    n_trials = 0
     unfit = {}
     for path in sorted(names.folder.glob(f"sub-{names.subject}_ses-*_run-*_raw.fif"), key=natural_key):
         try:
@@ -102,4 +105,5 @@ def earlier_files(names: RunNames, form: TrialForm, is_practice: bool) -> Earlie
             unfit[path] = reason
         else:
             seconds[path] = recording.clock.seconds
-    return EarlierFiles(list(seconds), sum(seconds.values()), unfit)
+            n_trials += sum(marker.name in form.classes for marker in recording.markers)
+    return EarlierFiles(list(seconds), sum(seconds.values()), n_trials, unfit)

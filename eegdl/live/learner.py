@@ -7,6 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
+import mne
 import numpy as np
 import torch
 
@@ -17,13 +18,14 @@ from eegdl.data.opening.dataset import Dataset
 from eegdl.data.reading import read
 from eegdl.data.trials import Trials, concatenate
 from eegdl.decoder.model import Model
-from eegdl.errors import EegdlError
+from eegdl.errors import EegdlError, quietly
 from eegdl.experiment.loop import Loop
 from eegdl.experiment.resolve import resolve
 from eegdl.live.final_model import request_for
 from eegdl.live.plan import FEWEST_TRIALS, ModelPlan, Samples, StartModel, TrialForm
 from eegdl.live.recent import is_gap
 from eegdl.live.trials import Prediction
+from eegdl.locks import scratch_folder
 from eegdl.online.answers import is_answered
 from eegdl.online.decision import Decision
 from eegdl.online.decoder import OnlineDecoder, OnlineOptions
@@ -33,6 +35,8 @@ from eegdl.tasks.base import Scheme
 # The trials of noise on which a plan is tried.
 _NOISE_TRIALS = 10  # of each class
 _NOISE_VOLTS = 1e-5
+_NOISE_TARGET_SECONDS = 5.0
+_NOISE_TARGET_INTERVAL = 15.0  # seconds
 
 
 class _LearntTrial(NamedTuple):
@@ -46,6 +50,15 @@ class _PracticeRun(NamedTuple):
     model: Model
     decoder: OnlineDecoder
     start: float
+
+
+def _noise_with_targets(form: TrialForm) -> mne.io.RawArray:
+    labels = form.classes * _NOISE_TRIALS
+    onsets = _NOISE_TARGET_INTERVAL * np.arange(1, len(labels) + 1)
+    n_samples = round((onsets[-1] + _NOISE_TARGET_INTERVAL) * form.sfreq)
+    noise = _NOISE_VOLTS * np.random.default_rng(0).standard_normal((len(form.channels), n_samples))
+    raw = mne.io.RawArray(noise, mne.create_info(form.channels, form.sfreq, "eeg"), verbose="error")
+    return raw.set_annotations(mne.Annotations(onsets, _NOISE_TARGET_SECONDS, labels))
 
 
 class Learner:
@@ -84,6 +97,13 @@ class Learner:
         with warnings.catch_warnings(record=True, action="always"):
             experiment = resolve("fit", [request], Dataset(trials), init=init)
             return list(experiment.warnings)
+
+    def try_practice_plan(self, plan: ModelPlan, form: TrialForm) -> None:
+        """Raise what would stop a self-paced model's training, on a recording of noise."""
+        with scratch_folder() as folder, quietly():
+            file = folder / "noise_raw.fif"
+            _noise_with_targets(form).save(file, verbose="error")
+            resolve("train", [request_for(replace(plan, earlier_files=()), [file])], trust=plan.trust)
 
     def _as_trials(self, eeg: np.ndarray, label: str = "") -> Trials:
         """Wrap `eeg`, (trials, channels, samples), as trials that all have one label."""

@@ -22,7 +22,7 @@ class ModelPlan:
     fill_missing: fill in those of its channels that the source lacks.
     fine_tunes: the full model starts from `init` too, and not only the feedback.
     false_per_minute: in practice, the budget of false commands; None for cued trials.
-    earlier_files: the person's earlier sessions, which the full model learns from too.
+    earlier_files, n_earlier_trials: the person's earlier sessions, which the full model learns from too.
     """
 
     model: str = "default"
@@ -33,6 +33,7 @@ class ModelPlan:
     fine_tunes: bool = True
     false_per_minute: float | None = None
     earlier_files: Sequence[Path] = ()
+    n_earlier_trials: int = 0
 
     @property
     def init_to_fine_tune(self) -> str | None:

@@ -16,7 +16,8 @@ from eegdl.live.stage import Interrupted
 from eegdl.online.decision import Decision
 
 _BUDGET_FACTORS = {Key.MORE: 2.0, Key.LESS: 0.5}
-_BUDGET_RANGE = (1 / 16, 32.0)  # false commands a minute
+_BUDGET_RANGE = (1 / 16, 8.0)  # false commands a minute; above that, the threshold hardly falls
+_FEWEST_TARGETS = 4  # of a run that is judged
 _SENSITIVITY_KEYS = ((Key.MORE, "more sensitive"), (Key.LESS, "less sensitive"))
 
 # In seconds.
@@ -34,6 +35,8 @@ def _lines_of_a_run(number: int, scores: dict[str, Any]) -> Iterator[str]:
 
 def _describe(scores: dict[str, Any]) -> str:
     hits = f"{round(scores['right'] * scores['n_cues'])} of {scores['n_cues']} targets hit"
+    if not scores["n_cues"]:
+        hits = "no target"
     if not scores["idle_minutes"]:
         return f"{hits}; there was no idle time for false commands."
     return f"{hits}, with {scores['false_per_minute']:.1f} false commands a minute."
@@ -90,7 +93,9 @@ class PracticeConductor(Conductor):
     def _on_tick(self, keys: list[Key]) -> None:
         for key in keys:
             if key in _BUDGET_FACTORS:
-                budget = float(np.clip(self._budget * _BUDGET_FACTORS[key], *_BUDGET_RANGE))
+                least, most = _BUDGET_RANGE
+                budget = self._budget * _BUDGET_FACTORS[key]
+                budget = float(np.clip(budget, min(least, self._budget), max(most, self._budget)))
                 self._learner.plan = replace(self._learner.plan, false_per_minute=budget)
                 self._tell(f"Sensitivity: up to {budget:g} false commands a minute")
         self._learner.poll()
@@ -173,10 +178,11 @@ class PracticeConductor(Conductor):
         return lines
 
     def outlook(self) -> Outlook:
-        """Judge by the last run, as its model is nearest to the one that is kept."""
-        scores = PracticeLog.score(self._runs[-1:], self._budget)
-        if scores is None or not scores["n_cues"]:
-            return Outlook("", NextStep.PRACTISE)
-        verdict = scores["verdict"]
-        advice = f"The last run was {verdict[0].lower()}{verdict[1:]}"
-        return Outlook(advice, NextStep.CONTROL if scores["usable"] else NextStep.PRACTISE)
+        """Judge by the last run that has enough targets, as its model is nearest to the one that is kept."""
+        for number, run in reversed(list(enumerate(self._runs, 1))):
+            scores = PracticeLog.score([run], self._budget)
+            if scores and scores["n_cues"] >= _FEWEST_TARGETS:
+                verdict = scores["verdict"]
+                advice = f"Run {number} was {verdict[0].lower()}{verdict[1:]}"
+                return Outlook(advice, NextStep.CONTROL if scores["usable"] else NextStep.PRACTISE)
+        return Outlook("Too few targets in a run to tell whether this is good enough for control.", NextStep.PRACTISE)

@@ -3,6 +3,7 @@
 import re
 import time
 from collections import deque
+from collections.abc import Sequence
 from concurrent.futures import Executor, Future
 from datetime import UTC, datetime
 from pathlib import Path
@@ -50,6 +51,14 @@ class RunNames:
         while self._path(run).exists():
             run += 1
         return self._path(run)
+
+
+def folder_and_subject(paths: Sequence[Path]) -> tuple[Path, str] | None:
+    """Return those of these files or folders, if they hold one person's runs from one folder of `record`."""
+    files = [file for path in paths for file in (path.glob("*.fif") if path.is_dir() else [path])]
+    matches = [re.fullmatch(r"sub-([^\W_]+)_ses-[^\W_]+_run-\d+_raw\.fif", file.name) for file in files]
+    origins = {(file.parent, match[1]) if match else None for file, match in zip(files, matches, strict=True)}
+    return origins.pop() if len(origins) == 1 else None
 
 
 def eeg_rows(layout: Layout) -> list[int]:

@@ -208,13 +208,15 @@ class Timeline:
 
     def _overrule_counter(self) -> None:
         """Forget the counted losses among the waiting samples, if they would put the newest into the future."""
-        counted_seconds = (self._steps - 1).sum() / self.sfreq
+        n_counted = int((self._steps - 1).sum())
+        counted_seconds = n_counted / self.sfreq
         if counted_seconds <= BRIDGED_SECONDS or self.n_slots < _SETTLING * self.sfreq:
             return
         seconds_early = self._least_lag - self._lags(self._times)[-1]
         margin = min(counted_seconds / 2, _MOST_IF_COUNTED)
         if seconds_early > max(margin, 2 * self._jitter_tolerance()):
             self._steps[:] = 1
+            self._bursts.forget_lost(n_counted)
             self._is_counter_overruled = True
 
     def _first_after_loss(self, lasting_lag: float) -> int:

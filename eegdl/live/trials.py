@@ -113,19 +113,26 @@ class LiveScore(NamedTuple):
         standard_error = np.sqrt(earlier.var() / len(earlier) + later.var() / len(later))
         return bool(later.mean() - earlier.mean() > standard_error)
 
-    def outlook(self, n_classes: int) -> Outlook:
+    def outlook(self, n_classes: int, n_earlier_trials: int = 0) -> Outlook:
         """Say whether more trials are likely to pay.
 
         Each trial was predicted before it was learnt from, so the hits form a learning curve.
+        n_earlier_trials: of other days, which the model has learnt from too.
         """
         later_hits = self.hits[len(self.hits) // 2 :]
         later_accuracy = later_hits.mean()
         beats_guessing = later_accuracy > chance_threshold(self.chance, len(later_hits))
         if beats_guessing and later_accuracy >= _HIGH_ACCURACY:
             return Outlook("More trials will add little: the score is high already.", NextStep.TRAIN_COMMANDS)
-        if len(self.hits) < _RISING_TRIALS * n_classes:
+        n_enough = _RISING_TRIALS * n_classes
+        if len(self.hits) + n_earlier_trials < n_enough:
             advice = f"More trials are likely to pay: scores mostly rise up to {_RISING_TRIALS} of each class."
             return Outlook(advice, NextStep.RECORD_MORE)
+        if len(self.hits) < n_enough:  # too short for a curve of its own
+            if self.hits.mean() > self.threshold:
+                advice = f"More trials will add little: all days together have {_RISING_TRIALS} or more of each class."
+                return Outlook(advice, NextStep.TRAIN_COMMANDS)
+            return Outlook("More trials are needed to tell today's score from guessing.", NextStep.RECORD_MORE)
         if self._is_rising():
             return Outlook("More trials are likely to pay: the score is still rising.", NextStep.RECORD_MORE)
         if beats_guessing:

@@ -11,13 +11,14 @@ from hypothesis import strategies as st
 
 import eegdl
 from benchmarks.simulated_time import InstantWorker, SimulatedClock
+from eegdl.cli.fitting import practice_command
 from eegdl.live import session
 from eegdl.live.displays.base import Control, Key, Meter, Screen
 from eegdl.live.displays.terminal import draw
 from eegdl.live.history import history_lines
 from eegdl.live.practice_log import PracticeLog
 from eegdl.live.sources.base import Stated
-from eegdl.live.trials import LiveTrial
+from eegdl.live.trials import LiveScore, LiveTrial
 from eegdl.online.commands import Command
 from eegdl.online.decision import Decision
 from tests.builders import read_csv
@@ -147,7 +148,7 @@ def test_keys_change_the_sensitivity_and_the_kept_model_has_it(record, first_day
     assert n_false(bold) > n_false(calm) and "Sensitivity: up to 0.25 false commands a minute" in calm.events
     assert "no model could be trained" not in bold.printed.err, bold.printed.err
     budgets = [eegdl.load(folder).model_.info.commands.false_per_minute for folder in ("bold", "calm")]
-    assert budgets == [32, 0.25]
+    assert budgets == [8, 0.25]
 
 
 def test_a_pause_and_a_silence_count_neither_as_idle_time_nor_as_misses(record, first_day):
@@ -174,6 +175,9 @@ def test_flags_that_practice_cannot_use_are_named(record, first_day):
     assert "--cross has no effect" in person.printed.err and "leaves no idle time" in person.printed.err
     assert "knows left, right" in record("--init", "control", "--classes", "feet", code=2).printed.err
     assert "--false-per-minute must be" in record("--init", "control", "--false-per-minute", 0, code=2).printed.err
+    refused = record("--init", "control", "--set", "align.mode=session", "--out", "never", code=2)
+    assert "session cannot work" in refused.printed.err and not refused.screens
+    assert "Too few targets" in person.screen.lines[-2]
     for words in (["--false-per-minute", 2], ["--init", "cued.eegdl", "--model", "self-paced"]):
         assert "self-paced --init" in record(*words, code=2).printed.err
 
@@ -208,7 +212,7 @@ def test_the_first_screen_explains_and_the_last_gives_the_step_of_its_advice(fir
     assert "Feel the movement" in first and "Do not picture it" in first and "The bar shows" in first
     *_, advice, step = first_day.screen.lines
     (command,) = re.findall(r"^Next +(.*)", first_day.printed.out, re.MULTILINE)
-    again = "--source demo --classes left,right --out data"
+    again = "--source demo --classes left,right --model tangent-space --out data"
     expected = {
         "More trials will add little": ("train a model that gives commands without cues", "train data --self-paced"),
         "More trials are likely to pay": ("record another session", f"record {again}"),
@@ -231,6 +235,44 @@ def test_earlier_sessions_of_another_kind_or_person_are_left_out(record, first_d
     assert eegdl.load("data").model_.info.n_trials == 6
     other = record("--trials", 3, *CUED, "--subject", "ben", seed=8)
     assert eegdl.load("data").model_.info.n_trials == 6 and "in session" not in " ".join(other.screen.lines)
+
+
+def test_a_model_that_cannot_be_fine_tuned_gives_way_to_one_of_all_days(record, cli, first_day):
+    cli("train", "data", "--model", "csp-lda", "--out", "old")
+    record("--init", "old", "--trials", 3, *CUED, seed=5)
+    assert eegdl.load("data").model_.info.n_trials == 24 + 6
+
+
+def test_a_false_start_is_no_earlier_day_and_the_next_session_is_like_this_one(record):
+    words = "--trials", 3, *CUED, "--window", 1, 3
+    record(*words, seed=1)
+    again = record(*words, seed=2)
+    assert "only 6 trial(s)" in again.printed.err and eegdl.load("data").model_.info.n_trials == 6
+    assert "--window 1 3 --model tangent-space --out data" in again.printed.out
+
+
+def test_the_next_step_names_one_persons_files_and_practice_adds_to_them(record, cli, first_day):
+    ben = record("--trials", 12, *CUED, "--subject", "ben")
+    assert "eegdl train data/sub-ben_ses-1_run-1_raw.fif --self-paced" in ben.printed.out
+    assert practice_command(["data/sub-ben_ses-1_run-1_raw.fif"], "m").endswith("SOURCE --subject ben --out data")
+    assert practice_command(["data"], "m").endswith("SOURCE")
+
+
+def test_practice_with_one_command_learns_from_its_files_and_takes_the_targets_length(record, cli, first_day):
+    model = "--self-paced", "--model", "tangent-space", "--set", "commands.cue_seconds=4"
+    cli("train", "data", *model, "--classes", "left", "--out", "left")
+    person = record("--init", "left", "--trials", 3, "--pause", 6, 7, "--imagery", 8, "--set", "seed=1", seed=9)
+    assert "1 earlier run" in person.printed.err and "no model could" not in person.printed.err, person.printed.err
+    model = eegdl.load("data").model_
+    assert model.info.signal.classes == ("idle", "left") and model.config.commands.cue_seconds is None
+
+
+@pytest.mark.parametrize(
+    ("n_earlier", "n_right", "step"), [(0, 16, "RECORD_MORE"), (60, 16, "TRAIN_COMMANDS"), (60, 11, "RECORD_MORE")]
+)
+def test_the_advice_counts_the_earlier_days(n_earlier, n_right, step):
+    hits = np.arange(20) < n_right
+    assert LiveScore(hits, 0.2 + 0.6 * hits, 0.5).outlook(2, n_earlier).next_step.name == step
 
 
 def test_history_leaves_out_what_had_no_feedback_and_keeps_practice_apart():

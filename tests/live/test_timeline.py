@@ -128,3 +128,13 @@ def test_the_ring_forgets_what_is_old_and_what_a_gap_passed_over():
     recent.add(Piece(28, np.array([[28.0]])))
     expected = [np.nan, 19, 20, 21, 22, 23, 24, np.nan, np.nan, np.nan, 28, np.nan]
     np.testing.assert_array_equal(recent.between(18, 30)[0], expected)
+
+
+@pytest.mark.parametrize("burst", [10, 120])
+@pytest.mark.parametrize("every", [100, 1000])
+def test_garbled_packet_numbers_are_no_loss_and_no_wrong_rate(burst, every):
+    numbers = np.arange(40 * RATE)
+    counted = np.where((numbers % every == 50) & (numbers > 10 * RATE), 7, numbers % 256)
+    arrivals = in_bursts(numbers / RATE, burst)
+    _, timeline = placed(numbers, arrivals, arrivals, PacketCounter(256).count_lost(counted))
+    assert (timeline.wrong_rate, timeline.lasting_wrong_rate, timeline.n_in_gaps) == (None, None, 0)
