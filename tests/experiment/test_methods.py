@@ -42,6 +42,8 @@ def _no_report(monkeypatch):
 def written(folder="run"):
     """Return the text and the keys of its BibTeX file, having checked that those are the ones that it cites."""
     text, references = Path(folder, "methods.md").read_text(encoding="utf-8").split("## References")
+    digest, text = text.split("\n\n", 1)
+    assert digest.startswith("<!-- Written by eegdl")
     keys = set(re.findall(r"^@\w+\{(\w+),", Path(folder, "references.bib").read_text(encoding="utf-8"), re.MULTILINE))
     assert keys == set(re.findall(r"^- `(\w+)`", references, re.MULTILINE))
     assert keys == {key for key in citations.entries() if citations.with_authors_and_years(f"@{key}") in text}
