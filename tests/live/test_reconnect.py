@@ -82,7 +82,10 @@ class Headset:
         self.samples = np.ascontiguousarray(volts(channels, rate).T, np.float32)
 
     def play(self):
-        """Send the signal as fast as it is decoded, and return the commands that it fired."""
+        """Send the signal as fast as it is decoded, and return the commands that it fired.
+
+        It is never sent more slowly than in real time, which would be another gap.
+        """
         assert self.outlet.wait_for_consumers(15)
         time.sleep(0.5)
         n_commands = len(self.listener.commands)
@@ -93,7 +96,10 @@ class Headset:
             self.outlet.push_chunk(self.samples[start : start + size], stamps[start : start + size])
             # The first window takes 2 s, and one more follows every 0.25 s.
             expected = n_decisions + 1 + 4 * start // self.rate
-            wait_for(lambda expected=expected: len(self.listener.decisions) >= expected, 15)
+            next_is_due = stamps[start] + CHUNK_SECONDS
+            while len(self.listener.decisions) < expected and lsl.local_clock() < next_is_due:
+                time.sleep(0.01)
+        wait_for(lambda: len(self.listener.decisions) >= expected, 15)
         return [command.command for command in self.listener.commands[n_commands:]]
 
 
