@@ -5,7 +5,6 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from eegdl.data.opening.file_search import natural_key
 from eegdl.data.opening.sources import open_recordings
 from eegdl.data.options import ReadOptions
 from eegdl.data.recording import Recording
@@ -93,7 +92,7 @@ def earlier_files(names: RunNames, form: TrialForm, is_practice: bool) -> Earlie
     seconds = {}
     n_trials = 0
     unfit = {}
-    for path in sorted(names.folder.glob(f"sub-{names.subject}_ses-*_run-*_raw.fif"), key=natural_key):
+    for path in names.existing_paths():
         try:
             with quietly():
                 (recording,) = open_recordings(path, ReadOptions())

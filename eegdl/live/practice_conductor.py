@@ -34,9 +34,8 @@ def _lines_of_a_run(number: int, scores: dict[str, Any]) -> Iterator[str]:
 
 
 def _describe(scores: dict[str, Any]) -> str:
-    hits = f"{round(scores['right'] * scores['n_cues'])} of {scores['n_cues']} targets hit"
-    if not scores["n_cues"]:
-        hits = "no target"
+    n_targets = scores["n_cues"]
+    hits = f"{round(scores['right'] * n_targets)} of {n_targets} targets hit" if n_targets else "no target"
     if not scores["idle_minutes"]:
         return f"{hits}; there was no idle time for false commands."
     return f"{hits}, with {scores['false_per_minute']:.1f} false commands a minute."

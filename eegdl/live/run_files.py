@@ -13,6 +13,7 @@ import mne
 import numpy as np
 
 from eegdl.data.electrodes.channels import why_not_eeg
+from eegdl.data.opening.file_search import natural_key
 from eegdl.data.readers.cued_session import CuedSession
 from eegdl.errors import EegdlError
 from eegdl.live.fif import Annotation, GrowingFif, file_start
@@ -23,6 +24,10 @@ SIMULATED_SUBJECT = "simulated"
 _MOST_WAITING_SECONDS = 60.0  # of signal that is held while the disk takes none
 _NEARLY_FULL_BYTES = 1_900_000_000  # a FIF file ends at 2 GiB
 _BIDS_LABEL = re.compile(r"[^\W_]{1,64}")  # letters and digits
+
+
+def _file_name(subject: str, session: str, run: str) -> str:
+    return f"sub-{subject}_ses-{session}_run-{run}_raw.fif"
 
 
 class RunNames:
@@ -42,8 +47,12 @@ class RunNames:
         sessions = [int(match[1]) for match in matches if match]
         return str(max(sessions, default=0) + 1)
 
+    def existing_paths(self) -> list[Path]:
+        """Return the subject's runs of all sessions, in their order."""
+        return sorted(self.folder.glob(_file_name(self.subject, "*", "*")), key=natural_key)
+
     def _path(self, run: int) -> Path:
-        return self.folder / f"sub-{self.subject}_ses-{self.session}_run-{run}_raw.fif"
+        return self.folder / _file_name(self.subject, self.session, str(run))
 
     def next_path(self) -> Path:
         """Return the path of the first run that has no file yet."""
